@@ -1,0 +1,5 @@
+"""The exceptions that users are meant to see."""
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file or key and the cause; the command exits 2."""

@@ -1,0 +1,108 @@
+"""MPI helpers: failing together, sparse exchanges, and who owns which element."""
+
+from __future__ import annotations
+
+import pickle
+import resource
+import sys
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+_EXCHANGE_TAG = 4711
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raised on any. Collective.
+
+    The block must not communicate: a rank that fails leaves it early.
+    """
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first == comm.size:
+        return
+    shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
+    raise failure if failure is not None and comm.rank == first else shared
+
+
+def _portable(error: Exception | None) -> Any:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0 and give every rank its result, or its exception. Collective."""
+    result = None
+    with together(comm):
+        if comm.rank == 0:
+            result = work()
+    return comm.bcast(result)
+
+
+def exchange[T](comm: MPI.Intracomm, outbox: Mapping[int, T]) -> dict[int, T]:
+    """Send `outbox[rank]` to each rank, and return what arrived by sender. Collective."""
+    addressed = np.zeros(comm.size, dtype=np.int32)
+    addressed[[rank for rank in outbox if rank != comm.rank]] = 1
+    senders = np.empty_like(addressed)
+    comm.Alltoall(addressed, senders)
+    sends = [
+        comm.isend(outbox[int(rank)], dest=int(rank), tag=_EXCHANGE_TAG)
+        for rank in np.flatnonzero(addressed)
+    ]
+    inbox = {
+        int(rank): comm.recv(source=int(rank), tag=_EXCHANGE_TAG)
+        for rank in np.flatnonzero(senders)
+    }
+    MPI.Request.waitall(sends)
+    if comm.rank in outbox:
+        inbox[comm.rank] = outbox[comm.rank]
+    return dict(sorted(inbox.items()))
+
+
+def total(comm: MPI.Comm, values: Any) -> np.ndarray:
+    """The sum over ranks of an array of floats. Collective."""
+    summed = np.array(values, dtype=np.float64, order="C")
+    comm.Allreduce(MPI.IN_PLACE, summed.reshape(-1))
+    return summed
+
+
+def peak_memory_bytes() -> int:
+    """The largest resident size of this process so far."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Contiguous ranges of element indices: rank r owns `offsets[r]:offsets[r + 1]`."""
+
+    offsets: tuple[int, ...]
+
+    @classmethod
+    def even(cls, count: int, ranks: int) -> Partition:
+        return cls(tuple(count * rank // ranks for rank in range(ranks + 1)))
+
+    @classmethod
+    def by_cost(cls, costs: np.ndarray, ranks: int) -> Partition:
+        """Ranges of nearly equal total cost, from one cost per element."""
+        midpoints = np.cumsum(costs) - costs / 2
+        cuts = np.searchsorted(midpoints, costs.sum() * np.arange(1, ranks) / ranks)
+        return cls((0, *map(int, cuts), len(costs)))
+
+    def owned(self, rank: int) -> range:
+        return range(self.offsets[rank], self.offsets[rank + 1])
+
+    def owner(self, element: int) -> int:
+        return bisect_right(self.offsets, element) - 1
