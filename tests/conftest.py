@@ -1,0 +1,58 @@
+"""Fixtures for the whole suite."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+TESTS = Path(__file__).resolve().parent
+
+# Taken before any test initialises MPI, which leaves variables that confuse a nested launcher.
+ENVIRONMENT = {
+    **os.environ,
+    "PYTHONPATH": os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")])),
+}
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of real samples beside the repository."""
+    folder = TESTS.parents[1] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real samples in ../shared/data are absent")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def mpirun():
+    """`mpirun(ranks, *args)` runs `python *args` on that many ranks and captures its text."""
+    search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    launcher = shutil.which("mpirun", path=search_path)
+    assert launcher, "mpirun was not found"
+
+    def launch(ranks, *args, timeout=300, cwd=None, env=None):
+        command = [launcher, "-n", str(ranks), sys.executable, *map(str, args)]
+        with subprocess.Popen(
+            command,
+            cwd=cwd,
+            env={**ENVIRONMENT, **(env or {})},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        ) as process:
+            try:
+                stdout, stderr = process.communicate(timeout=timeout)
+            except subprocess.TimeoutExpired:
+                process.terminate()  # unlike SIGKILL, the launcher passes this on to its ranks
+                stdout, stderr = process.communicate()
+                pytest.fail(f"no end after {timeout} s: {command}\n{stdout}\n{stderr}")
+        return subprocess.CompletedProcess(command, process.returncode, stdout, stderr)
+
+    return launch
