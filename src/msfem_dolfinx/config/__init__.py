@@ -1,0 +1,1 @@
+"""The configuration: its schema, its YAML form and its formulas."""
