@@ -1,0 +1,147 @@
+"""The closing summary, for a person to read at a glance.
+
+Upper bounds are rounded up and lower bounds down, so that what is printed holds too.
+"""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterator, Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from typing import Any, TypeGuard
+
+type Summary = Mapping[str, Any]
+type Rows = Iterator[tuple[str, str]]
+
+_WIDTH = 100
+_MEANING = {
+    "strict": "the true error cannot exceed the bound; every integral is exact",
+    "quadrature": "the true error cannot exceed the bound, up to checked quadrature of formulas",
+    "none": "this is an estimate, and the true error may be larger",
+}
+
+
+def headline(summary: Summary) -> str:
+    """The answer's quality in one line."""
+    is_guaranteed = summary.get("guarantee") != "none"
+    if summary.get("effective"):
+        return "Effective tensor, " + ("enclosed" if is_guaranteed else "estimated, not guaranteed")
+    relative, absolute = summary.get("relative_error_bound"), summary.get("error_bound")
+    if _is_number(relative):
+        size = f"{_percent(relative)} of the solution's energy norm"
+    else:
+        size = f"{_up(absolute)} in the energy norm"
+    return f"Error at most {size}" if is_guaranteed else f"Estimated error {size}, not guaranteed"
+
+
+def format_summary(summary: Summary) -> str:
+    rows = [*_bound(summary), *_answers(summary), *_adaptation(summary), *_cost(summary)]
+    rows += [("warning", warning) for warning in summary.get("warnings") or ()]
+    column = max((len(label) for label, _ in rows), default=0)
+    lines = [headline(summary)]
+    for label, text in rows:
+        start = f"  {label:<{column}}  "
+        lines += textwrap.wrap(
+            text,
+            max(_WIDTH, len(start) + 40),
+            initial_indent=start,
+            subsequent_indent=" " * len(start),
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+    return "\n".join(lines)
+
+
+def _bound(summary: Summary) -> Rows:
+    if guarantee := summary.get("guarantee"):
+        yield "guarantee", f"{guarantee}: {_MEANING[guarantee]}"
+    if _is_number(summary.get("energy_norm")):
+        yield "energy norm", f"{summary['energy_norm']:.6g}"
+    bound, lower = summary.get("error_bound"), summary.get("error_lower_bound")
+    if _is_number(bound):
+        terms = {name: v for name, v in (summary.get("bound_terms") or {}).items() if v}
+        parts = ", ".join(f"{name} {value:.3g}" for name, value in terms.items())
+        label = "error estimate" if guarantee == "none" else "error bound"
+        yield label, _up(bound) + (f"  ({parts})" if len(terms) > 1 else "")
+        if _is_number(lower) and lower > 0:
+            sharpness = f"  (so the bound is at most {_up(bound / lower)} times the true error)"
+            yield "lower bound", _down(lower) + (sharpness if guarantee != "none" else "")
+
+
+def _answers(summary: Summary) -> Rows:
+    for name, quantity in (summary.get("quantities") or {}).items():
+        yield name, f"{quantity['value']:.6g} in {_interval(quantity)}"
+    for entry, bounds in (summary.get("effective") or {}).items():
+        text = _interval(bounds)
+        if entry[0] == entry[1] and bounds["lower"] > 0:
+            text += f"  width {_percent((bounds['upper'] - bounds['lower']) / bounds['lower'])}"
+        for name in ("reuss", "voigt"):
+            mean = summary.get(name)
+            if isinstance(mean, Mapping):
+                mean = mean.get(entry)
+            if entry[0] == entry[1] and _is_number(mean):
+                text += f"  {name.capitalize()} {mean:.6g}"
+        yield f"effective {entry}", text
+
+
+def _adaptation(summary: Summary) -> Rows:
+    if (converged := summary.get("converged")) is not None:
+        text = "reached" if converged else "NOT reached; this is the best result"
+        if history := summary.get("history"):
+            text += f" ({_count(len(history), 'iteration')})"
+        yield "tolerance", text
+    if summary.get("limit"):
+        yield "limit", summary["limit"]
+
+
+def _cost(summary: Summary) -> Rows:
+    nouns = {
+        "elements": "element",
+        "coarse_dofs": "coarse unknown",
+        "fine_cells": "fine cell",
+        "local_solves": "local solve",
+    }
+    if sizes := [_count(summary[key], noun) for key, noun in nouns.items() if key in summary]:
+        yield "size", ", ".join(sizes)
+    if timings := summary.get("timings"):
+        stages = ", ".join(f"{s} {timings[s]:.2f} s" for s in ("offline", "online") if s in timings)
+        text = f"{timings['total']:.2f} s on {_count(summary['ranks'], 'rank')} ({stages})"
+        if memory := summary.get("peak_memory_bytes"):
+            text += f", peak memory {memory / 2**20:,.0f} MiB"
+        yield "cost", text
+
+
+def _interval(bounds: Mapping[str, float]) -> str:
+    """With enough digits to tell the ends apart."""
+    lower, upper = bounds["lower"], bounds["upper"]
+    digits = 6
+    if _is_number(lower) and _is_number(upper) and upper > lower:
+        needed = math.log10(max(abs(lower), abs(upper)) / (upper - lower))
+        digits = min(max(math.ceil(needed) + 2, 4), 10)
+    return f"[{_down(lower, digits)}, {_up(upper, digits)}]"
+
+
+def _up(value: float | None, digits: int = 3) -> str:
+    return _rounded(value, digits, ROUND_CEILING) if _is_number(value) else "inf"
+
+
+def _down(value: float | None, digits: int = 3) -> str:
+    return _rounded(value, digits, ROUND_FLOOR) if _is_number(value) else "-inf"
+
+
+def _percent(value: float) -> str:
+    return _rounded(100 * Decimal(repr(float(value))), 3, ROUND_CEILING) + "%"
+
+
+def _rounded(value: float | Decimal, digits: int, rounding: str) -> str:
+    rounded = Context(prec=digits, rounding=rounding).create_decimal(str(value))
+    return f"{float(rounded):.{max(digits, 6)}g}"
+
+
+def _is_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, int | float) and math.isfinite(value)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

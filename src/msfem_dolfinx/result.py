@@ -1,0 +1,111 @@
+"""What the Python API returns."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import dolfinx
+
+from msfem_dolfinx.output.folder import claim_folder
+from msfem_dolfinx.output.function import as_function
+from msfem_dolfinx.output.report import format_summary, headline
+from msfem_dolfinx.output.results import FILES, write_outcome
+from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.runtime import one_thread
+from msfem_dolfinx.workflows.result import Outcome
+
+
+class Result:
+    """A certified answer. Its numbers are equal on all ranks; `print` it for an overview."""
+
+    def __init__(self, outcome: Outcome, command: str) -> None:
+        self._outcome = outcome
+        self._command = command
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
+        return self._outcome.summary
+
+    @property
+    def energy_norm(self) -> float:
+        """The (broken) energy norm of the solution."""
+        return self.summary["energy_norm"]
+
+    @property
+    def potential_energy(self) -> float:
+        """B(u_H, u_H) / 2 - F(u_H)."""
+        return self.summary["potential_energy"]
+
+    @property
+    def error_bound(self) -> float:
+        """An upper bound on the error in the energy norm, as far as `guarantee` says."""
+        return self.summary["error_bound"]
+
+    @property
+    def relative_error_bound(self) -> float:
+        """`error_bound` over `energy_norm`."""
+        return self.summary["relative_error_bound"]
+
+    @property
+    def error_lower_bound(self) -> float | None:
+        """A lower bound on the same error, where one was computed."""
+        return self.summary.get("error_lower_bound")
+
+    @property
+    def guarantee(self) -> str:
+        """One of "strict", "quadrature" (up to checked quadrature of formulas) and "none"."""
+        return self.summary["guarantee"]
+
+    @property
+    def converged(self) -> bool | None:
+        """Whether the tolerance was reached; None if none was set."""
+        return self.summary.get("converged")
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """One entry per iteration of an adaptive run."""
+        return self.summary.get("history") or []
+
+    @property
+    def quantities(self) -> dict[str, dict[str, float]]:
+        """The "value", "lower" and "upper" of each quantity, by name."""
+        return self.summary.get("quantities") or {}
+
+    @property
+    def effective(self) -> dict[str, dict[str, float]]:
+        """The "lower" and "upper" of each entry of the effective tensor, such as "xx"."""
+        return self.summary.get("effective") or {}
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.summary.get("warnings") or []
+
+    def function(self) -> dolfinx.fem.Function:
+        """The solution, in discontinuous Lagrange elements on the fine cells. Collective.
+
+        It solves the local problems again. Elements share no vertices in its mesh, so integrate
+        over cells, not over facets.
+        """
+        with one_thread():
+            return as_function(self._outcome)
+
+    def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the summary, fields and pictures, as the command does. Collective."""
+        claim = claim_folder(
+            folder,
+            self._outcome.comm,
+            command=self._command,
+            config=self.summary["config"],
+            files=FILES,
+            overwrite=overwrite,
+        )
+        with claim as claimed, one_thread():
+            write_outcome(self._outcome, claimed, Progress())
+
+    def __str__(self) -> str:
+        return format_summary(self.summary)
+
+    def __repr__(self) -> str:
+        return f"<Result: {headline(self.summary)}>"

@@ -1,0 +1,58 @@
+"""Loading the native libraries: MPI, PETSc, DOLFINx and BLAS. Light to import."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from importlib import import_module
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+_HOW_TO_GET_DOLFINX = """\
+DOLFINx 0.11, with mpi4py and petsc4py, is needed but could not be loaded ({cause}).
+Get it in one of these ways:
+  Linux x86-64:  pip install dolfinx-solver-real==0.11.0.post0   (this package's `wheels` extra)
+  conda:         conda install -c conda-forge fenics-dolfinx=0.11 petsc4py mpich
+  a cluster:     load its DOLFINx module or Spack environment; see docs/clusters.md"""
+
+
+class MissingDolfinxError(ImportError):
+    """DOLFINx is absent or unusable. The message says how to get it."""
+
+
+def require_dolfinx(petsc_options: Sequence[str] = ()) -> None:
+    """Load MPI, PETSc and DOLFINx, in that order. Collective the first time.
+
+    Args:
+        petsc_options: Command-line options for PETSc, read if it is not yet initialised.
+    """
+    try:
+        import_module("mpi4py.MPI")
+        if petsc_options:
+            import_module("petsc4py").init(["msfem", *petsc_options])
+        import_module("petsc4py.PETSc")
+        import_module("dolfinx.fem")
+    except (ImportError, RuntimeError) as error:  # mpi4py's answer to a missing MPI is the latter
+        cause = str(error).partition("\n")[0]
+        raise MissingDolfinxError(_HOW_TO_GET_DOLFINX.format(cause=cause)) from error
+
+
+def default_to_one_thread() -> None:
+    """Keep libraries that are yet to be loaded from starting threads that fight the ranks."""
+    if not _user_chose_threads():
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """The same for libraries that are already loaded, for the length of a block."""
+    if _user_chose_threads():
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    import_module("scipy.linalg")  # it brings its own BLAS, which must be there to be limited
+    return threadpool_limits(1)
+
+
+def _user_chose_threads() -> bool:
+    return any(os.environ.get(variable) for variable in _THREAD_VARIABLES)

@@ -1,0 +1,78 @@
+"""What is printed: the closing summary and progress."""
+
+import io
+import re
+
+import numpy as np
+from synthetic_outcome import HISTORY, make_summary
+
+from msfem_dolfinx.output.console import BarProgress, LogProgress
+from msfem_dolfinx.output.report import format_summary
+
+
+def test_printed_bounds_are_rounded_outward():
+    text = format_summary(make_summary())
+    assert text.startswith("Error at most 4.12% ")
+    assert re.search(r"error bound +0\.0823 ", text)
+    assert re.search(r"lower bound +0\.0777 .* at most 1\.06 times", text)
+
+
+def test_printed_intervals_contain_the_computed_ones_and_stay_sharp():
+    random = np.random.default_rng(0)
+    for _ in range(300):
+        lower = random.normal() * 10.0 ** random.integers(-15, 15)
+        upper = lower + abs(lower) * 10.0 ** random.uniform(-7, 1)
+        quantities = {"q": {"value": lower, "lower": lower, "upper": upper}}
+        text = format_summary(make_summary(quantities=quantities))
+        low, high = map(float, re.search(r"\[(\S+), (\S+)\]", text).groups())
+        assert low <= lower and upper <= high
+        assert high - low <= 1.25 * (upper - lower)
+
+
+def test_an_estimate_is_never_called_a_bound():
+    text = format_summary(make_summary(guarantee="none", warnings=["The quadrature is coarse."]))
+    assert "not guaranteed" in text.splitlines()[0]
+    assert "at most" not in text and "error bound" not in text
+    assert re.search(r"warning +The quadrature is coarse\.", text)
+
+
+def test_a_zero_solution_has_an_absolute_bound():
+    summary = make_summary(energy_norm=0.0, relative_error_bound=float("inf"))
+    assert format_summary(summary).startswith("Error at most 0.0823 in the energy norm")
+
+
+def test_a_missed_tolerance_says_what_limits_the_bound():
+    text = format_summary(make_summary(converged=False, history=HISTORY, limit="Out of time."))
+    assert "NOT reached" in text and "5 iterations" in text and "Out of time." in text
+
+
+def test_effective_tensor_stands_beside_voigt_and_reuss():
+    effective = {"xx": {"lower": 2.0, "upper": 2.5}, "xy": {"lower": -0.5, "upper": 0.25}}
+    text = format_summary(make_summary(effective=effective, voigt={"xx": 3.0}, reuss={"xx": 1.5}))
+    assert re.search(r"xx +\[2, 2\.5\] +width 25% +Reuss 1\.5 +Voigt 3\n", text)
+    assert re.search(r"xy +\[-0\.5, 0\.25\]\n", text)
+
+
+def drive(progress):
+    for steps in (4, 0):
+        progress.start("offline", steps)
+        for _ in range(steps):
+            progress.advance()
+        progress.note("a note")
+        progress.finish()
+
+
+def test_a_log_gets_whole_lines():
+    stream = io.StringIO()
+    drive(LogProgress(stream, interval=0))
+    text = stream.getvalue()
+    assert re.findall(r"offline: (\S+) ", text) == ["25%", "50%", "75%", "done", "done"]
+    assert "\r" not in text and text.count("a note\n") == 2
+
+
+def test_a_bar_leaves_only_the_notes_behind():
+    stream = io.StringIO()
+    drive(BarProgress(stream))
+    assert "offline   0%|" in stream.getvalue()
+    screen = [line.rpartition("\r")[2] for line in stream.getvalue().split("\n")]
+    assert screen == ["a note", "a note", ""]
