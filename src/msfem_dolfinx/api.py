@@ -1,0 +1,114 @@
+"""The Python API: what the commands do, as functions."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from msfem_dolfinx.config import Config, load_config
+from msfem_dolfinx.output.folder import claim_folder
+from msfem_dolfinx.output.results import FILES, write_outcome
+from msfem_dolfinx.parallel import together
+from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.result import Result
+from msfem_dolfinx.runtime import one_thread
+from msfem_dolfinx.workflows.result import Outcome
+
+type PathLike = str | os.PathLike[str]
+type ConfigSource = PathLike | Mapping[str, Any] | Config
+type Workflow = Callable[[Config, MPI.Intracomm, Progress], Outcome]
+
+
+def run(
+    config: ConfigSource,
+    *,
+    comm: MPI.Intracomm | None = None,
+    output: PathLike | None = None,
+    overrides: Sequence[str] = (),
+    progress: Progress | None = None,
+    overwrite: bool = False,
+) -> Result:
+    """Solve and bound the error, adapting if the config has `adapt`. Collective.
+
+    Args:
+        config: A YAML file's path, a mapping with the same keys, or a `Config`.
+        comm: The ranks that share the work; all of them by default.
+        output: A folder for the summary, fields and pictures. It is checked before the work.
+        overrides: Changes to the config, such as "fine.degree=3".
+        progress: Told about each stage; silent by default.
+        overwrite: Whether `output` may replace the result of a different config.
+
+    Raises:
+        InputError: On every rank, if the config, its data or the folder is unusable.
+        OSError: On every rank, if the result cannot be written.
+    """
+    from msfem_dolfinx.workflows.run import run as workflow
+
+    return _solve("run", workflow, config, comm, output, overrides, progress, overwrite)
+
+
+def upscale(
+    config: ConfigSource,
+    *,
+    comm: MPI.Intracomm | None = None,
+    output: PathLike | None = None,
+    overrides: Sequence[str] = (),
+    progress: Progress | None = None,
+    overwrite: bool = False,
+) -> Result:
+    """Enclose the medium's effective tensor, in `Result.effective`. Collective.
+
+    The arguments and exceptions are those of `run`.
+    """
+    from msfem_dolfinx.workflows.upscale import upscale as workflow
+
+    return _solve("upscale", workflow, config, comm, output, overrides, progress, overwrite)
+
+
+def check(
+    config: ConfigSource, *, comm: MPI.Intracomm | None = None, overrides: Sequence[str] = ()
+) -> list[str]:
+    """Validate the input; return lines on how it was understood and on the cost. Collective."""
+    from msfem_dolfinx.workflows.check import check as workflow
+
+    comm = MPI.COMM_WORLD if comm is None else comm
+    with one_thread():
+        return workflow(_load(config, overrides, comm), comm)
+
+
+def _load(source: ConfigSource, overrides: Sequence[str], comm: MPI.Comm) -> Config:
+    with together(comm):
+        config = load_config(source, overrides)
+    return config
+
+
+def _solve(
+    command: str,
+    workflow: Workflow,
+    source: ConfigSource,
+    comm: MPI.Intracomm | None,
+    output: PathLike | None,
+    overrides: Sequence[str],
+    progress: Progress | None,
+    overwrite: bool,
+) -> Result:
+    comm = MPI.COMM_WORLD if comm is None else comm
+    progress = Progress() if progress is None else progress
+    config = _load(source, overrides, comm)
+    with one_thread():
+        if output is None:
+            return Result(workflow(config, comm, progress), command)
+        with claim_folder(
+            output,
+            comm,
+            command=command,
+            config=config.resolved(),
+            files=FILES,
+            overwrite=overwrite,
+        ) as folder:
+            outcome = workflow(config, comm, progress)
+            write_outcome(outcome, folder, progress)
+    return Result(outcome, command)

@@ -1,0 +1,134 @@
+"""A command as an MPI job: one voice, one exit status, and no rank left waiting."""
+
+from __future__ import annotations
+
+import io
+import os
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from functools import cache
+from typing import TYPE_CHECKING
+
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.runtime import MissingDolfinxError, require_dolfinx
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+DONE, FAILED, BAD_INPUT, NOT_CONVERGED = 0, 1, 2, 3
+
+_MEETING_SECONDS = 5.0
+_FORWARDING_SECONDS = 0.5
+
+
+def run_job(command: Callable[[], int], petsc_options: Sequence[str], needs_dolfinx: bool) -> int:
+    """Run `command` on every rank, and turn its failures into an exit status. Collective."""
+    world = _world()
+    # Apart from the work's communicator, where other ranks may be in the middle of a collective.
+    meeting = world.Dup() if world and world.size > 1 else None
+    expected: tuple[type[Exception], ...] = (InputError, MissingDolfinxError)
+    try:
+        if needs_dolfinx:
+            require_dolfinx(petsc_options)
+            from msfem_dolfinx.output.folder import OutputError
+
+            expected += (OutputError,)
+            _restore_signals()
+            _check_launcher()
+        status = command()
+        if needs_dolfinx:
+            _warn_of_unused(petsc_options)
+        return status
+    except expected as error:
+        status = BAD_INPUT if isinstance(error, InputError) else FAILED
+        everyone_failed = meeting is None or _all_arrive(meeting)
+        if world_rank() == 0 or not everyone_failed:
+            _complain(f"error: {error}")
+        return status if everyone_failed else _end_all_ranks(status)
+    except BrokenPipeError:  # as in `msfem example | head`; Python would complain again on exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _end_all_ranks(FAILED)
+    except KeyboardInterrupt:
+        if world_rank() == 0:
+            _complain("interrupted")
+        return _end_all_ranks(FAILED)
+    except Exception:
+        _complain(f"rank {world_rank()} failed:\n{traceback.format_exc().rstrip()}")
+        return _end_all_ranks(FAILED)
+
+
+def world_rank() -> int:
+    world = _world()
+    return world.rank if world else 0
+
+
+@contextmanager
+def silent_off_root() -> Iterator[None]:
+    """Drop what the block prints on every rank but the first."""
+    if world_rank() == 0:
+        yield
+    else:
+        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+            yield
+
+
+@cache
+def _world() -> MPI.Intracomm | None:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    return MPI.COMM_WORLD
+
+
+def _restore_signals() -> None:
+    """PETSc would report a closed pipe, or a queue's request to stop, as a crash."""
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _check_launcher() -> None:
+    """Another MPI's launcher starts N jobs of one rank each, and none of them complains."""
+    world = _world()
+    started = max(int(os.environ.get(name, 1)) for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
+    if world and world.size == 1 and started > 1:
+        raise InputError(
+            f"{started} ranks were started, but MPI sees one: the launcher belongs to another MPI "
+            "than mpi4py's. Use the mpirun of the environment that has DOLFINx."
+        )
+
+
+def _warn_of_unused(petsc_options: Sequence[str]) -> None:
+    """PETSc itself passes over a mistyped option in silence."""
+    from petsc4py import PETSc
+
+    database = PETSc.Options()
+    names = [word for word in petsc_options if word.startswith(("-ksp_", "-pc_"))]
+    if world_rank() == 0 and (unused := [name for name in names if not database.used(name)]):
+        _complain(f"warning: PETSc did not use {', '.join(unused)}")
+
+
+def _all_arrive(comm: MPI.Comm) -> bool:
+    request, deadline = comm.Ibarrier(), time.monotonic() + _MEETING_SECONDS
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True
+
+
+def _end_all_ranks(status: int) -> int:
+    world = _world()
+    if world and world.size > 1:
+        time.sleep(_FORWARDING_SECONDS)  # an abort discards what the launcher has yet to pass on
+        world.Abort(status)
+    return status
+
+
+def _complain(text: str) -> None:
+    sys.stderr.write(f"msfem: {text}\n")  # one write, so that ranks do not interleave
+    sys.stderr.flush()
