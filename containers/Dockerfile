@@ -1,0 +1,22 @@
+# From the repository's root:  docker build -f containers/Dockerfile -t msfem .
+FROM python:3.13-slim-bookworm
+
+# DOLFINx compiles its forms when it runs. Debian's archive keeps no old versions to pin.
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends gcc libc6-dev \
+    && rm -rf /var/lib/apt/lists/* \
+    && useradd --create-home --uid 1000 msfem \
+    && install --directory --owner msfem /data
+
+WORKDIR /opt/msfem
+COPY pyproject.toml requirements.txt README.md LICENSE ./
+COPY scripts/setup.sh scripts/
+COPY configs configs
+COPY src src
+RUN PIP_NO_CACHE_DIR=1 scripts/setup.sh --runtime /opt/msfem/venv
+
+ENV PATH=/opt/msfem/venv/bin:$PATH
+USER 1000
+WORKDIR /data
+CMD ["msfem", "--help"]

@@ -1,0 +1,95 @@
+"""The package's metadata, its pins, and its behaviour without DOLFINx."""
+
+import os
+import subprocess
+import sys
+import tomllib
+from importlib import metadata
+from pathlib import Path
+
+import pytest
+from conftest import ENVIRONMENT
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+import msfem_dolfinx
+
+ROOT = Path(__file__).resolve().parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+
+
+def pins(*names):
+    lines = [line for name in names for line in (ROOT / name).read_text().splitlines()]
+    pairs = [line.split("==") for line in lines if line and line[0] not in "#-"]
+    return {canonicalize_name(name): version for name, version in pairs}
+
+
+def python(script, *args):
+    command = [sys.executable, "-c", script, *args]
+    return subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=120)
+
+
+def hiding(module):
+    return f"import sys; sys.modules[{module!r}] = None; "
+
+
+@pytest.mark.parametrize(
+    ("extra", "files"),
+    [("wheels", ["requirements.txt"]), ("dev", ["requirements.txt", "requirements-dev.txt"])],
+)
+def test_every_dependency_has_a_pin_that_satisfies_it(extra, files):
+    pinned = pins(*files)
+    for text in PROJECT["dependencies"] + PROJECT["optional-dependencies"][extra]:
+        requirement = Requirement(text)
+        assert pinned[canonicalize_name(requirement.name)] in requirement.specifier
+
+
+def test_the_pins_leave_no_indirect_dependency_open():
+    pinned = pins("requirements.txt")
+    installed = {canonicalize_name(d.name): d for d in metadata.distributions()}
+    if any(name not in installed or installed[name].version != v for name, v in pinned.items()):
+        pytest.skip("this environment was not built from the pins")
+    for name in pinned:
+        for requirement in map(Requirement, installed[name].requires or ()):
+            if requirement.marker is None or requirement.marker.evaluate({"extra": ""}):
+                assert canonicalize_name(requirement.name) in pinned, f"needed by {name}"
+
+
+def test_a_plain_install_leaves_a_clusters_libraries_alone():
+    names = " ".join(PROJECT["dependencies"])
+    assert not [word for word in ("dolfinx", "fenics", "mpi", "petsc") if word in names]
+
+
+def test_importing_the_package_loads_nothing_heavy():
+    loaded = python("import sys, msfem_dolfinx.cli; print(*sys.modules)").stdout.split()
+    assert "msfem_dolfinx" in loaded
+    assert not {"dolfinx", "matplotlib", "mpi4py", "numpy", "petsc4py"}.intersection(loaded)
+
+
+def test_every_public_name_exists():
+    assert all(hasattr(msfem_dolfinx, name) for name in msfem_dolfinx.__all__)
+    assert not hasattr(msfem_dolfinx, "solve")
+
+
+@pytest.mark.parametrize("module", ["mpi4py", "petsc4py", "dolfinx"])
+def test_without_dolfinx_the_command_and_the_api_say_how_to_get_it(module):
+    (pin,) = PROJECT["optional-dependencies"]["wheels"]
+    main = "from msfem_dolfinx.cli import main; sys.exit(main())"
+    command = python(hiding(module) + main, "run", "any.yaml")
+    assert command.returncode == 1
+    assert f"pip install {pin}" in command.stderr and "Traceback" not in command.stderr
+    api = python(hiding(module) + "import msfem_dolfinx; msfem_dolfinx.run({})")
+    assert f"pip install {pin}" in api.stderr
+
+
+def test_examples_need_no_dolfinx():
+    main = "from msfem_dolfinx.cli import main; sys.exit(main())"
+    process = python(hiding("mpi4py") + hiding("dolfinx") + main, "example")
+    assert process.returncode == 0 and "demo" in process.stdout.split()
+
+
+def test_slurm_script_passes_its_arguments_to_the_launcher():
+    variables = {"SLURM_NTASKS": "8", "LAUNCHER": "printf [%s]", "MSFEM": "msfem"}
+    command = ["bash", ROOT / "scripts" / "run.slurm", "run", "my field.yaml"]
+    output = subprocess.check_output(command, env=os.environ | variables, text=True)
+    assert output == "[-n][8][msfem][run][my field.yaml]"
