@@ -1,1 +1,72 @@
-"""The configuration: its schema, its YAML form and its formulas."""
+"""The configuration: its schema, its YAML form and its formulas. Nothing here is collective."""
+
+from msfem_dolfinx.config.coefficient import (
+    ArrayCoefficient,
+    Coefficient,
+    FileCoefficient,
+    FormulaCoefficient,
+    Phase,
+    RegionCoefficient,
+)
+from msfem_dolfinx.config.examples import (
+    example_description,
+    example_names,
+    example_path,
+    example_text,
+)
+from msfem_dolfinx.config.expression import Expression, make_expression
+from msfem_dolfinx.config.field import Field, make_field
+from msfem_dolfinx.config.keys import set_key
+from msfem_dolfinx.config.load import load_config
+from msfem_dolfinx.config.method import (
+    Adapt,
+    Basis,
+    Coarse,
+    Estimator,
+    Fine,
+    Output,
+    Solver,
+    Store,
+    Upscale,
+)
+from msfem_dolfinx.config.problem import Condition, Domain, Quantity
+from msfem_dolfinx.config.queries import Query, load_queries
+from msfem_dolfinx.config.schema import Config
+from msfem_dolfinx.config.text import read_text
+from msfem_dolfinx.config.yaml_file import read_yaml
+
+__all__ = [
+    "Adapt",
+    "ArrayCoefficient",
+    "Basis",
+    "Coarse",
+    "Coefficient",
+    "Condition",
+    "Config",
+    "Domain",
+    "Estimator",
+    "Expression",
+    "Field",
+    "FileCoefficient",
+    "Fine",
+    "FormulaCoefficient",
+    "Output",
+    "Phase",
+    "Quantity",
+    "Query",
+    "RegionCoefficient",
+    "Solver",
+    "Store",
+    "Upscale",
+    "example_description",
+    "example_names",
+    "example_path",
+    "example_text",
+    "load_config",
+    "load_queries",
+    "make_expression",
+    "make_field",
+    "read_text",
+    "read_yaml",
+    "set_key",
+]

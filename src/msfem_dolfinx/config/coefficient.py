@@ -1,0 +1,258 @@
+"""The forms that the coefficient takes."""
+
+import contextlib
+import dataclasses
+import itertools
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from msfem_dolfinx.config import values as read
+from msfem_dolfinx.config.expression import Expression, is_ufl, make_expression
+from msfem_dolfinx.config.formula.tree import AXES
+from msfem_dolfinx.config.messages import KeyedError, describe
+from msfem_dolfinx.config.section import Section, plain, unknown_key
+from msfem_dolfinx.config.values import Name, Named, Parameters, Positive, Word, is_list, read_by
+
+type Entries = Expression | tuple[Expression, ...] | tuple[tuple[Expression, ...], ...]
+type Spacing = float | tuple[float | tuple[float, ...], ...]
+
+_NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
+_LABEL = re.compile(rf"{_NUMBER}(?:[-\N{{EN DASH}}]{_NUMBER})?")
+
+
+class Phase(NamedTuple):
+    """The value, a number or one per axis, of the labels from `low` to `high` inclusive."""
+
+    low: float
+    high: float
+    value: float | tuple[float, ...]
+
+    @property
+    def label(self) -> str:
+        ends = dict.fromkeys(repr(end).removesuffix(".0") for end in (self.low, self.high))
+        return "-".join(ends)
+
+
+def _entries(value: Any, parameters: Parameters) -> Entries:
+    def parts(tensor: Any) -> Any:
+        if is_ufl(tensor) and getattr(tensor, "ufl_shape", ()):
+            return [tensor[i] for i in range(tensor.ufl_shape[0])]
+        return tensor
+
+    if not is_list(value := parts(value)):
+        return make_expression(value, parameters)
+    rows = [parts(row) for row in value]
+    if not any(map(is_list, rows)):
+        return read.per_axis(make_expression)(rows, parameters)
+    if len(rows) > len(AXES) or not all(is_list(row) and len(row) == len(rows) for row in rows):
+        raise ValueError("a full tensor is d lists of d entries, with d from 1 to 3")
+    return tuple(read.per_axis(make_expression)(row, parameters) for row in rows)
+
+
+def _spacing(value: Any, parameters: Parameters) -> Spacing:
+    def along_axis(widths: Any, parameters: Parameters) -> float | tuple[float, ...]:
+        if not is_list(widths):
+            return read.positive(widths, parameters)
+        if len(widths) == 0:
+            raise ValueError("a list of widths is empty")
+        return tuple(read.positive(width, parameters) for width in widths)
+
+    if is_list(value):
+        return read.per_axis(along_axis)(value, parameters)
+    return read.positive(value, parameters)
+
+
+def _phases(value: Any, parameters: Parameters) -> tuple[Phase, ...]:
+    if isinstance(value, tuple) and all(isinstance(row, tuple) and len(row) == 3 for row in value):
+        pairs = [(f"{low}-{high}", given) for low, high, given in value]
+    elif isinstance(value, Mapping):
+        pairs = [(str(int(key) if isinstance(key, bool) else key), value[key]) for key in value]
+    else:
+        raise ValueError(f"expected labels with values, as in {{0: 1.0}}, not {describe(value)}")
+    if not pairs:
+        raise ValueError("no phase is given")
+    phases = []
+    for label, given in pairs:
+        match = _LABEL.fullmatch(label)
+        if not match or float(match[1]) > float(match[2] or match[1]):
+            raise KeyedError(label, "expected a label such as 255, or a rising range such as 10-20")
+        try:
+            conductivity = read.one_or_per_axis(read.non_negative)(given, parameters)
+        except ValueError as error:
+            raise KeyedError(label, str(error)) from None
+        phases.append(Phase(float(match[1]), float(match[2] or match[1]), conductivity))
+    phases.sort(key=lambda phase: phase.low)
+    for first, second in itertools.pairwise(phases):
+        if second.low <= first.high:
+            raise ValueError(f"the labels {first.label} and {second.label} overlap")
+    if len({len(phase.value) for phase in phases if isinstance(phase.value, tuple)}) > 1:
+        raise ValueError("the lists of values differ in length; give one value per axis")
+    return tuple(phases)
+
+
+def _columns(value: Any, parameters: Parameters) -> tuple[int | str, ...]:
+    columns = value if is_list(value) else [value]
+    if len(columns) == 0:
+        raise ValueError("no column is given")
+    return tuple(
+        column.strip()
+        if isinstance(column, str) and not column.strip().isdecimal()
+        else read.whole(0)(column, parameters)
+        for column in columns
+    )
+
+
+def _crop(value: Any, parameters: Parameters) -> dict[str, tuple[int, int]]:
+    if not isinstance(value, Mapping):
+        raise ValueError(f"expected axes with ranges, as in {{z: [0, 1]}}, not {describe(value)}")
+    crop = {}
+    for axis, span in value.items():
+        if axis not in AXES:
+            raise KeyedError(axis, unknown_key(axis, AXES))
+        try:
+            if not is_list(span) or len(span) != 2:
+                raise ValueError(f"expected [start, stop], not {describe(span)}")
+            start, stop = (read.whole(0)(end, parameters) for end in span)
+            if start >= stop:
+                raise ValueError(f"[{start}, {stop}] holds no voxel; the stop is not included")
+        except ValueError as error:
+            raise KeyedError(axis, str(error)) from None
+        crop[axis] = (start, stop)
+    return crop
+
+
+def _dtype(value: Any, parameters: Parameters) -> str:
+    name = str(np.dtype(value)) if isinstance(value, type | np.dtype) else str(value).strip()
+    for spelling in (name, name.lower()):
+        with contextlib.suppress(TypeError):
+            if (
+                re.fullmatch(r"[<>=|]?[A-Za-z]{1,8}\d{0,2}", spelling)
+                and np.dtype(spelling).kind in "biuf"
+            ):
+                return spelling
+    raise ValueError(
+        f"expected a NumPy type of real numbers, such as uint8, float32 or '>f8', not {describe(value)}"
+    )
+
+
+def _array(value: Any, parameters: Parameters) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError("the rows of the array differ in length") from None
+    if np.ma.is_masked(value):
+        raise ValueError("the array has masked entries; fill them with a value")
+    if array.dtype.kind not in "biuf" or array.ndim == 0 or array.size == 0:
+        found = plain(array) if is_list(value) else describe(value)
+        raise ValueError(f"expected an array of real numbers, not {found}")
+    return array
+
+
+class FormulaCoefficient(Section):
+    """A scalar, a diagonal (d entries) or a full tensor (d rows of d), as expressions."""
+
+    entries: Annotated[Entries, read_by(_entries)] = Field(alias="formula")
+    period: Annotated[
+        float | tuple[float, ...] | None, read_by(read.one_or_per_axis(read.positive))
+    ] = None
+    floor: Positive | None = None
+
+    @classmethod
+    def prepare(cls, data: Any) -> Any:
+        return data if isinstance(data, Mapping) else {"formula": data}
+
+    @model_validator(mode="after")
+    def _mark_conductivities(self) -> Self:
+        """Tells the diagonal's expressions that a dip toward zero matters (`hides_feature`)."""
+
+        def marked(entry: Any, row: int | None = None) -> Any:
+            if isinstance(entry, Expression):
+                return dataclasses.replace(entry, floor=self.floor or 0.0)
+            return tuple(marked(e, i) if row in (None, i) else e for i, e in enumerate(entry))
+
+        self.__dict__["entries"] = marked(self.entries)
+        return self
+
+
+class RegionCoefficient(Section):
+    """A formula for each named region of a mesh."""
+
+    regions: Named[FormulaCoefficient]
+
+    @model_validator(mode="after")
+    def _check_regions(self) -> Self:
+        if not self.regions:
+            raise KeyedError("regions", "no region is given")
+        return self
+
+
+class _VoxelCoefficient(Section):
+    spacing: Annotated[Spacing | None, read_by(_spacing)] = None
+    order: Word | None = None
+    phases: Annotated[tuple[Phase, ...] | None, read_by(_phases)] = None
+    floor: Positive | None = None
+
+    def resolved(self) -> dict[str, Any]:
+        phases = self.phases and {phase.label: plain(phase.value) for phase in self.phases}
+        return super().resolved() | {"phases": phases}
+
+
+class FileCoefficient(_VoxelCoefficient):
+    """A value or tensor per voxel, in a file. The readers check the keys against its content."""
+
+    file: Annotated[Path, read_by(read.path)]
+    shape: Annotated[tuple[int, ...] | None, read_by(read.per_axis(read.whole(1)))] = None
+    dtype: Annotated[str | None, read_by(_dtype)] = None
+    columns: Annotated[tuple[int | str, ...] | None, read_by(_columns)] = None
+    format: Word | None = None
+    crop: Annotated[dict[str, tuple[int, int]], read_by(_crop)] = Field(default_factory=dict)
+    dataset: Name | None = None
+    units: Name | None = None
+
+
+class ArrayCoefficient(_VoxelCoefficient):
+    """A value or tensor per voxel, in memory."""
+
+    values: Annotated[np.ndarray, read_by(_array)] = Field(alias="array")
+
+
+type Coefficient = FormulaCoefficient | RegionCoefficient | FileCoefficient | ArrayCoefficient
+
+_FORMS: dict[str, type[Coefficient]] = {
+    "formula": FormulaCoefficient,
+    "regions": RegionCoefficient,
+    "file": FileCoefficient,
+    "array": ArrayCoefficient,
+}
+_FILE_NAME = re.compile(
+    r"[^()*]*\.(npy|csv|tsv|txt|dat|gz|png|tiff?|raw|h5|hdf5|data|grdecl)", re.IGNORECASE
+)
+
+
+def read_coefficient(value: Any, parameters: Parameters) -> Coefficient:
+    if isinstance(
+        value, FormulaCoefficient | RegionCoefficient | FileCoefficient | ArrayCoefficient
+    ):
+        return value
+    if isinstance(value, np.ndarray) and value.ndim > 0:
+        return ArrayCoefficient(array=_array(value, parameters))
+    if isinstance(value, Path) or (isinstance(value, str) and _FILE_NAME.fullmatch(value)):
+        raise ValueError(f"to read a file, write {{file: {value}}}")
+    if not isinstance(value, Mapping):
+        return FormulaCoefficient(formula=_entries(value, parameters))
+
+    forms = [key for key in _FORMS if value.get(key) is not None]
+    if len(forms) == 1:
+        rest = {key: item for key, item in value.items() if key in forms or key not in _FORMS}
+        return _FORMS[forms[0]].model_validate(rest, context=parameters)
+    known = dict.fromkeys(key for form in _FORMS.values() for key in form.known_keys())
+    for key in value:
+        if key not in known:
+            raise KeyedError(key, unknown_key(key, known))
+    found = f", not {' and '.join(forms)}" if forms else ""
+    raise ValueError(f"give exactly one of {', '.join(_FORMS)}{found}")

@@ -1,0 +1,33 @@
+"""The bundled configs. The first line of each is a comment that describes it."""
+
+from pathlib import Path
+
+from msfem_dolfinx.config.messages import shorten, suggest
+from msfem_dolfinx.config.text import read_text
+from msfem_dolfinx.errors import InputError
+
+
+def _folder() -> Path:
+    package = Path(__file__).resolve().parents[1]
+    installed = package / "configs"
+    return installed if installed.is_dir() else package.parents[1] / "configs"
+
+
+def example_names() -> list[str]:
+    return sorted(path.stem for path in _folder().glob("*.yaml"))
+
+
+def example_path(name: str) -> Path:
+    name, names = name.removesuffix(".yaml"), example_names()
+    if name not in names:
+        raise InputError(f"there is no example {shorten(name)}; {suggest(name, names)}")
+    return _folder() / f"{name}.yaml"
+
+
+def example_text(name: str) -> str:
+    return read_text(example_path(name))
+
+
+def example_description(name: str) -> str:
+    first_line = example_text(name).partition("\n")[0]
+    return first_line[1:].strip() if first_line.startswith("#") else ""

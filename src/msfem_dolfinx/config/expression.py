@@ -1,0 +1,69 @@
+"""A scalar function of position, in any of the forms that a user may give it."""
+
+import math
+import numbers
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from msfem_dolfinx.config.formula import tree
+from msfem_dolfinx.config.formula.parser import parse
+from msfem_dolfinx.config.formula.tree import Node
+from msfem_dolfinx.config.messages import describe, shorten
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A formula with its parameters' values put in, or a callable. `make_field` evaluates it.
+
+    Expressions are equal when they compute the same thing in the same way, however spelled.
+    """
+
+    definition: Node | Callable[..., Any] = field(repr=False)
+    given: str | float = field(compare=False)  # the number or text, or a word on a Python object
+    # Set on a conductivity: the value that smaller ones are raised to, or 0.
+    floor: float | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def constant(self) -> float | None:
+        """The value, if it is the same everywhere."""
+        return self.definition.value if isinstance(self.definition, Node) else None
+
+    @property
+    def axes(self) -> frozenset[str]:
+        """The coordinates that a formula names. Empty for a callable."""
+        return self.definition.axes if isinstance(self.definition, Node) else frozenset()
+
+
+def make_expression(value: Any, parameters: Mapping[str, float] | None = None) -> Expression:
+    """From a number, a formula, a callable or a UFL expression. Raises `ValueError`."""
+    if isinstance(value, Expression):
+        return value
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if is_ufl(value):
+        from msfem_dolfinx.config.formula.from_ufl import translate
+
+        expression = Expression(translate(value), "<UFL expression>")
+    elif isinstance(value, str):
+        expression = Expression(parse(value, parameters or {}), value.strip())
+    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+        expression = Expression(tree.number(value), float(value))  # type: ignore[arg-type]
+    elif callable(value):
+        return Expression(value, f"<callable {getattr(value, '__name__', type(value).__name__)}>")
+    else:
+        raise ValueError(f"expected a number or a formula, not {describe(value)}")
+    if expression.constant is not None and not math.isfinite(expression.constant):
+        subject = f"the value of {shorten(value)}" if isinstance(value, str) else "the value"
+        found = "NaN" if math.isnan(expression.constant) else "infinite"
+        raise ValueError(f"{subject} is {found}, not a finite number")
+    return expression
+
+
+def is_ufl(value: object) -> bool:
+    # Whoever made a UFL expression has imported UFL, and nobody else should pay for that.
+    module = sys.modules.get("ufl.core.expr")
+    return module is not None and isinstance(value, module.Expr)

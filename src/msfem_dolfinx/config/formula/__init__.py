@@ -1,0 +1,1 @@
+"""Formulas: parsed into trees, then evaluated at points or enclosed over boxes."""

@@ -1,0 +1,86 @@
+"""Changes to a raw configuration by dotted key."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from msfem_dolfinx.config.messages import describe
+from msfem_dolfinx.config.method import FINE_SIZES
+from msfem_dolfinx.config.problem import CONDITION_KINDS
+from msfem_dolfinx.config.values import is_list
+from msfem_dolfinx.config.yaml_file import MAX_DEPTH
+from msfem_dolfinx.errors import InputError
+
+_PATH_KEYS = ("coefficient.file", "domain.mesh")
+# Keys that exclude each other, by the section that they are in and their depth.
+_ALTERNATIVES = {
+    ("fine", 1): FINE_SIZES,
+    ("boundary", 2): CONDITION_KINDS,
+    ("quantities", 2): ("mean", "flux"),
+}
+
+
+def set_key(raw: Mapping[str, Any], dotted: str, value: Any) -> dict[str, Any]:
+    """A copy of `raw` with the value at a dotted key, which may also index a list.
+
+    Setting one of several keys that exclude each other, such as `fine.cells`, drops the others.
+    """
+    parts = dotted.split(".")
+    if not all(parts) or len(parts) > MAX_DEPTH:
+        raise InputError(f"{describe(dotted)} is not a dotted key such as fine.degree")
+    if parts[0] == "study" and parts[1:2] != ["cases"]:
+        parts = dotted.split(".", 1)  # the keys of a study are themselves dotted
+
+    def replaced(old: Any, depth: int) -> Any:
+        if depth == len(parts):
+            return value
+        part, parent = parts[depth], ".".join(parts[:depth])
+        if isinstance(old, list | tuple) and part.isdecimal() and int(part) < len(old):
+            return [replaced(v, depth + 1) if i == int(part) else v for i, v in enumerate(old)]
+        if parent == "coefficient" and not isinstance(old, Mapping | None):
+            old = {"array" if getattr(old, "ndim", 0) else "formula": old}
+        if not isinstance(old, Mapping | None):
+            raise InputError(f"{dotted}: cannot be set, because {parent} is {describe(old)}")
+        new = dict(old or {})
+        rivals = _ALTERNATIVES.get((parts[0], depth), ())
+        if part in rivals and value is not None:
+            new = {key: item for key, item in new.items() if key == part or key not in rivals}
+        key = next((key for key in new if str(key) == part), part)  # labels may be numbers
+        return new | {key: replaced(new.get(key), depth + 1)}
+
+    return replaced(raw, 0)
+
+
+def copy_containers(value: Any, depth: int = 0) -> Any:
+    """A copy of nested mappings and lists that shares everything else, such as arrays."""
+    if depth > MAX_DEPTH:
+        raise InputError(f"config: the nesting is deeper than the limit of {MAX_DEPTH}")
+    if isinstance(value, Mapping):
+        return {key: copy_containers(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list):
+        return [copy_containers(item, depth + 1) for item in value]
+    return value
+
+
+def with_absolute_paths(value: Any, folder: Path, key: str = "") -> Any:
+    """The value found at a dotted key, with every path in it taken relative to `folder`."""
+    if key in _PATH_KEYS and isinstance(value, str | os.PathLike) and str(value).strip():
+        path = os.path.expanduser(value)
+        if "\\" in path and not os.path.exists(folder / path):  # written on Windows
+            path = path.replace("\\", "/")
+        return str(folder / path)
+    if not isinstance(value, Mapping):
+        return value
+    if key == "study":
+        return {name: _study_paths(options, folder, str(name)) for name, options in value.items()}
+    return {
+        name: with_absolute_paths(item, folder, f"{key}.{name}" if key else str(name))
+        for name, item in value.items()
+    }
+
+
+def _study_paths(options: Any, folder: Path, key: str) -> Any:
+    if not is_list(options):
+        return options
+    return [with_absolute_paths(item, folder, "" if key == "cases" else key) for item in options]

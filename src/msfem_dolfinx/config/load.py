@@ -1,0 +1,45 @@
+"""From a file or a mapping, with overrides, to a validated configuration."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from msfem_dolfinx.config.keys import copy_containers, set_key, with_absolute_paths
+from msfem_dolfinx.config.messages import Origin, describe, shorten
+from msfem_dolfinx.config.schema import Config
+from msfem_dolfinx.config.yaml_file import parse_yaml, read_mapping
+from msfem_dolfinx.errors import InputError
+
+
+def load_config(
+    source: str | Path | Mapping[str, Any] | Config, overrides: Sequence[str] = ()
+) -> Config:
+    """Reads and validates a configuration. Not collective; it opens no file but `source`.
+
+    Args:
+        source: a YAML file, a mapping of the same keys, or a configuration to vary. Paths are
+            relative to the file's folder, or else to the working directory.
+        overrides: changes of the form `dotted.key=YAML value`, applied in order.
+    """
+    folder = Path.cwd()
+    if isinstance(source, Config):
+        if not overrides:
+            return source
+        raw, origin = source.raw, source._origin
+    elif isinstance(source, Mapping):
+        raw, origin = copy_containers(source), Origin()
+    elif isinstance(source, str | os.PathLike):
+        raw, origin = read_mapping(source)
+        folder = Path(source).parent.resolve()
+    else:
+        raise InputError(f"config: expected a file name or a mapping, not {describe(source)}")
+
+    for override in [overrides] if isinstance(overrides, str) else overrides:
+        key, equals, text = (part.strip() for part in override.partition("="))
+        if not equals:
+            raise InputError(f"--set {shorten(override)}: expected KEY=VALUE, as in fine.degree=2")
+        raw = set_key(raw, key, parse_yaml(text, f"--set {key}")[0])
+        lines = {k: line for k, line in origin.lines.items() if not k.startswith(f"{key}.")}
+        origin = Origin(origin.name, lines | {key: None})
+    return Config.from_raw(with_absolute_paths(raw, folder), origin)

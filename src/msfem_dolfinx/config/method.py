@@ -1,0 +1,151 @@
+"""The sections that choose the discretisation, the solvers and what is written."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import Field, model_validator
+
+from msfem_dolfinx.config import values as read
+from msfem_dolfinx.config.formula.tree import AXES
+from msfem_dolfinx.config.messages import KeyedError, describe
+from msfem_dolfinx.config.section import Section
+from msfem_dolfinx.config.values import (
+    Count,
+    CountFromZero,
+    Degree,
+    Name,
+    Parameters,
+    Positive,
+    Ratio,
+    read_by,
+)
+
+Assembly = Literal["auto", "dolfinx", "tensor"]
+BasisKind = Literal["enriched", "linear", "oscillatory", "oversampled", "composed", "taylor"]
+Testing = Literal["galerkin", "petrov-galerkin"]
+FluxKind = Literal["optimal", "eet"]
+LocalKind = Literal["exact", "composed"]
+LowerKind = Literal["auto", "sharp", "cheap"]
+SolverKind = Literal["auto", "direct", "iterative"]
+Strategy = Literal["enrich", "paper"]
+Conditions = Literal["fixed", "periodic", "linear", "flux"]
+
+FINE_SIZES = ("size", "refine", "cells")
+_KINDS_THAT_USE = {
+    "modes": ("enriched",),
+    "oversampling": ("enriched", "oversampled", "composed", "taylor"),
+    "test": ("oversampled", "composed", "taylor"),
+    "order": ("composed", "taylor"),
+}
+
+
+def _choice(options: Any) -> Any:
+    return read_by(read.one_of(*get_args(options)))
+
+
+def _petsc_options(value: Any, parameters: Parameters) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise ValueError(f"expected PETSc options, as in {{ksp_type: cg}}, not {describe(value)}")
+    for key, setting in value.items():
+        if not isinstance(key, str) or not key.lstrip("-").replace("_", "a").isalnum():
+            raise KeyedError(key, "expected the name of a PETSc option, such as ksp_type")
+        if not isinstance(setting, str | int | float | None):
+            raise KeyedError(key, f"expected a word or a number, not {describe(setting)}")
+    return {key.lstrip("-"): setting for key, setting in value.items()}
+
+
+def _directions(value: Any, parameters: Parameters) -> tuple[str, ...]:
+    directions = read.per_axis(read.one_of(*AXES))(value, parameters)
+    for first, second in itertools.combinations(directions, 2):
+        if first == second:
+            raise ValueError(f"{first} is given twice")
+    return directions
+
+
+class Coarse(Section):
+    """`cells` is the number of elements along every axis, or along each."""
+
+    cells: Annotated[int | tuple[int, ...] | None, read_by(read.one_or_per_axis(read.whole(1)))] = (
+        None
+    )
+
+
+class Fine(Section):
+    size: Positive | None = None
+    refine: Count | None = None
+    cells: Count | None = None
+    degree: Degree | None = None
+    assembly: Annotated[Assembly, _choice(Assembly)] = "auto"
+
+    @model_validator(mode="after")
+    def _check_one_size(self) -> Self:
+        given = [key for key in FINE_SIZES if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise ValueError(f"{' and '.join(given)} each set the fine cells' size; give only one")
+        return self
+
+
+class Basis(Section):
+    """A key that the kind does not use is checked, then reset, since studies sweep the kind."""
+
+    kind: Annotated[BasisKind, _choice(BasisKind)] = "enriched"
+    modes: CountFromZero | None = None
+    oversampling: Annotated[float | None, read_by(read.non_negative)] = None
+    test: Annotated[Testing, _choice(Testing)] = "galerkin"
+    order: Degree | None = None
+
+    @model_validator(mode="after")
+    def _reset_unused(self) -> Self:
+        for key, kinds in _KINDS_THAT_USE.items():
+            if self.kind not in kinds:
+                self.__dict__[key] = Basis.model_fields[key].default
+        return self
+
+
+class Estimator(Section):
+    flux: Annotated[FluxKind, _choice(FluxKind)] = "optimal"
+    local: Annotated[LocalKind, _choice(LocalKind)] = "exact"
+    modes: CountFromZero | None = None
+    refine: Count | None = None
+    degree: Degree | None = None
+    lower: Annotated[LowerKind, _choice(LowerKind)] = "auto"
+
+
+class Solver(Section):
+    """`petsc` holds option names without their dash; a flag has the value None."""
+
+    kind: Annotated[SolverKind, _choice(SolverKind)] = "auto"
+    petsc: Annotated[dict[str, Any], read_by(_petsc_options)] = Field(default_factory=dict)
+
+
+class Adapt(Section):
+    tolerance: Ratio
+    strategy: Annotated[Strategy, _choice(Strategy)] = "enrich"
+    scale: Positive | None = None
+    gamma: Ratio = 0.5
+    quantity: Name | None = None
+    max_iterations: Count = 40
+    max_seconds: Positive | None = None
+    max_memory_bytes: Annotated[int | None, read_by(read.byte_count)] = None
+
+    @model_validator(mode="after")
+    def _check_gamma(self) -> Self:
+        if self.gamma > 1:
+            raise KeyedError("gamma", f"must be at most 1, not {self.gamma:g}")
+        return self
+
+
+class Upscale(Section):
+    conditions: Annotated[Conditions, _choice(Conditions)] = "fixed"
+    directions: Annotated[tuple[str, ...] | None, read_by(_directions)] = None
+    tolerance: Ratio | None = None
+
+
+class Store(Section):
+    degree: Annotated[int, read_by(read.whole(0, 6))] = 3
+
+
+class Output(Section):
+    fields: bool = True
+    pictures: bool = True

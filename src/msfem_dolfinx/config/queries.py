@@ -1,0 +1,64 @@
+"""The loads that a stored offline stage is asked to answer."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+from msfem_dolfinx.config.messages import Origin, describe
+from msfem_dolfinx.config.problem import Boundary, Quantity
+from msfem_dolfinx.config.schema import Config
+from msfem_dolfinx.config.section import Section, unknown_key
+from msfem_dolfinx.config.values import Formula, Name, Named
+from msfem_dolfinx.config.yaml_file import read_mapping
+
+_FIXED = "the store fixes this key, so a change to it needs another offline stage"
+
+
+class Query(Section):
+    """One load. A key that is None keeps the value that the store was made with."""
+
+    name: Name
+    source: Formula | None = None
+    boundary: Boundary | None = None
+    quantities: Named[Quantity] | None = None
+    correct: bool = False
+
+    misplaced: ClassVar[Mapping[str, str]] = dict.fromkeys(Config.known_keys(), _FIXED)
+
+
+def load_queries(
+    source: str | Path | Mapping[str, Any] | Sequence[Any], parameters: Mapping[str, float]
+) -> list[Query]:
+    """Reads and validates queries. One without a name is called `query-N`, counting from 1.
+
+    Args:
+        source: a YAML file or a mapping with the key `queries`, or that list itself.
+        parameters: those of the stored configuration, for use in formulas.
+    """
+    document: Mapping[str, Any]
+    if isinstance(source, str | os.PathLike):
+        document, origin = read_mapping(source)
+    else:
+        document = source if isinstance(source, Mapping) else {"queries": source}
+        origin = Origin("queries")
+    for key in document:
+        if key in Query.model_fields:
+            raise origin.error(key, "belongs in a query: write queries: [{name: a, ...}]")
+        if key != "queries":
+            raise origin.error(str(key), Query.misplaced.get(key) or unknown_key(key, ["queries"]))
+    entries = document.get("queries")
+    if not isinstance(entries, list | tuple) or not entries:
+        cause = f"expected a list of one query or more, not {describe(entries)}"
+        raise origin.error("queries", cause)
+
+    queries: dict[str, Query] = {}
+    for index, entry in enumerate(entries):
+        if isinstance(entry, Mapping) and entry.get("name") is None:
+            entry = {**entry, "name": f"query-{index + 1}"}
+        query = Query.from_mapping(entry, parameters, origin, f"queries.{index}")
+        if query.name in queries:
+            cause = f"the name {describe(query.name)} is given twice"
+            raise origin.error(f"queries.{index}.name", cause)
+        queries[query.name] = query
+    return list(queries.values())

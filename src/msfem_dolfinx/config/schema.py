@@ -1,0 +1,136 @@
+"""The whole configuration, and the checks that span its sections."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import Field, PrivateAttr, model_validator
+
+from msfem_dolfinx.config.coefficient import (
+    Coefficient,
+    FormulaCoefficient,
+    RegionCoefficient,
+    read_coefficient,
+)
+from msfem_dolfinx.config.keys import copy_containers
+from msfem_dolfinx.config.messages import KeyedError, Origin, describe, suggest
+from msfem_dolfinx.config.method import (
+    Adapt,
+    Basis,
+    Coarse,
+    Estimator,
+    Fine,
+    Output,
+    Solver,
+    Store,
+    Upscale,
+)
+from msfem_dolfinx.config.parameters import evaluate_parameters
+from msfem_dolfinx.config.problem import Boundary, Domain, Quantity
+from msfem_dolfinx.config.section import Section, unknown_key
+from msfem_dolfinx.config.values import Formula, Named, Parameters, is_list, read_by
+from msfem_dolfinx.errors import InputError
+
+
+def _study(value: Any, parameters: Parameters) -> dict[str, list[Any]]:
+    """Checks only the form; each case is validated as a config when it runs."""
+    if not isinstance(value, Mapping) or not value:
+        raise ValueError("expected dotted keys with lists of values, as in {fine.degree: [1, 2]}")
+    known = [key for key in Config.known_keys() if key != "study"]
+    for key, options in value.items():
+        if key != "cases" and (section := str(key).partition(".")[0]) not in known:
+            raise KeyedError(key, unknown_key(section, [*known, "cases"]))
+        if not is_list(options) or len(options) == 0:
+            raise KeyedError(key, f"expected a list of one value or more, not {describe(options)}")
+    for index, case in enumerate(value.get("cases", ())):
+        if not isinstance(case, Mapping):
+            raise KeyedError(f"cases.{index}", f"expected keys with values, not {describe(case)}")
+    return {key: copy_containers(list(options)) for key, options in value.items()}
+
+
+class Config(Section):
+    """A validated configuration, made by `load_config`. See docs/configuration.md for the keys."""
+
+    parameters: dict[str, float] = Field(default_factory=dict)
+    domain: Domain = Domain()
+    coefficient: Annotated[Coefficient, read_by(read_coefficient)]
+    source: Formula
+    boundary: Boundary
+    coarse: Coarse = Coarse()
+    fine: Fine = Fine()
+    basis: Basis = Basis()
+    estimator: Estimator = Estimator()
+    solver: Solver = Solver()
+    adapt: Adapt | None = None
+    quantities: Named[Quantity] = Field(default_factory=dict)
+    upscale: Upscale = Upscale()
+    store: Store = Store()
+    output: Output = Output()
+    study: Annotated[dict[str, list[Any]] | None, read_by(_study)] = None
+
+    _origin: Origin = PrivateAttr(default_factory=Origin)
+    _raw: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @classmethod
+    def from_raw(cls, raw: dict[str, Any], origin: Origin) -> Self:
+        parameters = evaluate_parameters(raw.get("parameters"), origin)
+        config = cls.from_mapping(raw | {"parameters": parameters}, parameters, origin)
+        config._origin, config._raw = origin, raw
+        return config
+
+    @classmethod
+    def prepare(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        # Something must drive the solution: the boundary data if there are any, else a unit load.
+        if data.get("boundary") is None:
+            defaults = {"source": 1, "boundary": {"all": {"dirichlet": 0}}}
+        else:
+            defaults = {"source": 0}
+        return {**data, **{key: value for key, value in defaults.items() if data.get(key) is None}}
+
+    @property
+    def origin(self) -> str:
+        """The file's name, or "config" for a mapping."""
+        return self._origin.name
+
+    @property
+    def raw(self) -> dict[str, Any]:
+        """A copy of the mapping as given, after overrides and with absolute paths."""
+        return copy_containers(self._raw)
+
+    def where(self, key: str) -> str:
+        """The file, line and dotted key, to start a message with."""
+        return self._origin.where(key)
+
+    def error(self, key: str, cause: str) -> InputError:
+        """The exception to raise for a fault at a dotted key."""
+        return self._origin.error(key, cause)
+
+    @model_validator(mode="after")
+    def _check_geometry(self) -> Self:
+        has_mesh = self.domain.mesh is not None
+        has_voxels = not isinstance(self.coefficient, FormulaCoefficient | RegionCoefficient)
+        if isinstance(self.coefficient, RegionCoefficient) and not has_mesh:
+            raise KeyedError("coefficient.regions", "needs domain.mesh; on a box, use where(...)")
+        if has_mesh and has_voxels:
+            raise KeyedError("coefficient", "voxels need a box; with domain.mesh, give formulas")
+        if has_mesh and self.coarse.cells is not None:
+            raise KeyedError("coarse.cells", "cannot be set: domain.mesh is the coarse mesh")
+        if self.fine.refine is not None and not has_voxels:
+            raise KeyedError(
+                "fine.refine",
+                "counts fine cells per voxel, and a formula has no voxels; give fine.size or "
+                "fine.cells",
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_quantities(self) -> Self:
+        for name, quantity in self.quantities.items():
+            if quantity.mean:
+                self.domain.check_dimension(f"quantities.{name}.mean", quantity.mean)
+        target = self.adapt.quantity if self.adapt else None
+        if target is not None and target not in self.quantities:
+            cause = f"{target!r} is not among the quantities; {suggest(target, self.quantities)}"
+            raise KeyedError("adapt.quantity", cause)
+        return self
