@@ -1,0 +1,185 @@
+"""From a file or an array to a validated and described voxel medium."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import zlib
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.config import ArrayCoefficient, Config, FileCoefficient
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.media import tensors
+from msfem_dolfinx.media.medium import AXES, join
+from msfem_dolfinx.media.phases import PhaseTable
+from msfem_dolfinx.media.placement import crop_window, kept_axes, place_voxels
+from msfem_dolfinx.media.readers import open_volume
+from msfem_dolfinx.media.readers.array import array_volume
+from msfem_dolfinx.media.readers.volume import COMPONENT, Volume
+from msfem_dolfinx.media.survey import UNLISTED, Survey, survey_voxels
+from msfem_dolfinx.media.values import VoxelValues
+from msfem_dolfinx.media.voxels import VoxelMedium
+from msfem_dolfinx.parallel import together
+
+type Spec = FileCoefficient | ArrayCoefficient
+
+
+def create_voxel_medium(config: Config, spec: Spec, comm: MPI.Intracomm) -> VoxelMedium:
+    """Collective."""
+    if spec.order and "".join(sorted(spec.order)) not in ("x", "xy", "xyz", "xz", "yz"):
+        raise config.error(
+            "coefficient.order", f"expected the axes, slowest first, as in zyx, not {spec.order!r}"
+        )
+    box_dim = len(config.domain.box[0]) if config.domain.box else None
+    if isinstance(spec, FileCoefficient):
+        name, crop, units = str(spec.file), spec.crop, spec.units
+        volume = open_volume(spec, comm, box_dim)
+    else:
+        name, crop, units = config.where("coefficient"), {}, None
+        volume = _from_memory(name, spec, comm, box_dim)
+
+    window = crop_window(config, volume, crop)
+    kept = kept_axes(config, volume, window)
+    voxels = VoxelValues(volume, window, kept, _phases(config, spec, volume, kept), spec.floor)
+    faces, spacing_source, warnings = place_voxels(config, voxels, spec.spacing)
+    survey = survey_voxels(voxels, comm)
+    _refuse_defects(name, voxels, faces, survey)
+    with together(comm):
+        medium = VoxelMedium(voxels, faces)
+
+    digest = hashlib.sha256(repr((voxels.axes, voxels.shape, voxels.storage_order)).encode())
+    for part in [
+        *(line.tobytes() for line in faces),
+        *dict(sorted(survey.digests.items())).values(),
+    ]:
+        digest.update(part)
+    medium.fingerprint = digest.hexdigest()
+    medium.description = [
+        f"file: {name} ({volume.kind})" if isinstance(spec, FileCoefficient) else volume.kind,
+        *_describe_grid(voxels),
+        f"spacing: {' x '.join(map(_widths, faces))}, {spacing_source}",
+        f"extent: {' x '.join(f'[{join(ends, ", ")}]' for ends in medium.box.T)}",
+        f"units: {_units(units, volume.units)}",
+        *_describe_values(voxels, survey, medium.sample(medium.box[:1]).ndim - 1),
+        *volume.notes,
+    ]
+    medium.warnings = [*volume.warnings, *warnings, *_value_warnings(name, voxels, survey)]
+    return medium
+
+
+def _from_memory(
+    name: str, spec: ArrayCoefficient, comm: MPI.Intracomm, box_dim: int | None
+) -> Volume:
+    values = spec.values
+    if comm.size > 1:
+        checksum = 0
+        for piece in np.nditer(values, ["external_loop", "buffered"], order="C"):
+            checksum = zlib.crc32(np.asarray(piece).tobytes(), checksum)
+        if len(set(comm.allgather((values.shape, checksum)))) > 1:
+            raise InputError(f"{name}: the array differs between ranks; seed it, or broadcast it")
+    return array_volume(name, values, f"array: {values.dtype}", spec.order, None, box_dim)
+
+
+def _phases(config: Config, spec: Spec, volume: Volume, kept: tuple[int, ...]) -> PhaseTable | None:
+    if spec.phases is None:
+        return None
+    if volume.rank:
+        raise config.error("coefficient.phases", "need one label per voxel, but these are tensors")
+    table = PhaseTable(spec.phases)
+    if table.values.ndim == 2 and table.values.shape[1] not in (len(kept), len(volume.axes)):
+        raise config.error(
+            "coefficient.phases",
+            f"a phase has {table.values.shape[1]} values, but the medium is {len(kept)}D",
+        )
+    return table
+
+
+def _refuse_defects(
+    name: str, voxels: VoxelValues, faces: tuple[np.ndarray, ...], survey: Survey
+) -> None:
+    if not survey.counts:
+        return
+    # Zeros come last, so that the advice to set a floor never covers up another defect.
+    cause = min(survey.counts, key=lambda cause: (cause != UNLISTED, cause == "zero", cause))
+    _, index, value = survey.first[cause]
+    in_file = [voxels.window[axis][k] for axis, k in zip(voxels.kept, index, strict=True)]
+    centre = [(line[k] + line[k + 1]) / 2 for line, k in zip(faces, index, strict=True)]
+    where = (
+        f"{survey.counts[cause]:,} of {math.prod(voxels.shape):,} voxels; the first has the index "
+        f"({', '.join(voxels.axes)}) = ({join(in_file, ', ')}), counted from 0, and its centre at "
+        f"({join(centre, ', ')})"
+    )
+    if cause == UNLISTED:
+        labels = ", ".join(f"{label:.12g}" for label in survey.labels[:10])
+        labels += ", ..." if len(survey.labels) > 10 else ""
+        noun = "labels" if len(survey.labels) > 1 else "label"
+        raise InputError(f"{name}: `phases` has no value for the {noun} {labels}, in {where}")
+    advice = f"Its value is {value}"
+    if cause == "zero":
+        advice = "It must be positive: set `floor` to raise smaller values to a minimum"
+        if _may_be_labels(voxels):
+            advice += ", or `phases` if the values are labels"
+    raise InputError(f"{name}: the coefficient is {cause} in {where}. {advice}")
+
+
+def _may_be_labels(voxels: VoxelValues) -> bool:
+    volume = voxels.volume
+    return voxels.phases is None and volume.labels and volume.data.dtype.kind in "biu"
+
+
+def _describe_grid(voxels: VoxelValues) -> list[str]:
+    volume = voxels.volume
+    order = volume.order.replace(COMPONENT, "")
+    lines = [
+        f"shape: {join(voxels.shape)} voxels along {', '.join(voxels.axes)}",
+        f"axis order: {order} ({order[-1]} fastest)",
+    ]
+    cuts = [
+        f"{axis} [{span.start}, {span.stop})"
+        for axis, span, count in zip(volume.axes, voxels.window, volume.shape, strict=True)
+        if len(span) < count
+    ]
+    if cuts:
+        lines.append(f"crop: {', '.join(cuts)} of {join(volume.shape)} voxels")
+    if dropped := [axis for axis in AXES if axis in volume.axes and axis not in voxels.axes]:
+        lines.append(f"dropped, as one voxel thick: {', '.join(dropped)}")
+    return lines
+
+
+def _widths(faces: np.ndarray) -> str:
+    widths = np.diff(faces)
+    smallest, largest = f"{widths.min():.7g}", f"{widths.max():.7g}"
+    return smallest if smallest == largest else f"({smallest} to {largest})"
+
+
+def _units(given: str | None, own: str | None) -> str:
+    if given and own:
+        return f"{given} (the format has {own}; nothing is converted)"
+    return given or own or "not stated"
+
+
+def _describe_values(voxels: VoxelValues, survey: Survey, rank: int) -> list[str]:
+    name = "eigenvalues" if rank == 2 else "values"
+    lines = [f"{name}: {survey.low:.6g} to {survey.high:.6g}, {tensors.KINDS[rank]}"]
+    for k, phase in enumerate(voxels.phases.phases if voxels.phases else ()):
+        share = survey.phase_counts[k] / math.prod(voxels.shape)
+        lines.append(
+            f"phase {phase.label}: {join(phase.value, ', ')} in {100 * share:.6g}% of voxels"
+        )
+    return lines
+
+
+def _value_warnings(name: str, voxels: VoxelValues, survey: Survey) -> list[str]:
+    warnings = []
+    if _may_be_labels(voxels):
+        warnings.append(
+            f"{name}: with no `phases`, the stored integers are used as the coefficient."
+        )
+    if survey.floored:
+        warnings.append(
+            f"The floor {voxels.floor:g} raised {survey.floored:,} of {math.prod(voxels.shape):,} "
+            "voxels. The bound is for the floored medium."
+        )
+    return warnings

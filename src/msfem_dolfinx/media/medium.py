@@ -1,0 +1,81 @@
+"""What the solver may ask of a coefficient."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+AXES = ("x", "y", "z")
+
+
+class Medium(ABC):
+    """The coefficient A on a box. No method is collective.
+
+    Values at n points have the shape (n,) if A is a scalar, (n, d) if it is diagonal and
+    (n, d, d) if it is full. `regions` is an (n,) array of indices into the region names that
+    `create_medium` was given, or None.
+
+    Attributes:
+        axes: The names of the coordinates, such as ("x", "z") for a vertical section.
+        box: (2, d) lower and upper corner.
+        faces: The coordinates of the voxel faces along each axis; None for formulas.
+        period: The verified period along each axis, if one was declared.
+        piecewise_constant: Whether A is constant on each voxel, or on each region.
+        fingerprint: A digest of the content; None if it cannot be told, as for a callable.
+        description: Lines that say how the input was understood.
+        warnings: Sentences that the user should read beside the result.
+    """
+
+    faces: tuple[np.ndarray, ...] | None = None
+    period: tuple[float, ...] | None = None
+    piecewise_constant: bool = False
+    fingerprint: str | None = None
+
+    def __init__(self, axes: tuple[str, ...], box: np.ndarray) -> None:
+        self.axes = axes
+        self.box = np.array(box, dtype=np.float64)
+        self.description: list[str] = []
+        self.warnings: list[str] = []
+
+    @property
+    def dim(self) -> int:
+        return len(self.axes)
+
+    @abstractmethod
+    def sample(self, points: np.ndarray, regions: np.ndarray | None = None) -> np.ndarray:
+        """A at (n, d) points. Raises InputError where it is not symmetric positive definite."""
+
+    @abstractmethod
+    def scale(self) -> float:
+        """An estimate of the shortest wavelength on which A varies, equal on all ranks."""
+
+    def hides_feature(
+        self,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        seen_min: np.ndarray,
+        seen_max: np.ndarray,
+        regions: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """(n,) whether A may go far outside the values seen in each of n boxes."""
+        return np.zeros(len(lower), dtype=bool)
+
+    def eigenvalue_range(
+        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """(n,) bounds below and above A's eigenvalues on each of n boxes, if there are any.
+
+        The lower bound may be zero or negative, and the upper infinite, on a large box.
+        """
+        return None
+
+    def close(self) -> None:  # noqa: B027
+        """Release files. Collecting the medium does the same."""
+
+
+def join(values: object, separator: str = " x ") -> str:
+    """Counts or lengths as people write them: `60 x 220`."""
+    return separator.join(
+        f"{v:.7g}" if isinstance(v, float) else str(v) for v in np.ravel(np.array(values)).tolist()
+    )

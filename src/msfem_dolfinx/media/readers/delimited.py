@@ -1,0 +1,175 @@
+"""The numbers of a delimited text file, however a spreadsheet or a script saved them."""
+
+from __future__ import annotations
+
+import csv
+import re
+from array import array
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from msfem_dolfinx.config.text import read_text
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.media.readers.numbers import excerpt, parse_number, parse_plain
+from msfem_dolfinx.media.readers.volume import check_loadable
+
+_LINE = re.compile(r"(.*)\n?")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#+(?:[,;]|$))|%|//|--(?![\d.])|!)")
+_WORD = re.compile(r"[^\s,;|\"']+")
+_MISSING = re.compile(r"n/?a|null|none|-+|\?|#N/A|#[A-Z/0]+[!?]", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", None: "spaces"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of numbers.
+
+    Attributes:
+        values: All numbers, row after row.
+        widths: How many each row has.
+        lines: The line number of each row.
+        header: The last line of text above the numbers, split like them.
+        maybe_decimal: Whether each row, such as `1,5`, could be one number as well as two.
+        notes: How the file was read.
+    """
+
+    values: np.ndarray
+    widths: np.ndarray
+    lines: np.ndarray
+    header: tuple[str, ...]
+    maybe_decimal: bool
+    notes: tuple[str, ...]
+
+
+def parse_table(path: Path) -> Table:
+    """Read every number, or raise InputError with the line that stands in the way."""
+    text = read_text(path)
+    titles: list[tuple[int, str]] = []
+    for number, line in _lines(text):
+        if not _is_title(line):
+            break
+        titles.append((number, line))
+    else:
+        raise InputError(f"{path}: holds no rows of numbers")
+    opening = [line for _, line in islice(_lines(text), len(titles), len(titles) + 1000)]
+    separator = _separator(opening)
+    parser = _Parser(path, separator)
+    values, widths, lines = array("d"), array("q"), array("q")
+    for number, line in islice(_lines(text), len(titles), None):
+        if row := parser.row(number, line):
+            values.extend(row)
+            widths.append(len(row))
+            lines.append(number)
+            check_loadable(path, len(values))
+    parser.check_decimal_mark()
+
+    header = tuple(parser.fields(titles[-1][1])) if titles else ()
+    mark = ", with decimal commas" if parser.marks.get(",") else ""
+    notes = [f"table: {len(widths):,} rows, separated by {_SEPARATORS[separator]}{mark}"]
+    notes += [f"line {number} skipped as a heading: {excerpt(line)}" for number, line in titles[:3]]
+    pairs = separator == "," and len(header) != 2 and all(map(_is_pair, opening))
+    return Table(
+        np.frombuffer(values), np.array(widths), np.array(lines), header, pairs, tuple(notes)
+    )
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Numbered lines without comments and blank rows."""
+    for number, match in enumerate(_LINE.finditer(text), start=1):
+        line = match[1]
+        if line[:1].isdigit() or (_WORD.search(line) and not _COMMENT.match(line)):
+            yield number, line.partition(" #")[0] if " # " in line else line
+
+
+def _is_title(line: str) -> bool:
+    """Whether a line is text. A row of numbers with a slip in it is not, and gets refused."""
+    words = _WORD.findall(line)
+    numeric = [parse_number(word) is not None or bool(_MISSING.fullmatch(word)) for word in words]
+    if re.match(r"[+-]?\.?\d", words[0]) or numeric[0]:
+        names = [word for word in words if word[0].isalpha() and parse_number(word) is None]
+        return 2 * len(names) > len(words) and not all(numeric)
+    return len(words) < 3 or not all(numeric[1:])
+
+
+def _is_pair(line: str) -> bool:
+    return re.fullmatch(r"\s*[+-]?\d+,\d+([eEdD][+-]?\d+)?\s*", line) is not None
+
+
+def _separator(lines: list[str]) -> str | None:
+    """The field separator; None stands for any white space."""
+    text = "\n".join(line.strip() for line in lines)
+    for separator in ";|":
+        if separator in text:
+            return separator
+    if re.search(r"[\d.]\s*,[ \t]|\",|,\"", text):
+        return ","
+    if "\t" in text and not re.search(r"\d +[-+.\d]", text):
+        return "\t"
+    if "," not in text or re.search(r"\d[^\S\n]+[-+.\d]", text):
+        return None
+    # One column with decimal commas shows in its whole numbers, which have no comma.
+    counts = {line.count(",") for line in lines[:-1]}
+    return None if counts == {0, 1} and "." not in text else ","
+
+
+class _Parser:
+    """Turns lines into numbers, and watches that one decimal mark is used throughout."""
+
+    def __init__(self, path: Path, separator: str | None) -> None:
+        self.path, self.separator = path, separator
+        self.marks: dict[str, tuple[int, str]] = {}
+        self._proven: set[str] = set()
+
+    def fields(self, line: str) -> list[str]:
+        if '"' in line and self.separator:
+            try:
+                fields = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
+            except csv.Error:
+                fields = [line]
+        else:
+            fields = line.split(self.separator)
+        fields = [field.strip().strip("\"'").strip() for field in fields]
+        while fields and not fields[-1]:
+            fields.pop()
+        return fields
+
+    def row(self, number: int, line: str) -> list[float]:
+        if "." in self._proven and (values := parse_plain(line.split(self.separator))):
+            return values
+        fields = self.fields(line)
+        return [self._value(number, column, field) for column, field in enumerate(fields)]
+
+    def _value(self, number: int, column: int, field: str) -> float:
+        value = parse_number(field.replace(",", "."))
+        if value is None:
+            cause = f"{excerpt(field)} is not a number" if field else "the cell is empty"
+            if re.fullmatch(r"[+-]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?", field):
+                cause += "; save the table without thousands separators"
+            raise InputError(f"{self.path}, line {number}, field {column + 1}: {cause}")
+        for mark in ".,":
+            if mark in field:
+                self.marks.setdefault(mark, (number, field))
+                if not _GROUPED.fullmatch(field):
+                    self._proven.add(mark)
+        return value
+
+    def check_decimal_mark(self) -> None:
+        if len(self.marks) == 2:
+            (line, comma), (other, point) = self.marks[","], self.marks["."]
+            raise InputError(
+                f"{self.path}, line {line}: {comma!r} has a comma, but {point!r} in line {other} "
+                "has a point; use one decimal mark and no thousands separators"
+            )
+        for mark, (line, field) in self.marks.items():
+            # Semicolons come from the countries where a point groups thousands.
+            if mark not in self._proven and (mark == "," or self.separator == ";"):
+                raise InputError(
+                    f"{self.path}, line {line}: in {field!r} the {mark!r} could mark decimals or "
+                    "thousands; save the table with commas between fields, decimal points and no "
+                    "thousands separators"
+                )

@@ -1,0 +1,57 @@
+"""Blocks of an array that lies uncompressed in a file."""
+
+from __future__ import annotations
+
+import math
+import os
+import weakref
+from typing import BinaryIO
+
+import numpy as np
+
+from msfem_dolfinx.errors import InputError
+
+# Reading this many unwanted bytes costs about as much as one more system call from Python.
+_GAP_BYTES = 1 << 14
+_READ_BYTES = 1 << 24
+
+
+class FlatFile:
+    """A C-ordered array at `offset` in `file`, which it owns.
+
+    It reads instead of mapping, since mapped pages would stay in the resident memory.
+    """
+
+    def __init__(
+        self, file: BinaryIO, shape: tuple[int, ...], dtype: np.dtype, offset: int = 0
+    ) -> None:
+        self.shape = shape
+        self.dtype = dtype
+        self.close = weakref.finalize(self, file.close)
+        self._file = file
+        self._offset = offset
+        self._strides = [dtype.itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape))]
+
+    def __getitem__(self, ranges: tuple[slice, ...]) -> np.ndarray:
+        spans = [range(n)[part] for n, part in zip(self.shape, ranges, strict=True)]
+        block = np.empty([len(span) for span in spans], self.dtype)
+        start = sum(span.start * step for span, step in zip(spans, self._strides, strict=True))
+        if block.size:
+            self._fill(block, self._offset + start)
+        return block
+
+    def _fill(self, block: np.ndarray, start: int) -> None:
+        strides = self._strides[-block.ndim :]
+        steps = zip(block.shape, strides, strict=True)
+        length = self.dtype.itemsize + sum((n - 1) * step for n, step in steps)
+        allowed = min(2 * block.nbytes + _GAP_BYTES * len(block), block.nbytes + _READ_BYTES)
+        if block.ndim > 1 and length > allowed:
+            for k, part in enumerate(block):
+                self._fill(part, start + k * strides[0])
+            return
+        data = os.pread(self._file.fileno(), length, start)
+        while len(data) < length:
+            if not (more := os.pread(self._file.fileno(), length - len(data), start + len(data))):
+                raise InputError(f"{self._file.name}: the file was cut short while in use")
+            data += more
+        block[...] = np.ndarray(block.shape, self.dtype, data, strides=strides)

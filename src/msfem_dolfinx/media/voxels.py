@@ -1,0 +1,91 @@
+"""A medium with one value per voxel."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from msfem_dolfinx.media import tensors
+from msfem_dolfinx.media.medium import Medium
+from msfem_dolfinx.media.values import VoxelValues
+from msfem_dolfinx.media.wavelength import correlation_length
+
+HELD_VOXELS = 1 << 16
+_READ_VOXELS = 1 << 21
+_SCALE_VOXELS = 1 << 17
+
+
+class VoxelMedium(Medium):
+    """Reads only the blocks that are asked for, unless the whole medium is small.
+
+    Attributes:
+        shape: Voxels along each axis.
+    """
+
+    faces: tuple[np.ndarray, ...]
+    piecewise_constant = True
+
+    def __init__(self, values: VoxelValues, faces: tuple[np.ndarray, ...]) -> None:
+        super().__init__(values.axes, np.array([(line[0], line[-1]) for line in faces]).T)
+        self.faces = faces
+        self.shape = values.shape
+        self._values = values
+        self._held: np.ndarray | None = None
+        if math.prod(self.shape) <= HELD_VOXELS:
+            self._held = self.block((slice(None),) * self.dim).copy()
+
+    def block(self, ranges: tuple[slice, ...]) -> np.ndarray:
+        """The voxels at one slice per axis, indexed in x, y, z order, with components last."""
+        if self._held is not None:
+            return self._held[ranges].copy()
+        stored = self._values.stored(ranges)
+        values, _ = self._values.convert(stored.reshape(-1, *stored.shape[self.dim :]))
+        values = values.copy() if np.may_share_memory(values, stored) else values
+        return values.reshape(stored.shape[: self.dim] + values.shape[1:])
+
+    def sample(self, points: np.ndarray, regions: np.ndarray | None = None) -> np.ndarray:
+        """A point on a face gets the voxel above it; a point outside gets the nearest voxel."""
+        index = np.array(
+            [
+                np.searchsorted(line[1:-1], coordinates, side="right")
+                for line, coordinates in zip(self.faces, np.transpose(points), strict=True)
+            ]
+        )
+        if self._held is not None:
+            return self._held[tuple(index)]
+        if len(points) == 0:
+            return self._gather(np.zeros((self.dim, 1), dtype=int))[:0]
+        return self._gather(index)
+
+    def _gather(self, index: np.ndarray) -> np.ndarray:
+        """The values at (d, n) voxel indices, from enclosing blocks of bounded size."""
+        start, stop = index.min(axis=1), index.max(axis=1) + 1
+        if np.prod(stop - start) <= _READ_VOXELS:
+            stored = self._values.stored(tuple(map(slice, start.tolist(), stop.tolist())))
+            return self._values.convert(stored[tuple(index - start[:, None])])[0]
+        axis = next(axis for axis in self._values.storage_order if stop[axis] - start[axis] > 1)
+        below = index[axis] < (start[axis] + stop[axis]) // 2
+        first = self._gather(index[:, below])
+        values = np.empty((len(below), *first.shape[1:]))
+        values[below], values[~below] = first, self._gather(index[:, ~below])
+        return values
+
+    def scale(self) -> float:
+        """The correlation length of log A in the middle of the medium; at least one voxel."""
+        extent, room, counts = self.box[1] - self.box[0], _SCALE_VOXELS, list(self.shape)
+        for done, axis in enumerate(np.argsort(self.shape)):
+            counts[axis] = min(counts[axis], int(room ** (1 / (self.dim - done))))
+            room //= counts[axis]
+        middle = [
+            slice((n - m) // 2, (n + m) // 2) for n, m in zip(self.shape, counts, strict=True)
+        ]
+        block = self.block(tuple(middle))
+        spacing = extent / self.shape
+        logs = np.log(tensors.diagonal(block.reshape(-1, *block.shape[self.dim :])))
+        lengths = [correlation_length(log.reshape(counts), spacing) for log in logs.T]
+        return min(filter(None, lengths), default=float((spacing * counts).max()))
+
+    def close(self) -> None:
+        if close := getattr(self._values.volume.data, "close", None):
+            close()
