@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from msfem_dolfinx.config import values as read
-from msfem_dolfinx.config.expression import Expression, is_ufl, make_expression
+from msfem_dolfinx.config.expression import Expression, make_expression
 from msfem_dolfinx.config.formula.tree import AXES
 from msfem_dolfinx.config.messages import KeyedError, describe
 from msfem_dolfinx.config.section import Section, plain, unknown_key
@@ -20,6 +20,8 @@ from msfem_dolfinx.config.values import Name, Named, Parameters, Positive, Word,
 
 type Entries = Expression | tuple[Expression, ...] | tuple[tuple[Expression, ...], ...]
 type Spacing = float | tuple[float | tuple[float, ...], ...]
+
+FORMATS = ("npy", "raw", "hdf5", "tiff", "png", "table", "eclipse", "spe10")
 
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _LABEL = re.compile(rf"{_NUMBER}(?:[-\N{{EN DASH}}]{_NUMBER})?")
@@ -39,10 +41,11 @@ class Phase(NamedTuple):
 
 
 def _entries(value: Any, parameters: Parameters) -> Entries:
-    def parts(tensor: Any) -> Any:
-        if is_ufl(tensor) and getattr(tensor, "ufl_shape", ()):
-            return [tensor[i] for i in range(tensor.ufl_shape[0])]
-        return tensor
+    def parts(tensor: Any, index: tuple[int, ...] = ()) -> Any:
+        """A UFL tensor as nested lists, and anything else as it is."""
+        if shape := getattr(tensor, "ufl_shape", ())[len(index) :]:
+            return [parts(tensor, (*index, i)) for i in range(shape[0])]
+        return tensor[index] if index else tensor
 
     if not is_list(value := parts(value)):
         return make_expression(value, parameters)
@@ -136,7 +139,7 @@ def _dtype(value: Any, parameters: Parameters) -> str:
             ):
                 return spelling
     raise ValueError(
-        f"expected a NumPy type of real numbers, such as uint8, float32 or '>f8', not {describe(value)}"
+        f"expected a NumPy number type such as uint8, float32 or '>f8', not {describe(value)}"
     )
 
 
@@ -209,7 +212,7 @@ class FileCoefficient(_VoxelCoefficient):
     shape: Annotated[tuple[int, ...] | None, read_by(read.per_axis(read.whole(1)))] = None
     dtype: Annotated[str | None, read_by(_dtype)] = None
     columns: Annotated[tuple[int | str, ...] | None, read_by(_columns)] = None
-    format: Word | None = None
+    format: Annotated[str | None, read_by(read.one_of(*FORMATS))] = None
     crop: Annotated[dict[str, tuple[int, int]], read_by(_crop)] = Field(default_factory=dict)
     dataset: Name | None = None
     units: Name | None = None

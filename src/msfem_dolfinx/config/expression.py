@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -13,6 +14,8 @@ from msfem_dolfinx.config.formula import tree
 from msfem_dolfinx.config.formula.parser import parse
 from msfem_dolfinx.config.formula.tree import Node
 from msfem_dolfinx.config.messages import describe, shorten
+
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 @dataclass(frozen=True)
@@ -44,12 +47,12 @@ def make_expression(value: Any, parameters: Mapping[str, float] | None = None) -
         return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if is_ufl(value):
+    if _is_ufl(value):
         from msfem_dolfinx.config.formula.from_ufl import translate
 
         expression = Expression(translate(value), "<UFL expression>")
     elif isinstance(value, str):
-        expression = Expression(parse(value, parameters or {}), value.strip())
+        expression = Expression(parse(value, parameters or {}), _number_or_text(value))
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):
         expression = Expression(tree.number(value), float(value))  # type: ignore[arg-type]
     elif callable(value):
@@ -63,7 +66,12 @@ def make_expression(value: Any, parameters: Mapping[str, float] | None = None) -
     return expression
 
 
-def is_ufl(value: object) -> bool:
+def _number_or_text(text: str) -> float | str:
+    """A number means the same with quotes as without."""
+    return float(text) if _NUMBER.fullmatch(text.strip()) else text.strip()
+
+
+def _is_ufl(value: object) -> bool:
     # Whoever made a UFL expression has imported UFL, and nobody else should pay for that.
     module = sys.modules.get("ufl.core.expr")
     return module is not None and isinstance(value, module.Expr)

@@ -63,7 +63,8 @@ class Field:
     def enclose(self, lower: ArrayLike, upper: ArrayLike) -> tuple[Array, Array] | None:
         """Bounds (n,) of the values on the closed boxes with corners (n, d); None for a callable.
 
-        They hold to rounding, may be loose or infinite, and say nothing of points that give NaN.
+        They hold to rounding and may be loose or infinite. They say nothing of points that give
+        NaN or divide by zero.
         """
         if not isinstance(self._source, Program):
             return None

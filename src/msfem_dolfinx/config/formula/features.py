@@ -25,7 +25,8 @@ _FACE_LAYER = 1e-10  # the part of a box's width that counts as its face
 _BISECTIONS = 34  # per axis, which reaches that width
 _PARTS_PER_BOX = 64
 _BOXES_PER_SEARCH = 512
-_SAMPLE_AT = 0.5 - np.pi / 200  # off centre, since formulas are often singular at round numbers
+# Off the centre and the diagonals, where formulas are often singular.
+_SAMPLE_AT = 0.5 + np.array([-np.pi, np.e, -np.sqrt(2)]) / 200
 
 _SMOOTH = ("add", "sub", "mul", "neg", "where", "and", "or", "not")
 _STEPPED = ("lt", "le", "eq", "sign", "floor", "ceil", "round")
@@ -92,8 +93,7 @@ class FeatureSearch:
         columns = [i for i, axis in enumerate(self.program.axes) if axis in self.program.root.axes]
         for column in columns * _BISECTIONS:
             box, lower, upper = _halve(box, lower, upper, column)
-            values = self._floored(self.program.evaluate(_sample(lower, upper)))
-            found[box[(values < least[box]) | (values > most[box]) | np.isnan(values)]] = True
+            found[box[self._has_witness(lower, upper, least[box], most[box])]] = True
             low, high, roughness = self._survey(lower, upper)
             excess = np.maximum(least[box] - low, high - most[box])
             # On a part that is all but linear, the sample has told what there is to tell.
@@ -103,6 +103,19 @@ class FeatureSearch:
             keep = keep[_most_promising(box[keep], excess[keep], lower[keep])]
             box, lower, upper = box[keep], lower[keep], upper[keep]
         return found
+
+    def _has_witness(
+        self, lower: Array, upper: Array, least: Array, most: Array
+    ) -> NDArray[np.bool_]:
+        def is_outside(points: Array) -> NDArray[np.bool_]:
+            values = self._floored(self.program.evaluate(points))
+            return (values < least) | (values > most) | np.isnan(values)
+
+        points = _sample(lower, upper)
+        if (outside := is_outside(points)).any():
+            # A value at a lone point, as from x == 0.5 or 0/0, changes no integral.
+            outside &= is_outside(points + 4 * np.spacing(points) * (upper > lower))
+        return outside
 
     def _term_size(self, points: Array) -> Array:
         """The size of the formula near the points (n, d) if nothing cancelled or decayed.
@@ -178,14 +191,15 @@ def _roughness(node: Node, operands: list[Interval], result: Interval) -> Values
 
 
 def _sample(lower: Array, upper: Array) -> Array:
-    return lower + _SAMPLE_AT * (upper - lower)
+    return lower + _SAMPLE_AT[: lower.shape[1]] * (upper - lower)
 
 
 def _halve(
     box: NDArray[np.intp], lower: Array, upper: Array, column: int
 ) -> tuple[NDArray[np.intp], Array, Array]:
-    """Cuts each part across one axis, unless it is flat along it, as a face is."""
-    wide = np.flatnonzero(upper[:, column] > lower[:, column])
+    """Cuts each part across one axis, unless it is flat along it, as a face is, or nearly so."""
+    width = upper[:, column] - lower[:, column]
+    wide = np.flatnonzero(width > 16 * np.spacing(np.abs(lower[:, column])))
     second_lower, first_upper = lower[wide], upper.copy()
     middle = (lower[wide, column] + upper[wide, column]) / 2
     second_lower[:, column] = first_upper[wide, column] = middle

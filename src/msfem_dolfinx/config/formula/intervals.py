@@ -47,7 +47,7 @@ def step_interval(
     """One step's interval from those of its operands."""
     name = node.operation
     if node.value is not None:
-        return Interval(np.float64(node.value), np.float64(node.value), np.isnan(node.value))
+        return Interval(np.float64(node.value), np.float64(node.value), ~np.isfinite(node.value))
     if not operands:
         return Interval(lower[:, axes.index(name)], upper[:, axes.index(name)])
 
@@ -61,6 +61,8 @@ def step_interval(
         operands = [Interval(np.clip(low, start, end), np.clip(high, start, end))]
     elif name == "pow" and not _is_whole(operands[1]):
         may_be_nan = may_be_nan | (operands[0].low < 0)
+    elif name in ("div", "mod"):
+        may_be_nan = may_be_nan | (operands[1].nearest == 0)
 
     if name in _RULES:
         low, high = _RULES[name](*operands)
@@ -69,6 +71,7 @@ def step_interval(
         high = OPERATIONS[name](*(operand.high for operand in operands))
         if name in _DECREASING:
             low, high = high, low
+    may_be_nan = may_be_nan | ~np.isfinite(high - low)  # an infinity can turn into NaN later
     return Interval(np.fmax(low, -np.inf), np.fmin(high, np.inf), may_be_nan)  # NaN: no bound
 
 
@@ -108,8 +111,9 @@ def _power(base: Interval, exponent: Interval) -> Range:
     power = OPERATIONS["pow"]
     if not _is_whole(exponent):
         positive = Interval(np.maximum(base.low, 0.0) + 0.0, np.maximum(base.high, 0.0) + 0.0)
-        may_be_whole = np.floor(exponent.high) >= exponent.low
-        return _unless((base.low < 0) & may_be_whole, _corners(power, positive, exponent))
+        # A negative base gives NaN, unless the exponent is whole or the base infinite.
+        may_be_real = (np.floor(exponent.high) >= exponent.low) | np.isinf(base.low)
+        return _unless((base.low < 0) & may_be_real, _corners(power, positive, exponent))
     if exponent.low % 2 == 0:
         return _corners(power, Interval(base.nearest + 0.0, base.farthest + 0.0), exponent)
     return _unless((exponent.low < 0) & (base.nearest == 0), _corners(power, base, exponent))
