@@ -20,7 +20,10 @@ from msfem_dolfinx.media.readers.volume import check_loadable
 _LINE = re.compile(r"(.*)\n?")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#+(?:[,;]|$))|%|//|--(?![\d.])|!)")
 _WORD = re.compile(r"[^\s,;|\"']+")
-_MISSING = re.compile(r"n/?a|null|none|-+|\?|#N/A|#[A-Z/0]+[!?]", re.IGNORECASE)
+_NUMERIC = re.compile(r"[-+\N{MINUS SIGN}]?\.?\d")
+_MISSING = re.compile(
+    r"[+-]?(nan|inf|infinity)|n/?a|null|none|-+|\?|#N/A|#[A-Z/0]+[!?]", re.IGNORECASE
+)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", None: "spaces"}
 
@@ -33,8 +36,10 @@ class Table:
         values: All numbers, row after row.
         widths: How many each row has.
         lines: The line number of each row.
-        header: The last line of text above the numbers, split like them.
+        header: The column names, if a heading has them.
         maybe_decimal: Whether each row, such as `1,5`, could be one number as well as two.
+        faults: For each column that holds text, the message about its first such cell.
+        skipped: The line numbers of the headings.
         notes: How the file was read.
     """
 
@@ -43,22 +48,28 @@ class Table:
     lines: np.ndarray
     header: tuple[str, ...]
     maybe_decimal: bool
+    faults: dict[int, str]
+    skipped: tuple[int, ...]
     notes: tuple[str, ...]
 
 
-def parse_table(path: Path) -> Table:
-    """Read every number, or raise InputError with the line that stands in the way."""
+def parse_table(path: Path, allow_text: bool = False) -> Table:
+    """Read every number, or raise InputError with the line that stands in the way.
+
+    With `allow_text`, other cells become NaN; the caller must check `faults` for what it uses.
+    """
     text = read_text(path)
+    last = text[-1000:].rstrip().rpartition("\n")[2]
     titles: list[tuple[int, str]] = []
     for number, line in _lines(text):
-        if not _is_title(line):
+        if not _is_title(line, last, bool(titles)):
             break
         titles.append((number, line))
     else:
         raise InputError(f"{path}: holds no rows of numbers")
     opening = [line for _, line in islice(_lines(text), len(titles), len(titles) + 1000)]
     separator = _separator(opening)
-    parser = _Parser(path, separator)
+    parser = _Parser(path, separator, allow_text)
     values, widths, lines = array("d"), array("q"), array("q")
     for number, line in islice(_lines(text), len(titles), None):
         if row := parser.row(number, line):
@@ -68,13 +79,23 @@ def parse_table(path: Path) -> Table:
             check_loadable(path, len(values))
     parser.check_decimal_mark()
 
-    header = tuple(parser.fields(titles[-1][1])) if titles else ()
+    headings = [tuple(parser.fields(line)) for _, line in titles] or [()]
+    header = next((names for names in headings if len(names) == widths[0] > 1), headings[-1])
+    if separator == "," and not parser.marks:
+        _refuse_split_decimals(path, opening, lines[0], widths[0] == 2 * len(header) > 2)
     mark = ", with decimal commas" if parser.marks.get(",") else ""
     notes = [f"table: {len(widths):,} rows, separated by {_SEPARATORS[separator]}{mark}"]
     notes += [f"line {number} skipped as a heading: {excerpt(line)}" for number, line in titles[:3]]
     pairs = separator == "," and len(header) != 2 and all(map(_is_pair, opening))
     return Table(
-        np.frombuffer(values), np.array(widths), np.array(lines), header, pairs, tuple(notes)
+        np.frombuffer(values),
+        np.array(widths),
+        np.array(lines),
+        header,
+        pairs,
+        parser.faults,
+        tuple(number for number, _ in titles),
+        tuple(notes),
     )
 
 
@@ -86,14 +107,32 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
             yield number, line.partition(" #")[0] if " # " in line else line
 
 
-def _is_title(line: str) -> bool:
-    """Whether a line is text. A row of numbers with a slip in it is not, and gets refused."""
-    words = _WORD.findall(line)
-    numeric = [parse_number(word) is not None or bool(_MISSING.fullmatch(word)) for word in words]
-    if re.match(r"[+-]?\.?\d", words[0]) or numeric[0]:
-        names = [word for word in words if word[0].isalpha() and parse_number(word) is None]
-        return 2 * len(names) > len(words) and not all(numeric)
-    return len(words) < 3 or not all(numeric[1:])
+def _is_title(line: str, last: str, below_title: bool) -> bool:
+    """Whether a line is a heading. A row of numbers with a slip in it is not, and gets refused."""
+    kinds = _kinds(line)
+    if "n" in kinds and kinds == _kinds(last):
+        return False
+    if set(kinds) == {"?"}:
+        return below_title and len(kinds) > 1  # A row of units, such as `-,-,-`.
+    if kinds[0] == "t":
+        return len(kinds) < 3 or "t" in kinds[1:] or len(kinds) != len(_kinds(last))
+    return 2 * kinds.count("t") > len(kinds)
+
+
+def _kinds(line: str) -> str:
+    """A letter per word: n if it starts like a number, ? for a missing value, t for text."""
+    return "".join(
+        "n" if _NUMERIC.match(word) else "?" if _MISSING.fullmatch(word) else "t"
+        for word in _WORD.findall(line)
+    )
+
+
+def _refuse_split_decimals(path: Path, rows: list[str], line: int, twice_header: bool) -> None:
+    if twice_header or any(re.search(r"\d,0\d", row) for row in rows):
+        raise InputError(
+            f"{path}, from line {line}: commas seem to mark decimals or thousands as well as to "
+            "separate fields; use decimal points, or semicolons between fields"
+        )
 
 
 def _is_pair(line: str) -> bool:
@@ -120,8 +159,9 @@ def _separator(lines: list[str]) -> str | None:
 class _Parser:
     """Turns lines into numbers, and watches that one decimal mark is used throughout."""
 
-    def __init__(self, path: Path, separator: str | None) -> None:
-        self.path, self.separator = path, separator
+    def __init__(self, path: Path, separator: str | None, allow_text: bool) -> None:
+        self.path, self.separator, self.allow_text = path, separator, allow_text
+        self.faults: dict[int, str] = {}
         self.marks: dict[str, tuple[int, str]] = {}
         self._proven: set[str] = set()
 
@@ -150,7 +190,11 @@ class _Parser:
             cause = f"{excerpt(field)} is not a number" if field else "the cell is empty"
             if re.fullmatch(r"[+-]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?", field):
                 cause += "; save the table without thousands separators"
-            raise InputError(f"{self.path}, line {number}, field {column + 1}: {cause}")
+            fault = f"{self.path}, line {number}, field {column + 1}: {cause}"
+            if not self.allow_text:
+                raise InputError(fault)
+            self.faults.setdefault(column, fault)
+            return np.nan
         for mark in ".,":
             if mark in field:
                 self.marks.setdefault(mark, (number, field))

@@ -52,6 +52,6 @@ class FlatFile:
         data = os.pread(self._file.fileno(), length, start)
         while len(data) < length:
             if not (more := os.pread(self._file.fileno(), length - len(data), start + len(data))):
-                raise InputError(f"{self._file.name}: the file was cut short while in use")
+                raise InputError(f"{self._file.name}: the file is cut short")
             data += more
         block[...] = np.ndarray(block.shape, self.dtype, data, strides=strides)

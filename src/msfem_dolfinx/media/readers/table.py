@@ -18,7 +18,7 @@ _KIND = "text table"
 def read_table(spec: FileCoefficient, box_dim: int | None) -> Volume:
     if spec.shape is not None:
         flat_layout(spec.file, spec.shape, spec.order)
-    table = parse_table(spec.file)
+    table = parse_table(spec.file, allow_text=spec.columns is not None)
     if spec.columns is None and spec.shape is None:
         return _matrix(spec, table)
     if spec.columns is None and spec.shape and math.prod(spec.shape) == len(table.values):
@@ -37,13 +37,22 @@ def _matrix(spec: FileCoefficient, table: Table) -> Volume:
             f"`shape`, and `columns` if a row is one voxel (`shape: [{width}, {height}]` reads "
             "them as a matrix)"
         )
+    if width > 2 and height > 1 and np.array_equal(rows[0], np.arange(width)):
+        raise InputError(
+            f"{spec.file}, line {table.lines[0]}: 0, 1, 2, ... may be column numbers; remove the "
+            "line, or give `shape` if they are values"
+        )
     values = rows.ravel() if 1 in rows.shape and len(spec.order or "x") == 1 else rows
     order, _ = flat_layout(spec.file, values.shape[::-1], spec.order)
     if values.ndim == 1:
         note = "no `shape` given: the values form a 1D medium"
     else:
         note = f"no `shape` given: each line is a row along {order[1]}, the first at {order[0]}min"
-    return Volume(values, order, _KIND, notes=(*table.notes, note))
+    warnings = [
+        f"{spec.file}: line {line} was taken for a heading; give `shape` to have the count checked."
+        for line in table.skipped[-1:]
+    ]
+    return Volume(values, order, _KIND, notes=(*table.notes, note), warnings=tuple(warnings))
 
 
 def _flat(spec: FileCoefficient, table: Table, shape: tuple[int, ...]) -> Volume:
@@ -65,16 +74,19 @@ def _row_per_voxel(spec: FileCoefficient, table: Table) -> Volume:
     shape = spec.shape or (height,)
     order, sizes = flat_layout(spec.file, shape, spec.order)
     if height != math.prod(shape):
+        if table.faults and height == math.prod(shape) + 1:
+            raise InputError(table.faults[min(table.faults)])
         unit = "numbers" if spec.columns is None else "rows"
         odd = np.flatnonzero(table.widths[:-1] != np.median(table.widths))
         raise InputError(
             f"{spec.file}: has {len(table.values):,} numbers in {height:,} rows, but the shape "
             f"{join(shape)} needs {math.prod(shape):,} {unit}"
             + (f"; line {table.lines[odd[0]]} has {table.widths[odd[0]]}" if len(odd) else "")
+            + "".join(f"; line {line} was taken for a heading" for line in table.skipped[-1:])
         )
     rows = _rectangle(spec, table)
     width, dim = rows.shape[1], len(shape)
-    if spec.columns is None or 1 not in spec.columns:
+    if 1 not in (spec.columns or ()):
         _refuse_maybe_decimal(spec, table)
     warnings: tuple[str, ...] = ()
     if spec.columns is None:
@@ -85,6 +97,8 @@ def _row_per_voxel(spec: FileCoefficient, table: Table) -> Volume:
             )
         warnings = (f"{spec.file}: with no `columns`, the {dim} columns are a diagonal tensor.",)
     columns = [_column(spec, table, width, column) for column in spec.columns or range(width)]
+    for column in set(columns) & set(table.faults):
+        raise InputError(table.faults[column])
     tensors = {dim * dim: (dim, dim), dim: (dim,), 1: ()}
     if len(columns) not in tensors:
         raise InputError(
@@ -111,7 +125,12 @@ def _column(spec: FileCoefficient, table: Table, width: int, column: int | str) 
             f"{spec.file}: has no column {column}; `columns` count from 0 to {width - 1}"
         )
     names = [name.casefold() for name in table.header]
-    if len(names) != width or names.count(column.casefold()) != 1:
+    if names and len(names) != width:
+        raise InputError(
+            f"{spec.file}, line {table.skipped[-1]}: the header has {len(names)} names, but the "
+            f"rows have {width} values; give `columns` by number"
+        )
+    if names.count(column.casefold()) != 1:
         known = f"its header has {', '.join(table.header)}" if names else "it has no header"
         raise InputError(f"{spec.file}: cannot tell which column is {column!r}: {known}")
     return names.index(column.casefold())

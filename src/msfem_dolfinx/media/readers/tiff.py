@@ -96,7 +96,7 @@ class _Pages:
 def read_tiff(spec: FileCoefficient, box_dim: int | None) -> Volume:
     path = spec.file
     try:
-        data = _open(path)
+        data, (spacing, unit) = _open(path), _calibration(path)
     except InputError:
         raise
     except Exception as error:  # A damaged directory can fail anywhere in the parser.
@@ -106,20 +106,38 @@ def read_tiff(spec: FileCoefficient, box_dim: int | None) -> Volume:
         raise InputError(f"{path}: `order: {order}` does not fit an image of shape {data.shape}")
     volume = array_volume(path, data, f"TIFF, {data.dtype.name}", order, spec.shape)
     pages = (f"pages: {order[0]} grows with the page number",) if len(order) == 3 else ()
-    return replace(volume, labels=True, notes=(row_note(order), *pages))
+    volume = replace(volume, labels=True, notes=(row_note(order), *pages))
+    if unit is None:
+        return volume
+    sizes = dict(zip(order, spacing[-len(order) :], strict=True))
+    counts = zip(volume.axes, volume.shape, strict=True)
+    faces = tuple(sizes[axis] * np.arange(count + 1.0) for axis, count in counts)
+    return replace(volume, faces=faces, units=f"lengths in {unit}")
+
+
+def _calibration(path: Path) -> tuple[tuple[float, ...], str | None]:
+    """ImageJ's size of pages, rows and columns, and its unit. Others hold a print size."""
+    with tifffile.TiffFile(path) as file:
+        metadata = file.imagej_metadata or {}
+        columns, rows = file.pages.first.resolution
+    unit, depth = metadata.get("unit"), float(metadata.get("spacing", 1))
+    if unit in (None, "pixel", "pixels") or not all(0 < n < np.inf for n in (depth, rows, columns)):
+        return (), None
+    return (depth, 1 / rows, 1 / columns), str(unit).replace("\\u00B5", "\N{MICRO SIGN}")
 
 
 def _open(path: Path) -> Blocks:
     with tifffile.TiffFile(path) as file:
         series, first = file.series[0], file.pages.first
-        sizes = {axis: n for axis, n in zip(series.axes, series.shape, strict=True) if n > 1}
-        stacking = {axis: n for axis, n in sizes.items() if axis not in "YXS"}
-        if len(stacking) > 1 or ("C" in stacking and not file.is_imagej):
+        sizes = zip(series.axes, series.shape, strict=True)
+        stacking = [(axis, n) for axis, n in sizes if n > 1 and axis not in "YXS"]
+        # ImageJ metadata with no axes given call the pages channels.
+        if len(stacking) > 1 or ("C" in dict(stacking) and not file.is_imagej):
             raise InputError(
                 f"{path}: has the axes {series.axes} of sizes {series.shape}; save one channel "
                 "at one time as a stack of its own"
             )
-        depth = next(iter(stacking.values()), 1)
+        depth = stacking[0][1] if stacking else 1
         plain = first.samplesperpixel == 1 and first.bitspersample % 8 == 0
         if plain and len(file.series) == 1 and series.dataoffset is not None:
             # Large ImageJ stacks list only their first page, so this is not just a short cut.

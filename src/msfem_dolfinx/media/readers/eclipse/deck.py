@@ -92,17 +92,16 @@ class Deck:
 
     def _read(self, path: Path, parents: tuple[Path, ...]) -> None:
         tokens = Tokens(path, _KNOWN)
-        skipping = False
         for keyword in tokens.keywords():
-            if skipping or keyword in ("SKIP", "SKIP100"):
-                skipping = keyword != "ENDSKIP"
+            if keyword in ("SKIP", "SKIP100"):
+                tokens.skip_to("ENDSKIP")
             elif keyword == "INCLUDE":
                 self._include(tokens, (*parents, path.resolve()))
             elif keyword in _LATER_SECTIONS:
                 self._finished = True
             elif keyword != "ENDINC":
                 self._apply(keyword, tokens)
-            if self._finished or (keyword == "ENDINC" and not skipping):
+            if self._finished or keyword == "ENDINC":
                 return
 
     def _apply(self, keyword: str, tokens: Tokens) -> None:
@@ -131,7 +130,7 @@ class Deck:
         elif keyword == "PATHS":
             self._aliases |= {str(items[0]): str(items[-1]) for items in tokens.records()}
         elif keyword == "TITLE":
-            tokens.skip_line()
+            tokens.skip_title()
         elif keyword.startswith("RPT") or keyword == "MAPUNITS":
             tokens.skip_record()  # These hold words that would pass for keywords.
         elif keyword not in ("RUNSPEC", "GRID", "ECHO", "NOECHO"):
@@ -230,7 +229,7 @@ class Deck:
             elif keyword == "COPY" and source in _CELL_ARRAYS & set(self.arrays):
                 self._cells(target, place)[box] = self.arrays[source][box]
             elif keyword != "COPY" and (keyword == "EQUALS" or self._has_values(target)):
-                if (value := parse_number(items[1])) is None:
+                if (value := parse_number(items[1])) is None or not math.isfinite(value):
                     raise place.error(f"{excerpt(items[1])} is not a number")
                 cells = self._cells(target, place)
                 with np.errstate(all="ignore"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from array import array
 from collections.abc import Collection, Iterator
@@ -63,8 +64,10 @@ class Tokens:
                 self._keyword, self._rest = first[0].upper(), line[first.end() :]
                 yield self._keyword
                 self._rest = ""
-            elif first and first[0].strip("'\",;").upper() in self._known and line.count("/") == 0:
-                self._keyword = first[0].strip("'\",;").upper()
+            elif first and (name := first[0].strip("'\",;").upper()) in self._known:
+                if "/" in line:
+                    raise self.place.error(f"is not a known keyword, yet it acts on {name}")
+                self._keyword = name
                 raise self.place.error("a keyword must stand alone, without quotes or separators")
 
     def expect_keyword(self) -> None:
@@ -79,9 +82,21 @@ class Tokens:
                 )
             return
 
-    def skip_line(self) -> None:
-        self._rest = ""
-        self._line()
+    def skip_title(self) -> None:
+        """Pass over one line of free text, unless a keyword shows that there is none."""
+        while (line := self._line()) is not None:
+            text = line.partition("--")[0].strip()
+            if text.upper() in self._known and line == self._lines[self._number - 1]:
+                self._number -= 1
+            if text:
+                return
+
+    def skip_to(self, keyword: str) -> None:
+        start = self.place
+        while (line := self._line()) is not None:
+            if line.partition("--")[0].strip().upper() == keyword:
+                return
+        raise start.error(f"no {keyword} follows in this file")
 
     def file_name(self) -> str:
         """A record of one path, whose slashes do not end it."""
@@ -115,6 +130,7 @@ class Tokens:
         start, values = self.place, array("d")
         for tokens in self._record():
             plain = parse_plain(tokens)
+            plain = plain if plain is None or math.isfinite(sum(plain)) else None
             runs = [] if plain is not None else [self._run(token) for token in tokens]
             if len(values) + len(plain or ()) + sum(count for count, _ in runs) > limit:
                 raise self.place.error(
@@ -130,7 +146,7 @@ class Tokens:
     def _run(self, token: str) -> tuple[int, float]:
         count, text = self._repeated(token)
         value = parse_number(text) if text else np.nan
-        if value is None:
+        if value is None or (text and not math.isfinite(value)):
             hint = "; decks use decimal points, and spaces between values" if "," in text else ""
             raise self.place.error(f"{excerpt(token)} is not a number{hint}")
         return count, value
