@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -15,9 +15,12 @@ from msfem_dolfinx.parallel import together
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.result import Result
 from msfem_dolfinx.runtime import one_thread
+from msfem_dolfinx.workflows.check import check as check_workflow
 from msfem_dolfinx.workflows.result import Outcome
+from msfem_dolfinx.workflows.run import run as run_workflow
+from msfem_dolfinx.workflows.upscale import upscale as upscale_workflow
 
-type PathLike = str | os.PathLike[str]
+type PathLike = str | Path
 type ConfigSource = PathLike | Mapping[str, Any] | Config
 type Workflow = Callable[[Config, MPI.Intracomm, Progress], Outcome]
 
@@ -45,9 +48,7 @@ def run(
         InputError: On every rank, if the config, its data or the folder is unusable.
         OSError: On every rank, if the result cannot be written.
     """
-    from msfem_dolfinx.workflows.run import run as workflow
-
-    return _solve("run", workflow, config, comm, output, overrides, progress, overwrite)
+    return _solve("run", run_workflow, config, comm, output, overrides, progress, overwrite)
 
 
 def upscale(
@@ -63,20 +64,16 @@ def upscale(
 
     The arguments and exceptions are those of `run`.
     """
-    from msfem_dolfinx.workflows.upscale import upscale as workflow
-
-    return _solve("upscale", workflow, config, comm, output, overrides, progress, overwrite)
+    return _solve("upscale", upscale_workflow, config, comm, output, overrides, progress, overwrite)
 
 
 def check(
     config: ConfigSource, *, comm: MPI.Intracomm | None = None, overrides: Sequence[str] = ()
 ) -> list[str]:
     """Validate the input; return lines on how it was understood and on the cost. Collective."""
-    from msfem_dolfinx.workflows.check import check as workflow
-
     comm = MPI.COMM_WORLD if comm is None else comm
     with one_thread():
-        return workflow(_load(config, overrides, comm), comm)
+        return check_workflow(_load(config, overrides, comm), comm)
 
 
 def _load(source: ConfigSource, overrides: Sequence[str], comm: MPI.Comm) -> Config:

@@ -150,14 +150,16 @@ def _check(arguments: argparse.Namespace) -> int:
 
 
 def _example(arguments: argparse.Namespace) -> int:
-    from msfem_dolfinx.config.examples import example_names, example_path, example_text
+    from msfem_dolfinx.config import examples
 
     if arguments.name is None:
-        _say("\n".join(example_names()))
+        names = examples.example_names()
+        width = max(map(len, names))
+        _say("\n".join(f"{name:<{width}}  {examples.example_description(name)}" for name in names))
     elif arguments.path:
-        _say(str(example_path(arguments.name)))
+        _say(str(examples.example_path(arguments.name)))
     else:
-        _say(example_text(arguments.name).rstrip("\n"))
+        _say(examples.example_text(arguments.name).rstrip("\n"))
     return DONE
 
 

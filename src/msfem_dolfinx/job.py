@@ -39,10 +39,7 @@ def run_job(command: Callable[[], int], petsc_options: Sequence[str], needs_dolf
             expected += (OutputError,)
             _restore_signals()
             _check_launcher()
-        status = command()
-        if needs_dolfinx:
-            _warn_of_unused(petsc_options)
-        return status
+        return command()
     except expected as error:
         status = BAD_INPUT if isinstance(error, InputError) else FAILED
         everyone_failed = meeting is None or _all_arrive(meeting)
@@ -100,16 +97,6 @@ def _check_launcher() -> None:
             f"{started} ranks were started, but MPI sees one: the launcher belongs to another MPI "
             "than mpi4py's. Use the mpirun of the environment that has DOLFINx."
         )
-
-
-def _warn_of_unused(petsc_options: Sequence[str]) -> None:
-    """PETSc itself passes over a mistyped option in silence."""
-    from petsc4py import PETSc
-
-    database = PETSc.Options()
-    names = [word for word in petsc_options if word.startswith(("-ksp_", "-pc_"))]
-    if world_rank() == 0 and (unused := [name for name in names if not database.used(name)]):
-        _complain(f"warning: PETSc did not use {', '.join(unused)}")
 
 
 def _all_arrive(comm: MPI.Comm) -> bool:

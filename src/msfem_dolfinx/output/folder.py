@@ -10,6 +10,7 @@ from __future__ import annotations
 import errno
 import fcntl
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -27,6 +28,8 @@ from msfem_dolfinx.parallel import on_root, together
 
 _STAGING = ".msfem-staging"
 _READY = ".msfem-ready"
+# How a resolved config names what it cannot record. Equal names do not mean equal objects.
+_PYTHON_OBJECT = re.compile(r"'<(array of|callable|UFL) ")
 
 
 class OutputError(OSError):
@@ -186,6 +189,8 @@ def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
             yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
     elif old != new:
         yield key or "every key"
+    elif _PYTHON_OBJECT.search(repr(new)):
+        yield f"{key} for all one can tell, as it is a Python object"
 
 
 def _move_into_place(folder: Path) -> None:

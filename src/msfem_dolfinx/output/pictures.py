@@ -79,19 +79,25 @@ def draw_layers(image: Image, layers: Sequence[str], title: str | None = None) -
 
 
 def draw_convergence(summary: Mapping[str, Any]) -> Figure:
-    """The relative bound against the tolerance, and the indicators that steered the run."""
+    """What the tolerance limits, the indicators that steered the run, and the sizes."""
     history = summary["history"]
-    iterations = [step["iteration"] for step in history]
-    figure, (bound, parts, sizes) = _panels(1, 3, 3.4, 3.0)
+    figure, (goal, parts, sizes) = _panels(1, 3, 3.4, 3.0)
+    # Upscaling adapts once per direction, each from iteration 0: those lines are left apart.
+    restarts = [place for place, step in enumerate(history) if place and not step["iteration"]]
 
     def plot(axes: Axes, label: str, values: Sequence[float | None]) -> None:
-        series = np.array(values, dtype=float)
-        if (series > 0).any():
-            axes.plot(iterations, np.where(series > 0, series, np.nan), "o-", label=label)
+        points = np.array([range(len(history)), values], dtype=float)
+        points[1, points[1] <= 0] = np.nan
+        if np.isfinite(points[1]).any():
+            axes.plot(*np.insert(points, restarts, np.nan, axis=1), "o-", label=label)
 
-    plot(bound, "bound", [step["relative_error_bound"] for step in history])
-    if tolerance := (summary["config"].get("adapt") or {}).get("tolerance"):
-        bound.axhline(tolerance, color="0.3", linestyle="--", label="tolerance")
+    bounds = [step["relative_error_bound"] for step in history]
+    widths = [step.get("measure", bound) for step, bound in zip(history, bounds, strict=True)]
+    plot(goal, "error bound", bounds)
+    if widths != bounds:
+        plot(goal, "interval width", widths)
+    if tolerance := _tolerance(summary):
+        goal.axhline(tolerance, color="0.3", linestyle="--", label="tolerance")
     plot(parts, "bound", [step["error_bound"] for step in history])
     indicators = [step.get("indicators") or {} for step in history]
     for name in dict.fromkeys(name for step in indicators for name in step):
@@ -99,17 +105,25 @@ def draw_convergence(summary: Mapping[str, Any]) -> Figure:
     for name in ("fine_cells", "coarse_dofs", "elements"):
         plot(sizes, name.replace("_", " "), [step.get(name) for step in history])
 
-    for axes, title in [(bound, "Relative error bound"), (parts, "Indicators"), (sizes, "Size")]:
+    for axes, title in [(goal, "Relative accuracy"), (parts, "Indicators"), (sizes, "Size")]:
         if axes.lines:
             axes.set_yscale("log")
             axes.legend()
         axes.set(title=title, xlabel="iteration")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.grid(alpha=0.3)
-    bound.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    bound.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
-    bound.yaxis.set_minor_formatter(NullFormatter())
+    if goal.lines:
+        low, high = goal.get_ylim()
+        goal.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+        goal.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+        goal.yaxis.set_minor_formatter(NullFormatter())
     return figure
+
+
+def _tolerance(summary: Mapping[str, Any]) -> float | None:
+    sections = ("upscale", "adapt") if "effective" in summary else ("adapt",)
+    given = [(summary["config"].get(section) or {}).get("tolerance") for section in sections]
+    return next(filter(None, given), None)
 
 
 def _panels(
@@ -130,7 +144,7 @@ def _panels(
 
 def _draw_curve(axes: Axes, image: Image, layer: str) -> None:
     values, style = image.layers[layer], _STYLES[layer]
-    borders = np.linspace(*image.box[:, 0], len(values) + 1)
+    borders = np.linspace(image.box[0, 0], image.box[1, 0], len(values) + 1)
     axes.plot((borders[:-1] + borders[1:]) / 2, values, linewidth=1)
     if isinstance(_scale(values, style), LogNorm):
         axes.set_yscale("log")
@@ -148,7 +162,9 @@ def _draw_plane(axes: Axes, image: Image, layer: str) -> None:
         "aspect": "auto",
     }
     scale = _scale(values, style)
-    shown = axes.imshow(np.maximum(values.T, scale.vmin), style.colours, scale, **placement)
+    shown = axes.imshow(
+        np.clip(values.T, scale.vmin or 0.0, None), style.colours, scale, **placement
+    )
     if style.shows_elements:
         axes.imshow(_outlines(image.layers["element"].T), **placement)
     gap = 0.04 * np.sqrt(values.shape[1] / values.shape[0])

@@ -17,7 +17,7 @@ type Rows = Iterator[tuple[str, str]]
 _WIDTH = 100
 _MEANING = {
     "strict": "the true error cannot exceed the bound; every integral is exact",
-    "quadrature": "the true error cannot exceed the bound, up to checked quadrature of formulas",
+    "quadrature": "the true error cannot exceed the bound, up to checked quadrature",
     "none": "this is an estimate, and the true error may be larger",
 }
 
@@ -56,6 +56,8 @@ def format_summary(summary: Summary) -> str:
 def _bound(summary: Summary) -> Rows:
     if guarantee := summary.get("guarantee"):
         yield "guarantee", f"{guarantee}: {_MEANING[guarantee]}"
+    if summary.get("effective"):
+        return  # the norms are those of the first load alone
     if _is_number(summary.get("energy_norm")):
         yield "energy norm", f"{summary['energy_norm']:.6g}"
     bound, lower = summary.get("error_bound"), summary.get("error_lower_bound")
@@ -108,7 +110,7 @@ def _cost(summary: Summary) -> Rows:
         stages = ", ".join(f"{s} {timings[s]:.2f} s" for s in ("offline", "online") if s in timings)
         text = f"{timings['total']:.2f} s on {_count(summary['ranks'], 'rank')} ({stages})"
         if memory := summary.get("peak_memory_bytes"):
-            text += f", peak memory {memory / 2**20:,.0f} MiB"
+            text += f", peak memory {memory / 2**20:,.0f} MiB in all"
         yield "cost", text
 
 
