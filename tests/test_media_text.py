@@ -108,6 +108,7 @@ def test_columns_give_tensors(read):
         ("1.5,,7\n1,2,3\n", {}, "line 1, field 2: the cell is empty"),
         ("n/a,2,3\n1,2,3\n", {}, "line 1, field 1: 'n/a' is not a number"),
         ("x,2,3\n1,2,3\n", {}, "line 1, field 1: 'x' is not a number"),
+        ("about 1.5,2,3\n1,2,3\n", {}, "line 1, field 1: 'about 1.5' is not a number"),
         ("1.5,2\n1_0,2\n", {}, "line 2, field 1"),
         ("1.5,2\n#N/A,2\n3,4\n", {}, "line 2, field 1"),
         ("1.5,2\n3,?\n", {"columns": 1}, "line 2, field 2"),

@@ -110,12 +110,15 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 def _is_title(line: str, last: str, below_title: bool) -> bool:
     """Whether a line is a heading. A row of numbers with a slip in it is not, and gets refused."""
     kinds = _kinds(line)
-    if "n" in kinds and kinds == _kinds(last):
+    usual = _kinds(last)
+    if "n" in kinds and kinds == usual:
+        return False
+    if kinds.count("n") == usual.count("n") > max(1, kinds.count("t")):
         return False
     if set(kinds) == {"?"}:
         return below_title and len(kinds) > 1  # A row of units, such as `-,-,-`.
     if kinds[0] == "t":
-        return len(kinds) < 3 or "t" in kinds[1:] or len(kinds) != len(_kinds(last))
+        return len(kinds) < 3 or "t" in kinds[1:] or len(kinds) != len(usual)
     return 2 * kinds.count("t") > len(kinds)
 
 
