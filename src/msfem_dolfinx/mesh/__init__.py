@@ -1,0 +1,1 @@
+"""Coarse meshes and the fine grids of their elements. Dimension and cell shape end here."""

@@ -1,0 +1,217 @@
+"""The box mesh that a config and its medium ask for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import islice
+from math import gcd, prod
+
+import numpy as np
+
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.media import Medium
+from msfem_dolfinx.mesh import sizes
+from msfem_dolfinx.mesh.boxes import BoxMesh
+from msfem_dolfinx.mesh.coarse import Resolution
+from msfem_dolfinx.mesh.layout import Layout, Lines, Span
+from msfem_dolfinx.mesh.sizes import BasisGrid, whole
+
+_MOST_LINES = 2000
+_LEAST_ELEMENTS = 4
+
+
+def create_box_mesh(config: Config, medium: Medium, periodic: bool) -> tuple[BoxMesh, BasisGrid]:
+    features = _features(config, medium)
+    splits = _voxel_splits(config, medium)
+    voxel_cells = None
+    if medium.faces is not None:
+        voxel_cells = prod((len(f) - 1) * r for f, r in zip(medium.faces, splits, strict=True))
+    degree = sizes.basis_degree(config, medium.dim, voxel_cells)
+    counts = _given_counts(config, medium, periodic) or [
+        _default_count(config, medium, axis, splits[axis], degree, features, periodic)
+        for axis in range(medium.dim)
+    ]
+    lines = [_lines(medium, axis, counts[axis], splits[axis]) for axis in range(medium.dim)]
+    lines, coarser = _with_basis_cells(config, medium, lines)
+
+    size = max(np.diff(axis.breaks).max() / axis.split for axis in lines)
+    scale = None if medium.piecewise_constant else medium.scale()
+    cells = prod((len(axis.breaks) - 1) * axis.split for axis in lines)
+    resolution = Resolution(0, sizes.flux_degree(config, medium.dim, degree, cells))
+    refinement = sizes.flux_refinement(config, medium.dim, size / resolution.degree, scale)
+    lines = [replace(axis, split=axis.split * refinement) for axis in lines]
+    layout = _layout(config, medium, lines, features, periodic)
+    return BoxMesh(layout, resolution), BasisGrid(coarser * refinement, degree)
+
+
+def _features(config: Config, medium: Medium) -> dict[str, np.ndarray]:
+    """The (2, d) corners of removed boxes and slits, by config key, cut to the domain."""
+    features = {}
+    taken = {"all", *(name + end for name in medium.axes for end in ("min", "max"))}
+    for kind, flat_axes in (("remove", 0), ("slits", 1)):
+        for name, given in getattr(config.domain, kind).items():
+            key, corners = f"domain.{kind}.{name}", np.sort(np.array(given, dtype=float), axis=0)
+            if name in taken:
+                raise config.error(key, f"the name '{name}' is already that of a boundary part")
+            taken.add(name)
+            if corners.shape != medium.box.shape:
+                raise config.error(key, f"needs two corners of {medium.dim} coordinates")
+            flat = corners[0] == corners[1]
+            if flat.sum() != flat_axes:
+                shape = "be flat along exactly one axis" if flat_axes else "have a volume"
+                raise config.error(key, f"must {shape}")
+            if ((corners[1] <= medium.box[0]) | (corners[0] >= medium.box[1])).any():
+                raise config.error(key, "does not reach into the domain")
+            features[key] = corners.clip(*medium.box)
+    return features
+
+
+def _voxel_splits(config: Config, medium: Medium) -> list[int]:
+    if medium.faces is None:
+        if config.fine.refine is not None:
+            raise config.error(
+                "fine.refine", "splits voxels, and a formula has none; use fine.size"
+            )
+        return [1] * medium.dim
+    if config.fine.size is not None:
+        return [whole(np.diff(faces).max() / config.fine.size) for faces in medium.faces]
+    return [config.fine.refine or 1] * medium.dim
+
+
+def _given_counts(config: Config, medium: Medium, periodic: bool) -> list[int]:
+    given = config.coarse.cells
+    if given is None:
+        return []
+    counts = [given] * medium.dim if isinstance(given, int) else list(given)
+    if len(counts) != medium.dim:
+        axes = ", ".join(medium.axes)
+        raise config.error("coarse.cells", f"has {len(counts)} counts for the axes {axes}")
+    if periodic and min(counts) < 2:
+        raise config.error("coarse.cells", "periodic conditions need 2 elements along each axis")
+    return counts
+
+
+def _default_count(
+    config: Config,
+    medium: Medium,
+    axis: int,
+    split: int,
+    degree: int,
+    features: dict[str, np.ndarray],
+    periodic: bool,
+) -> int:
+    lengths = medium.box[1] - medium.box[0]
+    cells_per_element = config.fine.cells or sizes.ELEMENT_NODES[medium.dim] / degree
+    least = max(round(_LEAST_ELEMENTS * lengths[axis] / lengths.max()), 2 if periodic else 1)
+    if medium.faces is not None:
+        voxels = len(medium.faces[axis]) - 1
+        count = max(round(voxels * split / cells_per_element), min(least, voxels), 1 + periodic)
+        if count > voxels:
+            count = voxels * max(gcd(count // voxels, split), 1 + (periodic and voxels == 1))
+    else:
+        size = config.fine.size or sizes.default_size(medium.dim, medium.scale())
+        count = max(round(lengths[axis] / size / cells_per_element), least)
+        count = (
+            _nearest(count, least, lambda n: _repeats(medium, axis, n, size), 2 * count) or count
+        )
+    return _nearest(count, least, _follows(medium, axis, features), _MOST_LINES) or count
+
+
+def _repeats(medium: Medium, axis: int, count: int, size: float) -> bool:
+    """Whether so many elements are copies of each other, with whole cells of the given size."""
+    width = (medium.box[1, axis] - medium.box[0, axis]) / count
+    ratios = np.array([width / size, width / medium.period[axis] if medium.period else 1.0])
+    return bool(np.allclose(ratios, np.round(ratios), rtol=1e-9))
+
+
+def _nearest(count: int, least: int, suits: Callable[[int], bool], reach: int) -> int | None:
+    candidates = range(max(least, count // 2), count + reach + 1)
+    return next(filter(suits, sorted(candidates, key=lambda n: abs(np.log(n / count)))), None)
+
+
+def _follows(medium: Medium, axis: int, features: dict[str, np.ndarray]) -> Callable[[int], bool]:
+    wanted = np.array([corners[:, axis] for corners in features.values()]).ravel()
+    return lambda count: _positions(_lines(medium, axis, count, 1), wanted) is not None
+
+
+def _positions(lines: Lines, coordinates: np.ndarray) -> list[int] | None:
+    """The coarse lines at the given coordinates, or None if one is missing."""
+    gaps = np.abs(lines.coordinates - coordinates[:, None])
+    found = (gaps.min(axis=1) <= 1e-10 * np.ptp(lines.breaks)).all()
+    return gaps.argmin(axis=1).tolist() if found else None
+
+
+def _lines(medium: Medium, axis: int, count: int, split: int) -> Lines:
+    name = medium.axes[axis]
+    if medium.faces is None:
+        return Lines(
+            name, np.linspace(*medium.box[:, axis], count + 1), np.arange(count + 1), split
+        )
+    faces = medium.faces[axis]
+    voxels = len(faces) - 1
+    pieces = whole(count / voxels)
+    breaks = np.interp(np.arange(voxels * pieces + 1) / pieces, np.arange(voxels + 1), faces)
+    return Lines(
+        name, breaks, np.arange(count + 1) * voxels * pieces // count, whole(split / pieces)
+    )
+
+
+def _with_basis_cells(
+    config: Config, medium: Medium, lines: list[Lines]
+) -> tuple[list[Lines], int]:
+    """Apply `fine`. Also returns how many cells make one basis cell, where that exceeds a voxel."""
+    fine = config.fine
+    if medium.faces is None:
+        size = fine.size or sizes.default_size(medium.dim, medium.scale())
+        return [
+            replace(a, split=fine.cells or whole(np.diff(a.breaks)[0] / size)) for a in lines
+        ], 1
+    voxels = max(int(np.diff(axis.cuts).max()) for axis in lines)
+    coarser = 1
+    if fine.cells is not None:
+        lines = [replace(a, split=whole(fine.cells / np.diff(a.cuts).max())) for a in lines]
+        coarser = max(voxels // fine.cells, 1)
+    elif fine.size is not None:
+        coarser = max(int(fine.size / max(np.diff(f).max() for f in medium.faces) + 1e-9), 1)
+    return lines, 1 if config.basis.kind == "enriched" else coarser
+
+
+def _layout(
+    config: Config,
+    medium: Medium,
+    lines: Sequence[Lines],
+    features: dict[str, np.ndarray],
+    periodic: bool,
+) -> Layout:
+    if periodic and features:
+        raise config.error(next(iter(features)), "is not offered with periodic conditions")
+    spans: dict[str, dict[str, Span]] = {"remove": {}, "slits": {}}
+    for key, corners in features.items():
+        ends = []
+        for axis, along in enumerate(lines):
+            positions = _positions(along, corners[:, axis])
+            if positions is None:
+                raise config.error(key, _misfit(medium, axis, along, corners[:, axis], features))
+            ends.append(positions)
+        _, kind, name = key.split(".", 2)
+        spans[kind][name] = tuple(end[0] for end in ends), tuple(end[1] for end in ends)
+    layout = Layout(lines, spans["remove"], spans["slits"], periodic)
+    if layout.removed and not layout.roots():
+        raise config.error("domain.remove", "leaves nothing of the domain")
+    return layout
+
+
+def _misfit(
+    medium: Medium, axis: int, lines: Lines, ends: np.ndarray, features: dict[str, np.ndarray]
+) -> str:
+    counts = list(islice(filter(_follows(medium, axis, features), range(1, _MOST_LINES)), 5))
+    advice = (
+        f"coarse.cells along {lines.name} could be {', '.join(map(str, counts))}, ..."
+        if counts
+        else f"no count below {_MOST_LINES} would do, so move it"
+    )
+    where = " and ".join(f"{end:g}" for end in np.unique(ends))
+    return (
+        f"{len(lines)} elements along {lines.name} cannot follow {lines.name} = {where}; {advice}"
+    )

@@ -1,0 +1,132 @@
+"""Patches around the elements of a box mesh."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.mesh.fine import ARTIFICIAL, FineMesh, Patch
+from msfem_dolfinx.mesh.grid import BoxGrid, box_topology, lattice_points, strided, unit_axis
+from msfem_dolfinx.mesh.layout import Layout, Lines
+from msfem_dolfinx.mesh.topology import Topology
+
+_VOID = -2
+
+
+def create_box_patch(
+    layout: Layout, element: Element, level: int, thickness: float, stride: int
+) -> Patch:
+    """The element's grid, continued outward by at least `thickness` where the domain goes on."""
+    own = element.grid.coarsened(stride)
+    assert isinstance(own, BoxGrid)
+    nodes, roots, inner = [], [], []
+    for axis, lines in enumerate(layout.lines):
+        inside = element.frame.origin[axis] + element.frame.axes[axis, axis] * own.nodes[axis]
+        (below, roots_below), (above, roots_above) = (
+            _layer(lines, layout.periodic, element.root[axis], level, stride, edge, step, thickness)
+            for edge, step in ((inside[0], -1), (inside[-1], 1))
+        )
+        nodes.append(np.concatenate([below[::-1], inside, above]))
+        middle = [element.root[axis]] * (len(inside) - 1)
+        roots.append(np.array([*roots_below[::-1], *middle, *roots_above]))
+        inner.append((len(below), len(below) + len(middle)))
+
+    # A table over the few roots in reach decides all that is not geometry.
+    first = [int(along[0]) for along in roots]
+    shape = tuple(int(along[-1] - along[0]) + 1 for along in roots)
+    barriers = np.full((*shape, len(shape), 2), ARTIFICIAL)
+    for at in np.ndindex(shape):
+        root = tuple(a + b for a, b in zip(at, first, strict=True))
+        if layout.void(root) is not None:
+            barriers[at] = _VOID
+            continue
+        for axis, end in np.ndindex(len(shape), 2):
+            if (part := layout.barrier(root, axis, 2 * end - 1)) is not None:
+                barriers[*at, axis, end] = layout.parts.index(part)
+    relative = tuple(tuple((along - along[0]).tolist()) for along in roots)
+    topology, vertices, cells, labels = _connect(relative, barriers.tobytes(), tuple(inner))
+    congruent = all(isinstance(unit_axis(along), int) for along in nodes)
+    return Patch(
+        FineMesh(topology, lattice_points(nodes)[vertices], None, congruent), cells, labels
+    )
+
+
+def _layer(
+    lines: Lines,
+    periodic: bool,
+    root: int,
+    level: int,
+    stride: int,
+    edge: float,
+    step: int,
+    thickness: float,
+) -> tuple[list[float], list[int]]:
+    """Nodes going outward from `edge`; the root of the cell up to each, then of the one beyond."""
+    nodes: list[float] = []
+    roots: list[int] = []
+    while periodic or 0 <= root < len(lines):
+        along = strided(lines.nodes(root, level), stride)[::step]
+        slack = 1e-9 * abs(along[-1] - along[0])
+        for node in along[step * (along - (nodes[-1] if nodes else edge)) > slack].tolist():
+            if (abs(nodes[-1] - edge) if nodes else 0.0) >= thickness - slack:
+                return nodes, [*roots, root]
+            nodes.append(node)
+            roots.append(root)
+        root += step
+    return nodes, [*roots, root]
+
+
+@lru_cache(maxsize=64)
+def _connect(
+    roots: tuple[tuple[int, ...], ...], table: bytes, inner: tuple[tuple[int, int], ...]
+) -> tuple[Topology, np.ndarray | slice, np.ndarray, np.ndarray]:
+    """The patch's topology, its vertices in the full lattice, its inner cells and its labels.
+
+    `roots` gives the root of each cell along each axis, with one cell more at either end.
+    """
+    dim = len(roots)
+    counts = tuple(len(along) - 2 for along in roots)
+    full = box_topology(counts)
+    barriers = np.frombuffer(table, dtype=int).reshape(*(r[-1] + 1 for r in roots), dim, 2)
+    along = [np.array(r) for r in roots]
+    of_cell = barriers[np.ix_(*(r[1:-1] for r in along))]
+    labels = np.empty((*counts, full.cell.side_count), dtype=int)
+    for side, vertices in enumerate(full.cell.entities[dim - 1]):
+        corners = full.cell.vertices[vertices]
+        axis = int(np.ptp(corners, axis=0).argmin())
+        end = int(corners[0, axis])
+        leaves_root = along[axis][1:-1] != along[axis][2 * end :][: counts[axis]]
+        leaves_root = leaves_root.reshape([-1 if a == axis else 1 for a in range(dim)])
+        labels[..., side] = np.where(leaves_root, of_cell[..., axis, end], ARTIFICIAL)
+    labels[of_cell[..., 0, 0] == _VOID] = _VOID
+    labels = labels.reshape(len(full), -1)
+    cells = np.arange(len(full)).reshape(counts)[tuple(slice(*span) for span in inner)].ravel()
+
+    shared = full.facet_slots[full.facet_slots[:, 1] >= 0]
+    is_open = (labels.ravel()[shared] == ARTIFICIAL).all(axis=1)
+    if is_open.all():
+        return full, slice(None), cells, labels[full.facet_cells(full.boundary)]
+    topology, lattice, kept = _glue(full, shared[is_open], cells[0])
+    on_boundary = labels[kept][topology.facet_cells(topology.boundary)]
+    return topology, lattice, np.searchsorted(kept, cells), on_boundary
+
+
+def _glue(full: Topology, joints: np.ndarray, seed: int) -> tuple[Topology, np.ndarray, np.ndarray]:
+    """Join cells across the given pairs of facet slots only, and keep the piece around `seed`."""
+
+    def pieces(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
+        graph = coo_array((np.ones(first.size), (first.ravel(), second.ravel())), (size, size))
+        return connected_components(graph, directed=False)[1]
+
+    cell = full.cell
+    cells, sides = np.divmod(joints, cell.side_count)
+    corners = cells[..., None] * len(cell.vertices) + np.array(cell.entities[cell.dim - 1])[sides]
+    piece = pieces(cells[:, 0], cells[:, 1], len(full))
+    kept = np.flatnonzero(piece == piece[seed])
+    glued = pieces(corners[:, 0], corners[:, 1], full.cells.size).reshape(full.cells.shape)[kept]
+    _, first, vertices = np.unique(glued, return_index=True, return_inverse=True)
+    return Topology(cell, vertices.reshape(glued.shape)), full.cells[kept].ravel()[first], kept

@@ -1,0 +1,179 @@
+"""What the rest of the program knows about a coarse mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, Self
+
+import numpy as np
+
+from msfem_dolfinx.mesh.fine import FineMesh, Patch
+from msfem_dolfinx.mesh.grid import Grid
+from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity
+
+type Key = tuple[int, ...]
+
+
+@dataclass(frozen=True, order=True)
+class Resolution:
+    """The fine grid of a root element: its base grid halved `level` times, and the degree."""
+
+    level: int
+    degree: int
+
+    def meet(self, other: Resolution) -> Resolution:
+        """The finest space that is contained in both."""
+        return Resolution(min(self.level, other.level), min(self.degree, other.degree))
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The affine map x = origin + axes @ xi, with origin (d,) and axes (d, dim)."""
+
+    origin: np.ndarray
+    axes: np.ndarray
+
+    def map(self, points: np.ndarray) -> np.ndarray:
+        return self.origin + points @ self.axes.T
+
+    def invert(self, points: np.ndarray) -> np.ndarray:
+        return (points - self.origin) @ np.linalg.pinv(self.axes).T
+
+    def sub_frame(self, cell: ReferenceCell, entity: SubEntity) -> Frame:
+        corners = self.map(cell.embed(entity, np.eye(entity[0] + 1, entity[0], k=-1)))
+        return Frame(corners[0], (corners[1:] - corners[0]).T)
+
+
+@dataclass(frozen=True, eq=False)
+class Entity:
+    """A vertex, edge or face of the coarse mesh, with the fine space of its traces.
+
+    That space is nested in the space of every element that touches the entity.
+
+    Attributes:
+        key: Starts with the dimension, is equal on all ranks, and is shared by periodic images.
+        depth: How many times a root element was halved to give an element of this size.
+        elements: The ascending numbers of the elements that have it as a sub-entity. The rank
+            of the first owns it.
+        parts: The boundary parts whose closure holds it.
+        sides: For each side, the entity that holds it: the side itself, or a larger one where
+            the side hangs.
+    """
+
+    key: Key
+    frame: Frame
+    grid: Grid
+    degree: int
+    depth: int
+    elements: tuple[int, ...]
+    parts: tuple[str, ...]
+    sides: tuple[Entity, ...]
+
+    @property
+    def cell(self) -> ReferenceCell:
+        return self.grid.cell
+
+    @property
+    def dim(self) -> int:
+        return self.grid.cell.dim
+
+    @cached_property
+    def closure(self) -> list[Entity]:
+        """The entities whose modes reach its boundary, in a fixed order."""
+        return self.reaching(range(len(self.sides)))
+
+    def reaching(self, sides: Iterable[int]) -> list[Entity]:
+        """The entities whose modes reach the given sides."""
+        holders = (self.sides[side] for side in sides)
+        return list(dict.fromkeys(found for e in holders for found in (*e.closure, e)))
+
+    def coincides(self, dim: int, holder: Entity) -> bool:
+        """Whether `holder` is this entity's own sub-entity of that dimension, not a larger one."""
+        return holder.dim == dim and (dim == 0 or holder.depth == self.depth)
+
+
+@dataclass(frozen=True, eq=False)
+class Face:
+    """The whole contact of an element with one neighbour. Tractions live here.
+
+    Attributes:
+        side: The element's side on which it lies; a side has several faces where the
+            neighbours are smaller.
+        entity: Its geometry and fine space; `elements` are the two that meet.
+    """
+
+    side: int
+    entity: Entity
+    neighbour: int
+
+
+@dataclass(frozen=True, eq=False)
+class Element(Entity):
+    """A cell of the coarse mesh. Its `key` outlasts the refinement of other elements.
+
+    Attributes:
+        root: The key of the unrefined element in which it lies.
+        side_parts: The boundary part of each side, or None inside the domain.
+        holders: For each sub-entity, the entity that holds it.
+        region: An index into the mesh's regions, where it has any.
+    """
+
+    index: int
+    root: Key
+    root_frame: Frame
+    side_parts: tuple[str | None, ...]
+    holders: Mapping[SubEntity, Entity]
+    faces: tuple[Face, ...]
+    region: int | None = None
+
+    def fine_mesh(self, stride: int = 1) -> FineMesh:
+        """The element's fine cells in space, coarsened by `stride`."""
+        reference = self.grid.coarsened(stride).mesh
+        regions = None if self.region is None else np.full(len(reference.topology), self.region)
+        points = self.frame.map(reference.points)
+        return FineMesh(reference.topology, points, regions, reference.congruent)
+
+    @property
+    def size(self) -> float:
+        """The longest of the edges that meet at the first vertex."""
+        return float(np.linalg.norm(self.frame.axes, axis=0).max())
+
+    def own_entities(self) -> Iterator[tuple[SubEntity, Entity]]:
+        """The sub-entities that do not hang."""
+        return ((at, e) for at, e in self.holders.items() if self.coincides(at[0], e))
+
+
+class CoarseMesh(Protocol):
+    """Elements numbered so that neighbours are near, and built only when a rank asks for them.
+
+    Attributes:
+        box: (2, d) corners of the bounding box.
+        parts: The names of the boundary parts.
+    """
+
+    cell: ReferenceCell
+    box: np.ndarray
+    parts: tuple[str, ...]
+
+    def __len__(self) -> int: ...
+
+    def element(self, index: int) -> Element: ...
+
+    def patch(self, element: Element, thickness: float, stride: int = 1) -> Patch:
+        """The element's fine cells, coarsened by `stride`, and a layer of like cells around."""
+
+    def ancestor(self, key: Key) -> Element:
+        """The geometry and fine grid of an element that may since have been halved."""
+
+    def resolution(self, root: Key) -> Resolution: ...
+
+    def with_resolutions(self, changed: Mapping[Key, Resolution]) -> Self:
+        """The same elements, with other fine grids in some roots."""
+
+    def refined(self, keys: Iterable[Key]) -> Self:
+        """Halve the elements with these keys, where the mesh can have hanging nodes."""
+
+    def floating_pieces(self, anchored: frozenset[str]) -> list[np.ndarray]:
+        """A point in each connected piece of the domain that touches none of the given parts."""

@@ -1,0 +1,26 @@
+"""From a config to its medium and coarse mesh."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.media import Medium, create_medium
+from msfem_dolfinx.mesh.box_config import create_box_mesh
+from msfem_dolfinx.mesh.coarse import CoarseMesh
+from msfem_dolfinx.mesh.sizes import BasisGrid
+
+
+@dataclass(frozen=True)
+class Domain:
+    medium: Medium
+    mesh: CoarseMesh
+    basis_grid: BasisGrid
+
+
+def create_domain(config: Config, comm: MPI.Intracomm, periodic: bool = False) -> Domain:
+    """Collective."""
+    medium = create_medium(config, comm)
+    return Domain(medium, *create_box_mesh(config, medium, periodic))

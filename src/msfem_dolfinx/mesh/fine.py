@@ -1,0 +1,130 @@
+"""Fine cells placed in space: the mesh of one element or patch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from msfem_dolfinx.mesh.reference import ReferenceCell
+from msfem_dolfinx.mesh.topology import Topology
+
+ARTIFICIAL = -1
+"""The label of a patch's boundary facets that lie inside the domain."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Affine images of a reference cell: x = origin + jacobian @ xi.
+
+    Attributes:
+        origins: (cells, d).
+        jacobians: (cells, d, cell.dim), or a leading 1 when all cells are translates.
+        regions: (cells,) indices into the coarse mesh's regions, where it has any.
+    """
+
+    cell: ReferenceCell
+    origins: np.ndarray
+    jacobians: np.ndarray
+    regions: np.ndarray | None = None
+
+    @classmethod
+    def from_corners(
+        cls, cell: ReferenceCell, corners: np.ndarray, regions: np.ndarray | None = None
+    ) -> Cells:
+        """From (cells, vertices per cell, d) coordinates."""
+        edges = corners[:, cell.axis_vertices] - corners[:, :1]
+        return cls(cell, corners[:, 0], edges.transpose(0, 2, 1), regions)
+
+    def __len__(self) -> int:
+        return len(self.origins)
+
+    def __getitem__(self, chosen: np.ndarray | slice) -> Cells:
+        jacobians = self.jacobians if len(self.jacobians) == 1 else self.jacobians[chosen]
+        regions = None if self.regions is None else self.regions[chosen]
+        return Cells(self.cell, self.origins[chosen], jacobians, regions)
+
+    def map(self, points: np.ndarray) -> np.ndarray:
+        """(cells, n, d) images of (n, cell.dim) reference points."""
+        return self.origins[:, None, :] + points @ self.jacobians.transpose(0, 2, 1)
+
+    @cached_property
+    def measures(self) -> np.ndarray:
+        """(cells,) lengths, areas or volumes; 1 for points."""
+        if self.jacobians.shape[1] == self.cell.dim:
+            scales = np.abs(np.linalg.det(self.jacobians))
+        else:
+            scales = np.sqrt(np.linalg.det(self.jacobians.transpose(0, 2, 1) @ self.jacobians))
+        return np.broadcast_to(scales * self.cell.volume, len(self))
+
+    @cached_property
+    def diameters(self) -> np.ndarray:
+        corners = self.cell.vertices @ self.jacobians.transpose(0, 2, 1)
+        distances = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
+        return np.broadcast_to(distances.max(axis=(1, 2)), len(self))
+
+    @property
+    def centres(self) -> np.ndarray:
+        return self.map(self.cell.vertices.mean(axis=0, keepdims=True))[:, 0]
+
+    def bounding_boxes(self) -> tuple[np.ndarray, np.ndarray]:
+        corners = self.map(self.cell.vertices)
+        return corners.min(axis=1), corners.max(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class FineMesh:
+    """Connected fine cells.
+
+    Attributes:
+        points: (vertices, d) coordinates.
+        regions: (cells,) as in `Cells`.
+        congruent: Whether all cells are translates of the first.
+    """
+
+    topology: Topology
+    points: np.ndarray
+    regions: np.ndarray | None = None
+    congruent: bool = False
+
+    @cached_property
+    def cells(self) -> Cells:
+        cell, vertices = self.topology.cell, self.topology.cells
+        if not self.congruent:
+            return Cells.from_corners(cell, self.points[vertices], self.regions)
+        first = Cells.from_corners(cell, self.points[vertices[:1]])
+        return Cells(cell, self.points[vertices[:, 0]], first.jacobians, self.regions)
+
+    def facets(self, numbers: np.ndarray) -> Cells:
+        """The given facets, as cells of one dimension less."""
+        corners = self.points[self.topology.facet_nodes(1, numbers)]
+        return Cells.from_corners(self.topology.cell.side_cell, corners)
+
+    def node_points(self, degree: int, nodes: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """(nodes, d) coordinates of Lagrange nodes."""
+        if degree == 1 or not self.topology.cell.dim:
+            return self.points[nodes]
+        reference = self.topology.cell.nodes(degree)
+        cells, local = np.divmod(self.topology.node_slots(degree)[nodes], len(reference))
+        chosen = self.cells[cells]
+        return chosen.origins + (chosen.jacobians @ reference[local, :, None])[:, :, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """An element with a layer of its surroundings, cut at the domain's boundary.
+
+    Attributes:
+        inner: The patch's cells that make up the element, in the element's own order.
+        labels: For each facet of `mesh.topology.boundary`, an index into the coarse mesh's
+            `parts`, or `ARTIFICIAL`.
+    """
+
+    mesh: FineMesh
+    inner: np.ndarray
+    labels: np.ndarray
+
+    def inner_nodes(self, element: Topology, degree: int) -> np.ndarray:
+        """The patch's number of each node of the element."""
+        return self.mesh.topology.dofmap(degree)[self.inner].ravel()[element.node_slots(degree)]

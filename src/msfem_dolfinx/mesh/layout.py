@@ -1,0 +1,122 @@
+"""The unrefined mesh of a box: coarse lines per axis, removed boxes, slits and periodicity."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+type Root = tuple[int, ...]
+"""An unrefined element's position along each axis. On periodic meshes it may lie beyond the box."""
+
+type Span = tuple[Root, Root]
+"""A box between coarse lines: the lower and the upper line along each axis."""
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """One axis: the coarse lines, and the base fine grid between them.
+
+    Attributes:
+        breaks: Coordinates that every fine grid has as nodes: voxel faces, or the coarse lines.
+        cuts: The positions in `breaks` of the coarse lines.
+        split: Fine cells between two breaks at level 0.
+    """
+
+    name: str
+    breaks: np.ndarray
+    cuts: np.ndarray
+    split: int
+
+    def __len__(self) -> int:
+        return len(self.cuts) - 1
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        return self.breaks[self.cuts]
+
+    def cell_count(self, root: int, level: int) -> int:
+        at = root % len(self)
+        return int(self.cuts[at + 1] - self.cuts[at]) * self.split * 2**level
+
+    def nodes(self, root: int, level: int) -> np.ndarray:
+        """The fine nodes of one root interval, continued periodically beyond the box."""
+        turns, at = divmod(root, len(self))
+        breaks = self.breaks[self.cuts[at] : self.cuts[at + 1] + 1]
+        steps = np.arange(self.cell_count(root, level) + 1) / (self.split * 2**level)
+        shift = turns * (self.breaks[-1] - self.breaks[0])
+        return np.interp(steps, np.arange(len(breaks)), breaks) + shift
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Which roots exist, and what boundary lies between two of them."""
+
+    lines: Sequence[Lines]
+    removed: Mapping[str, Span] = field(default_factory=dict)
+    slits: Mapping[str, Span] = field(default_factory=dict)
+    periodic: bool = False
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(lines) for lines in self.lines)
+
+    @cached_property
+    def parts(self) -> tuple[str, ...]:
+        sides = [lines.name + end for lines in self.lines for end in ("min", "max")]
+        return () if self.periodic else (*sides, *self.removed, *self.slits)
+
+    def wrap(self, root: Root) -> Root:
+        if not self.periodic:
+            return root
+        return tuple(at % count for at, count in zip(root, self.shape, strict=True))
+
+    def void(self, root: Root) -> str | None:
+        """The name of the part that bounds the void at this position; None for an element."""
+        if self.periodic:
+            return None
+        for lines, at, count in zip(self.lines, root, self.shape, strict=True):
+            if not 0 <= at < count:
+                return lines.name + ("min" if at < 0 else "max")
+        for name, (lower, upper) in self.removed.items():
+            if all(low <= at < high for low, at, high in zip(lower, root, upper, strict=True)):
+                return name
+        return None
+
+    def barrier(self, root: Root, axis: int, step: int) -> str | None:
+        """The boundary part met on stepping from an element by +1 or -1 along an axis."""
+        beyond = self.void((*root[:axis], root[axis] + step, *root[axis + 1 :]))
+        if beyond is not None:
+            return beyond
+        line = root[axis] + (step > 0)
+        for name, (lower, upper) in self.slits.items():
+            across = (lower[a] <= at < upper[a] for a, at in enumerate(root) if a != axis)
+            if lower[axis] == upper[axis] == line and all(across):
+                return name
+        return None
+
+    def roots(self) -> list[Root]:
+        return [root for root in product(*map(range, self.shape)) if self.void(root) is None]
+
+    def floating_roots(self, anchored: frozenset[str]) -> list[Root]:
+        """A root of each connected piece that touches none of the given parts."""
+        if not self.removed and not self.slits:
+            return [] if anchored else [(0,) * len(self.shape)]
+        numbers = {root: number for number, root in enumerate(self.roots())}
+        ground = len(numbers)
+        links = [(ground, ground)]
+        for (root, number), axis, step in product(numbers.items(), range(len(self.shape)), (-1, 1)):
+            part = self.barrier(root, axis, step)
+            if part is None:
+                links.append((number, numbers[*root[:axis], root[axis] + step, *root[axis + 1 :]]))
+            elif part in anchored:
+                links.append((number, ground))
+        graph = coo_array((np.ones(len(links)), np.transpose(links)), shape=(ground + 1,) * 2)
+        pieces = connected_components(graph, directed=False)[1]
+        loose = {pieces[n]: root for root, n in numbers.items() if pieces[n] != pieces[ground]}
+        return list(loose.values())

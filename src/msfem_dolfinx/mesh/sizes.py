@@ -1,0 +1,74 @@
+"""Fine grid sizes and degrees where the config leaves them open."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import ceil
+
+from msfem_dolfinx.config import Config
+
+MAX_DEGREE = {1: 4, 2: 4, 3: 2}
+ELEMENT_NODES = {1: 96, 2: 48, 3: 10}
+"""Nodes along an element's edge that balance the local against the coarse cost."""
+
+_FORMULA_DEGREE = {1: 4, 2: 3, 3: 2}
+_CELLS_PER_WAVELENGTH = {1: 12, 2: 8, 3: 5}
+_FLUX_NODES_PER_WAVELENGTH = {1: 48, 2: 9, 3: 6}
+_FEW_CELLS = {1: 10**6, 2: 250_000, 3: 14_000}
+
+
+@dataclass(frozen=True)
+class BasisGrid:
+    """The grid of the basis functions: every `stride`-th line of the elements' fine grids."""
+
+    stride: int
+    degree: int
+
+
+def whole(ratio: float) -> int:
+    """The least count of at least `ratio`, forgiving its rounding error."""
+    return max(1, ceil(ratio * (1 - 1e-9)))
+
+
+def default_size(dim: int, scale: float) -> float:
+    return scale / _CELLS_PER_WAVELENGTH[dim]
+
+
+def basis_degree(config: Config, dim: int, voxel_cells: int | None) -> int:
+    """`voxel_cells` is the number of fine cells of a voxel medium, and None for a formula."""
+    if config.fine.degree is not None:
+        return _checked(config, "fine.degree", config.fine.degree, dim)
+    if voxel_cells is None:
+        return _FORMULA_DEGREE[dim]
+    return 2 if voxel_cells <= _FEW_CELLS[dim] else 1
+
+
+def flux_degree(config: Config, dim: int, degree: int, cells: int) -> int:
+    """The enriched basis shares its space with the flux; the others get a more accurate flux."""
+    if config.basis.kind == "enriched":
+        return degree
+    if config.estimator.degree is not None:
+        if config.estimator.degree < degree:
+            raise config.error("estimator.degree", f"must be at least the fine degree, {degree}")
+        return _checked(config, "estimator.degree", config.estimator.degree, dim)
+    wanted = 4 if dim == 1 else degree + (cells <= 4 * _FEW_CELLS[dim])
+    return min(max(wanted, config.basis.order or 1), MAX_DEGREE[dim])
+
+
+def flux_refinement(config: Config, dim: int, spacing: float, scale: float | None) -> int:
+    """Flux cells per basis cell edge.
+
+    `spacing` is the basis cell's size over the flux degree, and `scale` the medium's wavelength,
+    or None where the basis grid follows A exactly.
+    """
+    if config.basis.kind == "enriched":
+        return 1
+    if config.estimator.refine is not None:
+        return config.estimator.refine
+    return 1 if scale is None else whole(spacing * _FLUX_NODES_PER_WAVELENGTH[dim] / scale)
+
+
+def _checked(config: Config, key: str, degree: int, dim: int) -> int:
+    if degree > MAX_DEGREE[dim]:
+        raise config.error(key, f"{degree} is too high: the limit is {MAX_DEGREE[dim]} in {dim}D")
+    return degree

@@ -1,0 +1,132 @@
+"""How fine cells connect, and the numbering of degrees of freedom that follows from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from msfem_dolfinx.mesh.reference import ReferenceCell, lagrange_element
+
+_REMEMBERED = 192
+
+
+class Topology:
+    """Cells given by their vertices.
+
+    Two cells list the vertices that they share in the same order, so degrees of freedom on a
+    shared entity match without permutation.
+
+    Attributes:
+        cells: (cells, vertices per cell) vertex numbers in Basix order, all of 0..n-1 in use.
+    """
+
+    def __init__(self, cell: ReferenceCell, cells: np.ndarray) -> None:
+        self.cell = cell
+        self.cells = cells
+        self._derived: dict[Hashable, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def remember[T](self, key: Hashable, derive: Callable[[], T]) -> T:
+        """Keep data that depend on the connectivity alone for as long as the topology lives."""
+        value = self._derived.pop(key) if key in self._derived else derive()
+        self._derived[key] = value
+        if len(self._derived) > _REMEMBERED:
+            del self._derived[next(iter(self._derived))]
+        return value
+
+    def entities(self, dim: int) -> np.ndarray:
+        """(cells, entities per cell) numbers of the entities of one dimension."""
+        if dim == 0:
+            return self.cells
+        if dim == self.cell.dim:
+            return np.arange(len(self))[:, None]
+        return self.remember(("entities", dim), lambda: self._number_entities(dim))
+
+    def _number_entities(self, dim: int) -> np.ndarray:
+        corners = np.sort(self.cells[:, self.cell.entities[dim]], axis=2)
+        return number_rows(corners.reshape(-1, corners.shape[2])).reshape(len(self), -1)
+
+    @cached_property
+    def facets(self) -> np.ndarray:
+        return self.entities(self.cell.dim - 1)
+
+    @cached_property
+    def facet_slots(self) -> np.ndarray:
+        """(facets, 2) positions in `facets.ravel()` of both uses; the second is -1 outside."""
+        flat = self.facets.ravel()
+        slots = np.empty((flat.max() + 1, 2), dtype=np.int64)
+        slots[flat[::-1], 0] = np.arange(len(flat))[::-1]
+        slots[flat, 1] = np.arange(len(flat))
+        slots[slots[:, 0] == slots[:, 1], 1] = -1
+        return slots
+
+    @cached_property
+    def boundary(self) -> np.ndarray:
+        """The numbers of the facets that belong to one cell only, ascending."""
+        return np.flatnonzero(self.facet_slots[:, 1] < 0)
+
+    def facet_cells(self, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first cell of each facet, and the facet's local number there."""
+        return np.divmod(self.facet_slots[facets, 0], self.cell.side_count)
+
+    def dofmap(self, degree: int) -> np.ndarray:
+        """(cells, nodes per cell) numbers of the Lagrange nodes. Vertices keep their numbers."""
+        if degree == 1 or not self.cell.dim:
+            return self.cells
+        return self.remember(("dofmap", degree), lambda: self._number_nodes(degree))
+
+    def _number_nodes(self, degree: int) -> np.ndarray:
+        element = lagrange_element(self.cell, degree)
+        dofmap = np.empty((len(self), element.dim), dtype=np.int64)
+        offset = 0
+        for dim, local_nodes in enumerate(element.entity_dofs):
+            if count := len(local_nodes[0]):
+                entities = self.entities(dim)
+                dofmap[:, local_nodes] = offset + count * entities[:, :, None] + np.arange(count)
+                offset += count * (entities.max() + 1)
+        return dofmap
+
+    def node_count(self, degree: int) -> int:
+        return self.remember(("nodes", degree), lambda: int(self.dofmap(degree).max()) + 1)
+
+    def node_slots(self, degree: int) -> np.ndarray:
+        """For each node, one position in `dofmap(degree).ravel()`."""
+        return self.remember(
+            ("slots", degree), lambda: np.unique(self.dofmap(degree), return_index=True)[1]
+        )
+
+    def facet_nodes(self, degree: int, facets: np.ndarray) -> np.ndarray:
+        """(facets, nodes per facet) node numbers, in the order of the facet's own element."""
+        cells, sides = self.facet_cells(facets)
+        local = self.remember(("side nodes", degree), lambda: _side_nodes(self.cell, degree))
+        return self.dofmap(degree)[cells[:, None], local[sides]]
+
+    def node_mask(self, degree: int, facets: np.ndarray) -> np.ndarray:
+        """Which nodes lie in the closure of the given facets."""
+        mask = np.zeros(self.node_count(degree), dtype=bool)
+        mask[self.facet_nodes(degree, facets)] = True
+        return mask
+
+
+def _side_nodes(cell: ReferenceCell, degree: int) -> np.ndarray:
+    on_side = cell.side_cell.nodes(degree)
+    return np.array(
+        [
+            cell.shape_values(degree, cell.embed((cell.dim - 1, side), on_side)).argmax(axis=1)
+            for side in range(cell.side_count)
+        ]
+    )
+
+
+def number_rows(rows: np.ndarray) -> np.ndarray:
+    """Give equal rows of an integer matrix equal numbers, in lexicographic order."""
+    order = np.lexsort(rows.T[::-1])
+    ordered = rows[order]
+    numbers = np.empty(len(rows), dtype=np.int64)
+    numbers[order] = np.concatenate([[0], np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))])
+    return numbers
