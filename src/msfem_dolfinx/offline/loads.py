@@ -1,0 +1,83 @@
+"""The data of a problem: source, Dirichlet values and Neumann fluxes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.mesh.coarse import Element
+
+
+class Datum(Protocol):
+    """A function of position, such as a bound formula of the config."""
+
+    @property
+    def degree(self) -> int | None:
+        """The total degree, if it is a polynomial."""
+
+    @property
+    def constant(self) -> float | None: ...
+
+    @property
+    def key(self) -> str | None:
+        """Equal for equal functions; None where that cannot be told."""
+
+    @property
+    def where(self) -> str:
+        """The file and key, for messages."""
+
+    def __call__(self, points: np.ndarray, /) -> np.ndarray: ...
+
+    def hides_feature(
+        self, lower: np.ndarray, upper: np.ndarray, seen_min: np.ndarray, seen_max: np.ndarray, /
+    ) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class BoxSource:
+    """`value` inside a (2, d) box and zero outside. It is integrated exactly."""
+
+    box: np.ndarray
+    value: float
+
+
+@dataclass(frozen=True, eq=False)
+class Load:
+    """One set of data. Whatever is absent is zero.
+
+    Attributes:
+        gradient: On a periodic mesh, the (d,) mean gradient of the potential.
+    """
+
+    source: Datum | BoxSource | None = None
+    dirichlet: Mapping[str, Datum] = field(default_factory=dict)
+    neumann: Mapping[str, Datum] = field(default_factory=dict)
+    gradient: np.ndarray | None = None
+
+
+type Loads = Callable[[Element], Sequence[Load]]
+"""The loads to which an element's responses are computed. Cases are combinations of them."""
+
+
+def evaluate(datum: Datum | None, points: np.ndarray) -> np.ndarray:
+    """(n,) finite values at (n, d) points."""
+    if datum is None:
+        return np.zeros(len(points))
+    values = datum(points)
+    if not np.isfinite(values).all():
+        at = np.flatnonzero(~np.isfinite(values))[0]
+        raise InputError(f"{datum.where}: is {values[at]} at {describe_point(points[at])}")
+    return values
+
+
+def has_degree(datum: Datum | None, degree: int) -> bool:
+    """Whether it is a polynomial of at most that degree."""
+    return datum is None or (datum.degree is not None and datum.degree <= degree)
+
+
+def describe_point(point: np.ndarray) -> str:
+    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"

@@ -1,0 +1,114 @@
+"""Local results kept by the content of their inputs.
+
+Identical elements are thereby solved once, and an adaptive step solves only what it changed.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, MutableMapping, Sequence
+from hashlib import blake2b
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.media import Medium
+from msfem_dolfinx.mesh.fine import FineMesh
+from msfem_dolfinx.mesh.topology import Topology
+from msfem_dolfinx.offline.loads import BoxSource, Datum
+from msfem_dolfinx.parallel import exchange
+
+
+def digest(*parts: object) -> bytes:
+    """A name for arrays, and for other values whose `repr` identifies them."""
+    hasher = blake2b(digest_size=16)
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            hasher.update(repr(part.shape).encode())
+            hasher.update(np.ascontiguousarray(part))
+        else:
+            hasher.update(repr(part).encode())
+        hasher.update(b"|")
+    return hasher.digest()
+
+
+def medium_key(medium: Medium, mesh: FineMesh, stride: int = 1) -> bytes:
+    """Equal for fine meshes that are translates of each other in the same surroundings.
+
+    With a `stride` the cells may span several voxels.
+    """
+    cells, origin = mesh.cells, mesh.points[mesh.topology.cells[0, 0]]
+    size = float(np.abs(cells.jacobians).max())
+    shape = np.round(cells.jacobians / size, 11) + 0.0
+    surroundings = origin
+    if medium.piecewise_constant and stride == 1:
+        surroundings = medium.sample(cells.centres, cells.regions)
+    elif medium.period is not None:
+        surroundings = np.round(origin / medium.period % 1, 10) % 1
+    return digest(_topology_key(mesh.topology), f"{size:.11e}", shape, surroundings, cells.regions)
+
+
+def _topology_key(topology: Topology) -> bytes:
+    return topology.remember("digest", lambda: digest(topology.cell.name, topology.cells))
+
+
+def data_key(data: Sequence[Datum | BoxSource | None], mesh: FineMesh) -> bytes:
+    """Equal for data that look the same from translated fine meshes."""
+    keys: list[object] = []
+    lower, upper = mesh.points.min(axis=0), mesh.points.max(axis=0)
+    for datum in data:
+        if isinstance(datum, BoxSource):
+            inside = datum.box.clip(lower, upper) - lower
+            keys += [inside, datum.value] if (inside[1] > inside[0]).all() else [0.0]
+        elif datum is None or datum.constant is not None:
+            keys.append(0.0 if datum is None else datum.constant)
+        else:
+            keys += [datum.key or id(datum), lower]
+    return digest(*keys)
+
+
+class Memo:
+    """One rank's results.
+
+    Attributes:
+        entries: The results by key. A checkpoint may back them with files.
+        used: For each element of the latest pass, the keys that it needed.
+        solves: How many distinct local problems all ranks have solved, by kind, as of `tally`.
+    """
+
+    def __init__(self, entries: MutableMapping[bytes, Any] | None = None) -> None:
+        self.entries = {} if entries is None else entries
+        self.used: dict[object, set[bytes]] = {}
+        self.solves: Counter[str] = Counter()
+        self._fresh: dict[bytes, tuple[str, ...]] = {}
+        self._counted: set[bytes] = set()
+
+    def get[T](self, user: object, key: bytes, compute: Callable[[], T], *solves: str) -> T:
+        """The result under `key`. `solves` names the local problems that computing it takes."""
+        self.used.setdefault(user, set()).add(key)
+        if key not in self.entries:
+            self.entries[key] = compute()
+            if solves:
+                self._fresh[key] = solves
+        return self.entries[key]
+
+    def begin_pass(self) -> None:
+        self.used = {}
+
+    def forget_unused(self) -> None:
+        for key in set(self.entries).difference(*self.used.values()):
+            del self.entries[key]
+
+    def tally(self, comm: MPI.Intracomm) -> None:
+        """Update `solves`. A problem that several ranks meet counts once. Collective."""
+        outbox: dict[int, dict[bytes, tuple[str, ...]]] = {}
+        for key, solves in self._fresh.items():
+            outbox.setdefault(int.from_bytes(key[:4]) % comm.size, {})[key] = solves
+        self._fresh = {}
+        counts: Counter[str] = Counter()
+        for arrived in exchange(comm, outbox).values():
+            for key in arrived.keys() - self._counted:
+                counts.update(arrived[key])
+            self._counted.update(arrived)
+        self.solves += comm.allreduce(counts)

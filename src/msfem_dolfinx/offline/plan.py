@@ -1,0 +1,154 @@
+"""Everything that decides an offline stage, apart from the loads."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from math import prod
+
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.media import Medium
+from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Entity, Key
+from msfem_dolfinx.mesh.domain import Domain
+
+DEFAULT_MODES = {1: 0, 2: 6, 3: 12}
+_SHARP_NODES = {1: 10**6, 2: 1_500_000, 3: 300_000}
+
+
+@dataclass(frozen=True)
+class BasisChoice:
+    """How one element gets the functions of a classical basis.
+
+    Attributes:
+        stride, degree: The basis grid, relative to the element's fine grid.
+        source: The key of the ancestor whose harmonic coordinates it inherits, if any.
+    """
+
+    stride: int
+    degree: int
+    oversampling: float = 0.0
+    source: Key | None = None
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A classical MsFEM basis, with `choices` for the elements that differ from `default`."""
+
+    kind: str
+    order: int
+    petrov_galerkin: bool
+    default: BasisChoice
+    choices: Mapping[Key, BasisChoice] = field(default_factory=dict)
+
+    def choice(self, element: Element) -> BasisChoice:
+        return self.choices.get(element.key, self.default)
+
+    @property
+    def conforming(self) -> bool:
+        """Whether its functions are continuous by construction."""
+        return not self.choices and not self.default.oversampling
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A discretisation.
+
+    The enriched space is always built: it is the solution space unless `basis` is given, and
+    otherwise serves the conforming reconstruction and the lower bound.
+
+    Attributes:
+        dirichlet: The boundary parts with a given potential.
+        modes, traction_modes: Per face, beyond the vertex functions and the net flux.
+        added_modes: More of both, in some roots.
+        reserve: Further modes per face that only the lower bound uses.
+        thickness: Of the patches from which modes are learnt; None scales it with the element.
+        plain: Whether DOLFINx assembles every element, or reference tensors are reused.
+        eet: Whether tractions come from the element equilibration technique.
+        composed_flux: Whether to prepare the paper's degree-4 local solves.
+        probe: Whether to prepare the lower bound from bubbles of one degree more.
+        split: Whether to prepare the part of the bound that is due to the fine grids.
+    """
+
+    medium: Medium
+    mesh: CoarseMesh
+    dirichlet: frozenset[str]
+    basis: Basis | None
+    modes: int
+    traction_modes: int
+    added_modes: Mapping[Key, int] = field(default_factory=dict)
+    reserve: int = 0
+    thickness: float | None = None
+    plain: bool = False
+    eet: bool = False
+    composed_flux: bool = False
+    probe: bool = False
+    split: bool = False
+
+    def dirichlet_part(self, entity: Entity) -> str | None:
+        """The part that gives the potential on an entity, if any does."""
+        return next((part for part in entity.parts if part in self.dirichlet), None)
+
+    def sides(self, element: Element, kind: str) -> list[int]:
+        """The element's "interior", "dirichlet" or "neumann" sides."""
+        kinds = (
+            "interior" if part is None else "dirichlet" if part in self.dirichlet else "neumann"
+            for part in element.side_parts
+        )
+        return [side for side, found in enumerate(kinds) if found == kind]
+
+    def held_sides(self, element: Element) -> list[int]:
+        """The sides on which the enriched space prescribes a trace."""
+        return sorted(self.sides(element, "interior") + self.sides(element, "dirichlet"))
+
+    def face_modes(self, element: Element) -> int:
+        return self.modes + self.added_modes.get(element.root, 0)
+
+    def face_tractions(self, element: Element) -> int:
+        return 1 + self.traction_modes + self.added_modes.get(element.root, 0)
+
+
+def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Plan:
+    medium, mesh = domain.medium, domain.mesh
+    first = mesh.element(0)
+    default_modes = DEFAULT_MODES[medium.dim]
+    enriched = config.basis.kind == "enriched"
+    modes = default_modes if config.basis.modes is None or not enriched else config.basis.modes
+    traction_modes = config.estimator.modes
+    if traction_modes is None:
+        traction_modes = max(modes, default_modes if config.basis.modes is None else 2)
+    sharp = enriched and wants_sharp_lower_bound(config, len(mesh) * probe_nodes(first), medium.dim)
+    assembly = config.fine.assembly
+    return Plan(
+        medium,
+        mesh,
+        dirichlet,
+        None if enriched else _basis(config, domain, first),
+        modes,
+        traction_modes,
+        reserve=(2 if sharp else 1) if enriched else 0,
+        thickness=config.basis.oversampling if enriched else None,
+        plain=assembly == "dolfinx" or (assembly == "auto" and not medium.piecewise_constant),
+        eet=config.estimator.flux == "eet",
+        composed_flux=config.estimator.local == "composed",
+        probe=sharp,
+    )
+
+
+def probe_nodes(element: Element) -> int:
+    return prod(count * (element.degree + 1) for count in element.grid.counts)
+
+
+def wants_sharp_lower_bound(config: Config, nodes: int, dim: int) -> bool:
+    lower = config.estimator.lower
+    return lower == "sharp" or (lower == "auto" and nodes <= _SHARP_NODES[dim])
+
+
+def _basis(config: Config, domain: Domain, first: Element) -> Basis:
+    kind, oversampling = config.basis.kind, config.basis.oversampling
+    if kind in ("linear", "oscillatory"):
+        oversampling = 0.0
+    elif oversampling is None:
+        oversampling = min(domain.medium.scale(), first.size / 2) if kind == "oversampled" else 0.0
+    order = (config.basis.order or 1) if kind in ("composed", "taylor") else 1
+    choice = BasisChoice(domain.basis_grid.stride, domain.basis_grid.degree, oversampling)
+    return Basis(kind, order, config.basis.test == "petrov-galerkin", choice)

@@ -1,0 +1,122 @@
+"""What each element proposes for the modes of its edges and faces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from msfem_dolfinx.mesh.coarse import Element, Entity
+from msfem_dolfinx.mesh.reference import SubEntity
+from msfem_dolfinx.mesh.transfer import entity_nodes
+from msfem_dolfinx.offline import modes
+from msfem_dolfinx.offline.memo import Memo, digest
+from msfem_dolfinx.offline.modes import Proposal
+from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.offline.snapshots import Samples, Snapshots, element_snapshots
+
+
+@dataclass(frozen=True)
+class Required[T]:
+    """Samples that the modes must span, by sub-entity or side, with their identity."""
+
+    key: bytes
+    samples: dict[T, Samples]
+
+
+def shared_entities(plan: Plan, element: Element) -> list[tuple[SubEntity, Entity]]:
+    """The element's own edges and faces that carry modes."""
+    return [
+        (at, entity)
+        for at, entity in element.own_entities()
+        if entity.dim
+        and plan.dirichlet_part(entity) is None
+        and not (entity.dim == element.dim - 1 and entity.parts)
+    ]
+
+
+def learn(plan: Plan, element: Element, memo: Memo) -> Snapshots | None:
+    """Solve the element's patch problems, unless its faces get no modes or all there are."""
+    face_modes = plan.face_modes(element)
+    traces = face_modes + plan.reserve and any(
+        modes.entity_count(face_modes, entity, element.dim) < modes.trace_size(entity)
+        for _, entity in shared_entities(plan, element)
+    )
+    tractions = not plan.eet and any(
+        plan.face_tractions(element) < modes.traction_size(element, face) for face in element.faces
+    )
+    return element_snapshots(plan, element, memo) if traces or tractions else None
+
+
+def basis_traces(element: Element, columns: np.ndarray) -> dict[SubEntity, Samples]:
+    """The traces of a broken basis. The reconstruction needs them among the modes."""
+    sizes = np.abs(columns).max(axis=0)
+    scaled = columns / np.maximum(sizes, 1e-280)
+    nodes = {at: entity_nodes(element.grid, element.degree, at) for at in element.holders if at[0]}
+    return {at: Samples(scaled[on], np.ones(len(on))) for at, on in nodes.items()}
+
+
+def propose_traces(
+    plan: Plan,
+    element: Element,
+    memo: Memo,
+    snapshots: Snapshots | None,
+    required: Required[SubEntity] | None,
+) -> Iterator[tuple[Entity, Proposal]]:
+    for at, entity in shared_entities(plan, element):
+        yield (
+            entity,
+            _proposal(
+                memo,
+                element,
+                (at, entity.grid.key, entity.degree),
+                modes.entity_count(plan.face_modes(element), entity, element.dim),
+                snapshots and (snapshots.key, snapshots.traces[at]),
+                required and (required.key, required.samples[at]),
+                lambda samples, at=at: modes.on_entity(samples, element, at),  # type: ignore[misc]
+            ),
+        )
+
+
+def propose_tractions(
+    plan: Plan,
+    element: Element,
+    memo: Memo,
+    snapshots: Snapshots | None,
+    required: Required[int] | None,
+) -> Iterator[tuple[Entity, Proposal]]:
+    for face in element.faces:
+        entity = face.entity
+        place = None if element.coincides(entity.dim, entity) else entity.key
+        yield (
+            entity,
+            _proposal(
+                memo,
+                element,
+                (face.side, entity.grid.key, entity.degree, place),
+                0 if plan.eet else plan.face_tractions(element),
+                None
+                if snapshots is None or plan.eet
+                else (snapshots.key, snapshots.tractions[face.side]),
+                required and (required.key, required.samples[face.side]),
+                lambda samples, face=face: modes.on_face(samples, element, face),  # type: ignore[misc]
+            ),
+        )
+
+
+def _proposal(
+    memo: Memo,
+    element: Element,
+    place: object,
+    count: int,
+    learnt: tuple[bytes, Samples] | None,
+    required: tuple[bytes, Samples] | None,
+    move: Callable[[Samples], Samples],
+) -> Proposal:
+    key = digest("proposal", place, count, learnt and learnt[0], required and required[0])
+
+    def propose() -> Proposal:
+        return Proposal(key, count, learnt and move(learnt[1]), required and move(required[1]))
+
+    return memo.get(element.key, key, propose)
