@@ -1,0 +1,49 @@
+"""The coarse dual problem: the tractions that make the bound least."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msfem_dolfinx.offline.records import Reduced
+from msfem_dolfinx.online.fields import transposed
+from msfem_dolfinx.online.layout import DofLayout
+from msfem_dolfinx.online.system import CoarseSystem, SolverOptions
+
+
+class DualProblem:
+    """Minimise |s - A grad u_H| subject to each element's balance. Collective throughout.
+
+    It is hybridised: each element responds to multipliers on its faces, which are the moments
+    of a potential and solve a positive definite system as sparse as the primal one.
+    """
+
+    def __init__(
+        self, faces: DofLayout, reduced: Reduced, options: SolverOptions, floating: bool
+    ) -> None:
+        self.reduced = reduced
+        modes, net = reduced.flux.modes, reduced.net * reduced.closed[:, None]
+        count = net.shape[1]
+        costs = (modes**2).sum(axis=1)
+        scales = np.divide(1, np.sqrt(costs), out=np.zeros_like(costs), where=costs > 0)
+        length = np.linalg.norm(net * scales, axis=1)
+        scales = np.column_stack(
+            [scales, np.divide(1, length, out=np.zeros_like(length), where=length > 0)]
+        )
+        saddle = np.zeros((len(net), count + 1, count + 1))
+        saddle[:, :count, :count] = transposed(modes) @ modes
+        saddle[:, count, :count] = saddle[:, :count, count] = net
+        scaling = scales[:, :, None] * scales[:, None, :]
+        inverse = (
+            np.linalg.inv(saddle * scaling + np.eye(count + 1) * (scales == 0)[:, None, :])
+            * scaling
+        )
+        self._response = (inverse[:, :count, :count] + transposed(inverse[:, :count, :count])) / 2
+        self._carrying = inverse[:, :count, count:]
+        self.system = CoarseSystem("dual", faces, self._response, reduced.net, options, floating)
+
+    def solve(self, potential: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(elements, t, k) outward traction coefficients, given the coordinates of u_H."""
+        flux = self.reduced.flux
+        pull = transposed(flux.modes) @ (potential - flux.loads @ weights)
+        alone = self._response @ pull - self._carrying @ (self.reduced.supply[:, None, :] @ weights)
+        return alone - self._response @ self.system.solve(alone)

@@ -1,0 +1,56 @@
+"""Distributed coarse vectors, and their values on this rank's elements."""
+
+from __future__ import annotations
+
+import numpy as np
+from mpi4py import MPI
+from scipy.sparse import csr_array
+
+from msfem_dolfinx.parallel import exchange
+
+
+class DofLayout:
+    """Each rank owns a contiguous range of unknowns. All methods are collective.
+
+    Args:
+        dofs: (elements, n) global numbers that this rank's elements use; -1 for none.
+        owned: How many unknowns this rank owns.
+
+    Attributes:
+        needed: The ascending numbers that occur in `dofs`.
+        local: `dofs`, as positions in `needed`.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, dofs: np.ndarray, owned: int) -> None:
+        self.comm, self.owned = comm, owned
+        offsets = np.cumsum([0, *comm.allgather(owned)])
+        self.start, self.size = int(offsets[comm.rank]), int(offsets[-1])
+        self.needed = np.unique(dofs[dofs >= 0])
+        self.local = np.where(dofs >= 0, np.searchsorted(self.needed, dofs), -1)
+        slots = np.flatnonzero(dofs >= 0)
+        entries = np.ones(len(slots)), (slots, self.local.ravel()[slots])
+        self._spread = csr_array(entries, (dofs.size, len(self.needed)))
+        self._collect = self._spread.T.tocsr()
+        cuts = np.searchsorted(self.needed, offsets)
+        self._theirs = {int(r): slice(cuts[r], cuts[r + 1]) for r in np.flatnonzero(np.diff(cuts))}
+        asked = exchange(comm, {rank: self.needed[span] for rank, span in self._theirs.items()})
+        self._ours = {rank: numbers - self.start for rank, numbers in asked.items()}
+
+    def gather(self, vectors: np.ndarray) -> np.ndarray:
+        """(elements, n, k) from (owned, k); zero where an element has no unknown."""
+        arrived = exchange(self.comm, {rank: vectors[rows] for rank, rows in self._ours.items()})
+        needed = np.concatenate([vectors[:0], *arrived.values()])
+        return (self._spread @ needed).reshape(*self.local.shape, vectors.shape[1])
+
+    def assemble(self, contributions: np.ndarray) -> np.ndarray:
+        """(owned, k) sums of (elements, n, k)."""
+        needed = self._collect @ contributions.reshape(self.local.size, contributions.shape[2])
+        vectors = np.zeros((self.owned, contributions.shape[2]))
+        outbox = {rank: needed[span] for rank, span in self._theirs.items()}
+        for rank, arrived in exchange(self.comm, outbox).items():
+            vectors[self._ours[rank]] += arrived
+        return vectors
+
+    def share(self, contributions: np.ndarray) -> np.ndarray:
+        """(elements, n, k): each entry summed over the elements that have its unknown."""
+        return self.gather(self.assemble(contributions))

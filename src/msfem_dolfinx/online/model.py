@@ -1,0 +1,133 @@
+"""The coarse problems of one offline stage, factorised once for any number of cases."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.offline.records import Record
+from msfem_dolfinx.online.balance import Balancer
+from msfem_dolfinx.online.dual import DualProblem
+from msfem_dolfinx.online.fields import Field, combine, noise
+from msfem_dolfinx.online.primal import PrimalProblem
+from msfem_dolfinx.online.system import CoarseSystem, SolverOptions
+
+type TractionRule = Callable[[np.ndarray, np.ndarray, Field], np.ndarray]
+"""Tractions from the solution's coefficients, the load weights and the solution itself."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """k cases on this rank's elements.
+
+    Attributes:
+        weights: (elements, loads, k) how each case combines the loads.
+        coefficients: (elements, n, k) of the solution's modes.
+        tractions: (elements, t, k) outward coefficients of the traction modes.
+        potential: The MsFEM solution u_H, perhaps broken.
+        conforming: A continuous v near it, with the fine interpolant of the Dirichlet data.
+        flux: The equilibrated flux s.
+        noise: (elements, k) rounding allowances in the squared norms of the three.
+        imbalance: (k,) the relative imbalance of the tractions, equal on all ranks.
+    """
+
+    weights: np.ndarray
+    coefficients: np.ndarray
+    tractions: np.ndarray
+    potential: Field
+    conforming: Field
+    flux: Field
+    noise: np.ndarray
+    imbalance: np.ndarray
+
+
+class CoarseModel:
+    """All methods are collective. Use it in a `with` block, which frees the PETSc objects.
+
+    Args:
+        floating: Whether no potential is given anywhere.
+        traction_rule: Replaces the optimal tractions.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        records: Record,
+        options: SolverOptions,
+        floating: bool = False,
+        traction_rule: TractionRule | None = None,
+    ) -> None:
+        self.comm, self.records, self.reduced = comm, records, records.reduced
+        self.options, self.floating, self._traction_rule = options, floating, traction_rule
+        reduced = self.reduced
+        family, links = reduced.basis or reduced.enriched, records.basis or records.enriched
+        self.primal = PrimalProblem(comm, family, links, options, floating, reduced.test)
+        self.balancer = Balancer(comm, records, options, floating)
+        self._systems: list[CoarseSystem] = [self.primal.system]
+        self._richest: PrimalProblem | None = None
+        if traction_rule is None:
+            self._dual = DualProblem(self.balancer.faces, reduced, options, floating)
+            self._systems.append(self._dual.system)
+        broken = reduced.traces is not None and bool(reduced.traces.constant.any())
+        self.broken = comm.allreduce(broken, op=MPI.LOR)
+
+    @property
+    def richest(self) -> PrimalProblem:
+        """The Galerkin problem in all of the enriched space, reserve included."""
+        if self._richest is None:
+            family, links = self.reduced.enriched, self.records.enriched
+            self._richest = PrimalProblem(
+                self.comm, family, links, self.options, self.floating, reserve=True
+            )
+            self._systems.append(self._richest.system)
+        return self._richest
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys(s.warning for s in self._systems if s.warning is not None))
+
+    def solve(self, weights: np.ndarray) -> Solution:
+        """Solve the cases that combine the loads with (elements, loads, k) weights."""
+        reduced, family = self.reduced, self.primal.family
+        coefficients = self.primal.solve(weights)
+        potential = conforming = combine(family, coefficients, weights)
+        allowance = noise(family, coefficients, weights)
+        if reduced.traces is not None:
+            traces = combine(reduced.traces, coefficients, weights)
+            conforming = potential - traces
+            allowance += noise(reduced.traces, coefficients, weights)
+            if self.broken:
+                nearest = self.richest.nearest(traces.vector, weights)
+                conforming += combine(reduced.enriched, nearest, 0 * weights)
+                allowance += noise(reduced.enriched, nearest, 0 * weights)
+        if self._traction_rule is None:
+            tractions = self._dual.solve(potential.vector, weights)
+        else:
+            tractions = self._traction_rule(coefficients, weights, potential)
+        tractions, imbalance = self.balancer.restore(tractions, weights)
+        flux = combine(reduced.flux, tractions, weights)
+        allowance += noise(reduced.flux, tractions, weights)
+        return Solution(
+            weights, coefficients, tractions, potential, conforming, flux, allowance, imbalance
+        )
+
+    def destroy(self) -> None:
+        self.balancer.destroy()
+        for system in self._systems:
+            system.destroy()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.destroy()
+
+
+def each_load(records: Record) -> np.ndarray:
+    """The weights of the cases that are the loads themselves."""
+    count = records.reduced.supply.shape[1]
+    return np.broadcast_to(np.eye(count), (len(records.index), count, count))

@@ -1,0 +1,183 @@
+"""A distributed PETSc matrix assembled from element matrices, with its solver."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from mpi4py import MPI
+from scipy.sparse import coo_array
+
+from petsc4py import PETSc
+
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.online.layout import DofLayout
+
+_LARGEST_DIRECT = {1: 10**9, 2: 3_000_000, 3: 60_000}
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """How to solve the coarse problems.
+
+    Attributes:
+        kind: "direct", "iterative", or "auto" to choose by size and dimension.
+        petsc: PETSc options, without the dash. They override those of the command line.
+    """
+
+    dim: int
+    kind: str = "auto"
+    petsc: Mapping[str, object] = field(default_factory=dict)
+
+    def is_direct(self, size: int) -> bool:
+        return self.kind == "direct" or (self.kind == "auto" and size <= _LARGEST_DIRECT[self.dim])
+
+
+class CoarseSystem:
+    """All methods are collective. Call `destroy` when done.
+
+    Options without a prefix reach the primal and dual solvers; with `name` as a prefix, as in
+    `-primal_ksp_type`, they reach one system.
+
+    Args:
+        matrices: (elements, n, n). Unknowns that no matrix touches come out as zero.
+        constant: (elements, n) the coefficients of the constant function.
+        floating: Whether the matrix annuls that function, and loads are consistent.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        layout: DofLayout,
+        matrices: np.ndarray,
+        constant: np.ndarray,
+        options: SolverOptions,
+        floating: bool = False,
+        symmetric: bool = True,
+    ) -> None:
+        self.name, self.layout = name, layout
+        self.warning: str | None = None
+        if not layout.size:
+            return
+        touched = np.abs(np.einsum("eii->ei", matrices))
+        sums = layout.assemble(np.stack([touched, constant, np.ones_like(constant)], axis=2))
+        diagonal, constant = sums[:, 0], sums[:, 1] / np.maximum(sums[:, 2], 1)
+        shift = np.where(diagonal == 0, 1.0, 0.0)
+        if floating:
+            # Doubling one diagonal entry ties that unknown to zero and changes nothing else.
+            grip = diagonal * constant**2
+            best = layout.comm.allreduce((grip.max(initial=0), layout.comm.rank), op=MPI.MAXLOC)
+            if best[1] == layout.comm.rank and len(grip):
+                shift[grip.argmax()] += diagonal[grip.argmax()]
+        self.matrix = _assemble(layout, matrices, shift)
+        self.matrix.setOption(
+            PETSc.Mat.Option.SPD if symmetric else PETSc.Mat.Option.SYMMETRIC, symmetric
+        )
+        self.ksp = PETSc.KSP().create(layout.comm)
+        self.ksp.setOperators(self.matrix)
+        if not options.is_direct(layout.size):
+            self._set_near_null_space(constant)
+        self._configure(options, symmetric)
+
+    def _set_near_null_space(self, constant: np.ndarray) -> None:
+        vector = self.matrix.createVecRight()
+        vector.array[:] = constant
+        if vector.normalize():
+            space = PETSc.NullSpace().create(vectors=[vector], comm=self.layout.comm)
+            self.matrix.setNearNullSpace(space)
+            space.destroy()
+        vector.destroy()
+
+    def _configure(self, options: SolverOptions, symmetric: bool) -> None:
+        settings: dict[str, object] = {"ksp_rtol": 1e-11, "ksp_max_it": 5000}
+        if not options.is_direct(self.layout.size):
+            settings |= {"ksp_type": "cg" if symmetric else "gmres", "pc_type": "gamg"}
+        else:
+            settings |= {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+            if PETSc.Sys.hasExternalPackage("mumps"):
+                settings |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
+        database = PETSc.Options()
+        given = database.getAll() | dict(options.petsc)
+        own = {
+            k.removeprefix(self.name + "_"): v
+            for k, v in given.items()
+            if k.startswith(self.name + "_")
+        }
+        general = {
+            k: v for k, v in given.items() if k.startswith(("ksp_", "pc_", "mat_", "mg_", "sub_"))
+        }
+        chosen = own if self.name == "balance" else general | own
+        if "pc_type" in chosen and "ksp_type" not in chosen:
+            settings["ksp_type"] = "cg" if symmetric else "gmres"
+        settings |= chosen
+        prefix = "msfem_coarse_"
+        self.ksp.setOptionsPrefix(prefix)
+        try:
+            for key, value in settings.items():
+                database[prefix + key] = value
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+        except PETSc.Error as error:
+            if not chosen:
+                raise
+            shown = " ".join(f"-{key} {value or ''}".strip() for key, value in chosen.items())
+            cause = str(error).strip().splitlines()[-1].removeprefix(f"[{self.layout.comm.rank}] ")
+            raise InputError(f"PETSc refuses the options {shown}: {cause}") from error
+        finally:
+            for key in settings:
+                database.delValue(prefix + key)
+
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        """(elements, n, k) values of the solutions for (elements, n, k) element loads."""
+        if not self.layout.size:
+            return np.zeros_like(loads)
+        return self.layout.gather(self.solve_assembled(self.layout.assemble(loads)))
+
+    def solve_assembled(self, loads: np.ndarray) -> np.ndarray:
+        """(owned, k) from (owned, k)."""
+        sizes = (self.layout.owned, self.layout.size), (None, loads.shape[1])
+        given, found = (PETSc.Mat().createDense(sizes, comm=self.layout.comm) for _ in range(2))
+        for dense in (given, found):
+            dense.setUp()
+            dense.assemble()
+        if self.layout.owned:
+            given.getDenseArray()[:] = loads
+        self.ksp.matSolve(given, found)
+        solution = np.array(found.getDenseArray(), order="C") if self.layout.owned else loads
+        given.destroy()
+        found.destroy()
+        reason = self.ksp.getConvergedReason()
+        if not self.layout.comm.allreduce(bool(np.isfinite(solution).all()), op=MPI.LAND):
+            raise FloatingPointError(
+                f"the coarse {self.name} solver broke down (PETSc reason {reason})"
+            )
+        if reason < 0:
+            self.warning = (
+                f"The coarse {self.name} solver stopped early (PETSc reason {reason}). "
+                "The bound holds, but is larger than it need be."
+            )
+        return solution
+
+    def destroy(self) -> None:
+        if self.layout.size:
+            self.ksp.destroy()
+            self.matrix.destroy()
+
+
+def _assemble(layout: DofLayout, matrices: np.ndarray, shift: np.ndarray) -> PETSc.Mat:
+    count = len(layout.needed)
+    local = layout.local.astype(np.int32)
+    used = (local[:, :, None] >= 0) & (local[:, None, :] >= 0) & (matrices != 0)
+    rows, columns = (
+        np.broadcast_to(at, used.shape)[used] for at in (local[:, :, None], local[:, None, :])
+    )
+    summed = coo_array((matrices[used], (rows, columns)), (count, count)).tocsr().tocoo()
+    needed = layout.needed.astype(PETSc.IntType)
+    own = np.arange(layout.start, layout.start + layout.owned, dtype=PETSc.IntType)
+    matrix = PETSc.Mat().create(layout.comm)
+    matrix.setSizes(((layout.owned, layout.size),) * 2)
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCOO(*(np.concatenate([needed[at], own]) for at in summed.coords))
+    matrix.setValuesCOO(np.concatenate([summed.data, shift]))
+    return matrix
