@@ -1,0 +1,1 @@
+"""Guaranteed bounds: on the energy error from above and below, and on quantities."""

@@ -1,0 +1,66 @@
+"""The lower bound: (F(w) - B(u_H, w)) / |||w||| for a conforming w that is zero on Dirichlet parts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msfem_dolfinx.estimate.bound import Remainder
+from msfem_dolfinx.online.fields import Field, centred, combine, coordinates, dot, noise, transposed
+from msfem_dolfinx.online.layout import DofLayout
+from msfem_dolfinx.online.model import CoarseModel, Solution
+from msfem_dolfinx.parallel import total
+
+
+def lower_bound(
+    model: CoarseModel, solution: Solution, remainder: Remainder | None = None
+) -> np.ndarray:
+    """(k,) bounds below the energy error. Collective.
+
+    For a classical basis w leads from the reconstruction to the enriched solution. For the
+    enriched basis it is made of the reserve modes and, where prepared, bubbles of higher degree.
+    """
+    reduced, weights = model.reduced, solution.weights
+    family, unloaded = reduced.enriched, np.zeros_like(weights)
+    if reduced.basis is not None:
+        step = model.richest.solve(weights)
+        test = combine(family, step, weights) - solution.conforming
+        allowance = noise(family, step, weights) + solution.noise
+    else:
+        if reduced.probe is None:
+            step = _relaxed_reserve(model, solution)
+        else:
+            step = model.richest.solve(weights) - solution.coefficients
+        test = combine(family, step, unloaded)
+        allowance = noise(family, step, unloaded)
+
+    residual, energy = _residual(solution, test), test.squares()
+    bubbles = np.zeros_like(energy)
+    if reduced.probe is not None:
+        # The bubbles' own share is known, so w counts only as far as it is orthogonal to them.
+        of_solution = coordinates(reduced.probe, centred(family, solution.coefficients), weights)
+        of_test = coordinates(reduced.probe, centred(family, step), unloaded)
+        bubbles = dot(of_solution, of_solution)
+        residual, energy = residual + dot(of_solution, of_test), energy - dot(of_test, of_test)
+    rest = np.zeros_like(energy) if remainder is None else remainder.loads**2
+    parts = [residual, energy + allowance, bubbles, solution.noise, rest]
+    residual, energy, bubbles, rounding, rest = total(model.comm, np.sum(parts, axis=1))
+    share = np.divide(residual**2, energy, out=np.zeros_like(energy), where=energy > 0)
+    return np.maximum(np.sqrt(bubbles + share) - np.sqrt(rounding) - np.sqrt(rest), 0)
+
+
+def _residual(solution: Solution, test: Field) -> np.ndarray:
+    return dot(solution.weights, test.work) - solution.potential.dot(test)
+
+
+def _relaxed_reserve(model: CoarseModel, solution: Solution) -> np.ndarray:
+    """One Jacobi step on the reserve modes, which needs no second factorisation."""
+    family, links = model.reduced.enriched, model.records.enriched
+    layout = DofLayout(
+        model.comm, np.where(links.reserve > 0, links.dofs, -1), int(links.owned.sum())
+    )
+    residuals = (
+        transposed(family.work) @ solution.weights
+        - transposed(family.modes) @ solution.potential.vector
+    )
+    diagonal = layout.share((family.modes**2).sum(axis=1)[:, :, None])
+    return layout.share(residuals) / np.where(diagonal > 0, diagonal, 1)
