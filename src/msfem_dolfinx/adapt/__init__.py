@@ -1,0 +1,1 @@
+"""Adaptivity: one loop, and the strategies that choose its steps."""

@@ -1,0 +1,162 @@
+"""The default strategy: more face modes or a better fine space, wherever it pays.
+
+Each element knows the error that would remain if its tractions were wholly free. That part
+is its fine space's; the rest lies on its faces, and goes with more modes and tractions.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from msfem_dolfinx.adapt.limits import work
+from msfem_dolfinx.adapt.loop import Diagnosis, Step
+from msfem_dolfinx.adapt.marking import best_value, united
+from msfem_dolfinx.estimate.evaluation import Evaluation
+from msfem_dolfinx.mesh.coarse import Element, Key, Resolution
+from msfem_dolfinx.mesh.sizes import ELEMENT_NODES, MAX_DEGREE
+from msfem_dolfinx.offline.modes import traction_size
+from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.online.fields import centred, coordinates, dot
+from msfem_dolfinx.parallel import total
+
+_AIM = 0.85
+_LARGEST_STRIDE = 0.8
+_EXPECTED_GAIN = 0.8
+_STALLED = 0.7
+_LARGEST_ELEMENT = 2.7
+
+
+class Enrich:
+    """A `Strategy`.
+
+    Args:
+        even_boundary: Whether all elements on the Dirichlet boundary must keep equal fine spaces.
+    """
+
+    def __init__(self, even_boundary: bool) -> None:
+        self.even_boundary = even_boundary
+        self._before_modes: dict[Key, float] = {}
+
+    def diagnose(self, evaluation: Evaluation, tolerance: float) -> Diagnosis:
+        on_faces, in_cells, rounding = split_bound(evaluation)
+        comm = evaluation.stage.comm
+        faces, cells, floor = total(comm, [on_faces.sum(), in_cells.sum(), rounding.sum()])
+        emphasis = evaluation.verdict.emphasis.sum()
+        indicators = {"modes": np.sqrt(faces / emphasis), "fine": np.sqrt(cells / emphasis)}
+        if faces + cells <= 4 * floor:
+            return Diagnosis(indicators, "rounding errors", lambda: None)
+        verdict = evaluation.verdict
+        kept = (_AIM * tolerance / verdict.measure) ** (2 / verdict.power) if verdict.measure else 0
+        wanted = min(1 - kept, _LARGEST_STRIDE * _EXPECTED_GAIN) * (faces + cells)
+        cause = "the face modes" if faces > cells else "the fine grids"
+        return Diagnosis(
+            indicators, cause, lambda: self._step(evaluation, on_faces, in_cells, wanted)
+        )
+
+    def _step(
+        self, evaluation: Evaluation, on_faces: np.ndarray, in_cells: np.ndarray, wanted: float
+    ) -> Step | None:
+        stage, plan = evaluation.stage, evaluation.stage.plan
+        costs = np.outer([work(element) for element in stage.elements], [1, 2**plan.medium.dim / 2])
+        gains = _EXPECTED_GAIN * np.column_stack([on_faces, in_cells])
+        chosen = best_value(stage.comm, gains, costs, wanted)
+        more_modes, finer = [], []
+        for element, marks, error in zip(stage.elements, chosen, on_faces, strict=True):
+            if marks[1]:
+                finer.append(element.root)
+            if not marks[0]:
+                continue
+            stalled = error > _STALLED * self._before_modes.get(element.key, np.inf)
+            if not stalled and not _saturated(plan, element):
+                more_modes.append((element.root, element.key, error))
+            elif not marks[1]:
+                finer += _coarsest_around(plan, element)
+        more_modes, refined = united(stage.comm, more_modes), set(united(stage.comm, finer))
+        if not more_modes and not refined:
+            return None
+
+        added = dict(plan.added_modes)
+        enriched = {root for root, _, _ in more_modes}
+        for root in enriched:
+            now = plan.modes + added.get(root, 0)
+            added[root] = added.get(root, 0) + max(now if now < 12 else now // 2, 2)
+        self._before_modes = {key: error for root, key, error in more_modes if root not in refined}
+        resolutions = {
+            root: _better(plan.mesh.resolution(root), plan.medium.dim) for root in refined
+        }
+        if self.even_boundary:
+            resolutions = level_boundary(evaluation, resolutions)
+        too_large = [
+            e.key
+            for e in stage.elements
+            if e.root in resolutions and _too_large(plan, e, resolutions[e.root])
+        ]
+        mesh = plan.mesh.with_resolutions(resolutions)
+        if not self.even_boundary:
+            mesh = mesh.refined(united(stage.comm, too_large))
+        actions = [f"more modes in {len(enriched)}"] * bool(enriched)
+        actions += [f"finer spaces in {len(resolutions)}"] * bool(resolutions)
+        action = " and ".join(actions) + " elements"
+        return Step(
+            replace(plan, mesh=mesh, added_modes=added),
+            action,
+            frozenset({*enriched, *resolutions}),
+        )
+
+
+def split_bound(evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(elements,) squared errors due to the faces and to the fine cells, and their rounding."""
+    solution, bound, reduced = (
+        evaluation.solution,
+        evaluation.bound,
+        evaluation.stage.records.reduced,
+    )
+    assert reduced.gap is not None
+    gap = coordinates(
+        reduced.gap, centred(reduced.enriched, solution.coefficients), solution.weights
+    )
+    whole = bound.local**2
+    in_cells = np.minimum((np.sqrt(dot(gap, gap)) + bound.data) ** 2 + bound.mismatch**2, whole)
+    emphasis = evaluation.verdict.emphasis
+    return (whole - in_cells) @ emphasis, in_cells @ emphasis, solution.noise @ emphasis
+
+
+def level_boundary(
+    evaluation: Evaluation, resolutions: dict[Key, Resolution]
+) -> dict[Key, Resolution]:
+    """Raise all roots on the Dirichlet boundary together. Collective.
+
+    In 3D, curved Dirichlet data are continuous across an edge only between equal fine spaces.
+    """
+    stage, plan = evaluation.stage, evaluation.stage.plan
+    touching = (e.root for e in stage.elements if any(map(plan.dirichlet_part, e.holders.values())))
+    roots = set(united(stage.comm, touching))
+    raised = [resolutions[root] for root in roots & resolutions.keys()]
+    return resolutions | dict.fromkeys(roots, max(raised)) if raised else resolutions
+
+
+def _better(resolution: Resolution, dim: int) -> Resolution:
+    """A higher degree gains more per unknown than a finer grid, at corners of voxels too."""
+    if resolution.degree < MAX_DEGREE[dim]:
+        return Resolution(resolution.level, resolution.degree + 1)
+    return Resolution(resolution.level + 1, resolution.degree)
+
+
+def _saturated(plan: Plan, element: Element) -> bool:
+    sizes = [traction_size(element, face) for face in element.faces]
+    return element.dim == 1 or plan.face_modes(element) >= max(sizes, default=0)
+
+
+def _coarsest_around(plan: Plan, element: Element) -> list[Key]:
+    """Traces live on the coarser of two grids, so that is the one to improve."""
+    own = plan.mesh.resolution(element.root)
+    roots = [plan.mesh.element(face.neighbour).root for face in element.faces]
+    return [root for root in roots if own.meet(plan.mesh.resolution(root)) != own] or [element.root]
+
+
+def _too_large(plan: Plan, element: Element, resolution: Resolution) -> bool:
+    halvings = resolution.level - plan.mesh.resolution(element.root).level
+    nodes = max(element.grid.counts) * 2**halvings * resolution.degree
+    return halvings > 0 and nodes > _LARGEST_ELEMENT * ELEMENT_NODES[element.dim]
