@@ -1,0 +1,1 @@
+"""The jobs that users run, from a config to an outcome."""

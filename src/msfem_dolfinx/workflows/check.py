@@ -1,0 +1,70 @@
+"""`msfem check`: how the input was understood, and what a run would cost."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from time import perf_counter
+
+from mpi4py import MPI
+
+from msfem_dolfinx.adapt.limits import working_bytes
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.offline import proposals
+from msfem_dolfinx.offline.flux import create_flux_problem
+from msfem_dolfinx.offline.local import LocalProblem
+from msfem_dolfinx.offline.memo import Memo
+from msfem_dolfinx.parallel import on_root
+from msfem_dolfinx.workflows.problem import Problem, create_problem
+
+
+def check(config: Config, comm: MPI.Intracomm) -> list[str]:
+    """Lines for a person to read. Collective."""
+    problem = create_problem(config, comm)
+    return on_root(comm, lambda: _describe(problem, comm.size))
+
+
+def _describe(problem: Problem, ranks: int) -> list[str]:
+    plan, load, mesh = problem.plan, problem.load, problem.plan.mesh
+    element = mesh.element(len(mesh) // 2)
+    box = " x ".join(f"[{low:g}, {high:g}]" for low, high in mesh.box.T)
+    kinds = {"Dirichlet": list(load.dirichlet), "Neumann": list(load.neumann)}
+    kinds["insulated"] = [part for part in mesh.parts if part not in load.dirichlet | load.neumann]
+    if plan.basis is None:
+        basis = f"enriched, {plan.modes} modes per face"
+    else:
+        choice = plan.basis.default
+        cells = element.grid.coarsened(choice.stride).cell_count
+        basis = f"{plan.basis.kind}, on {cells} cells of degree {choice.degree} per element"
+    seconds = _trial_seconds(problem, element) * len(mesh) / min(ranks, len(mesh))
+    megabytes = working_bytes(element, plan.modes) / 1e6
+    return [
+        *plan.medium.description,
+        f"domain: {box} in {', '.join(plan.medium.axes)}",
+        "boundary: "
+        + "; ".join(f"{kind} on {', '.join(parts)}" for kind, parts in kinds.items() if parts),
+        f"coarse mesh: {len(mesh)} elements ({mesh.cell.name})",
+        f"fine grid: about {len(mesh) * element.grid.cell_count} cells of degree {element.degree}",
+        f"basis: {basis}",
+        f"cost: roughly {seconds:.2g} s offline on {ranks} rank{'s' * (ranks > 1)}, less where elements "
+        f"repeat, and {megabytes:.0f} MB of working memory per rank",
+        *(
+            ["adaptivity starts from this, and may take many times as long"]
+            if problem.config.adapt
+            else []
+        ),
+        *(f"warning: {text}" for text in plan.medium.warnings),
+        *(f"warning: {q.warning}" for q in problem.quantities if q.warning),
+    ]
+
+
+def _trial_seconds(problem: Problem, element: Element) -> float:
+    """Solve most of one element twice: the first time also analyses its grid."""
+    plan = replace(problem.plan, plain=False)
+    for _ in range(2):
+        start = perf_counter()
+        proposals.learn(plan, element, Memo())
+        local = LocalProblem(plan, element, problem.loads)
+        local.potential_problem.solve(local.dirichlet[1], local.data.work)
+        create_flux_problem(local.space, local.facets(plan.sides(element, "dirichlet")))
+    return 2 * (perf_counter() - start)

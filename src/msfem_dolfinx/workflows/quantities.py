@@ -1,0 +1,117 @@
+"""The config's quantities: their adjoint loads, and their entries in the summary."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.config import Config, make_field
+from msfem_dolfinx.estimate.quantities import Intervals
+from msfem_dolfinx.mesh.clip import clip
+from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.mesh.domain import Domain
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.offline import sampling
+from msfem_dolfinx.offline.data_terms import sample_data
+from msfem_dolfinx.offline.loads import BoxSource, Datum, Load
+from msfem_dolfinx.parallel import together, total
+from msfem_dolfinx.workflows.boundary import dirichlet_jump, known_part
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A mean over a box, or the flux through a boundary part.
+
+    Attributes:
+        adjoint: None for the flux through a Neumann part, which is the integral of its data.
+        warning: Why it gets a value but no interval, if so.
+    """
+
+    name: str
+    adjoint: Load | None
+    part: str | None = None
+    warning: str | None = None
+
+    def entry(self, intervals: Intervals, case: int) -> dict[str, float | None]:
+        value = float(intervals.centre[case]) * (1 if self.part is None else -1)
+        radius = float(intervals.radius[case])
+        if self.warning is not None:
+            return {"value": value, "lower": None, "upper": None}
+        return {"value": value, "lower": value - radius, "upper": value + radius}
+
+
+def create_quantities(
+    config: Config,
+    comm: MPI.Intracomm,
+    domain: Domain,
+    dirichlet: frozenset[str],
+    elements: Callable[[], Iterable[Element]],
+) -> list[Quantity]:
+    """Collective. `elements` gives this rank's."""
+    quantities = []
+    for name, wanted in config.quantities.items():
+        key = f"quantities.{name}"
+        if wanted.mean is not None:
+            source = _mean_source(
+                config, key, np.array(wanted.mean, dtype=float), comm, domain, elements
+            )
+            quantities.append(Quantity(name, Load(source)))
+            continue
+        part = str(wanted.flux)
+        known_part(part, domain.mesh.parts, f"{config.origin}: {key}.flux")
+        if part not in dirichlet:
+            quantities.append(Quantity(name, None, part))
+            continue
+        values = {p: make_field(float(p == part), domain.medium.axes, key) for p in dirichlet}
+        adjoint, warning = Load(dirichlet=values), None
+        if dirichlet_jump(comm, elements, adjoint) is not None:
+            warning = (
+                f"The flux '{name}' has no guaranteed interval: {part} touches another Dirichlet "
+                "part, and no bound on the energy error controls how the flux divides there."
+            )
+        quantities.append(Quantity(name, adjoint, part, warning))
+    return quantities
+
+
+def _mean_source(
+    config: Config,
+    key: str,
+    corners: np.ndarray,
+    comm: MPI.Intracomm,
+    domain: Domain,
+    elements: Callable[[], Iterable[Element]],
+) -> BoxSource:
+    if corners.shape != domain.mesh.box.shape:
+        raise config.error(f"{key}.mean", f"needs two corners of {domain.medium.dim} coordinates")
+    box, volume = np.sort(corners, axis=0), 0.0
+    for element in elements():
+        whole = Cells(element.cell, element.frame.origin[None], element.frame.axes[None])
+        volume += whole.measures[0] * clip(whole, box)[1].measures.sum() / element.cell.volume
+    volume = comm.allreduce(volume)
+    if not volume > 0:
+        raise config.error(f"{key}.mean", "the box has no volume inside the domain")
+    return BoxSource(box, 1 / volume)
+
+
+def given_flux(
+    comm: MPI.Intracomm, elements: Sequence[Element], part: str, datum: Datum | None
+) -> dict[str, float | None]:
+    """The summary entry of the flux through a Neumann part. Collective."""
+    sums = np.zeros(3)
+    with together(comm):
+        for element in elements:
+            for side in (s for s, name in enumerate(element.side_parts) if name == part):
+                facets = element.fine_mesh().facets(element.grid.side_facets(side))
+                sampled = sample_data([datum], facets, element.degree)
+                integral = (
+                    facets.measures
+                    @ sampled.values[:, :, 0]
+                    @ sampling.rule(facets.cell, element.degree)[1]
+                )
+                accuracy = 1e-13 if sampled.exact[0] else sampling.TOLERANCE
+                sums += integral, sampled.doubt[0, 0], accuracy * sampled.doubt[1, 0]
+    value, *radii = total(comm, sums).tolist()
+    return {"value": value, "lower": value - sum(radii), "upper": value + sum(radii)}

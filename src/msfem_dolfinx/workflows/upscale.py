@@ -1,0 +1,198 @@
+"""`msfem upscale`: the effective tensor, enclosed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import and_
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.config import Config, make_field
+from msfem_dolfinx.estimate.bound import Bound
+from msfem_dolfinx.estimate.effective import energy_matrix, entry_intervals
+from msfem_dolfinx.estimate.evaluation import Verdict
+from msfem_dolfinx.mesh.domain import Domain, create_domain
+from msfem_dolfinx.offline.loads import Datum, Load
+from msfem_dolfinx.offline.memo import Memo
+from msfem_dolfinx.offline.plan import create_plan
+from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.online.model import CoarseModel, Solution
+from msfem_dolfinx.parallel import total
+from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.workflows.boundary import require_anchor
+from msfem_dolfinx.workflows.fields import create_outcome
+from msfem_dolfinx.workflows.job import Job, Solved
+from msfem_dolfinx.workflows.result import Outcome
+from msfem_dolfinx.workflows.summary import evaluation_summary, versions
+
+
+@dataclass(frozen=True)
+class _Experiment:
+    """Loads that share an offline stage, one per axis in `driven`, each of unit mean gradient or flux."""
+
+    domain: Domain
+    conditions: str
+    driven: list[int]
+    wanted: list[int]
+
+    @property
+    def loads(self) -> list[Load]:
+        return [self._load(axis) for axis in self.driven]
+
+    def _load(self, axis: int) -> Load:
+        axes, box = self.domain.medium.axes, self.domain.mesh.box
+
+        def datum(value: float | str) -> Datum:
+            return make_field(value, axes, "upscale")
+
+        ends = [axes[axis] + end for end in ("min", "max")]
+        if self.conditions == "periodic":
+            return Load(gradient=np.eye(len(axes))[axis])
+        if self.conditions == "flux":
+            return Load(neumann={ends[0]: datum(-1.0), ends[1]: datum(1.0)})
+        if self.conditions == "fixed":
+            return Load(
+                dirichlet={ends[0]: datum(0.0), ends[1]: datum(float(np.ptp(box[:, axis])))}
+            )
+        return Load(
+            dirichlet={name + end: datum(axes[axis]) for name in axes for end in ("min", "max")}
+        )
+
+    def judge(
+        self, stage: OfflineStage, model: CoarseModel, solution: Solution, bound: Bound
+    ) -> Verdict:
+        volume = np.ptp(self.domain.mesh.box, axis=0).prod()
+        by_flux = self.conditions == "flux"
+        below, above = (matrix / volume for matrix in energy_matrix(model, solution, by_flux))
+        emphasis = np.isin(self.driven, self.wanted) | by_flux
+        emphasis = emphasis / np.maximum(np.diag(above), 1e-300)
+        if by_flux:
+            definite = np.linalg.eigvalsh(below)[0] > 0
+            below, above = (
+                np.linalg.inv(above),
+                np.linalg.inv(below) if definite else _means(stage)[0],
+            )
+        lower, upper = entry_intervals(below, above)
+        np.fill_diagonal(lower, np.maximum(np.diag(lower), 0))
+        names, shown = self.domain.medium.axes, [self.driven.index(axis) for axis in self.wanted]
+        effective = {
+            names[self.driven[i]] + names[self.driven[j]]: {
+                "lower": float(lower[i, j]),
+                "upper": float(upper[i, j]),
+            }
+            for i in shown
+            for j in shown
+        }
+        widths = [
+            (upper[i, i] - lower[i, i]) / max(lower[i, i], 1e-12 * upper[i, i], 1e-300)
+            for i in shown
+        ]
+        return Verdict(float(max(widths)), emphasis / emphasis.max(), 2, dict(effective))
+
+
+def upscale(
+    config: Config, comm: MPI.Intracomm, progress: Progress, memo: Memo | None = None
+) -> Outcome:
+    """Collective. The summary's other keys, and the fields, are those of the first load."""
+    job, conditions = Job(config, comm, progress, memo), config.upscale.conditions
+    _refuse_unsupported(config)
+    domain = create_domain(config, comm, periodic=conditions == "periodic")
+    for line in domain.medium.description:
+        progress.note(line)
+    wanted = _directions(config, domain.medium.axes)
+    # A flux in one direction drives gradients in all, so the tensor needs every one.
+    driven = wanted + [
+        a for a in range(domain.medium.dim) if conditions == "flux" and a not in wanted
+    ]
+    groups = [([axis], [axis]) for axis in wanted] if conditions == "fixed" else [(driven, wanted)]
+    tolerance = config.upscale.tolerance or (config.adapt and config.adapt.tolerance)
+
+    runs: list[Solved] = []
+    for group in groups:
+        experiment = _Experiment(domain, conditions, *group)
+        loads = experiment.loads
+        dirichlet = frozenset(loads[0].dirichlet)
+        if dirichlet:
+            require_anchor(config, domain.mesh, dirichlet)
+        runs.append(
+            job.solve(create_plan(config, domain, dirichlet), loads, experiment.judge, tolerance)
+        )
+
+    first = runs[0].evaluation
+    summary = evaluation_summary(
+        first, reduce(and_, (g for r in runs for g in r.evaluation.guarantees))
+    )
+    summary["effective"] = {
+        k: v for run in runs for k, v in run.evaluation.verdict.findings.items()
+    }
+    summary |= _classical_bounds(config, first.stage, wanted) | _adaptivity(
+        runs, [g[1] for g in groups], domain.medium.axes
+    )
+    return create_outcome(
+        first, summary | job.cost() | {"config": config.resolved(), "versions": versions()}
+    )
+
+
+def _refuse_unsupported(config: Config) -> None:
+    conditions = config.upscale.conditions
+    if config.domain.mesh is not None:
+        raise config.error(
+            "domain.mesh", "upscaling needs a box; it is not offered on unstructured meshes"
+        )
+    if conditions == "flux" and (config.domain.remove or config.domain.slits):
+        raise config.error(
+            "upscale.conditions", "`flux` is not offered with domain.remove or domain.slits"
+        )
+    if conditions == "periodic" and config.basis.kind != "enriched":
+        raise config.error("basis.kind", "periodic conditions need the enriched basis")
+    if conditions == "periodic" and config.estimator.flux == "eet":
+        raise config.error("estimator.flux", "periodic conditions need the optimal flux")
+
+
+def _directions(config: Config, axes: tuple[str, ...]) -> list[int]:
+    for name in config.upscale.directions or ():
+        if name not in axes:
+            raise config.error(
+                "upscale.directions", f"the medium has no axis {name}; it has {', '.join(axes)}"
+            )
+    return [axes.index(name) for name in dict.fromkeys(config.upscale.directions or axes)]
+
+
+def _means(stage: OfflineStage) -> np.ndarray:
+    """(2, d, d) means of A and of A^-1 over the bounding box. Collective."""
+    integrals = total(stage.comm, stage.records.reduced.data.integrals.sum(axis=0))
+    return integrals / np.ptp(stage.plan.mesh.box, axis=0).prod()
+
+
+def _classical_bounds(config: Config, stage: OfflineStage, wanted: list[int]) -> dict[str, Any]:
+    mean, inverse = _means(stage)
+    # With the other sides insulated, only a flux along the axis itself is admissible.
+    reuss = (
+        1 / np.diag(inverse)
+        if config.upscale.conditions == "fixed"
+        else np.diag(np.linalg.inv(inverse))
+    )
+    if config.domain.remove or config.domain.slits:
+        reuss = np.zeros_like(reuss)
+    axes = stage.plan.medium.axes
+    return {
+        name: {2 * axes[axis]: float(values[axis]) for axis in wanted}
+        for name, values in (("voigt", np.diag(mean)), ("reuss", reuss))
+    }
+
+
+def _adaptivity(
+    runs: list[Solved], directions: list[list[int]], axes: tuple[str, ...]
+) -> dict[str, Any]:
+    if not runs[0].adaptivity:
+        return {}
+    history = [
+        entry | {"directions": [axes[axis] for axis in driven]}
+        for run, driven in zip(runs, directions, strict=True)
+        for entry in run.adaptivity["history"]
+    ]
+    short = next((run for run in runs if not run.adaptivity["converged"]), runs[0])
+    return short.adaptivity | {"history": history}
