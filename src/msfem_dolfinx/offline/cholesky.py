@@ -29,7 +29,8 @@ class CellSystem:
     """
 
     def __init__(self, dofmap: np.ndarray, fixed: np.ndarray, centres: np.ndarray) -> None:
-        self.fixed, self.shape = fixed, (*dofmap.shape, dofmap.shape[1])
+        self.dofmap, self.fixed = dofmap, fixed
+        self.shape = (*dofmap.shape, dofmap.shape[1])
         rounded = np.round((centres - centres[0]) / (np.ptp(centres, axis=0).max() or 1), 9)
         positions = np.column_stack([np.unique(x, return_inverse=True)[1] for x in rounded.T])
         cells = np.ascontiguousarray(dofmap, dtype=np.int64)
@@ -65,17 +66,37 @@ class Factor:
         for boost in (0, 1e-15, 1e-14, 1e-12, 1e-9):
             boosted = matrices * (1 + boost * np.eye(matrices.shape[1])) if boost else matrices
             if not call("factorise", system.tree, boosted, self._factor, workspace, _lapack()):
+                self._boost = boost
                 return
         raise FloatingPointError("a local problem is not positive definite")
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """Solve for (dofs, k) columns, overwriting them: values where fixed, loads elsewhere."""
-        columns, tree = np.ascontiguousarray(columns, dtype=np.float64), self._system.tree
-        if len(columns) != len(self._system.fixed):
-            raise ValueError(f"expected {len(self._system.fixed)} rows, not {len(columns)}")
+        columns, tree = self._checked(columns), self._system.tree
         workspace = np.empty(call("solve_workspace", tree))
         call("solve", tree, self._matrices, self._factor, columns, columns.shape[1], workspace)
         return columns
+
+    def reactions(self, columns: np.ndarray) -> np.ndarray:
+        """(fixed dofs, k): the matrix's fixed rows times (dofs, k) columns."""
+        columns, system = self._checked(columns), self._system
+        rows = np.cumsum(system.fixed, dtype=np.int64) - 1
+        found = np.zeros((rows[-1] + 1, columns.shape[1]))
+        call("reactions", system.tree, self._matrices, columns, columns.shape[1], rows, found)
+        return found
+
+    def term_sizes(self, columns: np.ndarray) -> np.ndarray:
+        """(k,) the energies that the diagonal alone gives, to which rounding errors are relative."""
+        diagonal = np.bincount(
+            self._system.dofmap.ravel(), np.einsum("cii->ci", self._matrices).ravel()
+        )
+        roundings = 1 + self._boost / np.finfo(np.float64).eps
+        return roundings * np.einsum("i,ik,ik->k", diagonal, columns, columns)
+
+    def _checked(self, columns: np.ndarray) -> np.ndarray:
+        if len(columns) != len(self._system.fixed):
+            raise ValueError(f"expected {len(self._system.fixed)} rows, not {len(columns)}")
+        return np.ascontiguousarray(columns, dtype=np.float64)
 
 
 @cache

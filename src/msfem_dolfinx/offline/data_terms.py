@@ -12,7 +12,6 @@ from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.offline import sampling
-from msfem_dolfinx.offline.balance import flux_layout
 from msfem_dolfinx.offline.loads import BoxSource, Datum, Load, evaluate, has_degree
 from msfem_dolfinx.offline.sampling import Projection
 from msfem_dolfinx.offline.space import LocalSpace
@@ -140,12 +139,12 @@ class DataTerms:
 
     @cached_property
     def tractions(self) -> np.ndarray:
-        """(flux moments, loads), from the Neumann data."""
-        layout, tables = flux_layout(self.space.topology, self.space.degree), self.space.shapes
-        tractions = np.zeros((layout.size, self.sources.values.shape[2]))
+        """(boundary facets, facet moments, loads), from the Neumann data."""
+        boundary, tables = self.space.topology.boundary, self.space.shapes
+        tractions = np.zeros((len(boundary), tables.facet_dofs, self.sources.values.shape[2]))
         for facets, measures, sampled in self.sides:
             moments = tables.facet_tests.T * tables.facet_weights @ sampled.values
-            tractions[layout.facet_dofs(facets)] = moments * measures[:, None, None]
+            tractions[np.searchsorted(boundary, facets)] = moments * measures[:, None, None]
         return tractions
 
     def oscillation(self) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,8 @@ from scipy.sparse.csgraph import connected_components
 
 from msfem_dolfinx.offline.balance import flux_layout
 from msfem_dolfinx.offline.cholesky import CellSystem
-from msfem_dolfinx.offline.space import LocalSpace, summation
+from msfem_dolfinx.offline.hybrid import Hybrid, facet_moments
+from msfem_dolfinx.offline.space import LocalSpace
 
 
 class FluxProblem(ABC):
@@ -34,15 +35,14 @@ class FluxProblem(ABC):
         """Minimise |s - A grad u| in the A^-1 norm, for k columns.
 
         Args:
-            tractions: (moments, k), zero except on the boundary facets that are not free.
+            tractions: (boundary facets, facet moments, k), zero where free.
             divergence: (cells, polynomials, k) moments of div s.
             potentials: (nodes, k) u, of which only the values on free facets matter.
         """
-        space = self.space
-        on_free = potentials[space.topology.facet_nodes(space.degree, self.free)]
-        if len(self.free):
-            on_free = on_free - on_free[0, 0]
-        return self._solve(tractions.copy(), divergence, space.shapes.facet_pairing @ on_free)
+        free = facet_moments(self.space, self.free, potentials, centred=True)
+        fluxes = np.zeros((self.layout.size, tractions.shape[2]))
+        fluxes[self.layout.facet_dofs(self.space.topology.boundary)] = tractions
+        return self._solve(fluxes, divergence, free)
 
     @abstractmethod
     def _solve(self, fluxes: np.ndarray, divergence: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -119,45 +119,24 @@ class StreamProblem(FluxProblem):
 
 
 class HybridProblem(FluxProblem):
-    """In any dimension: cells are condensed onto the potential's moments on their facets."""
+    """In any dimension: the fluxes of a `Hybrid` solve, glued and balanced."""
 
     def __init__(self, space: LocalSpace, free: np.ndarray) -> None:
         super().__init__(space, free)
-        tables, topology = space.shapes, space.topology
-        self._dofmap = self.layout.dofmap[:, : tables.boundary_dofs]
-        self._sum = topology.remember(("sum facets", space.degree), lambda: summation(self._dofmap))
-        system = topology.remember(("hybrid", space.degree, free.tobytes()), self._analyse)
-        basis = tables.solenoidal
-        self._response = basis @ np.linalg.inv(basis.T @ space.flux_mass @ basis) @ basis.T
-        matrices = self._response[:, : tables.boundary_dofs, : tables.boundary_dofs].copy()
-        self._conductances = np.einsum("cii->ci", matrices).copy()
-        if not len(free):
-            # The potential floats. Tie it down where the medium conducts best.
-            cell = self._conductances[:, 0].argmax()
-            matrices[cell, 0, 0] *= 2
-        self._factor = system.factorise(matrices)
-
-    def _analyse(self) -> CellSystem:
-        fixed = np.zeros(self._sum.shape[0], dtype=bool)
-        fixed[self.layout.facet_dofs(self.free)] = True
-        return CellSystem(self._dofmap, fixed, self.space.mesh.cells.centres)
+        self._hybrid = Hybrid(space, free)
 
     def _solve(self, fluxes: np.ndarray, divergence: np.ndarray, free: np.ndarray) -> np.ndarray:
-        space, layout, outer = self.space, self.layout, self.space.shapes.boundary_dofs
-        particular = space.shapes.any_flux_with
-        cells = (particular - self._response @ (space.flux_mass @ particular)) @ divergence
-        on_facets, columns = self._sum.shape[0], fluxes.shape[1]
-        potentials = fluxes[:on_facets] - self._sum @ cells[:, :outer].reshape(-1, columns)
-        potentials[layout.facet_dofs(self.free)] = free
-        cells += self._response[:, :, :outer] @ self._factor.solve(potentials)[self._dofmap]
+        hybrid, layout, outer = self._hybrid, self.layout, self.space.shapes.boundary_dofs
+        topology, columns = self.space.topology, fluxes.shape[1]
+        tractions = fluxes[layout.facet_dofs(topology.boundary)]
+        cells = hybrid.fluxes(hybrid.potentials(tractions, divergence, free), divergence)
 
         # The poorer conductor of the two has the smaller rounding error in its flux.
-        trust = 1 / self._conductances.reshape(-1, 1)
+        trust = 1 / hybrid.conductances.reshape(-1, 1)
         oriented = (cells[:, :outer] * layout.signs[:, :outer, None]).reshape(-1, columns)
-        given = layout.facet_dofs(np.setdiff1d(space.topology.boundary, self.free, True))
-        tractions = fluxes[given]
-        fluxes[:on_facets] = self._sum @ (trust * oriented) / (self._sum @ trust)
-        fluxes[given] = tractions
+        fluxes[: hybrid.size] = hybrid.sum @ (trust * oriented) / (hybrid.sum @ trust)
+        given = ~np.isin(topology.boundary, self.free)
+        fluxes[layout.facet_dofs(topology.boundary[given])] = tractions[given]
         fluxes[layout.dofmap[:, outer:]] = cells[:, outer:]
         layout.balance(fluxes, divergence, self.outlet)
         return fluxes

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
@@ -12,32 +15,42 @@ ROUNDING = 32 * np.finfo(np.float64).eps
 """The rounding error allowed for in a Gram entry, relative to the terms that were summed."""
 
 
-def joint_gram(
-    space: LocalSpace, potentials: np.ndarray, fluxes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The A^-1 products of A grad of (nodes, k) potentials and of (moments, l) fluxes.
+@dataclass(frozen=True)
+class Products:
+    """A Gram matrix, and for each column the size of the terms in its squared norm."""
 
-    Also returns, for each of the k + l columns, the size of the terms in its squared norm.
-    """
+    gram: np.ndarray
+    sizes: np.ndarray
+
+    def without(self, columns: Sequence[int]) -> Products:
+        """As if these columns were zero."""
+        kept = ~np.isin(np.arange(len(self.sizes)), columns)
+        return Products(self.gram * np.outer(kept, kept), self.sizes * kept)
+
+
+def energy_products(space: LocalSpace, potentials: np.ndarray) -> Products:
+    """Of (nodes, k) potentials, summed cell by cell."""
+    return _summed(space.stiffness[:, 1:, 1:], space.differences(potentials))
+
+
+def joint_products(space: LocalSpace, potentials: np.ndarray, fluxes: np.ndarray) -> Products:
+    """The A^-1 products of A grad of (nodes, k) potentials and of (moments, l) fluxes."""
     slopes = space.differences(potentials)
     moments = flux_layout(space.topology, space.degree).by_cell(fluxes)
-    stiffness = space.stiffness[:, 1:, 1:]
     mixed = cell_products(moments, space.shapes.pairing[:, 1:] @ slopes)
-    gram = np.block(
-        [
-            [cell_products(slopes, stiffness @ slopes), mixed.T],
-            [mixed, cell_products(moments, space.flux_mass @ moments)],
-        ]
-    )
-    sizes = [
-        np.einsum("cii->ci", matrices).ravel() @ (columns**2).reshape(-1, columns.shape[2])
-        for matrices, columns in ((stiffness, slopes), (space.flux_mass, moments))
-    ]
-    return gram, np.concatenate(sizes)
+    first, second = _summed(space.stiffness[:, 1:, 1:], slopes), _summed(space.flux_mass, moments)
+    gram = np.block([[first.gram, mixed.T], [mixed, second.gram]])
+    return Products(gram, np.concatenate([first.sizes, second.sizes]))
 
 
-def factorise(gram: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _summed(matrices: np.ndarray, columns: np.ndarray) -> Products:
+    sizes = np.einsum("cii,cik,cik->k", matrices, columns, columns)
+    return Products(cell_products(columns, matrices @ columns), sizes)
+
+
+def factorise(products: Products) -> tuple[np.ndarray, np.ndarray]:
     """R and the allowances d with R^T R = gram + diag(d). Zero columns cost no row."""
+    gram, sizes = products.gram, products.sizes
     used = np.flatnonzero(sizes > 1e-280)
     scales = np.sqrt(sizes[used])
     scaled = gram[np.ix_(used, used)] / np.outer(scales, scales)

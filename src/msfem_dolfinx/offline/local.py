@@ -12,7 +12,6 @@ from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.grid import single_cell
 from msfem_dolfinx.mesh.transfer import interpolation, traction_transfer
 from msfem_dolfinx.offline import dirichlet
-from msfem_dolfinx.offline.balance import flux_layout
 from msfem_dolfinx.offline.bases import LocalBasis, dirichlet_correction
 from msfem_dolfinx.offline.coefficient import sample_coefficient
 from msfem_dolfinx.offline.data_terms import DataTerms
@@ -26,19 +25,23 @@ from msfem_dolfinx.offline.space import LocalSpace
 
 @dataclass(frozen=True)
 class Fields:
-    """Fine fields as columns: (dofs, n) of the modes and (dofs, loads) of the loads.
+    """Fine fields.
 
     Attributes:
+        columns: (dofs, n + loads) those of the modes, then those of the loads.
         constant: (n,) the coefficients of the constant potential 1, or zeros.
     """
 
-    modes: np.ndarray
-    loads: np.ndarray
+    columns: np.ndarray
     constant: np.ndarray
 
     @property
-    def columns(self) -> np.ndarray:
-        return np.hstack([self.modes, self.loads])
+    def modes(self) -> np.ndarray:
+        return self.columns[:, : len(self.constant)]
+
+    @property
+    def loads(self) -> np.ndarray:
+        return self.columns[:, len(self.constant) :]
 
 
 @dataclass(frozen=True)
@@ -100,12 +103,11 @@ class LocalProblem:
     def enriched(self) -> Fields:
         """Dirichlet data enter as the coarse interpolant plus a correction on the boundary."""
         assert self.table is not None
-        given, values = self.dirichlet
-        table, count = self.table.values, self.table.values.shape[1]
-        columns = np.hstack([table, given * (values - table @ self.table.anchors)])
-        work = np.hstack([np.zeros_like(table), self.data.work])
-        solved = self.potential_problem.solve(columns, work)
-        return Fields(solved[:, :count], solved[:, count:], self.table.constant)
+        (given, values), table, problem = self.dirichlet, self.table.values, self.potential_problem
+        if given.any():
+            values = given * (values - table @ self.table.anchors)
+        loads = np.where(problem.fixed[:, None], values, self.data.work)
+        return Fields(problem.factor.solve(np.hstack([table, loads])), self.table.constant)
 
     @cached_property
     def basis(self) -> Fields:
@@ -116,7 +118,7 @@ class LocalProblem:
         correction = dirichlet_correction(
             self.plan, self.plan.basis, self.element, shapes, interpolant, self.loads
         )
-        return Fields(shapes @ table.values, correction, table.constant)
+        return Fields(np.hstack([shapes @ table.values, correction]), table.constant)
 
     @property
     def solution(self) -> Fields:
@@ -132,7 +134,7 @@ class LocalProblem:
         plain = interpolation(
             single_cell(element.grid), self.plan.basis.order, element.grid, element.degree
         )
-        return Fields(plain @ table.values, np.zeros_like(self.basis.loads), table.constant)
+        return Fields(np.hstack([plain @ table.values, 0 * self.basis.loads]), table.constant)
 
     @cached_property
     def traces(self) -> Fields:
@@ -146,20 +148,24 @@ class LocalProblem:
         if self.plan.basis.conforming:
             lifted = basis.modes @ self.coarse_table.anchors + basis.loads
             mended = self.potential_problem.solve(given * (lifted - values))
-            return Fields(np.zeros_like(basis.modes), mended, np.zeros_like(basis.constant))
+            return Fields(np.hstack([0 * basis.modes, mended]), np.zeros_like(basis.constant))
         correction = given * (values - self.table.values @ self.table.anchors)
         solved = self.potential_problem.solve(np.hstack([basis.modes, basis.loads - correction]))
-        return Fields(*np.hsplit(solved, [len(basis.constant)]), basis.constant)
+        return Fields(solved, basis.constant)
 
     @cached_property
-    def traction_columns(self) -> np.ndarray:
-        """(flux moments, tractions): the faces' modes on the element's own fine facets."""
-        element, layout = self.element, flux_layout(self.space.topology, self.space.degree)
-        columns, at = np.zeros((layout.size, sum(map(len, self.tractions)))), 0
+    def boundary_tractions(self) -> np.ndarray:
+        """(boundary facets, facet moments, tractions + loads): the faces' modes, then g."""
+        element, boundary = self.element, self.space.topology.boundary
+        given, count = self.data.tractions, sum(map(len, self.tractions))
+        columns, at = np.zeros((*given.shape[:2], count + given.shape[2])), 0
+        columns[:, :, count:] = given
         for face, modes in zip(element.faces, self.tractions, strict=True):
-            rows = layout.facet_dofs(element.grid.side_facets(face.side)).ravel()
-            columns[rows, at : at + len(modes)] = traction_transfer(element, face)[0] @ modes.values
-            at += len(modes)
+            rows = np.searchsorted(boundary, element.grid.side_facets(face.side))
+            moments = traction_transfer(element, face)[0] @ modes.values
+            columns[rows, :, at : (at := at + len(modes))] = moments.reshape(
+                len(rows), -1, len(modes)
+            )
         return columns
 
     @property
@@ -169,34 +175,62 @@ class LocalProblem:
     @cached_property
     def outflow(self) -> np.ndarray:
         """(tractions + loads,) what each flux column would need to be supplied with."""
-        nets = self.space.topology.boundary * self.space.shapes.facet_dofs
-        supply = self.data.tractions[nets].sum(axis=0) + self.data.source_moments[:, 0].sum(axis=0)
-        return np.concatenate([self.traction_columns[nets].sum(axis=0), supply])
+        outflow = self.boundary_tractions[:, 0].sum(axis=0)
+        outflow[-len(self.loads) :] += self.data.source_moments[:, 0].sum(axis=0)
+        return outflow
 
     @cached_property
     def flux(self) -> Fields:
         """Each column draws its imbalance from a sink, and the sinks of a balanced sum cancel."""
-        space, count = self.space, self.traction_columns.shape[1]
-        tractions = np.hstack([self.traction_columns, self.data.tractions])
-        divergence = self._divergence(count)
-        if self.closed:
-            # A sink in poorly conducting cells would cost energy, and then digits when it cancels.
-            sink = space.coefficient.means * space.mesh.cells.measures
-            divergence[:, 0] += np.outer(sink / sink.sum(), self.outflow)
-        potentials = np.hstack([np.zeros((space.node_count, count)), self.dirichlet[1]])
-        problem = create_flux_problem(
-            space, self.facets(self.plan.sides(self.element, "dirichlet"))
+        count = len(self.outflow) - len(self.loads)
+        divergence = _after_zeros(count, -self.data.source_moments)
+        solved = self._solve_flux(
+            self.boundary_tractions,
+            divergence,
+            _after_zeros(count, self.dirichlet[1]),
+            self.outflow,
         )
-        solved = problem.solve(tractions, divergence, potentials)
-        return Fields(solved[:, :count], solved[:, count:], np.zeros(count))
+        return Fields(solved, np.zeros(count))
 
     def free_fluxes(self) -> np.ndarray:
         """The flux nearest to each enriched column, when no traction constrains it."""
-        count, given = self.enriched.modes.shape[1], self.data.tractions
-        tractions = np.hstack([np.zeros((len(given), count)), given])
+        count = len(self.enriched.constant)
         problem = create_flux_problem(self.space, self.facets(self.plan.held_sides(self.element)))
-        return problem.solve(tractions, self._divergence(count), self.enriched.columns)
+        data = (
+            _after_zeros(count, given) for given in (self.data.tractions, -self.data.source_moments)
+        )
+        return problem.solve(*data, self.enriched.columns)
 
-    def _divergence(self, unloaded: int) -> np.ndarray:
-        moments = self.data.source_moments
-        return np.concatenate([np.zeros((*moments.shape[:2], unloaded)), -moments], axis=2)
+    def solve_case(
+        self, coefficients: np.ndarray, tractions: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The (nodes,) values of u_H and the (moments,) of s, from possibly padded coefficients."""
+        weights, solution = weights[: len(self.loads)], self.solution
+        potential = solution.columns @ np.concatenate(
+            [coefficients[: len(solution.constant)], weights]
+        )
+        mix = np.concatenate([tractions[: len(self.outflow) - len(weights)], weights])[:, None]
+        divergence = -self.data.source_moments @ weights[:, None]
+        given = self.dirichlet[1] @ weights[:, None]
+        flux = self._solve_flux(
+            self.boundary_tractions @ mix, divergence, given, self.outflow @ mix
+        )
+        return potential, flux[:, 0]
+
+    def _solve_flux(
+        self,
+        tractions: np.ndarray,
+        divergence: np.ndarray,
+        potentials: np.ndarray,
+        outflow: np.ndarray,
+    ) -> np.ndarray:
+        if self.closed:
+            # A sink in poorly conducting cells would cost energy, and then digits when it cancels.
+            sink = self.space.coefficient.means * self.space.mesh.cells.measures
+            divergence[:, 0] += np.outer(sink / sink.sum(), outflow)
+        free = self.facets(self.plan.sides(self.element, "dirichlet"))
+        return create_flux_problem(self.space, free).solve(tractions, divergence, potentials)
+
+
+def _after_zeros(count: int, columns: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.zeros((*columns.shape[:-1], count)), columns], axis=-1)

@@ -12,6 +12,7 @@ from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Entity, Key
 from msfem_dolfinx.mesh.domain import Domain
 
 DEFAULT_MODES = {1: 0, 2: 6, 3: 12}
+_FEW_NODES = 200_000
 _SHARP_NODES = {1: 10**6, 2: 1_500_000, 3: 300_000}
 
 
@@ -67,6 +68,8 @@ class Plan:
         composed_flux: Whether to prepare the paper's degree-4 local solves.
         probe: Whether to prepare the lower bound from bubbles of one degree more.
         split: Whether to prepare the part of the bound that is due to the fine grids.
+        rounding_budget: The share of an element's energy that a faster but less accurate
+            reduction may add to its squared error.
     """
 
     medium: Medium
@@ -83,6 +86,7 @@ class Plan:
     composed_flux: bool = False
     probe: bool = False
     split: bool = False
+    rounding_budget: float = 0.0
 
     def dirichlet_part(self, entity: Entity) -> str | None:
         """The part that gives the potential on an entity, if any does."""
@@ -131,7 +135,15 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
         eet=config.estimator.flux == "eet",
         composed_flux=config.estimator.local == "composed",
         probe=sharp,
+        rounding_budget=_rounding_budget(config, len(mesh) * probe_nodes(first)),
     )
+
+
+def _rounding_budget(config: Config, nodes: int) -> float:
+    tolerances = (config.adapt and config.adapt.tolerance, config.upscale.tolerance)
+    if config.fine.assembly == "dolfinx" or (nodes < _FEW_NODES and not any(tolerances)):
+        return 0.0
+    return min([1e-6, *((tolerance / 10) ** 2 for tolerance in tolerances if tolerance)])
 
 
 def probe_nodes(element: Element) -> int:

@@ -22,10 +22,10 @@ class PotentialProblem:
 
         system = space.topology.remember(("potential", space.degree, facets.tobytes()), analyse)
         self.fixed = system.fixed
-        self._factor = system.factorise(space.stiffness)
+        self.factor = system.factorise(space.stiffness)
 
     def solve(self, values: np.ndarray, loads: np.ndarray | None = None) -> np.ndarray:
         """The (nodes, k) potentials that equal `values` where fixed and bear `loads` elsewhere."""
-        return self._factor.solve(
+        return self.factor.solve(
             np.where(self.fixed[:, None], values, 0.0 if loads is None else loads)
         )

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from msfem_dolfinx.mesh.transfer import interpolation
+from msfem_dolfinx.offline import green
 from msfem_dolfinx.offline.bases import LocalBasis
 from msfem_dolfinx.offline.coefficient import sample_coefficient
 from msfem_dolfinx.offline.data_bounds import bound_data
 from msfem_dolfinx.offline.data_terms import DataTerms
 from msfem_dolfinx.offline.equilibration import face_moments
-from msfem_dolfinx.offline.gram import factorise, joint_gram
+from msfem_dolfinx.offline.gram import Products, energy_products, factorise, joint_products
+from msfem_dolfinx.offline.hybrid import Hybrid
 from msfem_dolfinx.offline.local import Fields, LocalProblem
 from msfem_dolfinx.offline.potential import PotentialProblem
 from msfem_dolfinx.offline.records import Family, Quadratic, Reduced
@@ -26,49 +30,88 @@ def reduce_element(problem: LocalProblem, composed: LocalBasis | None = None) ->
             potentials["test"] = problem.test
     if composed is not None:
         shapes = composed.shapes()
-        unloaded = np.zeros_like(problem.enriched.loads)
-        potentials["composed"] = Fields(shapes, unloaded, np.ones(shapes.shape[1]))
+        columns = np.hstack([shapes, np.zeros_like(problem.enriched.loads)])
+        potentials["composed"] = Fields(columns, np.ones(shapes.shape[1]))
 
-    columns = np.hstack([_without_constant(fields) for fields in potentials.values()])
-    factor, noise = factorise(*joint_gram(problem.space, columns, problem.flux.columns))
+    fast = green.is_accurate(problem.space, plan.rounding_budget)
+    products, gap_products = (_by_green if fast else _by_cells)(problem, list(potentials.values()))
+    starts = np.cumsum([0, *(fields.columns.shape[1] for fields in potentials.values())])
+    dropped = [
+        start + at
+        for start, f in zip(starts, potentials.values(), strict=False)
+        for at in _pivot(f.constant)
+    ]
+    factor, noise = factorise(products.without(dropped))
     data, flux_work = bound_data(problem)
-    families, at = {}, 0
-    for name, fields in (potentials | {"flux": problem.flux}).items():
-        count = len(fields.constant)
-        own = slice(at, at := at + count + len(problem.loads))
-        work = flux_work if name == "flux" else problem.data.work.T @ fields.columns
-        form = _split(factor[:, own], fields)
-        families[name] = Family(
-            form.modes,
-            form.loads,
-            *np.hsplit(work, [count]),
-            *np.split(noise[own], [count]),
-            fields.constant,
-        )
-    net, supply = np.split(problem.outflow, [len(problem.flux.constant)])
+    net, supply = np.split(problem.outflow, [-len(problem.loads)])
+    described = {
+        name: (f.constant, problem.data.work.T @ f.columns) for name, f in potentials.items()
+    }
+    families = {}
+    for start, (name, (constant, work)) in zip(
+        starts, (described | {"flux": (np.zeros_like(net), flux_work)}).items(), strict=True
+    ):
+        own, count = slice(start, start + work.shape[1]), len(constant)
+        form = _split(factor[:, own], constant)
+        parts = *np.hsplit(work, [count]), *np.split(noise[own], [count])
+        families[name] = Family(form.modes, form.loads, *parts, constant)
     return Reduced(
         net=net,
         supply=supply,
         closed=np.array(float(problem.closed)),
         data=data,
         probe=_probe(problem) if plan.probe else None,
-        gap=_gap(problem) if plan.split else None,
+        gap=_gap(gap_products(), problem.enriched.constant) if plan.split else None,
         moments=face_moments(problem) if plan.eet else None,
         **families,
     )
 
 
-def _without_constant(fields: Fields) -> np.ndarray:
-    """Drop the first vertex function. `_split` restores it as 1 minus the others."""
-    columns = fields.columns
-    columns[:, np.flatnonzero(fields.constant)[:1]] = 0
-    return columns
+type _Ways = tuple[Products, Callable[[], Products]]
+"""The joint products, and a way to those of the enriched fields with their free fluxes."""
 
 
-def _split(factor: np.ndarray, fields: Fields) -> Quadratic:
+def _by_cells(problem: LocalProblem, potentials: list[Fields]) -> _Ways:
+    space, columns = problem.space, np.hstack([fields.columns for fields in potentials])
+    return (
+        joint_products(space, columns, problem.flux.columns),
+        lambda: joint_products(space, problem.enriched.columns, problem.free_fluxes()),
+    )
+
+
+def _by_green(problem: LocalProblem, potentials: list[Fields]) -> _Ways:
+    plan, space, data, enriched = problem.plan, problem.space, problem.data, problem.enriched
+    columns = enriched.columns
+    known = harmonic = green.potential_products(problem.potential_problem, columns, data.work)
+    if len(potentials) > 1:
+        columns = np.hstack([fields.columns for fields in potentials])
+        known = energy_products(space, columns)
+    divergence = -data.source_moments
+
+    def with_free_fluxes() -> Products:
+        hybrid = Hybrid(space, problem.facets(plan.held_sides(problem.element)))
+        tractions = np.pad(data.tractions, ((0, 0), (0, 0), (len(enriched.constant), 0)))
+        return green.joint_products(
+            hybrid, enriched.columns, harmonic, tractions, divergence, enriched.columns
+        )
+
+    hybrid = Hybrid(space, problem.facets(plan.sides(problem.element, "dirichlet")))
+    tractions, given = problem.boundary_tractions, problem.dirichlet[1]
+    return green.joint_products(
+        hybrid, columns, known, tractions, divergence, given
+    ), with_free_fluxes
+
+
+def _pivot(constant: np.ndarray) -> list[int]:
+    """The first vertex function, if any. It is left out, and restored as 1 minus the others."""
+    return np.flatnonzero(constant)[:1].tolist()
+
+
+def _split(factor: np.ndarray, constant: np.ndarray) -> Quadratic:
     """A constant potential then has exactly no energy, however large it is."""
-    modes, loads = np.hsplit(factor.copy(), [len(fields.constant)])
-    modes[:, np.flatnonzero(fields.constant)[:1]] = -(modes @ fields.constant)[:, None]
+    modes, loads = np.hsplit(factor.copy(), [len(constant)])
+    modes[:, _pivot(constant)] = 0
+    modes[:, _pivot(constant)] = -(modes @ constant)[:, None]
     return Quadratic(modes, loads)
 
 
@@ -77,20 +120,16 @@ def _probe(problem: LocalProblem) -> Quadratic:
     mesh, degree = problem.space.mesh, element.degree + 1
     space = LocalSpace(mesh, sample_coefficient(plan.medium, mesh.cells, degree))
     data = DataTerms(space, element, plan.sides(element, "neumann"), problem.loads)
-    raised = interpolation(element.grid, element.degree, element.grid, degree) @ _without_constant(
-        fields
-    )
+    raised = interpolation(element.grid, element.degree, element.grid, degree) @ fields.columns
     work = np.hstack([np.zeros((space.node_count, len(fields.constant))), data.work])
     better = PotentialProblem(space, problem.facets(plan.held_sides(element))).solve(raised, work)
-    return _split(_root(space.energy_gram(better - raised)), fields)
+    return _split(_root(space.energy_gram(better - raised)), fields.constant)
 
 
-def _gap(problem: LocalProblem) -> Quadratic:
-    fields, fluxes = problem.enriched, problem.free_fluxes()
-    fluxes[:, np.flatnonzero(fields.constant)[:1]] = 0
-    gram = joint_gram(problem.space, _without_constant(fields), fluxes)[0]
-    difference = np.vstack([np.eye(fluxes.shape[1]), -np.eye(fluxes.shape[1])])
-    return _split(_root(difference.T @ gram @ difference), fields)
+def _gap(products: Products, constant: np.ndarray) -> Quadratic:
+    identity = np.eye(len(products.sizes) // 2)
+    difference = np.vstack([identity, -identity])
+    return _split(_root(difference.T @ products.gram @ difference), constant)
 
 
 def _root(gram: np.ndarray) -> np.ndarray:

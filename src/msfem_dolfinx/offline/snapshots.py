@@ -13,9 +13,8 @@ from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import ARTIFICIAL, Patch
 from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.mesh.transfer import entity_nodes
-from msfem_dolfinx.offline.balance import flux_layout
 from msfem_dolfinx.offline.coefficient import estimate_coefficient
-from msfem_dolfinx.offline.flux import create_flux_problem
+from msfem_dolfinx.offline.hybrid import Hybrid, facet_moments
 from msfem_dolfinx.offline.memo import Memo, digest, medium_key
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.potential import PotentialProblem
@@ -70,7 +69,7 @@ def _solve(
     space = LocalSpace(mesh, estimate_coefficient(plan.medium, mesh.cells, element.degree))
     artificial, dirichlet, neumann = (topology.boundary[kinds == kind] for kind in range(3))
     held = topology.boundary[kinds < 2]
-    tables, layout = space.shapes, flux_layout(topology, space.degree)
+    tables = space.shapes
 
     # A patch that nothing holds is the whole of an insulated domain.
     if not len(held):
@@ -88,14 +87,15 @@ def _solve(
 
     values = np.zeros((space.node_count, len(importance)))
     values[nodes, :count] = polynomials
-    loads, tractions = np.zeros_like(values), np.zeros((layout.size, len(importance)))
-    divergence = np.zeros((len(topology), tables.tests.shape[1], len(importance)))
-    divergence[:, 0, count] = -mesh.cells.measures
+    loads = np.zeros_like(values)
+    tractions = np.zeros((len(topology.boundary), tables.facet_dofs, len(importance)))
+    divergence = np.zeros((len(topology), tables.tests.shape[1], len(importance) - count))
+    divergence[:, 0, 0] = -mesh.cells.measures
     unit = np.outer(mesh.cells.measures, tables.weights @ tables.values)
     loads[:, count] = np.bincount(space.dofmap.ravel(), unit.ravel())
     if len(neumann):
         areas = mesh.facets(neumann).measures
-        tractions[neumann * tables.facet_dofs, -1] = areas
+        tractions[kinds == 2, 0, -1] = areas
         unit = np.outer(areas, tables.facet_pairing[0])
         np.add.at(loads[:, -1], topology.facet_nodes(space.degree, neumann), unit)
     potentials = problem.solve(values, loads)
@@ -119,16 +119,15 @@ def _solve(
     if plan.eet:
         return Snapshots(key, traces, {})
 
-    fluxes = create_flux_problem(space, held).solve(tractions, divergence, potentials)
+    hybrid = Hybrid(space, held)
+    multipliers = hybrid.potentials(tractions, divergence, facet_moments(space, held, potentials))
     by_side = {}
     for side in range(element.cell.side_count):
         cells, local = element.grid.topology.facet_cells(element.grid.side_facets(side))
-        at_cells, dofs = patch.inner[cells, None], layout.facet_dofs(local)
-        moments = fluxes[layout.dofmap[at_cells, dofs]] * layout.signs[at_cells, dofs, None]
-        resistance = space.flux_mass[at_cells, dofs[:, :1], dofs[:, :1]]
-        by_side[side] = Samples(
-            moments.reshape(dofs.size, -1) @ mixing, np.repeat(resistance, dofs.shape[1])
-        )
+        moments = hybrid.normal_fluxes(multipliers, divergence, patch.inner[cells], local)
+        resistance = 1 / hybrid.conductances[patch.inner[cells], local * tables.facet_dofs]
+        values = moments.reshape(-1, len(mixing)) @ mixing
+        by_side[side] = Samples(values, np.repeat(resistance, tables.facet_dofs))
     return Snapshots(key, traces, by_side)
 
 

@@ -58,9 +58,20 @@ class LocalSpace:
         """(cells, moments, moments) integrals of A^-1 s . t."""
         return self._cell_matrices("flux mass", self.coefficient.inverse)
 
+    @cached_property
+    def scaled_flux_mass(self) -> tuple[np.ndarray, np.ndarray]:
+        """`flux_mass` as matrices over (cells, 1, 1) scales; one matrix where all are alike."""
+        values = self.coefficient.direct
+        if self.plain or not self.mesh.congruent or values.shape[1:] != (1, 1):
+            return self.flux_mass, np.ones((len(values), 1, 1))
+        return self._contracted("flux mass", np.ones((1, 1, 1))), values
+
     def _cell_matrices(self, form: Form, values: np.ndarray) -> np.ndarray:
         if self.plain:
             return assemble_cells(form, self.mesh, self.degree, values)
+        return self._contracted(form, values)
+
+    def _contracted(self, form: Form, values: np.ndarray) -> np.ndarray:
         cells = self.mesh.cells
         jacobians = cells.jacobians
         pull = np.linalg.inv(jacobians) if form == "stiffness" else jacobians.transpose(0, 2, 1)
@@ -75,7 +86,7 @@ class LocalSpace:
             tensor = metric[0] @ tensor
         else:
             values = values @ metric
-        return (values.reshape(len(cells), -1) @ tensor.reshape(-1, size * size)).reshape(
+        return (values.reshape(len(values), -1) @ tensor.reshape(-1, size * size)).reshape(
             -1, size, size
         )
 

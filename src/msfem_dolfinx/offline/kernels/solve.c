@@ -49,12 +49,28 @@ INLINE void backward(int lanes, const Front *f, const double *upper, Lane *x, La
   }
 }
 
+/* A mode's load lies along one face, so most fronts see none of it on the way up. */
+static int is_zero(const double *values, Index count) {
+  for (Index at = 0; at < count; at++)
+    if (values[at] != 0) return 0;
+  return 1;
+}
+
 INLINE void substitute(int lanes, const Tree *tree, const double *factor, Lane *x) {
   const Front *end = tree->fronts + tree->front_count;
   for (const Front *f = tree->fronts; f < end; f++)
-    if (f->pivots) forward(lanes, f, factor + f->offset, x);
+    if (!is_zero((double *)(x + f->first_pivot * lanes), f->pivots * lanes * LANE))
+      forward(lanes, f, factor + f->offset, x);
   for (const Front *f = end; f-- > tree->fronts;)
     if (f->pivots) backward(lanes, f, factor + f->offset, x, x + tree->unknowns * lanes);
+}
+
+INLINE void copy(double *to, const double *from, Index count) {
+  Index m = 0;
+  for (; m + LANE <= count; m += LANE) *(Lane *)(to + m) = *(const Lane *)(from + m);
+  if (m < count) to[m] = from[m], m++;
+  if (m < count) to[m] = from[m], m++;
+  if (m < count) to[m] = from[m];
 }
 
 static void move_fixed_values(const Tree *tree, const double *matrices, double *columns, Index k) {
@@ -80,9 +96,12 @@ Index solve(const Tree *tree, const double *matrices, const double *factor, doub
   for (Index start = 0; left;) {
     int lanes = left == 5 || left == 6 ? 3 : smaller(left, 4);
     Index width = lanes * LANE, count = smaller(width, k - start);
-    for (Index dof = 0; dof < tree->dof_count; dof++)
-      for (Index m = 0; m < width && tree->number[dof] >= 0; m++)
-        workspace[tree->number[dof] * width + m] = m < count ? columns[dof * k + start + m] : 0;
+    for (Index dof = 0; dof < tree->dof_count; dof++) {
+      if (tree->number[dof] < 0) continue;
+      double *row = workspace + tree->number[dof] * width;
+      *(Lane *)(row + width - LANE) = (Lane){0};
+      copy(row, columns + dof * k + start, count);
+    }
     /* Constant widths let the compiler keep the sums in registers. */
     if (lanes == 4) substitute(4, tree, factor, (Lane *)workspace);
     if (lanes == 3) substitute(3, tree, factor, (Lane *)workspace);
@@ -90,8 +109,25 @@ Index solve(const Tree *tree, const double *matrices, const double *factor, doub
     if (lanes == 1) substitute(1, tree, factor, (Lane *)workspace);
     for (Index dof = 0; dof < tree->dof_count; dof++)
       if (tree->number[dof] >= 0)
-        memcpy(columns + dof * k + start, workspace + tree->number[dof] * width, count * sizeof(double));
+        copy(columns + dof * k + start, workspace + tree->number[dof] * width, count);
     start += width, left -= lanes;
+  }
+  return 0;
+}
+
+/* Adds the fixed rows of the matrix times `columns` to `out`; `rows` gives their places there. */
+Index reactions(const Tree *tree, const double *matrices, const double *columns, Index k,
+                const Index *rows, double *out) {
+  Index n = tree->cell_size;
+  for (Index at = 0; at < tree->bordering_count; at++) {
+    Index c = tree->bordering[at];
+    const int32_t *dofs = tree->dofmap + c * n, *slots = tree->slots + c * n;
+    for (Index i = 0; i < n; i++)
+      for (Index j = 0; j < n && slots[i] < 0; j++) {
+        double entry = matrices[(tree->cells[c] * n + i) * n + j];
+        double *restrict row = out + rows[dofs[i]] * k;
+        for (Index m = 0; m < k; m++) row[m] += entry * columns[dofs[j] * k + m];
+      }
   }
   return 0;
 }
