@@ -110,6 +110,7 @@ class Reduced:
         traces: For each of those, the A-harmonic function with its trace, less u_D's.
         test: The test functions of the Petrov-Galerkin method.
         composed: The paper's degree-4 functions for the local flux problems.
+        trials: The better bases that the paper's indicators try.
         probe: The energy of the correction by bubbles of one degree more.
         gap: The squared error that would remain if the tractions were wholly free.
     """
@@ -124,6 +125,7 @@ class Reduced:
     traces: Family | None = None
     test: Family | None = None
     composed: Family | None = None
+    trials: Family | None = None
     probe: Quadratic | None = None
     gap: Quadratic | None = None
     moments: FaceMoments | None = None

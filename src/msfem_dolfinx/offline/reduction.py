@@ -21,17 +21,18 @@ from msfem_dolfinx.offline.records import Family, Quadratic, Reduced
 from msfem_dolfinx.offline.space import LocalSpace
 
 
-def reduce_element(problem: LocalProblem, composed: LocalBasis | None = None) -> Reduced:
+def reduce_element(problem: LocalProblem, composed: LocalBasis | None = None, trials: LocalBasis | None = None) -> Reduced:
     plan = problem.plan
     potentials = {"enriched": problem.enriched}
     if plan.basis is not None:
         potentials |= {"basis": problem.basis, "traces": problem.traces}
         if plan.basis.petrov_galerkin:
             potentials["test"] = problem.test
-    if composed is not None:
-        shapes = composed.shapes()
-        columns = np.hstack([shapes, np.zeros_like(problem.enriched.loads)])
-        potentials["composed"] = Fields(columns, np.ones(shapes.shape[1]))
+    for name, given, share_of_one in (("composed", composed, 1.0), ("trials", trials, 0.0)):
+        if given is not None:
+            shapes = given.shapes()
+            columns = np.hstack([shapes, np.zeros_like(problem.enriched.loads)])
+            potentials[name] = Fields(columns, np.full(shapes.shape[1], share_of_one))
 
     fast = green.is_accurate(problem.space, plan.rounding_budget)
     products, gap_products = (_by_green if fast else _by_cells)(problem, list(potentials.values()))

@@ -27,6 +27,7 @@ from msfem_dolfinx.offline.records import Links, Record, Reduced, stack
 from msfem_dolfinx.offline.reduction import reduce_element
 from msfem_dolfinx.offline.skeleton import Skeleton
 from msfem_dolfinx.offline.snapshots import Snapshots
+from msfem_dolfinx.offline.trials import trial_functions
 from msfem_dolfinx.parallel import Partition, together
 from msfem_dolfinx.progress import Progress
 
@@ -208,18 +209,20 @@ class OfflineStage:
                 BasisChoice(1, element.degree) if plan.basis is None else plan.basis.choice(element)
             )
             composed = composed_basis(
-                plan, element, replace(choice, oversampling=0.0, source=None), 4, memo
+                plan, element, choice, 4, memo
             )
+        trials = None if plan.trial_layer is None else trial_functions(plan, element, memo)
         key = digest(
             self._potential_key(element),
+            trials and trials.key,
             [found.key for found in tractions],
             places,
             composed and composed.key,
-            (plan.probe, plan.split, plan.eet, plan.plain),
+            (plan.probe, plan.split, plan.eet, plan.plain, plan.rounding_budget),
         )
         solves = ["potential", "flux", *["probe"] * plan.probe, *["flux"] * plan.split]
         reduced: Reduced = memo.get(
-            element.key, key, lambda: reduce_element(self.problem(element), composed), *solves
+            element.key, key, lambda: reduce_element(self.problem(element), composed, trials), *solves
         )
         counts = [len(found) for found in tractions]
         return Record(
