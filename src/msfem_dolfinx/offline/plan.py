@@ -11,7 +11,7 @@ from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Entity, Key
 from msfem_dolfinx.mesh.domain import Domain
 
-DEFAULT_MODES = {1: 0, 2: 6, 3: 12}
+DEFAULT_MODES = {1: 0, 2: 8, 3: 12}
 _FEW_NODES = 200_000
 _SHARP_NODES = {1: 10**6, 2: 1_500_000, 3: 300_000}
 
@@ -68,6 +68,7 @@ class Plan:
         composed_flux: Whether to prepare the paper's degree-4 local solves.
         probe: Whether to prepare the lower bound from bubbles of one degree more.
         split: Whether to prepare the part of the bound that is due to the fine grids.
+        trial_layer: If given, the indicators are prepared, with patches that much wider.
         rounding_budget: The share of an element's energy that a faster but less accurate
             reduction may add to its squared error.
     """
@@ -86,6 +87,7 @@ class Plan:
     composed_flux: bool = False
     probe: bool = False
     split: bool = False
+    trial_layer: float | None = None
     rounding_budget: float = 0.0
 
     def dirichlet_part(self, entity: Entity) -> str | None:

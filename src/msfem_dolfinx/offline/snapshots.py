@@ -13,20 +13,16 @@ from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import ARTIFICIAL, Patch
 from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.mesh.transfer import entity_nodes
+from msfem_dolfinx.offline import green
 from msfem_dolfinx.offline.coefficient import estimate_coefficient
 from msfem_dolfinx.offline.hybrid import Hybrid, facet_moments
 from msfem_dolfinx.offline.memo import Memo, digest, medium_key
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.potential import PotentialProblem
-from msfem_dolfinx.offline.space import LocalSpace, cell_products
+from msfem_dolfinx.offline.space import LocalSpace
 
-_THICKNESS = {1: 0.0, 2: 0.5, 3: 0.25}
-import os
-
-DECAY = float(os.environ.get("DECAY", 1.5))
-INNER = int(os.environ.get("INNER", 1))
-_THICKNESS[2] = float(os.environ.get("TH", 0.5))
-EXTRA = int(os.environ.get("EXTRA", 1))
+_DECAY = 0.5
+"""Boundary data of degree n count n to the minus this much."""
 
 
 @dataclass(frozen=True)
@@ -47,11 +43,9 @@ class Snapshots:
 
 
 def element_snapshots(plan: Plan, element: Element, memo: Memo) -> Snapshots:
-    dim = element.dim
-    thickness = _THICKNESS[dim] * element.size if plan.thickness is None else plan.thickness
-    patch = plan.mesh.patch(element, thickness)
-    wanted = max(plan.face_modes(element) + plan.reserve, plan.face_tractions(element))
-    degree = max(3, (wanted + 1) // 2 + EXTRA if dim == 2 else int(np.sqrt(wanted)))
+    wanted = max(plan.face_modes(element), plan.face_tractions(element) - 1)
+    patch = plan.mesh.patch(element, _thickness(plan, element, wanted))
+    degree = max(3, wanted // 2 + 1 if element.dim == 2 else int(np.sqrt(wanted + 1)))
     is_dirichlet = np.array([part in plan.dirichlet for part in plan.mesh.parts] + [False])
     kinds = np.where(patch.labels == ARTIFICIAL, 0, np.where(is_dirichlet[patch.labels], 1, 2))
     surroundings = medium_key(plan.medium, patch.mesh)
@@ -60,6 +54,15 @@ def element_snapshots(plan: Plan, element: Element, memo: Memo) -> Snapshots:
     return memo.get(
         element.key, key, lambda: _solve(plan, element, patch, kinds, degree, key), *solves
     )
+
+
+def _thickness(plan: Plan, element: Element, modes: int) -> float:
+    """Few modes must be learnt well. With more, a thinner and cheaper layer does as much."""
+    if plan.thickness is not None:
+        return plan.thickness
+    along_edge = modes ** (1 / max(element.dim - 1, 1))
+    share = np.clip((2 if element.dim == 2 else 0.9) / max(along_edge, 1), 1 / 6, 1 / 2)
+    return float(share) * element.size
 
 
 def _solve(
@@ -77,11 +80,11 @@ def _solve(
     problem = PotentialProblem(space, held)
     nodes = np.flatnonzero(problem.fixed)
     polynomials, orders = _boundary_data(mesh.node_points(space.degree, nodes), degree)
-    importance = orders**-DECAY
+    importance = orders**-_DECAY
     if len(dirichlet) and len(artificial):
         away = ~topology.node_mask(space.degree, dirichlet)[nodes, None]
         polynomials = np.hstack([away, away * polynomials, polynomials])
-        importance = np.concatenate([[1], (orders + 1) ** -DECAY, importance / 2])
+        importance = np.concatenate([[1], (orders + 1) ** -_DECAY, importance / 2])
     count = len(importance)
     importance = np.concatenate([importance, [0.4, 0.3][: 1 + bool(len(neumann))]])
 
@@ -102,15 +105,9 @@ def _solve(
 
     inner = patch.inner_nodes(element.grid.topology, space.degree)
     own = element.grid.topology.dofmap(space.degree)
-    stiffness = space.stiffness[patch.inner]
-    slopes = potentials[inner[own[:, 1:]]] - potentials[inner[own[:, :1]]]
-    gram = (
-        cell_products(slopes, stiffness[:, 1:, 1:] @ slopes)
-        if INNER
-        else space.energy_gram(potentials)
-    )
+    gram = green.potential_products(problem, potentials, loads[:, count:]).gram
     mixing = _orthonormalising(gram) * _distinct(importance)
-    weights = np.bincount(own.ravel(), np.einsum("cii->ci", stiffness).ravel())
+    weights = np.bincount(own.ravel(), np.einsum("cii->ci", space.stiffness)[patch.inner].ravel())
     traces = {}
     for at in element.holders:
         if at[0]:
