@@ -137,8 +137,8 @@ class Element(Entity):
 
     @property
     def size(self) -> float:
-        """The longest of the edges that meet at the first vertex."""
-        return float(np.linalg.norm(self.frame.axes, axis=0).max())
+        """The length of the longest edge."""
+        return float(np.linalg.norm(self.frame.axes @ self.cell.edge_vectors.T, axis=0).max())
 
     def own_entities(self) -> Iterator[tuple[SubEntity, Entity]]:
         """The sub-entities that do not hang."""

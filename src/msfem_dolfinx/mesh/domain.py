@@ -10,6 +10,7 @@ from msfem_dolfinx.config import Config
 from msfem_dolfinx.media import Medium, create_medium
 from msfem_dolfinx.mesh.box_config import create_box_mesh
 from msfem_dolfinx.mesh.coarse import CoarseMesh
+from msfem_dolfinx.mesh.simplex_config import create_simplex_mesh
 from msfem_dolfinx.mesh.sizes import BasisGrid
 
 
@@ -22,5 +23,9 @@ class Domain:
 
 def create_domain(config: Config, comm: MPI.Intracomm, periodic: bool = False) -> Domain:
     """Collective."""
+    if config.domain.mesh is not None:
+        if periodic:
+            raise config.error("domain.mesh", "periodic conditions are offered on boxes only")
+        return Domain(*create_simplex_mesh(config, comm))
     medium = create_medium(config, comm)
     return Domain(medium, *create_box_mesh(config, medium, periodic))

@@ -72,6 +72,12 @@ class Cells:
         corners = self.map(self.cell.vertices)
         return corners.min(axis=1), corners.max(axis=1)
 
+    def simplices(self) -> np.ndarray | None:
+        """(cells, vertices, d) corners, or None where the cells fill their bounding boxes."""
+        if self.cell.is_box and (np.count_nonzero(self.jacobians, axis=1) <= 1).all():
+            return None
+        return self.map(self.cell.vertices)
+
 
 @dataclass(frozen=True, eq=False)
 class FineMesh:

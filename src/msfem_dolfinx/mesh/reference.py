@@ -51,6 +51,11 @@ class ReferenceCell:
         return [2**axis if self.is_box else axis + 1 for axis in range(self.dim)]
 
     @cached_property
+    def edge_vectors(self) -> np.ndarray:
+        """(edges, dim) from the start of each edge to its end."""
+        return np.diff(self.vertices[self.entities[1]], axis=1)[:, 0]
+
+    @cached_property
     def side_count(self) -> int:
         return len(self.entities[self.dim - 1]) if self.dim else 0
 

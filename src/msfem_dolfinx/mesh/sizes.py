@@ -15,6 +15,7 @@ _FORMULA_DEGREE = {1: 4, 2: 3, 3: 2}
 _CELLS_PER_WAVELENGTH = {1: 12, 2: 8, 3: 5}
 _FLUX_NODES_PER_WAVELENGTH = {1: 48, 2: 9, 3: 6}
 _FEW_CELLS = {1: 10**6, 2: 250_000, 3: 14_000}
+_MOST_SIMPLICES = {1: 10**7, 2: 2_000_000, 3: 300_000}
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,12 @@ def whole(ratio: float) -> int:
 
 def default_size(dim: int, scale: float) -> float:
     return scale / _CELLS_PER_WAVELENGTH[dim]
+
+
+def simplex_count(dim: int, elements: int, size: float, scale: float) -> int:
+    """Fine cells per edge of simplices of one size, up to a total that takes minutes to solve."""
+    affordable = int((_MOST_SIMPLICES[dim] / elements) ** (1 / dim))
+    return max(min(whole(size / default_size(dim, scale)), affordable), 1)
 
 
 def basis_degree(config: Config, dim: int, voxel_cells: int | None) -> int:

@@ -1,0 +1,23 @@
+"""Readers of simplex meshes, one per format."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from msfem_dolfinx.mesh.readers.gmsh import read_gmsh
+from msfem_dolfinx.mesh.readers.source import MeshError, MeshSource
+from msfem_dolfinx.mesh.readers.xdmf import read_xdmf
+
+_READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".msh4": read_gmsh, ".xdmf": read_xdmf}
+_READERS[".xmf"] = read_xdmf
+
+
+def read_mesh(path: Path) -> MeshSource:
+    """Raises MeshError."""
+    reader = _READERS.get(path.suffix.lower())
+    if reader is None:
+        raise MeshError("is neither a Gmsh mesh (.msh) nor XDMF (.xdmf), by its extension")
+    try:
+        return reader(path)
+    except OSError as error:
+        raise MeshError(f"cannot be read: {error.strerror or error}") from None

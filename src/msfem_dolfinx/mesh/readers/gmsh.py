@@ -1,0 +1,225 @@
+"""Gmsh's MSH format, versions 2.2 and 4.1, ASCII and binary.
+
+meshio would merge names that recur across dimensions, and keep one group of each entity only.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from msfem_dolfinx.mesh.readers.source import (
+    Group,
+    MeshError,
+    MeshSource,
+    curved_cells,
+    other_cells,
+)
+
+type Block = tuple[np.ndarray, list[int]]
+"""(elements, vertices) node tags, and the physical groups that all these elements are in."""
+
+_HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \r]*\n")
+_NAME = re.compile(r'^\s*(\d)\s+(-?\d+)\s+"(.*)"', re.MULTILINE)
+_VERTICES = {15: 1, 1: 2, 2: 3, 4: 4}
+_OTHER_CELLS = {3: "quadrilateral", 5: "hexahedral", 6: "prism", 7: "pyramid"}
+
+
+def read_gmsh(path: Path) -> MeshSource:
+    file = _File(path.read_bytes())
+    if file.version == "4.1":
+        if file.section("PartitionedEntities") is not None:
+            raise MeshError("is partitioned; save it whole, and it is distributed for you")
+        has_entities = file.section("Entities") is not None
+        physical = file.parse("Entities", _entities) if has_entities else {}
+        tags, points = file.parse("Nodes", _nodes_41)
+        blocks = file.parse("Elements", lambda numbers: list(_elements_41(numbers, physical)))
+    else:
+        tags, points = file.parse("Nodes", _nodes_22)
+        blocks = file.parse("Elements", _elements_22)
+    blocks = [(nodes, groups) for nodes, groups in blocks if len(nodes)]
+    if not blocks or not len(tags):
+        raise MeshError("holds no cells; generate the mesh before saving it")
+
+    order = np.argsort(tags)
+    ascending = tags[order]
+    if len(twice := ascending[1:][np.diff(ascending) == 0]):
+        raise MeshError(f"defines node {twice[0]} twice")
+
+    def rows(parts: list[np.ndarray]) -> np.ndarray:
+        nodes = np.concatenate(parts)
+        at = np.searchsorted(ascending, nodes).clip(max=len(tags) - 1)
+        if len(missing := nodes[ascending[at] != nodes]):
+            raise MeshError(f"has an element with node {missing[0]}, which $Nodes does not define")
+        return order[at]
+
+    members = defaultdict(list)
+    for nodes, groups in blocks:
+        for tag in groups:
+            members[nodes.shape[1] - 1, tag].append(nodes)
+    names = file.names()
+    most = max(nodes.shape[1] for nodes, _ in blocks)
+    return MeshSource(
+        points,
+        rows([nodes for nodes, _ in blocks if nodes.shape[1] == most]),
+        [Group(key[1], names.get(key), rows(parts)) for key, parts in members.items()],
+    )
+
+
+class _Numbers:
+    """Takes the numbers of a section in turn. Raises ValueError where they run out."""
+
+    def __init__(self, body: bytes, byte_order: str | None, size_bytes: int) -> None:
+        self.binary = byte_order is not None
+        self._body, self._order, self._size, self._at = body, byte_order, f"u{size_bytes}", 0
+        self._words = np.array([] if self.binary else body.split(), dtype=np.float64)
+
+    def take(self, count: int, kind: str | list[tuple]) -> np.ndarray:
+        if count < 0:
+            raise ValueError("negative count")
+        if self.binary:
+            dtype = np.dtype(kind).newbyteorder("<" if self._order == "<" else ">")
+            values = np.frombuffer(self._body, dtype, count, self._at)
+            self._at += values.nbytes
+            return values
+        self._at += count
+        return self._words[self._at - count : self._at].reshape(count)
+
+    def ints(self, count: int, kind: str = "i4") -> np.ndarray:
+        values = self.take(count, kind)
+        with np.errstate(invalid="ignore"):
+            whole = values.astype(np.int64)
+        if not np.array_equal(whole, values):
+            raise ValueError("not whole numbers")
+        return whole
+
+    def sizes(self, count: int) -> np.ndarray:
+        return self.ints(count, self._size)
+
+    def size(self) -> int:
+        return int(self.sizes(1)[0])
+
+    def count_line(self) -> int:
+        """Version 2.2 starts a section with a count in ASCII, in binary files too."""
+        if not self.binary:
+            return self.size()
+        self._at = self._body.index(b"\n") + 1
+        return int(self._body[: self._at])
+
+    def remaining(self) -> int:
+        """In numbers, or in bytes without the closing line break."""
+        if self.binary:
+            return len(self._body[self._at :].strip())
+        return len(self._words) - self._at
+
+
+class _File:
+    def __init__(self, content: bytes) -> None:
+        header = _HEADER.search(content)
+        if header is None:
+            raise MeshError("is not a Gmsh mesh: it has no $MeshFormat section")
+        self._content, self._size_bytes = content, int(header[3])
+        self.version = header[1].decode(errors="replace")
+        if self.version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+            raise MeshError(f"has MSH version {self.version}; save it as version 4.1 or 2.2")
+        self._byte_order = None
+        if header[2] == b"1":
+            self._byte_order = "<" if content.startswith(b"\1", header.end()) else ">"
+
+    def section(self, name: str) -> bytes | None:
+        start = re.search(rb"\n\$%b[ \r]*\n" % name.encode(), self._content)
+        if start is None:
+            return None
+        end = self._content.find(b"$End" + name.encode(), start.end())
+        if end < 0:
+            raise MeshError(f"is cut short: ${name} has no end")
+        return self._content[start.end() : end]
+
+    def parse[T](self, name: str, read: Callable[[_Numbers], T]) -> T:
+        body = self.section(name)
+        if body is None:
+            raise MeshError(f"has no ${name} section; generate the mesh before saving it")
+        try:
+            numbers = _Numbers(body, self._byte_order, self._size_bytes)
+            found = read(numbers)
+            if not numbers.remaining():
+                return found
+        except (ValueError, IndexError, OverflowError):
+            pass
+        raise MeshError(f"is damaged: the numbers in ${name} do not fit its counts")
+
+    def names(self) -> dict[tuple[int, int], str]:
+        raw = self.section("PhysicalNames") or b""
+        try:
+            text = raw.decode()
+        except UnicodeDecodeError:
+            text = raw.decode("latin-1")
+        return {(int(dim), abs(int(tag))): name for dim, tag, name in _NAME.findall(text)}
+
+
+def _vertex_count(kind: int) -> int:
+    if kind in _OTHER_CELLS:
+        raise other_cells(_OTHER_CELLS[kind])
+    if not 0 < kind <= 140:
+        raise ValueError("not an element type")
+    if kind not in _VERTICES:
+        raise curved_cells()
+    return _VERTICES[kind]
+
+
+def _entities(numbers: _Numbers) -> dict[tuple[int, int], list[int]]:
+    """The physical groups of each geometric entity. A sign only gives an orientation."""
+    physical = {}
+    for dim, count in enumerate(numbers.sizes(4).tolist()):
+        for _ in range(count):
+            tag = int(numbers.ints(1)[0])
+            numbers.take(6 if dim else 3, "f8")
+            physical[dim, tag] = np.abs(numbers.ints(numbers.size())).tolist()
+            if dim:
+                numbers.ints(numbers.size())
+    return physical
+
+
+def _nodes_41(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    tags, points = [np.zeros(0, dtype=np.int64)], [np.zeros((0, 3))]
+    for _ in range(numbers.sizes(4)[0]):
+        dim, _, parametric = numbers.ints(3).tolist()
+        count, width = numbers.size(), 3 + dim * parametric
+        tags.append(numbers.sizes(count))
+        points.append(numbers.take(count * width, "f8").reshape(count, width)[:, :3])
+    return np.concatenate(tags), np.concatenate(points)
+
+
+def _elements_41(numbers: _Numbers, physical: dict[tuple[int, int], list[int]]) -> Iterator[Block]:
+    for _ in range(numbers.sizes(4)[0]):
+        dim, entity, kind = numbers.ints(3).tolist()
+        count, width = numbers.size(), 1 + _vertex_count(kind)
+        nodes = numbers.sizes(count * width).reshape(count, width)[:, 1:]
+        yield nodes, physical.get((dim, entity), [])
+
+
+def _nodes_22(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    count = numbers.count_line()
+    if numbers.binary:
+        records = numbers.take(count, [("tag", "i4"), ("point", "f8", 3)])
+        return records["tag"].astype(np.int64), records["point"].astype(np.float64)
+    table = numbers.take(4 * count, "f8").reshape(count, 4)
+    return np.nan_to_num(table[:, 0]).astype(np.int64), table[:, 1:]
+
+
+def _elements_22(numbers: _Numbers) -> list[Block]:
+    """An element is listed once for each of its groups. The first tag is the group, or 0."""
+    left, rows = numbers.count_line(), defaultdict(list)
+    while left > 0:
+        first, second, tags = numbers.ints(3).tolist()
+        kind, count, skipped = (first, second, 1) if numbers.binary else (second, 1, 0)
+        vertices = _vertex_count(kind)
+        table = numbers.ints(count * (skipped + tags + vertices)).reshape(count, -1)
+        for row in table[:, skipped:].tolist():
+            rows[vertices, abs(row[0]) if tags else 0].append(row[-vertices:])
+        left -= count
+    return [(np.array(nodes), [tag] if tag else []) for (_, tag), nodes in rows.items()]

@@ -1,0 +1,132 @@
+"""XDMF meshes as DOLFINx and meshio write them. Integer cell attributes are the tags.
+
+DOLFINx's own reader needs the grids' names, and meshio's takes a single grid only.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import h5py
+import numpy as np
+
+from msfem_dolfinx.mesh.readers.source import (
+    Group,
+    MeshError,
+    MeshSource,
+    curved_cells,
+    other_cells,
+    tagged_groups,
+)
+
+_VERTICES = {"polyvertex": 1, "polyline": 2, "triangle": 3, "tetrahedron": 4}
+_MIXED_CODES = {
+    1: "polyvertex",
+    2: "polyline",
+    4: "triangle",
+    5: "quadrilateral",
+    6: "tetrahedron",
+    7: "pyramid",
+    8: "wedge",
+    9: "hexahedron",
+}
+
+
+def read_xdmf(path: Path) -> MeshSource:
+    try:
+        return _read(ElementTree.parse(path).getroot(), path.parent)
+    except ElementTree.ParseError as error:
+        raise MeshError(f"is not an XDMF file: {error}") from None
+    except (ValueError, IndexError, OverflowError):
+        raise MeshError("is damaged: its arrays do not fit their dimensions") from None
+
+
+def _read(root: Element, folder: Path) -> MeshSource:
+    geometries = [_array(geometry, folder) for geometry in root.iter("Geometry")]
+    if not geometries or geometries[0].ndim != 2 or geometries[0].shape[1] > 3:
+        raise MeshError("has no Geometry with a row of coordinates for each node")
+    points = geometries[0].astype(np.float64)
+    if not all(np.array_equal(geometries[0], other, equal_nan=True) for other in geometries[1:]):
+        raise MeshError("holds several meshes with different nodes; keep one")
+    blocks: list[np.ndarray] = []
+    groups: list[Group] = []
+    for grid in root.iter("Grid"):
+        if (topology := grid.find("Topology")) is None:
+            continue
+        found, tags = _cells(topology, folder), _tags(grid, folder)
+        if tags is not None and len(tags) != sum(len(cells) for _, cells in found):
+            raise ValueError("not one tag for each cell")
+        for positions, cells in found:
+            if cells.min() < 0 or cells.max() >= len(points):
+                raise MeshError(f"has a cell with a node beyond its {len(points)} nodes")
+            blocks.append(cells)
+            groups += [] if tags is None else tagged_groups(cells, tags[positions])
+    if not blocks:
+        raise MeshError("holds no cells")
+    most = max(cells.shape[1] for cells in blocks)
+    return MeshSource(points, np.concatenate([c for c in blocks if c.shape[1] == most]), groups)
+
+
+def _cells(topology: Element, folder: Path) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each cell type, its cells' positions in the grid and their (cells, vertices) nodes."""
+    kind = (topology.get("TopologyType") or topology.get("Type") or "").lower()
+    vertices = 0 if kind == "mixed" else _vertex_count(kind)
+    nodes = _array(topology, folder).astype(np.int64)
+    if vertices:
+        if nodes.ndim == 2 and nodes.shape[1] != vertices:
+            raise ValueError("rows of another length")
+        cells = nodes.reshape(-1, vertices)
+        return [(np.arange(len(cells)), cells)] if len(cells) else []
+    flat, at, position, rows = nodes.ravel().tolist(), 0, 0, defaultdict(list)
+    while at < len(flat):
+        vertices = _vertex_count(_MIXED_CODES.get(flat[at], "curved_"))
+        at += 1 + (vertices <= 2) + vertices  # points and lines also state their node count
+        rows[vertices].append([position, *flat[at - vertices : at]])
+        position += 1
+    if at > len(flat):
+        raise ValueError("cut short")
+    return [(table[:, 0], table[:, 1:]) for table in map(np.array, rows.values())]
+
+
+def _vertex_count(kind: str) -> int:
+    if kind in _VERTICES:
+        return _VERTICES[kind]
+    raise curved_cells() if "_" in kind else other_cells(kind or "untyped")
+
+
+def _tags(grid: Element, folder: Path) -> np.ndarray | None:
+    attributes = {
+        attribute.get("Name", ""): _array(attribute, folder)
+        for attribute in grid.findall("Attribute")
+        if attribute.get("Center") == "Cell"
+        and attribute.get("AttributeType", "Scalar") == "Scalar"
+        and attribute.get("Name") != "gmsh:geometrical"
+    }
+    whole = {
+        name: values.ravel()
+        for name, values in attributes.items()
+        if np.isfinite(values).all() and (values == np.round(values)).all()
+    }
+    if len(whole) > 1:
+        raise MeshError(f"has the cell attributes {', '.join(whole)}; keep only that of the tags")
+    return next((values.astype(np.int64) for values in whole.values()), None)
+
+
+def _array(parent: Element, folder: Path) -> np.ndarray:
+    item = parent.find("DataItem")
+    if item is None or item.get("Format", "XML") not in ("XML", "HDF"):
+        raise MeshError(f"has a {parent.tag} whose data are neither in HDF5 nor in the XML")
+    text = (item.text or "").strip()
+    shape = [int(count) for count in item.get("Dimensions", "-1").split()]
+    if item.get("Format") != "HDF":
+        return np.array(text.split(), dtype=np.float64).reshape(shape)
+    name, _, dataset = text.rpartition(":")
+    try:
+        with h5py.File(folder / name, "r") as file:
+            return np.asarray(file[dataset], dtype=np.float64).reshape(shape)
+    except (OSError, KeyError, TypeError):
+        cause = "has no such array" if h5py.is_hdf5(folder / name) else "is missing or damaged"
+        raise MeshError(f"refers to {text}, but {folder / name} {cause}") from None

@@ -1,0 +1,108 @@
+"""Whether simplices tile a domain: none is flat or inverted, and neighbours match."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from msfem_dolfinx.mesh.fine import Cells, FineMesh
+from msfem_dolfinx.mesh.readers.source import MeshError
+from msfem_dolfinx.mesh.triangulation import Triangulation
+
+_FLAT = 1e-9
+_STEP_OUT = 1e-6
+
+
+def check_triangulation(triangulation: Triangulation) -> np.ndarray:
+    """Raises MeshError. Returns the facets that are lips of slits."""
+    mesh = triangulation.mesh
+    _check_volumes(mesh)
+    _check_neighbours(mesh)
+    grouped = np.zeros(len(mesh.topology.facet_slots), dtype=bool)
+    for group in triangulation.facet_groups:
+        grouped[group.members] = True
+    return _check_boundary(mesh, grouped)
+
+
+def describe_simplex(corners: np.ndarray) -> str:
+    return ", ".join("(" + ", ".join(f"{x:.6g}" for x in point) + ")" for point in corners)
+
+
+def _cell(mesh: FineMesh, number: int) -> str:
+    corners = describe_simplex(mesh.points[mesh.topology.cells[number]])
+    return f"the {mesh.topology.cell.name} {corners}"
+
+
+def _facet(mesh: FineMesh, number: int) -> str:
+    corners = mesh.points[mesh.topology.facet_nodes(1, np.array([number]))[0]]
+    return f"the {('node', 'edge', 'face')[len(corners) - 1]} {describe_simplex(corners)}"
+
+
+def _check_volumes(mesh: FineMesh) -> None:
+    extents = np.linalg.svd(mesh.cells.jacobians, compute_uv=False)
+    rounding = 16 * np.spacing(np.abs(mesh.cells.origins).max(axis=1))
+    if len(flat := np.flatnonzero(extents[:, -1] <= _FLAT * extents[:, 0] + rounding)):
+        raise MeshError(
+            f"has degenerate cells ({len(flat)} in all): {_cell(mesh, flat[0])} has no volume"
+        )
+
+
+def _check_neighbours(mesh: FineMesh) -> None:
+    topology = mesh.topology
+    uses = np.bincount(topology.facets.ravel())
+    if uses.max() > 2:
+        raise MeshError(
+            f"is not conforming: {uses.max()} cells share {_facet(mesh, int(uses.argmax()))}"
+        )
+    # Either orientation is welcome, so a cell is inverted when it lies on its neighbour's side.
+    inner = np.flatnonzero(uses == 2)
+    corners = mesh.points[topology.facet_nodes(1, inner)]
+    pairs = topology.facet_slots[inner] // topology.cell.side_count
+    signs = []
+    for cells in pairs.T:
+        rays = corners - mesh.cells.centres[cells, None]
+        signs.append(np.sign(np.linalg.det(rays)))
+    if len(folded := pairs[signs[0] == signs[1]]):
+        worst = int(np.bincount(folded.ravel()).argmax())
+        raise MeshError(f"has an inverted cell: {_cell(mesh, worst)} folds over its neighbour")
+
+
+def _check_boundary(mesh: FineMesh, grouped: np.ndarray) -> np.ndarray:
+    """No cell may lie right behind a boundary facet, unless both are lips of a named slit."""
+    topology, dim = mesh.topology, mesh.topology.cell.dim
+    boundary = topology.boundary
+    corners = mesh.points[topology.facet_nodes(1, boundary)]
+    centres = corners.mean(axis=1)
+    outward = centres - mesh.cells.centres[topology.facet_cells(boundary)[0]]
+    on_facets = np.vstack([np.full(dim, 1 / dim), 0.7 * np.eye(dim) + 0.3 / dim]) @ corners
+    probes = (on_facets + _STEP_OUT * outward[:, None]).reshape(-1, dim)
+    covered = _covered(mesh.cells, probes).reshape(len(boundary), -1).any(axis=1)
+
+    distances, nearest = KDTree(centres).query(centres, k=2)
+    twins = nearest.sum(axis=1) - np.arange(len(boundary))
+    doubled = covered & (distances[:, 1] <= _STEP_OUT * np.linalg.norm(outward, axis=1))
+    if len(unmatched := boundary[covered & ~doubled]):
+        raise MeshError(
+            f"is not conforming: {_facet(mesh, unmatched[0])} touches or overlaps a cell that does "
+            "not share it, as at a hanging node. In Gmsh, join the pieces with BooleanFragments"
+        )
+    lips, others = boundary[doubled], boundary[twins[doubled]]
+    if len(unnamed := lips[~(grouped[lips] & grouped[others])]):
+        raise MeshError(
+            f"is not conforming: {_facet(mesh, unnamed[0])} exists twice, with different nodes. "
+            "Merge them (in Gmsh, Coherence Mesh), or for a slit put both lips into physical groups"
+        )
+    return lips
+
+
+def _covered(cells: Cells, points: np.ndarray) -> np.ndarray:
+    """Which of (n, d) points lie in some cell."""
+    centres = cells.centres
+    radii = np.linalg.norm(cells.map(cells.cell.vertices) - centres[:, None], axis=2).max(axis=1)
+    near = KDTree(points).query_ball_point(centres, radii)
+    owners = np.repeat(np.arange(len(cells)), [len(found) for found in near])
+    candidates = np.concatenate(near).astype(np.int64)
+    offsets = points[candidates] - cells.origins[owners]
+    local = np.einsum("nab,nb->na", np.linalg.inv(cells.jacobians)[owners], offsets)
+    inside = (local.min(axis=1) > -1e-12) & (local.sum(axis=1) < 1 + 1e-12)
+    return np.bincount(candidates[inside], minlength=len(points)) > 0

@@ -1,0 +1,97 @@
+"""The simplex mesh and the medium that a config with `domain.mesh` asks for."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.media import Medium, create_medium
+from msfem_dolfinx.mesh import sizes
+from msfem_dolfinx.mesh.coarse import Resolution
+from msfem_dolfinx.mesh.fine import FineMesh
+from msfem_dolfinx.mesh.readers import read_mesh
+from msfem_dolfinx.mesh.readers.from_dolfinx import gather_mesh
+from msfem_dolfinx.mesh.readers.source import MeshError, MeshSource
+from msfem_dolfinx.mesh.simplex_checks import check_triangulation, describe_simplex
+from msfem_dolfinx.mesh.simplex_groups import check_names, find_parts, find_regions
+from msfem_dolfinx.mesh.simplices import Incidence, SimplexMesh
+from msfem_dolfinx.mesh.sizes import BasisGrid, whole
+from msfem_dolfinx.mesh.triangulation import Triangulation, triangulate
+from msfem_dolfinx.parallel import on_root, together
+
+_PLURALS = {"interval": "intervals", "triangle": "triangles", "tetrahedron": "tetrahedra"}
+
+
+def create_simplex_mesh(
+    config: Config, comm: MPI.Intracomm
+) -> tuple[Medium, SimplexMesh, BasisGrid]:
+    """Collective."""
+    if config.adapt is not None and config.adapt.strategy == "paper":
+        raise config.error(
+            "adapt.strategy",
+            "`paper` halves elements, which is not offered with domain.mesh; use `enrich`",
+        )
+    given = config.domain.mesh
+    name = str(given) if isinstance(given, Path) else "the DOLFINx mesh"
+    try:
+        triangulation, lips = _load(config, comm)
+    except MeshError as error:
+        raise config.error("domain.mesh", f"{name} {error}") from None
+    check_names(config, triangulation)
+    regions, parts = find_regions(config, triangulation), find_parts(config, triangulation)
+    coarse = replace(triangulation.mesh, regions=None if regions is None else regions.indices)
+    box = np.array([coarse.points.min(axis=0), coarse.points.max(axis=0)])
+    medium = create_medium(config, comm, box, () if regions is None else regions.names)
+    medium.description.insert(
+        0,
+        f"mesh: {len(coarse.topology):,} {_PLURALS[coarse.topology.cell.name]} from {name}, with "
+        f"the boundary parts {', '.join(parts.names)}",
+    )
+    if len(lips):
+        where = describe_simplex(coarse.facets(lips[:1]).centres)
+        medium.description.insert(
+            1, f"slits: {len(lips) // 2:,} facets have two lips, as at {where}"
+        )
+    count, resolution, basis_grid = _fine_grids(config, medium, coarse)
+    return medium, SimplexMesh(Incidence(coarse, parts), count, resolution), basis_grid
+
+
+def _load(config: Config, comm: MPI.Intracomm) -> tuple[Triangulation, np.ndarray]:
+    """Rank 0 numbers and checks the mesh for all. Also returns the lips of its slits."""
+
+    def checked(source: MeshSource) -> tuple[Triangulation, np.ndarray]:
+        found = triangulate(source)
+        return found, check_triangulation(found)
+
+    domain = config.domain
+    if isinstance(domain.mesh, Path):
+        return on_root(comm, lambda: checked(read_mesh(domain.mesh)))
+    # Gathering fails on all of the mesh's ranks or on none, so none is left waiting.
+    with together(comm):
+        source = gather_mesh(domain.mesh, domain.cell_tags, domain.facet_tags)
+    return on_root(comm, lambda: checked(source))
+
+
+def _fine_grids(
+    config: Config, medium: Medium, coarse: FineMesh
+) -> tuple[int, Resolution, BasisGrid]:
+    """The fine cells per coarse edge, their degree, and the basis grid.
+
+    `fine.size` holds in every element. The defaults suit the typical element, by volume, since
+    one count serves all and a few large elements would make the rest needlessly fine.
+    """
+    dim, cells, fine = medium.dim, coarse.cells, config.fine
+    typical = float(np.average(cells.diameters, weights=cells.measures))
+    if fine.size is not None:
+        count = whole(cells.diameters.max() / fine.size)
+    else:
+        count = fine.cells or sizes.simplex_count(dim, len(cells), typical, medium.scale())
+    degree = sizes.basis_degree(config, dim, None)
+    flux_degree = sizes.flux_degree(config, dim, degree, len(cells) * count**dim)
+    scale = None if medium.piecewise_constant else medium.scale()
+    refinement = sizes.flux_refinement(config, dim, typical / count / flux_degree, scale)
+    return count * refinement, Resolution(0, flux_degree), BasisGrid(refinement, degree)

@@ -1,0 +1,184 @@
+"""Conforming coarse meshes of triangles and tetrahedra."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import cache, cached_property
+from hashlib import sha256
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from msfem_dolfinx.mesh.coarse import Element, Entity, Face, Frame, Key, Resolution
+from msfem_dolfinx.mesh.fine import FineMesh, Patch
+from msfem_dolfinx.mesh.grid import SimplexGrid
+from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity
+from msfem_dolfinx.mesh.simplex_groups import Labels
+from msfem_dolfinx.mesh.simplex_patch import create_simplex_patch
+
+_grid = cache(SimplexGrid)
+
+
+class Incidence:
+    """What a triangulation's elements touch. Every rank holds these arrays whole.
+
+    Attributes:
+        mesh: The elements as cells, with their regions.
+        neighbours: (elements, sides) the element beyond each side, or -1.
+        side_parts: (elements, sides) indices into `parts`, or -1.
+    """
+
+    def __init__(self, mesh: FineMesh, parts: Labels) -> None:
+        topology, cell = mesh.topology, mesh.topology.cell
+        self.mesh, self.parts = mesh, parts.names
+        self.side_parts = parts.indices[topology.facets]
+        pairs = (topology.facet_slots // cell.side_count)[topology.facets]
+        self.neighbours = pairs.sum(axis=2) - np.arange(len(topology))[:, None]
+        self.entities = [topology.entities(dim) for dim in range(cell.dim)]
+        self._elements, self._parts = [], []
+        for dim, entities in enumerate(self.entities):
+            count, owners = entities.max() + 1, np.indices(entities.shape)[0]
+            self._elements.append(_Lists(count, entities, owners))
+            local, sides = np.transpose(
+                [
+                    (at, side)
+                    for at, vertices in enumerate(cell.entities[dim])
+                    for side, holder in enumerate(cell.entities[cell.dim - 1])
+                    if set(vertices) <= set(holder)
+                ]
+            )
+            labels = self.side_parts[:, sides]
+            self._parts.append(_Lists(count, entities[:, local][labels >= 0], labels[labels >= 0]))
+
+    def elements_at(self, dim: int, entity: int) -> tuple[int, ...]:
+        return tuple(self._elements[dim][entity])
+
+    def parts_at(self, dim: int, entity: int) -> tuple[str, ...]:
+        return tuple(self.parts[index] for index in self._parts[dim][entity])
+
+
+class _Lists:
+    """For each of `count` keys, the distinct values that are paired with it, ascending."""
+
+    def __init__(self, count: int, keys: np.ndarray, values: np.ndarray) -> None:
+        base = values.max() + 1
+        keys, self._values = np.divmod(np.unique(keys * base + values), base)
+        self._starts = np.searchsorted(keys, np.arange(count + 1))
+
+    def __getitem__(self, key: int) -> list[int]:
+        return self._values[self._starts[key] : self._starts[key + 1]].tolist()
+
+
+class SimplexMesh:
+    """A `CoarseMesh` without hanging nodes: each element is its own root.
+
+    At level 0 every coarse edge has `count` fine cells. An entity takes the coarsest fine space
+    among the elements around it.
+    """
+
+    def __init__(
+        self,
+        incidence: Incidence,
+        count: int,
+        default: Resolution,
+        resolutions: Mapping[Key, Resolution] | None = None,
+    ) -> None:
+        self.incidence, self.count, self.default = incidence, count, default
+        self.resolutions = dict(resolutions or {})
+        self.cell, self.parts = incidence.mesh.topology.cell, incidence.parts
+        self.box = np.array([incidence.mesh.points.min(axis=0), incidence.mesh.points.max(axis=0)])
+        self._entities: dict[Key, Entity] = {}
+
+    def __len__(self) -> int:
+        return len(self.incidence.mesh.topology)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the geometry, regions and parts, whatever file they came from."""
+        mesh, hasher = self.incidence.mesh, sha256(repr(self.parts).encode())
+        for array in (mesh.points, mesh.topology.cells, mesh.regions, self.incidence.side_parts):
+            hasher.update(b"" if array is None else np.asarray(array, "<f8").tobytes())
+        return hasher.hexdigest()
+
+    def resolution(self, root: Key) -> Resolution:
+        return self.resolutions.get(root, self.default)
+
+    def with_resolutions(self, changed: Mapping[Key, Resolution]) -> SimplexMesh:
+        resolutions = self.resolutions | dict(changed)
+        return SimplexMesh(self.incidence, self.count, self.default, resolutions)
+
+    def refined(self, keys: Iterable[Key]) -> SimplexMesh:
+        return self
+
+    def ancestor(self, key: Key) -> Element:
+        return self.element(key[1])
+
+    def patch(self, element: Element, thickness: float, stride: int = 1) -> Patch:
+        found = self.incidence
+        return create_simplex_patch(
+            found.mesh, found.neighbours, found.side_parts, element, thickness, stride
+        )
+
+    def floating_pieces(self, anchored: frozenset[str]) -> list[np.ndarray]:
+        neighbours = self.incidence.neighbours
+        pairs = np.nonzero(neighbours >= 0)[0], neighbours[neighbours >= 0]
+        graph = coo_array((np.ones(len(pairs[0])), pairs), shape=(len(self),) * 2)
+        pieces = connected_components(graph, directed=False)[1]
+        holds = np.array([part in anchored for part in self.parts] + [False])
+        held = pieces[holds[self.incidence.side_parts].any(axis=1)]
+        numbers, first = np.unique(pieces, return_index=True)
+        return list(self.incidence.mesh.cells[first[~np.isin(numbers, held)]].centres)
+
+    def element(self, index: int) -> Element:
+        found, cell, dim = self.incidence, self.cell, self.cell.dim
+        corners = found.mesh.points[found.mesh.topology.cells[index]]
+        holders: dict[SubEntity, Entity] = {}
+        for sub, entities in enumerate(found.entities):
+            for at, number in enumerate(entities[index].tolist()):
+                if (sub, number) not in self._entities:
+                    sides = tuple(holders[side] for side in _sides(cell, (sub, at)))
+                    own = corners[cell.entities[sub][at]]
+                    self._entities[sub, number] = self._entity(sub, number, own, sides)
+                holders[sub, at] = self._entities[sub, number]
+        sides = tuple(holders[dim - 1, side] for side in range(dim + 1))
+        frame, resolution = _frame(corners), self.resolution((index,))
+        neighbours = found.neighbours[index].tolist()
+        return Element(
+            key=(dim, index),
+            frame=frame,
+            grid=_grid(dim, self.count * 2**resolution.level),
+            degree=resolution.degree,
+            depth=0,
+            elements=(index,),
+            parts=(),
+            sides=sides,
+            index=index,
+            root=(index,),
+            root_frame=frame,
+            side_parts=tuple(side.parts[0] if side.parts else None for side in sides),
+            holders=holders,
+            faces=tuple(Face(s, sides[s], n) for s, n in enumerate(neighbours) if n >= 0),
+            region=None if found.mesh.regions is None else int(found.mesh.regions[index]),
+        )
+
+    def _entity(
+        self, dim: int, number: int, corners: np.ndarray, sides: tuple[Entity, ...]
+    ) -> Entity:
+        elements = self.incidence.elements_at(dim, number)
+        around = [self.resolution((i,)) for i in elements] if self.resolutions else [self.default]
+        level, degree = min(r.level for r in around), min(r.degree for r in around)
+        grid, parts = _grid(dim, self.count * 2**level), self.incidence.parts_at(dim, number)
+        return Entity((dim, number), _frame(corners), grid, degree, 0, elements, parts, sides)
+
+
+def _frame(corners: np.ndarray) -> Frame:
+    return Frame(corners[0], (corners[1:] - corners[0]).T)
+
+
+@cache
+def _sides(cell: ReferenceCell, entity: SubEntity) -> list[SubEntity]:
+    """The sides of a sub-entity, in the order of its own reference cell."""
+    dim, vertices = entity[0], cell.entities[entity[0]][entity[1]]
+    own = cell.sub_cell(dim).entities[dim - 1] if dim else []
+    return [(dim - 1, cell.entities[dim - 1].index([vertices[v] for v in side])) for side in own]
