@@ -23,12 +23,14 @@ class BasisChoice:
     Attributes:
         stride, degree: The basis grid, relative to the element's fine grid.
         source: The key of the ancestor whose harmonic coordinates it inherits, if any.
+        nodal: Whether composed functions are recombined to be nodal at the coarse nodes.
     """
 
     stride: int
     degree: int
     oversampling: float = 0.0
     source: Key | None = None
+    nodal: bool = False
 
 
 @dataclass(frozen=True)

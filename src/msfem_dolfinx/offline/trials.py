@@ -1,0 +1,27 @@
+"""The local problems of the indicators: what a better basis would offer an element."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.offline.bases import LocalBasis, composed_basis
+from msfem_dolfinx.offline.memo import Memo, digest
+from msfem_dolfinx.offline.plan import Plan
+
+
+def trial_functions(plan: Plan, element: Element, memo: Memo) -> LocalBasis:
+    """The element's basis solved on its whole fine space, then that on a wider patch as well.
+
+    Each of the two sets sums to 1, so it comes without its first function.
+    """
+    assert plan.basis is not None and plan.trial_layer is not None
+    finer = replace(plan.basis.choice(element), stride=1, degree=element.degree)
+    wider = replace(finer, oversampling=finer.oversampling + plan.trial_layer)
+    found = [composed_basis(plan, element, c, plan.basis.order, memo) for c in (finer, wider)]
+    return LocalBasis(
+        digest(*(basis.key for basis in found)),
+        lambda: np.hstack([basis.shapes()[:, 1:] for basis in found]),
+    )
