@@ -99,6 +99,16 @@ class Factor:
         return np.ascontiguousarray(columns, dtype=np.float64)
 
 
+def solve_each(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Solve (cells, n, n) positive definite systems for (cells, n, k) columns, overwriting those."""
+    if matrices.shape != (*columns.shape[:2], columns.shape[1]):
+        raise ValueError(f"matrices of shape {matrices.shape} do not fit {columns.shape}")
+    columns = np.ascontiguousarray(columns)
+    if call("solve_each", *columns.shape, np.array(matrices, order="C"), columns):
+        raise FloatingPointError("the matrix of a fine cell is not positive definite")
+    return columns
+
+
 @cache
 def _lapack() -> np.ndarray:
     """The addresses of SciPy's routines, laid out as the kernel's `Lapack`."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from msfem_dolfinx.offline.balance import flux_layout
-from msfem_dolfinx.offline.cholesky import CellSystem
+from msfem_dolfinx.offline.cholesky import CellSystem, solve_each
 from msfem_dolfinx.offline.space import LocalSpace, summation
 
 
@@ -31,12 +31,9 @@ class Hybrid:
         self.sum = topology.remember(("sum facets", space.degree), lambda: summation(self._dofmap))
         self.size = self.sum.shape[0]
 
-        self._mass, self._scales = space.scaled_flux_mass
-        basis, any_flux = tables.solenoidal, tables.any_flux_with
-        response = basis @ np.linalg.solve(basis.T @ self._mass @ basis, basis.T)
-        self._particular = any_flux - response @ (self._mass @ any_flux)
-        self._response = response[:, :, :outer]
-        matrices = self._response[:, :outer] * self._scales
+        mass, self._scales = space.scaled_flux_mass
+        self._condense(mass)
+        matrices = tables.solenoidal[:outer] @ self._response * self._scales
         self.conductances = np.einsum("cii->ci", matrices).copy()
         self.outlet: int | None = None
         if not len(free):
@@ -46,6 +43,18 @@ class Hybrid:
             matrices[cells[best], dof, dof] *= 2
         system = topology.remember(("hybrid", space.degree, free.tobytes()), self._analyse)
         self.factor = system.factorise(matrices)
+
+    def _condense(self, mass: np.ndarray) -> None:
+        """Each cell's flux, in the solenoidal basis, per unit of potential and of divergence."""
+        tables, outer = self.space.shapes, self._outer
+        count = tables.solenoidal.shape[1]
+        basis = np.hstack([tables.solenoidal, tables.any_flux_with])
+        mass = basis.T @ (mass.reshape(-1, len(basis)) @ basis).reshape(mass.shape)
+        pulls = np.empty((len(mass), count, outer + len(basis) - count))
+        pulls[:, :, :outer], pulls[:, :, outer:] = basis[:outer, :count].T, -mass[:, :count, count:]
+        solved = solve_each(mass[:, :count, :count], pulls)
+        self._response, self._relaxation = solved[:, :, :outer], solved[:, :, outer:]
+        self._energies = mass[:, count:, count:] + mass[:, count:, :count] @ self._relaxation
 
     def _analyse(self) -> CellSystem:
         fixed = np.zeros(self.size, dtype=bool)
@@ -65,13 +74,16 @@ class Hybrid:
 
     def outflow(self, divergence: np.ndarray) -> np.ndarray:
         """(size, m) what the cells would send through their facets at zero potential."""
-        by_cell = self._particular[:, : self._outer] @ divergence
+        tables, outer = self.space.shapes, self._outer
+        by_cell = (
+            tables.any_flux_with[:outer] + tables.solenoidal[:outer] @ self._relaxation
+        ) @ divergence
         return self.sum @ by_cell.reshape(-1, divergence.shape[2])
 
     def divergence_energy(self, divergence: np.ndarray) -> np.ndarray:
         """(m, m) energy products of those fluxes. They are orthogonal to the potential's."""
-        energies = self._particular.transpose(0, 2, 1) @ self._mass @ self._particular
-        return np.tensordot(divergence, energies @ divergence / self._scales, ((0, 1), (0, 1)))
+        weighted = self._energies @ divergence / self._scales
+        return np.tensordot(divergence, weighted, ((0, 1), (0, 1)))
 
     def fluxes(
         self,
@@ -80,11 +92,16 @@ class Hybrid:
         cells: np.ndarray | slice = slice(None),
     ) -> np.ndarray:
         """(cells, moments per cell, k), directed out of each cell."""
-        response, particular = (
-            m if len(m) == 1 else m[cells] for m in (self._response, self._particular)
+        tables, loaded = self.space.shapes, slice(potentials.shape[1] - divergence.shape[2], None)
+        response, relaxation = (
+            m if len(m) == 1 else m[cells] for m in (self._response, self._relaxation)
         )
-        fluxes = response @ potentials[self._dofmap[cells]] * self._scales[cells]
-        fluxes[:, :, fluxes.shape[2] - divergence.shape[2] :] += particular @ divergence[cells]
+        fluxes = (
+            tables.solenoidal @ response @ potentials[self._dofmap[cells]] * self._scales[cells]
+        )
+        fluxes[:, :, loaded] += (
+            tables.any_flux_with + tables.solenoidal @ relaxation
+        ) @ divergence[cells]
         return fluxes
 
     def normal_fluxes(

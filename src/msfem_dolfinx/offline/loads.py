@@ -33,7 +33,13 @@ class Datum(Protocol):
     def __call__(self, points: np.ndarray, /) -> np.ndarray: ...
 
     def hides_feature(
-        self, lower: np.ndarray, upper: np.ndarray, seen_min: np.ndarray, seen_max: np.ndarray, /
+        self,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        seen_min: np.ndarray,
+        seen_max: np.ndarray,
+        simplices: np.ndarray | None,
+        /,
     ) -> np.ndarray: ...
 
 

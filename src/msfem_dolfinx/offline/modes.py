@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from math import ceil, sqrt
 
 import numpy as np
@@ -35,6 +36,10 @@ class Modes:
     def __len__(self) -> int:
         return self.values.shape[1]
 
+    @cached_property
+    def checksum(self) -> bytes:
+        return digest(self.values)
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -51,6 +56,7 @@ class Proposal:
     required: Samples | None = None
 
 
+@lru_cache(maxsize=64)
 def unit_modes(size: int, count: int | None = None) -> Modes:
     """The whole fine space, or none of it."""
     count = size if count is None else count

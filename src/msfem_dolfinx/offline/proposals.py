@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from msfem_dolfinx.mesh.coarse import Element, Entity
+from msfem_dolfinx.mesh.coarse import Element, Entity, Face
 from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.mesh.transfer import entity_nodes
 from msfem_dolfinx.offline import modes
@@ -63,20 +63,19 @@ def propose_traces(
     memo: Memo,
     snapshots: Snapshots | None,
     required: Required[SubEntity] | None,
-) -> Iterator[tuple[Entity, Proposal]]:
-    for at, entity in shared_entities(plan, element):
-        yield (
-            entity,
-            _proposal(
-                memo,
-                element,
-                (at, entity.grid.key, entity.degree),
-                modes.entity_count(plan.face_modes(element), entity, element.dim),
-                snapshots and (snapshots.key, snapshots.traces[at]),
-                required and (required.key, required.samples[at]),
-                lambda samples, at=at: modes.on_entity(samples, element, at),  # type: ignore[misc]
-            ),
+) -> list[tuple[Entity, Proposal]]:
+    def propose(at: SubEntity, entity: Entity) -> Proposal:
+        return _proposal(
+            memo,
+            element,
+            (at, entity.grid.key, entity.degree),
+            modes.entity_count(plan.face_modes(element), entity, element.dim),
+            snapshots and (snapshots.key, snapshots.traces[at]),
+            required and (required.key, required.samples[at]),
+            lambda samples: modes.on_entity(samples, element, at),
         )
+
+    return [(entity, propose(at, entity)) for at, entity in shared_entities(plan, element)]
 
 
 def propose_tractions(
@@ -85,24 +84,21 @@ def propose_tractions(
     memo: Memo,
     snapshots: Snapshots | None,
     required: Required[int] | None,
-) -> Iterator[tuple[Entity, Proposal]]:
-    for face in element.faces:
+) -> list[tuple[Entity, Proposal]]:
+    def propose(face: Face) -> Proposal:
         entity = face.entity
         place = None if element.coincides(entity.dim, entity) else entity.key
-        yield (
-            entity,
-            _proposal(
-                memo,
-                element,
-                (face.side, entity.grid.key, entity.degree, place),
-                0 if plan.eet else plan.face_tractions(element),
-                None
-                if snapshots is None or plan.eet
-                else (snapshots.key, snapshots.tractions[face.side]),
-                required and (required.key, required.samples[face.side]),
-                lambda samples, face=face: modes.on_face(samples, element, face),  # type: ignore[misc]
-            ),
+        return _proposal(
+            memo,
+            element,
+            (face.side, entity.grid.key, entity.degree, place),
+            0 if plan.eet else plan.face_tractions(element),
+            snapshots and (snapshots.key, snapshots.tractions[face.side]),
+            required and (required.key, required.samples[face.side]),
+            lambda samples: modes.on_face(samples, element, face),
         )
+
+    return [(face.entity, propose(face)) for face in element.faces]
 
 
 def _proposal(
