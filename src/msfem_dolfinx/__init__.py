@@ -15,17 +15,40 @@ from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.runtime import require_dolfinx
 
 if TYPE_CHECKING:
-    from msfem_dolfinx.api import Result, check, run, upscale
+    from msfem_dolfinx.api import check, run, upscale
+    from msfem_dolfinx.result import Result
+    from msfem_dolfinx.stores import Store, open_store, write_store
+    from msfem_dolfinx.studies import StudyResult, study
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Progress", "Result", "__version__", "check", "run", "upscale"]
+__all__ = [
+    "InputError",
+    "Progress",
+    "Result",
+    "Store",
+    "StudyResult",
+    "__version__",
+    "check",
+    "open_store",
+    "run",
+    "study",
+    "upscale",
+    "write_store",
+]
+
+_MODULES = {
+    "api": ("Result", "check", "run", "upscale"),
+    "stores": ("Store", "open_store", "write_store"),
+    "studies": ("StudyResult", "study"),
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    require_dolfinx()
-    return getattr(import_module("msfem_dolfinx.api"), name)
+    for module, names in _MODULES.items():
+        if name in names:
+            require_dolfinx()
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, load_config
+from msfem_dolfinx.offline.memo import Memo
+from msfem_dolfinx.output.checkpoint import resumable
 from msfem_dolfinx.output.folder import claim_folder
 from msfem_dolfinx.output.results import FILES, write_outcome
 from msfem_dolfinx.parallel import together
@@ -22,7 +25,7 @@ from msfem_dolfinx.workflows.upscale import upscale as upscale_workflow
 
 type PathLike = str | Path
 type ConfigSource = PathLike | Mapping[str, Any] | Config
-type Workflow = Callable[[Config, MPI.Intracomm, Progress], Outcome]
+type Workflow = Callable[[Config, MPI.Intracomm, Progress, Memo | None], Outcome]
 
 
 def run(
@@ -40,6 +43,7 @@ def run(
         config: A YAML file's path, a mapping with the same keys, or a `Config`.
         comm: The ranks that share the work; all of them by default.
         output: A folder for the summary, fields and pictures. It is checked before the work.
+            An adaptive run keeps a checkpoint there, from which the same call resumes.
         overrides: Changes to the config, such as "fine.degree=3".
         progress: Told about each stage; silent by default.
         overwrite: Whether `output` may replace the result of a different config.
@@ -97,15 +101,16 @@ def _solve(
     config = _load(source, overrides, comm)
     with one_thread():
         if output is None:
-            return Result(workflow(config, comm, progress), command)
-        with claim_folder(
-            output,
-            comm,
-            command=command,
-            config=config.resolved(),
-            files=FILES,
-            overwrite=overwrite,
-        ) as folder:
-            outcome = workflow(config, comm, progress)
+            return Result(workflow(config, comm, progress, None), command)
+        resolved = config.resolved()
+        claim = claim_folder(
+            output, comm, command=command, config=resolved, files=FILES, overwrite=overwrite
+        )
+        adapts = config.adapt or (command == "upscale" and config.upscale.tolerance)
+        with (
+            claim as folder,
+            resumable(folder, resolved, progress) if adapts else nullcontext() as memo,
+        ):
+            outcome = workflow(config, comm, progress, memo)
             write_outcome(outcome, folder, progress)
     return Result(outcome, command)

@@ -9,12 +9,13 @@ from __future__ import annotations
 import argparse
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import msfem_dolfinx
-from msfem_dolfinx.job import DONE, NOT_CONVERGED, run_job, silent_off_root, world_rank
+from msfem_dolfinx.job import DONE, FAILED, NOT_CONVERGED, run_job, silent_off_root, world_rank
 from msfem_dolfinx.runtime import default_to_one_thread
 
 type Command = Callable[[argparse.Namespace], int]
@@ -76,6 +77,29 @@ def _parser() -> argparse.ArgumentParser:
     _add_config(run)
     _add_output(run)
 
+    offline = add("offline", _offline, "solve and store the local problems; run again to resume")
+    _add_config(offline)
+    _add_output(offline, "STORE", "stores")
+
+    online = add("online", _online, "answer many loads from a store")
+    online.add_argument("store", type=Path, metavar="STORE", help="made by `msfem offline`")
+    online.add_argument("queries", type=Path, metavar="QUERIES", help="a YAML file")
+    _add_overrides(online, "solver.kind=iterative")
+    _add_output(online)
+    online.add_argument(
+        "--fields", action="store_true", help="also rebuild each query's fine fields and pictures"
+    )
+
+    study = add("study", _study, "run the cases of a parameter study; run again to resume")
+    _add_config(study)
+    _add_output(study)
+    study.add_argument(
+        "--groups",
+        type=int,
+        metavar="N",
+        help="solve N cases at a time, each on its share of the ranks; default: as many as can be",
+    )
+
     upscale = add("upscale", _upscale, "enclose the effective tensor of the medium")
     _add_config(upscale)
     _add_output(upscale)
@@ -91,19 +115,23 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_config(command: argparse.ArgumentParser) -> None:
     command.add_argument("config", type=Path, metavar="CONFIG", help="a YAML file")
+    _add_overrides(command, "fine.degree=3")
+
+
+def _add_overrides(command: argparse.ArgumentParser, example: str) -> None:
     command.add_argument(
         "--set",
         dest="overrides",
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="override a dotted key, such as fine.degree=3; may be repeated",
+        help=f"override a dotted key, such as {example}; may be repeated",
     )
 
 
-def _add_output(command: argparse.ArgumentParser) -> None:
+def _add_output(command: argparse.ArgumentParser, name: str = "DIR", home: str = "results") -> None:
     command.add_argument(
-        "-o", "--output", type=Path, metavar="DIR", help="default: results/ and the input's name"
+        "-o", "--output", type=Path, metavar=name, help=f"default: {home}/ and the input's name"
     )
     command.add_argument(
         "--overwrite", action="store_true", help="replace the result of a different config"
@@ -122,10 +150,8 @@ def _upscale(arguments: argparse.Namespace) -> int:
 
 
 def _solve(solver: Callable[..., msfem_dolfinx.Result], arguments: argparse.Namespace) -> int:
-    from msfem_dolfinx.output.console import console_progress
-
     output = arguments.output or Path("results", arguments.config.stem)
-    with console_progress(silent=arguments.quiet or world_rank() != 0) as progress:
+    with _progress(arguments) as progress:
         result = solver(
             arguments.config,
             output=output,
@@ -133,15 +159,81 @@ def _solve(solver: Callable[..., msfem_dolfinx.Result], arguments: argparse.Name
             progress=progress,
             overwrite=arguments.overwrite,
         )
+    return _close(arguments, result.summary, f"{result}\nResults are in {output}")
+
+
+def _offline(arguments: argparse.Namespace) -> int:
+    from msfem_dolfinx.output.report import format_store
+
+    output = arguments.output or Path("stores", arguments.config.stem)
+    with _progress(arguments) as progress:
+        summary = msfem_dolfinx.write_store(
+            arguments.config,
+            output,
+            overrides=arguments.overrides,
+            progress=progress,
+            overwrite=arguments.overwrite,
+        )
+    return _close(arguments, summary, f"{format_store(summary)}\nThe store is in {output}")
+
+
+def _online(arguments: argparse.Namespace) -> int:
+    from msfem_dolfinx.output.answers import answer_warnings, format_answers
+
+    output = arguments.output or Path("results", arguments.queries.stem)
+    with (
+        _progress(arguments) as progress,
+        msfem_dolfinx.open_store(
+            arguments.store, overrides=arguments.overrides, progress=progress
+        ) as store,
+    ):
+        results = store.queries(
+            arguments.queries, output=output, fields=arguments.fields, overwrite=arguments.overwrite
+        )
+    answers = [result.summary for result in results]
+    if not arguments.quiet:
+        _say(f"\n{format_answers(answers)}\nResults are in {output}")
+    _warn(answer_warnings(answers))
+    return DONE
+
+
+def _study(arguments: argparse.Namespace) -> int:
+    output = arguments.output or Path("results", arguments.config.stem)
+    with _progress(arguments) as progress:
+        result = msfem_dolfinx.study(
+            arguments.config,
+            output=output,
+            overrides=arguments.overrides,
+            progress=progress,
+            overwrite=arguments.overwrite,
+            groups=arguments.groups,
+        )
+    if not arguments.quiet:
+        _say(f"\n{result}\nResults are in {output}; open report.html")
+    _warn(result.warnings)
+    return FAILED if result.failed else NOT_CONVERGED if result.not_converged else DONE
+
+
+def _progress(arguments: argparse.Namespace) -> AbstractContextManager[msfem_dolfinx.Progress]:
+    from msfem_dolfinx.output.console import console_progress
+
+    return console_progress(silent=arguments.quiet or world_rank() != 0)
+
+
+def _close(arguments: argparse.Namespace, summary: Mapping[str, Any], overview: str) -> int:
+    """Print the overview, or under --quiet only the warnings in it, and return the exit status."""
+    falls_short = summary.get("converged") is False
     if arguments.quiet:
-        warnings = list(result.warnings)
-        if result.converged is False:
-            warnings.append(f"the tolerance was not reached. {result.summary.get('limit') or ''}")
-        for warning in warnings:
-            _say(f"msfem: warning: {warning}".rstrip(), file=sys.stderr)
+        _warn(summary.get("warnings") or [])
+        _warn([f"the tolerance was not reached. {summary.get('limit') or ''}"] * falls_short)
     else:
-        _say(f"\n{result}\nResults are in {output}")
-    return NOT_CONVERGED if result.converged is False else DONE
+        _say(f"\n{overview}")
+    return NOT_CONVERGED if falls_short else DONE
+
+
+def _warn(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        _say(f"msfem: warning: {warning}".rstrip(), file=sys.stderr)
 
 
 def _check(arguments: argparse.Namespace) -> int:

@@ -21,12 +21,13 @@ class Result:
 
     def __init__(self, outcome: Outcome, command: str) -> None:
         self._outcome = outcome
+        self._summary = outcome.summary
         self._command = command
 
     @property
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`."""
-        return self._outcome.summary
+        return self._summary
 
     @property
     def energy_norm(self) -> float:

@@ -6,7 +6,8 @@ Identical elements are thereby solved once, and an adaptive step solves only wha
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, MutableMapping, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from hashlib import blake2b
 from typing import Any
 
@@ -16,8 +17,12 @@ from mpi4py import MPI
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.mesh.topology import Topology
+from msfem_dolfinx.offline.checkpoint import Archive
 from msfem_dolfinx.offline.loads import BoxSource, Datum
+from msfem_dolfinx.offline.polynomials import DataMode
 from msfem_dolfinx.parallel import exchange
+
+_NAME_BYTES = 8
 
 
 def digest(*parts: object) -> bytes:
@@ -33,6 +38,11 @@ def digest(*parts: object) -> bytes:
     return hasher.digest()
 
 
+def variant(name: bytes, *parts: object) -> bytes:
+    """The key of one of several results that count as the same local problem."""
+    return name[:_NAME_BYTES] + digest(name, *parts)[_NAME_BYTES:]
+
+
 def medium_key(medium: Medium, mesh: FineMesh, stride: int = 1) -> bytes:
     """Equal for fine meshes that are translates of each other in the same surroundings.
 
@@ -46,7 +56,8 @@ def medium_key(medium: Medium, mesh: FineMesh, stride: int = 1) -> bytes:
         surroundings = medium.sample(cells.centres, cells.regions)
     elif medium.period is not None:
         surroundings = np.round(origin / medium.period % 1, 10) % 1
-    return digest(_topology_key(mesh.topology), f"{size:.11e}", shape, surroundings, cells.regions)
+    geometry = _topology_key(mesh.topology), f"{size:.11e}", shape
+    return digest(medium.fingerprint, *geometry, surroundings, cells.regions)
 
 
 def _topology_key(topology: Topology) -> bytes:
@@ -60,9 +71,12 @@ def data_key(data: Sequence[Datum | BoxSource | None], mesh: FineMesh) -> bytes:
     for datum in data:
         if isinstance(datum, BoxSource):
             inside = datum.box.clip(lower, upper) - lower
-            keys += [inside, datum.value] if (inside[1] > inside[0]).all() else [0.0]
+            # The value comes from a sum over ranks, whose last digits depend on their number.
+            keys += [inside, f"{datum.value:.12e}"] if (inside[1] > inside[0]).all() else [0.0]
         elif datum is None or datum.constant is not None:
             keys.append(0.0 if datum is None else datum.constant)
+        elif isinstance(datum, DataMode):
+            keys.append(datum.key)
         else:
             keys += [datum.key or id(datum), lower]
     return digest(*keys)
@@ -72,13 +86,15 @@ class Memo:
     """One rank's results.
 
     Attributes:
-        entries: The results by key. A checkpoint may back them with files.
+        entries: The results by key.
+        archive: Holds the results of earlier jobs, and is told of new ones.
         used: For each element of the latest pass, the keys that it needed.
         solves: How many distinct local problems all ranks have solved, by kind, as of `tally`.
     """
 
-    def __init__(self, entries: MutableMapping[bytes, Any] | None = None) -> None:
-        self.entries = {} if entries is None else entries
+    def __init__(self, archive: Archive | None = None) -> None:
+        self.entries: dict[bytes, Any] = {}
+        self.archive = Archive() if archive is None else archive
         self.used: dict[object, set[bytes]] = {}
         self.solves: Counter[str] = Counter()
         self._fresh: dict[bytes, tuple[str, ...]] = {}
@@ -88,9 +104,13 @@ class Memo:
         """The result under `key`. `solves` names the local problems that computing it takes."""
         self.used.setdefault(user, set()).add(key)
         if key not in self.entries:
+            with suppress(KeyError):
+                self.entries[key] = self.archive.load(key)
+        if key not in self.entries:
             self.entries[key] = compute()
+            self.archive.save(key, self.entries[key])
             if solves:
-                self._fresh[key] = solves
+                self._fresh[key[:_NAME_BYTES]] = solves
         return self.entries[key]
 
     def begin_pass(self) -> None:

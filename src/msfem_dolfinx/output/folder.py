@@ -173,7 +173,7 @@ def _conflict(
     if earlier is not None:
         if earlier.get("command") != command:
             return f"holds the result of `msfem {earlier.get('command')}`"
-        if keys := list(_differences(earlier.get("config"), plain(config), "")):
+        if keys := list(differences(earlier.get("config"), plain(config))):
             listed = ", ".join(keys[:5]) + (", ..." if len(keys) > 5 else "")
             return f"holds the result of a different config (it differs in {listed})"
     ours = [] if earlier is None else [SUMMARY, *earlier.get("files", [])]
@@ -183,10 +183,11 @@ def _conflict(
     return None
 
 
-def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
+def differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
+    """The dotted keys in which two resolved configs may differ."""
     if isinstance(old, dict) and isinstance(new, dict):
         for name in sorted(old.keys() | new.keys()):
-            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+            yield from differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
     elif old != new:
         yield key or "every key"
     elif _PYTHON_OBJECT.search(repr(new)):

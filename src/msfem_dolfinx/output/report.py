@@ -29,17 +29,28 @@ def headline(summary: Summary) -> str:
         return "Effective tensor, " + ("enclosed" if is_guaranteed else "estimated, not guaranteed")
     relative, absolute = summary.get("relative_error_bound"), summary.get("error_bound")
     if _is_number(relative):
-        size = f"{_percent(relative)} of the solution's energy norm"
+        size = f"{percent(relative)} of the solution's energy norm"
     else:
-        size = f"{_up(absolute)} in the energy norm"
+        size = f"{rounded_up(absolute)} in the energy norm"
     return f"Error at most {size}" if is_guaranteed else f"Estimated error {size}, not guaranteed"
 
 
 def format_summary(summary: Summary) -> str:
     rows = [*_bound(summary), *_answers(summary), *_adaptation(summary), *_cost(summary)]
-    rows += [("warning", warning) for warning in summary.get("warnings") or ()]
+    return _table(headline(summary), rows, summary)
+
+
+def format_store(summary: Summary) -> str:
+    title = f"Stored, for data of degree {summary['store']['degree']}"
+    size = sum(piece["size"] for piece in summary["store"]["pieces"])
+    rows = [*_adaptation(summary), *_cost(summary), ("on disk", f"{size / 2**20:,.1f} MiB")]
+    return _table(title, rows, summary)
+
+
+def _table(title: str, rows: list[tuple[str, str]], summary: Summary) -> str:
+    rows = [*rows, *(("warning", warning) for warning in summary.get("warnings") or ())]
     column = max((len(label) for label, _ in rows), default=0)
-    lines = [headline(summary)]
+    lines = [title]
     for label, text in rows:
         start = f"  {label:<{column}}  "
         lines += textwrap.wrap(
@@ -65,19 +76,21 @@ def _bound(summary: Summary) -> Rows:
         terms = {name: v for name, v in (summary.get("bound_terms") or {}).items() if v}
         parts = ", ".join(f"{name} {value:.3g}" for name, value in terms.items())
         label = "error estimate" if guarantee == "none" else "error bound"
-        yield label, _up(bound) + (f"  ({parts})" if len(terms) > 1 else "")
+        yield label, rounded_up(bound) + (f"  ({parts})" if len(terms) > 1 else "")
         if _is_number(lower) and lower > 0:
-            sharpness = f"  (so the bound is at most {_up(bound / lower)} times the true error)"
-            yield "lower bound", _down(lower) + (sharpness if guarantee != "none" else "")
+            sharpness = (
+                f"  (so the bound is at most {rounded_up(bound / lower)} times the true error)"
+            )
+            yield "lower bound", rounded_down(lower) + (sharpness if guarantee != "none" else "")
 
 
 def _answers(summary: Summary) -> Rows:
     for name, quantity in (summary.get("quantities") or {}).items():
-        yield name, f"{quantity['value']:.6g} in {_interval(quantity)}"
+        yield name, f"{quantity['value']:.6g} in {interval(quantity)}"
     for entry, bounds in (summary.get("effective") or {}).items():
-        text = _interval(bounds)
+        text = interval(bounds)
         if entry[0] == entry[1] and bounds["lower"] > 0:
-            text += f"  width {_percent((bounds['upper'] - bounds['lower']) / bounds['lower'])}"
+            text += f"  width {percent((bounds['upper'] - bounds['lower']) / bounds['lower'])}"
         for name in ("reuss", "voigt"):
             mean = summary.get(name)
             if isinstance(mean, Mapping):
@@ -91,7 +104,7 @@ def _adaptation(summary: Summary) -> Rows:
     if (converged := summary.get("converged")) is not None:
         text = "reached" if converged else "NOT reached; this is the best result"
         if history := summary.get("history"):
-            text += f" ({_count(len(history), 'iteration')})"
+            text += f" ({count(len(history), 'iteration')})"
         yield "tolerance", text
     if summary.get("limit"):
         yield "limit", summary["limit"]
@@ -104,35 +117,35 @@ def _cost(summary: Summary) -> Rows:
         "fine_cells": "fine cell",
         "local_solves": "local solve",
     }
-    if sizes := [_count(summary[key], noun) for key, noun in nouns.items() if key in summary]:
+    if sizes := [count(summary[key], noun) for key, noun in nouns.items() if key in summary]:
         yield "size", ", ".join(sizes)
     if timings := summary.get("timings"):
         stages = ", ".join(f"{s} {timings[s]:.2f} s" for s in ("offline", "online") if s in timings)
-        text = f"{timings['total']:.2f} s on {_count(summary['ranks'], 'rank')} ({stages})"
+        text = f"{timings['total']:.2f} s on {count(summary['ranks'], 'rank')} ({stages})"
         if memory := summary.get("peak_memory_bytes"):
             text += f", peak memory {memory / 2**20:,.0f} MiB in all"
         yield "cost", text
 
 
-def _interval(bounds: Mapping[str, float]) -> str:
+def interval(bounds: Mapping[str, float]) -> str:
     """With enough digits to tell the ends apart."""
     lower, upper = bounds["lower"], bounds["upper"]
     digits = 6
     if _is_number(lower) and _is_number(upper) and upper > lower:
         needed = math.log10(max(abs(lower), abs(upper)) / (upper - lower))
         digits = min(max(math.ceil(needed) + 2, 4), 10)
-    return f"[{_down(lower, digits)}, {_up(upper, digits)}]"
+    return f"[{rounded_down(lower, digits)}, {rounded_up(upper, digits)}]"
 
 
-def _up(value: float | None, digits: int = 3) -> str:
+def rounded_up(value: float | None, digits: int = 3) -> str:
     return _rounded(value, digits, ROUND_CEILING) if _is_number(value) else "inf"
 
 
-def _down(value: float | None, digits: int = 3) -> str:
+def rounded_down(value: float | None, digits: int = 3) -> str:
     return _rounded(value, digits, ROUND_FLOOR) if _is_number(value) else "-inf"
 
 
-def _percent(value: float) -> str:
+def percent(value: float) -> str:
     return _rounded(100 * Decimal(repr(float(value))), 3, ROUND_CEILING) + "%"
 
 
@@ -145,5 +158,5 @@ def _is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, int | float) and math.isfinite(value)
 
 
-def _count(number: int, noun: str) -> str:
+def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -16,6 +16,12 @@ from msfem_dolfinx.offline.loads import Datum, Load, describe_point, evaluate
 from msfem_dolfinx.parallel import together
 
 _JUMP = 1e-6
+
+type Probe = tuple[Sequence[str], np.ndarray]
+"""Dirichlet parts, and (n, d) points that lie on all of them."""
+
+type _Worst = tuple[float, tuple[float, str]]
+"""The size of the data, and the largest jump with its description."""
 
 
 def create_load(
@@ -61,23 +67,48 @@ def dirichlet_jump(
     comm: MPI.Intracomm, elements: Callable[[], Iterable[Element]], load: Load
 ) -> str | None:
     """Where the Dirichlet data of two parts disagree at their junction, in words. Collective."""
-    if len({datum.key or id(datum) for datum in load.dirichlet.values()}) < 2:
-        return None
-    size, worst = 0.0, (0.0, "")
+
+    def probes() -> Iterator[Probe]:
+        entities = {e.key: e for element in elements() for e in element.holders.values()}
+        for entity in entities.values():
+            if parts := [part for part in entity.parts if part in load.dirichlet]:
+                yield parts, entity.frame.map(entity.grid.mesh.node_points(entity.degree))
+
+    return dirichlet_jumps(comm, probes, [load])[0]
+
+
+def dirichlet_jumps(
+    comm: MPI.Intracomm, probes: Callable[[], Iterable[Probe]], loads: Sequence[Load]
+) -> list[str | None]:
+    """The same for several loads, at this rank's probes. Collective."""
+    varied = [len({d.key or id(d) for d in load.dirichlet.values()}) > 1 for load in loads]
+    if not any(varied):
+        return [None] * len(loads)
     with together(comm):
-        for entity in {
-            e.key: e for element in elements() for e in element.holders.values()
-        }.values():
-            parts = [part for part in entity.parts if part in load.dirichlet]
-            if not parts:
-                continue
-            points = entity.frame.map(entity.grid.mesh.node_points(entity.degree))
-            values = np.array([evaluate(load.dirichlet[part], points) for part in parts])
-            size = max(size, np.abs(values).max())
-            at = np.ptp(values, axis=0).argmax()
-            low, high = values[:, at].argmin(), values[:, at].argmax()
-            if (jump := values[high, at] - values[low, at]) > worst[0]:
-                sides = (f"{values[side, at]:g} on {parts[side]}" for side in (low, high))
-                worst = jump, f"from {' to '.join(sides)} at {describe_point(points[at])}"
-    size, worst = comm.allreduce(size, op=MPI.MAX), comm.allreduce(worst, op=max)
-    return worst[1] if worst[0] > _JUMP * size else None
+        found = [_worst(probes() if v else (), load) for v, load in zip(varied, loads, strict=True)]
+
+    def larger(ours: list[_Worst], theirs: list[_Worst]) -> list[_Worst]:
+        return [(max(a[0], b[0]), max(a[1], b[1])) for a, b in zip(ours, theirs, strict=True)]
+
+    found = comm.allreduce(found, op=larger)
+    return [words if jump > _JUMP * size else None for size, (jump, words) in found]
+
+
+def _worst(probes: Iterable[Probe], load: Load) -> _Worst:
+    size, worst = 0.0, (0.0, "")
+    for parts, points in probes:
+        values = np.array([evaluate(load.dirichlet[part], points) for part in parts])
+        size = max(size, np.abs(values).max())
+        at = np.ptp(values, axis=0).argmax()
+        low, high = values[:, at].argmin(), values[:, at].argmax()
+        if (jump := values[high, at] - values[low, at]) > worst[0]:
+            sides = (f"{values[side, at]:g} on {parts[side]}" for side in (low, high))
+            worst = jump, f"from {' to '.join(sides)} at {describe_point(points[at])}"
+    return size, worst
+
+
+def jump_cause(jump: str) -> str:
+    return (
+        f"the Dirichlet data jump {jump}. The solution's energy is then infinite, and no error "
+        "bound exists; make them meet, or insulate one of the two parts"
+    )

@@ -7,22 +7,31 @@ from typing import Any
 
 import numpy as np
 
+from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.offline.balance import flux_layout
-from msfem_dolfinx.offline.local import Fields, LocalProblem
+from msfem_dolfinx.offline.local import LocalProblem
 from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.online.model import Solution
 from msfem_dolfinx.workflows.result import ElementField, ElementMaps, Outcome
 
 
 def create_outcome(evaluation: Evaluation, summary: dict[str, Any]) -> Outcome:
-    stage, plan = evaluation.stage, evaluation.stage.plan
+    return case_outcome(evaluation.stage, evaluation.solution, evaluation.bound, summary)
+
+
+def case_outcome(
+    stage: OfflineStage, solution: Solution, bound: Bound, summary: dict[str, Any], case: int = 0
+) -> Outcome:
+    plan = stage.plan
 
     def fields() -> Iterator[ElementField]:
         for position in range(len(stage.elements)):
-            yield element_field(*fine_solution(evaluation, position))
+            yield element_field(*_solve_again(stage, solution, position, case))
 
-    maps = _maps(plan, stage.elements, evaluation.bound.local[:, 0])
+    maps = _maps(plan, stage.elements, bound.local[:, case])
     return Outcome(
         stage.comm, summary, plan.medium.axes, plan.mesh.box, plan.mesh.cell.name, maps, fields
     )
@@ -32,21 +41,15 @@ def fine_solution(
     evaluation: Evaluation, position: int, case: int = 0
 ) -> tuple[LocalProblem, np.ndarray, np.ndarray]:
     """Solve one of this rank's elements again, for the nodal values of u_H and the moments of s."""
-    solution = evaluation.solution
-    problem = evaluation.stage.problem(evaluation.stage.elements[position])
+    return _solve_again(evaluation.stage, evaluation.solution, position, case)
 
-    def combined(fields: Fields, coefficients: np.ndarray) -> np.ndarray:
-        own = coefficients[position, : fields.modes.shape[1], case]
-        return (
-            fields.modes @ own
-            + fields.loads @ solution.weights[position, : len(problem.loads), case]
-        )
 
-    return (
-        problem,
-        combined(problem.solution, solution.coefficients),
-        combined(problem.flux, solution.tractions),
-    )
+def _solve_again(
+    stage: OfflineStage, solution: Solution, position: int, case: int
+) -> tuple[LocalProblem, np.ndarray, np.ndarray]:
+    problem = stage.problem(stage.elements[position])
+    given = (solution.coefficients, solution.tractions, solution.weights)
+    return problem, *problem.solve_case(*(array[position, :, case] for array in given))
 
 
 def element_field(problem: LocalProblem, potential: np.ndarray, flux: np.ndarray) -> ElementField:

@@ -19,8 +19,9 @@ from msfem_dolfinx.offline.plan import Plan, create_plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import Partition
-from msfem_dolfinx.workflows.boundary import create_load, dirichlet_jump, require_anchor
+from msfem_dolfinx.workflows.boundary import create_load, dirichlet_jump, jump_cause, require_anchor
 from msfem_dolfinx.workflows.quantities import Quantity, create_quantities, given_flux
+from msfem_dolfinx.workflows.start import starting_config
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,10 @@ class Problem:
         return Verdict(measure, emphasis, power, {"quantities": entries})
 
 
-def create_problem(config: Config, comm: MPI.Intracomm) -> Problem:
-    """Collective."""
-    domain = create_domain(config, comm)
+def create_problem(config: Config, comm: MPI.Intracomm, domain: Domain | None = None) -> Problem:
+    """Collective. A `domain` must be that of a config with the same medium and meshes."""
+    config = starting_config(config, config.adapt is not None)
+    domain = domain or create_domain(config, comm)
     mesh = domain.mesh
     load = create_load(
         config.source, config.boundary, mesh.parts, domain.medium.axes, f"{config.origin}: "
@@ -78,11 +80,7 @@ def create_problem(config: Config, comm: MPI.Intracomm) -> Problem:
         return [mesh.element(i) for i in Partition.even(len(mesh), comm.size).owned(comm.rank)]
 
     if (jump := dirichlet_jump(comm, elements, load)) is not None:
-        raise config.error(
-            "boundary",
-            f"the Dirichlet data jump {jump}. The solution's energy is then infinite, and no error "
-            "bound exists; make them meet, or insulate one of the two parts",
-        )
+        raise config.error("boundary", jump_cause(jump))
     quantities = create_quantities(config, comm, domain, dirichlet, elements)
     for quantity in quantities:
         adapts = config.adapt is not None and config.adapt.quantity == quantity.name

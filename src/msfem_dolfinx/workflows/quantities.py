@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from msfem_dolfinx.config import Config, make_field
+from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.estimate.quantities import Intervals
 from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.coarse import Element
@@ -51,48 +54,50 @@ def create_quantities(
     elements: Callable[[], Iterable[Element]],
 ) -> list[Quantity]:
     """Collective. `elements` gives this rank's."""
-    quantities = []
+    quantities, cell = [], domain.mesh.cell
     for name, wanted in config.quantities.items():
-        key = f"quantities.{name}"
         if wanted.mean is not None:
-            source = _mean_source(
-                config, key, np.array(wanted.mean, dtype=float), comm, domain, elements
-            )
-            quantities.append(Quantity(name, Load(source)))
+            corners = [element.frame.map(cell.vertices) for element in elements()]
+            cells = Cells.from_corners(cell, np.reshape(corners, (-1, *cell.vertices.shape)))
+            where = config.where(f"quantities.{name}.mean")
+            quantities.append(Quantity(name, Load(mean_source(comm, cells, wanted.mean, where))))
             continue
         part = str(wanted.flux)
-        known_part(part, domain.mesh.parts, f"{config.origin}: {key}.flux")
-        if part not in dirichlet:
-            quantities.append(Quantity(name, None, part))
-            continue
-        values = {p: make_field(float(p == part), domain.medium.axes, key) for p in dirichlet}
-        adjoint, warning = Load(dirichlet=values), None
-        if dirichlet_jump(comm, elements, adjoint) is not None:
-            warning = (
-                f"The flux '{name}' has no guaranteed interval: {part} touches another Dirichlet "
-                "part, and no bound on the energy error controls how the flux divides there."
-            )
-        quantities.append(Quantity(name, adjoint, part, warning))
+        known_part(part, domain.mesh.parts, f"{config.origin}: quantities.{name}.flux")
+        jump = partial(dirichlet_jump, comm, elements)
+        quantities.append(flux_quantity(name, part, dirichlet, domain.medium.axes, jump))
     return quantities
 
 
-def _mean_source(
-    config: Config,
-    key: str,
-    corners: np.ndarray,
-    comm: MPI.Intracomm,
-    domain: Domain,
-    elements: Callable[[], Iterable[Element]],
-) -> BoxSource:
-    if corners.shape != domain.mesh.box.shape:
-        raise config.error(f"{key}.mean", f"needs two corners of {domain.medium.dim} coordinates")
-    box, volume = np.sort(corners, axis=0), 0.0
-    for element in elements():
-        whole = Cells(element.cell, element.frame.origin[None], element.frame.axes[None])
-        volume += whole.measures[0] * clip(whole, box)[1].measures.sum() / element.cell.volume
-    volume = comm.allreduce(volume)
+def flux_quantity(
+    name: str,
+    part: str,
+    dirichlet: Collection[str],
+    axes: tuple[str, ...],
+    jump: Callable[[Load], str | None],
+) -> Quantity:
+    """Collective if `jump`, which finds where Dirichlet data jump, is."""
+    if part not in dirichlet:
+        return Quantity(name, None, part)
+    values = {p: make_field(float(p == part), axes, f"quantities.{name}") for p in dirichlet}
+    adjoint, warning = Load(dirichlet=values), None
+    if jump(adjoint) is not None:
+        warning = (
+            f"The flux '{name}' has no guaranteed interval: {part} touches another Dirichlet "
+            "part, and no bound on the energy error controls how the flux divides there."
+        )
+    return Quantity(name, adjoint, part, warning)
+
+
+def mean_source(comm: MPI.Intracomm, elements: Cells, corners: ArrayLike, where: str) -> BoxSource:
+    """The source whose work is the mean over a box. Collective; `elements` are this rank's."""
+    box, cell = np.sort(np.array(corners, dtype=float), axis=0), elements.cell
+    if box.shape != (2, cell.dim):
+        raise InputError(f"{where}: needs two corners of {cell.dim} coordinates")
+    parents, pieces = clip(elements, box)
+    volume = comm.allreduce(float(elements.measures[parents] @ pieces.measures) / cell.volume)
     if not volume > 0:
-        raise config.error(f"{key}.mean", "the box has no volume inside the domain")
+        raise InputError(f"{where}: the box has no volume inside the domain")
     return BoxSource(box, 1 / volume)
 
 

@@ -1,0 +1,1 @@
+"""A stored offline stage: its loads, and its files."""

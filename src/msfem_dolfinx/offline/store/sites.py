@@ -1,0 +1,84 @@
+"""Where each element lies and which boundary it touches: all that a query needs of the mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.mesh.coarse import Element, Key
+from msfem_dolfinx.mesh.grid import BoxGrid, Grid, SimplexGrid
+from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity
+from msfem_dolfinx.offline.codec import decode, encode
+from msfem_dolfinx.offline.plan import Plan
+
+
+@dataclass(frozen=True)
+class Site:
+    """One element, or a stack of them. Parts are numbered in the order of their names.
+
+    Attributes:
+        origin, axes: (d,), (d, d) the element's frame.
+        root_origin, root_axes: That of its root.
+        neumann: (sides,) the Neumann part of each side, or -1.
+        dirichlet: (sub-entities, parts) whether a Dirichlet part holds a sub-entity of the root.
+        grid: (bytes,) the key of its fine grid, encoded.
+    """
+
+    origin: np.ndarray
+    axes: np.ndarray
+    root_origin: np.ndarray
+    root_axes: np.ndarray
+    neumann: np.ndarray
+    dirichlet: np.ndarray
+    grid: np.ndarray
+
+
+@cache
+def sub_entities(cell: ReferenceCell) -> list[SubEntity]:
+    """The rows of `Site.dirichlet`."""
+    return [(dim, at) for dim in range(cell.dim) for at in range(len(cell.entities[dim]))]
+
+
+def fine_grid(encoded: np.ndarray) -> Grid:
+    """From `Site.grid`."""
+    kind, *arguments = decode(encoded.tobytes())
+    return BoxGrid(*arguments) if kind == "box" else SimplexGrid(*arguments)
+
+
+def create_sites(comm: MPI.Intracomm, plan: Plan, elements: Sequence[Element]) -> list[Site]:
+    """Collective, because the children of one root may lie on several ranks."""
+    sites = [_site(plan, element) for element in elements]
+    known = [
+        (element.root, site.dirichlet)
+        for element, site in zip(elements, sites, strict=True)
+        if element.depth and site.dirichlet.any()
+    ]
+    roots: dict[Key, np.ndarray] = {}
+    for root, marks in comm.allreduce(known):
+        roots[root] = roots.get(root, False) | marks
+    return [
+        replace(site, dirichlet=roots.get(element.root, site.dirichlet))
+        for element, site in zip(elements, sites, strict=True)
+    ]
+
+
+def _site(plan: Plan, element: Element) -> Site:
+    cell, parts, root = element.cell, sorted(plan.mesh.parts), element.root_frame
+    neumann = np.full(cell.side_count, -1)
+    for side in plan.sides(element, "neumann"):
+        neumann[side] = parts.index(str(element.side_parts[side]))
+    dirichlet = np.zeros((len(sub_entities(cell)), len(parts)), dtype=bool)
+    for (dim, at), holder in element.holders.items():
+        if given := [parts.index(part) for part in holder.parts if part in plan.dirichlet]:
+            corners = cell.vertices[cell.entities[dim][at]]
+            corners = np.round(root.invert(element.frame.map(corners)), 9)
+            for row, entity in enumerate(sub_entities(cell)):
+                if entity[0] == dim and cell.holds(entity, corners).all():
+                    dirichlet[row, given] = True
+    grid = np.frombuffer(encode(element.grid.key), np.uint8)
+    frame = element.frame
+    return Site(frame.origin, frame.axes, root.origin, root.axes, neumann, dirichlet, grid)

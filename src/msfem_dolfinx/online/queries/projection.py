@@ -1,0 +1,121 @@
+"""Sources and Neumann data, projected on the polynomials of many elements or sides at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.grid import Grid
+from msfem_dolfinx.mesh.reference import quadrature
+from msfem_dolfinx.offline import sampling
+from msfem_dolfinx.offline.data_terms import sample_data
+from msfem_dolfinx.offline.loads import BoxSource, Datum, evaluate
+from msfem_dolfinx.offline.polynomials import Orthonormal
+
+
+@dataclass(frozen=True)
+class Projected:
+    """A datum on n cells.
+
+    Attributes:
+        weights: (n, polynomials). The first is the mean, so the rest of the datum has none.
+        rest: (n,) the mean square of that rest.
+        doubt: (2, n) how much of the integral of |datum| quadrature left in doubt, and that
+            integral.
+        exact: Whether no quadrature error is involved.
+    """
+
+    weights: np.ndarray
+    rest: np.ndarray
+    doubt: np.ndarray
+    exact: bool = True
+
+
+def project(
+    datum: Datum | BoxSource, cells: Cells, basis: Orthonormal, grid: Callable[[int], Grid]
+) -> Projected:
+    """`grid` gives the fine grid of a cell, for data that no rule on the whole cell resolves."""
+    half = max(-(-basis.degree // 2), 1)  # the sampling projects on twice this degree
+    if isinstance(datum, BoxSource):
+        sampled = sample_data([datum], cells, half)
+        return _from_samples(cells, basis, 4 * half, sampled.values[:, :, 0], sampled.tails[:, 0])
+    degree = datum.degree if cells.cell.dim else 0
+    if degree is not None:
+        rule = degree + max(degree, basis.degree)
+        points = cells.map(quadrature(cells.cell, rule)[0])
+        values = evaluate(datum, points.reshape(-1, points.shape[2])).reshape(points.shape[:2])
+        found = _from_samples(cells, basis, rule, values)
+        if degree <= basis.degree:
+            found.rest[:] = 0
+            found.weights[:, [sum(power) > degree for power in basis.powers]] = 0
+        return found
+
+    # Nothing can be known of a callable but its samples, so it gets those of a run.
+    unsettled = np.arange(len(cells))
+    values = np.zeros((len(cells), len(sampling.rule(cells.cell, half)[1])))
+    tails = np.zeros(len(cells))
+    if datum.key is not None:
+        checked = _checked(datum, cells, half)
+        values, tails = checked.values[:, :, 0], checked.tail[:, 0]
+        unsettled = np.flatnonzero(checked.doubt > sampling.TOLERANCE)
+    found = _from_samples(cells, basis, 4 * half, values, tails, exact=False)
+    for at in unsettled:
+        found.weights[at], found.rest[at], found.doubt[:, at] = _by_fine_cells(
+            datum, cells[at : at + 1], grid(at), basis, half
+        )
+    return found
+
+
+def _checked(datum: Datum, cells: Cells, degree: int) -> sampling.Projection:
+    """Each cell is judged by its own values, so that the ranks' shares make no difference."""
+
+    def scales(projection: sampling.Projection) -> np.ndarray:
+        return np.maximum(-projection.low, projection.high)
+
+    def lookout(chosen: Cells, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        slack = sampling.TOLERANCE * np.maximum(-low, high)[:, 0]
+        seen = low[:, 0] - slack, high[:, 0] + slack
+        return datum.hides_feature(*chosen.bounding_boxes(), *seen, chosen.simplices())
+
+    return sampling.project_checked(lambda x, _: evaluate(datum, x), cells, degree, scales, lookout)
+
+
+@cache
+def _tables(basis: Orthonormal, rule: int) -> tuple[np.ndarray, np.ndarray]:
+    points, weights = quadrature(basis.cell, rule)
+    return weights, basis(points)
+
+
+def _from_samples(
+    cells: Cells,
+    basis: Orthonormal,
+    rule: int,
+    values: np.ndarray,
+    tails: np.ndarray | float = 0.0,
+    exact: bool = True,
+) -> Projected:
+    shares, table = _tables(basis, rule)
+    weights = values @ (shares[:, None] * table)
+    rest = (values - weights @ table.T) ** 2 @ shares + tails
+    doubt = np.array([np.zeros(len(cells)), cells.measures * (np.abs(values) @ shares)])
+    return Projected(weights, rest, doubt, exact)
+
+
+def _by_fine_cells(
+    datum: Datum, whole: Cells, grid: Grid, basis: Orthonormal, degree: int
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """One cell's row of `Projected`. Jumps along fine grid lines are integrated exactly."""
+    inner = grid.mesh.cells
+    fine = Cells(whole.cell, whole.map(inner.origins)[0], whole.jacobians @ inner.jacobians)
+    sampled = sample_data([datum], fine, degree)
+    points, shares = sampling.rule(whole.cell, degree)
+    sizes = inner.measures / whole.cell.volume
+    table = basis(inner.map(points).reshape(-1, whole.cell.dim))
+    values, shares = sampled.values.ravel(), np.outer(sizes, shares).ravel()
+    weights = (shares * values) @ table
+    rest = shares @ (values - table @ weights) ** 2 + sizes @ sampled.tails[:, 0]
+    return weights, rest, sampled.doubt[:, 0]

@@ -1,0 +1,57 @@
+"""The checkpoint that a long job keeps in its result folder until the result is written."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from hashlib import sha256
+from typing import Any
+
+from mpi4py import MPI
+
+from msfem_dolfinx.offline.checkpoint import Checkpoint, CheckpointError
+from msfem_dolfinx.offline.memo import Memo
+from msfem_dolfinx.output.folder import OutputError, ResultFolder
+from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.workflows.summary import versions
+
+CHECKPOINT = ".msfem-checkpoint"
+_NO_LOCAL_EFFECT = ("adapt", "output", "solver")
+
+
+@contextmanager
+def resumable(
+    folder: ResultFolder, config: Mapping[str, Any], progress: Progress
+) -> Iterator[Memo]:
+    """A memo that knows what killed jobs of this resolved config finished here. Collective.
+
+    The checkpoint is removed when the block succeeds, so publish the result within it.
+    """
+    settings = {key: value for key, value in config.items() if key not in _NO_LOCAL_EFFECT}
+    identity = json.dumps([settings, versions()["msfem_dolfinx"]], sort_keys=True)
+    if '"<callable ' in identity:  # nothing tells whether it is the same function as last time
+        yield Memo()
+        return
+    with folder.writing():
+        own = folder.path / CHECKPOINT / sha256(identity.encode()).hexdigest()[:16]
+        checkpoint = Checkpoint(own)
+    if count := folder.comm.allreduce(len(checkpoint), op=MPI.MAX):
+        progress.note(f"resuming with {count:,} local results of an earlier job")
+    try:
+        with closing(checkpoint):
+            yield Memo(checkpoint)
+    except CheckpointError as error:
+        raise OutputError(
+            f"{folder.path}: cannot write the checkpoint: {os.strerror(error.errno or 0)}. Any "
+            "earlier result there is unharmed, and the same command will resume."
+        ) from error
+    folder.comm.Barrier()
+    remove_checkpoint(folder)
+
+
+def remove_checkpoint(folder: ResultFolder) -> None:
+    if folder.comm.rank == 0:
+        shutil.rmtree(folder.path / CHECKPOINT, ignore_errors=True)
