@@ -1,15 +1,23 @@
-"""The classical MsFEM bases: a multiscale version of each coarse Lagrange shape function."""
+"""The classical MsFEM bases: a multiscale version of each coarse Lagrange shape function.
+
+Their problems are solved on the basis grid, which the config's `fine` describes. The functions are
+then held in the element's fine space, which is nested in it and resolves A. Nothing here
+communicates.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
+from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.coarse import Element, Entity
-from msfem_dolfinx.mesh.fine import Patch
+from msfem_dolfinx.mesh.fine import FineMesh, Patch
 from msfem_dolfinx.mesh.grid import Grid, single_cell
+from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.mesh.transfer import entity_nodes, evaluation, interpolation
 from msfem_dolfinx.offline import dirichlet
 from msfem_dolfinx.offline.coefficient import component_tensors, estimate_coefficient
@@ -17,6 +25,7 @@ from msfem_dolfinx.offline.loads import Load, has_degree
 from msfem_dolfinx.offline.memo import Memo, digest, medium_key
 from msfem_dolfinx.offline.plan import Basis, BasisChoice, Plan
 from msfem_dolfinx.offline.potential import PotentialProblem
+from msfem_dolfinx.offline.sampling import Sampler
 from msfem_dolfinx.offline.space import LocalSpace
 
 
@@ -48,10 +57,7 @@ def local_basis(plan: Plan, basis: Basis, element: Element, memo: Memo) -> Local
     if basis.kind in ("composed", "taylor"):
         return composed_basis(plan, element, choice, basis.order, memo, basis.kind == "taylor")
     if basis.kind == "oscillatory":
-        grid = element.grid.coarsened(choice.stride)
-        key = digest("oscillatory", element.key, grid.key, choice)
-        values = memo.get(element.key, key, lambda: _oscillatory(plan, element, choice), "basis")
-        found = Functions(key, grid, choice.degree, values)
+        found = oscillatory_functions(plan, element, choice, memo)
     else:
         found = vertex_functions(plan, element, choice, memo, element.key)
     return LocalBasis(found.key, lambda: found.on(element))
@@ -62,7 +68,8 @@ def vertex_functions(
 ) -> Functions:
     """A-harmonic on the patch, with the element's own vertex functions continued to its boundary.
 
-    These are the patch's nodal functions after the paper's recombination.
+    These are the patch's nodal functions after the paper's recombination. Without oversampling
+    the patch is the element, and they are the `linear` basis.
     """
     grid = element.grid.coarsened(choice.stride)
     patch = plan.mesh.patch(element, choice.oversampling, choice.stride)
@@ -73,35 +80,57 @@ def vertex_functions(
 
 
 def _harmonic(plan: Plan, element: Element, patch: Patch, choice: BasisChoice) -> np.ndarray:
-    mesh, degree = patch.mesh, choice.degree
-    coefficient = estimate_coefficient(plan.medium, mesh.cells, degree, _stride(element, choice))
-    problem = PotentialProblem(LocalSpace(mesh, coefficient), mesh.topology.boundary)
-    linear = element.cell.shape_values(1, element.frame.invert(mesh.node_points(degree)))
-    grid = element.grid.coarsened(choice.stride)
-    values = problem.solve(linear)[patch.inner_nodes(grid.topology, degree)]
+    grid, points = element.grid.coarsened(choice.stride), patch.mesh.node_points(choice.degree)
+    linear = element.cell.shape_values(1, element.frame.invert(points))
+    values = _extend(plan, element, choice, patch.mesh, linear)
+    values = values[patch.inner_nodes(grid.topology, choice.degree)]
     if element.dim == 1:
         # The span does not depend on the patch in 1D, so the continuous basis of it is at hand.
-        ends = [entity_nodes(grid, degree, (0, end))[0] for end in range(2)]
-        values = values @ np.linalg.inv(values[ends])
+        values = values @ np.linalg.inv(values[_ends(grid, choice.degree)])
     return values
+
+
+def _extend(
+    plan: Plan,
+    entity: Entity,
+    choice: BasisChoice,
+    mesh: FineMesh,
+    values: np.ndarray,
+    sampler: Sampler | None = None,
+) -> np.ndarray:
+    """The A-harmonic functions with (nodes, n) values on the boundary of a mesh of basis cells."""
+    stride = min(choice.stride, max(entity.grid.counts))
+    coefficient = estimate_coefficient(plan.medium, mesh.cells, choice.degree, stride, sampler)
+    return PotentialProblem(LocalSpace(mesh, coefficient), mesh.topology.boundary).solve(values)
+
+
+def _ends(interval: Grid, degree: int) -> list[int]:
+    return [entity_nodes(interval, degree, (0, end))[0] for end in range(2)]
 
 
 def composed_basis(
     plan: Plan, element: Element, choice: BasisChoice, order: int, memo: Memo, taylor: bool = False
 ) -> LocalBasis:
-    """Coarse shape functions of the harmonic coordinates, or their expansion to first order."""
+    """Coarse shape functions of the harmonic coordinates w: phi(w), or phi + (w - x) . grad phi.
+
+    Either is interpolated in the element's fine space. With `choice.source`, w is that of an
+    ancestor, and no problem is solved that the ancestor has solved.
+    """
     source = element if choice.source is None else plan.mesh.ancestor(choice.source)
     found = vertex_functions(plan, source, choice, memo, element.key)
 
     def shapes() -> np.ndarray:
         cell, points = element.cell, element.grid.mesh.node_points(element.degree)
-        at_nodes = evaluation(
-            found.grid, found.degree, source.frame.invert(element.frame.map(points))
-        )
-        harmonic = source.frame.map(at_nodes @ (found.values @ cell.vertices))
-        coordinates = element.frame.invert(harmonic)
-        if element.dim == 1:
-            coordinates = (coordinates - coordinates.min()) / np.ptp(coordinates)
+        in_source = found.values @ cell.vertices
+        if source is element:
+            coordinates = replace(found, values=in_source).on(element)
+        else:
+            at = source.frame.invert(element.frame.map(points))
+            harmonic = source.frame.map(evaluation(found.grid, found.degree, at) @ in_source)
+            coordinates = element.frame.invert(harmonic)
+            if element.dim == 1:
+                first, last = coordinates[_ends(element.grid, element.degree)]
+                coordinates = (coordinates - first) / (last - first)
         if not taylor:
             return cell.shape_values(order, coordinates)
         slopes = cell.shape_gradients(order, points)
@@ -113,39 +142,66 @@ def composed_basis(
     return LocalBasis(digest(found.key, order, taylor, place), shapes)
 
 
-def _oscillatory(plan: Plan, entity: Entity, choice: BasisChoice) -> np.ndarray:
-    """Vertex functions that solve the reduced problem on each edge and face, then inside."""
-    grid, degree, cell = entity.grid.coarsened(choice.stride), choice.degree, entity.cell
-    values = cell.shape_values(1, grid.mesh.node_points(degree))
-    if not entity.dim or plan.dirichlet_part(entity) is not None:
-        return values
-    for side, holder in enumerate(entity.sides):
-        nodes = entity_nodes(grid, degree, (cell.dim - 1, side))
-        values[nodes[:, None], cell.entities[cell.dim - 1][side]] = _oscillatory(
-            plan, holder, choice
-        )
-    around = [plan.mesh.element(index) for index in entity.elements]
+def oscillatory_functions(
+    plan: Plan, element: Element, choice: BasisChoice, memo: Memo
+) -> Functions:
+    """Vertex functions that solve the reduced problem on each edge, then each face, then inside.
+
+    They stay linear on Dirichlet parts, so that linear data are met exactly.
+    """
+    neighbour = cache(plan.mesh.element)
+
+    @cache
+    def medium(index: int) -> bytes:
+        return medium_key(plan.medium, neighbour(index).fine_mesh())
+
+    @cache
+    def functions(entity: Entity) -> Functions:
+        grid, degree, cell = entity.grid.coarsened(choice.stride), choice.degree, entity.cell
+        values = cell.shape_values(1, grid.mesh.node_points(degree))
+        if not entity.dim or plan.dirichlet_part(entity) is not None:
+            return Functions(digest("linear", grid.key, degree), grid, degree, values)
+        sides = [functions(side) for side in entity.sides]
+        around = [(e, _place(e, entity)) for e in map(neighbour, entity.elements)]
+
+        def solve() -> np.ndarray:
+            for side, found in enumerate(sides):
+                nodes = entity_nodes(grid, degree, (cell.dim - 1, side))
+                values[nodes[:, None], cell.entities[cell.dim - 1][side]] = found.values
+            sampler = _tangential_sampler(plan.medium, entity, around)
+            return _extend(plan, entity, choice, grid.mesh, values, sampler)
+
+        places = sorted((medium(e.index), at) for e, at in around)
+        key = digest("oscillatory", places, [found.key for found in sides], choice)
+        solves = ["basis"] if entity is element else []
+        return Functions(key, grid, degree, memo.get(element.key, key, solve, *solves))
+
+    return functions(element)
+
+
+def _place(element: Element, entity: Entity) -> SubEntity:
+    held = (at for at, holder in element.holders.items() if holder.key == entity.key)
+    return (element.dim, 0) if entity.dim == element.dim else next(held)
+
+
+def _tangential_sampler(
+    medium: Medium, entity: Entity, around: Sequence[tuple[Element, SubEntity]]
+) -> Sampler:
+    """The tangential part of A at an entity's reference points, averaged over its elements."""
     tangential = np.linalg.pinv(entity.frame.axes)
 
     def sampler(points: np.ndarray, _: np.ndarray | None) -> np.ndarray:
-        """The tangential part of A, averaged over the elements: it may jump across the entity."""
-        on_entity, tensors = entity.frame.map(points), []
-        for element in around:
-            inward = element.frame.map(element.cell.vertices.mean(axis=0)) - on_entity
+        tensors = []
+        for element, at in around:
+            # A may jump across the entity, so each element samples just inside itself.
+            inside = element.cell.embed(at, points)
+            inside += 1e-9 * (element.cell.vertices.mean(axis=0) - inside)
             regions = None if element.region is None else np.full(len(points), element.region)
-            found = plan.medium.sample(on_entity + 1e-9 * inward, regions).reshape(len(points), -1)
-            tensors.append(np.tensordot(found, component_tensors(element.dim, found.shape[1]), 1))
+            found = medium.sample(element.frame.map(inside), regions).reshape(len(points), -1)
+            tensors.append(np.tensordot(found, component_tensors(medium.dim, found.shape[1]), 1))
         return tangential @ np.mean(tensors, axis=0) @ tangential.T
 
-    stride = _stride(entity, choice)
-    coefficient = estimate_coefficient(plan.medium, grid.mesh.cells, degree, stride, sampler)
-    return PotentialProblem(LocalSpace(grid.mesh, coefficient), grid.topology.boundary).solve(
-        values
-    )
-
-
-def _stride(entity: Entity, choice: BasisChoice) -> int:
-    return min(choice.stride, max(entity.grid.counts))
+    return sampler
 
 
 def dirichlet_correction(
@@ -171,9 +227,5 @@ def dirichlet_correction(
     grid, mesh = element.grid.coarsened(choice.stride), element.fine_mesh(choice.stride)
     on_grid = interpolation(coarse, basis.order, grid, choice.degree) @ values
     given, values = dirichlet.interpolate(plan, element, grid, choice.degree, loads)
-    coefficient = estimate_coefficient(
-        plan.medium, mesh.cells, choice.degree, _stride(element, choice)
-    )
-    problem = PotentialProblem(LocalSpace(mesh, coefficient), mesh.topology.boundary)
-    lifted = problem.solve(given[:, None] * (values - on_grid))
+    lifted = _extend(plan, element, choice, mesh, given[:, None] * (values - on_grid))
     return correction + Functions(b"", grid, choice.degree, lifted).on(element)
