@@ -23,6 +23,7 @@ from msfem_dolfinx.offline import dirichlet
 from msfem_dolfinx.offline.coefficient import component_tensors, estimate_coefficient
 from msfem_dolfinx.offline.loads import Load, has_degree
 from msfem_dolfinx.offline.memo import Memo, digest, medium_key
+from msfem_dolfinx.offline.nodal import nodal_functions
 from msfem_dolfinx.offline.plan import Basis, BasisChoice, Plan
 from msfem_dolfinx.offline.potential import PotentialProblem
 from msfem_dolfinx.offline.sampling import Sampler
@@ -132,14 +133,15 @@ def composed_basis(
                 first, last = coordinates[_ends(element.grid, element.degree)]
                 coordinates = (coordinates - first) / (last - first)
         if not taylor:
-            return cell.shape_values(order, coordinates)
+            composed = cell.shape_values(order, coordinates)
+            return nodal_functions(element, order, composed) if choice.nodal else composed
         slopes = cell.shape_gradients(order, points)
         return cell.shape_values(order, points) + np.einsum(
             "na,nai->ni", coordinates - points, slopes
         )
 
     place = None if source is element else element.key
-    return LocalBasis(digest(found.key, order, taylor, place), shapes)
+    return LocalBasis(digest(found.key, order, taylor, choice.nodal, place), shapes)
 
 
 def oscillatory_functions(
