@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any, Protocol
 
@@ -16,7 +16,9 @@ from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.mesh.coarse import Key
 from msfem_dolfinx.offline.memo import Memo
 from msfem_dolfinx.offline.plan import Plan
-from msfem_dolfinx.parallel import Partition, exchange
+from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.online.fields import dot
+from msfem_dolfinx.parallel import Partition, exchange, total
 from msfem_dolfinx.progress import Progress
 
 _COST_OF_REUSE = 0.03
@@ -24,11 +26,17 @@ _COST_OF_REUSE = 0.03
 
 @dataclass(frozen=True)
 class Step:
-    """The next discretisation, a description of the change, and the roots that it touches."""
+    """The next discretisation, a description of the change, and the roots that it touches.
+
+    Attributes:
+        undo: If given, and the step raises the bound, the loop calls it and asks the earlier
+            diagnosis for another step.
+    """
 
     plan: Plan
     action: str
     roots: frozenset[Key]
+    undo: Callable[[], None] | None = None
 
 
 @dataclass(frozen=True)
@@ -51,14 +59,28 @@ class Strategy(Protocol):
         """Collective."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Adaptation:
     """The best evaluation and how it was reached. `limit` says why it falls short, if it does."""
 
     best: Evaluation
     indicators: dict[str, float]
-    history: list[dict[str, Any]] = field(default_factory=list)
+    history: list[dict[str, Any]]
     limit: str | None = None
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    """An evaluation, with the contents of the memo to which an undone step returns."""
+
+    evaluation: Evaluation
+    diagnosis: Diagnosis
+    entries: dict[bytes, Any] = field(default_factory=dict)
+    used: dict[object, set[bytes]] = field(default_factory=dict)
+
+    @property
+    def measure(self) -> float:
+        return self.evaluation.verdict.measure
 
 
 type Solve = Callable[[Plan, Partition | None], Evaluation]
@@ -78,78 +100,84 @@ def adapt(
 
     `solve` must keep its local results in `memo`.
     """
-    start, action, result = perf_counter(), "start", None
-    partition, cost, _ = _distribute(comm, Step(plan, action, frozenset()), None)
+    start, step = perf_counter(), Step(plan, "start", frozenset())
+    partition, cost, _ = _distribute(comm, step)
+    history: list[dict[str, Any]] = []
+    best = current = None
     while True:
         began, solves = perf_counter(), memo.solves.copy()
-        evaluation = solve(plan, partition)
-        diagnosis = strategy.diagnose(evaluation, tolerance)
-        if result is None:
-            result = Adaptation(evaluation, diagnosis.indicators)
-            cause = diagnosis.cause
-        elif evaluation.verdict.measure < result.best.verdict.measure:
-            result.best, result.indicators, cause = (
-                evaluation,
-                diagnosis.indicators,
-                diagnosis.cause,
-            )
+        evaluation = solve(step.plan, partition)
+        latest = _Iterate(evaluation, strategy.diagnose(evaluation, tolerance))
         seconds, elapsed = (comm.allreduce(perf_counter() - t, op=MPI.MAX) for t in (began, start))
-        entry = _entry(len(result.history), evaluation, diagnosis, action, seconds)
-        result.history.append(entry | solve_counts(memo.solves - solves))
-        progress.note(
-            f"iteration {entry['iteration']}: {100 * evaluation.verdict.measure:.3g}% after {action}"
+        if best is None or latest.measure < best.measure:
+            best = latest
+        if current is not None and step.undo is not None and latest.measure > current.measure:
+            step.undo()
+            memo.entries, memo.used = dict(current.entries), current.used
+        else:
+            current = replace(latest, entries=dict(memo.entries), used=memo.used)
+        undone = current.evaluation is not evaluation
+        history.append(
+            {"iteration": len(history), "action": step.action, "undone": undone}
+            | _entry(latest)
+            | solve_counts(memo.solves - solves)
+            | {"seconds": seconds}
         )
-        if evaluation.verdict.measure <= tolerance:
-            return result
+        progress.note(
+            f"iteration {len(history) - 1}: {100 * latest.measure:.3g}% after {step.action}"
+            + " (undone)" * undone
+        )
+        if latest.measure <= tolerance:
+            return Adaptation(evaluation, latest.diagnosis.indicators, history)
 
         reason = None
-        if len(result.history) >= limits.iterations:
+        if len(history) >= limits.iterations:
             reason = f"adapt.max_iterations, {limits.iterations}, is reached"
-        elif (step := diagnosis.step()) is None:
+        elif (proposed := current.diagnosis.step()) is None:
             reason = "no step is left that would lower the bound"
         else:
-            last_cost = cost
-            partition, cost, growth = _distribute(comm, step, memo)
+            step, last_cost = proposed, cost
+            partition, cost, growth = _distribute(comm, step, (current.evaluation.stage, memo))
             if limits.seconds is not None and elapsed + seconds * cost / last_cost > limits.seconds:
                 reason = f"the next step would pass adapt.max_seconds, {limits.seconds:g}"
             reason = reason or memory_shortfall(comm, limits.memory_bytes, growth)
-            plan, action = step.plan, step.action
         if reason is not None:
-            result.limit = (
-                f"Stopped at {100 * result.best.verdict.measure:.3g}% for a tolerance of "
-                f"{100 * tolerance:.3g}%: {reason}. The bound is limited by {cause}."
+            limit = (
+                f"Stopped at {100 * best.measure:.3g}% for a tolerance of {100 * tolerance:.3g}%: "
+                f"{reason}. The bound is limited by {best.diagnosis.cause}."
             )
-            return result
+            return Adaptation(best.evaluation, best.diagnosis.indicators, history, limit)
 
 
 def solve_counts(solves: dict[str, int]) -> dict[str, Any]:
     return {"local_solves": sum(solves.values()), "solves_by_kind": dict(sorted(solves.items()))}
 
 
-def _entry(
-    iteration: int, evaluation: Evaluation, diagnosis: Diagnosis, action: str, seconds: float
-) -> dict[str, Any]:
-    stage, bound = evaluation.stage, evaluation.bound
+def _entry(iterate: _Iterate) -> dict[str, Any]:
+    evaluation = iterate.evaluation
+    stage, bound, conforming = evaluation.stage, evaluation.bound, evaluation.solution.conforming
+    energies = conforming.squares() / 2 - dot(evaluation.solution.weights, conforming.work)
     return {
-        "iteration": iteration,
-        "action": action,
-        "measure": evaluation.verdict.measure,
+        "measure": iterate.measure,
         "error_bound": float(bound.error[0]),
         "relative_error_bound": float(bound.relative[0]),
+        "error_lower_bound": float(evaluation.lower[0]),
+        "guarantee": evaluation.guarantees[0].level,
+        "bound_terms": {name: float(term[0]) for name, term in bound.terms.items()},
         "energy_norm": float(bound.energy_norm[0]),
         "potential_energy": float(bound.potential_energy[0]),
-        "indicators": diagnosis.indicators,
+        "conforming_potential_energy": float(total(stage.comm, energies.sum(axis=0))[0]),
+        "indicators": iterate.diagnosis.indicators,
         "elements": len(stage.plan.mesh),
         "coarse_dofs": evaluation.coarse_dofs,
         "fine_cells": stage.comm.allreduce(sum(e.grid.cell_count for e in stage.elements)),
-        "seconds": seconds,
     }
 
 
 def _distribute(
-    comm: MPI.Intracomm, step: Step, memo: Memo | None
+    comm: MPI.Intracomm, step: Step, known: tuple[OfflineStage, Memo] | None = None
 ) -> tuple[Partition, float, float]:
-    """Balance the work of a step, and send known results to the elements' new owners.
+    """Balance the work of a step, and send the `known` results to the elements' new owners.
 
     Also returns the total work, and the working memory of the largest element.
     """
@@ -158,17 +186,34 @@ def _distribute(
     for index in Partition.even(len(mesh), comm.size).owned(comm.rank):
         element = mesh.element(index)
         near = [element, *(mesh.element(face.neighbour) for face in element.faces)]
-        changed = memo is None or any(other.root in step.roots for other in near)
-        costs.append((element.key, work(element) * (1 if changed else _COST_OF_REUSE)))
+        changed = known is None or any(other.root in step.roots for other in near)
+        costs.append(
+            (element.key, element.root, work(element) * (1 if changed else _COST_OF_REUSE))
+        )
         largest = max(largest, working_bytes(element, plan.face_modes(element)))
     everyone = united(comm, costs)
-    weights = np.array([cost for _, cost in everyone])
+    weights = np.array([cost for _, _, cost in everyone])
     partition = Partition.by_cost(weights, comm.size)
-    if memo is not None:
-        outbox: dict[int, dict[bytes, Any]] = {}
-        for index, (key, _) in enumerate(everyone):
-            if key in memo.used and (owner := partition.owner(index)) != comm.rank:
-                outbox.setdefault(owner, {}).update({k: memo.entries[k] for k in memo.used[key]})
-        for arrived in exchange(comm, outbox).values():
-            memo.entries.update(arrived)
+    if known is not None:
+        _migrate(
+            *known, [(key, root, partition.owner(at)) for at, (key, root, _) in enumerate(everyone)]
+        )
     return partition, float(weights.sum()), comm.allreduce(largest, op=MPI.MAX)
+
+
+def _migrate(stage: OfflineStage, memo: Memo, places: list[tuple[Key, Key, int]]) -> None:
+    """Send results to the ranks in `places`, which has each new element's key, root and owner.
+
+    Those of an element that was halved go to all owners in its root, for its children to inherit.
+    """
+    owners = {key: {owner} for key, _, owner in places}
+    heirs: dict[Key, set[int]] = {}
+    for _, root, owner in places:
+        heirs.setdefault(root, set()).add(owner)
+    outbox: dict[int, dict[bytes, Any]] = {}
+    for element in stage.elements:
+        for owner in owners.get(element.key, heirs[element.root]) - {stage.comm.rank}:
+            results = {key: memo.entries[key] for key in memo.used[element.key]}
+            outbox.setdefault(owner, {}).update(results)
+    for arrived in exchange(stage.comm, outbox).values():
+        memo.entries.update(arrived)

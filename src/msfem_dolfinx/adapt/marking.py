@@ -30,10 +30,24 @@ def best_value(
     return (bins <= np.searchsorted(gained, min(wanted, 0.999 * gained[-1]))) & (gains > 0)
 
 
-def near_maximum(comm: MPI.Intracomm, values: np.ndarray, share: float) -> np.ndarray:
-    """Which values reach `share` of the largest on any rank. Collective."""
-    largest = comm.allreduce(values.max(initial=0), op=MPI.MAX)
-    return (values >= share * largest * (1 - 1e-6)) & (values > 0)
+def near_maximum(values: np.ndarray, share: float) -> np.ndarray:
+    """Which values reach `share` of the largest."""
+    return (values >= share * values.max(initial=0) * (1 - 1e-6)) & (values > 0)
+
+
+def halvings(squares: np.ndarray, target: float, order: int, dim: int) -> np.ndarray:
+    """How often to halve each element, for an error of `target` on the fewest elements.
+
+    The squared errors are taken to fall as H^(2 order). The best mesh spreads them evenly.
+    """
+    counts = np.zeros(len(squares), dtype=int)
+    octaves = np.log2(np.maximum(squares / max(squares.max(), 1e-300), 1e-300))
+    # Each element stays below a threshold, which falls in steps that keep equal elements together.
+    for threshold in -(np.arange(8 * _BINS) + 0.37) / 8:
+        if squares @ 4.0 ** (-order * counts) <= target**2:
+            break
+        counts = np.ceil((octaves - threshold) / (2 * order + dim)).clip(0).astype(int)
+    return counts
 
 
 def united[T](comm: MPI.Intracomm, items: Iterable[T]) -> list[T]:

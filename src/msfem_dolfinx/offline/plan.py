@@ -13,6 +13,7 @@ from msfem_dolfinx.mesh.domain import Domain
 
 DEFAULT_MODES = {1: 0, 2: 8, 3: 12}
 _FEW_NODES = 200_000
+_PATCH_PERIODS, _LARGE_IN_PERIODS = 3, 12
 _SHARP_NODES = {1: 10**6, 2: 1_500_000, 3: 300_000}
 
 
@@ -120,7 +121,9 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
     first = mesh.element(0)
     default_modes = DEFAULT_MODES[medium.dim]
     enriched = config.basis.kind == "enriched"
-    modes = default_modes if config.basis.modes is None or not enriched else config.basis.modes
+    # With a classical basis, the modes serve only the reconstruction and the lower bound.
+    given = config.basis.modes if enriched else config.estimator.modes
+    modes = default_modes if given is None else given
     traction_modes = config.estimator.modes
     if traction_modes is None:
         traction_modes = max(modes, default_modes if config.basis.modes is None else 2)
@@ -134,13 +137,20 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
         modes,
         traction_modes,
         reserve=(2 if sharp else 1) if enriched else 0,
-        thickness=config.basis.oversampling if enriched else None,
+        thickness=config.basis.oversampling if enriched else _thickness(medium, first),
         plain=assembly == "dolfinx" or (assembly == "auto" and not medium.piecewise_constant),
         eet=config.estimator.flux == "eet",
         composed_flux=config.estimator.local == "composed",
         probe=sharp,
         rounding_budget=_rounding_budget(config, len(mesh) * probe_nodes(first)),
     )
+
+
+def _thickness(medium: Medium, first: Element) -> float | None:
+    """A few periods teach as much as a layer that grows with the element."""
+    if medium.period is None or first.size < _LARGE_IN_PERIODS * max(medium.period):
+        return None
+    return _PATCH_PERIODS * max(medium.period)
 
 
 def _rounding_budget(config: Config, nodes: int) -> float:

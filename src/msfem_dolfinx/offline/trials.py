@@ -13,14 +13,18 @@ from msfem_dolfinx.offline.plan import Plan
 
 
 def trial_functions(plan: Plan, element: Element, memo: Memo) -> LocalBasis:
-    """The element's basis solved on its whole fine space, then that on a wider patch as well.
+    """The element's basis, the same solved on its whole fine space, and that on a wider patch.
 
-    Each of the two sets sums to 1, so it comes without its first function.
+    Each of the three sets sums to 1, so it comes without its first function.
     """
     assert plan.basis is not None and plan.trial_layer is not None
-    finer = replace(plan.basis.choice(element), stride=1, degree=element.degree)
+    present = plan.basis.choice(element)
+    finer = replace(present, stride=1, degree=element.degree)
     wider = replace(finer, oversampling=finer.oversampling + plan.trial_layer)
-    found = [composed_basis(plan, element, c, plan.basis.order, memo) for c in (finer, wider)]
+    found = [
+        composed_basis(plan, element, choice, plan.basis.order, memo)
+        for choice in (present, finer, wider)
+    ]
     return LocalBasis(
         digest(*(basis.key for basis in found)),
         lambda: np.hstack([basis.shapes()[:, 1:] for basis in found]),

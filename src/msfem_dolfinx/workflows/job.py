@@ -10,8 +10,10 @@ from typing import Any
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.enrich import Enrich
-from msfem_dolfinx.adapt.limits import Limits
+from msfem_dolfinx.adapt.ladder import coarsest
+from msfem_dolfinx.adapt.limits import Limits, memory_shortfall, working_bytes
 from msfem_dolfinx.adapt.loop import Strategy, adapt, solve_counts
+from msfem_dolfinx.adapt.paper import Paper
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.estimate.evaluation import Evaluation, Judge, evaluate
 from msfem_dolfinx.offline.loads import Load, has_degree
@@ -21,6 +23,7 @@ from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.system import SolverOptions
 from msfem_dolfinx.parallel import Partition, peak_memory_bytes
 from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.workflows.start import overridden
 
 _DEFAULT_ITERATIONS = 40
 
@@ -72,7 +75,7 @@ class Job:
             return Solved(once(plan, None), {})
         affine = all(has_degree(datum, 1) for load in loads for datum in load.dirichlet.values())
         even_boundary = plan.medium.dim == 3 and (any_dirichlet_data or not affine)
-        strategy, first = self._strategy(plan, even_boundary)
+        strategy, first = self._strategy(plan, options, even_boundary)
         found = adapt(
             self.comm, first, once, self.memo, strategy, tolerance, self._limits(), self.progress
         )
@@ -80,10 +83,12 @@ class Job:
         nodes = self.comm.allreduce(sum(map(probe_nodes, stage.elements)))
         if (
             plan.probe
+            and first.basis is None
             and found.limit is None
             and wants_sharp_lower_bound(self.config, nodes, plan.medium.dim)
         ):
             best = once(replace(stage.plan, probe=True, split=False), stage.partition)
+        best = replace(best, warnings=[*best.warnings, *overridden(self.config)])
         adaptivity = {
             "converged": found.limit is None,
             "indicators": found.indicators,
@@ -91,14 +96,23 @@ class Job:
         }
         return Solved(best, adaptivity | ({} if found.limit is None else {"limit": found.limit}))
 
-    def _strategy(self, plan: Plan, even_boundary: bool) -> tuple[Strategy, Plan]:
+    def _strategy(
+        self, plan: Plan, options: SolverOptions, even_boundary: bool
+    ) -> tuple[Strategy, Plan]:
+        """The strategy and its first plan, from a plan made for `starting_config`."""
         config = self.config
         for key, refused in (("estimator.flux", plan.eet), ("estimator.local", plan.composed_flux)):
             if refused:
                 raise config.error(key, "adaptivity needs the default estimator")
-        if plan.basis is not None:
-            raise config.error("basis.kind", "the `enrich` strategy adapts the enriched basis only")
-        return Enrich(even_boundary), replace(plan, probe=False, split=True)
+        enrich, plan = Enrich(even_boundary), replace(plan, probe=False, split=True)
+        if config.adapt is None or config.adapt.strategy == "enrich":
+            return enrich, plan
+        order = config.basis.order if config.basis.kind == "composed" else None
+        first = coarsest(self.comm, plan, config.adapt.scale, order or 1)
+        largest = working_bytes(first.plan.mesh.element(0), plan.modes)
+        if (shortfall := memory_shortfall(self.comm, None, largest)) is not None:
+            raise config.error("coarse.cells", f"the elements are too large: {shortfall}")
+        return Paper(first, config.adapt.gamma, options, enrich), first.plan
 
     def _limits(self) -> Limits:
         given = self.config.adapt
