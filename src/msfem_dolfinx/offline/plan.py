@@ -12,9 +12,10 @@ from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Entity, Key
 from msfem_dolfinx.mesh.domain import Domain
 
 DEFAULT_MODES = {1: 0, 2: 8, 3: 12}
+_LONG_FACE_NODES, _LONG_FACE_MODES = 72, 10
 _FEW_NODES = 200_000
 _PATCH_PERIODS, _LARGE_IN_PERIODS = 3, 12
-_SHARP_NODES = {1: 10**6, 2: 1_500_000, 3: 300_000}
+_SHARP_NODES = {1: 10**6, 2: 3_000_000, 3: 300_000}
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,8 @@ class Plan:
 def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Plan:
     medium, mesh = domain.medium, domain.mesh
     first = mesh.element(0)
-    default_modes = DEFAULT_MODES[medium.dim]
+    long_faces = medium.dim == 2 and max(first.grid.counts) * first.degree > _LONG_FACE_NODES
+    default_modes = _LONG_FACE_MODES if long_faces else DEFAULT_MODES[medium.dim]
     enriched = config.basis.kind == "enriched"
     # With a classical basis, the modes serve only the reconstruction and the lower bound.
     given = config.basis.modes if enriched else config.estimator.modes
@@ -127,7 +129,7 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
     traction_modes = config.estimator.modes
     if traction_modes is None:
         traction_modes = max(modes, default_modes if config.basis.modes is None else 2)
-    sharp = enriched and wants_sharp_lower_bound(config, len(mesh) * probe_nodes(first), medium.dim)
+    sharp = enriched and wants_sharp_lower_bound(config, len(mesh) * probe_nodes(first), medium)
     assembly = config.fine.assembly
     return Plan(
         medium,
@@ -164,9 +166,11 @@ def probe_nodes(element: Element) -> int:
     return prod(count * (element.degree + 1) for count in element.grid.counts)
 
 
-def wants_sharp_lower_bound(config: Config, nodes: int, dim: int) -> bool:
+def wants_sharp_lower_bound(config: Config, nodes: int, medium: Medium) -> bool:
+    # Elements that a period makes identical are solved once.
+    affordable = _SHARP_NODES[medium.dim] * (1 if medium.period is None else 4)
     lower = config.estimator.lower
-    return lower == "sharp" or (lower == "auto" and nodes <= _SHARP_NODES[dim])
+    return lower == "sharp" or (lower == "auto" and nodes <= affordable)
 
 
 def _basis(config: Config, domain: Domain, first: Element) -> Basis:
@@ -176,5 +180,11 @@ def _basis(config: Config, domain: Domain, first: Element) -> Basis:
     elif oversampling is None:
         oversampling = min(domain.medium.scale(), first.size / 2) if kind == "oversampled" else 0.0
     order = (config.basis.order or 1) if kind in ("composed", "taylor") else 1
+    if (steps := min(first.grid.counts) * first.degree) < order:
+        raise config.error(
+            "basis.order",
+            f"order {order} needs {order + 1} fine nodes along an element's edge, and there are "
+            f"{steps + 1}; use fewer elements or raise estimator.refine",
+        )
     choice = BasisChoice(domain.basis_grid.stride, domain.basis_grid.degree, oversampling)
     return Basis(kind, order, config.basis.test == "petrov-galerkin", choice)

@@ -85,7 +85,7 @@ class Job:
             plan.probe
             and first.basis is None
             and found.limit is None
-            and wants_sharp_lower_bound(self.config, nodes, plan.medium.dim)
+            and wants_sharp_lower_bound(self.config, nodes, plan.medium)
         ):
             best = once(replace(stage.plan, probe=True, split=False), stage.partition)
         best = replace(best, warnings=[*best.warnings, *overridden(self.config)])
