@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,12 @@ class Fields:
     columns: np.ndarray
     constant: np.ndarray
 
+    def __post_init__(self) -> None:
+        """Make the vertex functions sum to 1 to the last digit; large offsets rely on it."""
+        if len(vertices := np.flatnonzero(self.constant)):
+            others = self.constant * (np.arange(len(self.constant)) != vertices[0])
+            self.columns[:, vertices[0]] = 1 - self.modes @ others
+
     @property
     def modes(self) -> np.ndarray:
         return self.columns[:, : len(self.constant)]
@@ -51,6 +57,14 @@ class Table:
     values: np.ndarray
     constant: np.ndarray
     anchors: np.ndarray
+
+    def shortfall(self, given: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """What the vertex functions lack of (nodes, loads) values on the (nodes, 1) given nodes."""
+        if not given.any():
+            return np.zeros_like(values)
+        level = values[given.argmax()]
+        interpolant = self.values @ (self.anchors - self.constant[:, None] * level)
+        return given * (values - level - interpolant)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,11 +117,13 @@ class LocalProblem:
     def enriched(self) -> Fields:
         """Dirichlet data enter as the coarse interpolant plus a correction on the boundary."""
         assert self.table is not None
-        (given, values), table, problem = self.dirichlet, self.table.values, self.potential_problem
-        if given.any():
-            values = given * (values - table @ self.table.anchors)
-        loads = np.where(problem.fixed[:, None], values, self.data.work)
-        return Fields(problem.factor.solve(np.hstack([table, loads])), self.table.constant)
+        problem = self.potential_problem
+        loads = np.where(
+            problem.fixed[:, None], self.table.shortfall(*self.dirichlet), self.data.work
+        )
+        return Fields(
+            problem.factor.solve(np.hstack([self.table.values, loads])), self.table.constant
+        )
 
     @cached_property
     def basis(self) -> Fields:
@@ -146,10 +162,10 @@ class LocalProblem:
         given, values = self.dirichlet
         basis = self.basis
         if self.plan.basis.conforming:
-            lifted = basis.modes @ self.coarse_table.anchors + basis.loads
-            mended = self.potential_problem.solve(given * (lifted - values))
+            lacking = replace(self.coarse_table, values=basis.modes).shortfall(given, values)
+            mended = self.potential_problem.solve(given * basis.loads - lacking)
             return Fields(np.hstack([0 * basis.modes, mended]), np.zeros_like(basis.constant))
-        correction = given * (values - self.table.values @ self.table.anchors)
+        correction = self.table.shortfall(given, values)
         solved = self.potential_problem.solve(np.hstack([basis.modes, basis.loads - correction]))
         return Fields(solved, basis.constant)
 

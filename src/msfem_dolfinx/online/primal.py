@@ -41,13 +41,24 @@ class PrimalProblem:
 
     def solve(self, weights: np.ndarray) -> np.ndarray:
         """(elements, n, k) coefficients of the modes, for (elements, loads, k) load weights."""
-        anchored = self.links.anchors @ weights
+        anchored = self._anchored(weights)
         lifted = coordinates(self.family, centred(self.family, anchored), weights)
         loads = transposed(self.test.work) @ weights - transposed(self.test.modes) @ lifted
         return anchored + self.system.solve(loads)
 
     def nearest(self, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The coefficients, right at the Dirichlet vertices, whose modes come nearest a field."""
-        anchored = self.links.anchors @ weights
+        anchored = self._anchored(weights)
         rest = target - self.family.modes @ centred(self.family, anchored)
         return anchored + self.system.solve(transposed(self.family.modes) @ rest)
+
+    def _anchored(self, weights: np.ndarray) -> np.ndarray:
+        """The loads' coefficients, with the free vertices starting at a Dirichlet value.
+
+        A large offset in the data then stays out of the coarse solve.
+        """
+        anchored, vertices = self.links.anchors @ weights, self.family.constant > 0
+        level = anchored[vertices & (self.links.dofs < 0)].max(axis=0, initial=-np.inf)
+        self.system.layout.comm.Allreduce(MPI.IN_PLACE, level, op=MPI.MAX)
+        free = vertices & (self.links.dofs >= 0)
+        return anchored + free[:, :, None] * np.where(np.isfinite(level), level, 0)
