@@ -1,0 +1,114 @@
+"""From a config's `study` section to its cases. Nothing here is collective."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from msfem_dolfinx.config import Config, set_key
+from msfem_dolfinx.config.messages import Origin, describe, suggest
+from msfem_dolfinx.errors import InputError
+
+MAX_CASES = 100_000
+NAME = "name"
+"""The key by which an explicit case may label itself."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A value for a dotted key. `place` is the key of the study section at which it stands."""
+
+    key: str
+    value: Any
+    place: str
+
+
+@dataclass(frozen=True)
+class Case:
+    """One point of a study, numbered from 1."""
+
+    number: int
+    base: Config
+    settings: tuple[Setting, ...]
+
+    def config(self) -> Config:
+        """Raises `InputError`, with the study's own line if the fault is in a varied value."""
+        raw, origin = self.base.raw, self.base._origin
+        del raw["study"]
+        lines = dict(origin.lines)
+        for setting in self.settings:
+            if setting.key == NAME:
+                continue
+            try:
+                raw = set_key(raw, setting.key, setting.value)
+            except InputError as error:
+                raise origin.error(setting.place, str(error)) from None
+            lines = {k: line for k, line in lines.items() if not k.startswith(f"{setting.key}.")}
+            lines[setting.key] = origin.lines.get(setting.place)
+        return Config.from_raw(raw, Origin(origin.name, lines))
+
+
+def command(config: Config) -> Literal["run", "upscale"]:
+    """The command that solves a case."""
+    return "run" if config.raw.get("upscale") is None else "upscale"
+
+
+def create_cases(config: Config) -> list[Case]:
+    """The product of the study's lists, of which `cases` is one. The last varies fastest."""
+    if config.study is None:
+        example = "study: {fine.degree: [1, 2]}"
+        raise config.error("study", f"this key is required for a study, as in `{example}`")
+    if (count := math.prod(map(len, config.study.values()))) > MAX_CASES:
+        raise config.error("study", f"has {count:,} cases; the limit is {MAX_CASES:,}")
+    factors = [
+        [tuple(_settings(config, str(key), at, option)) for at, option in enumerate(options)]
+        for key, options in config.study.items()
+    ]
+    _refuse_overlap(config, factors)
+    return [
+        Case(number, config, tuple(itertools.chain(*choice)))
+        for number, choice in enumerate(itertools.product(*factors), 1)
+    ]
+
+
+def _settings(config: Config, key: str, at: int, option: Any) -> Iterator[Setting]:
+    place = f"study.{key}.{at}"
+    if key != "cases":
+        yield from _checked(config, Setting(key, option, place))
+        return
+    for name, value in option.items():
+        yield from _checked(config, Setting(str(name), value, f"{place}.{name}"))
+
+
+def _checked(config: Config, setting: Setting) -> Iterator[Setting]:
+    section, _, name = setting.key.partition(".")
+    if setting.key == "parameters" and isinstance(setting.value, Mapping):
+        # The formulas need the other parameters, so these join them and do not replace them.
+        for name, value in setting.value.items():
+            place = f"{setting.place}.{name}"
+            yield from _checked(config, Setting(f"parameters.{name}", value, place))
+        return
+    if section == "parameters" and name and name not in config.parameters:
+        # A misspelt name would give a study of equal cases.
+        cause = f"`parameters` does not define {name!r}; {suggest(name, config.parameters)}"
+        raise config.error(setting.place, cause)
+    if section == "study":
+        raise config.error(setting.place, "a case cannot hold a study of its own")
+    if setting.key == NAME and not isinstance(setting.value, str | int | float):
+        raise config.error(setting.place, f"expected a name, not {describe(setting.value)}")
+    yield setting
+
+
+def _refuse_overlap(config: Config, factors: list[list[tuple[Setting, ...]]]) -> None:
+    """A value that a later list replaces would stand in the table, and have had no effect."""
+    earlier: set[str] = set()
+    for factor in factors:
+        settings = {setting.key: setting for option in factor for setting in option}
+        for key, hidden in itertools.product(settings, sorted(earlier)):
+            if f"{hidden}.".startswith(f"{key}."):
+                cause = f"this would undo the study's values of {hidden}"
+                raise config.error(settings[key].place, cause)
+        earlier.update(settings)
