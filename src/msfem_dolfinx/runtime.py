@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
@@ -36,6 +37,22 @@ def require_dolfinx(petsc_options: Sequence[str] = ()) -> None:
     except (ImportError, RuntimeError) as error:  # mpi4py's answer to a missing MPI is the latter
         cause = str(error).partition("\n")[0]
         raise MissingDolfinxError(_HOW_TO_GET_DOLFINX.format(cause=cause)) from error
+    _load_h5py()
+
+
+def _load_h5py() -> None:
+    """Bind h5py to its own HDF5.
+
+    `dolfinx.fem.petsc` makes PETSc's copy of HDF5 global, and h5py cannot be imported after that
+    in the usual way.
+    """
+    flags = sys.getdlopenflags()
+    if "dolfinx.fem.petsc" in sys.modules:
+        sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    try:
+        import_module("h5py")
+    finally:
+        sys.setdlopenflags(flags)
 
 
 def default_to_one_thread() -> None:
