@@ -1,5 +1,7 @@
 """The bundled configs. The first line of each is a comment that describes it."""
 
+import json
+import re
 from pathlib import Path
 
 from msfem_dolfinx.config.messages import shorten, suggest
@@ -25,7 +27,13 @@ def example_path(name: str) -> Path:
 
 
 def example_text(name: str) -> str:
-    return read_text(example_path(name))
+    """The config, naming its bundled mesh in full so that a copy runs from any folder."""
+    path = example_path(name)
+
+    def in_full(match: re.Match[str]) -> str:
+        return match[1] + json.dumps(str(path.parent / match[2]), ensure_ascii=False)
+
+    return re.sub(r"(?m)^( +mesh: )([\w.]+)", in_full, read_text(path))
 
 
 def example_description(name: str) -> str:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from msfem_dolfinx.config.expression import Expression, make_expression
 from msfem_dolfinx.config.formula import intervals
 from msfem_dolfinx.config.formula.features import FeatureSearch
+from msfem_dolfinx.config.formula.parts import Boxes, Simplices
 from msfem_dolfinx.config.formula.program import Array, Program
 from msfem_dolfinx.config.formula.tree import AXES, Node
 from msfem_dolfinx.errors import InputError
@@ -71,7 +72,12 @@ class Field:
         return intervals.enclose(self._source, self._as_points(lower), self._as_points(upper))
 
     def hides_feature(
-        self, lower: ArrayLike, upper: ArrayLike, seen_min: ArrayLike, seen_max: ArrayLike
+        self,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        seen_min: ArrayLike,
+        seen_max: ArrayLike,
+        simplices: Array | None = None,
     ) -> NDArray[np.bool_]:
         """Which boxes (n,) hold, strictly inside, something narrow that a quadrature rule missed.
 
@@ -82,12 +88,14 @@ class Field:
         Args:
             lower, upper: the corners (n, d). A box may be flat, as a face is.
             seen_min, seen_max: the range (n,) of the values at the rule's points in each box.
+            simplices: the corners (n, vertices, d) of the only part of each box that counts.
         """
         lower, upper = self._as_points(lower), self._as_points(upper)
         if not isinstance(self._source, Program) or self.constant is not None:
             return np.zeros(len(lower), dtype=bool)
         seen = (np.full(len(lower), values, dtype=np.float64) for values in (seen_min, seen_max))
-        return FeatureSearch(self._source, self.expression.floor)(lower, upper, *seen)
+        cells = Boxes(lower, upper) if simplices is None else Simplices(simplices)
+        return FeatureSearch(self._source, self.expression.floor)(cells, *seen)
 
     def _as_points(self, points: ArrayLike) -> Array:
         points = np.ascontiguousarray(points, dtype=np.float64)

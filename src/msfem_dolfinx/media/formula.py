@@ -71,13 +71,14 @@ class FormulaMedium(Medium):
         seen_min: np.ndarray,
         seen_max: np.ndarray,
         regions: np.ndarray | None = None,
+        simplices: np.ndarray | None = None,
     ) -> np.ndarray:
         hidden = np.zeros(len(lower), dtype=bool)
         shape = (len(lower), len(self.fields))
         for field, low, high in zip(
             self.fields, seen_min.reshape(shape).T, seen_max.reshape(shape).T, strict=True
         ):
-            hidden |= field.hides_feature(lower, upper, low, high)
+            hidden |= field.hides_feature(lower, upper, low, high, simplices)
         return hidden
 
     def eigenvalue_range(

@@ -57,8 +57,12 @@ class Medium(ABC):
         seen_min: np.ndarray,
         seen_max: np.ndarray,
         regions: np.ndarray | None = None,
+        simplices: np.ndarray | None = None,
     ) -> np.ndarray:
-        """(n,) whether A may go far outside the values seen in each of n boxes."""
+        """(n,) whether A may go far outside the values seen in each of n boxes.
+
+        With (n, vertices, d) `simplices`, only these parts of the boxes count.
+        """
         return np.zeros(len(lower), dtype=bool)
 
     def eigenvalue_range(

@@ -40,11 +40,13 @@ class RegionMedium(Medium):
         seen_min: np.ndarray,
         seen_max: np.ndarray,
         regions: np.ndarray | None = None,
+        simplices: np.ndarray | None = None,
     ) -> np.ndarray:
         hidden = np.zeros(len(lower), dtype=bool)
         for part, rows in self._split(regions):
             low, high = (_narrowed(seen[rows], part.rank) for seen in (seen_min, seen_max))
-            hidden[rows] = part.hides_feature(lower[rows], upper[rows], low, high)
+            within = None if simplices is None else simplices[rows]
+            hidden[rows] = part.hides_feature(lower[rows], upper[rows], low, high, None, within)
         return hidden
 
     def eigenvalue_range(

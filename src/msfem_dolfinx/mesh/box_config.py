@@ -38,7 +38,7 @@ def create_box_mesh(config: Config, medium: Medium, periodic: bool) -> tuple[Box
     size = max(np.diff(axis.breaks).max() / axis.split for axis in lines)
     scale = None if medium.piecewise_constant else medium.scale()
     cells = prod((len(axis.breaks) - 1) * axis.split for axis in lines)
-    resolution = Resolution(0, sizes.flux_degree(config, medium.dim, degree, cells))
+    resolution = Resolution(0, sizes.flux_degree(config, medium.dim, degree, voxel_cells and cells))
     refinement = sizes.flux_refinement(config, medium.dim, size / resolution.degree, scale)
     lines = [replace(axis, split=axis.split * refinement) for axis in lines]
     layout = _layout(config, medium, lines, features, periodic)
@@ -102,7 +102,12 @@ def _default_count(
     periodic: bool,
 ) -> int:
     lengths = medium.box[1] - medium.box[0]
-    cells_per_element = config.fine.cells or sizes.ELEMENT_NODES[medium.dim] / degree
+    if medium.faces is None:
+        cells = np.prod(lengths / _formula_size(config, medium))
+    else:
+        cells = prod((len(faces) - 1) * split for faces in medium.faces)
+    nodes = sizes.element_nodes(medium.dim, cells * degree**medium.dim)
+    cells_per_element = config.fine.cells or nodes / degree
     least = max(round(_LEAST_ELEMENTS * lengths[axis] / lengths.max()), 2 if periodic else 1)
     if medium.faces is not None:
         voxels = len(medium.faces[axis]) - 1
@@ -110,12 +115,17 @@ def _default_count(
         if count > voxels:
             count = voxels * max(gcd(count // voxels, split), 1 + (periodic and voxels == 1))
     else:
-        size = config.fine.size or sizes.default_size(medium.dim, medium.scale())
+        size = _formula_size(config, medium)
         count = max(round(lengths[axis] / size / cells_per_element), least)
         count = (
             _nearest(count, least, lambda n: _repeats(medium, axis, n, size), 2 * count) or count
         )
     return _nearest(count, least, _follows(medium, axis, features), _MOST_LINES) or count
+
+
+def _formula_size(config: Config, medium: Medium) -> float:
+    extent = np.ptp(medium.box, axis=0).prod() ** (1 / medium.dim)
+    return config.fine.size or sizes.default_size(config, medium.dim, medium.scale(), extent)
 
 
 def _repeats(medium: Medium, axis: int, count: int, size: float) -> bool:
@@ -126,8 +136,8 @@ def _repeats(medium: Medium, axis: int, count: int, size: float) -> bool:
 
 
 def _nearest(count: int, least: int, suits: Callable[[int], bool], reach: int) -> int | None:
-    candidates = range(max(least, count // 2), count + reach + 1)
-    return next(filter(suits, sorted(candidates, key=lambda n: abs(np.log(n / count)))), None)
+    candidates = range(max(least, count // 3), count + reach + 1)
+    return next(filter(suits, sorted(candidates, key=lambda n: abs(np.log(n / count)) * (1.5 if n > count else 1))), None)
 
 
 def _follows(medium: Medium, axis: int, features: dict[str, np.ndarray]) -> Callable[[int], bool]:
@@ -163,7 +173,7 @@ def _with_basis_cells(
     """Apply `fine`. Also returns how many cells make one basis cell, where that exceeds a voxel."""
     fine = config.fine
     if medium.faces is None:
-        size = fine.size or sizes.default_size(medium.dim, medium.scale())
+        size = _formula_size(config, medium)
         return [
             replace(a, split=fine.cells or whole(np.diff(a.breaks)[0] / size)) for a in lines
         ], 1

@@ -41,6 +41,7 @@ class BoxMesh:
         self.cell = reference_cell(BOX_CELLS[len(layout.lines)])
         self.box = np.array([lines.breaks[[0, -1]] for lines in layout.lines]).T
         self.parts = layout.parts
+        self._elements: dict[int, Element] = {}
         self._entities: dict[tuple[Extent, Box], Entity] = {}
         self._intervals: dict[tuple[int, int, int, int], tuple[float, float, Axis]] = {}
 
@@ -85,7 +86,9 @@ class BoxMesh:
         return create_box_patch(self.layout, element, level, thickness, stride)
 
     def element(self, index: int) -> Element:
-        return self.box_element(self.tree.leaf(index), index)
+        if index not in self._elements:
+            self._elements[index] = self.box_element(self.tree.leaf(index), index)
+        return self._elements[index]
 
     def ancestor(self, key: Key) -> Element:
         """The geometry and fine grid of an element, also of one that has since been halved.

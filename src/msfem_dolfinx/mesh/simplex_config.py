@@ -85,13 +85,15 @@ def _fine_grids(
     one count serves all and a few large elements would make the rest needlessly fine.
     """
     dim, cells, fine = medium.dim, coarse.cells, config.fine
-    typical = float(np.average(cells.diameters, weights=cells.measures))
+    # The edge of the box whose grid has as many nodes per volume.
+    edges = (cells.measures / cells.cell.volume) ** (1 / dim)
+    typical = float(np.average(edges, weights=cells.measures))
     if fine.size is not None:
         count = whole(cells.diameters.max() / fine.size)
     else:
         count = fine.cells or sizes.simplex_count(dim, len(cells), typical, medium.scale())
     degree = sizes.basis_degree(config, dim, None)
-    flux_degree = sizes.flux_degree(config, dim, degree, len(cells) * count**dim)
+    flux_degree = sizes.flux_degree(config, dim, degree, None)
     scale = None if medium.piecewise_constant else medium.scale()
     refinement = sizes.flux_refinement(config, dim, typical / count / flux_degree, scale)
     return count * refinement, Resolution(0, flux_degree), BasisGrid(refinement, degree)

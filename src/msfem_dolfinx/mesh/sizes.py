@@ -9,8 +9,10 @@ from msfem_dolfinx.config import Config
 
 MAX_DEGREE = {1: 4, 2: 4, 3: 2}
 ELEMENT_NODES = {1: 96, 2: 48, 3: 10}
-"""Nodes along an element's edge that balance the local against the coarse cost."""
+"""Nodes along an element's edge in problems of moderate size."""
 
+_MOST_ELEMENT_NODES = {1: 96, 2: 100, 3: 16}
+_AFFORDABLE_CELLS = {1: 10**6, 2: 300, 3: 40}
 _FORMULA_DEGREE = {1: 4, 2: 3, 3: 2}
 _CELLS_PER_WAVELENGTH = {1: 12, 2: 8, 3: 5}
 _FLUX_NODES_PER_WAVELENGTH = {1: 48, 2: 9, 3: 6}
@@ -31,14 +33,27 @@ def whole(ratio: float) -> int:
     return max(1, ceil(ratio * (1 - 1e-9)))
 
 
-def default_size(dim: int, scale: float) -> float:
-    return scale / _CELLS_PER_WAVELENGTH[dim]
+def default_size(config: Config, dim: int, scale: float, extent: float) -> float:
+    """For a formula of wavelength `scale`. Adaptivity starts coarse, and large domains get less."""
+    affordable = _AFFORDABLE_CELLS[dim] * scale / extent
+    most = _CELLS_PER_WAVELENGTH[dim]
+    if config.adapt is not None or config.upscale.tolerance is not None:
+        most = max(min(most, int(affordable / 5)), 2) if dim > 1 else 4
+    return scale / min(most, max(int(affordable * (1 + 1e-2)), 3))
+
+
+def element_nodes(dim: int, nodes: float) -> float:
+    """Nodes along an element's edge, where the whole mesh has so many.
+
+    Small elements pay in Python and in the coarse problem, and large ones in the local solves.
+    """
+    return min(max(nodes ** (1 / dim) / 8, ELEMENT_NODES[dim]), _MOST_ELEMENT_NODES[dim])
 
 
 def simplex_count(dim: int, elements: int, size: float, scale: float) -> int:
     """Fine cells per edge of simplices of one size, up to a total that takes minutes to solve."""
     affordable = int((_MOST_SIMPLICES[dim] / elements) ** (1 / dim))
-    return max(min(whole(size / default_size(dim, scale)), affordable), 1)
+    return max(min(whole(size / scale * _CELLS_PER_WAVELENGTH[dim]), affordable), 1)
 
 
 def basis_degree(config: Config, dim: int, voxel_cells: int | None) -> int:
@@ -50,7 +65,7 @@ def basis_degree(config: Config, dim: int, voxel_cells: int | None) -> int:
     return 2 if voxel_cells <= _FEW_CELLS[dim] else 1
 
 
-def flux_degree(config: Config, dim: int, degree: int, cells: int) -> int:
+def flux_degree(config: Config, dim: int, degree: int, voxel_cells: int | None) -> int:
     """The enriched basis shares its space with the flux; the others get a more accurate flux."""
     if config.basis.kind == "enriched":
         return degree
@@ -58,7 +73,8 @@ def flux_degree(config: Config, dim: int, degree: int, cells: int) -> int:
         if config.estimator.degree < degree:
             raise config.error("estimator.degree", f"must be at least the fine degree, {degree}")
         return _checked(config, "estimator.degree", config.estimator.degree, dim)
-    wanted = 4 if dim == 1 else degree + (cells <= 4 * _FEW_CELLS[dim])
+    affordable = voxel_cells is None or voxel_cells <= 4 * _FEW_CELLS[dim]
+    wanted = 4 if dim == 1 else degree + affordable
     return min(max(wanted, config.basis.order or 1), MAX_DEGREE[dim])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.topology import number_rows
 from msfem_dolfinx.offline import sampling
 from msfem_dolfinx.offline.sampling import Projection, Sampler
 
@@ -101,12 +102,16 @@ def sample_coefficient(medium: Medium, cells: Cells, degree: int) -> Coefficient
     def lookout(chosen: Cells, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         count = low.shape[1] // 2
         shape = (-1,) if count == 1 else (-1, dim) if count == dim else (-1, dim, dim)
-        seen = (extreme[:, :count].reshape(shape) for extreme in (low, high))
-        return medium.hides_feature(*chosen.bounding_boxes(), *seen, chosen.regions)
+        low, high = (extreme[:, :count].reshape(shape) for extreme in (low, high))
+        lower, upper = chosen.bounding_boxes()
+        return medium.hides_feature(lower, upper, low, high, chosen.regions, chosen.simplices())
 
-    found = sampling.project_checked(_with_inverse(medium.sample), cells, degree, scales, lookout)
+    first, copies = _distinct(medium, cells)
+    sampler = _with_inverse(medium.sample)
+    found = sampling.project_checked(sampler, cells[first], degree, scales, lookout)
     resolved = bool(found.doubt.max() <= sampling.TOLERANCE)
-    return _coefficient(medium, cells, degree, found.values, found.low, found.high, resolved)
+    values, low, high = (part[copies] for part in (found.values, found.low, found.high))
+    return _coefficient(medium, cells, degree, values, low, high, resolved)
 
 
 def estimate_coefficient(
@@ -123,8 +128,20 @@ def estimate_coefficient(
         found = sampling.project(both, cells, degree, (2 * degree + 3) * stride)
         return _coefficient(medium, cells, degree, found.values, found.low, found.high, False)
     centre = cells.cell.vertices.mean(axis=0, keepdims=True)
-    values = sampling.sample(both, cells, centre if exact else sampling.rule(cells.cell, degree)[0])
-    return _coefficient(medium, cells, degree, values, values.min(1), values.max(1), exact)
+    points = centre if exact else sampling.rule(cells.cell, degree)[0]
+    first, copies = (slice(None), slice(None)) if sampler else _distinct(medium, cells)
+    values = sampling.sample(both, cells[first], points)
+    low, high = (values[:, 0], values[:, 0]) if exact else (values.min(1), values.max(1))
+    return _coefficient(medium, cells, degree, values[copies], low[copies], high[copies], exact)
+
+
+def _distinct(medium: Medium, cells: Cells) -> tuple[np.ndarray | slice, np.ndarray | slice]:
+    """The cells that are not repeats by whole periods, and which of them each cell repeats."""
+    if medium.period is None or len(cells.jacobians) > 1 or cells.regions is not None:
+        return slice(None), slice(None)
+    phases = np.round(cells.origins / medium.period % 1 * 1e10).astype(np.int64) % 10**10
+    copies = number_rows(phases)
+    return np.unique(copies, return_index=True)[1], copies
 
 
 def _with_inverse(sampler: Sampler) -> Sampler:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from msfem_dolfinx.config.formula.intervals import Interval, enclose, step_interval, wraps
 from msfem_dolfinx.config.formula.operations import Values
+from msfem_dolfinx.config.formula.parts import Parts
 from msfem_dolfinx.config.formula.program import Array, Program
 from msfem_dolfinx.config.formula.tree import Node
 
@@ -25,8 +26,6 @@ _FACE_LAYER = 1e-10  # the part of a box's width that counts as its face
 _BISECTIONS = 34  # per axis, which reaches that width
 _PARTS_PER_BOX = 64
 _BOXES_PER_SEARCH = 512
-# Off the centre and the diagonals, where formulas are often singular.
-_SAMPLE_AT = 0.5 + np.array([-np.pi, np.e, -np.sqrt(2)]) / 200
 
 _SMOOTH = ("add", "sub", "mul", "neg", "where", "and", "or", "not")
 _STEPPED = ("lt", "le", "eq", "sign", "floor", "ceil", "round")
@@ -40,24 +39,18 @@ class FeatureSearch:
     program: Program
     floor: float | None
 
-    def __call__(
-        self, lower: Array, upper: Array, seen_min: Array, seen_max: Array
-    ) -> NDArray[np.bool_]:
-        """Which of the boxes, with corners (n, d), hold a value well outside the range (n,)."""
-        rounding = 8 * np.spacing(np.maximum(np.abs(lower), np.abs(upper)))
-        inset = np.minimum(_FACE_LAYER * (upper - lower) + rounding, (upper - lower) / 2)
-        lower, upper = lower + inset, upper - inset
-        found = np.zeros(len(lower), dtype=bool)
+    def __call__(self, cells: Parts, seen_min: Array, seen_max: Array) -> NDArray[np.bool_]:
+        """Which of the cells hold a value well outside the range (n,)."""
+        cells = cells.inset(_FACE_LAYER)
+        found = np.zeros(len(cells.lower), dtype=bool)
         with np.errstate(all="ignore"):
             least, most = self._allowed(seen_min, seen_max)
-            low, high, roughness = self._survey(lower, upper)
+            low, high, roughness = self._survey(cells.lower, cells.upper)
             suspects = np.flatnonzero(((low < least) | (high > most)) & (roughness > 1))
             for start in range(0, len(suspects), _BOXES_PER_SEARCH):
-                boxes = suspects[start : start + _BOXES_PER_SEARCH]
-                noise = _ROUNDING_MARGIN * self._term_size(_sample(lower[boxes], upper[boxes]))
-                found[boxes] = self._bisect(
-                    lower[boxes], upper[boxes], least[boxes] - noise, most[boxes] + noise
-                )
+                at = suspects[start : start + _BOXES_PER_SEARCH]
+                noise = _ROUNDING_MARGIN * self._term_size(cells[at].samples())
+                found[at] = self._bisect(cells[at], least[at] - noise, most[at] + noise)
         return found
 
     def _allowed(self, seen_min: Array, seen_max: Array) -> tuple[Array, Array]:
@@ -87,34 +80,33 @@ class FeatureSearch:
             roughness = np.maximum(roughness, _relative_width(Interval(low, high)))
         return low, high, np.where(np.isnan(roughness), np.inf, roughness)
 
-    def _bisect(self, lower: Array, upper: Array, least: Array, most: Array) -> NDArray[np.bool_]:
-        found = np.zeros(len(lower), dtype=bool)
-        box = np.arange(len(lower))  # the box that each part came from
+    def _bisect(self, parts: Parts, least: Array, most: Array) -> NDArray[np.bool_]:
+        found = np.zeros(len(least), dtype=bool)
+        box = np.arange(len(least))  # the cell that each part came from
         columns = [i for i, axis in enumerate(self.program.axes) if axis in self.program.root.axes]
         for column in columns * _BISECTIONS:
-            box, lower, upper = _halve(box, lower, upper, column)
-            found[box[self._has_witness(lower, upper, least[box], most[box])]] = True
-            low, high, roughness = self._survey(lower, upper)
+            parents, parts = parts.halved(column)
+            box = box[parents]
+            found[box[self._has_witness(parts, least[box], most[box])]] = True
+            low, high, roughness = self._survey(parts.lower, parts.upper)
             excess = np.maximum(least[box] - low, high - most[box])
             # On a part that is all but linear, the sample has told what there is to tell.
             keep = np.flatnonzero((excess > 0) & (roughness > 0.25) & ~found[box])
             if len(keep) == 0:
                 break
-            keep = keep[_most_promising(box[keep], excess[keep], lower[keep])]
-            box, lower, upper = box[keep], lower[keep], upper[keep]
+            keep = keep[_most_promising(box[keep], excess[keep], parts.lower[keep])]
+            box, parts = box[keep], parts[keep]
         return found
 
-    def _has_witness(
-        self, lower: Array, upper: Array, least: Array, most: Array
-    ) -> NDArray[np.bool_]:
+    def _has_witness(self, parts: Parts, least: Array, most: Array) -> NDArray[np.bool_]:
         def is_outside(points: Array) -> NDArray[np.bool_]:
             values = self._floored(self.program.evaluate(points))
             return (values < least) | (values > most) | np.isnan(values)
 
-        points = _sample(lower, upper)
+        points = parts.samples()
         if (outside := is_outside(points)).any():
             # A value at a lone point, as from x == 0.5 or 0/0, changes no integral.
-            outside &= is_outside(points + 4 * np.spacing(points) * (upper > lower))
+            outside &= is_outside(points + 4 * np.spacing(points) * (parts.upper > parts.lower))
         return outside
 
     def _term_size(self, points: Array) -> Array:
@@ -188,26 +180,6 @@ def _roughness(node: Node, operands: list[Interval], result: Interval) -> Values
                 return 0.0 if exponent <= 4 else exponent / 4 * first.width / first.farthest
             return max(1.0, abs(exponent) / 2) * _relative_width(first)
     return 4 * result.width  # tan and the inverse functions, which steepen at their singularities
-
-
-def _sample(lower: Array, upper: Array) -> Array:
-    return lower + _SAMPLE_AT[: lower.shape[1]] * (upper - lower)
-
-
-def _halve(
-    box: NDArray[np.intp], lower: Array, upper: Array, column: int
-) -> tuple[NDArray[np.intp], Array, Array]:
-    """Cuts each part across one axis, unless it is flat along it, as a face is, or nearly so."""
-    width = upper[:, column] - lower[:, column]
-    wide = np.flatnonzero(width > 16 * np.spacing(np.abs(lower[:, column])))
-    second_lower, first_upper = lower[wide], upper.copy()
-    middle = (lower[wide, column] + upper[wide, column]) / 2
-    second_lower[:, column] = first_upper[wide, column] = middle
-    return (
-        np.concatenate([box, box[wide]]),
-        np.concatenate([lower, second_lower]),
-        np.concatenate([first_upper, upper[wide]]),
-    )
 
 
 def _most_promising(box: NDArray[np.intp], excess: Array, lower: Array) -> NDArray[np.intp]:
