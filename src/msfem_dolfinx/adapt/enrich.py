@@ -22,7 +22,8 @@ from msfem_dolfinx.online.fields import centred, coordinates, dot
 from msfem_dolfinx.parallel import total
 
 _AIM = 0.85
-_LARGEST_STRIDE = 0.8
+_FAR = 25
+_MOST = 0.4
 _EXPECTED_GAIN = 0.8
 _STALLED = 0.7
 _LARGEST_ELEMENT = 2.7
@@ -45,64 +46,69 @@ class Enrich:
         faces, cells, floor = total(comm, [on_faces.sum(), in_cells.sum(), rounding.sum()])
         emphasis = evaluation.verdict.emphasis.sum()
         indicators = {"modes": np.sqrt(faces / emphasis), "fine": np.sqrt(cells / emphasis)}
+        verdict = evaluation.verdict
         if faces + cells <= 4 * floor:
             return Diagnosis(indicators, "rounding errors", lambda: None)
-        verdict = evaluation.verdict
         kept = (_AIM * tolerance / verdict.measure) ** (2 / verdict.power) if verdict.measure else 0
-        wanted = min(1 - kept, _LARGEST_STRIDE * _EXPECTED_GAIN) * (faces + cells)
         cause = "the face modes" if faces > cells else "the fine grids"
+        errors = np.column_stack([on_faces, in_cells])
         return Diagnosis(
-            indicators, cause, lambda: self._step(evaluation, on_faces, in_cells, wanted)
+            indicators, cause, lambda: self._step(evaluation, errors, faces + cells, kept)
         )
 
     def _step(
-        self, evaluation: Evaluation, on_faces: np.ndarray, in_cells: np.ndarray, wanted: float
+        self, evaluation: Evaluation, errors: np.ndarray, whole: float, kept: float
     ) -> Step | None:
+        """Aim at the share `kept` of the squared error `whole`, given its (elements, 2) parts."""
         stage, plan = evaluation.stage, evaluation.stage.plan
         costs = np.outer([work(element) for element in stage.elements], [1, 2**plan.medium.dim / 2])
-        gains = _EXPECTED_GAIN * np.column_stack([on_faces, in_cells])
-        chosen = best_value(stage.comm, gains, costs, wanted)
+        wanted = min((1 - kept) / _EXPECTED_GAIN, 1 - kept / 2) * whole
+        chosen = best_value(stage.comm, errors, costs, wanted)
         more_modes, finer = [], []
-        for element, marks, error in zip(stage.elements, chosen, on_faces, strict=True):
-            if marks[1]:
-                finer.append(element.root)
-            if not marks[0]:
-                continue
-            stalled = error > _STALLED * self._before_modes.get(element.key, np.inf)
-            if not stalled and not _saturated(plan, element):
-                more_modes.append((element.root, element.key, error))
-            elif not marks[1]:
-                finer += _coarsest_around(plan, element)
-        more_modes, refined = united(stage.comm, more_modes), set(united(stage.comm, finer))
-        if not more_modes and not refined:
+        for element, (add_modes, refine), error in zip(stage.elements, chosen, errors, strict=True):
+            if refine:
+                # Where a formula is far from resolved, one degree more would be a wasted pass.
+                far = error[1] > _FAR * kept * whole / len(plan.mesh)
+                finer.append((element.root, 1 + (far and not plan.medium.piecewise_constant)))
+            stalled = error[0] > _STALLED * self._before_modes.get(element.key, np.inf)
+            if add_modes and not stalled and not _saturated(plan, element):
+                more_modes.append((element.root, element.key, error[0]))
+            elif add_modes and not refine:
+                finer += [(root, 1) for root in _coarsest_around(plan, element)]
+        more_modes, steps = united(stage.comm, more_modes), dict(sorted(united(stage.comm, finer)))
+        if not more_modes and not steps:
             return None
+        self._before_modes = {key: error for root, key, error in more_modes if root not in steps}
+        return self._improved(evaluation, {root for root, _, _ in more_modes}, steps)
 
+    def _improved(self, evaluation: Evaluation, enriched: set[Key], steps: dict[Key, int]) -> Step:
+        stage, plan = evaluation.stage, evaluation.stage.plan
+        if plan.medium.period is not None:
+            # Elements that stay alike are solved once, which is cheaper than improving only some.
+            roots = set(united(stage.comm, (element.root for element in stage.elements)))
+            enriched = roots if len(enriched) > _MOST * len(roots) else enriched
+            if len(steps) > _MOST * len(roots):
+                steps = dict.fromkeys(roots, int(np.median(list(steps.values()))))
         added = dict(plan.added_modes)
-        enriched = {root for root, _, _ in more_modes}
         for root in enriched:
             now = plan.modes + added.get(root, 0)
             added[root] = added.get(root, 0) + max(now if now < 12 else now // 2, 2)
-        self._before_modes = {key: error for root, key, error in more_modes if root not in refined}
         resolutions = {
-            root: _better(plan.mesh.resolution(root), plan.medium.dim) for root in refined
+            root: _better(plan.mesh.resolution(root), plan.medium.dim, degrees)
+            for root, degrees in steps.items()
         }
         if self.even_boundary:
             resolutions = level_boundary(evaluation, resolutions)
-        too_large = [
-            e.key
-            for e in stage.elements
-            if e.root in resolutions and _too_large(plan, e, resolutions[e.root])
-        ]
         mesh = plan.mesh.with_resolutions(resolutions)
         if not self.even_boundary:
+            raised = (e for e in stage.elements if e.root in resolutions)
+            too_large = (e.key for e in raised if _too_large(plan, e, resolutions[e.root]))
             mesh = mesh.refined(united(stage.comm, too_large))
         actions = [f"more modes in {len(enriched)}"] * bool(enriched)
         actions += [f"finer spaces in {len(resolutions)}"] * bool(resolutions)
-        action = " and ".join(actions) + " elements"
+        improved = replace(plan, mesh=mesh, added_modes=added)
         return Step(
-            replace(plan, mesh=mesh, added_modes=added),
-            action,
-            frozenset({*enriched, *resolutions}),
+            improved, " and ".join(actions) + " elements", frozenset({*enriched, *resolutions})
         )
 
 
@@ -120,7 +126,12 @@ def split_bound(evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray, np.ndar
     whole = bound.local**2
     in_cells = np.minimum((np.sqrt(dot(gap, gap)) + bound.data) ** 2 + bound.mismatch**2, whole)
     emphasis = evaluation.verdict.emphasis
-    return (whole - in_cells) @ emphasis, in_cells @ emphasis, solution.noise @ emphasis
+    # A coefficient is only known to its last digit, whatever offset takes up the others.
+    last_digits = np.finfo(np.float64).eps * 100 * solution.coefficients
+    rounding = (
+        solution.noise + ((reduced.enriched.modes**2).sum(axis=1)[:, None] @ last_digits**2)[:, 0]
+    )
+    return (whole - in_cells) @ emphasis, in_cells @ emphasis, rounding @ emphasis
 
 
 def level_boundary(
@@ -137,10 +148,10 @@ def level_boundary(
     return resolutions | dict.fromkeys(roots, max(raised)) if raised else resolutions
 
 
-def _better(resolution: Resolution, dim: int) -> Resolution:
+def _better(resolution: Resolution, dim: int, degrees: int) -> Resolution:
     """A higher degree gains more per unknown than a finer grid, at corners of voxels too."""
     if resolution.degree < MAX_DEGREE[dim]:
-        return Resolution(resolution.level, resolution.degree + 1)
+        return Resolution(resolution.level, min(resolution.degree + degrees, MAX_DEGREE[dim]))
     return Resolution(resolution.level + 1, resolution.degree)
 
 
