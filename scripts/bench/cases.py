@@ -1,0 +1,223 @@
+"""The benchmark cases. Each yields lines to print, and is collective."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from time import sleep
+
+import numpy as np
+from mpi4py import MPI
+
+import msfem_dolfinx as msfem
+from bench import media, rival
+from bench.measure import CountingComm, Measured, measure, status_bytes
+from msfem_dolfinx.config import example_path
+
+QUERY_BATCH = 200
+
+
+@dataclass(frozen=True)
+class Setting:
+    """`shrink` divides the edge of every generated medium, for a quick trial."""
+
+    comm: MPI.Intracomm
+    scratch: Path
+    data: Path | None
+    shrink: int
+
+    def medium(self, size: int, dim: int, period: int | None = None) -> Path:
+        return media.log_normal(self.comm, self.scratch, size // self.shrink, dim, period)
+
+    def run(self, config: object, *overrides: str) -> Measured[dict]:
+        return measure(
+            self.comm, lambda: msfem.run(config, comm=self.comm, overrides=overrides).summary
+        )
+
+    def warm_up(self, dim: int) -> None:
+        """Fill the JIT caches of both sides."""
+        small = media.log_normal(self.comm, self.scratch, 24, dim)
+        self.run(media.flow_through(small))
+        rival.solve(self.comm, small, "CG + GAMG")
+
+
+def _cost(measured: Measured) -> str:
+    return f"{measured.seconds:.1f} s, {measured.bytes / 1e9:.2f} GB"
+
+
+def _compare(setting: Setting, medium: Path, solvers: list[str]) -> Iterator[str]:
+    """Returns the rivals' measurements."""
+    config = media.flow_through(medium)
+    ours = setting.run(config)
+    summary = ours.value
+    yield f"msfem: {_cost(ours)}, bound {summary['relative_error_bound']:.2%} ({summary['guarantee']})"
+    rivals = []
+    for solver in solvers:
+        rivals.append(
+            found := measure(setting.comm, lambda s=solver: rival.solve(setting.comm, medium, s))
+        )
+        times = f"{found.value.first_seconds:.1f} s, again {found.value.again_seconds:.2f} s"
+        yield f"{solver}: {times}, {found.bytes / 1e9:.2f} GB"
+    best = min(rivals, key=lambda found: found.value.first_seconds)
+    yield f"time ratio {ours.seconds / best.value.first_seconds:.3f}, memory ratio {ours.bytes / best.bytes:.3f}"
+
+    # u_H lies in the rival's space, so the energies give its error. With wholly free tractions
+    # the fine grid certifies `fine` for u_H, and so at least `own` for the rival's solution.
+    error = np.sqrt(max(summary["energy_norm"] ** 2 - best.value.energy, 0))
+    split = setting.run(config, "adapt={tolerance: 0.999, max_iterations: 1}").value
+    own = np.sqrt(split["indicators"]["fine"] ** 2 - error**2)
+    yield (
+        f"error against the fine solution {error / summary['energy_norm']:.2%}, "
+        f"bound at most {summary['error_bound'] / own:.3f} times the fine grid's own"
+    )
+    return rivals
+
+
+def square(setting: Setting) -> Iterator[str]:
+    """A log-normal medium of 2000 x 2000 voxels: the first solution, and further queries."""
+    setting.warm_up(2)
+    medium, comm = setting.medium(2000, 2), setting.comm
+    rivals = yield from _compare(setting, medium, list(rival.SOLVERS))
+    again = min(found.value.again_seconds for found in rivals)
+    path = setting.scratch / "store"
+    config = media.flow_through(medium, store={"degree": 1})
+    yield f"writing a store: {_cost(measure(comm, lambda: msfem.write_store(config, path, comm=comm, overwrite=True)))}"
+    queries = [{"source": f"1e-6 * ({number} + x / 1000)"} for number in range(QUERY_BATCH)]
+    with msfem.open_store(path, comm=comm) as store:
+        store.query(**queries[0])
+        alone = measure(comm, lambda: [store.query(**query) for query in queries[:20]]).seconds / 20
+        batched = measure(comm, lambda: store.queries(queries)).seconds / QUERY_BATCH
+    for label, seconds in (("alone", alone), (f"in a batch of {QUERY_BATCH}", batched)):
+        yield f"a query {label}: {1e3 * seconds:.2f} ms, {again / seconds:.0f} times faster"
+
+
+def repeating(setting: Setting) -> Iterator[str]:
+    """The same kind of medium with a period of 50 voxels, which msfem has to find by itself."""
+    setting.warm_up(2)
+    yield from _compare(setting, setting.medium(2000, 2, 50), list(rival.SOLVERS))
+
+
+def cube(setting: Setting) -> Iterator[str]:
+    """A log-normal medium of 128^3 voxels. MUMPS is left out: its factors exceed 24 GB."""
+    setting.warm_up(3)
+    yield from _compare(setting, setting.medium(128, 3), ["CG + GAMG"])
+
+
+def _adapted(setting: Setting, example: str, *overrides: str) -> str:
+    done = setting.run(example_path(example), "basis={}", "fine={}", *overrides)
+    bound, steps = done.value["relative_error_bound"], len(done.value["history"])
+    return f"{example} {' '.join(overrides)}: {bound:.2%} in {steps} iterations, {_cost(done)}"
+
+
+def tiny_period(setting: Setting) -> Iterator[str]:
+    """The periodic example at eps = 0.001, adapted to 5%."""
+    eps = 0.001 * setting.shrink
+    yield _adapted(
+        setting, "periodic", "coarse={}", f"parameters.eps={eps}", "adapt.tolerance=0.05"
+    )
+
+
+def adaptive(setting: Setting) -> Iterator[str]:
+    """The paper's examples with the `enrich` strategy and no other numerical setting."""
+    for example, tolerances in (
+        ("oned", [0.03]),
+        ("periodic", [0.05, 0.01]),
+        ("fibre", [0.05, 0.01]),
+        ("crack", [0.05, 0.02]),
+    ):
+        for tolerance in tolerances:
+            yield _adapted(setting, example, "coarse={}", f"adapt.tolerance={tolerance}")
+
+
+def adaptive_paper(setting: Setting) -> Iterator[str]:
+    """The same with the paper's strategy, from the paper's coarse meshes."""
+    for example, tolerance in (
+        ("oned", 0.03),
+        ("periodic", 0.05),
+        ("fibre", 0.05),
+        ("crack", 0.05),
+    ):
+        yield _adapted(setting, example, f"adapt={{tolerance: {tolerance}, strategy: paper}}")
+
+
+def _upscaled(setting: Setting, coefficient: dict, axis: str) -> Iterator[str]:
+    """One pass of adaptivity, which also tells how much of the width is the fine grid's own."""
+    config = {
+        "coefficient": coefficient,
+        "upscale": {"directions": [axis]},
+        "adapt": {"tolerance": 0.999, "max_iterations": 1},
+    }
+    done = measure(setting.comm, lambda: msfem.upscale(config, comm=setting.comm).summary)
+    found, parts = done.value["effective"][2 * axis], done.value["indicators"]
+    share = parts["fine"] ** 2 / (parts["fine"] ** 2 + parts["modes"] ** 2)
+    yield f"[{found['lower']:.5g}, {found['upper']:.5g}] ({done.value['guarantee']}), {_cost(done)}"
+    yield f"{share:.0%} of the width would remain with wholly free tractions"
+
+
+def spe10(setting: Setting) -> Iterator[str]:
+    """The whole of SPE10 model 2, along y. Needs --data."""
+    file = str(setting.data / "spe10" / "spe_perm.dat.gz")
+    yield from _upscaled(setting, {"file": file, "format": "spe10"}, "y")
+
+
+def electrode(setting: Setting) -> Iterator[str]:
+    """The 256^3 electrode, along z. Needs --data."""
+    file = str(setting.data / "images" / "electrode_256.tiff")
+    yield from _upscaled(setting, {"file": file, "phases": {0: 1, 85: 20, 170: 0.05}}, "z")
+
+
+def scaling(setting: Setting) -> Iterator[str]:
+    """One rank against all, and ten times the cells, at 100 voxels per element edge."""
+    setting.warm_up(2)
+    comm, done = setting.comm, {}
+    for size in (600, 1900):
+        config = media.flow_through(setting.medium(size, 2), coarse={"cells": size // 100})
+        done[size] = setting.run(config | {"estimator": {"lower": "cheap"}})
+        yield f"{done[size].value['fine_cells']} cells: {_cost(done[size])}"
+    yield f"time x {done[1900].seconds / done[600].seconds:.1f}, memory x {done[1900].bytes / done[600].bytes:.1f}"
+    alone = None
+    if comm.rank == 0:
+        alone = msfem.run(config, comm=MPI.COMM_SELF).summary["timings"]["offline"]
+    _wait_idly(comm)
+    efficiency = comm.bcast(alone) / comm.size / done[1900].value["timings"]["offline"]
+    yield f"offline efficiency from 1 to {comm.size} ranks: {efficiency:.0%}"
+
+
+def _wait_idly(comm: MPI.Comm) -> None:
+    """A barrier that spins would take cycles from the rank that is being timed."""
+    request = comm.Ibarrier()
+    while not request.Test():
+        sleep(0.05)
+
+
+def per_rank(setting: Setting) -> Iterator[str]:
+    """Memory and messages of the busiest rank, with 250,000 cells for each. Vary the ranks."""
+    setting.warm_up(2)
+    comm, side = setting.comm, 500 // setting.shrink
+    square = media.log_normal(comm, setting.scratch, 8 * side, 2)
+    config = media.flow_through(
+        square, coarse={"cells": [10 * comm.size, 10]}, estimator={"lower": "cheap"}
+    )
+    config["coefficient"]["crop"] = {"x": [0, side * comm.size], "y": [0, side]}
+    counting = CountingComm(comm)
+    before = status_bytes("VmRSS")
+    done = measure(comm, lambda: msfem.run(config, comm=counting).summary)
+    grown = max(done.peaks[rank] - start for rank, start in enumerate(comm.allgather(before)))
+    sent = comm.allreduce(counting.sent, op=MPI.MAX)
+    yield f"{comm.size} ranks, {done.value['elements']} elements: peak {max(done.peaks) / 1e6:.0f} MB, {grown / 1e6:.0f} MB of it for this run, {sent / 1e3:.0f} kB sent"
+
+
+CASES = {
+    case.__name__.replace("_", "-"): case
+    for case in (
+        square,
+        repeating,
+        cube,
+        tiny_period,
+        adaptive,
+        adaptive_paper,
+        spe10,
+        electrode,
+        scaling,
+        per_rank,
+    )
+}

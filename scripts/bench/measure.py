@@ -1,0 +1,52 @@
+"""Wall time and peak memory of a collective piece of work."""
+
+import ctypes
+import gc
+import pickle
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+
+from mpi4py import MPI
+
+
+@dataclass(frozen=True)
+class Measured[T]:
+    """`peaks` has each rank's largest resident size, the interpreter and libraries included."""
+
+    value: T
+    seconds: float
+    peaks: list[int]
+
+    @property
+    def bytes(self) -> int:
+        return sum(self.peaks)
+
+
+def measure[T](comm: MPI.Comm, work: Callable[[], T]) -> Measured[T]:
+    """Needs Linux, which can reset a process's peak."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    comm.Barrier()
+    start = perf_counter()
+    value = work()
+    comm.Barrier()
+    seconds = perf_counter() - start
+    return Measured(value, comm.bcast(seconds), comm.allgather(status_bytes("VmHWM")))
+
+
+def status_bytes(name: str) -> int:
+    return 1024 * int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+class CountingComm(MPI.Intracomm):
+    """Counts the bytes of the solver's own point-to-point messages; PETSc's are not seen."""
+
+    sent = 0
+
+    def isend(self, obj: object, dest: int, tag: int = 0) -> MPI.Request:
+        self.sent += len(pickle.dumps(obj))
+        return super().isend(obj, dest, tag)

@@ -1,0 +1,85 @@
+"""The rival: a plain DOLFINx solve on the voxels, with u = 1 at xmin and 0 at xmax."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+# The tolerance leaves an algebraic error a hundred times below the discretisation error or more.
+SOLVERS = {
+    "CG + GAMG": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-7},
+    "MUMPS": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+}
+
+
+@dataclass(frozen=True)
+class Rival:
+    """The first solve, and a further one that keeps the factors or the preconditioner."""
+
+    first_seconds: float
+    again_seconds: float
+    energy: float
+
+
+def solve(comm: MPI.Comm, medium: Path, solver: str) -> Rival:
+    start = perf_counter()
+    values = np.load(medium, mmap_mode="r").T
+    counts = list(values.shape)
+    create = mesh.create_rectangle if len(counts) == 2 else mesh.create_box
+    cell = mesh.CellType.quadrilateral if len(counts) == 2 else mesh.CellType.hexahedron
+    corners = [np.zeros(len(counts)), np.array(counts, dtype=float)]
+    grid = create(comm, corners, counts, cell, ghost_mode=mesh.GhostMode.none)
+    space = fem.functionspace(grid, ("Lagrange", 1))
+    coefficient = fem.Function(fem.functionspace(grid, ("DG", 0)))
+    centres = grid.geometry.x[grid.geometry.dofmaps[0][:, 0], : len(counts)] + 0.5
+    coefficient.x.array[:] = values[tuple(centres.astype(np.int32).T)]
+
+    given = fem.Function(space)
+    ends = fem.locate_dofs_geometrical(
+        space, lambda x: np.abs(x[0] - counts[0] / 2) > counts[0] / 2 - 0.5
+    )
+    given.x.array[ends] = space.tabulate_dof_coordinates()[ends, 0] < 0.5
+    conditions = [fem.dirichletbc(given, ends)]
+    trial, test, source = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Constant(grid, 0.0)
+    measure = ufl.dx(metadata={"quadrature_degree": 2})
+    bilinear = fem.form(coefficient * ufl.dot(ufl.grad(trial), ufl.grad(test)) * measure)
+    linear = fem.form(source * test * measure)
+    matrix = petsc.assemble_matrix(bilinear, bcs=conditions)
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(matrix)
+    ksp.setOptionsPrefix(prefix := f"rival_{solver[0]}_")
+    for key, value in SOLVERS[solver].items():
+        PETSc.Options()[prefix + key] = value
+    ksp.setFromOptions()
+    solution = fem.Function(space)
+
+    def solve_once() -> float:
+        load = petsc.assemble_vector(linear)
+        petsc.apply_lifting(load, [bilinear], [conditions])
+        load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        petsc.set_bc(load, conditions)
+        ksp.solve(load, solution.x.petsc_vec)
+        solution.x.scatter_forward()
+        load.destroy()
+        if ksp.getConvergedReason() < 0:
+            raise RuntimeError(f"{solver} did not converge")
+        comm.Barrier()
+        return perf_counter()
+
+    first = solve_once() - start
+    form = fem.form(coefficient * ufl.dot(ufl.grad(solution), ufl.grad(solution)) * measure)
+    energy = comm.allreduce(fem.assemble_scalar(form))
+    source.value, start = 1 / counts[0] ** 2, perf_counter()
+    again = solve_once() - start
+    ksp.destroy()
+    matrix.destroy()
+    return Rival(first, again, energy)
