@@ -17,34 +17,32 @@ class DofLayout:
         owned: How many unknowns this rank owns.
 
     Attributes:
-        needed: The ascending numbers that occur in `dofs`.
-        local: `dofs`, as positions in `needed`.
+        offsets: Where each rank's range starts, and then the size.
     """
 
     def __init__(self, comm: MPI.Intracomm, dofs: np.ndarray, owned: int) -> None:
-        self.comm, self.owned = comm, owned
-        offsets = np.cumsum([0, *comm.allgather(owned)])
+        self.comm, self.dofs, self.owned = comm, dofs, owned
+        offsets = self.offsets = np.cumsum([0, *comm.allgather(owned)])
         self.start, self.size = int(offsets[comm.rank]), int(offsets[-1])
-        self.needed = np.unique(dofs[dofs >= 0])
-        self.local = np.where(dofs >= 0, np.searchsorted(self.needed, dofs), -1)
+        needed = np.unique(dofs[dofs >= 0])
         slots = np.flatnonzero(dofs >= 0)
-        entries = np.ones(len(slots)), (slots, self.local.ravel()[slots])
-        self._spread = csr_array(entries, (dofs.size, len(self.needed)))
+        entries = np.ones(len(slots)), (slots, np.searchsorted(needed, dofs.ravel()[slots]))
+        self._spread = csr_array(entries, (dofs.size, len(needed)))
         self._collect = self._spread.T.tocsr()
-        cuts = np.searchsorted(self.needed, offsets)
+        cuts = np.searchsorted(needed, offsets)
         self._theirs = {int(r): slice(cuts[r], cuts[r + 1]) for r in np.flatnonzero(np.diff(cuts))}
-        asked = exchange(comm, {rank: self.needed[span] for rank, span in self._theirs.items()})
+        asked = exchange(comm, {rank: needed[span] for rank, span in self._theirs.items()})
         self._ours = {rank: numbers - self.start for rank, numbers in asked.items()}
 
     def gather(self, vectors: np.ndarray) -> np.ndarray:
         """(elements, n, k) from (owned, k); zero where an element has no unknown."""
         arrived = exchange(self.comm, {rank: vectors[rows] for rank, rows in self._ours.items()})
         needed = np.concatenate([vectors[:0], *arrived.values()])
-        return (self._spread @ needed).reshape(*self.local.shape, vectors.shape[1])
+        return (self._spread @ needed).reshape(*self.dofs.shape, vectors.shape[1])
 
     def assemble(self, contributions: np.ndarray) -> np.ndarray:
         """(owned, k) sums of (elements, n, k)."""
-        needed = self._collect @ contributions.reshape(self.local.size, contributions.shape[2])
+        needed = self._collect @ contributions.reshape(self.dofs.size, contributions.shape[2])
         vectors = np.zeros((self.owned, contributions.shape[2]))
         outbox = {rank: needed[span] for rank, span in self._theirs.items()}
         for rank, arrived in exchange(self.comm, outbox).items():

@@ -33,7 +33,7 @@ class PrimalProblem:
         dofs = links.dofs if reserve else np.where(links.reserve > 0, -1, links.dofs)
         layout = DofLayout(comm, dofs, int(links.owned.sum()))
         ones = layout.assemble(np.ones((*dofs.shape, 1)))
-        self.size = comm.allreduce(np.count_nonzero(ones))
+        self.size = comm.allreduce(int(np.count_nonzero(ones)))
         matrices = transposed(self.test.modes) @ family.modes
         self.system = CoarseSystem(
             "primal", layout, matrices, family.constant, options, floating, test is None

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import coo_array
 
 from petsc4py import PETSc
 
@@ -118,6 +117,8 @@ class CoarseSystem:
                 database[prefix + key] = value
             self.ksp.setFromOptions()
             self.ksp.setUp()
+            if unused := [key for key in chosen if not database.used(prefix + key)]:
+                self.warning = f"PETSc did not use the option -{', -'.join(unused)}."
         except PETSc.Error as error:
             if not chosen:
                 raise
@@ -166,18 +167,33 @@ class CoarseSystem:
 
 
 def _assemble(layout: DofLayout, matrices: np.ndarray, shift: np.ndarray) -> PETSc.Mat:
-    count = len(layout.needed)
-    local = layout.local.astype(np.int32)
-    used = (local[:, :, None] >= 0) & (local[:, None, :] >= 0) & (matrices != 0)
-    rows, columns = (
-        np.broadcast_to(at, used.shape)[used] for at in (local[:, :, None], local[:, None, :])
-    )
-    summed = coo_array((matrices[used], (rows, columns)), (count, count)).tocsr().tocoo()
-    needed = layout.needed.astype(PETSc.IntType)
-    own = np.arange(layout.start, layout.start + layout.owned, dtype=PETSc.IntType)
+    """The sum of the element matrices, plus `shift` on the diagonal."""
     matrix = PETSc.Mat().create(layout.comm)
     matrix.setSizes(((layout.owned, layout.size),) * 2)
     matrix.setType(PETSc.Mat.Type.AIJ)
-    matrix.setPreallocationCOO(*(np.concatenate([needed[at], own]) for at in summed.coords))
-    matrix.setValuesCOO(np.concatenate([summed.data, shift]))
+    matrix.setPreallocationNNZ(_row_lengths(layout))
+    dofs = layout.dofs.astype(PETSc.IntType)
+    if dofs.size:
+        matrix.setValuesRCV(dofs, dofs, matrices.reshape(len(dofs), -1), addv=True)
+    own = np.arange(layout.start, layout.start + layout.owned, dtype=PETSc.IntType)[:, None]
+    if layout.owned:
+        matrix.setValuesRCV(own, own, shift[:, None], addv=True)
+    matrix.assemble()
     return matrix
+
+
+def _row_lengths(layout: DofLayout) -> tuple[np.ndarray, np.ndarray]:
+    """Enough room in each owned row, for the owner's own columns and for the others."""
+    used = layout.dofs >= 0
+    ranks = (
+        np.searchsorted(layout.offsets, layout.dofs, side="right")
+        + np.arange(len(used))[:, None] * len(layout.offsets) * 2
+    )
+    _, groups, sizes = np.unique(np.where(used, ranks, -1), return_inverse=True, return_counts=True)
+    near = sizes[groups].reshape(used.shape)
+    counts = layout.assemble(
+        np.stack([near, used.sum(axis=1, keepdims=True) - near], axis=2).astype(float)
+    )
+    limits = (layout.owned, layout.size - layout.owned)
+    own, other = np.minimum(counts + np.array([1, 0]), limits).T.astype(PETSc.IntType)
+    return np.ascontiguousarray(own), np.ascontiguousarray(other)
