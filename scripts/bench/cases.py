@@ -1,6 +1,6 @@
 """The benchmark cases. Each yields lines to print, and is collective."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from time import sleep
@@ -44,12 +44,15 @@ def _cost(measured: Measured) -> str:
     return f"{measured.seconds:.1f} s, {measured.bytes / 1e9:.2f} GB"
 
 
-def _compare(setting: Setting, medium: Path, solvers: list[str]) -> Iterator[str]:
-    """Returns the rivals' measurements."""
+def _compare(
+    setting: Setting, medium: Path, solvers: list[str]
+) -> Generator[str, None, list[Measured]]:
+    """Yields lines, and returns the rivals' measurements."""
     config = media.flow_through(medium)
     ours = setting.run(config)
     summary = ours.value
-    yield f"msfem: {_cost(ours)}, bound {summary['relative_error_bound']:.2%} ({summary['guarantee']})"
+    bound = f"{summary['relative_error_bound']:.2%} ({summary['guarantee']})"
+    yield f"msfem: {_cost(ours)}, bound {bound}"
     rivals = []
     for solver in solvers:
         rivals.append(
@@ -58,7 +61,8 @@ def _compare(setting: Setting, medium: Path, solvers: list[str]) -> Iterator[str
         times = f"{found.value.first_seconds:.1f} s, again {found.value.again_seconds:.2f} s"
         yield f"{solver}: {times}, {found.bytes / 1e9:.2f} GB"
     best = min(rivals, key=lambda found: found.value.first_seconds)
-    yield f"time ratio {ours.seconds / best.value.first_seconds:.3f}, memory ratio {ours.bytes / best.bytes:.3f}"
+    time, memory = ours.seconds / best.value.first_seconds, ours.bytes / best.bytes
+    yield f"time ratio {time:.3f}, memory ratio {memory:.3f}"
 
     # u_H lies in the rival's space, so the energies give its error. With wholly free tractions
     # the fine grid certifies `fine` for u_H, and so at least `own` for the rival's solution.
@@ -80,7 +84,8 @@ def square(setting: Setting) -> Iterator[str]:
     again = min(found.value.again_seconds for found in rivals)
     path = setting.scratch / "store"
     config = media.flow_through(medium, store={"degree": 1})
-    yield f"writing a store: {_cost(measure(comm, lambda: msfem.write_store(config, path, comm=comm, overwrite=True)))}"
+    written = measure(comm, lambda: msfem.write_store(config, path, comm=comm, overwrite=True))
+    yield f"writing a store: {_cost(written)}"
     queries = [{"source": f"1e-6 * ({number} + x / 1000)"} for number in range(QUERY_BATCH)]
     with msfem.open_store(path, comm=comm) as store:
         store.query(**queries[0])
@@ -173,7 +178,8 @@ def scaling(setting: Setting) -> Iterator[str]:
         config = media.flow_through(setting.medium(size, 2), coarse={"cells": size // 100})
         done[size] = setting.run(config | {"estimator": {"lower": "cheap"}})
         yield f"{done[size].value['fine_cells']} cells: {_cost(done[size])}"
-    yield f"time x {done[1900].seconds / done[600].seconds:.1f}, memory x {done[1900].bytes / done[600].bytes:.1f}"
+    small, large = done.values()
+    yield f"time x {large.seconds / small.seconds:.1f}, memory x {large.bytes / small.bytes:.1f}"
     alone = None
     if comm.rank == 0:
         alone = msfem.run(config, comm=MPI.COMM_SELF).summary["timings"]["offline"]
@@ -203,7 +209,11 @@ def per_rank(setting: Setting) -> Iterator[str]:
     done = measure(comm, lambda: msfem.run(config, comm=counting).summary)
     grown = max(done.peaks[rank] - start for rank, start in enumerate(comm.allgather(before)))
     sent = comm.allreduce(counting.sent, op=MPI.MAX)
-    yield f"{comm.size} ranks, {done.value['elements']} elements: peak {max(done.peaks) / 1e6:.0f} MB, {grown / 1e6:.0f} MB of it for this run, {sent / 1e3:.0f} kB sent"
+    yield (
+        f"{comm.size} ranks, {done.value['elements']} elements: "
+        f"peak {max(done.peaks) / 1e6:.0f} MB, {grown / 1e6:.0f} MB of it for this run, "
+        f"{sent / 1e3:.0f} kB sent"
+    )
 
 
 CASES = {

@@ -86,7 +86,7 @@ class Factor:
         return found
 
     def term_sizes(self, columns: np.ndarray) -> np.ndarray:
-        """(k,) the energies that the diagonal alone gives, to which rounding errors are relative."""
+        """(k,) the energies by the diagonal alone, to which rounding errors are relative."""
         diagonal = np.bincount(
             self._system.dofmap.ravel(), np.einsum("cii->ci", self._matrices).ravel()
         )
@@ -100,7 +100,7 @@ class Factor:
 
 
 def solve_each(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Solve (cells, n, n) positive definite systems for (cells, n, k) columns, overwriting those."""
+    """Solve (cells, n, n) positive definite systems for (cells, n, k) columns, in place."""
     if matrices.shape != (*columns.shape[:2], columns.shape[1]):
         raise ValueError(f"matrices of shape {matrices.shape} do not fit {columns.shape}")
     columns = np.ascontiguousarray(columns)

@@ -64,7 +64,7 @@ class Hybrid:
     def potentials(
         self, tractions: np.ndarray, divergence: np.ndarray, free: np.ndarray
     ) -> np.ndarray:
-        """(size, k) from the (facets, moments, k) tractions on the boundary and values where free."""
+        """(size, k) from (facets, moments, k) boundary tractions, and values where free."""
         columns = np.zeros((self.size, tractions.shape[2]))
         columns[self._layout.facet_dofs(self.space.topology.boundary)] = tractions
         if divergence.any():

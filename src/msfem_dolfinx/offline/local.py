@@ -212,10 +212,9 @@ class LocalProblem:
         """The flux nearest to each enriched column, when no traction constrains it."""
         count = len(self.enriched.constant)
         problem = create_flux_problem(self.space, self.facets(self.plan.held_sides(self.element)))
-        data = (
-            _after_zeros(count, given) for given in (self.data.tractions, -self.data.source_moments)
-        )
-        return problem.solve(*data, self.enriched.columns)
+        tractions = _after_zeros(count, self.data.tractions)
+        divergence = _after_zeros(count, -self.data.source_moments)
+        return problem.solve(tractions, divergence, self.enriched.columns)
 
     def solve_case(
         self, coefficients: np.ndarray, tractions: np.ndarray, weights: np.ndarray

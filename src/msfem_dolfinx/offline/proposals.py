@@ -70,8 +70,8 @@ def propose_traces(
             element,
             (at, entity.grid.key, entity.degree),
             modes.entity_count(plan.face_modes(element), entity, element.dim),
-            snapshots and (snapshots.key, snapshots.traces[at]),
-            required and (required.key, required.samples[at]),
+            None if snapshots is None else (snapshots.key, snapshots.traces[at]),
+            None if required is None else (required.key, required.samples[at]),
             lambda samples: modes.on_entity(samples, element, at),
         )
 
@@ -93,8 +93,8 @@ def propose_tractions(
             element,
             (face.side, entity.grid.key, entity.degree, place),
             0 if plan.eet else plan.face_tractions(element),
-            snapshots and (snapshots.key, snapshots.tractions[face.side]),
-            required and (required.key, required.samples[face.side]),
+            None if snapshots is None else (snapshots.key, snapshots.tractions[face.side]),
+            None if required is None else (required.key, required.samples[face.side]),
             lambda samples: modes.on_face(samples, element, face),
         )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -21,42 +22,33 @@ from msfem_dolfinx.offline.records import Family, Quadratic, Reduced
 from msfem_dolfinx.offline.space import LocalSpace
 
 
-def reduce_element(problem: LocalProblem, composed: LocalBasis | None = None, trials: LocalBasis | None = None) -> Reduced:
-    plan = problem.plan
-    potentials = {"enriched": problem.enriched}
-    if plan.basis is not None:
-        potentials |= {"basis": problem.basis, "traces": problem.traces}
-        if plan.basis.petrov_galerkin:
-            potentials["test"] = problem.test
-    for name, given, share_of_one in (("composed", composed, 1.0), ("trials", trials, 0.0)):
-        if given is not None:
-            shapes = given.shapes()
-            columns = np.hstack([shapes, np.zeros_like(problem.enriched.loads)])
-            potentials[name] = Fields(columns, np.full(shapes.shape[1], share_of_one))
-
+def reduce_element(
+    problem: LocalProblem, composed: LocalBasis | None = None, trials: LocalBasis | None = None
+) -> Reduced:
+    plan, potentials = problem.plan, _potentials(problem, composed, trials)
     fast = green.is_accurate(problem.space, plan.rounding_budget)
     products, gap_products = (_by_green if fast else _by_cells)(problem, list(potentials.values()))
-    starts = np.cumsum([0, *(fields.columns.shape[1] for fields in potentials.values())])
-    dropped = [
-        start + at
-        for start, f in zip(starts, potentials.values(), strict=False)
-        for at in _pivot(f.constant)
-    ]
+    spans, dropped, start = {}, [], 0
+    for name, fields in potentials.items():
+        dropped += [start + at for at in _pivot(fields.constant)]
+        spans[name] = slice(start, start := start + fields.columns.shape[1])
     factor, noise = factorise(products.without(dropped))
+
+    def family(span: slice, constant: np.ndarray, work: np.ndarray) -> Family:
+        form, count = _split(factor[:, span], constant), len(constant)
+        works = work[:, :count], work[:, count:]
+        return Family(
+            form.modes, form.loads, *works, noise[span][:count], noise[span][count:], constant
+        )
+
     data, flux_work = bound_data(problem)
     net, supply = np.split(problem.outflow, [-len(problem.loads)])
-    described = {
-        name: (f.constant, problem.data.work.T @ f.columns) for name, f in potentials.items()
+    families: dict[str, Any] = {
+        name: family(spans[name], fields.constant, problem.data.work.T @ fields.columns)
+        for name, fields in potentials.items()
     }
-    families = {}
-    for start, (name, (constant, work)) in zip(
-        starts, (described | {"flux": (np.zeros_like(net), flux_work)}).items(), strict=True
-    ):
-        own, count = slice(start, start + work.shape[1]), len(constant)
-        form = _split(factor[:, own], constant)
-        parts = *np.hsplit(work, [count]), *np.split(noise[own], [count])
-        families[name] = Family(form.modes, form.loads, *parts, constant)
     return Reduced(
+        flux=family(slice(start, None), np.zeros_like(net), flux_work),
         net=net,
         supply=supply,
         closed=np.array(float(problem.closed)),
@@ -66,6 +58,23 @@ def reduce_element(problem: LocalProblem, composed: LocalBasis | None = None, tr
         moments=face_moments(problem) if plan.eet else None,
         **families,
     )
+
+
+def _potentials(
+    problem: LocalProblem, composed: LocalBasis | None, trials: LocalBasis | None
+) -> dict[str, Fields]:
+    """By their names in `Reduced`."""
+    potentials = {"enriched": problem.enriched}
+    if problem.plan.basis is not None:
+        potentials |= {"basis": problem.basis, "traces": problem.traces}
+        if problem.plan.basis.petrov_galerkin:
+            potentials["test"] = problem.test
+    for name, given, share_of_one in (("composed", composed, 1.0), ("trials", trials, 0.0)):
+        if given is not None:
+            shapes = given.shapes()
+            columns = np.hstack([shapes, np.zeros_like(problem.enriched.loads)])
+            potentials[name] = Fields(columns, np.full(shapes.shape[1], share_of_one))
+    return potentials
 
 
 type _Ways = tuple[Products, Callable[[], Products]]

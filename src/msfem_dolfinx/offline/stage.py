@@ -157,7 +157,7 @@ class OfflineStage:
             self._traces.links(element, loads),
             self._tractions.links(element, loads),
             np.repeat(neighbours, [len(found) for found in tractions]),
-            plan.basis and self._polynomials.links(element, loads),
+            None if plan.basis is None else self._polynomials.links(element, loads),
         )
 
     def _basis_problem(self, element: Element) -> LocalProblem:
