@@ -50,9 +50,9 @@ def create_box_patch(
     relative = tuple(tuple((along - along[0]).tolist()) for along in roots)
     topology, vertices, cells, labels = _connect(relative, barriers.tobytes(), tuple(inner))
     congruent = all(isinstance(unit_axis(along), int) for along in nodes)
-    return Patch(
-        FineMesh(topology, lattice_points(nodes)[vertices], None, congruent), cells, labels
-    )
+    wrap = layout.box if layout.periodic else None
+    mesh = FineMesh(topology, lattice_points(nodes)[vertices], None, congruent, wrap)
+    return Patch(mesh, cells, labels)
 
 
 def _layer(

@@ -39,7 +39,7 @@ class BoxMesh:
         self.resolutions = dict(resolutions or {})
         self.tree = Tree(layout, split)
         self.cell = reference_cell(BOX_CELLS[len(layout.lines)])
-        self.box = np.array([lines.breaks[[0, -1]] for lines in layout.lines]).T
+        self.box = layout.box
         self.parts = layout.parts
         self._elements: dict[int, Element] = {}
         self._entities: dict[tuple[Extent, Box], Entity] = {}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -87,20 +87,29 @@ class FineMesh:
         points: (vertices, d) coordinates.
         regions: (cells,) as in `Cells`.
         congruent: Whether all cells are translates of the first.
+        wrap: On a periodic mesh, the (2, d) box whose periodic images the cells may reach into.
     """
 
     topology: Topology
     points: np.ndarray
     regions: np.ndarray | None = None
     congruent: bool = False
+    wrap: np.ndarray | None = None
 
     @cached_property
     def cells(self) -> Cells:
         cell, vertices = self.topology.cell, self.topology.cells
-        if not self.congruent:
-            return Cells.from_corners(cell, self.points[vertices], self.regions)
-        first = Cells.from_corners(cell, self.points[vertices[:1]])
-        return Cells(cell, self.points[vertices[:, 0]], first.jacobians, self.regions)
+        shaped = Cells.from_corners(cell, self.points[vertices[:1] if self.congruent else vertices])
+        return Cells(cell, self.points[vertices[:, 0]], shaped.jacobians, self.regions)
+
+    @cached_property
+    def folded_cells(self) -> Cells:
+        """The cells where the medium lies."""
+        if self.wrap is None:
+            return self.cells
+        lengths = self.wrap[1] - self.wrap[0]
+        turns = (self.cells.centres - self.wrap[0]) // lengths
+        return replace(self.cells, origins=self.cells.origins - turns * lengths)
 
     def facets(self, numbers: np.ndarray) -> Cells:
         """The given facets, as cells of one dimension less."""

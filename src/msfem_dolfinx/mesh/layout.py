@@ -67,6 +67,10 @@ class Layout:
         return tuple(len(lines) for lines in self.lines)
 
     @cached_property
+    def box(self) -> np.ndarray:
+        return np.array([lines.breaks[[0, -1]] for lines in self.lines]).T
+
+    @cached_property
     def parts(self) -> tuple[str, ...]:
         sides = [lines.name + end for lines in self.lines for end in ("min", "max")]
         return () if self.periodic else (*sides, *self.removed, *self.slits)

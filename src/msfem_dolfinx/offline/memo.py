@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.media import Medium
+from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.mesh.topology import Topology
 from msfem_dolfinx.offline.checkpoint import Archive
@@ -46,18 +46,34 @@ def variant(name: bytes, *parts: object) -> bytes:
 def medium_key(medium: Medium, mesh: FineMesh, stride: int = 1) -> bytes:
     """Equal for fine meshes that are translates of each other in the same surroundings.
 
-    With a `stride` the cells may span several voxels.
+    With a `stride` the cells may span several voxels. Callables have no fingerprint, so a memo
+    must not outlive one.
     """
-    cells, origin = mesh.cells, mesh.points[mesh.topology.cells[0, 0]]
-    size = float(np.abs(cells.jacobians).max())
-    shape = np.round(cells.jacobians / size, 11) + 0.0
+    cells = mesh.folded_cells
+    origin = cells.origins[0]
+    lengths = np.linalg.norm(cells.jacobians, axis=1, keepdims=True)
+    directions = np.round(cells.jacobians / lengths, 11) + 0.0
     surroundings = origin
-    if medium.piecewise_constant and stride == 1:
+    if isinstance(medium, VoxelMedium) and stride == 1 and mesh.wrap is None:
+        surroundings = _voxels_around(medium, mesh)
+    elif medium.piecewise_constant and stride == 1:
         surroundings = medium.sample(cells.centres, cells.regions)
     elif medium.period is not None:
         surroundings = np.round(origin / medium.period % 1, 10) % 1
-    geometry = _topology_key(mesh.topology), f"{size:.11e}", shape
+    geometry = _topology_key(mesh.topology), directions, np.round(np.log(lengths), 11) + 0.0
     return digest(medium.fingerprint, *geometry, surroundings, cells.regions)
+
+
+def _voxels_around(medium: VoxelMedium, mesh: FineMesh) -> np.ndarray:
+    """The voxels in the mesh's bounding box, and where it cuts them. Faster than sampling."""
+    ranges, cuts = [], []
+    for faces, x in zip(medium.faces, mesh.points.T, strict=True):
+        low, high = x.min(), x.max()
+        slack = 1e-12 * (high - low)
+        start, stop = np.searchsorted(faces[1:-1], [low + slack, high - slack])
+        ranges.append(slice(int(start), int(stop) + 1))
+        cuts.append(np.round((faces[start + 1 : stop + 1] - low) / (high - low), 11))
+    return np.concatenate([medium.block(tuple(ranges)).ravel(), *cuts, list(map(len, cuts))])
 
 
 def _topology_key(topology: Topology) -> bytes:

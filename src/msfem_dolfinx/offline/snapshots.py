@@ -69,7 +69,7 @@ def _solve(
     plan: Plan, element: Element, patch: Patch, kinds: np.ndarray, degree: int, key: bytes
 ) -> Snapshots:
     mesh, topology = patch.mesh, patch.mesh.topology
-    space = LocalSpace(mesh, estimate_coefficient(plan.medium, mesh.cells, element.degree))
+    space = LocalSpace(mesh, estimate_coefficient(plan.medium, mesh.folded_cells, element.degree))
     artificial, dirichlet, neumann = (topology.boundary[kinds == kind] for kind in range(3))
     held = topology.boundary[kinds < 2]
     tables = space.shapes
