@@ -9,4 +9,4 @@ fine: {size: eps/6, degree: 3}
 basis: {oversampling: eps}
 study:
   basis.kind: [linear, oversampled, enriched]
-  parameters.eps: [0.1, 0.05, 0.025, 0.0125]
+  parameters.eps: [1/10, 1/15, 1/20, 1/30]

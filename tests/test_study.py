@@ -18,7 +18,7 @@ from msfem_dolfinx.output.study_curves import create_plots
 from msfem_dolfinx.output.study_table import create_table
 from msfem_dolfinx.workflows import study as workflow
 from msfem_dolfinx.workflows.study_cases import create_cases
-from msfem_dolfinx.workflows.study_schedule import MAX_BATCH, create_schedule
+from msfem_dolfinx.workflows.study_schedule import MAX_BATCH, create_schedule, describe_study
 
 ROD = {
     "parameters": {"a": 1, "f": 1},
@@ -212,6 +212,7 @@ def test_a_different_study_is_replaced_only_when_asked(tmp_path):
         {"study": {"source": [1, 5, 3]}},
         {"study": {"source": [1, 2]}},
         {"coarse": {"cells": 1}},
+        {"output": {"pictures": True}},
     ]
     for change in others:
         with pytest.raises(msfem.InputError, match="holds a different study"):
@@ -363,6 +364,13 @@ def test_curves_follow_one_key_and_fit_the_rate_of_each_degree(tmp_path):
 
 def results_of(row):
     return {key: row[key] for key in row if key not in ("fine.degree", "coarse.cells", "case")}
+
+
+def test_a_study_is_checked_case_by_case():
+    study = {"source": [1, 2], "fine.degree": [1, 2, 3]}
+    assert "cases 6, batches 3" in describe_study(load_config(ROD | {"study": study}))[0]
+    with pytest.raises(msfem.InputError, match=r"fine\.degree.*case 2 of the study"):
+        describe_study(load_config(ROD | {"study": {"fine.degree": [1, 9]}}))
 
 
 def test_every_case_of_the_bundled_studies_is_valid():

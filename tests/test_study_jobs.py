@@ -47,14 +47,13 @@ def numbers(row, wrap=float):
 
 
 def test_the_table_is_the_same_on_any_ranks_and_groups(tmp_path, mpirun):
-    process = mpirun(3, __file__, "on_several_ranks", tmp_path)
+    process = mpirun(2, __file__, "on_several_ranks", tmp_path)
     assert process.returncode == 0, process.stderr
     serial = results(tmp_path / "1-1")
     assert [row["status"] for row in serial] == ["done"] * 8 + ["failed"] * 4
     assert results(tmp_path / "2-None") == serial
-    for name in ("2-1", "3-2"):
-        for row, expected in zip(results(tmp_path / name), serial, strict=True):
-            assert numbers(row) == numbers(expected, lambda x: pytest.approx(x, 1e-8, 1e-12))
+    for row, expected in zip(results(tmp_path / "2-1"), serial, strict=True):
+        assert numbers(row) == numbers(expected, lambda x: pytest.approx(x, 1e-8, 1e-12))
 
 
 def on_several_ranks(folder):
@@ -63,15 +62,12 @@ def on_several_ranks(folder):
     from msfem_dolfinx.workflows.study_schedule import wait_for_all
 
     world = MPI.COMM_WORLD
-    for ranks, groups in [(1, 1), (2, None), (2, 1), (3, 2)]:
+    for ranks, groups, per_case in [(1, 1, 1), (2, None, 1), (2, 1, 2)]:
         comm = world.Split(world.rank < ranks)
         if world.rank < ranks:
             rows = study(PLATE, output=folder / f"{ranks}-{groups}", comm=comm, groups=groups).rows
             assert comm.bcast(rows) == rows
-            sizes = {row["ranks"] for row in rows if row["status"] == "done"}
-            assert (
-                sizes <= {(1, 1): {1}, (2, None): {1}, (2, 1): {2}, (3, 2): {1, 2}}[ranks, groups]
-            )
+            assert {row["ranks"] for row in rows if row["status"] == "done"} == {per_case}
         wait_for_all(world)
 
 

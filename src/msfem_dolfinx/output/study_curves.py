@@ -61,7 +61,9 @@ def create_plots(table: Table) -> list[Plot]:
     numeric = [key for key in varied if all(key in row.positions for row in rows)]
     numeric = [key for key in numeric if key != NAME]
     axes = sorted(numeric, key=lambda key: -len({row.positions[key] for row in rows}))
-    main = axes[0] if axes else NAME if NAME in varied else next(iter(varied), None)
+    main = (
+        axes[0] if axes else NAME if NAME in varied and table.is_named else next(iter(varied), None)
+    )
     if main is None:
         return []
     groups = {key: _groups(table, rows, varied, key) for key in axes or [main]}
@@ -107,7 +109,9 @@ def _groups(
             named[f"{name} ({group[0].folder})" if name in named else name] = group
         return named
 
-    others = [key for key in varied if key != axis and (key != NAME or axis in table.listed)]
+    if table.is_named and axis in (*table.listed, NAME):
+        return by([key for key in varied if key != axis and key in (*table.listed, NAME)])
+    others = [key for key in varied if key not in (axis, NAME)]
     groups = by(others)
     if len(groups) < len(rows) or axis in table.listed:
         return groups

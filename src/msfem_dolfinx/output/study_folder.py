@@ -19,7 +19,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-from msfem_dolfinx.config import Config
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.offline.memo import Memo
 from msfem_dolfinx.output.checkpoint import CHECKPOINT, remove_checkpoint, resumable
@@ -78,10 +77,8 @@ class StudyFolder:
                 draft.mkdir()
         mark = {"study_case": {"number": case.number, "identity": self.identities[case.number]}}
         if isinstance(result, Outcome):
-            config = case.config()
             summary = result.summary | mark
-            summary["config"] = summary["config"] | {"output": _wanted_output(config)}
-            target = replace(writer, path=draft, command=command(config))
+            target = replace(writer, path=draft, command=command(case.config()))
             write_outcome(replace(result, summary=summary), target, Progress())
         else:
             summary = _failure(result) | mark
@@ -175,14 +172,6 @@ def _readable_summary(folder: Path) -> dict[str, Any] | None:
         return read_summary(folder / SUMMARY)
     except OSError:
         return None
-
-
-def _wanted_output(config: Config) -> dict[str, Any]:
-    """Fields and pictures solve a case's local problems again, so a study waits to be asked."""
-    return {
-        key: value and key in config.output.model_fields_set
-        for key, value in config.output.resolved().items()
-    }
 
 
 def _failure(error: Exception) -> dict[str, Any]:

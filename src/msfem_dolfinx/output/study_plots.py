@@ -17,17 +17,17 @@ _DPI = 130
 _MAX_LEGEND = 12
 _MAX_TICKS = 10
 _MAX_WORDS = 30
-_LOG_SPAN = 4.0
+_LOG_SPAN = 2.5
 _MARKERS = "osD^v"
 
 
 def draw_png(plot: Plot) -> bytes:
     # Users' text is no TeX, and a character that the font lacks is no reason for a warning.
-    with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False}):
-        with warnings.catch_warnings(), io.BytesIO() as file:
-            warnings.filterwarnings("ignore", "Glyph .* missing from")
-            draw(plot).savefig(file, format="png", dpi=_DPI)
-            return file.getvalue()
+    plain_text = matplotlib.rc_context({"text.parse_math": False, "text.usetex": False})
+    with plain_text, warnings.catch_warnings(), io.BytesIO() as file:
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        draw(plot).savefig(file, format="png", dpi=_DPI)
+        return file.getvalue()
 
 
 def title(plot: Plot) -> str:
@@ -42,6 +42,8 @@ def draw(plot: Plot) -> Figure:
     _set_y_axis(axes, plot)
     with_slopes = plot.subject is None and axes.get_xscale() == axes.get_yscale() == "log"
     for index, curve in enumerate(plot.curves):
+        if np.isnan(curve.upper).all():
+            continue
         slope = curve.slope() if with_slopes else None
         words = [curve.label, "" if slope is None else f"slope {slope:.2f}"]
         _draw_curve(axes, plot, curve, index, ": ".join(filter(None, words)))

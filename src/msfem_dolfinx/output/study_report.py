@@ -17,6 +17,7 @@ import yaml
 from msfem_dolfinx.output import report
 from msfem_dolfinx.output.study_curves import label
 from msfem_dolfinx.output.study_table import DONE, FAILED, NOT_CONVERGED, Row, Table
+from msfem_dolfinx.workflows.study_cases import NAME
 
 _MAX_LINES = 40
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -44,7 +45,7 @@ table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabu
 th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #e2e6ec; }
 th { border-bottom: 2px solid #9aa4b2; vertical-align: bottom; }
 td { white-space: nowrap; }
-td.setting { background: #f3f6fa; }
+td.setting { background: #f3f6fa; white-space: normal; }
 tr.failed td { background: #fde8e8; }
 tr.not-converged td { background: #fff4d6; }
 dt { font-weight: 600; }
@@ -61,7 +62,8 @@ def headline(table: Table) -> str:
 
 def format_study(table: Table) -> str:
     """The headline, and the first cases in aligned columns."""
-    rows = [_settings(row, 24) | _answers(table, row) for row in table.rows[:_MAX_LINES]]
+    keys = [key for key in table.keys if not table.is_named or key in (*table.listed, NAME)]
+    rows = [_settings(row, keys, 24) | _answers(table, row) for row in table.rows[:_MAX_LINES]]
     lines = [list(rows[0]), *(list(row.values()) for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     text = ["  ".join(map(str.rjust, line, widths)) for line in lines]
@@ -88,7 +90,9 @@ def format_html(
     body += [_tag("h2", "Cases"), _tag("p", _ROUNDING), _tag("div", _table(table), kind="scroll")]
     if remarks := _remarks(table.rows):
         body += [_tag("h2", "Failures and warnings"), _tag("dl", *remarks)]
-    given = yaml.safe_dump(config, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    given = yaml.safe_dump(
+        config, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120
+    )
     body += [_tag("h2", "Configuration"), _tag("pre", given)]
     body += [_tag("p", ", ".join(f"{package} {version}" for package, version in versions.items()))]
     head = [
@@ -105,7 +109,7 @@ def format_html(
 def _table(table: Table) -> Element:
     lines, names = [], []
     for row in table.rows:
-        settings, results = _settings(row, 60), _answers(table, row) | _cost(row)
+        settings, results = _settings(row, table.keys, 60), _answers(table, row) | _cost(row)
         names = [*settings, *results]
         cells = [_tag("td", text, kind="setting") for text in settings.values()]
         cells += [_tag("td", text) for text in results.values()]
@@ -126,8 +130,8 @@ def _remarks(rows: Sequence[Row]) -> list[Element]:
     ]
 
 
-def _settings(row: Row, limit: int) -> dict[str, str]:
-    return {"case": str(row.number)} | {key: label(v, limit) for key, v in row.settings.items()}
+def _settings(row: Row, keys: Sequence[str], limit: int) -> dict[str, str]:
+    return {"case": str(row.number)} | {key: label(row.settings[key], limit) for key in keys}
 
 
 def _answers(table: Table, row: Row) -> dict[str, str]:
@@ -143,6 +147,8 @@ def _answers(table: Table, row: Row) -> dict[str, str]:
     for name in table.intervals:
         ends = {end: results.get(f"{name}.{end}") for end in ("lower", "upper")}
         answers[name] = report.interval(ends) if f"{name}.lower" in results else ""
+    if results.get("guarantee") == "none":
+        answers |= {name: f"est. {text}" for name, text in list(answers.items())[1:] if text}
     return answers | {"guarantee": results.get("guarantee", ""), "status": row.status}
 
 

@@ -11,7 +11,7 @@ import yaml
 
 from msfem_dolfinx.config.section import plain
 from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.workflows.study_cases import Case
+from msfem_dolfinx.workflows.study_cases import NAME, Case
 
 DONE, NOT_CONVERGED, FAILED = "done", "not converged", "failed"
 _BAD_INPUT = "bad_input"
@@ -86,6 +86,11 @@ class Table:
     rows: list[Row]
 
     @cached_property
+    def is_named(self) -> bool:
+        """Whether every explicit case has a name, which can then stand for all that it sets."""
+        return all(row.settings.get(NAME) is not None for row in self.rows)
+
+    @cached_property
     def columns(self) -> list[str]:
         """Of the results."""
         found = dict.fromkeys([*_ALWAYS, *(key for row in self.rows for key in row.results)])
@@ -129,15 +134,18 @@ def create_table(cases: Sequence[Case], results: Mapping[int, dict[str, Any]]) -
 def _row(case: Case, keys: Sequence[str], results: dict[str, Any]) -> Row:
     given = {setting.key: plain(setting.value) for setting in case.settings}
     try:
-        resolved = case.config().resolved()
+        config = case.config()
+        raw, resolved = plain(config.raw), config.resolved()
     except InputError:
-        resolved = {}
+        raw, resolved = plain(case.base.raw), {}
     settings, positions = {}, {}
     for key in keys:
         value = _look_up(resolved, key)
-        settings[key] = _cell(given.get(key, value))
+        written = given.get(key, _look_up(raw, key))
+        is_default = key not in given and written is None and not isinstance(value, dict)
+        settings[key] = _cell(value if is_default else written)
         # A key that the case ignores, as `linear` does `basis.modes`, is still where it was put.
-        value = given.get(key) if value is None else value
+        value = written if value is None else value
         if isinstance(value, list) and value and value == value[:1] * len(value):
             value = value[0]
         if isinstance(value, int | float) and not isinstance(value, bool):

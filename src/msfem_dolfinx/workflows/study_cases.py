@@ -48,6 +48,10 @@ class Case:
                 raise origin.error(setting.place, str(error)) from None
             lines = {k: line for k, line in lines.items() if not k.startswith(f"{setting.key}.")}
             lines[setting.key] = origin.lines.get(setting.place)
+        if isinstance(output := raw.get("output") or {}, Mapping):
+            # Fields and pictures solve the local problems again, so a study waits to be asked.
+            unasked = [key for key in ("fields", "pictures") if output.get(key) is None]
+            raw["output"] = {**output, **dict.fromkeys(unasked, False)}
         return Config.from_raw(raw, Origin(origin.name, lines))
 
 

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+from msfem_dolfinx.config import Config
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.parallel import Partition
-from msfem_dolfinx.workflows.study_cases import Case
+from msfem_dolfinx.workflows.study_cases import Case, create_cases
 from msfem_dolfinx.workflows.study_identity import Identities
 
 MAX_BATCH = 32
@@ -52,6 +53,18 @@ def create_schedule(cases: Sequence[Case]) -> Schedule:
     if not any(identities.values()):
         cases[0].config()
     return Schedule(identities, [batch for family in families.values() for batch in _split(family)])
+
+
+def describe_study(config: Config) -> list[str]:
+    """Lines for `msfem check`. Not collective. Raises `InputError` for any invalid case."""
+    cases = create_cases(config)
+    for case in cases:
+        try:
+            case.config()
+        except InputError as error:
+            raise InputError(f"{error} (case {case.number} of the study)") from None
+    batches = len(create_schedule(cases).batches)
+    return [f"study: cases {len(cases)}, batches {batches}; the other lines are of the base config"]
 
 
 def _split(family: list[int]) -> list[list[int]]:
