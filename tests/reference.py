@@ -125,7 +125,8 @@ class Reference:
     def gradient(self):
         """(points, d) values of grad u."""
         table = self.space.element.basix_element.tabulate(1, self._rule)[1:, :, :, 0]
-        slopes = np.einsum("aqn,cn->cqa", table, self.u[self.space.dofmap.list])
+        nodal = self._shifted[self.space.dofmap.list]
+        slopes = np.einsum("aqn,cn->cqa", table, nodal - nodal[:, :1])
         return (slopes / self._sizes[:, None]).reshape(-1, self.dim)
 
     @cached_property
@@ -140,6 +141,11 @@ class Reference:
     @property
     def potential_energy(self):
         return self.energy_norm**2 / 2 - self._load @ self.u
+
+    @property
+    def rounding(self):
+        """The energy norm of an error of a few units in the last place of every nodal value."""
+        return 8 * np.finfo(float).eps * np.abs(self.u).max() * np.sqrt(self._matrix.trace())
 
     def norm(self, gradient):
         return np.sqrt(np.einsum("p,pa,pab,pb->", self.weights, gradient, self.tensors, gradient))
@@ -159,7 +165,11 @@ class Reference:
 
     def flux(self, part):
         """The integral of (A grad u) . n over a Dirichlet part that touches no other."""
-        return (self._matrix @ self.u - self._load)[self._dofs(self.parts[part])].sum()
+        return -self._residual(self._shifted)[self._dofs(self.parts[part])].sum()
+
+    def flux_rounding(self, part):
+        """What `rounding` can do to that flux."""
+        return self.rounding * np.sqrt(self._matrix.diagonal()[self._dofs(self.parts[part])].sum())
 
     @cached_property
     def accuracy(self):
@@ -188,7 +198,7 @@ class Reference:
         extra = np.zeros(len(balance))
         solution = _constrained(
             system,
-            np.append(drive, balance),
+            lambda unknowns: np.append(drive, balance) - system @ unknowns,
             np.append(given, extra),
             np.append(fixed, extra.astype(bool)),
             scales,
@@ -210,10 +220,19 @@ class Reference:
         for facets, datum in self._data("dirichlet"):
             dofs = self._dofs(facets)
             given[dofs], fixed[dofs] = self._nodal(datum).x.array[dofs], True
-        offset = given[fixed].mean()  # a large one would drown the solution in rounding
+        offset = given[fixed][0]  # a large one would drown the solution in rounding
         scales = self._matrix.diagonal() ** -0.5
-        shifted = _constrained(self._matrix, self._load, given - offset, fixed, scales, True)
-        self.u = shifted + offset
+        self._shifted = _constrained(
+            self._matrix, self._residual, given - offset, fixed, scales, definite=True
+        )
+        self.u = self._shifted + offset
+
+    def _residual(self, u):
+        """Taken from differences, so that rounding does not tie good conductors to zero."""
+        entries = self._matrix.tocoo()
+        return self._load - np.bincount(
+            entries.row, entries.data * (u[entries.col] - u[entries.row])
+        )
 
     def _data(self, kind):
         chosen = [(name, c[kind]) for name, c in self.conditions.items() if kind in c]
@@ -310,15 +329,15 @@ def _tensors(coefficient, points):
     return values if values.ndim == 3 else values.reshape(len(points), -1, 1) * identity
 
 
-def _constrained(matrix, load, given, fixed, scales, definite=False):
+def _constrained(matrix, residual, given, fixed, scales, definite=False):
     free, solution = ~fixed, np.where(fixed, given, 0)
     if not free.any():
         return solution
     scaling = scipy.sparse.diags(scales[free])
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0} if definite else {}
     factors = splu((scaling @ matrix[free][:, free] @ scaling).tocsc(), **options)
-    for _ in range(2):
-        solution[free] += scaling @ factors.solve(scaling @ (load - matrix @ solution)[free])
+    for _ in range(4):
+        solution[free] += scaling @ factors.solve(scaling @ residual(solution)[free])
     return solution
 
 

@@ -28,4 +28,8 @@ def entry_intervals(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, n
     """Entry-wise bounds on any symmetric matrix that lies between two in the Loewner order."""
     spread = np.sqrt(np.abs(np.diag(upper - lower)))
     middle, radius = (upper + lower) / 2, np.outer(spread, spread) / 2
-    return middle - radius, middle + radius
+    below, above = middle - radius, middle + radius
+    # The diagonal needs no detour, which would cost a small lower bound its digits.
+    np.fill_diagonal(below, np.diag(lower))
+    np.fill_diagonal(above, np.diag(upper))
+    return below, above

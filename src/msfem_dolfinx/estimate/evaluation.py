@@ -10,7 +10,7 @@ import numpy as np
 
 from msfem_dolfinx.estimate.bound import Bound, upper_bound
 from msfem_dolfinx.estimate.eet import ElementEquilibration
-from msfem_dolfinx.estimate.guarantee import Guarantee, guarantees
+from msfem_dolfinx.estimate.guarantee import Guarantee, consistency, continuity, guarantees
 from msfem_dolfinx.estimate.lower import lower_bound
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution, each_load
@@ -58,13 +58,15 @@ def evaluate(stage: OfflineStage, options: SolverOptions, judge: Judge) -> Evalu
     rule = ElementEquilibration(stage) if plan.eet else None
     with CoarseModel(stage.comm, stage.records, options, not plan.dirichlet, rule) as model:
         solution = model.solve(each_load(stage.records))
-        bound = upper_bound(model, solution)
+        bound, lower = upper_bound(model, solution), lower_bound(model, solution)
+        continuous = continuity(stage)
+        cases = zip(guarantees(model, solution, bound), lower, bound.error, strict=True)
         return Evaluation(
             stage,
             solution,
             bound,
-            lower_bound(model, solution),
-            guarantees(model, solution, bound),
+            lower,
+            [found & continuous & consistency(below, above) for found, below, above in cases],
             judge(stage, model, solution, bound),
             model.primal.size,
             model.warnings,

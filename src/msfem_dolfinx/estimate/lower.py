@@ -1,4 +1,4 @@
-"""The lower bound: (F(w) - B(u_H, w)) / |||w||| for a conforming w that is zero on Dirichlet parts."""
+"""The lower bound (F(w) - B(u_H, w)) / |||w|||, for a conforming w without Dirichlet data."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from msfem_dolfinx.online.fields import Field, centred, combine, coordinates, do
 from msfem_dolfinx.online.layout import DofLayout
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total
+
+_VALUE_ROUNDING = 64 * np.finfo(np.float64).eps
 
 
 def lower_bound(
@@ -21,6 +23,7 @@ def lower_bound(
     """
     reduced, weights = model.reduced, solution.weights
     family, unloaded = reduced.enriched, np.zeros_like(weights)
+    blur, doubt = _value_rounding(model, solution)
     if reduced.basis is not None:
         step = model.richest.solve(weights)
         test = combine(family, step, weights) - solution.conforming
@@ -31,7 +34,8 @@ def lower_bound(
         else:
             step = model.richest.solve(weights) - solution.coefficients
         test = combine(family, step, unloaded)
-        allowance = noise(family, step, unloaded)
+        # This w is no difference of large values, so it vanishes exactly where it must.
+        allowance, doubt = noise(family, step, unloaded), np.zeros_like(doubt)
 
     residual, energy = _residual(solution, test), test.squares()
     bubbles = np.zeros_like(energy)
@@ -42,10 +46,24 @@ def lower_bound(
         bubbles = dot(of_solution, of_solution)
         residual, energy = residual + dot(of_solution, of_test), energy - dot(of_test, of_test)
     rest = np.zeros_like(energy) if remainder is None else remainder.loads**2
-    parts = [residual, energy + allowance, bubbles, solution.noise, rest]
-    residual, energy, bubbles, rounding, rest = total(model.comm, np.sum(parts, axis=1))
+    parts = [residual, doubt, energy + allowance, bubbles, solution.noise + blur**2, rest]
+    residual, doubt, energy, bubbles, rounding, rest = total(model.comm, np.sum(parts, axis=1))
+    residual = np.maximum(np.abs(residual) - doubt, 0)
     share = np.divide(residual**2, energy, out=np.zeros_like(energy), where=energy > 0)
     return np.maximum(np.sqrt(bubbles + share) - np.sqrt(rounding) - np.sqrt(rest), 0)
+
+
+def _value_rounding(model: CoarseModel, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """(elements, k) the energy norm and the residual of a change in the last digits of u_H.
+
+    They matter where u_H has an offset far above its variation, as pressures do.
+    """
+    family = model.primal.family
+    values = np.abs(family.constant[:, :, None] * solution.coefficients).max(axis=1, initial=0)
+    norms = dot(family.constant[:, :, None], np.linalg.norm(family.modes, axis=1)[:, :, None])
+    work = family.constant[:, None, :] @ np.abs(transposed(family.work) @ solution.weights)
+    digits = _VALUE_ROUNDING * values
+    return digits * norms, digits * (work[:, 0] + norms * np.sqrt(solution.potential.squares()))
 
 
 def _residual(solution: Solution, test: Field) -> np.ndarray:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from msfem_dolfinx.offline import sampling
 from msfem_dolfinx.offline.balance import flux_layout
 from msfem_dolfinx.offline.data_terms import sample_data
 from msfem_dolfinx.offline.dirichlet import Lifting, dirichlet_entities, lift
 from msfem_dolfinx.offline.loads import evaluate, has_degree
 from msfem_dolfinx.offline.local import LocalProblem
 from msfem_dolfinx.offline.records import DataBounds
+
+_ROUNDING = 64 * np.finfo(np.float64).eps
 
 
 def bound_data(problem: LocalProblem) -> tuple[DataBounds, np.ndarray]:
@@ -35,8 +38,11 @@ def bound_data(problem: LocalProblem) -> tuple[DataBounds, np.ndarray]:
         degrees = (element.degree + 2, element.degree + (5 if element.dim == 2 else 4))
         lifting = _lift_mismatch(problem, degrees)
         missed = ~polynomial(element.degree)
-        lifting = Lifting(lifting.gram * np.outer(missed, missed), lifting.doubt * missed)
-        exact &= polynomial(degrees[1])
+        sampled = ~polynomial(degrees[1])
+        unseen = _unseen(problem, degrees[1]) if sampled.any() else 0
+        unsure = np.maximum(lifting.doubt + unseen, 0)
+        lifting = Lifting(lifting.gram * np.outer(missed, missed), unsure * sampled)
+        exact &= ~sampled
         work, doubt[2] = _mismatch_work(problem)
     low, high = coefficient.eigenvalue_range
     bounds = DataBounds(
@@ -53,21 +59,50 @@ def bound_data(problem: LocalProblem) -> tuple[DataBounds, np.ndarray]:
 
 
 def _lift_mismatch(problem: LocalProblem, degrees: tuple[int, int]) -> Lifting:
-    element, space, nodal = problem.element, problem.space, problem.dirichlet[1]
+    element, space, (is_given, nodal) = problem.element, problem.space, problem.dirichlet
 
     def mismatch(part: str, numbers: np.ndarray, points: np.ndarray) -> np.ndarray:
         images = space.mesh.cells[numbers].map(points).reshape(-1, element.dim)
         given = np.column_stack(
             [evaluate(load.dirichlet.get(part), images) for load in problem.loads]
         )
-        interpolant = element.cell.shape_values(space.degree, points) @ nodal[space.dofmap[numbers]]
-        return given.reshape(interpolant.shape) - interpolant
+        nodes = space.dofmap[numbers]
+        # Relative to one of each cell's values, so that a constant leaves no rounding error.
+        offsets = nodal[nodes[range(len(nodes)), is_given[nodes, 0].argmax(axis=1)], None]
+        values = is_given[nodes] * (nodal[nodes] - offsets)
+        interpolant = element.cell.shape_values(space.degree, points) @ values
+        return given.reshape(interpolant.shape) - offsets - interpolant
 
     entities = dirichlet_entities(problem.plan, element)
     largest = space.coefficient.eigenvalue_range[1]
     return lift(
         element.grid, space.mesh.cells, largest, entities, mismatch, degrees, len(problem.loads)
     )
+
+
+def _unseen(problem: LocalProblem, degree: int) -> np.ndarray:
+    """(loads,) about the energy of what lies between the nodes at which the lifting samples u_D.
+
+    Checked quadrature finds narrow features that the lifting's two degrees both step over.
+    The energy of the data's last digits is taken off, or a large offset would look rough.
+    """
+    element, space = problem.element, problem.space
+    cell, order = element.cell.side_cell, (degree + 1) // 2
+    points, weights = sampling.rule(cell, order)
+    energy = np.zeros(len(problem.loads))
+    for side in problem.plan.sides(element, "dirichlet"):
+        numbers = element.grid.side_facets(side)
+        facets = space.mesh.facets(numbers)
+        data = [load.dirichlet.get(str(element.side_parts[side])) for load in problem.loads]
+        nodes = facets.map(cell.nodes(degree)).reshape(-1, element.dim)
+        nodal = np.column_stack([evaluate(datum, nodes) for datum in data])
+        seen = cell.shape_values(degree, points) @ nodal.reshape(len(facets), -1, len(data))
+        given = sample_data(data, facets, order)
+        rounding = (_ROUNDING * np.abs(seen).max(axis=1)) ** 2
+        squares = weights @ (given.values - seen) ** 2 + given.tails - rounding
+        largest = space.coefficient.eigenvalue_range[1][space.topology.facet_cells(numbers)[0]]
+        energy += largest * facets.measures * degree**2 / facets.diameters @ squares
+    return energy
 
 
 def _mismatch_work(problem: LocalProblem) -> tuple[np.ndarray, np.ndarray]:

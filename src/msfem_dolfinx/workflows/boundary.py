@@ -15,13 +15,14 @@ from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
 from msfem_dolfinx.offline.loads import Datum, Load, describe_point, evaluate
 from msfem_dolfinx.parallel import together
 
-_JUMP = 1e-6
+_JUMP = 1e-6  # of the range of the data
+_ROUNDING = 1e-14  # of their values
 
 type Probe = tuple[Sequence[str], np.ndarray]
 """Dirichlet parts, and (n, d) points that lie on all of them."""
 
-type _Worst = tuple[float, tuple[float, str]]
-"""The size of the data, and the largest jump with its description."""
+type _Worst = tuple[float, float, tuple[float, str]]
+"""The least and greatest of the data, and the largest jump with its description."""
 
 
 def create_load(
@@ -88,23 +89,27 @@ def dirichlet_jumps(
         found = [_worst(probes() if v else (), load) for v, load in zip(varied, loads, strict=True)]
 
     def larger(ours: list[_Worst], theirs: list[_Worst]) -> list[_Worst]:
-        return [(max(a[0], b[0]), max(a[1], b[1])) for a, b in zip(ours, theirs, strict=True)]
+        pairs = zip(ours, theirs, strict=True)
+        return [(min(a[0], b[0]), max(a[1], b[1]), max(a[2], b[2])) for a, b in pairs]
 
     found = comm.allreduce(found, op=larger)
-    return [words if jump > _JUMP * size else None for size, (jump, words) in found]
+    return [
+        words if jump and jump > _JUMP * (most - least) + _ROUNDING * max(most, -least) else None
+        for least, most, (jump, words) in found
+    ]
 
 
 def _worst(probes: Iterable[Probe], load: Load) -> _Worst:
-    size, worst = 0.0, (0.0, "")
+    least, most, worst = np.inf, -np.inf, (0.0, "")
     for parts, points in probes:
         values = np.array([evaluate(load.dirichlet[part], points) for part in parts])
-        size = max(size, np.abs(values).max())
+        least, most = min(least, values.min()), max(most, values.max())
         at = np.ptp(values, axis=0).argmax()
         low, high = values[:, at].argmin(), values[:, at].argmax()
         if (jump := values[high, at] - values[low, at]) > worst[0]:
-            sides = (f"{values[side, at]:g} on {parts[side]}" for side in (low, high))
+            sides = (f"{values[side, at]:.12g} on {parts[side]}" for side in (low, high))
             worst = jump, f"from {' to '.join(sides)} at {describe_point(points[at])}"
-    return size, worst
+    return least, most, worst
 
 
 def jump_cause(jump: str) -> str:

@@ -38,6 +38,8 @@ def _describe(problem: Problem, ranks: int) -> list[str]:
         basis = f"{plan.basis.kind}, on {cells} cells of degree {choice.degree} per element"
     seconds = _trial_seconds(problem, element) * len(mesh) / min(ranks, len(mesh))
     megabytes = working_bytes(element, plan.modes) / 1e6
+    on_ranks = f"on {ranks} rank{'s' * (ranks > 1)}"
+    adaptive = problem.config.adapt is not None
     return [
         *plan.medium.description,
         f"domain: {box} in {', '.join(plan.medium.axes)}",
@@ -46,13 +48,9 @@ def _describe(problem: Problem, ranks: int) -> list[str]:
         f"coarse mesh: {len(mesh)} elements ({mesh.cell.name})",
         f"fine grid: about {len(mesh) * element.grid.cell_count} cells of degree {element.degree}",
         f"basis: {basis}",
-        f"cost: roughly {seconds:.2g} s offline on {ranks} rank{'s' * (ranks > 1)}, less where elements "
-        f"repeat, and {megabytes:.0f} MB of working memory per rank",
-        *(
-            ["adaptivity starts from this, and may take many times as long"]
-            if problem.config.adapt
-            else []
-        ),
+        f"cost: roughly {seconds:.2g} s offline {on_ranks}, less where elements repeat, "
+        f"and {megabytes:.0f} MB of working memory per rank",
+        *["adaptivity starts from this, and may take many times as long"] * adaptive,
         *(f"warning: {text}" for text in plan.medium.warnings),
         *(f"warning: {q.warning}" for q in problem.quantities if q.warning),
     ]

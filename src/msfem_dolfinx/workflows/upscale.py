@@ -26,12 +26,13 @@ from msfem_dolfinx.workflows.boundary import require_anchor
 from msfem_dolfinx.workflows.fields import create_outcome
 from msfem_dolfinx.workflows.job import Job, Solved
 from msfem_dolfinx.workflows.result import Outcome
+from msfem_dolfinx.workflows.start import starting_config
 from msfem_dolfinx.workflows.summary import evaluation_summary, versions
 
 
 @dataclass(frozen=True)
 class _Experiment:
-    """Loads that share an offline stage, one per axis in `driven`, each of unit mean gradient or flux."""
+    """Loads that share an offline stage: a unit mean gradient or flux along each `driven` axis."""
 
     domain: Domain
     conditions: str
@@ -98,8 +99,10 @@ def upscale(
 ) -> Outcome:
     """Collective. The summary's other keys, and the fields, are those of the first load."""
     job, conditions = Job(config, comm, progress, memo), config.upscale.conditions
-    _refuse_unsupported(config)
-    domain = create_domain(config, comm, periodic=conditions == "periodic")
+    tolerance = config.upscale.tolerance or (config.adapt and config.adapt.tolerance)
+    start = starting_config(config, tolerance is not None)
+    _refuse_unsupported(start)
+    domain = create_domain(start, comm, periodic=conditions == "periodic")
     for line in domain.medium.description:
         progress.note(line)
     wanted = _directions(config, domain.medium.axes)
@@ -108,7 +111,6 @@ def upscale(
         a for a in range(domain.medium.dim) if conditions == "flux" and a not in wanted
     ]
     groups = [([axis], [axis]) for axis in wanted] if conditions == "fixed" else [(driven, wanted)]
-    tolerance = config.upscale.tolerance or (config.adapt and config.adapt.tolerance)
 
     runs: list[Solved] = []
     for group in groups:
@@ -118,7 +120,7 @@ def upscale(
         if dirichlet:
             require_anchor(config, domain.mesh, dirichlet)
         runs.append(
-            job.solve(create_plan(config, domain, dirichlet), loads, experiment.judge, tolerance)
+            job.solve(create_plan(start, domain, dirichlet), loads, experiment.judge, tolerance)
         )
 
     first = runs[0].evaluation
