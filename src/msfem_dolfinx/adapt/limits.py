@@ -38,13 +38,14 @@ def working_bytes(element: Element, modes: int) -> float:
 def memory_shortfall(comm: MPI.Intracomm, limit: int | None, growth: float) -> str | None:
     """Why the next step, needing `growth` more bytes on this rank, would not fit. Collective."""
     needed = comm.allreduce(max(peak_memory_bytes(), _resident_bytes() + growth))
+    source = "available" if limit is None else "of adapt.max_memory_bytes"
     if limit is None:
         nodes = len(set(comm.allgather(MPI.Get_processor_name())))
         limit = int(0.8 * nodes * comm.allreduce(_node_bytes(), op=MPI.MIN))
     if needed <= limit:
         return None
     return (
-        f"the next step would take about {needed / 1e9:.2f} GB of the {limit / 1e9:.2f} GB allowed"
+        f"going on would take about {needed / 1e9:.3g} GB, over the {limit / 1e9:.3g} GB {source}"
     )
 
 

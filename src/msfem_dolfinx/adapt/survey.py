@@ -1,0 +1,77 @@
+"""One iteration's indicators, gathered so that all ranks choose the same step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from msfem_dolfinx.adapt.ladder import Parameters
+from msfem_dolfinx.adapt.marking import united
+from msfem_dolfinx.estimate.evaluation import Evaluation
+from msfem_dolfinx.estimate.indicators import Indicators
+from msfem_dolfinx.mesh.coarse import Key
+
+_AIM = 0.95
+
+
+@dataclass(frozen=True)
+class Errors:
+    """(n,) volumes and squared indicators of all elements, or of all roots."""
+
+    keys: Sequence[Key]
+    volumes: np.ndarray
+    macro: np.ndarray
+    over: np.ndarray
+    micro: np.ndarray
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Equal on all ranks, apart from `evaluation`.
+
+    Attributes:
+        roots, depths: Of each element.
+        norms: Global errors: "macro", "over", "micro", and the enriched space's own, "floor".
+        allowed: The global error that would meet the tolerance.
+    """
+
+    evaluation: Evaluation
+    parameters: Parameters
+    elements: Errors
+    roots: Sequence[Key]
+    depths: np.ndarray
+    norms: dict[str, float]
+    allowed: float
+
+    def target(self, source: str) -> float:
+        """A third of what is allowed, or all that the other sources leave of it."""
+        others = sum(norm**2 for name, norm in self.norms.items() if name != source)
+        return max(self.allowed / 3, max((_AIM * self.allowed) ** 2 - others, 0) ** 0.5)
+
+    def by_root(self) -> Errors:
+        numbers = {root: number for number, root in enumerate(self.parameters.roots)}
+        at, own = [numbers[root] for root in self.roots], self.elements
+        sums = (np.bincount(at, part) for part in (own.volumes, own.macro, own.over, own.micro))
+        return Errors(list(numbers), *sums)
+
+
+def create_survey(
+    evaluation: Evaluation, parameters: Parameters, found: Indicators, tolerance: float
+) -> Survey:
+    """Collective."""
+    stage, verdict = evaluation.stage, evaluation.verdict
+    places = [(e.key, e.root, e.depth, abs(np.linalg.det(e.frame.axes))) for e in stage.elements]
+    keys, roots, depths, volumes = zip(*united(stage.comm, places), strict=True)
+    parts = {
+        name: np.concatenate(stage.comm.allgather(getattr(found, name)))
+        for name in ("macro", "over", "micro")
+    }
+    norms = {name: float(np.sqrt(part.sum())) for name, part in parts.items()}
+    norms["floor"] = found.enriched.verdict.measure
+    # A measure above 1 says that the solution is too small, not that the error is that large.
+    share = (tolerance / max(min(verdict.measure, 1), tolerance)) ** (1 / verdict.power)
+    allowed = share * float(np.linalg.norm(list(norms.values())))
+    errors = Errors(keys, np.array(volumes), **parts)
+    return Survey(evaluation, parameters, errors, roots, np.array(depths), norms, allowed)
