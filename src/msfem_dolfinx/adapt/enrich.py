@@ -83,7 +83,7 @@ class Enrich:
 
     def _improved(self, evaluation: Evaluation, enriched: set[Key], steps: dict[Key, int]) -> Step:
         stage, plan = evaluation.stage, evaluation.stage.plan
-        if plan.medium.period is not None:
+        if _repeats(plan):
             # Elements that stay alike are solved once, which is cheaper than improving only some.
             roots = set(united(stage.comm, (element.root for element in stage.elements)))
             enriched = roots if len(enriched) > _MOST * len(roots) else enriched
@@ -153,6 +153,13 @@ def _better(resolution: Resolution, dim: int, degrees: int) -> Resolution:
     if resolution.degree < MAX_DEGREE[dim]:
         return Resolution(resolution.level, min(resolution.degree + degrees, MAX_DEGREE[dim]))
     return Resolution(resolution.level + 1, resolution.degree)
+
+
+def _repeats(plan: Plan) -> bool:
+    if plan.medium.period is None:
+        return False
+    periods = np.abs(plan.mesh.element(0).root_frame.axes).sum(axis=1) / plan.medium.period
+    return bool(np.allclose(periods, np.round(periods)))
 
 
 def _saturated(plan: Plan, element: Element) -> bool:

@@ -89,7 +89,7 @@ class LocalProblem:
     def space(self) -> LocalSpace:
         mesh = self.element.fine_mesh()
         coefficient = sample_coefficient(self.plan.medium, mesh.cells, self.element.degree)
-        return LocalSpace(mesh, coefficient, self.plan.plain)
+        return LocalSpace(mesh, coefficient, self.plan.is_plain(self.element))
 
     @cached_property
     def data(self) -> DataTerms:

@@ -110,6 +110,10 @@ class Plan:
         """The sides on which the enriched space prescribes a trace."""
         return sorted(self.sides(element, "interior") + self.sides(element, "dirichlet"))
 
+    def is_plain(self, element: Element) -> bool:
+        """Where speed counts, high degrees use reference tensors: those are several times faster."""
+        return self.plain and (element.degree <= 2 or not self.rounding_budget)
+
     def face_modes(self, element: Element) -> int:
         return self.modes + self.added_modes.get(element.root, 0)
 

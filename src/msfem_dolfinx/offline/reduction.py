@@ -53,7 +53,6 @@ def reduce_element(
         supply=supply,
         closed=np.array(float(problem.closed)),
         data=data,
-        probe=_probe(problem) if plan.probe else None,
         gap=_gap(gap_products(), problem.enriched.constant) if plan.split else None,
         moments=face_moments(problem) if plan.eet else None,
         **families,
@@ -125,7 +124,8 @@ def _split(factor: np.ndarray, constant: np.ndarray) -> Quadratic:
     return Quadratic(modes, loads)
 
 
-def _probe(problem: LocalProblem) -> Quadratic:
+def probe_element(problem: LocalProblem) -> Quadratic:
+    """`Reduced.probe`, which can be added without reducing the element again."""
     plan, element, fields = problem.plan, problem.element, problem.enriched
     mesh, degree = problem.space.mesh, element.degree + 1
     space = LocalSpace(mesh, sample_coefficient(plan.medium, mesh.cells, degree))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from mpi4py import MPI
@@ -23,7 +24,7 @@ from msfem_dolfinx.offline.modes import Modes, Proposal
 from msfem_dolfinx.offline.plan import BasisChoice, Plan
 from msfem_dolfinx.offline.proposals import Required
 from msfem_dolfinx.offline.records import Record, stack
-from msfem_dolfinx.offline.reduction import reduce_element
+from msfem_dolfinx.offline.reduction import probe_element, reduce_element
 from msfem_dolfinx.offline.trials import trial_functions
 from msfem_dolfinx.parallel import Partition, together
 from msfem_dolfinx.progress import Progress
@@ -54,8 +55,7 @@ class OfflineStage:
         self.memo.begin_pass()
         with together(comm):
             self.elements = [plan.mesh.element(i) for i in self.partition.owned(comm.rank)]
-        if plan.plain:
-            compile_forms(comm, plan.mesh.cell, {element.degree for element in self.elements})
+        compile_forms(comm, plan.mesh.cell, {e.degree for e in self.elements if plan.is_plain(e)})
 
         agreement = Agreement(comm, self.partition, plan, self.memo, self.elements)
         self._bases: dict[int, LocalBasis] = {}
@@ -137,19 +137,25 @@ class OfflineStage:
         trials = None if plan.trial_layer is None else trial_functions(plan, element, memo)
         tractions = self._tractions.element_modes(element)
         faces = self._tractions.entities(element)
+        potentials, traces = self._potential_key(element), self._traces.element_modes(element)
         name = digest(
-            self._potential_key(element),
+            potentials,
             [found.key for found in tractions],
             [(f.grid.key, f.degree, element.coincides(f.dim, f) or f.key) for f in faces],
             [extra and extra.key for extra in (composed, trials)],
-            (plan.probe, plan.split, plan.eet, plan.plain, plan.rounding_budget),
+            (plan.split, plan.eet, plan.plain, plan.rounding_budget),
         )
+        problem = cache(lambda: self.problem(element))
         reduced = memo.get(
             element.key,
-            _with_values(name, self._traces.element_modes(element) + tractions),
-            lambda: reduce_element(self.problem(element), composed, trials),
-            *["potential", "flux", *["probe"] * plan.probe, *["flux"] * plan.split],
+            _with_values(name, traces + tractions),
+            lambda: reduce_element(problem(), composed, trials),
+            *["potential", "flux", *["flux"] * plan.split],
         )
+        if plan.probe:
+            key = _with_values(digest("probe", potentials), traces)
+            probe = memo.get(element.key, key, lambda: probe_element(problem()), "probe")
+            reduced = replace(reduced, probe=probe)
         neighbours = np.array([face.neighbour for face in element.faces], dtype=np.int64)
         return Record(
             np.array(element.index),

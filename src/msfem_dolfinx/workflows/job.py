@@ -87,7 +87,7 @@ class Job:
             and found.limit is None
             and wants_sharp_lower_bound(self.config, nodes, plan.medium)
         ):
-            best = once(replace(stage.plan, probe=True, split=False), stage.partition)
+            best = once(replace(stage.plan, probe=True), stage.partition)
         best = replace(best, warnings=[*best.warnings, *overridden(self.config)])
         adaptivity = {
             "converged": found.limit is None,
