@@ -28,10 +28,15 @@ def create_box_mesh(config: Config, medium: Medium, periodic: bool) -> tuple[Box
     if medium.faces is not None:
         voxel_cells = prod((len(f) - 1) * r for f, r in zip(medium.faces, splits, strict=True))
     degree = sizes.basis_degree(config, medium.dim, voxel_cells)
+    if config.fine.cells is None:
+        extents = np.ptp(medium.box, axis=0)
+        wanted = voxel_cells or np.prod(extents / _formula_size(config, medium))
+        sizes.require_feasible(config, float(wanted) * degree**medium.dim)
     counts = _given_counts(config, medium, periodic) or [
         _default_count(config, medium, axis, splits[axis], degree, features, periodic)
         for axis in range(medium.dim)
     ]
+    sizes.require_feasible(config, 0, prod(counts))
     lines = [_lines(medium, axis, counts[axis], splits[axis]) for axis in range(medium.dim)]
     lines, coarser = _with_basis_cells(config, medium, lines)
 
@@ -41,6 +46,8 @@ def create_box_mesh(config: Config, medium: Medium, periodic: bool) -> tuple[Box
     resolution = Resolution(0, sizes.flux_degree(config, medium.dim, degree, voxel_cells and cells))
     refinement = sizes.flux_refinement(config, medium.dim, size / resolution.degree, scale)
     lines = [replace(axis, split=axis.split * refinement) for axis in lines]
+    nodes = cells * (refinement * resolution.degree) ** medium.dim
+    sizes.require_feasible(config, nodes, prod(counts))
     layout = _layout(config, medium, lines, features, periodic)
     return BoxMesh(layout, resolution), BasisGrid(coarser * refinement, degree)
 
@@ -136,8 +143,16 @@ def _repeats(medium: Medium, axis: int, count: int, size: float) -> bool:
 
 
 def _nearest(count: int, least: int, suits: Callable[[int], bool], reach: int) -> int | None:
-    candidates = range(max(least, count // 3), count + reach + 1)
-    return next(filter(suits, sorted(candidates, key=lambda n: abs(np.log(n / count)) * (1.5 if n > count else 1))), None)
+    candidates = range(
+        max(least, count // 3, count - _MOST_LINES), count + min(reach, _MOST_LINES) + 1
+    )
+    return next(
+        filter(
+            suits,
+            sorted(candidates, key=lambda n: abs(np.log(n / count)) * (1.5 if n > count else 1)),
+        ),
+        None,
+    )
 
 
 def _follows(medium: Medium, axis: int, features: dict[str, np.ndarray]) -> Callable[[int], bool]:

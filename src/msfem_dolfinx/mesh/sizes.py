@@ -15,7 +15,11 @@ _MOST_ELEMENT_NODES = {1: 96, 2: 100, 3: 16}
 _AFFORDABLE_CELLS = {1: 10**6, 2: 300, 3: 40}
 _FORMULA_DEGREE = {1: 4, 2: 3, 3: 2}
 _CELLS_PER_WAVELENGTH = {1: 12, 2: 8, 3: 5}
+_STARTING_CELLS = {1: 4, 2: 3, 3: 2}
 _FLUX_NODES_PER_WAVELENGTH = {1: 48, 2: 9, 3: 6}
+_MOST_NODES = 1e12
+_MOST_ELEMENTS = 1e8
+_MOST_NODES_IN_ELEMENT = 5e7
 _FEW_CELLS = {1: 10**6, 2: 250_000, 3: 14_000}
 _MOST_SIMPLICES = {1: 10**7, 2: 2_000_000, 3: 300_000}
 
@@ -50,10 +54,11 @@ def element_nodes(dim: int, nodes: float) -> float:
     return min(max(nodes ** (1 / dim) / 8, ELEMENT_NODES[dim]), _MOST_ELEMENT_NODES[dim])
 
 
-def simplex_count(dim: int, elements: int, size: float, scale: float) -> int:
+def simplex_count(config: Config, dim: int, elements: int, size: float, scale: float) -> int:
     """Fine cells per edge of simplices of one size, up to a total that takes minutes to solve."""
     affordable = int((_MOST_SIMPLICES[dim] / elements) ** (1 / dim))
-    return max(min(whole(size / scale * _CELLS_PER_WAVELENGTH[dim]), affordable), 1)
+    per_wavelength = _CELLS_PER_WAVELENGTH[dim] if config.adapt is None else _STARTING_CELLS[dim]
+    return max(min(whole(size / scale * per_wavelength), affordable), 1)
 
 
 def basis_degree(config: Config, dim: int, voxel_cells: int | None) -> int:
@@ -95,3 +100,20 @@ def _checked(config: Config, key: str, degree: int, dim: int) -> int:
     if degree > MAX_DEGREE[dim]:
         raise config.error(key, f"{degree} is too high: the limit is {MAX_DEGREE[dim]} in {dim}D")
     return degree
+
+
+def require_feasible(config: Config, nodes: float, elements: float | None = None) -> None:
+    """Refuse, before anything is allocated, sizes that can only be a slip."""
+    given = [f"fine.{key}" for key in ("size", "refine", "cells") if getattr(config.fine, key)]
+    if elements is not None and elements > _MOST_ELEMENTS:
+        key = "coarse.cells" if config.coarse.cells or not given else given[0]
+        raise config.error(key, f"gives {elements:.3g} elements; the limit is {_MOST_ELEMENTS:.0e}")
+    if nodes > _MOST_NODES:
+        cause = f"needs {nodes:.3g} fine nodes; the limit is {_MOST_NODES:.0e}"
+        raise config.error(given[0] if given else "coefficient", cause)
+    if elements is not None and nodes / elements > _MOST_NODES_IN_ELEMENT:
+        raise config.error(
+            "coarse.cells" if config.coarse.cells or not given else given[0],
+            f"leaves {nodes / elements:.3g} fine nodes in each element; the limit is "
+            f"{_MOST_NODES_IN_ELEMENT:.0e}, so use more elements or a coarser fine grid",
+        )
