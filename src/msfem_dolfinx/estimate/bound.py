@@ -73,8 +73,11 @@ def upper_bound(
     flux = solution.flux.vector
     if reduced.composed is not None:
         flux = _projected(reduced.composed, flux)
-    constitutive = np.linalg.norm(flux - potential.vector, axis=1)
-    jumps = np.sqrt((potential - solution.conforming).squares())
+    misfit = flux - potential.vector
+    constitutive = np.sqrt(dot(misfit, misfit))
+    jumps = np.zeros_like(constitutive)
+    if solution.conforming is not potential:
+        jumps = np.sqrt((potential - solution.conforming).squares())
     data = _oscillation(reduced.data, weights)
     mismatch = np.sqrt(np.abs(dot(weights, reduced.data.mismatch @ weights)))
     if remainder is not None:

@@ -6,7 +6,6 @@ import numpy as np
 
 from msfem_dolfinx.estimate.bound import Remainder
 from msfem_dolfinx.online.fields import Field, centred, combine, coordinates, dot, noise, transposed
-from msfem_dolfinx.online.layout import DofLayout
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total
 
@@ -22,7 +21,7 @@ def lower_bound(
     enriched basis it is made of the reserve modes and, where prepared, bubbles of higher degree.
     """
     reduced, weights = model.reduced, solution.weights
-    family, unloaded = reduced.enriched, np.zeros_like(weights)
+    family = reduced.enriched
     blur, doubt = _value_rounding(model, solution)
     if reduced.basis is not None:
         step = model.richest.solve(weights)
@@ -30,19 +29,20 @@ def lower_bound(
         allowance = noise(family, step, weights) + solution.noise
     else:
         if reduced.probe is None:
-            step = _relaxed_reserve(model, solution)
+            family = model.reserve.family
+            step = model.reserve.relax(solution.potential.vector, weights)
         else:
             step = model.richest.solve(weights) - solution.coefficients
-        test = combine(family, step, unloaded)
+        test = combine(family, step)
         # This w is no difference of large values, so it vanishes exactly where it must.
-        allowance, doubt = noise(family, step, unloaded), np.zeros_like(doubt)
+        allowance, doubt = noise(family, step), np.zeros_like(doubt)
 
     residual, energy = _residual(solution, test), test.squares()
     bubbles = np.zeros_like(energy)
     if reduced.probe is not None:
         # The bubbles' own share is known, so w counts only as far as it is orthogonal to them.
         of_solution = coordinates(reduced.probe, centred(family, solution.coefficients), weights)
-        of_test = coordinates(reduced.probe, centred(family, step), unloaded)
+        of_test = coordinates(reduced.probe, centred(family, step))
         bubbles = dot(of_solution, of_solution)
         residual, energy = residual + dot(of_solution, of_test), energy - dot(of_test, of_test)
     rest = np.zeros_like(energy) if remainder is None else remainder.loads**2
@@ -58,9 +58,10 @@ def _value_rounding(model: CoarseModel, solution: Solution) -> tuple[np.ndarray,
 
     They matter where u_H has an offset far above its variation, as pressures do.
     """
-    family = model.primal.family
-    values = np.abs(family.constant[:, :, None] * solution.coefficients).max(axis=1, initial=0)
-    norms = dot(family.constant[:, :, None], np.linalg.norm(family.modes, axis=1)[:, :, None])
+    family, coefficients = model.primal.vertices.family, solution.coefficients
+    values = np.abs(family.constant[:, :, None] * coefficients[model.primal.vertices.at])
+    values = values.max(axis=1, initial=0)
+    norms = (family.constant * np.sqrt(dot(family.modes, family.modes))).sum(axis=1, keepdims=True)
     work = family.constant[:, None, :] @ np.abs(transposed(family.work) @ solution.weights)
     digits = _VALUE_ROUNDING * values
     return digits * norms, digits * (work[:, 0] + norms * np.sqrt(solution.potential.squares()))
@@ -68,17 +69,3 @@ def _value_rounding(model: CoarseModel, solution: Solution) -> tuple[np.ndarray,
 
 def _residual(solution: Solution, test: Field) -> np.ndarray:
     return dot(solution.weights, test.work) - solution.potential.dot(test)
-
-
-def _relaxed_reserve(model: CoarseModel, solution: Solution) -> np.ndarray:
-    """One Jacobi step on the reserve modes, which needs no second factorisation."""
-    family, links = model.reduced.enriched, model.records.enriched
-    layout = DofLayout(
-        model.comm, np.where(links.reserve > 0, links.dofs, -1), int(links.owned.sum())
-    )
-    residuals = (
-        transposed(family.work) @ solution.weights
-        - transposed(family.modes) @ solution.potential.vector
-    )
-    diagonal = layout.share((family.modes**2).sum(axis=1)[:, :, None])
-    return layout.share(residuals) / np.where(diagonal > 0, diagonal, 1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from msfem_dolfinx.offline.records import Reduced
-from msfem_dolfinx.online.fields import transposed
+from msfem_dolfinx.online.fields import centred, transposed
 from msfem_dolfinx.online.layout import DofLayout
 from msfem_dolfinx.online.system import CoarseSystem, SolverOptions
 
@@ -20,7 +20,7 @@ class DualProblem:
     def __init__(
         self, faces: DofLayout, reduced: Reduced, options: SolverOptions, floating: bool
     ) -> None:
-        self.reduced = reduced
+        self.reduced, self._family = reduced, reduced.basis or reduced.enriched
         modes, net = reduced.flux.modes, reduced.net * reduced.closed[:, None]
         count = net.shape[1]
         costs = (modes**2).sum(axis=1)
@@ -39,11 +39,12 @@ class DualProblem:
         )
         self._response = (inverse[:, :count, :count] + transposed(inverse[:, :count, :count])) / 2
         self._carrying = inverse[:, :count, count:]
+        self._of_modes = transposed(modes) @ self._family.modes
+        self._of_loads = transposed(modes) @ (self._family.loads - reduced.flux.loads)
         self.system = CoarseSystem("dual", faces, self._response, reduced.net, options, floating)
 
-    def solve(self, potential: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """(elements, t, k) outward traction coefficients, given the coordinates of u_H."""
-        flux = self.reduced.flux
-        pull = transposed(flux.modes) @ (potential - flux.loads @ weights)
-        alone = self._response @ pull - self._carrying @ (self.reduced.supply[:, None, :] @ weights)
+    def solve(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(elements, t, k) outward traction coefficients, given those of u_H."""
+        pull = self._of_modes @ centred(self._family, coefficients) + self._of_loads @ weights
+        alone = self._response @ pull - self._carrying * (self.reduced.supply[:, None, :] @ weights)
         return alone - self._response @ self.system.solve(alone)

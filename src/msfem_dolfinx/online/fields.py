@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -35,6 +36,10 @@ class Field:
         return dot(self.vector, other.vector)
 
     def squares(self) -> np.ndarray:
+        return self._squares
+
+    @cached_property
+    def _squares(self) -> np.ndarray:
         return self.dot(self)
 
 
@@ -47,16 +52,21 @@ def transposed(matrices: np.ndarray) -> np.ndarray:
     return matrices.transpose(0, 2, 1)
 
 
-def combine(family: Family, coefficients: np.ndarray, weights: np.ndarray) -> Field:
+def combine(family: Family, coefficients: np.ndarray, weights: np.ndarray | None = None) -> Field:
     """The field with (elements, n, k) coefficients of the modes and weights of the loads."""
-    work = family.work @ coefficients + family.load_work @ weights
+    work = family.work @ coefficients
+    if weights is not None:
+        work += family.load_work @ weights
     return Field(coordinates(family, centred(family, coefficients), weights), work)
 
 
 def coordinates(
-    form: Family | Quadratic, coefficients: np.ndarray, weights: np.ndarray
+    form: Family | Quadratic, coefficients: np.ndarray, weights: np.ndarray | None = None
 ) -> np.ndarray:
-    return form.modes @ coefficients + form.loads @ weights
+    vector = form.modes @ coefficients
+    if weights is not None:
+        vector += form.loads @ weights
+    return vector
 
 
 def centred(family: Family, coefficients: np.ndarray) -> np.ndarray:
@@ -67,7 +77,35 @@ def centred(family: Family, coefficients: np.ndarray) -> np.ndarray:
     return coefficients - family.constant[:, :, None] * first[:, None, :]
 
 
-def noise(family: Family, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def noise(
+    family: Family, coefficients: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
     """(elements, k) the rounding allowance in the field's squared norm."""
-    of_modes = family.noise[:, None, :] @ centred(family, coefficients) ** 2
-    return (of_modes + family.load_noise[:, None, :] @ weights**2)[:, 0]
+    allowance = family.noise[:, None, :] @ centred(family, coefficients) ** 2
+    if weights is not None:
+        allowance += family.load_noise[:, None, :] @ weights**2
+    return allowance[:, 0]
+
+
+class Selection:
+    """Some of each element's modes, so that work on them need not pass over the others.
+
+    Args:
+        chosen: (elements, n) which. An element with fewer than the rest is filled up with others.
+
+    Attributes:
+        at: Indexes (elements, n, ...) arrays to give (elements, m, ...).
+        family: Those modes alone.
+    """
+
+    def __init__(self, family: Family, chosen: np.ndarray) -> None:
+        count = chosen.sum(axis=1).max(initial=1)
+        slots = np.argsort(~chosen, axis=1, kind="stable")[:, :count]
+        self.at = np.arange(len(slots))[:, None], slots
+        self.family = replace(
+            family,
+            modes=np.take_along_axis(family.modes, slots[:, None, :], axis=2),
+            work=np.take_along_axis(family.work, slots[:, None, :], axis=2),
+            noise=family.noise[self.at],
+            constant=family.constant[self.at],
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from msfem_dolfinx.offline.records import Record
 from msfem_dolfinx.online.balance import Balancer
 from msfem_dolfinx.online.dual import DualProblem
 from msfem_dolfinx.online.fields import Field, combine, noise
-from msfem_dolfinx.online.primal import PrimalProblem
+from msfem_dolfinx.online.primal import PrimalProblem, Reserve
 from msfem_dolfinx.online.system import CoarseSystem, SolverOptions
 
 type TractionRule = Callable[[np.ndarray, np.ndarray, Field], np.ndarray]
@@ -86,6 +87,10 @@ class CoarseModel:
             self._systems.append(self._richest.system)
         return self._richest
 
+    @cached_property
+    def reserve(self) -> Reserve:
+        return Reserve(self.comm, self.reduced.enriched, self.records.enriched)
+
     @property
     def warnings(self) -> list[str]:
         return list(dict.fromkeys(s.warning for s in self._systems if s.warning is not None))
@@ -102,10 +107,10 @@ class CoarseModel:
             allowance += noise(reduced.traces, coefficients, weights)
             if self.broken:
                 nearest = self.richest.nearest(traces.vector, weights)
-                conforming += combine(reduced.enriched, nearest, 0 * weights)
-                allowance += noise(reduced.enriched, nearest, 0 * weights)
+                conforming += combine(reduced.enriched, nearest)
+                allowance += noise(reduced.enriched, nearest)
         if self._traction_rule is None:
-            tractions = self._dual.solve(potential.vector, weights)
+            tractions = self._dual.solve(coefficients, weights)
         else:
             tractions = self._traction_rule(coefficients, weights, potential)
         tractions, imbalance = self.balancer.restore(tractions, weights)

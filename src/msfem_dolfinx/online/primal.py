@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.offline.records import Family, Links
-from msfem_dolfinx.online.fields import centred, coordinates, transposed
+from msfem_dolfinx.online.fields import Selection, centred, transposed
 from msfem_dolfinx.online.layout import DofLayout
 from msfem_dolfinx.online.system import CoarseSystem, SolverOptions
 
@@ -38,27 +40,59 @@ class PrimalProblem:
         self.system = CoarseSystem(
             "primal", layout, matrices, family.constant, options, floating, test is None
         )
+        # Loads anchor vertex functions only, so a case needs just these two small operators.
+        self.vertices = Selection(family, family.constant > 0)
+        self._stiffness = transposed(self.test.modes) @ self.vertices.family.modes
+        self._loads = transposed(self.test.work) - transposed(self.test.modes) @ family.loads
+        self._anchors, self._given = (
+            links.anchors[self.vertices.at],
+            links.dofs[self.vertices.at] < 0,
+        )
 
     def solve(self, weights: np.ndarray) -> np.ndarray:
         """(elements, n, k) coefficients of the modes, for (elements, loads, k) load weights."""
-        anchored = self._anchored(weights)
-        lifted = coordinates(self.family, centred(self.family, anchored), weights)
-        loads = transposed(self.test.work) @ weights - transposed(self.test.modes) @ lifted
-        return anchored + self.system.solve(loads)
+        return self._solve(self._loads @ weights, weights)
 
     def nearest(self, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The coefficients, right at the Dirichlet vertices, whose modes come nearest a field."""
+        return self._solve(transposed(self.test.modes) @ target, weights)
+
+    def _solve(self, loads: np.ndarray, weights: np.ndarray) -> np.ndarray:
         anchored = self._anchored(weights)
-        rest = target - self.family.modes @ centred(self.family, anchored)
-        return anchored + self.system.solve(transposed(self.family.modes) @ rest)
+        loads -= self._stiffness @ centred(self.vertices.family, anchored)
+        coefficients = self.system.solve(loads)
+        coefficients[self.vertices.at] += anchored
+        return coefficients
 
     def _anchored(self, weights: np.ndarray) -> np.ndarray:
-        """The loads' coefficients, with the free vertices starting at a Dirichlet value.
+        """The loads' coefficients of `vertices`, with the free ones starting at a Dirichlet value.
 
         A large offset in the data then stays out of the coarse solve.
         """
-        anchored, vertices = self.links.anchors @ weights, self.family.constant > 0
-        level = anchored[vertices & (self.links.dofs < 0)].max(axis=0, initial=-np.inf)
+        anchored, vertices = self._anchors @ weights, self.vertices.family.constant > 0
+        level = anchored[vertices & self._given].max(axis=0, initial=-np.inf)
         self.system.layout.comm.Allreduce(MPI.IN_PLACE, level, op=MPI.MAX)
-        free = vertices & (self.links.dofs >= 0)
+        free = vertices & ~self._given
         return anchored + free[:, :, None] * np.where(np.isfinite(level), level, 0)
+
+
+class Reserve:
+    """The modes that only the lower bound uses. Collective throughout.
+
+    Attributes:
+        family: Those modes alone.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, family: Family, links: Links) -> None:
+        chosen = Selection(family, links.reserve > 0)
+        dofs = np.where(links.reserve > 0, links.dofs, -1)[chosen.at]
+        self.family = replace(chosen.family, constant=np.zeros(dofs.shape))
+        self._layout = DofLayout(comm, dofs, int(links.owned.sum()))
+        diagonal = self._layout.share((self.family.modes**2).sum(axis=1)[:, :, None])
+        self._diagonal = np.where(diagonal > 0, diagonal, 1)
+
+    def relax(self, potential: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Coefficients of one Jacobi step from a solution, which needs no second factorisation."""
+        family = self.family
+        residuals = transposed(family.work) @ weights - transposed(family.modes) @ potential
+        return self._layout.share(residuals) / self._diagonal
