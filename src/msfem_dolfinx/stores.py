@@ -120,7 +120,7 @@ class Store:
         return self._summary
 
     def query(self, **keys: Any) -> Result:
-        """Answer one query: `name`, `source`, `boundary`, `quantities` and `correct`, all optional."""
+        """Answer one query, given by any of name, source, boundary, quantities and correct."""
         return self.queries([keys])[0]
 
     def queries(

@@ -96,7 +96,7 @@ def claim_folder(
     comm: MPI.Comm,
     *,
     command: str,
-    config: Mapping[str, Any],
+    config: Mapping[str, Any] | None,
     files: Sequence[str],
     overwrite: bool = False,
 ) -> Iterator[ResultFolder]:
@@ -105,6 +105,7 @@ def claim_folder(
     Args:
         command: What makes the result, such as "run".
         config: What the result is made from; compared with the earlier summary's "config".
+            None for a result whose summary has none.
         files: Glob patterns for the files that the result may have beside its summary.
         overwrite: Whether to replace a different result, or files of unknown origin.
 
@@ -166,7 +167,7 @@ def _probe(folder: Path) -> None:
 
 
 def _conflict(
-    folder: Path, command: str, config: Mapping[str, Any], files: Sequence[str]
+    folder: Path, command: str, config: Mapping[str, Any] | None, files: Sequence[str]
 ) -> str | None:
     """What would be lost by writing here, if anything."""
     earlier = read_summary(folder / SUMMARY)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from msfem_dolfinx.estimate.bound import Bound, Remainder, upper_bound
-from msfem_dolfinx.estimate.guarantee import Guarantee, guarantees, unresolved
+from msfem_dolfinx.estimate.guarantee import Guarantee, consistency, guarantees, unresolved
 from msfem_dolfinx.estimate.lower import lower_bound
 from msfem_dolfinx.estimate.quantities import Intervals, enclose
 from msfem_dolfinx.offline.sampling import TOLERANCE
@@ -64,9 +64,10 @@ def certify(model: CoarseModel, expansion: Expansion, adjoints: range) -> Certif
     )
     remainder, others, unlifted = np.sqrt(sums[:3])
 
-    found = guarantees(model, solution, bound)
+    found, lower = guarantees(model, solution, bound), lower_bound(model, solution, missed)
     for case, (inexact, *doubt) in enumerate(sums[3:8].T):
         found[case] &= Guarantee("quadrature" if inexact else "strict")
+        found[case] &= consistency(lower[case], bound.error[case])
         for what, (unsure, size) in (("the source", doubt[:2]), ("the Neumann data", doubt[2:])):
             if unsure > TOLERANCE * size:
                 found[case] &= unresolved(what)
@@ -84,7 +85,7 @@ def certify(model: CoarseModel, expansion: Expansion, adjoints: range) -> Certif
         expansion,
         solution,
         bound,
-        lower_bound(model, solution, missed),
+        lower,
         found,
         remainder,
         others,

@@ -9,7 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config
-from msfem_dolfinx.estimate.guarantee import unresolved
+from msfem_dolfinx.estimate.guarantee import continuity, unresolved
 from msfem_dolfinx.offline.loads import Load, Loads
 from msfem_dolfinx.offline.memo import Memo
 from msfem_dolfinx.offline.plan import Plan
@@ -66,8 +66,8 @@ def offline(
     stage = OfflineStage(comm, plan, loads, progress, memo, partition)
     template = comm.bcast(sites[0] if sites else None, root=partition.owner(0))
 
-    cost = job.cost()
-    cost["timings"]["offline"] += comm.allreduce(perf_counter() - began, op=MPI.MAX)
+    seconds, cost = comm.allreduce(perf_counter() - began, op=MPI.MAX), job.cost()
+    cost["timings"]["offline"] += seconds
     is_unresolved = comm.allreduce(bool(stage.records.reduced.data.unresolved.any()), op=MPI.LOR)
     reasons = unresolved("the coefficient").reasons if is_unresolved else ()
     summary = {
@@ -88,6 +88,7 @@ def offline(
         degree=space.degree,
         adjoints=adjoints,
         medium_warnings=medium.warnings,
+        seams=list(continuity(stage).reasons),
         fingerprints=fingerprints(plan),
         plan=plan_state(comm, problem.plan, plan),
     )

@@ -13,6 +13,8 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.loop import solve_counts
+from msfem_dolfinx.estimate.guarantee import Guarantee, continuity
+from msfem_dolfinx.offline.loads import has_degree
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.online.queries.expansion import Case, Expansion
@@ -25,10 +27,15 @@ from msfem_dolfinx.workflows.result import Outcome
 from msfem_dolfinx.workflows.stored import StoredStage
 from msfem_dolfinx.workflows.summary import case_summary, versions
 
-_BATCH = 32
+_BATCH = 16
 _DOMINATES = (
     "Most of the bound is the part of the data that the store's polynomials of degree {} miss. "
     "Give the query `correct: true`, or raise store.degree."
+)
+_CUT = 1e-6
+_WIDE = (
+    "The interval of '{}' is wider than it need be, because its box cuts through elements. Give "
+    "the query `correct: true`, or make the store with this quantity in its config."
 )
 
 type Summary = dict[str, Any]
@@ -75,11 +82,15 @@ class OnlineStage:
         began, cases, offline = perf_counter(), _cases(requests), 0.0
         found = self._certify(self._model, self.stored.expander.expand(cases), len(requests))
         solves, self._solves = self._solves, Counter()
+        seams = tuple(self.stored.manifest.seams)
         if requests[0].correct:
             paused = perf_counter()
             if (corrected := correct(self.stored, cases, found)) is not None:
                 offline, solves = perf_counter() - paused, solves + corrected[0].memo.solves
-                found = self._certify_on(*corrected)
+                found, seams = self._certify_on(*corrected), continuity(corrected[0]).reasons
+        for at, request in enumerate(requests if seams else ()):
+            if not all(has_degree(datum, 1) for datum in request.load.dirichlet.values()):
+                found.guarantees[at] &= Guarantee("none", seams)
         seconds = np.array([offline, perf_counter() - began - offline]) / len(requests)
         self.comm.Allreduce(MPI.IN_PLACE, seconds, op=MPI.MAX)
         timings = dict(zip(("offline", "online"), seconds.tolist(), strict=True))
@@ -115,8 +126,11 @@ class OnlineStage:
                 value, radius = found.fluxes[:, part, at].tolist()
                 entry = {"value": value, "lower": value - radius, "upper": value + radius}
             else:
-                entry = quantity.entry(found.intervals[cases.index(adjoint)], at)
-                guarantee &= found.guarantees[cases.index(adjoint)]
+                case = cases.index(adjoint)
+                entry = quantity.entry(found.intervals[case], at)
+                guarantee &= found.guarantees[case]
+                is_cut = found.remainder[case] > _CUT * found.bound.energy_norm[case]
+                warnings += [_WIDE.format(quantity.name)] if is_cut and not request.correct else []
             entries[quantity.name] = entry
             warnings += [quantity.warning] if quantity.warning else []
         if found.remainder[at] > found.rest[at]:

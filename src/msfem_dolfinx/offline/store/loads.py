@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -115,8 +115,12 @@ _ONE = DataMode("one", 0, lambda points: np.ones(len(points)), 1.0)
 
 
 def _orthonormal_modes(name: str, basis: Orthonormal, frame: Frame) -> list[DataMode]:
+    inverse = cache(lambda: np.linalg.pinv(frame.axes))
+
     def values(number: int, points: np.ndarray) -> np.ndarray:
-        return basis.one(number, frame.invert(points))
+        # With the points along the rows, NumPy's inner loops are long.
+        offsets = np.subtract(points.T, frame.origin[:, None], order="C")
+        return basis.one(number, (inverse() @ offsets).T)
 
     return [
         DataMode(f"{name} {power}", sum(power), partial(values, at), None if at else 1.0)

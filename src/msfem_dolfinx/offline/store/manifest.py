@@ -39,6 +39,7 @@ class Manifest:
         parts, dirichlet: The sorted names of all boundary parts, and of those with a given u.
         degree: Of the polynomial data modes.
         adjoints: The quantities whose adjoints are the first loads, each with its warning.
+        seams: Why Dirichlet data that are not affine get no guarantee, if they do not.
         fingerprints: Of the "medium" and the "mesh", where they can be told.
         plan: See `plan_state`.
     """
@@ -50,6 +51,7 @@ class Manifest:
     degree: int
     adjoints: dict[str, str | None]
     medium_warnings: list[str]
+    seams: list[str]
     fingerprints: dict[str, str | None]
     plan: str
 

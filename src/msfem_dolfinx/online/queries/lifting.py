@@ -126,7 +126,7 @@ class AlikeElements:
             return np.zeros(len(roots), dtype=bool)
         corners = roots.map(cell.vertices[cell.entities[entity[0]][entity[1]]])
         pieces = Cells.from_corners(cell.sub_cell(entity[0]), corners)
-        slack = TOLERANCE * np.abs(seen).max(axis=1)
+        slack = TOLERANCE * np.ptp(seen, axis=1)
         low, high = seen.min(axis=1) - slack, seen.max(axis=1) + slack
         return datum.hides_feature(*pieces.bounding_boxes(), low, high, pieces.simplices())
 
@@ -149,7 +149,7 @@ def _tables(cell: ReferenceCell, degree: int) -> tuple[np.ndarray, np.ndarray, f
 def _measure(
     grid: Grid, degree: int, elements: Cells, nodal: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(elements,) integrals of the squared gradient, and bounds on the values, of (nodes, elements)."""
+    """Integrals of the squared gradient, and bounds on the values, from (nodes, elements)."""
     values, slopes, crest = _tables(grid.cell, degree)
     by_cell = nodal.T[:, grid.topology.dofmap(degree)]
     inverse = np.linalg.inv(elements.jacobians[:, None] @ grid.mesh.cells.jacobians)

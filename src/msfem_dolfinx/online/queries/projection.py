@@ -63,7 +63,7 @@ def project(
         values, tails = checked.values[:, :, 0], checked.tail[:, 0]
         unsettled = np.flatnonzero(checked.doubt > sampling.TOLERANCE)
     found = _from_samples(cells, basis, 4 * half, values, tails, exact=False)
-    for at in unsettled:
+    for at in unsettled.tolist():
         found.weights[at], found.rest[at], found.doubt[:, at] = _by_fine_cells(
             datum, cells[at : at + 1], grid(at), basis, half
         )
