@@ -7,6 +7,7 @@ is its fine space's; the rest lies on its faces, and goes with more modes and tr
 from __future__ import annotations
 
 from dataclasses import replace
+from math import sqrt
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Enrich:
         comm = evaluation.stage.comm
         faces, cells, floor = total(comm, [on_faces.sum(), in_cells.sum(), rounding.sum()])
         emphasis = evaluation.verdict.emphasis.sum()
-        indicators = {"modes": np.sqrt(faces / emphasis), "fine": np.sqrt(cells / emphasis)}
+        indicators = {"modes": sqrt(faces / emphasis), "fine": sqrt(cells / emphasis)}
         verdict = evaluation.verdict
         if faces + cells <= 4 * floor:
             return Diagnosis(indicators, "rounding errors", lambda: None)
@@ -69,7 +70,7 @@ class Enrich:
             if refine:
                 # Where a formula is far from resolved, one degree more would be a wasted pass.
                 far = error[1] > _FAR * kept * whole / len(plan.mesh)
-                finer.append((element.root, 1 + (far and not plan.medium.piecewise_constant)))
+                finer.append((element.root, 2 if far and not plan.medium.piecewise_constant else 1))
             stalled = error[0] > _STALLED * self._before_modes.get(element.key, np.inf)
             if add_modes and not stalled and not _saturated(plan, element):
                 more_modes.append((element.root, element.key, error[0]))

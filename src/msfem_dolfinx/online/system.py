@@ -89,7 +89,7 @@ class CoarseSystem:
         vector.destroy()
 
     def _configure(self, options: SolverOptions, symmetric: bool) -> None:
-        settings: dict[str, object] = {"ksp_rtol": 1e-11, "ksp_max_it": 5000}
+        settings: dict[str, object] = {"ksp_rtol": 1e-9, "ksp_max_it": 5000}
         if not options.is_direct(self.layout.size):
             settings |= {"ksp_type": "cg" if symmetric else "gmres", "pc_type": "gamg"}
         else:
