@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import reference
-from problems import SEEDS, log_normal, random_answers, voxel_medium
+from problems import SEEDS, evaluate, log_normal, outcome, random_answers, voxel_medium
 
 import msfem_dolfinx
 
@@ -118,6 +118,28 @@ def test_exact_solution_under_a_large_offset(basis):
     assert result.error_lower_bound == 0
     assert result.relative_error_bound < 1e-5
     assert result.guarantee == "strict"
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("budget", [0.0, np.inf], ids=["by cells", "by Green"])
+def test_a_small_error_under_strong_anisotropy(dim, budget):
+    """u = x + 1e-4 x^2 for A with eigenvalues 1 and 1e-8 off the axes."""
+    direction = np.array([0.8, 0.6, 0.3][:dim])
+    tensor = np.outer(direction, direction) + 1e-8 * np.eye(dim)
+    config = {
+        "coefficient": tensor.tolist(),
+        "source": -2e-4 * tensor[0, 0],
+        "boundary": {"all": {"dirichlet": "x + 1e-4*x^2"}},
+        "coarse": {"cells": 2},
+        "fine": {"cells": 2, "degree": 1},
+    }
+    result = outcome(evaluate(config, rounding_budget=budget))
+    points = (np.indices([8] * dim).reshape(dim, -1).T // 2 + 0.5) / 4
+    points += (np.indices([8] * dim).reshape(dim, -1).T % 2 - 0.5) / 4 / 3**0.5
+    gap = reference.broken_gradient(result, points)
+    gap[:, 0] -= 1 + 2e-4 * points[:, 0]
+    error = np.sqrt(np.einsum("pa,ab,pb->", gap, tensor, gap) / len(gap))
+    assert result.summary["error_lower_bound"] <= error <= result.summary["error_bound"]
 
 
 @pytest.mark.parametrize("value", [0, 300.1, lambda x: 0 * x[0] + 300.1], ids=["0", "300", "call"])

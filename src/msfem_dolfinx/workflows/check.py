@@ -16,12 +16,14 @@ from msfem_dolfinx.offline.local import LocalProblem
 from msfem_dolfinx.offline.memo import Memo
 from msfem_dolfinx.parallel import on_root
 from msfem_dolfinx.workflows.problem import Problem, create_problem
+from msfem_dolfinx.workflows.study_schedule import describe_study
 
 
 def check(config: Config, comm: MPI.Intracomm) -> list[str]:
     """Lines for a person to read. Collective."""
+    study = on_root(comm, lambda: describe_study(config)) if config.study else []
     problem = create_problem(config, comm)
-    return on_root(comm, lambda: _describe(problem, comm.size))
+    return [*on_root(comm, lambda: _describe(problem, comm.size)), *study]
 
 
 def _describe(problem: Problem, ranks: int) -> list[str]:
