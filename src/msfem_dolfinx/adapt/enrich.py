@@ -72,6 +72,8 @@ class Enrich:
                 far = error[1] > _FAR * kept * whole / len(plan.mesh)
                 finer.append((element.root, 2 if far and not plan.medium.piecewise_constant else 1))
             stalled = error[0] > _STALLED * self._before_modes.get(element.key, np.inf)
+            # A poor fine space also shows on the faces, so improve it before judging the modes.
+            add_modes &= not refine or error[0] > error[1]
             if add_modes and not stalled and not _saturated(plan, element):
                 more_modes.append((element.root, element.key, error[0]))
             elif add_modes and not refine:
