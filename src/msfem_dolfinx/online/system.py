@@ -171,7 +171,9 @@ def _assemble(layout: DofLayout, matrices: np.ndarray, shift: np.ndarray) -> PET
     matrix = PETSc.Mat().create(layout.comm)
     matrix.setSizes(((layout.owned, layout.size),) * 2)
     matrix.setType(PETSc.Mat.Type.AIJ)
-    matrix.setPreallocationNNZ(_row_lengths(layout))
+    lengths = _row_lengths(layout)
+    # Given empty arrays, a rank without rows leaves the others waiting in the assembly.
+    matrix.setPreallocationNNZ(lengths if layout.owned else (1, 1))
     dofs = layout.dofs.astype(PETSc.IntType)
     if dofs.size:
         matrix.setValuesRCV(dofs, dofs, matrices.reshape(len(dofs), -1), addv=True)
