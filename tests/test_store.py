@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import reference
 import yaml
+from problems import random_problem
 from simplex_reference import cube
 
 import msfem_dolfinx as msfem
@@ -409,3 +410,19 @@ def test_a_loop_of_queries_holds_no_more_memory_or_communicators(made):
         finally:
             tracemalloc.stop()
     assert after[1] == before[1] and after[0] - before[0] < 30_000
+
+
+@pytest.mark.parametrize(("seed", "dim"), [(0, 1), (1, 1), *((seed, 2) for seed in range(4))])
+def test_the_bound_holds_on_random_problems_with_too_few_modes(seed, dim, tmp_path):
+    problem = random_problem(seed, dim)
+    config = problem.config | {"store": {"degree": seed % 2}, "quantities": {}}
+    msfem.write_store(config, tmp_path)
+    with msfem.open_store(tmp_path, config=config) as store:
+        answer = store.query(quantities={"mean": {"mean": problem.mean_box}})
+        error, exact = problem.exact.error(answer), problem.exact
+    assert answer.guarantee == "strict"
+    assert answer.error_lower_bound <= error + exact.accuracy + exact.rounding
+    assert error <= answer.error_bound + exact.accuracy + exact.rounding
+    mean = answer.quantities["mean"]
+    slack = 1e-12 * abs(mean["value"])
+    assert mean["lower"] - slack <= exact.mean(problem.mean_box) <= mean["upper"] + slack

@@ -1,6 +1,6 @@
-# Loads for a store of configs/periodic.yaml:
-#   msfem offline configs/periodic.yaml -o stores/periodic
-#   msfem online stores/periodic configs/queries/periodic.yaml -o results/loads
+# Loads for a store of configs/demo.yaml:
+#   msfem offline configs/demo.yaml -o stores/demo
+#   msfem online stores/demo configs/queries/demo.yaml -o results/loads
 queries:
   - name: as stored
   - name: tilted source
