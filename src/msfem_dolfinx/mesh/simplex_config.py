@@ -72,7 +72,7 @@ def _load(config: Config, comm: MPI.Intracomm) -> tuple[Triangulation, np.ndarra
         return on_root(comm, lambda: checked(read_mesh(domain.mesh)))
     # Gathering fails on all of the mesh's ranks or on none, so none is left waiting.
     with together(comm):
-        source = gather_mesh(domain.mesh, domain.cell_tags, domain.facet_tags)
+        source = gather_mesh(domain.mesh, domain.cell_tags, domain.facet_tags, comm)
     return on_root(comm, lambda: checked(source))
 
 
@@ -91,7 +91,7 @@ def _fine_grids(
     if fine.size is not None:
         count = whole(cells.diameters.max() / fine.size)
     else:
-        count = fine.cells or sizes.simplex_count(dim, len(cells), typical, medium.scale())
+        count = fine.cells or sizes.simplex_count(config, dim, len(cells), typical, medium.scale())
     degree = sizes.basis_degree(config, dim, None)
     flux_degree = sizes.flux_degree(config, dim, degree, None)
     scale = None if medium.piecewise_constant else medium.scale()

@@ -22,7 +22,7 @@ def create_simplex_patch(
     thickness: float,
     stride: int,
 ) -> Patch:
-    """The fine cells with a vertex nearer than `thickness`, as far as facets connect them.
+    """The fine cells nearer than `thickness`, as far as facets connect them.
 
     All are cut with the element's own grid. `neighbours` and `side_parts` are (elements, sides).
     """
@@ -37,7 +37,7 @@ def create_simplex_patch(
     around = _elements_in_reach(coarse, neighbours, element.index, reach)
     corners = coarse.topology.cells[around]
     points = weights @ coarse.points[corners] / grid.counts[0]
-    near = reach.meets(points[:, :, None])[:, own.cells].any(axis=2)
+    near = reach.meets(points, own.cells)
     near[0] = True
     parents, cells = np.nonzero(near)
 
@@ -68,9 +68,11 @@ class _Reach:
         self._directions = directions / np.linalg.norm(directions, axis=0)
         self._limits = (corners @ self._directions).max(axis=0) + distance * (1 - 1e-9)
 
-    def meets(self, corners: np.ndarray) -> np.ndarray:
-        """False for the (..., vertices, d) simplices that lie beyond one of its planes."""
-        return ((corners @ self._directions).min(axis=-2) < self._limits).all(axis=-1)
+    def meets(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """(..., cells) False where all of a cell's (..., n, d) points lie beyond one plane."""
+        beyond = points @ self._directions >= self._limits
+        planes = beyond @ (1 << np.arange(len(self._limits)))
+        return np.bitwise_and.reduce(planes[..., cells], axis=-1) == 0
 
 
 @cache
@@ -88,7 +90,8 @@ def _elements_in_reach(
     while front:
         fresh = np.array(sorted(set(neighbours[front].ravel().tolist()) - seen), dtype=np.int64)
         seen.update(fresh.tolist())
-        front = fresh[reach.meets(coarse.points[coarse.topology.cells[fresh]])].tolist()
+        corners = coarse.points[coarse.topology.cells[fresh]]
+        front = fresh[reach.meets(corners, np.arange(corners.shape[1]))].tolist()
         found += front
     return np.array(found)
 

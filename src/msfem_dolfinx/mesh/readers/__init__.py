@@ -8,8 +8,7 @@ from msfem_dolfinx.mesh.readers.gmsh import read_gmsh
 from msfem_dolfinx.mesh.readers.source import MeshError, MeshSource
 from msfem_dolfinx.mesh.readers.xdmf import read_xdmf
 
-_READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".msh4": read_gmsh, ".xdmf": read_xdmf}
-_READERS[".xmf"] = read_xdmf
+_READERS = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
 
 
 def read_mesh(path: Path) -> MeshSource:

@@ -20,11 +20,17 @@ from msfem_dolfinx.mesh.readers.source import (
 from msfem_dolfinx.mesh.reference import SIMPLEX_CELLS
 
 
-def gather_mesh(mesh: Any, cell_tags: Any, facet_tags: Any) -> MeshSource:
+def gather_mesh(mesh: Any, cell_tags: Any, facet_tags: Any, callers: MPI.Comm) -> MeshSource:
     """Collective on the mesh's communicator; all its ranks get the whole, or the same error."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise MeshError(f"is a {type(mesh).__name__}, not a dolfinx.mesh.Mesh")
     comm: MPI.Intracomm = mesh.comm
+    groups_of_ranks = comm.Get_group(), callers.Get_group()
+    absent = MPI.UNDEFINED in groups_of_ranks[0].Translate_ranks(None, groups_of_ranks[1])
+    for group in groups_of_ranks:
+        group.Free()
+    if absent:
+        raise MeshError("lies partly on ranks outside this run; create it on MPI.COMM_SELF")
     topology, geometry, dim = mesh.topology, mesh.geometry, mesh.topology.dim
     if len(geometry.cmaps) > 1:
         raise other_cells("mixed")
