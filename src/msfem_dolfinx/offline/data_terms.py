@@ -71,7 +71,8 @@ def _project(datum: Datum, cells: Cells, degree: int) -> Projection:
 
     def lookout(chosen: Cells, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         slack = sampling.TOLERANCE * size
-        return datum.hides_feature(*chosen.bounding_boxes(), low[:, 0] - slack, high[:, 0] + slack)
+        seen = low[:, 0] - slack, high[:, 0] + slack
+        return datum.hides_feature(*chosen.bounding_boxes(), *seen, chosen.simplices())
 
     return sampling.project_checked(sampler, cells, degree, scales, lookout)
 
