@@ -60,7 +60,8 @@ def serial():
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_agree_with_one(mpirun, serial, ranks):
-    done = mpirun(ranks, "-m", "mpi4py", __file__)
+    # MPICH's ranks otherwise spin while they wait, which starves the others on few cores.
+    done = mpirun(ranks, "-m", "mpi4py", __file__, env={"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"})
     assert done.returncode == 0, done.stderr
     on_each_rank = json.loads(done.stdout)
     assert on_each_rank == on_each_rank[:1] * ranks
