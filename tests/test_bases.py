@@ -137,7 +137,7 @@ def test_only_oversampling_breaks_the_solution(dim, basis):
 @pytest.mark.parametrize("order", [1, 2, 3, 4])
 def test_composed_converges_at_its_order_in_1d(order):
     """The flux is sin(3x), so J(u) is known. Many periods keep the error in eps below H^k."""
-    values = np.tile([1.0, 3.0, 2.0], 4096)
+    values = np.tile([1.0, 3.0, 2.0], 32 * 4**order)
     x = np.linspace(0, 1, len(values) + 1)
     squares = np.diff(x / 2 - np.sin(6 * x) / 12)
     counts, errors = [2, 3, 4], []
@@ -154,7 +154,7 @@ def test_composed_converges_at_its_order_in_1d(order):
         )
         errors.append(np.sqrt(2 * result.potential_energy + squares @ (1 / values)))
     sizes = 1 / np.array(counts)
-    assert slope(sizes, errors) == pytest.approx(order, abs=0.25)
+    assert slope(sizes, errors) == pytest.approx(order, abs=0.2)
 
 
 def resonance_error(periods, kind):

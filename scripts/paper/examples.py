@@ -75,7 +75,7 @@ def fine_solution(example: str) -> FineSolution:
     """Serial. The formulas are written out again, so that nothing is shared with the configs."""
     if example == "lognormal":
         boundary = {"xmin": {"dirichlet": 1}, "xmax": {"dirichlet": 0}}
-        fine = _solve(reference.uniform([48, 48]), reference.voxels(_lognormal()), 1, boundary)
+        fine = _solve(reference.uniform([32, 32]), reference.voxels(_lognormal()), 1, boundary)
         return FineSolution(fine, (0.0, fine.accuracy))
     fine = {"oned": _oned, "periodic": _periodic, "fibre": _fibre, "crack": _crack}[example]()
     summary = {"potential_energy": fine.potential_energy}
@@ -87,7 +87,7 @@ def _solve(*problem: Any, **cuts: Any) -> reference.Reference:
 
 
 def _lognormal() -> np.ndarray:
-    noise = gaussian_filter(np.random.default_rng(0).normal(size=(48, 48)), 2, mode="wrap")
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=(32, 32)), 1.5, mode="wrap")
     return np.exp(2 * noise / noise.std())
 
 

@@ -22,7 +22,7 @@ from paper.table import Table, effectivity, relative
 
 PAPER = {0.04: 1.08, 0.01: 1.12, 0.004: 1.10, 0.001: 1.15}
 _LIMITS = {0.04: 1.05, 0.01: 1.05, 0.004: 1.10, 0.001: 1.15}
-_LEAST_EPS_ON_OWN_MESH = 0.004
+_LEAST_EPS_ON_OWN_MESH = 0.01
 _ELEMENTS = _CELLS_PER_PERIOD = 5
 
 
