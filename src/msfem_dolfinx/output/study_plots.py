@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import warnings
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -68,7 +69,7 @@ def _draw_curve(axes: Axes, plot: Plot, curve: Curve, index: int, name: str) -> 
         if plot.ticks is not None:
             x = x + 0.4 * ((index + 0.5) / len(plot.curves) - 0.5)
         axes.vlines(x, lower, upper, color=colour, alpha=0.35, linewidth=4)
-    style = {"color": colour, "marker": marker, "markersize": 5}
+    style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 5}
     axes.plot(x, upper, linestyle="-" if joined else "", label=label(name, 100), **style)
     axes.plot(x, lower, linestyle=":" if joined else "", marker="_", color=colour, linewidth=1)
     unsure = ~curve.guaranteed

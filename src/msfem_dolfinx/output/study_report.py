@@ -145,7 +145,7 @@ def _answers(table: Table, row: Row) -> dict[str, str]:
         "error at most": "" if upper is None else report.percent(upper),
     }
     for name in table.intervals:
-        ends = {end: results.get(f"{name}.{end}") for end in ("lower", "upper")}
+        ends: dict[str, Any] = {end: results.get(f"{name}.{end}") for end in ("lower", "upper")}
         answers[name] = report.interval(ends) if f"{name}.lower" in results else ""
     if results.get("guarantee") == "none":
         answers |= {name: f"est. {text}" for name, text in list(answers.items())[1:] if text}

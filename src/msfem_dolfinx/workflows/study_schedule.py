@@ -111,7 +111,7 @@ class Group:
 @contextmanager
 def split_ranks(comm: MPI.Intracomm, groups: int) -> Iterator[Group]:
     """Groups of neighbouring ranks, equal in size to within one. Collective."""
-    own = comm.Split(Partition.even(comm.size, groups).owner(comm.rank), comm.rank)
+    own = MPI.Intracomm(comm.Split(Partition.even(comm.size, groups).owner(comm.rank), comm.rank))
     group = Group(own, own.Dup())
     stranded = False
     try:

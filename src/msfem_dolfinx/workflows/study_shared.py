@@ -43,7 +43,9 @@ class _Shared:
         adjoints = iter(range(len(self.problems), len(self.loads)))
         for quantity in self.problems[0].quantities:
             part = str(quantity.part)
-            intervals = quantity.adjoint and enclose(model, solution, bound, next(adjoints))
+            intervals = (
+                enclose(model, solution, bound, next(adjoints)) if quantity.adjoint else None
+            )
             for case, problem in enumerate(self.problems):
                 found[case][quantity.name] = (
                     given_flux(stage.comm, stage.elements, part, problem.load.neumann.get(part))
