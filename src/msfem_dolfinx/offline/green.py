@@ -23,7 +23,17 @@ def is_accurate(space: LocalSpace, budget: float) -> bool:
     """
     means = space.coefficient.means
     spread = means.mean() * (1 / means).mean()
-    return bool(ROUNDING * space.node_count * space.degree * spread <= budget)
+    growth = space.node_count * space.degree * spread + _conditioning(space)
+    return bool(ROUNDING * growth <= budget)
+
+
+def _conditioning(space: LocalSpace) -> float:
+    """How much anisotropy and stretched cells magnify the rounding errors of condensing a cell."""
+    cells, coefficient = space.mesh.cells, space.coefficient
+    low, high = coefficient.eigenvalue_range
+    ratio = float((np.linalg.cond(cells.jacobians) ** 2 * high / low).max())
+    along_axes = cells.cell.is_box and coefficient.direct.shape[2] <= cells.cell.dim
+    return ratio if along_axes else ratio**2
 
 
 def potential_products(
@@ -81,5 +91,6 @@ def joint_products(
         mixed -= np.outer(
             imbalance, facet_moments(space, np.array([hybrid.outlet]), potentials)[0, 0]
         )
+    sizes += _conditioning(space) * np.abs(np.diag(gram))
     joint = np.block([[known.gram, mixed.T], [mixed, (gram + gram.T) / 2]])
     return Products(joint, np.concatenate([known.sizes, sizes]))
