@@ -169,6 +169,7 @@ def test_named_parts_stay_whole_and_all_covers_the_rest(grouped):
             {"adapt": {"tolerance": 0.1, "strategy": "paper"}},
             "adapt.strategy: `paper`.*not offered",
         ),
+        ({"fine": {"size": 1e-9}}, "fine.size: needs .* fine nodes; the limit is"),
         ({"domain": {"names": {"roof": 77}}}, "names.roof: no cell or facet has the tag 77"),
     ],
 )

@@ -43,7 +43,10 @@ def create_box_mesh(config: Config, medium: Medium, periodic: bool) -> tuple[Box
     size = max(np.diff(axis.breaks).max() / axis.split for axis in lines)
     scale = None if medium.piecewise_constant else medium.scale()
     cells = prod((len(axis.breaks) - 1) * axis.split for axis in lines)
-    resolution = Resolution(0, sizes.flux_degree(config, medium.dim, degree, voxel_cells and cells))
+    flux_degree = sizes.flux_degree(config, medium.dim, degree, voxel_cells and cells)
+    if scale is not None and medium.period is not None:
+        flux_degree = sizes.repeating_flux_degree(config, medium.dim, flux_degree, scale / size)
+    resolution = Resolution(0, flux_degree)
     refinement = sizes.flux_refinement(config, medium.dim, size / resolution.degree, scale)
     lines = [replace(axis, split=axis.split * refinement) for axis in lines]
     nodes = cells * (refinement * resolution.degree) ** medium.dim

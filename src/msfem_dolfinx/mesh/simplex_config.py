@@ -96,4 +96,6 @@ def _fine_grids(
     flux_degree = sizes.flux_degree(config, dim, degree, None)
     scale = None if medium.piecewise_constant else medium.scale()
     refinement = sizes.flux_refinement(config, dim, typical / count / flux_degree, scale)
+    nodes = len(cells) * cells.cell.volume * float(count * refinement * flux_degree) ** dim
+    sizes.require_feasible(config, nodes, len(cells))
     return count * refinement, Resolution(0, flux_degree), BasisGrid(refinement, degree)

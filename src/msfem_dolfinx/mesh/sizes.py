@@ -83,6 +83,14 @@ def flux_degree(config: Config, dim: int, degree: int, voxel_cells: int | None) 
     return min(max(wanted, config.basis.order or 1), MAX_DEGREE[dim])
 
 
+def repeating_flux_degree(config: Config, dim: int, degree: int, cells: float) -> int:
+    """Elements that repeat can afford one degree more. `cells` is per wavelength."""
+    if config.basis.kind == "enriched" or config.estimator.degree is not None:
+        return degree
+    helps = degree * cells < 4 / 3 * _FLUX_NODES_PER_WAVELENGTH[dim] <= (degree + 1) * cells
+    return min(degree + bool(helps), MAX_DEGREE[dim])
+
+
 def flux_refinement(config: Config, dim: int, spacing: float, scale: float | None) -> int:
     """Flux cells per basis cell edge.
 
@@ -105,15 +113,16 @@ def _checked(config: Config, key: str, degree: int, dim: int) -> int:
 def require_feasible(config: Config, nodes: float, elements: float | None = None) -> None:
     """Refuse, before anything is allocated, sizes that can only be a slip."""
     given = [f"fine.{key}" for key in ("size", "refine", "cells") if getattr(config.fine, key)]
+    coarse = "coarse.cells" if config.domain.mesh is None else "domain.mesh"
+    key = coarse if config.coarse.cells or not given else given[0]
     if elements is not None and elements > _MOST_ELEMENTS:
-        key = "coarse.cells" if config.coarse.cells or not given else given[0]
         raise config.error(key, f"gives {elements:.3g} elements; the limit is {_MOST_ELEMENTS:.0e}")
     if nodes > _MOST_NODES:
         cause = f"needs {nodes:.3g} fine nodes; the limit is {_MOST_NODES:.0e}"
         raise config.error(given[0] if given else "coefficient", cause)
     if elements is not None and nodes / elements > _MOST_NODES_IN_ELEMENT:
         raise config.error(
-            "coarse.cells" if config.coarse.cells or not given else given[0],
+            key,
             f"leaves {nodes / elements:.3g} fine nodes in each element; the limit is "
             f"{_MOST_NODES_IN_ELEMENT:.0e}, so use more elements or a coarser fine grid",
         )
