@@ -120,21 +120,24 @@ def composed_basis(
     source = element if choice.source is None else plan.mesh.ancestor(choice.source)
     found = vertex_functions(plan, source, choice, memo, element.key)
 
+    def inherited(points: np.ndarray) -> np.ndarray:
+        at_points = evaluation(found.grid, found.degree, source.frame.invert(points))
+        return source.frame.map(at_points @ found.values @ element.cell.vertices)
+
     def shapes() -> np.ndarray:
         cell, points = element.cell, element.grid.mesh.node_points(element.degree)
-        in_source = found.values @ cell.vertices
         if source is element:
-            coordinates = replace(found, values=in_source).on(element)
+            coordinates = replace(found, values=found.values @ cell.vertices).on(element)
         else:
-            at = source.frame.invert(element.frame.map(points))
-            harmonic = source.frame.map(evaluation(found.grid, found.degree, at) @ in_source)
-            coordinates = element.frame.invert(harmonic)
+            coordinates = element.frame.invert(inherited(element.frame.map(points)))
             if element.dim == 1:
                 first, last = coordinates[_ends(element.grid, element.degree)]
                 coordinates = (coordinates - first) / (last - first)
         if not taylor:
             composed = cell.shape_values(order, coordinates)
-            return nodal_functions(element, order, composed) if choice.nodal else composed
+            if not choice.nodal:
+                return composed
+            return nodal_functions(element, order, composed, inherited if choice.source else None)
         slopes = cell.shape_gradients(order, points)
         return cell.shape_values(order, points) + np.einsum(
             "na,nai->ni", coordinates - points, slopes
