@@ -112,6 +112,11 @@ class Paper:
             squares += part * ~self._open(survey, source, survey.roots)
         counts = halvings(squares, target, now.order, dim)
         counts *= self._open(survey, "macro", errors.keys) & (survey.depths < MAX_DEPTH)
+        # A cut through fine cells refines whole roots, so it waits until it is what matters most.
+        costly = squares[(counts > 0) & (survey.free_cuts == 0)].sum()
+        counts = np.minimum(
+            counts, np.maximum(survey.free_cuts, 2 * costly > squares @ (counts > 0))
+        )
         marked = np.flatnonzero(self._mark(squares * (counts > 0), errors.volumes))
         fewest = (2.0 ** (dim * halvings(squares, survey.allowed, now.order, dim))).sum()
         crowded = fewest > max(_MANY_ELEMENTS, 2**dim * len(now.roots))

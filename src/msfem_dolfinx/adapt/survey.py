@@ -11,7 +11,7 @@ from msfem_dolfinx.adapt.ladder import Parameters
 from msfem_dolfinx.adapt.marking import united
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.estimate.indicators import Indicators
-from msfem_dolfinx.mesh.coarse import Key
+from msfem_dolfinx.mesh.coarse import Element, Key
 
 _AIM = 0.95
 
@@ -33,6 +33,7 @@ class Survey:
 
     Attributes:
         roots, depths: Of each element.
+        free_cuts: How often each can be halved along the lines of its fine grid.
         norms: Global errors: "macro", "over", "micro", and the enriched space's own, "floor".
         allowed: The global error that would meet the tolerance.
     """
@@ -42,6 +43,7 @@ class Survey:
     elements: Errors
     roots: Sequence[Key]
     depths: np.ndarray
+    free_cuts: np.ndarray
     norms: dict[str, float]
     allowed: float
 
@@ -62,8 +64,11 @@ def create_survey(
 ) -> Survey:
     """Collective."""
     stage, verdict = evaluation.stage, evaluation.verdict
-    places = [(e.key, e.root, e.depth, abs(np.linalg.det(e.frame.axes))) for e in stage.elements]
-    keys, roots, depths, volumes = zip(*united(stage.comm, places), strict=True)
+    places = [
+        (e.key, e.root, e.depth, _free_cuts(e), abs(np.linalg.det(e.frame.axes)))
+        for e in stage.elements
+    ]
+    keys, roots, depths, cuts, volumes = zip(*united(stage.comm, places), strict=True)
     parts = {
         name: np.concatenate(stage.comm.allgather(getattr(found, name)))
         for name in ("macro", "over", "micro")
@@ -74,4 +79,10 @@ def create_survey(
     share = (tolerance / max(min(verdict.measure, 1), tolerance)) ** (1 / verdict.power)
     allowed = share * float(np.linalg.norm(list(norms.values())))
     errors = Errors(keys, np.array(volumes), **parts)
-    return Survey(evaluation, parameters, errors, roots, np.array(depths), norms, allowed)
+    return Survey(
+        evaluation, parameters, errors, roots, np.array(depths), np.array(cuts), norms, allowed
+    )
+
+
+def _free_cuts(element: Element) -> int:
+    return min((count & -count).bit_length() - 1 for count in element.grid.counts)
