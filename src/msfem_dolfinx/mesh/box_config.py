@@ -174,7 +174,10 @@ def _lines(medium: Medium, axis: int, count: int, split: int) -> Lines:
     name = medium.axes[axis]
     if medium.faces is None:
         return Lines(
-            name, np.linspace(*medium.box[:, axis], count + 1), np.arange(count + 1), split
+            name,
+            np.linspace(medium.box[0, axis], medium.box[1, axis], count + 1),
+            np.arange(count + 1),
+            split,
         )
     faces = medium.faces[axis]
     voxels = len(faces) - 1
