@@ -72,8 +72,8 @@ CASES = {
 def create_mesh(comm: MPI.Intracomm, points: np.ndarray, cells: np.ndarray) -> Any:
     dim = cells.shape[1] - 1
     element = basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
-    share = slice(None if comm.rank == 0 else 0)
-    cells, points = cells[share].astype(np.int64), np.ascontiguousarray(points[share, :dim])
+    cells, points = (np.array_split(rows, comm.size)[comm.rank] for rows in (cells, points))
+    cells, points = cells.astype(np.int64), np.ascontiguousarray(points[:, :dim])
     return dolfinx.mesh.create_mesh(comm, cells, element, points)
 
 
@@ -82,7 +82,7 @@ def reference_energy(case: Case, path: Path) -> float:
     source = read_mesh(path)
     dim = source.cells.shape[1] - 1
     points = source.points[:, :dim]
-    mesh = create_mesh(COMM, points, source.cells)
+    mesh = create_mesh(COMM, points, np.unique(source.cells, axis=0))  # MSH 2.2 repeats cells
     for _ in range(case.halvings):
         for entities in range(1, dim):
             mesh.topology.create_entities(entities)

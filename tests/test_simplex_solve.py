@@ -153,7 +153,7 @@ def test_a_store_answers_like_a_run_and_refuses_a_changed_mesh(tmp_path, dim):
     assert answer.summary["local_solves"] == 0
     assert answer.energy_norm == pytest.approx(direct.energy_norm, rel=1e-6)
     assert answer.error_bound == pytest.approx(direct.error_bound, rel=1e-2)
-    replace(sample, points=sample.points**1.01).write(tmp_path / "part.msh")
+    replace(sample, points=sample.points ** [1.01, 1, 1][:dim]).write(tmp_path / "part.msh")
     refusal = pytest.raises(msfem.InputError, match="mesh")
     with msfem.open_store(tmp_path / "store") as store, refusal:
         store.query(**query).function()
