@@ -131,6 +131,8 @@ def reference_energy(case: Case, path: Path) -> float:
 
 
 def judge(label: str, result: msfem.Result, least_energy: float) -> bool:
+    if result.potential_energy < least_energy:
+        sys.exit(f"{label}: the reference is the less accurate of the two, so it cannot judge")
     error = np.sqrt(2 * (result.potential_energy - least_energy))
     if COMM.rank == 0:
         print(f"{label}\n{result}")
