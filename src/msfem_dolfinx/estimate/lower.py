@@ -49,7 +49,8 @@ def lower_bound(
     parts = [residual, doubt, energy + allowance, bubbles, solution.noise + blur**2, rest]
     residual, doubt, energy, bubbles, rounding, rest = total(model.comm, np.sum(parts, axis=1))
     residual = np.maximum(np.abs(residual) - doubt, 0)
-    share = np.divide(residual**2, energy, out=np.zeros_like(energy), where=energy > 0)
+    # A w no larger than rounding has a random direction, which would make the result vary.
+    share = np.divide(residual**2, energy, out=np.zeros_like(energy), where=energy > rounding)
     return np.maximum(np.sqrt(bubbles + share) - np.sqrt(rounding) - np.sqrt(rest), 0)
 
 
