@@ -103,3 +103,21 @@ def test_greens_formula_against_sums_over_cells(dim, seed, monkeypatch):
         plain, fast = (getattr(e.bound, name)[0] ** 2 for e in (by_cells, by_green))
         allowance = by_cells.solution.noise[:, 0].sum() + by_green.solution.noise[:, 0].sum()
         assert fast == pytest.approx(plain, rel=1e-6, abs=2 * allowance)
+
+
+@pytest.mark.parametrize(
+    "tensor", [[1, 1e-8], [1, 1e-6, 1], [[0.6401, 0.48], [0.48, 0.3601]]], ids=str
+)
+def test_greens_allowance_covers_anisotropy(tensor):
+    """The solution is exact, so all of the bound is rounding: the allowance plus the error."""
+    config = {
+        "coefficient": tensor,
+        "source": 0,
+        "boundary": {"all": {"dirichlet": "x + y"}},
+        "coarse": {"cells": 1},
+        "fine": {"cells": 3, "degree": 2},
+    }
+    evaluation = evaluate(config, rounding_budget=np.inf)
+    assert evaluation.bound.error[0] ** 2 == pytest.approx(
+        evaluation.solution.noise.sum(), rel=0.5, abs=0
+    )
