@@ -15,6 +15,8 @@ TESTS = Path(__file__).resolve().parent
 
 # Taken before any test initialises MPI, which leaves variables that confuse a nested launcher.
 ENVIRONMENT = {
+    # Waiting ranks must sleep, since the tests start more of them than there may be cores.
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
     **os.environ,
     "PYTHONPATH": os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")])),
 }
