@@ -105,7 +105,7 @@ def _worst(probes: Iterable[Probe], load: Load) -> _Worst:
         values = np.array([evaluate(load.dirichlet[part], points) for part in parts])
         least, most = min(least, values.min()), max(most, values.max())
         at = np.ptp(values, axis=0).argmax()
-        low, high = values[:, at].argmin(), values[:, at].argmax()
+        low, high = int(values[:, at].argmin()), int(values[:, at].argmax())
         if (jump := values[high, at] - values[low, at]) > worst[0]:
             sides = (f"{values[side, at]:.12g} on {parts[side]}" for side in (low, high))
             worst = jump, f"from {' to '.join(sides)} at {describe_point(points[at])}"

@@ -68,8 +68,8 @@ class _Experiment:
         volume = np.ptp(self.domain.mesh.box, axis=0).prod()
         by_flux = self.conditions == "flux"
         below, above = (matrix / volume for matrix in energy_matrix(model, solution, by_flux))
-        emphasis = np.isin(self.driven, self.wanted) | by_flux
-        emphasis = emphasis / np.maximum(np.diag(above), 1e-300)
+        counted = np.isin(self.driven, self.wanted) | by_flux
+        emphasis = counted / np.maximum(np.diag(above), 1e-300)
         if by_flux:
             definite = np.linalg.eigvalsh(below)[0] > 0
             below, above = (
@@ -99,7 +99,7 @@ def upscale(
 ) -> Outcome:
     """Collective. The summary's other keys, and the fields, are those of the first load."""
     job, conditions = Job(config, comm, progress, memo), config.upscale.conditions
-    tolerance = config.upscale.tolerance or (config.adapt and config.adapt.tolerance)
+    tolerance = config.upscale.tolerance or (config.adapt.tolerance if config.adapt else None)
     start = starting_config(config, tolerance is not None)
     _refuse_unsupported(start)
     domain = create_domain(start, comm, periodic=conditions == "periodic")
