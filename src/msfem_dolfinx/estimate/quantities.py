@@ -61,7 +61,7 @@ def enclose(
             + remainder.dirichlet_peak * reach
         )
     parts = [
-        sum(terms),
+        np.sum(terms, axis=0),
         np.abs(terms).sum(axis=0),
         unknown,
         r.squares(),
