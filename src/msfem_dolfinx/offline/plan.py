@@ -11,8 +11,8 @@ from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Entity, Key
 from msfem_dolfinx.mesh.domain import Domain
 
-DEFAULT_MODES = {1: 0, 2: 8, 3: 12}
-_LONG_FACE_NODES, _LONG_FACE_MODES = 72, 10
+_LONG_FACE_NODES = 72
+_FEW_BRICKS = 125
 _FEW_NODES = 200_000
 _PATCH_PERIODS, _LARGE_IN_PERIODS = 3, 12
 _SHARP_NODES = {1: 10**6, 2: 3_000_000, 3: 300_000}
@@ -124,8 +124,7 @@ class Plan:
 def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Plan:
     medium, mesh = domain.medium, domain.mesh
     first = mesh.element(0)
-    long_faces = medium.dim == 2 and max(first.grid.counts) * first.degree > _LONG_FACE_NODES
-    default_modes = _LONG_FACE_MODES if long_faces else DEFAULT_MODES[medium.dim]
+    default_modes = _default_modes(mesh, first)
     enriched = config.basis.kind == "enriched"
     # With a classical basis, the modes serve only the reconstruction and the lower bound.
     given = config.basis.modes if enriched else config.estimator.modes
@@ -150,6 +149,15 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
         probe=sharp,
         rounding_budget=_rounding_budget(config, len(mesh) * probe_nodes(first)),
     )
+
+
+def _default_modes(mesh: CoarseMesh, first: Element) -> int:
+    """About what keeps the faces' error below 1 or 2%. In 3D large coarse problems get fewer."""
+    if first.dim == 2:
+        return 10 if max(first.grid.counts) * first.degree > _LONG_FACE_NODES else 8
+    if first.dim == 3:
+        return 20 if mesh.cell.is_box and len(mesh) <= _FEW_BRICKS else 12
+    return 0
 
 
 def _thickness(medium: Medium, first: Element) -> float | None:
