@@ -41,7 +41,7 @@ class Paper:
     """A `Strategy`, for a loop that starts from `first.plan`. Making a step is collective.
 
     Args:
-        gamma: Marks what reaches this share of the largest indicator per volume.
+        gamma: Marks what reaches this share of the largest indicator, as it is or per volume.
         enrich: Improves the enriched space, which carries the flux.
     """
 
@@ -176,7 +176,9 @@ class Paper:
         return {errors.keys[at]: np.sqrt(allowed[at] / squares[at]) for at in marked}
 
     def _mark(self, squares: np.ndarray, volumes: np.ndarray) -> np.ndarray:
-        return near_maximum(np.sqrt(squares) / volumes, self.gamma)
+        """The paper's rule per volume alone would spend every step on the smallest elements."""
+        norms = np.sqrt(squares)
+        return near_maximum(norms / volumes, self.gamma) | near_maximum(norms, self.gamma)
 
     def _open(self, survey: Survey, source: str, keys: Sequence[Key]) -> np.ndarray:
         """Which of these changes may be tried."""
