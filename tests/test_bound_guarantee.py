@@ -52,7 +52,6 @@ def test_voxels_and_polynomial_data_are_strict(keys):
         dirichlet(lambda x: 1e5 + x[0]),
         {"boundary": {"all": {"dirichlet": 0}, "ymax": {"dirichlet": "sin(pi*x)"}}},
     ],
-    ids=str,
 )
 def test_ordinary_formulas_raise_no_alarm(keys):
     result = msfem_dolfinx.run(SMALL | keys)

@@ -111,7 +111,7 @@ class Plan:
         return sorted(self.sides(element, "interior") + self.sides(element, "dirichlet"))
 
     def is_plain(self, element: Element) -> bool:
-        """Where speed counts, high degrees use reference tensors: those are several times faster."""
+        """Where speed counts, high degrees use reference tensors, which are much faster."""
         return self.plain and (element.degree <= 2 or not self.rounding_budget)
 
     def face_modes(self, element: Element) -> int:
