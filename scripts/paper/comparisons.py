@@ -76,6 +76,8 @@ def variants_table(examples: Sequence[str]) -> Table:
             error, summaries = _true_error(example, outcomes[0]), [o.summary for o in outcomes]
             ratios = [effectivity(summary["error_bound"], error) for summary in summaries]
             holds = table.verdict(all(_holds(summary, error) for summary in summaries))
+            if holds == "yes" and min(summary["error_bound"] for summary in summaries) < error[1]:
+                holds = "within the reference's accuracy"
             table.add(example, basis, relative(error, summaries[0]["energy_norm"]), *ratios, holds)
         accuracy = on_root(WORLD, lambda name=example: _accuracy(name))
         table.add(example, "(the fine reference)", f"at most {accuracy:.2%}", "", "", "")

@@ -11,7 +11,7 @@ lower the bound.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -45,7 +45,7 @@ class Corner:
     """
 
     demand: np.ndarray
-    sides: list[tuple[object, float, np.ndarray]]
+    sides: Sequence[tuple[object, float, np.ndarray]]
 
 
 @dataclass(frozen=True)
