@@ -15,8 +15,6 @@ TESTS = Path(__file__).resolve().parent
 
 # Taken before any test initialises MPI, which leaves variables that confuse a nested launcher.
 ENVIRONMENT = {
-    # Waiting ranks must sleep, since the tests start more of them than there may be cores.
-    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
     **os.environ,
     "PYTHONPATH": os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")])),
 }
@@ -40,10 +38,12 @@ def mpirun():
 
     def launch(ranks, *args, timeout=300, cwd=None, env=None):
         command = [launcher, "-n", str(ranks), sys.executable, *map(str, args)]
+        # Waiting ranks must sleep, since the tests start more of them than there may be cores.
+        waiting = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": str(int(ranks > 1))}
         with subprocess.Popen(
             command,
             cwd=cwd,
-            env={**ENVIRONMENT, **(env or {})},
+            env={**ENVIRONMENT, **waiting, **(env or {})},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
