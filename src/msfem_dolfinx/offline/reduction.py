@@ -133,17 +133,22 @@ def probe_element(problem: LocalProblem) -> Quadratic:
     raised = interpolation(element.grid, element.degree, element.grid, degree) @ fields.columns
     work = np.hstack([np.zeros((space.node_count, len(fields.constant))), data.work])
     better = PotentialProblem(space, problem.facets(plan.held_sides(element))).solve(raised, work)
-    return _split(_root(space.energy_gram(better - raised)), fields.constant)
+    products = energy_products(space, better - raised)
+    return _split(_root(products.gram, products.sizes), fields.constant)
 
 
 def _gap(products: Products, constant: np.ndarray) -> Quadratic:
     identity = np.eye(len(products.sizes) // 2)
     difference = np.vstack([identity, -identity])
-    return _split(_root(difference.T @ products.gram @ difference), constant)
+    terms = np.abs(np.diag(products.gram)) @ np.abs(difference)
+    return _split(_root(difference.T @ products.gram @ difference, terms), constant)
 
 
-def _root(gram: np.ndarray) -> np.ndarray:
-    """R with R^T R = gram, leaving out what rounding made negative."""
-    scales = np.sqrt(np.maximum(np.abs(np.diag(gram)), 1e-280))
+def _root(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """R with R^T R = gram, leaving out what rounding made negative.
+
+    `sizes` are those of the terms in the diagonal, which itself may have cancelled to nothing.
+    """
+    scales = np.sqrt(np.maximum(sizes, 1e-30 * sizes.max() + 1e-280))
     values, vectors = np.linalg.eigh(gram / np.outer(scales, scales))
     return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scales
