@@ -6,7 +6,7 @@ out. Where that is the largest, the step is the one that `Enrich` would take.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -67,7 +67,7 @@ class Paper:
             return Diagnosis(reported, "rounding errors", lambda: None)
 
         lower_floor = partial(self._lower_floor, floor=floor)
-        remedies = {
+        remedies: dict[str, list[Callable[[Survey], Step | None]]] = {
             "macro": [self._halve],
             "over": [self._widen],
             "micro": [self._climb, lower_floor] if basis >= fine else [lower_floor, self._climb],
@@ -117,13 +117,13 @@ class Paper:
         counts = np.minimum(
             counts, np.maximum(survey.free_cuts, 2 * costly > squares @ (counts > 0))
         )
-        marked = np.flatnonzero(self._mark(squares * (counts > 0), errors.volumes))
+        marked = np.flatnonzero(self._mark(squares * (counts > 0), errors.volumes)).tolist()
         fewest = (2.0 ** (dim * halvings(squares, survey.allowed, now.order, dim))).sum()
         crowded = fewest > max(_MANY_ELEMENTS, 2**dim * len(now.roots))
-        stuck = not len(marked) and squares.sum() > target**2
+        stuck = not marked and squares.sum() > target**2
         if (crowded or stuck) and (step := self._raise_order(survey)):
             return step
-        if not len(marked):
+        if not marked:
             return None
         cuts = {errors.keys[at]: min(counts[at], _MOST_HALVINGS) for at in marked}
         mesh = halved(survey.evaluation.stage.comm, now.plan.mesh, cuts)
@@ -172,7 +172,7 @@ class Paper:
             return {}
         allowed = target**2 * errors.volumes / errors.volumes.sum()
         candidates = (squares > allowed) & self._open(survey, source, errors.keys)
-        marked = np.flatnonzero(self._mark(squares * candidates, errors.volumes))
+        marked = np.flatnonzero(self._mark(squares * candidates, errors.volumes)).tolist()
         return {errors.keys[at]: np.sqrt(allowed[at] / squares[at]) for at in marked}
 
     def _mark(self, squares: np.ndarray, volumes: np.ndarray) -> np.ndarray:

@@ -49,10 +49,12 @@ def face_moments(problem: LocalProblem) -> FaceMoments:
     flux = np.vstack([np.zeros((0, sides[0][0].shape[1])), *own])
     by_side = np.array([tests.T @ fluxes for fluxes, tests, _ in sides])
     return FaceMoments(
-        *np.hsplit(flux, [count]),
+        flux[:, :count],
+        flux[:, count:],
         np.vstack([np.zeros((0, vertices)), *traces]),
         np.hstack([np.zeros((vertices, 0)), *pairing]),
-        *np.split(by_side, [count], axis=2),
+        by_side[:, :, :count],
+        by_side[:, :, count:],
     )
 
 

@@ -171,8 +171,8 @@ def stack[T](items: Sequence[T], template: T) -> T:
     `template` shows the structure, since a rank may have no item.
     """
     model: Any = template
-    if model is None:
-        return model
+    if template is None:
+        return template
     if is_dataclass(model):
         names = [field.name for field in fields(model)]
         parts = {n: stack([getattr(item, n) for item in items], getattr(model, n)) for n in names}

@@ -43,16 +43,16 @@ def library() -> ctypes.CDLL:
 
 def call(name: str, *arguments: np.ndarray | int | ctypes.c_void_p) -> int:
     """Call a kernel whose arguments and result are pointers or 64-bit integers."""
-    converted = []
+    converted: list[object] = []
     for argument in arguments:
         if isinstance(argument, np.ndarray):
             if not argument.flags.c_contiguous or argument.dtype not in (np.float64, np.int64):
                 raise TypeError(f"{name} takes contiguous arrays of 64-bit numbers")
             converted.append(ctypes.c_void_p(argument.ctypes.data))
+        elif isinstance(argument, ctypes.c_void_p):
+            converted.append(argument)
         else:
-            converted.append(
-                argument if isinstance(argument, ctypes.c_void_p) else ctypes.c_int64(argument)
-            )  # type: ignore[arg-type]
+            converted.append(ctypes.c_int64(argument))
     kernel = getattr(library(), name)
     kernel.restype = ctypes.c_int64
     return kernel(*converted)
