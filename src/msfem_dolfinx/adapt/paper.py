@@ -32,7 +32,7 @@ _CAUSES = {
     "flux": "the traction modes",
 }
 _MOST_HALVINGS = 2
-_MANY_ELEMENTS = 1000
+_MANY_ELEMENTS = 400
 _LEFT_BY_A_LAYER = 1 / 3
 _RETRY_BELOW = 0.7
 
