@@ -137,6 +137,30 @@ class CoarseSystem:
 
     def solve_assembled(self, loads: np.ndarray) -> np.ndarray:
         """(owned, k) from (owned, k)."""
+        solution = self._solve_one(loads) if loads.shape[1] == 1 else self._solve_many(loads)
+        reason = self.ksp.getConvergedReason()
+        if not self.layout.comm.allreduce(bool(np.isfinite(solution).all()), op=MPI.LAND):
+            raise FloatingPointError(
+                f"the coarse {self.name} solver broke down (PETSc reason {reason})"
+            )
+        if reason < 0:
+            self.warning = (
+                f"The coarse {self.name} solver stopped early (PETSc reason {reason}). "
+                "The bound holds, but is larger than it need be."
+            )
+        return solution
+
+    def _solve_one(self, loads: np.ndarray) -> np.ndarray:
+        """PETSc sets up new communication for each block solve, which one load does not repay."""
+        given, found = self.matrix.createVecs()
+        given.array[:] = loads[:, 0]
+        self.ksp.solve(given, found)
+        solution = found.array[:, None].copy()
+        given.destroy()
+        found.destroy()
+        return solution
+
+    def _solve_many(self, loads: np.ndarray) -> np.ndarray:
         sizes = (self.layout.owned, self.layout.size), (None, loads.shape[1])
         given, found = (PETSc.Mat().createDense(sizes, comm=self.layout.comm) for _ in range(2))
         for dense in (given, found):
@@ -148,16 +172,6 @@ class CoarseSystem:
         solution = np.array(found.getDenseArray(), order="C") if self.layout.owned else loads
         given.destroy()
         found.destroy()
-        reason = self.ksp.getConvergedReason()
-        if not self.layout.comm.allreduce(bool(np.isfinite(solution).all()), op=MPI.LAND):
-            raise FloatingPointError(
-                f"the coarse {self.name} solver broke down (PETSc reason {reason})"
-            )
-        if reason < 0:
-            self.warning = (
-                f"The coarse {self.name} solver stopped early (PETSc reason {reason}). "
-                "The bound holds, but is larger than it need be."
-            )
         return solution
 
     def destroy(self) -> None:
