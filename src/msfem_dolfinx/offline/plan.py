@@ -12,7 +12,8 @@ from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Entity, Key
 from msfem_dolfinx.mesh.domain import Domain
 
 _LONG_FACE_NODES = 72
-_FEW_BRICKS = 125
+_FEW_BRICKS = 1000
+_LARGE_BRICK_NODES, _LARGE_BRICK_TRACTIONS = 14, 12
 _FEW_NODES = 200_000
 _PATCH_PERIODS, _LARGE_IN_PERIODS = 3, 12
 _SHARP_NODES = {1: 10**6, 2: 3_000_000, 3: 300_000}
@@ -132,6 +133,9 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
     traction_modes = config.estimator.modes
     if traction_modes is None:
         traction_modes = max(modes, default_modes if config.basis.modes is None else 2)
+        if config.basis.modes is None and is_large_brick(first):
+            # The bound needs the flux less accurately than the user needs the solution.
+            traction_modes = min(traction_modes, _LARGE_BRICK_TRACTIONS)
     sharp = enriched and wants_sharp_lower_bound(config, len(mesh) * probe_nodes(first), medium)
     assembly = config.fine.assembly
     return Plan(
@@ -149,6 +153,11 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
         probe=sharp,
         rounding_budget=_rounding_budget(config, len(mesh) * probe_nodes(first)),
     )
+
+
+def is_large_brick(element: Element) -> bool:
+    """Whether it is a 3D element whose patch, in particular, is costly."""
+    return element.dim == 3 and max(element.grid.counts) * element.degree >= _LARGE_BRICK_NODES
 
 
 def _default_modes(mesh: CoarseMesh, first: Element) -> int:
