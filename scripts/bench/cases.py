@@ -102,7 +102,7 @@ def repeating(setting: Setting) -> Iterator[str]:
 
 
 def cube(setting: Setting) -> Iterator[str]:
-    """A log-normal medium of 128^3 voxels. MUMPS is left out: its factors exceed 24 GB."""
+    """A log-normal medium of 128^3 voxels. The rival is CG with GAMG alone."""
     setting.warm_up(3)
     yield from _compare(setting, setting.medium(128, 3), ["CG + GAMG"])
 
