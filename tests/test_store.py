@@ -3,6 +3,7 @@
 import csv
 import gc
 import json
+import sys
 import tracemalloc
 from dataclasses import replace
 
@@ -396,6 +397,8 @@ def test_a_loop_of_queries_holds_no_more_memory_or_communicators(made):
     def loop(count):
         for query in random_queries(count):
             store.query(**query)
+        # Python's bounded attribute cache keeps names that SciPy builds, and fills only slowly.
+        (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
         gc.collect()
         spare = store._stored.comm.Dup()  # MPI gives out the lowest free handle
         handle = spare.py2f()
@@ -403,7 +406,7 @@ def test_a_loop_of_queries_holds_no_more_memory_or_communicators(made):
         return tracemalloc.get_traced_memory()[0], handle
 
     with msfem.open_store(made[1]) as store:
-        loop(10)
+        loop(30)  # fills the caches of quadrature rules, whichever tests ran before
         tracemalloc.start()
         try:
             before, after = loop(6), loop(30)
