@@ -10,6 +10,7 @@ import msfem_dolfinx as msfem
 from msfem_dolfinx.estimate import eet
 from msfem_dolfinx.offline.balance import flux_layout
 from msfem_dolfinx.offline.bases import composed_basis
+from msfem_dolfinx.offline.gram import energy_products
 from msfem_dolfinx.offline.memo import Memo
 from msfem_dolfinx.offline.sampling import rule
 from msfem_dolfinx.workflows.fields import fine_solution
@@ -171,8 +172,8 @@ def test_composed_local_solves_are_the_papers_neumann_problems(basis):
     on_boundary = shapes[space.topology.facet_nodes(space.degree, space.topology.boundary)]
     load = np.einsum("fm,fmi->i", tractions, space.shapes.facet_pairing @ on_boundary)
     load += problem.data.work[:, 0] @ shapes
-    local = shapes[:, 1:] @ np.linalg.solve(space.energy_gram(shapes[:, 1:]), load[1:])
-    estimate = np.sqrt(space.energy_gram((local - potential)[:, None]).item())
+    local = shapes[:, 1:] @ np.linalg.solve(energy_products(space, shapes[:, 1:]).gram, load[1:])
+    estimate = np.sqrt(energy_products(space, (local - potential)[:, None]).gram.item())
     assert evaluation.bound.constitutive[at, 0] == pytest.approx(estimate, rel=1e-6)
 
 

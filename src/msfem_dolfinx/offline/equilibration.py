@@ -11,6 +11,7 @@ import numpy as np
 
 from msfem_dolfinx.mesh.transfer import traction_transfer
 from msfem_dolfinx.offline.balance import flux_layout
+from msfem_dolfinx.offline.gram import energy_products
 from msfem_dolfinx.offline.local import LocalProblem
 from msfem_dolfinx.offline.records import FaceMoments
 from msfem_dolfinx.offline.snapshots import Samples
@@ -78,5 +79,5 @@ def _on_side(problem: LocalProblem, side: int) -> tuple[np.ndarray, np.ndarray, 
 
 def _flux_sizes(problem: LocalProblem) -> np.ndarray:
     """The norm on a side that each field's flux would have if it were spread evenly."""
-    energies = np.diag(problem.space.energy_gram(problem.solution.columns))
+    energies = np.diag(energy_products(problem.space, problem.solution.columns).gram)
     return np.sqrt(np.abs(energies) * problem.space.coefficient.means.min() / problem.element.size)

@@ -102,11 +102,6 @@ class LocalSpace:
         """
         return potentials[self.dofmap[:, 1:]] - potentials[self.dofmap[:, :1]]
 
-    def energy_gram(self, potentials: np.ndarray) -> np.ndarray:
-        """(k, k) energy products of (nodes, k) potentials."""
-        slopes = self.differences(potentials)
-        return cell_products(slopes, self.stiffness[:, 1:, 1:] @ slopes)
-
 
 def cell_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """(k, l) sums over cells and local dofs of (cells, n, k) times (cells, n, l)."""
