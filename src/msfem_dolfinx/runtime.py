@@ -6,7 +6,9 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from importlib import import_module
+from typing import Any
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -65,10 +67,16 @@ def one_thread() -> AbstractContextManager[object]:
     """The same for libraries that are already loaded, for the length of a block."""
     if _user_chose_threads():
         return nullcontext()
-    from threadpoolctl import threadpool_limits
+    return _thread_pools().limit(limits=1)
+
+
+@cache
+def _thread_pools() -> Any:
+    """Finding the loaded libraries takes longer than a query does."""
+    from threadpoolctl import ThreadpoolController
 
     import_module("scipy.linalg")  # it brings its own BLAS, which must be there to be limited
-    return threadpool_limits(1)
+    return ThreadpoolController()
 
 
 def _user_chose_threads() -> bool:

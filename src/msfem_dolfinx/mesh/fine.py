@@ -97,10 +97,21 @@ class FineMesh:
     wrap: np.ndarray | None = None
 
     @cached_property
+    def box(self) -> np.ndarray:
+        """(2, d) corners of the bounding box."""
+        # Axis by axis, because NumPy is slow to reduce over many short rows.
+        return np.array([(x.min(), x.max()) for x in self.points.T]).T
+
+    @cached_property
+    def jacobians(self) -> np.ndarray:
+        """Those of `cells`."""
+        vertices = self.topology.cells[:1] if self.congruent else self.topology.cells
+        return Cells.from_corners(self.topology.cell, self.points[vertices]).jacobians
+
+    @cached_property
     def cells(self) -> Cells:
-        cell, vertices = self.topology.cell, self.topology.cells
-        shaped = Cells.from_corners(cell, self.points[vertices[:1] if self.congruent else vertices])
-        return Cells(cell, self.points[vertices[:, 0]], shaped.jacobians, self.regions)
+        origins = self.points.take(self.topology.cells[:, 0], axis=0)
+        return Cells(self.topology.cell, origins, self.jacobians, self.regions)
 
     @cached_property
     def folded_cells(self) -> Cells:

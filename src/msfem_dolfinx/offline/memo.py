@@ -49,26 +49,27 @@ def medium_key(medium: Medium, mesh: FineMesh, stride: int = 1) -> bytes:
     With a `stride` the cells may span several voxels. Callables have no fingerprint, so a memo
     must not outlive one.
     """
-    cells = mesh.folded_cells
-    origin = cells.origins[0]
-    lengths = np.linalg.norm(cells.jacobians, axis=1, keepdims=True)
-    directions = np.round(cells.jacobians / lengths, 11) + 0.0
-    surroundings = origin
-    if isinstance(medium, VoxelMedium) and stride == 1 and mesh.wrap is None:
-        surroundings = _voxels_around(medium, mesh)
-    elif medium.piecewise_constant and stride == 1:
-        surroundings = medium.sample(cells.centres, cells.regions)
-    elif medium.period is not None:
-        surroundings = np.round(origin / medium.period % 1, 10) % 1
+    lengths = np.linalg.norm(mesh.jacobians, axis=1, keepdims=True)
+    directions = np.round(mesh.jacobians / lengths, 11) + 0.0
     geometry = _topology_key(mesh.topology), directions, np.round(np.log(lengths), 11) + 0.0
-    return digest(medium.fingerprint, *geometry, surroundings, cells.regions)
+    return digest(medium.fingerprint, *geometry, _surroundings(medium, mesh, stride), mesh.regions)
+
+
+def _surroundings(medium: Medium, mesh: FineMesh, stride: int) -> np.ndarray:
+    if isinstance(medium, VoxelMedium) and stride == 1 and mesh.wrap is None:
+        return _voxels_around(medium, mesh)
+    cells = mesh.folded_cells
+    if medium.piecewise_constant and stride == 1:
+        return medium.sample(cells.centres, cells.regions)
+    if medium.period is not None:
+        return np.round(cells.origins[0] / medium.period % 1, 10) % 1
+    return cells.origins[0]
 
 
 def _voxels_around(medium: VoxelMedium, mesh: FineMesh) -> np.ndarray:
     """The voxels in the mesh's bounding box, and where it cuts them. Faster than sampling."""
     ranges, cuts = [], []
-    for faces, x in zip(medium.faces, mesh.points.T, strict=True):
-        low, high = x.min(), x.max()
+    for faces, low, high in zip(medium.faces, *mesh.box, strict=True):
         slack = 1e-12 * (high - low)
         start, stop = np.searchsorted(faces[1:-1], [low + slack, high - slack])
         ranges.append(slice(int(start), int(stop) + 1))
@@ -83,7 +84,7 @@ def _topology_key(topology: Topology) -> bytes:
 def data_key(data: Sequence[Datum | BoxSource | None], mesh: FineMesh) -> bytes:
     """Equal for data that look the same from translated fine meshes."""
     keys: list[object] = []
-    lower, upper = mesh.points.min(axis=0), mesh.points.max(axis=0)
+    lower, upper = mesh.box
     for datum in data:
         if isinstance(datum, BoxSource):
             inside = datum.box.clip(lower, upper) - lower

@@ -63,11 +63,7 @@ class OfflineStage:
             found = self._each("basis problems", lambda e: local_basis(plan, basis, e, self.memo))
             self._bases = {e.index: local for e, local in zip(self.elements, found, strict=True)}
             self._polynomials, self._coarse = agreement.polynomials(basis.order)
-        proposed = self._each("patch problems", self._propose)
-        self._traces, self._fine = agreement.traces([traces for traces, _ in proposed])
-        self._tractions = agreement.tractions(
-            self._each("normal fluxes", self._propose_eet) if plan.eet else [t for _, t in proposed]
-        )
+        self._agree_on_modes(agreement)
         records = self._each("local problems", self._record)
         self.memo.tally(comm)
         self.memo.forget_unused()
@@ -97,14 +93,25 @@ class OfflineStage:
             self.progress.finish()
         return results
 
-    def _propose(self, element: Element) -> tuple[_Proposed, _Proposed]:
-        """For traces, and for optimal tractions."""
-        plan, memo = self.plan, self.memo
-        learnt = proposals.learn(plan, element, memo)
-        traces = proposals.propose_traces(plan, element, memo, learnt, self._broken_traces(element))
-        return traces, [] if plan.eet else proposals.propose_tractions(
-            plan, element, memo, learnt, None
+    def _agree_on_modes(self, agreement: Agreement) -> None:
+        # Proposals are as large as the snapshots and cheap to make again, so they end here.
+        proposed = Memo()
+        both = self._each("patch problems", lambda e: self._propose(e, proposed))
+        self._traces, self._fine = agreement.traces([traces for traces, _ in both])
+        self._tractions = agreement.tractions(
+            self._each("normal fluxes", lambda e: self._propose_eet(e, proposed))
+            if self.plan.eet
+            else [tractions for _, tractions in both]
         )
+
+    def _propose(self, element: Element, proposed: Memo) -> tuple[_Proposed, _Proposed]:
+        """For traces, and for optimal tractions."""
+        plan, required = self.plan, self._broken_traces(element)
+        learnt = proposals.learn(plan, element, self.memo)
+        traces = proposals.propose_traces(plan, element, proposed, learnt, required)
+        if plan.eet:
+            return traces, []
+        return traces, proposals.propose_tractions(plan, element, proposed, learnt, None)
 
     def _broken_traces(self, element: Element) -> Required[SubEntity] | None:
         if self.plan.basis is None or self.plan.basis.conforming:
@@ -117,7 +124,7 @@ class OfflineStage:
 
         return self.memo.get(element.key, key, traces)
 
-    def _propose_eet(self, element: Element) -> _Proposed:
+    def _propose_eet(self, element: Element, proposed: Memo) -> _Proposed:
         name = digest("candidates", self._potential_key(element))
         candidates = self.memo.get(
             element.key,
@@ -125,7 +132,7 @@ class OfflineStage:
             lambda: Required(name, side_candidates(self._potential_problem(element))),
             *(["potential"] if self.plan.basis is None else []),
         )
-        return proposals.propose_tractions(self.plan, element, self.memo, None, candidates)
+        return proposals.propose_tractions(self.plan, element, proposed, None, candidates)
 
     def _record(self, element: Element) -> Record:
         plan, memo, loads = self.plan, self.memo, self.loads(element)
