@@ -19,11 +19,14 @@ DATA = {
     "quantities": {"mean": {"mean": [[0.1, 0.2], [0.6, 0.5]]}, "inflow": {"flux": "xmin"}},
 }
 PLANE = voxel_medium(log_normal((12, 10))) | {"fine": {"degree": 1}, "basis": {"modes": 2}}
+ITERATIVE = {"solver": {"kind": "iterative", "petsc": {"ksp_rtol": 1e-11}}}
 RUNS = {
     "voxels": PLANE | DATA | {"coarse": {"cells": [3, 2]}},
     "one element": PLANE | DATA | {"coarse": {"cells": 1}},
     "two elements": PLANE | DATA | {"coarse": {"cells": [1, 2]}, "basis": {"kind": "linear"}},
-    "iterative": PLANE | DATA | {"coarse": {"cells": 3}, "solver": {"kind": "iterative"}},
+    "iterative": PLANE | DATA | {"coarse": {"cells": 3}} | ITERATIVE,
+    "a rank without unknowns": PLANE | {"source": 1, "coarse": {"cells": [2, 1]}},
+    "the same, iterative": PLANE | {"source": 1, "coarse": {"cells": [2, 1]}} | ITERATIVE,
     "periodic formula": {
         "coefficient": {"formula": "3 + sin(6*pi*x) + cos(6*pi*y)", "period": "1/3"},
         "source": 1,

@@ -22,7 +22,7 @@ from msfem_dolfinx.estimate.indicators import indicators
 from msfem_dolfinx.mesh.coarse import Key, Resolution
 from msfem_dolfinx.mesh.sizes import MAX_DEGREE
 from msfem_dolfinx.mesh.tree import MAX_DEPTH
-from msfem_dolfinx.online.system import SolverOptions
+from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.parallel import total
 
 _CAUSES = {

@@ -14,7 +14,7 @@ from msfem_dolfinx.estimate.guarantee import Guarantee, consistency, continuity,
 from msfem_dolfinx.estimate.lower import lower_bound
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution, each_load
-from msfem_dolfinx.online.system import SolverOptions
+from msfem_dolfinx.online.solver import SolverOptions
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from msfem_dolfinx.estimate.bound import upper_bound
 from msfem_dolfinx.estimate.evaluation import Evaluation, Verdict
 from msfem_dolfinx.online.fields import dot, transposed
 from msfem_dolfinx.online.model import CoarseModel
-from msfem_dolfinx.online.system import SolverOptions
+from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.parallel import total
 
 _DEPENDENT = 1e-6

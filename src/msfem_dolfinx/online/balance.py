@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.offline.records import Record
 from msfem_dolfinx.online.layout import DofLayout
-from msfem_dolfinx.online.system import CoarseSystem, SolverOptions
+from msfem_dolfinx.online.solver import SolverOptions
+from msfem_dolfinx.online.system import CoarseSystem
 from msfem_dolfinx.parallel import total
 
 BALANCED = 1e-12
@@ -47,7 +50,7 @@ class Balancer:
             layout = DofLayout(self.comm, pairs.reshape(-1, 2), len(self._index))
             halves = (self._steps[:, :, 0] * self.reduced.net / 2).reshape(-1, 1, 1)
             matrices = halves * np.array([[1, -1], [-1, 1]])
-            options = SolverOptions(2, "auto", self._options.petsc)
+            options = replace(self._options, kind="auto")
             self._system = CoarseSystem(
                 "balance", layout, matrices, np.ones((len(halves), 2)), options, self._floating
             )

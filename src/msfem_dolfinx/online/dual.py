@@ -7,7 +7,8 @@ import numpy as np
 from msfem_dolfinx.offline.records import Reduced
 from msfem_dolfinx.online.fields import centred, transposed
 from msfem_dolfinx.online.layout import DofLayout
-from msfem_dolfinx.online.system import CoarseSystem, SolverOptions
+from msfem_dolfinx.online.solver import SolverOptions
+from msfem_dolfinx.online.system import CoarseSystem
 
 
 class DualProblem:

@@ -15,7 +15,8 @@ from msfem_dolfinx.online.balance import Balancer
 from msfem_dolfinx.online.dual import DualProblem
 from msfem_dolfinx.online.fields import Field, combine, noise
 from msfem_dolfinx.online.primal import PrimalProblem, Reserve
-from msfem_dolfinx.online.system import CoarseSystem, SolverOptions
+from msfem_dolfinx.online.solver import SolverOptions
+from msfem_dolfinx.online.system import CoarseSystem
 
 type TractionRule = Callable[[np.ndarray, np.ndarray, Field], np.ndarray]
 """Tractions from the solution's coefficients, the load weights and the solution itself."""

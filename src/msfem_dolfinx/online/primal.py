@@ -10,7 +10,8 @@ from mpi4py import MPI
 from msfem_dolfinx.offline.records import Family, Links
 from msfem_dolfinx.online.fields import Selection, centred, transposed
 from msfem_dolfinx.online.layout import DofLayout
-from msfem_dolfinx.online.system import CoarseSystem, SolverOptions
+from msfem_dolfinx.online.solver import SolverOptions
+from msfem_dolfinx.online.system import CoarseSystem
 
 
 class PrimalProblem:

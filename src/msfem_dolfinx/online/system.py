@@ -2,42 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-
 import numpy as np
 from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.online.layout import DofLayout
-
-_LARGEST_DIRECT = {1: 10**9, 2: 3_000_000, 3: 60_000}
-
-
-@dataclass(frozen=True)
-class SolverOptions:
-    """How to solve the coarse problems.
-
-    Attributes:
-        kind: "direct", "iterative", or "auto" to choose by size and dimension.
-        petsc: PETSc options, without the dash. They override those of the command line.
-    """
-
-    dim: int
-    kind: str = "auto"
-    petsc: Mapping[str, object] = field(default_factory=dict)
-
-    def is_direct(self, size: int) -> bool:
-        return self.kind == "direct" or (self.kind == "auto" and size <= _LARGEST_DIRECT[self.dim])
+from msfem_dolfinx.online.solver import SolverOptions, configure
 
 
 class CoarseSystem:
     """All methods are collective. Call `destroy` when done.
-
-    Options without a prefix reach the primal and dual solvers; with `name` as a prefix, as in
-    `-primal_ksp_type`, they reach one system.
 
     Args:
         matrices: (elements, n, n). Unknowns that no matrix touches come out as zero.
@@ -75,59 +50,7 @@ class CoarseSystem:
         )
         self.ksp = PETSc.KSP().create(layout.comm)
         self.ksp.setOperators(self.matrix)
-        if not options.is_direct(layout.size):
-            self._set_near_null_space(constant)
-        self._configure(options, symmetric)
-
-    def _set_near_null_space(self, constant: np.ndarray) -> None:
-        vector = self.matrix.createVecRight()
-        vector.array[:] = constant
-        if vector.normalize():
-            space = PETSc.NullSpace().create(vectors=[vector], comm=self.layout.comm)
-            self.matrix.setNearNullSpace(space)
-            space.destroy()
-        vector.destroy()
-
-    def _configure(self, options: SolverOptions, symmetric: bool) -> None:
-        settings: dict[str, object] = {"ksp_rtol": 1e-9, "ksp_max_it": 5000}
-        if not options.is_direct(self.layout.size):
-            settings |= {"ksp_type": "cg" if symmetric else "gmres", "pc_type": "gamg"}
-        else:
-            settings |= {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
-            if PETSc.Sys.hasExternalPackage("mumps"):
-                settings |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
-        database = PETSc.Options()
-        given = database.getAll() | dict(options.petsc)
-        own = {
-            k.removeprefix(self.name + "_"): v
-            for k, v in given.items()
-            if k.startswith(self.name + "_")
-        }
-        general = {
-            k: v for k, v in given.items() if k.startswith(("ksp_", "pc_", "mat_", "mg_", "sub_"))
-        }
-        chosen = own if self.name == "balance" else general | own
-        if "pc_type" in chosen and "ksp_type" not in chosen:
-            settings["ksp_type"] = "cg" if symmetric else "gmres"
-        settings |= chosen
-        prefix = "msfem_coarse_"
-        self.ksp.setOptionsPrefix(prefix)
-        try:
-            for key, value in settings.items():
-                database[prefix + key] = value
-            self.ksp.setFromOptions()
-            self.ksp.setUp()
-            if unused := [key for key in chosen if not database.used(prefix + key)]:
-                self.warning = f"PETSc did not use the option -{', -'.join(unused)}."
-        except PETSc.Error as error:
-            if not chosen:
-                raise
-            shown = " ".join(f"-{key} {value or ''}".strip() for key, value in chosen.items())
-            cause = str(error).strip().splitlines()[-1].removeprefix(f"[{self.layout.comm.rank}] ")
-            raise InputError(f"PETSc refuses the options {shown}: {cause}") from error
-        finally:
-            for key in settings:
-                database.delValue(prefix + key)
+        self.warning = configure(self.ksp, name, options, layout, constant, symmetric)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """(elements, n, k) values of the solutions for (elements, n, k) element loads."""

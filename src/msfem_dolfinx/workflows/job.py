@@ -20,7 +20,7 @@ from msfem_dolfinx.offline.loads import Load, has_degree
 from msfem_dolfinx.offline.memo import Memo
 from msfem_dolfinx.offline.plan import Plan, probe_nodes, wants_sharp_lower_bound
 from msfem_dolfinx.offline.stage import OfflineStage
-from msfem_dolfinx.online.system import SolverOptions
+from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.parallel import Partition, peak_memory_bytes
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.workflows.start import overridden

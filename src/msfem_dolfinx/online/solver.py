@@ -1,0 +1,112 @@
+"""Which PETSc solver a coarse system gets."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from petsc4py import PETSc
+
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.online.layout import DofLayout
+from msfem_dolfinx.online.two_level import constant_pieces, two_level_options
+
+_LARGEST_DIRECT = {1: 10**9, 2: 3_000_000, 3: 60_000}
+_PREFIX = "msfem_coarse_"
+
+type _Settings = dict[str, object]
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """How to solve the coarse problems.
+
+    Attributes:
+        kind: "direct", "iterative", or "auto" to choose by size and dimension.
+        petsc: PETSc options, without the dash. They override those of the command line.
+    """
+
+    dim: int
+    kind: str = "auto"
+    petsc: Mapping[str, object] = field(default_factory=dict)
+
+    def is_direct(self, size: int) -> bool:
+        return self.kind == "direct" or (self.kind == "auto" and size <= _LARGEST_DIRECT[self.dim])
+
+
+def configure(
+    ksp: PETSc.KSP,
+    name: str,
+    options: SolverOptions,
+    layout: DofLayout,
+    constant: np.ndarray,
+    symmetric: bool,
+) -> str | None:
+    """Set up a solver that has its matrix, and return a warning if there is cause. Collective.
+
+    Args:
+        constant: (owned,) the coefficients of the constant function.
+    """
+    chosen, database = _chosen(name, options), PETSc.Options()
+    settings = _defaults(options.is_direct(layout.size), symmetric, chosen) | chosen
+    ksp.setOptionsPrefix(_PREFIX)
+    try:
+        for key, value in settings.items():
+            database[_PREFIX + key] = value
+        ksp.setFromOptions()
+        _show_constant(ksp, layout, constant)
+        ksp.setUp()
+        ksp.getPC().setUpOnBlocks()
+        unused = [key for key in chosen if not database.used(_PREFIX + key)]
+    except PETSc.Error as error:
+        if not chosen:
+            raise
+        shown = " ".join(f"-{key} {value or ''}".strip() for key, value in chosen.items())
+        cause = str(error).strip().splitlines()[-1].removeprefix(f"[{layout.comm.rank}] ")
+        raise InputError(f"PETSc refuses the options {shown}: {cause}") from error
+    finally:
+        for key in settings:
+            database.delValue(_PREFIX + key)
+    return f"PETSc did not use the option -{', -'.join(unused)}." if unused else None
+
+
+def _chosen(name: str, options: SolverOptions) -> _Settings:
+    """Options without a prefix reach the primal and dual solvers; `-primal_ksp_type` only one."""
+    given = PETSc.Options().getAll() | dict(options.petsc)
+    own = {k.removeprefix(name + "_"): v for k, v in given.items() if k.startswith(name + "_")}
+    general = {
+        k: v for k, v in given.items() if k.startswith(("ksp_", "pc_", "mat_", "mg_", "sub_"))
+    }
+    return own if name == "balance" else general | own
+
+
+def _defaults(direct: bool, symmetric: bool, chosen: _Settings) -> _Settings:
+    settings: _Settings = {"ksp_rtol": 1e-9, "ksp_max_it": 5000}
+    settings["ksp_type"] = "cg" if symmetric else "gmres"
+    if direct:
+        settings["pc_type"] = "cholesky" if symmetric else "lu"
+        if PETSc.Sys.hasExternalPackage("mumps"):
+            settings |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
+        return settings if "pc_type" in chosen else settings | {"ksp_type": "preonly"}
+    if "pc_type" in chosen or any(key.startswith("pc_gamg_") for key in chosen):
+        return settings | {"pc_type": "gamg"}
+    return settings | two_level_options(symmetric)
+
+
+def _show_constant(ksp: PETSc.KSP, layout: DofLayout, constant: np.ndarray) -> None:
+    """Multigrid of any kind builds its coarse levels from the constant function."""
+    preconditioner, matrix = ksp.getPC(), ksp.getOperators()[0]
+    if preconditioner.getType() == "mg" and preconditioner.getMGLevels() == 2:
+        pieces = constant_pieces(layout, constant)
+        preconditioner.setMGInterpolation(1, pieces)
+        pieces.destroy()
+        return
+    vector = matrix.createVecRight()
+    vector.array[:] = constant
+    if vector.normalize():
+        space = PETSc.NullSpace().create(vectors=[vector], comm=layout.comm)
+        matrix.setNearNullSpace(space)
+        space.destroy()
+    vector.destroy()
