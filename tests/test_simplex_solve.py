@@ -195,3 +195,27 @@ def test_the_printed_hole_example_runs_anywhere_and_draws_pictures(tmp_path, cap
     energy, bound = summary["energy_norm"] ** 2, summary["error_bound"]
     assert energy - bound**2 <= flow["value"] <= energy
     assert list((tmp_path / "out").glob("*.png"))
+
+
+def sheet(counts, thickness):
+    """A tilted box, flattened along its second axis, with the parts `left` and `right`."""
+    dim = len(counts)
+    sample = cube(counts).with_parts(left=at(0, 0), right=at(0, 1))
+    tilt = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0]
+    return replace(sample, points=sample.points * [1, thickness, 1][:dim] @ tilt)
+
+
+def test_neumann_data_on_slivers_keep_their_integral(tmp_path):
+    thickness = 1e-5
+    result = msfem.run(
+        {
+            "domain": {"mesh": sheet([1, 1, 1], thickness).write(tmp_path / "sheet.msh")},
+            "coefficient": 1,
+            "source": 0,
+            "boundary": {"left": {"dirichlet": 0}, "right": {"neumann": 1 / thickness}},
+            "fine": {"cells": 2, "degree": 1},
+            "quantities": {side: {"flux": side} for side in ("left", "right")},
+        }
+    )
+    assert result.quantities["right"]["value"] == pytest.approx(1, rel=1e-10)
+    assert result.quantities["left"]["value"] == pytest.approx(-1, rel=1e-10)

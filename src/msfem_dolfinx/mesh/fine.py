@@ -54,6 +54,9 @@ class Cells:
         """(cells,) lengths, areas or volumes; 1 for points."""
         if self.jacobians.shape[1] == self.cell.dim:
             scales = np.abs(np.linalg.det(self.jacobians))
+        elif self.cell.dim == 2:
+            # Gram's determinant would lose twice as many digits on a sliver.
+            scales = np.linalg.norm(np.cross(*self.jacobians.transpose(2, 0, 1)), axis=1)
         else:
             scales = np.sqrt(np.linalg.det(self.jacobians.transpose(0, 2, 1) @ self.jacobians))
         return np.broadcast_to(scales * self.cell.volume, len(self))
