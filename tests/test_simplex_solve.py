@@ -219,3 +219,17 @@ def test_neumann_data_on_slivers_keep_their_integral(tmp_path):
     )
     assert result.quantities["right"]["value"] == pytest.approx(1, rel=1e-10)
     assert result.quantities["left"]["value"] == pytest.approx(-1, rel=1e-10)
+
+
+@pytest.mark.parametrize("thickness", [3e-8, 1e-8, 4e-9])
+def test_a_store_keeps_the_dirichlet_data_of_slivers(tmp_path, thickness):
+    config = {
+        "domain": {"mesh": sheet([1, 1], thickness).write(tmp_path / "sheet.msh")},
+        "coefficient": 1,
+        "source": 0,
+        "boundary": {"left": {"dirichlet": 1}, "right": {"dirichlet": 1}},
+        "fine": {"cells": 2, "degree": 1},
+    }
+    msfem.write_store(config, tmp_path / "store")
+    with msfem.open_store(tmp_path / "store") as store:
+        np.testing.assert_allclose(store.query().function().x.array, 1, rtol=1e-6)

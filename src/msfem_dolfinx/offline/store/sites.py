@@ -72,13 +72,19 @@ def _site(plan: Plan, element: Element) -> Site:
     for side in plan.sides(element, "neumann"):
         neumann[side] = parts.index(str(element.side_parts[side]))
     dirichlet = np.zeros((len(sub_entities(cell)), len(parts)), dtype=bool)
-    for (dim, at), holder in element.holders.items():
-        if given := [parts.index(part) for part in holder.parts if part in plan.dirichlet]:
-            corners = cell.vertices[cell.entities[dim][at]]
-            corners = np.round(root.invert(element.frame.map(corners)), 9)
-            for row, entity in enumerate(sub_entities(cell)):
-                if entity[0] == dim and cell.holds(entity, corners).all():
-                    dirichlet[row, given] = True
+    for entity, holder in element.holders.items():
+        given = [parts.index(part) for part in holder.parts if part in plan.dirichlet]
+        if given and _lies_in_the_roots(element, entity):
+            dirichlet[sub_entities(cell).index(entity), given] = True
     grid = np.frombuffer(encode(element.grid.key), np.uint8)
     frame = element.frame
     return Site(frame.origin, frame.axes, root.origin, root.axes, neumann, dirichlet, grid)
+
+
+def _lies_in_the_roots(element: Element, entity: SubEntity) -> bool:
+    """Whether a sub-entity is part of the root's sub-entity of the same number."""
+    if not element.depth:  # only boxes have children; a sliver's frame cannot be inverted so well
+        return True
+    cell = element.cell
+    corners = element.frame.map(cell.vertices[cell.entities[entity[0]][entity[1]]])
+    return bool(cell.holds(entity, np.round(element.root_frame.invert(corners), 9)).all())
