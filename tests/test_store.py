@@ -202,6 +202,36 @@ def test_narrow_features_are_never_missed(store):
         assert answer.guarantee == "none" and answer.warnings[0].startswith("No guarantee")
 
 
+@pytest.mark.parametrize(
+    ("shape", "peak", "is_callable"),
+    [((16, 2), 7, False), ((256, 2), 110, True), ((32, 2, 2), 14, False)],
+    ids=["formula", "callable", "bricks"],
+)
+def test_a_bump_on_sloping_dirichlet_data_is_seen(shape, peak, is_callable, tmp_path):
+    """It is two fine cells wide, and lies between the nodes of an element's first liftings."""
+
+    def bump(x):
+        return x[0] + 0.3 * np.maximum(0, 1 - abs(shape[0] * x[0] - peak))
+
+    data = bump if is_callable else f"x + 0.3*max(0, 1 - abs({shape[0]}*x - {peak}))"
+    config = voxel_config(
+        tmp_path,
+        np.ones(shape),
+        source=0,
+        boundary={"ymin": {"dirichlet": 0}},
+        coarse={"cells": [1] * len(shape)},
+        fine={"refine": 1, "degree": 1},
+        quantities={},
+    )
+    query = {"boundary": {"ymin": {"dirichlet": data}}}
+    msfem.write_store(config, tmp_path / "store")
+    with msfem.open_store(tmp_path / "store") as store:
+        plain, corrected = store.queries([query, query | {"correct": True}])
+    run = msfem.run(config | query)
+    assert plain.guarantee == "none" or plain.summary["remainder"] > 0.3
+    assert corrected.energy_norm == pytest.approx(run.energy_norm, rel=1e-8)
+
+
 def test_the_flux_through_a_neumann_part_is_its_integral(store):
     answer = store.query(boundary=boundary(0, 0, "exp(x)"), quantities={"top": {"flux": "ymax"}})
     top = answer.quantities["top"]

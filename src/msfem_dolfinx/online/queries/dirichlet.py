@@ -10,11 +10,13 @@ from mpi4py import MPI
 
 from msfem_dolfinx.mesh.coarse import Frame
 from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.mesh.reference import quadrature
 from msfem_dolfinx.offline.loads import Datum, evaluate, has_degree
 from msfem_dolfinx.offline.store.loads import DataSpace
-from msfem_dolfinx.offline.store.sites import Site, sub_entities
+from msfem_dolfinx.offline.store.sites import Site, fine_grid, sub_entities
 from msfem_dolfinx.online.queries.lifting import SUBDIVISIONS, AlikeElements, lifting_degrees
+from msfem_dolfinx.online.queries.unseen import DirichletSides
 from msfem_dolfinx.parallel import together, total
 
 type Data = Mapping[str, Datum]
@@ -22,6 +24,7 @@ type Data = Mapping[str, Datum]
 _SETTLED = 1e-4
 _ROUNDING = 1e-24
 _JUNCTION_POINTS = 33
+_ON_SIDE = 1e-9
 
 
 class DirichletBoundary:
@@ -40,6 +43,7 @@ class DirichletBoundary:
         self._parts = np.where(self._marks.any(axis=2), self._marks.argmax(axis=2), -1)
         self._roots = Cells(cell, sites.root_origin[rows], sites.root_axes[rows])
         self._elements = Cells(cell, sites.origin[rows], sites.axes[rows])
+        self._grids = sites.grid[rows]
         node_parts = self._parts[:, space.node_entities]
         points = self._roots.map(cell.nodes(space.dirichlet_degree)[: node_parts.shape[1]])
         self._nodes = {
@@ -77,7 +81,10 @@ class DirichletBoundary:
         return self.space.cell.dim == 1 or all(has_degree(d, degree) for d in data.values())
 
     def lift(self, cases: Sequence[Data], nodal: Sequence[np.ndarray]) -> np.ndarray:
-        """(3, rows, cases), as `AlikeElements.lift` gives on the first subdivision that settles."""
+        """(3, rows, cases), as `AlikeElements.lift` gives on the first subdivision that settles.
+
+        The doubt includes what the fine facets hold between the lifting's nodes.
+        """
         found = np.zeros((3, len(self.rows), len(cases)))
         counts = SUBDIVISIONS.get(self.space.cell.dim, ())
         pending = [
@@ -98,11 +105,48 @@ class DirichletBoundary:
                 for case in due:
                     for rows, alike in self._groups:
                         found[:, rows, case] = alike.lift(cases[case], nodal[case][rows], count)
-            stiffness = self._elements.measures / self._elements.diameters**2
-            sizes = [stiffness @ (nodal[case] ** 2).max(axis=1) for case in due]
-            energy, doubt, size = total(self.comm, [*found[:2, :, due].sum(axis=1), sizes])
-            settled = np.compress(doubt <= _SETTLED * energy + _ROUNDING * size, due)
+            final = due if count == counts[-1] else self._settled(found, nodal, due)
+            if not final:
+                continue
+            scales = np.array([np.abs(nodal[case]).max(initial=0) for case in final])
+            self.comm.Allreduce(MPI.IN_PLACE, scales, op=MPI.MAX)
+            with together(self.comm):
+                for case, scale in zip(final, scales.tolist(), strict=True):
+                    found[1, :, case] += self._unseen(cases[case], scale, count)
+            settled = self._settled(found, nodal, final)
             pending = [case for case in pending if case not in settled]
+        return found
+
+    def _settled(self, found: np.ndarray, nodal: Sequence[np.ndarray], due: list[int]) -> list[int]:
+        stiffness = self._elements.measures / self._elements.diameters**2
+        sizes = [stiffness @ (nodal[case] ** 2).max(axis=1) for case in due]
+        energy, doubt, size = total(self.comm, [*found[:2, :, due].sum(axis=1), sizes])
+        return np.compress(doubt <= _SETTLED * energy + _ROUNDING * size, due).tolist()
+
+    def _unseen(self, data: Data, scale: float, count: int) -> np.ndarray:
+        energy, degree = np.zeros(len(self.rows)), lifting_degrees(self.space)[1]
+        for sides in self._sides:
+            if not has_degree(datum := data[sides.part], degree):
+                energy[sides.rows] += sides.unseen(datum, scale, degree, count)
+        return energy
+
+    @cached_property
+    def _sides(self) -> list[DirichletSides]:
+        cell, roots, found = self.space.cell, self._roots, []
+        for side, vertices in enumerate(cell.entities[cell.dim - 1]):
+            parts = self._parts[:, sub_entities(cell).index((cell.dim - 1, side))]
+            corners = self._elements.map(cell.vertices[vertices])
+            # Only boxes have children, and a child's side may lie inside its root.
+            apart = np.abs(corners - roots.map(cell.vertices[vertices]))[:, 0]
+            across = np.ptp(corners, axis=1) == 0
+            inside = (apart > _ON_SIDE * np.abs(roots.jacobians).max(axis=2)) & across
+            groups: dict[tuple[int, Grid], list[int]] = {}
+            for row in np.flatnonzero((parts >= 0) & ~inside.any(axis=1)).tolist():
+                grid = fine_grid(self._grids[row]).side(side)
+                groups.setdefault((int(parts[row]), grid), []).append(row)
+            for (part, grid), rows in groups.items():
+                cells = Cells.from_corners(cell.side_cell, corners[rows])
+                found.append(DirichletSides(self.space.parts[part], grid, np.array(rows), cells))
         return found
 
     @cached_property

@@ -74,7 +74,7 @@ class AlikeElements:
         Returns (3, elements): the integral of its squared gradient, the same for the part that
         the lower degree missed (infinite if both missed a feature), and a bound on its values.
         """
-        grid, degree = _even_grid(self.space.cell, count), lifting_degrees(self.space)[1]
+        grid, degree = even_grid(self.space.cell, count), lifting_degrees(self.space)[1]
         if count not in self._operators:
             self._operators[count] = self._prepare(grid)
         fine, coarse, relift = self._operators[count]
@@ -131,7 +131,7 @@ class AlikeElements:
         return datum.hides_feature(*pieces.bounding_boxes(), low, high, pieces.simplices())
 
 
-def _even_grid(cell: ReferenceCell, count: int) -> Grid:
+def even_grid(cell: ReferenceCell, count: int) -> Grid:
     return BoxGrid([count] * cell.dim) if cell.is_box else SimplexGrid(cell.dim, count)
 
 

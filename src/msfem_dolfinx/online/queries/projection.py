@@ -59,7 +59,7 @@ def project(
     values = np.zeros((len(cells), len(sampling.rule(cells.cell, half)[1])))
     tails = np.zeros(len(cells))
     if datum.key is not None:
-        checked = _checked(datum, cells, half)
+        checked = project_formula(datum, cells, half)
         values, tails = checked.values[:, :, 0], checked.tail[:, 0]
         unsettled = np.flatnonzero(checked.doubt > sampling.TOLERANCE)
     found = _from_samples(cells, basis, 4 * half, values, tails, exact=False)
@@ -70,14 +70,19 @@ def project(
     return found
 
 
-def _checked(datum: Datum, cells: Cells, degree: int) -> sampling.Projection:
-    """Each cell is judged by its own values, so that the ranks' shares make no difference."""
+def project_formula(
+    datum: Datum, cells: Cells, degree: int, scale: float = 0.0
+) -> sampling.Projection:
+    """By checked quadrature, in which the ranks' shares of the cells make no difference.
+
+    Each cell is judged by its own values, or by `scale` if that is larger.
+    """
 
     def scales(projection: sampling.Projection) -> np.ndarray:
-        return np.maximum(-projection.low, projection.high)
+        return np.maximum(np.maximum(-projection.low, projection.high), scale)
 
     def lookout(chosen: Cells, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        slack = sampling.TOLERANCE * np.maximum(-low, high)[:, 0]
+        slack = sampling.TOLERANCE * np.maximum(np.maximum(-low, high)[:, 0], scale)
         seen = low[:, 0] - slack, high[:, 0] + slack
         return datum.hides_feature(*chosen.bounding_boxes(), *seen, chosen.simplices())
 
