@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.online.layout import DofLayout
-from msfem_dolfinx.online.two_level import constant_pieces, two_level_options
+from msfem_dolfinx.online.two_level import TwoLevel
 
 _LARGEST_DIRECT = {1: 10**9, 2: 3_000_000, 3: 60_000}
 _PREFIX = "msfem_coarse_"
@@ -56,9 +56,14 @@ def configure(
         for key, value in settings.items():
             database[_PREFIX + key] = value
         ksp.setFromOptions()
-        _show_constant(ksp, layout, constant)
+        matrix, preconditioner = ksp.getOperators()[0], ksp.getPC()
+        if preconditioner.getType() == "python" and "pc_type" not in chosen:
+            lower = _PREFIX + "mg_coarse_"
+            preconditioner.setPythonContext(TwoLevel(matrix, layout, constant, symmetric, lower))
+        else:
+            _set_near_null_space(matrix, constant)
         ksp.setUp()
-        ksp.getPC().setUpOnBlocks()
+        preconditioner.setUpOnBlocks()
         unused = [key for key in chosen if not database.used(_PREFIX + key)]
     except PETSc.Error as error:
         if not chosen:
@@ -90,23 +95,15 @@ def _defaults(direct: bool, symmetric: bool, chosen: _Settings) -> _Settings:
         if PETSc.Sys.hasExternalPackage("mumps"):
             settings |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
         return settings if "pc_type" in chosen else settings | {"ksp_type": "preonly"}
-    if "pc_type" in chosen or any(key.startswith("pc_gamg_") for key in chosen):
-        return settings | {"pc_type": "gamg"}
-    return settings | two_level_options(symmetric)
+    tunes_gamg = any(key.startswith(("pc_gamg_", "pc_mg_", "mg_levels_")) for key in chosen)
+    return settings | {"pc_type": "gamg" if tunes_gamg else "python"}
 
 
-def _show_constant(ksp: PETSc.KSP, layout: DofLayout, constant: np.ndarray) -> None:
-    """Multigrid of any kind builds its coarse levels from the constant function."""
-    preconditioner, matrix = ksp.getPC(), ksp.getOperators()[0]
-    if preconditioner.getType() == "mg" and preconditioner.getMGLevels() == 2:
-        pieces = constant_pieces(layout, constant)
-        preconditioner.setMGInterpolation(1, pieces)
-        pieces.destroy()
-        return
+def _set_near_null_space(matrix: PETSc.Mat, constant: np.ndarray) -> None:
     vector = matrix.createVecRight()
     vector.array[:] = constant
     if vector.normalize():
-        space = PETSc.NullSpace().create(vectors=[vector], comm=layout.comm)
+        space = PETSc.NullSpace().create(vectors=[vector], comm=matrix.comm)
         matrix.setNearNullSpace(space)
         space.destroy()
     vector.destroy()
