@@ -232,6 +232,35 @@ def test_a_bump_on_sloping_dirichlet_data_is_seen(shape, peak, is_callable, tmp_
     assert corrected.energy_norm == pytest.approx(run.energy_norm, rel=1e-8)
 
 
+SOURCE_INTEGRALS = {
+    "x + 0.3*max(0, 1 - abs(x - 45/128)*128)": 0.5 + 0.3 / 128,
+    "x + 0.3*exp(-((x - 45/128)*400)^2)": 0.5 + 0.3 * np.sqrt(np.pi) / 400,
+    "abs(x - 0.3)^1.5": (0.3**2.5 + 0.7**2.5) / 2.5,
+    "sin(40*x)": (1 - np.cos(40)) / 40,
+}
+
+
+@pytest.mark.parametrize("source", SOURCE_INTEGRALS)
+def test_all_of_a_source_leaves_through_the_only_outlet(source, tmp_path):
+    """The adjoint is exact, so only the quadrature's error and blind spots are left."""
+    config = voxel_config(
+        tmp_path,
+        np.ones((128, 2)),
+        source=source,
+        boundary={"ymin": {"dirichlet": 0}},
+        coarse={"cells": [2, 1]},
+        fine={"refine": 1, "degree": 1},
+        quantities={"out": {"flux": "ymin"}},
+    )
+    msfem.write_store(config, tmp_path / "store")
+    with msfem.open_store(tmp_path / "store") as store:
+        answers = [store.query(), msfem.run(config)]
+    for answer in answers:
+        out = answer.quantities["out"]
+        assert answer.guarantee == "quadrature"
+        assert out["lower"] <= -SOURCE_INTEGRALS[source] <= out["upper"] < out["lower"] + 2e-5
+
+
 def test_the_flux_through_a_neumann_part_is_its_integral(store):
     answer = store.query(boundary=boundary(0, 0, "exp(x)"), quantities={"top": {"flux": "ymax"}})
     top = answer.quantities["top"]

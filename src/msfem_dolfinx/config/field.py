@@ -97,6 +97,16 @@ class Field:
         cells = Boxes(lower, upper) if simplices is None else Simplices(simplices)
         return FeatureSearch(self._source, self.expression.floor)(cells, *seen)
 
+    def roughness(self, lower: ArrayLike, upper: ArrayLike) -> Array:
+        """(n,) about how many points per axis leave a formula nothing narrow to hide in each box.
+
+        It is infinite where there may be a kink or a jump, and for a callable.
+        """
+        boxes = Boxes(self._as_points(lower), self._as_points(upper))
+        if not isinstance(self._source, Program):
+            return np.full(len(boxes.lower), np.inf)
+        return FeatureSearch(self._source, self.expression.floor).roughness(boxes)
+
     def _as_points(self, points: ArrayLike) -> Array:
         points = np.ascontiguousarray(points, dtype=np.float64)
         if points.ndim != 2 or points.shape[1] != len(self.axes):

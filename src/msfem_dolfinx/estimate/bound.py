@@ -25,11 +25,13 @@ class Remainder:
         loads: Bounds the work of the rest of f and g on a potential of energy 1.
         dirichlet: Bounds the energy norm of a lifting of the rest of u_D.
         dirichlet_peak: Bounds the values of that lifting.
+        doubt: (2, elements, k) `sampling.doubt_rows` of f and g together.
     """
 
     loads: np.ndarray
     dirichlet: np.ndarray
     dirichlet_peak: np.ndarray
+    doubt: np.ndarray
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from msfem_dolfinx.estimate.bound import Bound, Remainder
+from msfem_dolfinx.offline.sampling import TOLERANCE
 from msfem_dolfinx.online.fields import dot
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total
@@ -53,7 +55,10 @@ def enclose(
         -product(weights, solution.flux.work[:, :, at]),
     ]
     unknown = np.zeros_like(bound.data)
+    doubt = np.minimum(model.reduced.data.doubt[:, :2].sum(axis=1), 1e250) @ np.abs(weights)
+    doubt = doubt.transpose(1, 0, 2)
     if remainder is not None:
+        doubt = doubt + remainder.doubt
         reach = np.abs(model.reduced.supply[:, None, :] @ weights[:, :, at])[:, 0]
         unknown = (
             remainder.loads * np.sqrt(y.squares())
@@ -64,21 +69,34 @@ def enclose(
         np.sum(terms, axis=0),
         np.abs(terms).sum(axis=0),
         unknown,
+        *doubt,
+        wide(dot(y.work, weights[:, :, at]), unknown.shape),
         r.squares(),
         bound.data**2,
         bound.mismatch**2,
         solution.noise,
     ]
-    centre, size, unknown, *squares = total(model.comm, np.sum(parts, axis=1))
+    centre, size, unknown, unsure, sampled, mean, *squares = total(
+        model.comm, np.sum(parts, axis=1)
+    )
     residual, data, mismatch, noise = np.sqrt(squares)
     p, data_p = residual[adjoint], data[adjoint]
+    # Beyond the tolerance there is no guarantee, and the estimate should stay finite.
+    unsure = np.minimum(unsure, TOLERANCE * sampled)
     radius = (
         residual * p / 2
         + data * (p + data_p)
         + data_p * residual
         + mismatch * (p + 2 * data_p)
         + unknown
+        + unsure * np.maximum(_vertex_peak(model, solution, adjoint), mean)
         + 2 * noise * noise[adjoint]
         + _SUM_ROUNDING * size
     )
     return Intervals(centre, radius, residual + data + mismatch, np.full_like(centre, p + data_p))
+
+
+def _vertex_peak(model: CoarseModel, solution: Solution, case: int) -> float:
+    """With the adjoint's mean over its box, this gives the weight of an error in f or g."""
+    values = model.primal.family.constant * solution.coefficients[:, :, case]
+    return model.comm.allreduce(float(np.abs(values).max(initial=0)), op=MPI.MAX)

@@ -24,8 +24,7 @@ class Sampled:
     Attributes:
         values: (cells, points, loads) at the fixed rule.
         tails: (cells, loads) mean squares of what `values` leave out.
-        doubt: (2, loads) how much of the integral of |data| quadrature left in doubt, and that
-            integral.
+        doubt: (2, loads) the sums of `sampling.doubt_rows`.
         exact: (loads,) whether no quadrature error is involved.
     """
 
@@ -43,6 +42,7 @@ def sample_data(data: Sequence[Datum | BoxSource | None], cells: Cells, degree: 
     for column, datum in enumerate(data):
         if datum is None:
             continue
+        unsure = scale = np.zeros(len(cells))
         if isinstance(datum, BoxSource):
             values[:, :, column], tails[:, column] = _project_box(datum, cells, degree)
         elif datum.constant is not None:
@@ -51,10 +51,9 @@ def sample_data(data: Sequence[Datum | BoxSource | None], cells: Cells, degree: 
             found = _project(datum, cells, degree)
             values[:, :, column], tails[:, column] = found.values[:, :, 0], found.tail[:, 0]
             exact[column] = datum.degree is not None or not cells.cell.dim
-            if (failed := found.doubt > sampling.TOLERANCE).any():
-                size = max(np.abs([found.low, found.high]).max(), 1e-300)
-                doubt[0, column] = size * (cells.measures[failed] @ found.doubt[failed])
-        doubt[1, column] = cells.measures @ np.abs(values[:, :, column]) @ weights
+            unsure, scale = found.doubt, np.abs([found.low, found.high]).max()
+        sizes = np.abs(values[:, :, column]) @ weights
+        doubt[:, column] = sampling.doubt_rows(cells, unsure, scale, sizes).sum(axis=1)
     return Sampled(values, tails, doubt, exact)
 
 

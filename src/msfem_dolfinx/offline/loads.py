@@ -42,6 +42,8 @@ class Datum(Protocol):
         /,
     ) -> np.ndarray: ...
 
+    def roughness(self, lower: np.ndarray, upper: np.ndarray, /) -> np.ndarray: ...
+
 
 @dataclass(frozen=True, eq=False)
 class BoxSource:

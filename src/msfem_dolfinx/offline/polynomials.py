@@ -33,6 +33,9 @@ class DataMode:
     def hides_feature(self, lower: np.ndarray, /, *_: object) -> np.ndarray:
         return np.zeros(len(lower), dtype=bool)
 
+    def roughness(self, lower: np.ndarray, /, *_: object) -> np.ndarray:
+        return np.zeros(len(lower))
+
 
 class Orthonormal:
     """The polynomials of a total degree on a reference cell, with mean square 1. The first is 1."""

@@ -84,10 +84,12 @@ def project_checked(
     degree: int,
     scales: Callable[[Projection], np.ndarray],
     lookout: Lookout,
+    least_points: np.ndarray | None = None,
 ) -> Projection:
     """Project with ever finer rules, on each cell until two in a row agree.
 
     `scales` gives the (cells, components) sizes against which disagreement is measured.
+    `least_points` (cells,) keeps rules with fewer points per axis from settling the matter.
     """
     weights = rule(cells.cell, degree)[1]
     ladder = _ladder(cells.cell.dim, degree)
@@ -97,6 +99,8 @@ def project_checked(
         finer = project(sampler, cells[pending], degree, points_per_axis)
         change = np.sqrt(weights @ (finer.values - result.values[pending]) ** 2)
         doubt = (change / np.maximum(scales(finer), 1e-300)).max(axis=1)
+        if least_points is not None:
+            doubt[least_points[pending] > points_per_axis] = np.inf
         agreed = np.flatnonzero(doubt <= TOLERANCE)
         if len(agreed):
             hidden = lookout(cells[pending[agreed]], finer.low[agreed], finer.high[agreed])
@@ -108,6 +112,24 @@ def project_checked(
         if not len(pending):
             break
     return result
+
+
+def doubt_rows(
+    cells: Cells, doubt: np.ndarray, scales: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """(2, cells) the integral that quadrature left in doubt, and what it is judged against.
+
+    The guarantee ends where the first row sums to more than `TOLERANCE` times the second. That
+    is the integral of |data|, raised so that the cells that settled weigh nothing in this test.
+
+    Args:
+        doubt, scales: `Projection.doubt`, and the sizes to which it is relative.
+        sizes: Means of |data|.
+    """
+    unsure = doubt * np.maximum(scales, 1e-300)
+    return cells.measures * np.array(
+        [unsure, sizes + np.where(doubt > TOLERANCE, 0, unsure) / TOLERANCE]
+    )
 
 
 def _ladder(dim: int, degree: int) -> Iterator[int]:

@@ -50,7 +50,9 @@ class Certified:
 
 def certify(model: CoarseModel, expansion: Expansion, adjoints: range) -> Certified:
     """Collective."""
-    missed = Remainder(expansion.loads, expansion.dirichlet, expansion.peak)
+    missed = Remainder(
+        expansion.loads, expansion.dirichlet, expansion.peak, expansion.doubt.sum(axis=0)
+    )
     solution = model.solve(expansion.weights)
     bound = upper_bound(model, solution, missed)
     rest = replace(

@@ -53,6 +53,12 @@ class FeatureSearch:
                 found[at] = self._bisect(cells[at], least[at] - noise, most[at] + noise)
         return found
 
+    def roughness(self, cells: Parts) -> Array:
+        """About how many pieces per axis each cell needs to hold nothing narrow."""
+        cells = cells.inset(_FACE_LAYER)
+        with np.errstate(all="ignore"):
+            return self._survey(cells.lower, cells.upper)[2]
+
     def _allowed(self, seen_min: Array, seen_max: Array) -> tuple[Array, Array]:
         seen_min, seen_max = self._floored(seen_min), self._floored(seen_max)
         least, most = _widen(seen_min, seen_max)
@@ -71,7 +77,8 @@ class FeatureSearch:
         def compute(node: Node, operands: list[Interval]) -> Interval:
             result = step_interval(self.program.axes, lower, upper, node, operands)
             if operands and node.operation not in _SMOOTH:
-                np.maximum(roughness, _roughness(node, operands, result), out=roughness)
+                rough = np.where(result.width == 0, 0.0, _roughness(node, operands, result))
+                np.maximum(roughness, rough, out=roughness)
             return result
 
         low, high, _ = self.program.run(compute)
@@ -155,7 +162,7 @@ def _roughness(node: Node, operands: list[Interval], result: Interval) -> Values
     first, last = operands[0], operands[-1]
     match node.operation:
         case name if name in _STEPPED:
-            return np.where(result.width == 0, 0.0, np.inf)
+            return np.inf
         case "abs":
             return np.where((first.low < 0) & (first.high > 0), np.inf, 0.0)
         case "min" | "max":
@@ -165,7 +172,7 @@ def _roughness(node: Node, operands: list[Interval], result: Interval) -> Values
         case "sin" | "cos" | "exp" | "sinh" | "cosh":
             return first.width / 2.5
         case "tanh" | "erf":
-            return np.where(result.width == 0, 0.0, first.width)
+            return first.width
         case "atan" | "asinh":
             return first.width / np.maximum(1.0, first.nearest)
         case "div" | "sqrt" | "cbrt" | "log" | "log2" | "log10":

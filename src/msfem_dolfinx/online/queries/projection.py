@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -24,8 +24,7 @@ class Projected:
     Attributes:
         weights: (n, polynomials). The first is the mean, so the rest of the datum has none.
         rest: (n,) the mean square of that rest.
-        doubt: (2, n) how much of the integral of |datum| quadrature left in doubt, and that
-            integral.
+        doubt: (2, n) as `sampling.doubt_rows` gives.
         exact: Whether no quadrature error is involved.
     """
 
@@ -54,24 +53,32 @@ def project(
             found.weights[:, [sum(power) > degree for power in basis.powers]] = 0
         return found
 
-    # Nothing can be known of a callable but its samples, so it gets those of a run.
-    unsettled = np.arange(len(cells))
-    values = np.zeros((len(cells), len(sampling.rule(cells.cell, half)[1])))
-    tails = np.zeros(len(cells))
-    if datum.key is not None:
-        checked = project_formula(datum, cells, half)
-        values, tails = checked.values[:, :, 0], checked.tail[:, 0]
+    if datum.key is None:
+        # Nothing can be known of a callable but its samples, so it gets those of a run.
+        values = np.zeros((len(cells), len(sampling.rule(cells.cell, half)[1])))
+        found, unsettled = _from_samples(cells, basis, 4 * half, values), np.arange(len(cells))
+    else:
+        # The search overlooks what is low beside the variation over a whole element. Rules must
+        # therefore be fine enough for every step of the formula, and kinks go to the fine cells.
+        roughness = datum.roughness(*cells.bounding_boxes())
+        checked = project_formula(datum, cells, half, least_points=roughness)
+        found = _from_samples(cells, basis, 4 * half, checked.values[:, :, 0], checked.tail[:, 0])
+        scales, sizes = np.maximum(-checked.low, checked.high)[:, 0], found.doubt[1]
+        found.doubt[:] = sampling.doubt_rows(cells, checked.doubt, scales, sizes / cells.measures)
         unsettled = np.flatnonzero(checked.doubt > sampling.TOLERANCE)
-    found = _from_samples(cells, basis, 4 * half, values, tails, exact=False)
     for at in unsettled.tolist():
         found.weights[at], found.rest[at], found.doubt[:, at] = _by_fine_cells(
             datum, cells[at : at + 1], grid(at), basis, half
         )
-    return found
+    return replace(found, exact=False)
 
 
 def project_formula(
-    datum: Datum, cells: Cells, degree: int, scale: float = 0.0
+    datum: Datum,
+    cells: Cells,
+    degree: int,
+    scale: float = 0.0,
+    least_points: np.ndarray | None = None,
 ) -> sampling.Projection:
     """By checked quadrature, in which the ranks' shares of the cells make no difference.
 
@@ -86,7 +93,9 @@ def project_formula(
         seen = low[:, 0] - slack, high[:, 0] + slack
         return datum.hides_feature(*chosen.bounding_boxes(), *seen, chosen.simplices())
 
-    return sampling.project_checked(lambda x, _: evaluate(datum, x), cells, degree, scales, lookout)
+    return sampling.project_checked(
+        lambda x, _: evaluate(datum, x), cells, degree, scales, lookout, least_points
+    )
 
 
 @cache
@@ -101,13 +110,12 @@ def _from_samples(
     rule: int,
     values: np.ndarray,
     tails: np.ndarray | float = 0.0,
-    exact: bool = True,
 ) -> Projected:
     shares, table = _tables(basis, rule)
     weights = values @ (shares[:, None] * table)
     rest = (values - weights @ table.T) ** 2 @ shares + tails
     doubt = np.array([np.zeros(len(cells)), cells.measures * (np.abs(values) @ shares)])
-    return Projected(weights, rest, doubt, exact)
+    return Projected(weights, rest, doubt)
 
 
 def _by_fine_cells(
