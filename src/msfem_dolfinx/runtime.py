@@ -79,5 +79,14 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
+@cache
+def reuse_freed_memory() -> None:
+    """Keep glibc from returning each temporary array to the system, at a page fault per 4 kB.
+
+    It raises its thresholds to the largest block that it has seen freed, up to 32 MiB.
+    """
+    import_module("numpy").empty(31 << 20, "u1")
+
+
 def _user_chose_threads() -> bool:
     return any(os.environ.get(variable) for variable in _THREAD_VARIABLES)

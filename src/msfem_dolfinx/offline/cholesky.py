@@ -17,6 +17,10 @@ from scipy.linalg import cython_blas, cython_lapack
 from msfem_dolfinx.offline.kernels import call
 
 _LEAF_ENTRIES = 64
+_INDEFINITE = (
+    "is not positive definite in floating point: its cells are too thin, or the coefficient's "
+    "contrast or anisotropy too high"
+)
 
 
 class CellSystem:
@@ -68,7 +72,7 @@ class Factor:
             if not call("factorise", system.tree, boosted, self._factor, workspace, _lapack()):
                 self._boost = boost
                 return
-        raise FloatingPointError("a local problem is not positive definite")
+        raise FloatingPointError(f"a local problem {_INDEFINITE}")
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """Solve for (dofs, k) columns, overwriting them: values where fixed, loads elsewhere."""
@@ -105,7 +109,7 @@ def solve_each(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
         raise ValueError(f"matrices of shape {matrices.shape} do not fit {columns.shape}")
     columns = np.ascontiguousarray(columns)
     if call("solve_each", *columns.shape, np.array(matrices, order="C"), columns):
-        raise FloatingPointError("the matrix of a fine cell is not positive definite")
+        raise FloatingPointError(f"the matrix of a fine cell {_INDEFINITE}")
     return columns
 
 

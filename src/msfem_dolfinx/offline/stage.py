@@ -28,6 +28,7 @@ from msfem_dolfinx.offline.reduction import probe_element, reduce_element
 from msfem_dolfinx.offline.trials import trial_functions
 from msfem_dolfinx.parallel import Partition, together
 from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.runtime import reuse_freed_memory
 
 type _Proposed = list[tuple[Entity, Proposal]]
 
@@ -53,6 +54,7 @@ class OfflineStage:
         self.memo = memo or Memo()
         self.partition = partition or Partition.even(len(plan.mesh), comm.size)
         self.memo.begin_pass()
+        reuse_freed_memory()
         with together(comm):
             self.elements = [plan.mesh.element(i) for i in self.partition.owned(comm.rank)]
         compile_forms(comm, plan.mesh.cell, {e.degree for e in self.elements if plan.is_plain(e)})

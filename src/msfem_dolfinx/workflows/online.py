@@ -19,6 +19,7 @@ from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.online.queries.expansion import Case, Expansion
 from msfem_dolfinx.parallel import peak_memory_bytes
+from msfem_dolfinx.runtime import reuse_freed_memory
 from msfem_dolfinx.workflows.certified import Certified, certify
 from msfem_dolfinx.workflows.correction import correct, padded
 from msfem_dolfinx.workflows.fields import case_outcome
@@ -46,6 +47,7 @@ class OnlineStage:
 
     def __init__(self, stored: StoredStage) -> None:
         self.stored, self.comm = stored, stored.comm
+        reuse_freed_memory()
         walks_mesh = stored.records.reduced.moments is not None
         stage = stored.rebuild({}) if walks_mesh else None
         self._solves = Counter[str]() if stage is None else stage.memo.solves
