@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.offline.records import Record
+from msfem_dolfinx.online.fields import dot
 from msfem_dolfinx.online.layout import DofLayout
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem
@@ -30,7 +31,7 @@ class Balancer:
     ) -> None:
         self.comm, self.reduced = comm, records.reduced
         self.faces = DofLayout(comm, records.flux.dofs, int(records.flux.owned.sum()))
-        costs = (self.reduced.flux.modes**2).sum(axis=1)[:, :, None]
+        costs = dot(self.reduced.flux.modes, self.reduced.flux.modes)[:, :, None]
         both = self.faces.share(costs)
         both[both == 0] = np.inf
         self._trust = costs / both

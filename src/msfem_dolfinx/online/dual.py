@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from msfem_dolfinx.offline.records import Reduced
-from msfem_dolfinx.online.fields import centred, transposed
+from msfem_dolfinx.online.fields import centred, dot, transposed
 from msfem_dolfinx.online.layout import DofLayout
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem
@@ -23,23 +23,7 @@ class DualProblem:
     ) -> None:
         self.reduced, self._family = reduced, reduced.basis or reduced.enriched
         modes, net = reduced.flux.modes, reduced.net * reduced.closed[:, None]
-        count = net.shape[1]
-        costs = (modes**2).sum(axis=1)
-        scales = np.divide(1, np.sqrt(costs), out=np.zeros_like(costs), where=costs > 0)
-        length = np.linalg.norm(net * scales, axis=1)
-        scales = np.column_stack(
-            [scales, np.divide(1, length, out=np.zeros_like(length), where=length > 0)]
-        )
-        saddle = np.zeros((len(net), count + 1, count + 1))
-        saddle[:, :count, :count] = transposed(modes) @ modes
-        saddle[:, count, :count] = saddle[:, :count, count] = net
-        scaling = scales[:, :, None] * scales[:, None, :]
-        inverse = (
-            np.linalg.inv(saddle * scaling + np.eye(count + 1) * (scales == 0)[:, None, :])
-            * scaling
-        )
-        self._response = (inverse[:, :count, :count] + transposed(inverse[:, :count, :count])) / 2
-        self._carrying = inverse[:, :count, count:]
+        self._response, self._carrying = _responses(modes, net)
         self._of_modes = transposed(modes) @ self._family.modes
         self._of_loads = transposed(modes) @ (self._family.loads - reduced.flux.loads)
         self.system = CoarseSystem("dual", faces, self._response, reduced.net, options, floating)
@@ -49,3 +33,23 @@ class DualProblem:
         pull = self._of_modes @ centred(self._family, coefficients) + self._of_loads @ weights
         alone = self._response @ pull - self._carrying * (self.reduced.supply[:, None, :] @ weights)
         return alone - self._response @ self.system.solve(alone)
+
+
+def _responses(modes: np.ndarray, net: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least tractions for a pull at no net outflow, and for a unit net outflow."""
+    count, costs = net.shape[1], dot(modes, modes)
+    scales = np.divide(1, np.sqrt(costs), out=np.zeros_like(costs), where=costs > 0)
+    length = np.linalg.norm(net * scales, axis=1)
+    scales = np.column_stack(
+        [scales, np.divide(1, length, out=np.zeros_like(length), where=length > 0)]
+    )
+    scaling = scales[:, :, None] * scales[:, None, :]
+    saddle = np.zeros_like(scaling)
+    saddle[:, :count, :count] = transposed(modes) @ modes
+    saddle[:, count, :count] = saddle[:, :count, count] = net
+    saddle *= scaling
+    np.einsum("eii->ei", saddle)[scales == 0] = 1
+    inverse = np.multiply(np.linalg.inv(saddle), scaling, out=saddle)
+    response = inverse[:, :count, :count] + transposed(inverse[:, :count, :count])
+    response /= 2
+    return response, inverse[:, :count, count:].copy()
