@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import msfem_dolfinx as msfem
 from bench import media, rival
-from bench.measure import CountingComm, Measured, measure, status_bytes
+from bench.measure import CountingComm, Measured, measure, resident_bytes, solver_counts
 from msfem_dolfinx.config import example_path
 
 QUERY_BATCH = 200
@@ -200,19 +200,31 @@ def per_rank(setting: Setting) -> Iterator[str]:
     setting.warm_up(2)
     comm, side = setting.comm, 500 // setting.shrink
     square = media.log_normal(comm, setting.scratch, 8 * side, 2)
-    config = media.flow_through(
-        square, coarse={"cells": [10 * comm.size, 10]}, estimator={"lower": "cheap"}
-    )
-    config["coefficient"]["crop"] = {"x": [0, side * comm.size], "y": [0, side]}
-    counting = CountingComm(comm)
-    before = status_bytes("VmRSS")
-    done = measure(comm, lambda: msfem.run(config, comm=counting).summary)
-    grown = max(done.peaks[rank] - start for rank, start in enumerate(comm.allgather(before)))
-    sent = comm.allreduce(counting.sent, op=MPI.MAX)
-    yield (
-        f"{comm.size} ranks, {done.value['elements']} elements: "
-        f"peak {max(done.peaks) / 1e6:.0f} MB, {grown / 1e6:.0f} MB of it for this run, "
-        f"{sent / 1e3:.0f} kB sent"
+    # Ranks get slabs across x, so a medium that grows along y is the worst case.
+    for axis, kind in (("x", "direct"), ("x", "iterative"), ("y", "iterative")):
+        lengths = {name: comm.size if name == axis else 1 for name in "xy"}
+        config = media.flow_through(
+            square,
+            coarse={"cells": [10 * length for length in lengths.values()]},
+            estimator={"lower": "cheap"},
+            solver={"kind": kind},
+        )
+        config["coefficient"]["crop"] = {name: [0, side * n] for name, n in lengths.items()}
+        yield f"{comm.size} ranks along {axis}, {kind}: {_traffic(comm, config)}"
+
+
+def _traffic(comm: MPI.Intracomm, config: dict) -> str:
+    counting, before = CountingComm(comm), comm.allgather(resident_bytes())
+    with solver_counts() as solver:
+        done = measure(comm, lambda: msfem.run(config, comm=counting).summary)
+    grown = max(peak - start for peak, start in zip(done.peaks, before, strict=True))
+    sent, by_petsc = (comm.allreduce(count, op=MPI.MAX) for count in (counting.sent, solver.sent))
+    timings = done.value["timings"]
+    return (
+        f"{done.value['elements']} elements, peak {max(done.peaks) / 1e6:.0f} MB, "
+        f"{grown / 1e6:.0f} MB of it for this run, {sent / 1e3:.0f} kB sent by msfem and "
+        f"{by_petsc / 1e3:.0f} kB in {solver.iterations} iterations, "
+        f"offline {timings['offline']:.2f} s, online {timings['online']:.2f} s"
     )
 
 

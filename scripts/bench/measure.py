@@ -4,12 +4,19 @@ import ctypes
 import gc
 import pickle
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
+from unittest.mock import patch
 
+import numpy as np
 from mpi4py import MPI
+
+from petsc4py import PETSc
+
+from msfem_dolfinx.online.system import CoarseSystem
 
 
 @dataclass(frozen=True)
@@ -27,8 +34,7 @@ class Measured[T]:
 
 def measure[T](comm: MPI.Comm, work: Callable[[], T]) -> Measured[T]:
     """Needs Linux, which can reset a process's peak."""
-    gc.collect()
-    ctypes.CDLL(None).malloc_trim(0)
+    resident_bytes()
     Path("/proc/self/clear_refs").write_text("5")
     comm.Barrier()
     start = perf_counter()
@@ -36,6 +42,13 @@ def measure[T](comm: MPI.Comm, work: Callable[[], T]) -> Measured[T]:
     comm.Barrier()
     seconds = perf_counter() - start
     return Measured(value, comm.bcast(seconds), comm.allgather(status_bytes("VmHWM")))
+
+
+def resident_bytes() -> int:
+    """After freeing what can be freed."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    return status_bytes("VmRSS")
 
 
 def status_bytes(name: str) -> int:
@@ -50,3 +63,29 @@ class CountingComm(MPI.Intracomm):
     def isend(self, obj: object, dest: int, tag: int = 0) -> MPI.Request:
         self.sent += len(pickle.dumps(obj))
         return super().isend(obj, dest, tag)
+
+
+@dataclass
+class SolverCounts:
+    """Of the primal and dual solves together. MUMPS sends its messages unseen."""
+
+    iterations: int = 0
+    sent: float = 0
+
+
+@contextmanager
+def solver_counts() -> Iterator[SolverCounts]:
+    counts, solve = SolverCounts(), CoarseSystem.solve_assembled
+
+    def counted(system: CoarseSystem, loads: np.ndarray) -> np.ndarray:
+        with event:
+            solution = solve(system, loads)
+        counts.iterations += system.ksp.getIterationNumber() * (system.name != "balance")
+        return solution
+
+    PETSc.Log.begin()
+    event = PETSc.Log.Event("coarse solves")
+    before = event.getPerfInfo()["messageLength"]
+    with patch.object(CoarseSystem, "solve_assembled", counted):
+        yield counts
+    counts.sent = event.getPerfInfo()["messageLength"] - before

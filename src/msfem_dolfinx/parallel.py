@@ -6,7 +6,7 @@ import pickle
 import resource
 import sys
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -51,19 +51,22 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
-def exchange[T](comm: MPI.Intracomm, outbox: Mapping[int, T]) -> dict[int, T]:
-    """Send `outbox[rank]` to each rank, and return what arrived by sender. Collective."""
-    addressed = np.zeros(comm.size, dtype=np.int32)
-    addressed[[rank for rank in outbox if rank != comm.rank]] = 1
-    senders = np.empty_like(addressed)
-    comm.Alltoall(addressed, senders)
-    sends = [
-        comm.isend(outbox[int(rank)], dest=int(rank), tag=_EXCHANGE_TAG)
-        for rank in np.flatnonzero(addressed)
-    ]
+def exchange[T](
+    comm: MPI.Intracomm, outbox: Mapping[int, T], senders: Iterable[int] | None = None
+) -> dict[int, T]:
+    """Send `outbox[rank]` to each rank, and return what arrived by sender. Collective.
+
+    If all ranks know their `senders`, only neighbours take part.
+    """
+    receivers = [rank for rank in outbox if rank != comm.rank]
+    if senders is None:
+        addressed, addressing = np.zeros((2, comm.size), dtype=np.int32)
+        addressed[receivers] = 1
+        comm.Alltoall(addressed, addressing)
+        senders = np.flatnonzero(addressing).tolist()
+    sends = [comm.isend(outbox[rank], dest=int(rank), tag=_EXCHANGE_TAG) for rank in receivers]
     inbox = {
-        int(rank): comm.recv(source=int(rank), tag=_EXCHANGE_TAG)
-        for rank in np.flatnonzero(senders)
+        rank: comm.recv(source=rank, tag=_EXCHANGE_TAG) for rank in senders if rank != comm.rank
     }
     MPI.Request.waitall(sends)
     if comm.rank in outbox:

@@ -6,6 +6,8 @@ import numpy as np
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
+from petsc4py import PETSc
+
 from msfem_dolfinx.parallel import exchange
 
 
@@ -22,6 +24,7 @@ class DofLayout:
 
     def __init__(self, comm: MPI.Intracomm, dofs: np.ndarray, owned: int) -> None:
         self.comm, self.dofs, self.owned = comm, dofs, owned
+        self.petsc_comm = PETSc.Comm(MPI.Intracomm(comm))  # petsc4py refuses subclasses
         offsets = self.offsets = np.cumsum([0, *comm.allgather(owned)])
         self.start, self.size = int(offsets[comm.rank]), int(offsets[-1])
         needed = np.unique(dofs[dofs >= 0])
@@ -36,7 +39,8 @@ class DofLayout:
 
     def gather(self, vectors: np.ndarray) -> np.ndarray:
         """(elements, n, k) from (owned, k); zero where an element has no unknown."""
-        arrived = exchange(self.comm, {rank: vectors[rows] for rank, rows in self._ours.items()})
+        outbox = {rank: vectors[rows] for rank, rows in self._ours.items()}
+        arrived = exchange(self.comm, outbox, self._theirs)
         needed = np.concatenate([vectors[:0], *arrived.values()])
         return (self._spread @ needed).reshape(*self.dofs.shape, vectors.shape[1])
 
@@ -45,7 +49,7 @@ class DofLayout:
         needed = self._collect @ contributions.reshape(self.dofs.size, contributions.shape[2])
         vectors = np.zeros((self.owned, contributions.shape[2]))
         outbox = {rank: needed[span] for rank, span in self._theirs.items()}
-        for rank, arrived in exchange(self.comm, outbox).items():
+        for rank, arrived in exchange(self.comm, outbox, self._ours).items():
             vectors[self._ours[rank]] += arrived
         return vectors
 

@@ -48,7 +48,7 @@ class CoarseSystem:
         self.matrix.setOption(
             PETSc.Mat.Option.SPD if symmetric else PETSc.Mat.Option.SYMMETRIC, symmetric
         )
-        self.ksp = PETSc.KSP().create(layout.comm)
+        self.ksp = PETSc.KSP().create(layout.petsc_comm)
         self.ksp.setOperators(self.matrix)
         self.warning = configure(self.ksp, name, options, layout, constant, symmetric)
 
@@ -85,7 +85,7 @@ class CoarseSystem:
 
     def _solve_many(self, loads: np.ndarray) -> np.ndarray:
         sizes = (self.layout.owned, self.layout.size), (None, loads.shape[1])
-        given, found = (PETSc.Mat().createDense(sizes, comm=self.layout.comm) for _ in range(2))
+        given, found = (PETSc.Mat().createDense(sizes, comm=self.matrix.comm) for _ in range(2))
         for dense in (given, found):
             dense.setUp()
             dense.assemble()
@@ -105,7 +105,7 @@ class CoarseSystem:
 
 def _assemble(layout: DofLayout, matrices: np.ndarray, shift: np.ndarray) -> PETSc.Mat:
     """The sum of the element matrices, plus `shift` on the diagonal."""
-    matrix = PETSc.Mat().create(layout.comm)
+    matrix = PETSc.Mat().create(layout.petsc_comm)
     matrix.setSizes(((layout.owned, layout.size),) * 2)
     matrix.setType(PETSc.Mat.Type.AIJ)
     lengths = _row_lengths(layout)

@@ -39,7 +39,7 @@ class TwoLevel:
         self._local = matrix.getDiagonalBlock().createVecs()
         self._pieces = _constant_pieces(layout, constant)
         lower = matrix.ptap(self._pieces)
-        self._lower = PETSc.KSP().create(layout.comm)
+        self._lower = PETSc.KSP().create(layout.petsc_comm)
         self._lower.setOperators(lower)
         self._lower.setType("preonly")
         self._lower.getPC().setType("gamg")
@@ -98,5 +98,5 @@ def _constant_pieces(layout: DofLayout, constant: np.ndarray) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(
         ((layout.owned, layout.size), (count, None)),
         csr=(starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), constant[used]),
-        comm=layout.comm,
+        comm=layout.petsc_comm,
     )
