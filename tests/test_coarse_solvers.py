@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from problems import evaluate, log_normal, voxel_medium
+from scipy.sparse import csr_array
+
+from petsc4py import PETSc
 
 import msfem_dolfinx
-from msfem_dolfinx.online import solver
+from msfem_dolfinx.online import solver, two_level
 from msfem_dolfinx.online.model import CoarseModel, each_load
 
 FLOW = {"boundary": {"xmin": {"dirichlet": 1}, "xmax": {"dirichlet": 0}}, "source": 1}
@@ -67,3 +70,28 @@ def test_iterations_do_not_grow_with_the_elements_as_they_do_on_one_level():
     one_level = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
     assert iterations(32, one_level) > 2 * iterations(8, one_level)
     assert iterations(32, {}) < 1.5 * iterations(8, {})
+
+
+def test_high_contrast_in_3d_converges():
+    medium = voxel_medium(log_normal((12, 12, 12), deviation=4))
+    config = medium | FINE | FLOW | {"coarse": {"cells": 3}, "basis": {"modes": 4}}
+    solver_keys = {"kind": "iterative", "petsc": {"ksp_max_it": 400}}
+    result = msfem_dolfinx.run(config | {"solver": solver_keys})
+    assert not result.summary["warnings"]
+    assert result.error_bound == pytest.approx(msfem_dolfinx.run(config).error_bound, rel=1e-6)
+
+
+def test_incomplete_factors_stay_definite_whatever_the_scale_of_each_unknown():
+    """Kershaw's matrix is positive definite, and its plain incomplete factors are not."""
+    kershaw = np.array([[3.0, -2, 0, 2], [-2, 3, -2, 0], [0, -2, 3, -2], [2, 0, -2, 3]])
+    scaling = np.outer(*2 * [[1e-3, 1, 1e3, 10]])
+    given = csr_array(kershaw * scaling)
+    arrays = given.indptr, given.indices, given.data
+    matrix = PETSc.Mat().createAIJ(4, csr=arrays, comm=PETSc.COMM_SELF)
+    factors, inverse = two_level._incomplete_factors(matrix, True), []
+    for unit in np.eye(4):
+        factors.apply(PETSc.Vec().createWithArray(unit), found := matrix.createVecRight())
+        inverse.append(found.array.copy())
+    spectrum = np.linalg.eigvals(inverse * scaling @ kershaw).real
+    assert 0 < spectrum.max() < 100 * spectrum.min()
+    assert (matrix.getValuesCSR()[2] == given.data).all()

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from msfem_dolfinx.online.layout import DofLayout
 
-_SHIFTS = 0.003 * 3.0 ** np.arange(14)
+_SHIFTS = 1e-4 * 4.0 ** np.arange(14)
 
 
 class TwoLevel:
@@ -73,6 +73,7 @@ def _incomplete_factors(block: PETSc.Mat, symmetric: bool) -> PETSc.PC:
     factors.setOperators(block)
     factors.setType("icc" if symmetric else "ilu")
     factors.setFactorShift("none")
+    factors.setFactorOrdering("rowlength")  # faces, then edges, then vertices: the least fill
     for shift in _SHIFTS:
         block.setDiagonal(diagonal * (1 + shift))
         factors.setUp()
