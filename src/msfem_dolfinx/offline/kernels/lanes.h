@@ -5,8 +5,12 @@
 #include <string.h>
 
 typedef int64_t Index;
-typedef double Lane __attribute__((vector_size(32), aligned(8), may_alias));
+#ifdef __AVX512F__
+enum { LANE = 8 };
+#else
 enum { LANE = 4 };
+#endif
+typedef double Lane __attribute__((vector_size(8 * LANE), aligned(8), may_alias));
 
 #define INLINE static inline __attribute__((always_inline))
 

@@ -68,9 +68,9 @@ INLINE void substitute(int lanes, const Tree *tree, const double *factor, Lane *
 INLINE void copy(double *to, const double *from, Index count) {
   Index m = 0;
   for (; m + LANE <= count; m += LANE) *(Lane *)(to + m) = *(const Lane *)(from + m);
-  if (m < count) to[m] = from[m], m++;
-  if (m < count) to[m] = from[m], m++;
-  if (m < count) to[m] = from[m];
+#pragma GCC unroll 8
+  for (int l = 0; l < LANE - 1; l++)
+    if (m + l < count) to[m + l] = from[m + l];
 }
 
 static void move_fixed_values(const Tree *tree, const double *matrices, double *columns, Index k) {
