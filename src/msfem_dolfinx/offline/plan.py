@@ -121,6 +121,17 @@ class Plan:
     def face_tractions(self, element: Element) -> int:
         return 1 + self.traction_modes + self.added_modes.get(element.root, 0)
 
+    def patch_thickness(self, element: Element, modes: int) -> float:
+        """Few modes must be learnt well. With more, a thinner and cheaper layer does as much."""
+        if self.thickness is not None:
+            return self.thickness
+        if _is_large_brick(element):
+            share, least = 2.4 / max(modes, 1), 0.12
+        else:
+            along_edge = modes ** (1 / max(element.dim - 1, 1))
+            share, least = (2 if element.dim == 2 else 0.9) / max(along_edge, 1), 1 / 6
+        return min(max(share, least), 0.5) * element.size
+
 
 def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Plan:
     medium, mesh = domain.medium, domain.mesh
@@ -133,7 +144,7 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
     traction_modes = config.estimator.modes
     if traction_modes is None:
         traction_modes = max(modes, default_modes if config.basis.modes is None else 2)
-        if config.basis.modes is None and is_large_brick(first):
+        if config.basis.modes is None and _is_large_brick(first):
             # The bound needs the flux less accurately than the user needs the solution.
             traction_modes = min(traction_modes, _LARGE_BRICK_TRACTIONS)
     sharp = enriched and wants_sharp_lower_bound(config, len(mesh) * probe_nodes(first), medium)
@@ -146,7 +157,7 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
         modes,
         traction_modes,
         reserve=(2 if sharp else 1) if enriched else 0,
-        thickness=config.basis.oversampling if enriched else _thickness(medium, first),
+        thickness=config.basis.oversampling if enriched else _few_periods(medium, first),
         plain=assembly == "dolfinx" or (assembly == "auto" and not medium.piecewise_constant),
         eet=config.estimator.flux == "eet",
         composed_flux=config.estimator.local == "composed",
@@ -155,7 +166,7 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
     )
 
 
-def is_large_brick(element: Element) -> bool:
+def _is_large_brick(element: Element) -> bool:
     """Whether it is a 3D element whose patch, in particular, is costly."""
     return element.dim == 3 and max(element.grid.counts) * element.degree >= _LARGE_BRICK_NODES
 
@@ -169,7 +180,7 @@ def _default_modes(mesh: CoarseMesh, first: Element) -> int:
     return 0
 
 
-def _thickness(medium: Medium, first: Element) -> float | None:
+def _few_periods(medium: Medium, first: Element) -> float | None:
     """A few periods teach as much as a layer that grows with the element."""
     if medium.period is None or first.size < _LARGE_IN_PERIODS * max(medium.period):
         return None

@@ -17,7 +17,7 @@ from msfem_dolfinx.offline import green
 from msfem_dolfinx.offline.coefficient import estimate_coefficient
 from msfem_dolfinx.offline.hybrid import Hybrid, facet_moments
 from msfem_dolfinx.offline.memo import Memo, digest, medium_key
-from msfem_dolfinx.offline.plan import Plan, is_large_brick
+from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.potential import PotentialProblem
 from msfem_dolfinx.offline.space import LocalSpace
 
@@ -44,7 +44,7 @@ class Snapshots:
 
 def element_snapshots(plan: Plan, element: Element, memo: Memo) -> Snapshots:
     wanted = max(plan.face_modes(element), plan.face_tractions(element) - 1)
-    patch = plan.mesh.patch(element, _thickness(plan, element, wanted))
+    patch = plan.mesh.patch(element, plan.patch_thickness(element, wanted))
     degree = max(3, wanted // 2 + 1 if element.dim == 2 else int(np.sqrt(wanted + 1)))
     is_dirichlet = np.array([part in plan.dirichlet for part in plan.mesh.parts] + [False])
     kinds = np.where(patch.labels == ARTIFICIAL, 0, np.where(is_dirichlet[patch.labels], 1, 2))
@@ -54,17 +54,6 @@ def element_snapshots(plan: Plan, element: Element, memo: Memo) -> Snapshots:
     return memo.get(
         element.key, key, lambda: _solve(plan, element, patch, kinds, degree, key), *solves
     )
-
-
-def _thickness(plan: Plan, element: Element, modes: int) -> float:
-    """Few modes must be learnt well. With more, a thinner and cheaper layer does as much."""
-    if plan.thickness is not None:
-        return plan.thickness
-    if is_large_brick(element):
-        return float(np.clip(2.4 / max(modes, 1), 0.12, 0.5)) * element.size
-    along_edge = modes ** (1 / max(element.dim - 1, 1))
-    share = np.clip((2 if element.dim == 2 else 0.9) / max(along_edge, 1), 1 / 6, 1 / 2)
-    return float(share) * element.size
 
 
 def _solve(

@@ -107,7 +107,7 @@ class CoarseModel:
             conforming = potential - traces
             allowance += noise(reduced.traces, coefficients, weights)
             if self.broken:
-                nearest = self.richest.nearest(traces.vector, weights)
+                nearest = self.richest.project(traces.vector, weights)
                 conforming += combine(reduced.enriched, nearest)
                 allowance += noise(reduced.enriched, nearest)
         if self._traction_rule is None:

@@ -54,8 +54,11 @@ class PrimalProblem:
         """(elements, n, k) coefficients of the modes, for (elements, loads, k) load weights."""
         return self._solve(self._loads @ weights, weights)
 
-    def nearest(self, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The coefficients, right at the Dirichlet vertices, whose modes come nearest a field."""
+    def project(self, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Coefficients, right at the Dirichlet vertices, that the tests cannot tell from a field.
+
+        For Galerkin's problem they come nearest to it.
+        """
         return self._solve(transposed(self.test.modes) @ target, weights)
 
     def _solve(self, loads: np.ndarray, weights: np.ndarray) -> np.ndarray:
