@@ -8,10 +8,13 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from msfem_dolfinx.config.text import read_text
+from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.mesh.readers.source import (
     Group,
     MeshError,
@@ -30,7 +33,7 @@ _OTHER_CELLS = {3: "quadrilateral", 5: "hexahedral", 6: "prism", 7: "pyramid"}
 
 
 def read_gmsh(path: Path) -> MeshSource:
-    file = _File(path.read_bytes())
+    file = _File(_content(path))
     if file.version == "4.1":
         if file.section("PartitionedEntities") is not None:
             raise MeshError("is partitioned; save it whole, and it is distributed for you")
@@ -68,6 +71,15 @@ def read_gmsh(path: Path) -> MeshSource:
         rows([nodes for nodes, _ in blocks if nodes.shape[1] == most]),
         [Group(key[1], names.get(key), rows(parts)) for key, parts in members.items()],
     )
+
+
+def _content(path: Path) -> bytes:
+    """An editor may have saved an ASCII mesh in a wide encoding."""
+    content = path.read_bytes()
+    if _HEADER.search(content) is None:
+        with suppress(InputError):
+            return read_text(path).encode()
+    return content
 
 
 class _Numbers:
