@@ -46,7 +46,8 @@ def test_every_dependency_has_a_pin_that_satisfies_it(extra, files):
 
 def test_the_pins_leave_no_indirect_dependency_open():
     pinned = pins("requirements.txt")
-    installed = {canonicalize_name(d.name): d for d in metadata.distributions()}
+    # The first on the path is the one in use; setuptools appends its own copies of some.
+    installed = {canonicalize_name(d.name): d for d in reversed([*metadata.distributions()])}
     if any(name not in installed or installed[name].version != v for name, v in pinned.items()):
         pytest.skip("this environment was not built from the pins")
     for name in pinned:
