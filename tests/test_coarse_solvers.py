@@ -50,7 +50,17 @@ def test_an_iterative_balance_mends_a_loose_dual_solve():
 
 
 @pytest.mark.parametrize(
-    "petsc", [{"pc_type": "gamg"}, {"pc_gamg_threshold": 0.01}, {"mg_coarse_pc_type": "lu"}]
+    "petsc",
+    [
+        {"pc_type": "gamg"},
+        {"pc_gamg_threshold": 0.01},
+        {"mg_coarse_pc_type": "lu"},
+        {"mg_coarse_sub_pc_type": "cholesky"},
+        {"mg_fine_ksp_max_it": 3},
+        {"pc_lower_pc_type": "jacobi"},
+        {"ksp_type": "bicg"},
+        {"ksp_type": "richardson"},
+    ],
 )
 def test_other_multigrid_options_take_effect(petsc):
     result = msfem_dolfinx.run(CASES["2D"] | {"solver": {"kind": "iterative", "petsc": petsc}})

@@ -15,6 +15,8 @@ from msfem_dolfinx.online.two_level import TwoLevel
 
 _LARGEST_DIRECT = {1: 10**9, 2: 3_000_000, 3: 60_000}
 _PREFIX = "msfem_coarse_"
+_TWO_LEVEL_METHODS = ("cg", "pipecg", "fcg", "minres", "gmres", "fgmres", "lgmres", "bcgs")
+"""Other methods may need a transpose, or a preconditioner that converges on its own."""
 
 type _Settings = dict[str, object]
 
@@ -58,7 +60,7 @@ def configure(
         ksp.setFromOptions()
         matrix, preconditioner = ksp.getOperators()[0], ksp.getPC()
         if preconditioner.getType() == "python" and "pc_type" not in chosen:
-            lower = _PREFIX + "mg_coarse_"
+            lower = _PREFIX + "pc_lower_"
             preconditioner.setPythonContext(TwoLevel(matrix, layout, constant, symmetric, lower))
         else:
             _set_near_null_space(matrix, constant)
@@ -95,8 +97,9 @@ def _defaults(direct: bool, symmetric: bool, chosen: _Settings) -> _Settings:
         if PETSc.Sys.hasExternalPackage("mumps"):
             settings |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
         return settings if "pc_type" in chosen else settings | {"ksp_type": "preonly"}
-    tunes_gamg = any(key.startswith(("pc_gamg_", "pc_mg_", "mg_levels_")) for key in chosen)
-    return settings | {"pc_type": "gamg" if tunes_gamg else "python"}
+    tunes_gamg = any(key.startswith(("pc_gamg_", "pc_mg_", "mg_")) for key in chosen)
+    two_levels = not tunes_gamg and (settings | chosen)["ksp_type"] in _TWO_LEVEL_METHODS
+    return settings | {"pc_type": "python" if two_levels else "gamg"}
 
 
 def _set_near_null_space(matrix: PETSc.Mat, constant: np.ndarray) -> None:
