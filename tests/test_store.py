@@ -235,6 +235,7 @@ def test_a_bump_on_sloping_dirichlet_data_is_seen(shape, peak, is_callable, tmp_
 SOURCE_INTEGRALS = {
     "x + 0.3*max(0, 1 - abs(x - 45/128)*128)": 0.5 + 0.3 / 128,
     "x + 0.3*exp(-((x - 45/128)*400)^2)": 0.5 + 0.3 * np.sqrt(np.pi) / 400,
+    "x + acos(cos(x - 44/128)) - 2*acos(cos(x - 45/128)) + acos(cos(x - 46/128))": 0.5 + 2 / 128**2,
     "abs(x - 0.3)^1.5": (0.3**2.5 + 0.7**2.5) / 2.5,
     "sin(40*x)": (1 - np.cos(40)) / 40,
 }
@@ -259,6 +260,30 @@ def test_all_of_a_source_leaves_through_the_only_outlet(source, tmp_path):
         out = answer.quantities["out"]
         assert answer.guarantee == "quadrature"
         assert out["lower"] <= -SOURCE_INTEGRALS[source] <= out["upper"] < out["lower"] + 2e-5
+
+
+@pytest.mark.parametrize(
+    "bump",
+    [
+        "1 - tanh(7*tanh(7*tanh(7*tanh(7*(x - 45/128)))))^2",
+        "(atan2(1e-9, x - 46/128) - atan2(1e-9, x - 45/128))/3",
+        9 * "(" + "1 - (x - 45/128)^2" + 9 * ")^4",
+    ],
+)
+def test_a_bump_that_is_made_of_gentle_steps_is_seen(bump, tmp_path):
+    config = voxel_config(
+        tmp_path,
+        np.ones((128, 2)),
+        source=f"x + 0.3*({bump})",
+        boundary={"ymin": {"dirichlet": 0}},
+        coarse={"cells": [2, 1]},
+        fine={"refine": 1, "degree": 1},
+        quantities={"out": {"flux": "ymin"}},
+    )
+    msfem.write_store(config, tmp_path / "store")
+    with msfem.open_store(tmp_path / "store") as store:
+        out = store.query().quantities["out"]
+    assert out["value"] == pytest.approx(msfem.run(config).quantities["out"]["value"], abs=1e-5)
 
 
 def test_the_flux_through_a_neumann_part_is_its_integral(store):

@@ -6,6 +6,7 @@ the rest is bisected. Only a point value counts as proof, so a loose enclosure r
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,8 +57,18 @@ class FeatureSearch:
     def roughness(self, cells: Parts) -> Array:
         """About how many pieces per axis each cell needs to hold nothing narrow."""
         cells = cells.inset(_FACE_LAYER)
+
+        def compute(node: Node, operands: list[tuple[Interval, Values]]) -> tuple[Interval, Values]:
+            ranges = [pair[0] for pair in operands]
+            result = step_interval(self.program.axes, cells.lower, cells.upper, node, ranges)
+            rough = reduce(np.maximum, (pair[1] for pair in operands), np.float64(0))
+            if operands and node.operation not in _SMOOTH:
+                rough = np.maximum(rough, _compounded(node, ranges, result, rough))
+            return result, np.where(result.width == 0, 0.0, rough)
+
         with np.errstate(all="ignore"):
-            return self._survey(cells.lower, cells.upper)[2]
+            rough = np.full(len(cells.lower), self.program.run(compute)[1])
+        return np.where(np.isnan(rough), np.inf, rough)
 
     def _allowed(self, seen_min: Array, seen_max: Array) -> tuple[Array, Array]:
         seen_min, seen_max = self._floored(seen_min), self._floored(seen_max)
@@ -187,6 +198,30 @@ def _roughness(node: Node, operands: list[Interval], result: Interval) -> Values
                 return 0.0 if exponent <= 4 else exponent / 4 * first.width / first.farthest
             return max(1.0, abs(exponent) / 2) * _relative_width(first)
     return 4 * result.width  # tan and the inverse functions, which steepen at their singularities
+
+
+def _compounded(node: Node, operands: list[Interval], result: Interval, inner: Values) -> Values:
+    """A step's roughness if its operands, of roughness `inner`, do all their moving in one piece.
+
+    `_roughness` only tells whether a part is worth halving. This must hold for the part as it is,
+    so it also counts the distance to a singularity at which the values stay bounded.
+    """
+    first, last = operands[0], operands[-1]
+    own = _roughness(node, operands, result)
+    exponent = node.operands[-1].value
+    match node.operation:
+        case "pow" if exponent is not None and exponent >= 0 and exponent.is_integer():
+            share = np.minimum(first.width / first.farthest, 1.0)
+            return np.maximum(own, exponent * share * np.maximum(inner, 0.25))
+        case "atan2":
+            meets_cut = (last.low <= 0) & (first.nearest == 0)
+            distance = np.where(meets_cut, 0.0, np.hypot(first.nearest, last.nearest))
+            own = np.maximum(own, np.hypot(first.width, last.width) / distance)
+        case "asin" | "acos" | "atanh":
+            own = np.maximum(own, first.width / np.maximum(1 - first.farthest, 0.0))
+        case "acosh":
+            own = np.maximum(own, first.width / np.maximum(first.low - 1, 0.0))
+    return own * np.maximum(inner, 1.0)
 
 
 def _most_promising(box: NDArray[np.intp], excess: Array, lower: Array) -> NDArray[np.intp]:
