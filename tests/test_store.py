@@ -263,6 +263,37 @@ def test_all_of_a_source_leaves_through_the_only_outlet(source, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("box", "data", "integral"),
+    [
+        ([0, 1], {"source": "x < 0.8277"}, 0.8277),
+        ([[0, 0], [1, 1]], {"source": "abs(x - 0.7535)"}, (0.7535**2 + 0.2465**2) / 2),
+        ([[0, 0], [1, 1]], {"source": "abs(x - 0.4535)"}, (0.4535**2 + 0.5465**2) / 2),
+        (
+            [[0, 0], [1, 1]],
+            {"boundary": {"xmin": {"dirichlet": 0}, "ymax": {"neumann": "abs(x - 0.7535)"}}},
+            (0.7535**2 + 0.2465**2) / 2,
+        ),
+    ],
+)
+def test_intervals_hold_where_two_rules_agree_on_a_kink(box, data, integral, tmp_path):
+    config = {
+        "domain": {"box": box},
+        "coefficient": 1,
+        "boundary": {"xmin": {"dirichlet": 0}},
+        "coarse": {"cells": 2},
+        "fine": {"cells": 4, "degree": 1},
+        "quantities": {"out": {"flux": "xmin"}},
+    } | data
+    msfem.write_store(config, tmp_path / "store")
+    with msfem.open_store(tmp_path / "store") as store:
+        answers = [store.query(), store.query(correct=True), msfem.run(config)]
+    for answer in answers:
+        out = answer.quantities["out"]
+        assert answer.guarantee == "quadrature"
+        assert out["lower"] <= -integral <= out["upper"] < out["lower"] + 1e-4
+
+
+@pytest.mark.parametrize(
     "bump",
     [
         "1 - tanh(7*tanh(7*tanh(7*tanh(7*(x - 45/128)))))^2",

@@ -12,6 +12,7 @@ from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.offline import sampling
+from msfem_dolfinx.offline.kinks import kink_errors
 from msfem_dolfinx.offline.loads import BoxSource, Datum, Load, evaluate, has_degree
 from msfem_dolfinx.offline.sampling import Projection
 from msfem_dolfinx.offline.space import LocalSpace
@@ -42,7 +43,7 @@ def sample_data(data: Sequence[Datum | BoxSource | None], cells: Cells, degree: 
     for column, datum in enumerate(data):
         if datum is None:
             continue
-        unsure = scale = np.zeros(len(cells))
+        unsure = scale = kinks = np.zeros(len(cells))
         if isinstance(datum, BoxSource):
             values[:, :, column], tails[:, column] = _project_box(datum, cells, degree)
         elif datum.constant is not None:
@@ -52,8 +53,9 @@ def sample_data(data: Sequence[Datum | BoxSource | None], cells: Cells, degree: 
             values[:, :, column], tails[:, column] = found.values[:, :, 0], found.tail[:, 0]
             exact[column] = datum.degree is not None or not cells.cell.dim
             unsure, scale = found.doubt, np.abs([found.low, found.high]).max()
+            kinks = kink_errors(datum, cells, degree, values[:, :, column])
         sizes = np.abs(values[:, :, column]) @ weights
-        doubt[:, column] = sampling.doubt_rows(cells, unsure, scale, sizes).sum(axis=1)
+        doubt[:, column] = sampling.doubt_rows(cells, unsure, scale, sizes, kinks).sum(axis=1)
     return Sampled(values, tails, doubt, exact)
 
 

@@ -42,6 +42,10 @@ class Datum(Protocol):
         /,
     ) -> np.ndarray: ...
 
+    def enclose(
+        self, lower: np.ndarray, upper: np.ndarray, /
+    ) -> tuple[np.ndarray, np.ndarray] | None: ...
+
     def roughness(self, lower: np.ndarray, upper: np.ndarray, /) -> np.ndarray: ...
 
 

@@ -33,6 +33,9 @@ class DataMode:
     def hides_feature(self, lower: np.ndarray, /, *_: object) -> np.ndarray:
         return np.zeros(len(lower), dtype=bool)
 
+    def enclose(self, *_: object) -> None:
+        return None
+
     def roughness(self, lower: np.ndarray, /, *_: object) -> np.ndarray:
         return np.zeros(len(lower))
 

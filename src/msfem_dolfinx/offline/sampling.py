@@ -115,7 +115,11 @@ def project_checked(
 
 
 def doubt_rows(
-    cells: Cells, doubt: np.ndarray, scales: np.ndarray, sizes: np.ndarray
+    cells: Cells,
+    doubt: np.ndarray,
+    scales: np.ndarray,
+    sizes: np.ndarray,
+    kinks: np.ndarray | float = 0.0,
 ) -> np.ndarray:
     """(2, cells) the integral that quadrature left in doubt, and what it is judged against.
 
@@ -125,10 +129,11 @@ def doubt_rows(
     Args:
         doubt, scales: `Projection.doubt`, and the sizes to which it is relative.
         sizes: Means of |data|.
+        kinks: `kink_errors`. They widen intervals, and weigh nothing in the test either.
     """
     unsure = doubt * np.maximum(scales, 1e-300)
     return cells.measures * np.array(
-        [unsure, sizes + np.where(doubt > TOLERANCE, 0, unsure) / TOLERANCE]
+        [unsure + kinks, sizes + (np.where(doubt > TOLERANCE, 0, unsure) + kinks) / TOLERANCE]
     )
 
 
