@@ -7,6 +7,8 @@ import pytest
 
 from msfem_dolfinx.config import example_path, load_config, make_field
 from msfem_dolfinx.config.formula import features
+from msfem_dolfinx.mesh.grid import BoxGrid
+from msfem_dolfinx.offline import sampling
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -216,3 +218,14 @@ def test_the_answer_for_a_box_does_not_depend_on_the_others():
     alone = [alarms(field, lower[[i]], upper[[i]])[0] for i in range(16)]
     assert alarms(field, lower, upper).tolist() == alone
     assert 0 < sum(alone) < 16
+
+
+def test_no_finer_rules_are_tried_where_none_could_settle_the_matter():
+    cells, calls = BoxGrid([2, 2]).mesh.cells, []
+
+    def sampler(points, _):
+        calls.append(len(points))
+        return points[:, :1]
+
+    found = sampling.project_checked(sampler, cells, 1, None, None, np.full(4, np.inf))
+    assert len(calls) == 1 and np.isinf(found.doubt).all()

@@ -94,8 +94,12 @@ def project_checked(
     weights = rule(cells.cell, degree)[1]
     ladder = _ladder(cells.cell.dim, degree)
     result = project(sampler, cells, degree, next(ladder))
-    pending = np.arange(len(cells))
+    if least_points is not None:
+        result.doubt[least_points > _MOST_POINTS_PER_AXIS[cells.cell.dim]] = np.inf
+    pending = np.flatnonzero(result.doubt == 0)
     for points_per_axis in ladder:
+        if not len(pending):
+            break
         finer = project(sampler, cells[pending], degree, points_per_axis)
         change = np.sqrt(weights @ (finer.values - result.values[pending]) ** 2)
         doubt = (change / np.maximum(scales(finer), 1e-300)).max(axis=1)
@@ -109,8 +113,6 @@ def project_checked(
         result.low[pending], result.high[pending] = finer.low, finer.high
         result.doubt[pending] = doubt
         pending = pending[doubt > TOLERANCE]
-        if not len(pending):
-            break
     return result
 
 
