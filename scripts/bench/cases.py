@@ -14,6 +14,7 @@ from bench.measure import CountingComm, Measured, measure, resident_bytes, solve
 from msfem_dolfinx.config import example_path
 
 QUERY_BATCH = 200
+SCALING_ROUNDS = 5
 
 
 @dataclass(frozen=True)
@@ -173,19 +174,26 @@ def electrode(setting: Setting) -> Iterator[str]:
 def scaling(setting: Setting) -> Iterator[str]:
     """One rank against all, and ten times the cells, at 100 voxels per element edge."""
     setting.warm_up(2)
-    comm, done = setting.comm, {}
-    for size in (600, 1900):
-        config = media.flow_through(setting.medium(size, 2), coarse={"cells": size // 100})
-        done[size] = setting.run(config | {"estimator": {"lower": "cheap"}})
-        yield f"{done[size].value['fine_cells']} cells: {_cost(done[size])}"
-    small, large = done.values()
-    yield f"time x {large.seconds / small.seconds:.1f}, memory x {large.bytes / small.bytes:.1f}"
-    alone = None
-    if comm.rank == 0:
-        alone = msfem.run(config, comm=MPI.COMM_SELF).summary["timings"]["offline"]
-    _wait_idly(comm)
-    efficiency = comm.bcast(alone) / comm.size / done[1900].value["timings"]["offline"]
-    yield f"offline efficiency from 1 to {comm.size} ranks: {efficiency:.0%}"
+    comm, rounds = setting.comm, []
+    configs = [
+        media.flow_through(
+            setting.medium(size, 2), coarse={"cells": size // 100}, estimator={"lower": "cheap"}
+        )
+        for size in (600, 1900)
+    ]
+    # Single times vary by a tenth, which is as much as these ratios are meant to show.
+    for _ in range(SCALING_ROUNDS):
+        small, large = map(setting.run, configs)
+        alone = None
+        if comm.rank == 0:
+            alone = msfem.run(configs[1], comm=MPI.COMM_SELF).summary["timings"]["offline"]
+        _wait_idly(comm)
+        efficiency = comm.bcast(alone) / comm.size / large.value["timings"]["offline"]
+        rounds.append((large.seconds / small.seconds, large.bytes / small.bytes, efficiency))
+        yield "; ".join(f"{r.value['fine_cells']} cells: {_cost(r)}" for r in (small, large))
+    names = "time x", "memory x", f"offline efficiency from 1 to {comm.size} ranks"
+    for name, values in zip(names, np.transpose(rounds), strict=True):
+        yield f"{name} {np.median(values):.2f}, from {values.min():.2f} to {values.max():.2f}"
 
 
 def _wait_idly(comm: MPI.Comm) -> None:
