@@ -232,6 +232,18 @@ def test_a_bump_on_sloping_dirichlet_data_is_seen(shape, peak, is_callable, tmp_
     assert corrected.energy_norm == pytest.approx(run.energy_norm, rel=1e-8)
 
 
+def one_outlet(tmp_path, source):
+    return voxel_config(
+        tmp_path,
+        np.ones((128, 2)),
+        source=source,
+        boundary={"ymin": {"dirichlet": 0}},
+        coarse={"cells": [2, 1]},
+        fine={"refine": 1, "degree": 1},
+        quantities={"out": {"flux": "ymin"}},
+    )
+
+
 SOURCE_INTEGRALS = {
     "x + 0.3*max(0, 1 - abs(x - 45/128)*128)": 0.5 + 0.3 / 128,
     "x + 0.3*exp(-((x - 45/128)*400)^2)": 0.5 + 0.3 * np.sqrt(np.pi) / 400,
@@ -244,15 +256,7 @@ SOURCE_INTEGRALS = {
 @pytest.mark.parametrize("source", SOURCE_INTEGRALS)
 def test_all_of_a_source_leaves_through_the_only_outlet(source, tmp_path):
     """The adjoint is exact, so only the quadrature's error and blind spots are left."""
-    config = voxel_config(
-        tmp_path,
-        np.ones((128, 2)),
-        source=source,
-        boundary={"ymin": {"dirichlet": 0}},
-        coarse={"cells": [2, 1]},
-        fine={"refine": 1, "degree": 1},
-        quantities={"out": {"flux": "ymin"}},
-    )
+    config = one_outlet(tmp_path, source)
     msfem.write_store(config, tmp_path / "store")
     with msfem.open_store(tmp_path / "store") as store:
         answers = [store.query(), msfem.run(config)]
@@ -302,15 +306,7 @@ def test_intervals_hold_where_two_rules_agree_on_a_kink(box, data, integral, tmp
     ],
 )
 def test_a_bump_that_is_made_of_gentle_steps_is_seen(bump, tmp_path):
-    config = voxel_config(
-        tmp_path,
-        np.ones((128, 2)),
-        source=f"x + 0.3*({bump})",
-        boundary={"ymin": {"dirichlet": 0}},
-        coarse={"cells": [2, 1]},
-        fine={"refine": 1, "degree": 1},
-        quantities={"out": {"flux": "ymin"}},
-    )
+    config = one_outlet(tmp_path, f"x + 0.3*({bump})")
     msfem.write_store(config, tmp_path / "store")
     with msfem.open_store(tmp_path / "store") as store:
         out = store.query().quantities["out"]
