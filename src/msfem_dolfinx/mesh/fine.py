@@ -49,6 +49,14 @@ class Cells:
         """(cells, n, d) images of (n, cell.dim) reference points."""
         return self.origins[:, None, :] + points @ self.jacobians.transpose(0, 2, 1)
 
+    def subdivided(self, pieces: Cells) -> Cells:
+        """The images of pieces of the reference cell, cell by cell. They have no regions."""
+        jacobians, shape = self.jacobians[:, None] @ pieces.jacobians, self.jacobians.shape[1:]
+        if jacobians.shape[:2] != (1, 1):
+            jacobians = np.broadcast_to(jacobians, (len(self), len(pieces), *shape))
+        origins = self.map(pieces.origins).reshape(-1, shape[0])
+        return Cells(self.cell, origins, jacobians.reshape(-1, *shape))
+
     @cached_property
     def measures(self) -> np.ndarray:
         """(cells,) lengths, areas or volumes; 1 for points."""

@@ -48,12 +48,10 @@ def _moments(datum: Datum, cells: Cells, degree: int) -> tuple[np.ndarray, np.nd
     points, weights = quadrature(cell, 7 if degree <= 2 else 11)
     moments = np.zeros((count, cell.orthonormal(degree, points).shape[1]))
     open_ = np.zeros(count)
-    owners, parts = (
-        np.repeat(np.arange(count), len(halves)),
-        halves[np.tile(np.arange(len(halves)), count)],
-    )
+    owners = np.repeat(np.arange(count), len(halves))
+    parts = halves[np.tile(np.arange(len(halves)), count)]
     for halvings in range(1, _HALVINGS + 1):
-        maps = _jacobians(cells)[owners]
+        maps = cells[owners].jacobians
         origins = cells.origins[owners] + (maps @ parts.origins[:, :, None])[:, :, 0]
         images, share = Cells(cell, origins, maps @ parts.jacobians), len(halves) ** -halvings
         lower, upper = images.bounding_boxes()
@@ -78,14 +76,6 @@ def _moments(datum: Datum, cells: Cells, degree: int) -> tuple[np.ndarray, np.nd
                 np.add.at(open_, owners[last], share * widths)
         if not again.any():
             break
-        owners, parts = np.repeat(owners[again], len(halves)), parts[np.flatnonzero(again)]
-        jacobians = (_jacobians(parts)[:, None] @ _jacobians(halves)).reshape(
-            -1, cell.dim, cell.dim
-        )
-        parts = Cells(cell, parts.map(halves.origins).reshape(-1, cell.dim), jacobians)
+        owners = np.repeat(owners[again], len(halves))
+        parts = parts[np.flatnonzero(again)].subdivided(halves)
     return moments, open_
-
-
-def _jacobians(cells: Cells) -> np.ndarray:
-    """One for each cell, although congruent cells may share theirs."""
-    return np.broadcast_to(cells.jacobians, (len(cells), *cells.jacobians.shape[1:]))

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.offline.records import Family, Links
-from msfem_dolfinx.online.fields import Selection, centred, transposed
+from msfem_dolfinx.online.fields import Selection, centred, dot, transposed
 from msfem_dolfinx.online.layout import DofLayout
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem
@@ -92,7 +92,7 @@ class Reserve:
         dofs = np.where(links.reserve > 0, links.dofs, -1)[chosen.at]
         self.family = replace(chosen.family, constant=np.zeros(dofs.shape))
         self._layout = DofLayout(comm, dofs, int(links.owned.sum()))
-        diagonal = self._layout.share((self.family.modes**2).sum(axis=1)[:, :, None])
+        diagonal = self._layout.share(dot(self.family.modes, self.family.modes)[:, :, None])
         self._diagonal = np.where(diagonal > 0, diagonal, 1)
 
     def relax(self, potential: np.ndarray, weights: np.ndarray) -> np.ndarray:

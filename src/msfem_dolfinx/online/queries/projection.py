@@ -123,8 +123,7 @@ def _by_fine_cells(
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """One cell's row of `Projected`. Jumps along fine grid lines are integrated exactly."""
     inner = grid.mesh.cells
-    fine = Cells(whole.cell, whole.map(inner.origins)[0], whole.jacobians @ inner.jacobians)
-    sampled = sample_data([datum], fine, degree)
+    sampled = sample_data([datum], whole.subdivided(inner), degree)
     points, shares = sampling.rule(whole.cell, degree)
     sizes = inner.measures / whole.cell.volume
     table = basis(inner.map(points).reshape(-1, whole.cell.dim))

@@ -49,7 +49,7 @@ class DirichletSides:
     def _unseen(
         self, sides: Cells, datum: Datum, scale: float, degree: int, count: int
     ) -> np.ndarray:
-        facets, order = _facets(sides, self.grid), (degree + 1) // 2
+        facets, order = sides.subdivided(self.grid.mesh.cells), (degree + 1) // 2
         given = project_formula(datum, facets, order, scale)
         nodes, at_rule = _trace(self.grid, order, degree, count)
         nodal = evaluate(datum, sides.map(nodes).reshape(-1, sides.origins.shape[1]))
@@ -64,15 +64,6 @@ class DirichletSides:
         by_side = (np.array(densities) * facets.measures).reshape(3, len(sides), -1)
         energy, unsure, size = by_side.sum(axis=2)
         return np.where(unsure > sampling.TOLERANCE * size, np.inf, energy)
-
-
-def _facets(sides: Cells, grid: Grid) -> Cells:
-    inner, shape = grid.mesh.cells, sides.jacobians.shape[1:]
-    jacobians = np.broadcast_to(
-        sides.jacobians[:, None] @ inner.jacobians, (len(sides), len(inner), *shape)
-    )
-    origins = sides.map(inner.origins).reshape(-1, shape[0])
-    return Cells(sides.cell, origins, jacobians.reshape(-1, *shape))
 
 
 @lru_cache(maxsize=8)
