@@ -19,11 +19,11 @@ from mpi4py import MPI
 from scipy.ndimage import gaussian_filter
 
 import msfem_dolfinx
-from msfem_dolfinx.job import run_job
+from msfem_dolfinx.cli.mpi_job import run_job
 from msfem_dolfinx.parallel import on_root
 
 REPOSITORY = Path(__file__).resolve().parents[1]
-sys.path.append(str(REPOSITORY / "tests"))
+sys.path.append(str(REPOSITORY / "tests" / "support"))
 
 import reference  # noqa: E402
 

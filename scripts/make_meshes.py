@@ -66,7 +66,7 @@ def two_blocks() -> None:
     name(1, "left", 0, 0, 0, 0, 1, 0)
     generate(3, 2.0)
     for suffix, (version, binary) in FORMATS.items():
-        write(ROOT / "tests" / "meshes" / f"blocks_{suffix}.msh", version, binary)
+        write(ROOT / "tests" / "mesh" / "meshes" / f"blocks_{suffix}.msh", version, binary)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from paper.comparisons import settings_table, variants_table
 from paper.examples import PAPER_EXAMPLES
 from paper.periods import effectivity_table
 
-from msfem_dolfinx.job import run_job
+from msfem_dolfinx.cli.mpi_job import run_job
 
 EXAMPLES = (*PAPER_EXAMPLES, "lognormal")
 TABLES = ("variants", "settings", "eps")

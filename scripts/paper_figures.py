@@ -10,7 +10,7 @@ from paper.line_figures import line_figures
 from paper.periods import effectivity_table
 from paper.plane_figures import example_figures, shape_figures
 
-from msfem_dolfinx.job import run_job
+from msfem_dolfinx.cli.mpi_job import run_job
 from msfem_dolfinx.parallel import on_root
 
 PARTS = (*PAPER_EXAMPLES, "shapes", "table")

@@ -13,10 +13,14 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 
 TESTS = Path(__file__).resolve().parent
 
+# Tests share helpers across folders, and the ranks that they start import them by name.
+FOLDERS = [str(TESTS), *(str(path) for path in sorted(TESTS.glob("[a-z]*/")))]
+sys.path += FOLDERS
+
 # Taken before any test initialises MPI, which leaves variables that confuse a nested launcher.
 ENVIRONMENT = {
     **os.environ,
-    "PYTHONPATH": os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")])),
+    "PYTHONPATH": os.pathsep.join(filter(None, [*FOLDERS, os.environ.get("PYTHONPATH")])),
 }
 
 

@@ -8,4 +8,4 @@ from msfem_dolfinx.runtime import default_to_one_thread
 default_to_one_thread()
 
 # The fine references come from the tests' plain DOLFINx solver, which shares no code with ours.
-sys.path.append(str(Path(__file__).resolve().parents[2] / "tests"))
+sys.path.append(str(Path(__file__).resolve().parents[2] / "tests" / "support"))

@@ -8,7 +8,7 @@ from typing import Any
 import reference
 
 from msfem_dolfinx.parallel import on_root
-from msfem_dolfinx.workflows.result import Outcome
+from msfem_dolfinx.workflows.outcome import Outcome
 from paper.examples import WORLD, Interval, fine_solution, gather_fields, solve
 from paper.table import Table, effectivity, relative
 
@@ -59,7 +59,7 @@ def settings_table(examples: Sequence[str]) -> Table:
             paper = "{} ({})".format(*_PAPER[example]) if basis == "linear" else ""
             met = _holds(optimal, error) and optimal["error_bound"] <= limit * error[0]
             cells = relative(error, optimal["energy_norm"]), paper, *estimates, f"{limit:g}"
-            table.add(example, basis, *cells, table.verdict(met))
+            table.add(example, basis, *cells, table.goal(met))
     return table
 
 
@@ -75,7 +75,7 @@ def variants_table(examples: Sequence[str]) -> Table:
             outcomes = [solve(example, *settings, _ESTIMATORS[f]) for f in ("optimal", "eet")]
             error, summaries = _true_error(example, outcomes[0]), [o.summary for o in outcomes]
             ratios = [effectivity(summary["error_bound"], error) for summary in summaries]
-            holds = table.verdict(all(_holds(summary, error) for summary in summaries))
+            holds = table.goal(all(_holds(summary, error) for summary in summaries))
             if holds == "yes" and min(summary["error_bound"] for summary in summaries) < error[1]:
                 holds = "within the reference's accuracy"
             table.add(example, basis, relative(error, summaries[0]["energy_norm"]), *ratios, holds)

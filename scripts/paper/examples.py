@@ -15,7 +15,7 @@ from scipy.ndimage import gaussian_filter
 from msfem_dolfinx.config import Config, load_config
 from msfem_dolfinx.config.examples import example_path
 from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.workflows.result import ElementField, Outcome
+from msfem_dolfinx.workflows.outcome import ElementField, Outcome
 from msfem_dolfinx.workflows.run import run
 
 WORLD = MPI.COMM_WORLD

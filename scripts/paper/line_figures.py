@@ -8,9 +8,9 @@ import numpy as np
 import reference
 from matplotlib.figure import Figure
 
-from msfem_dolfinx.offline.bases import local_basis
-from msfem_dolfinx.offline.memo import Memo
-from msfem_dolfinx.workflows.problem import create_problem
+from msfem_dolfinx.offline.cache.results import ResultCache
+from msfem_dolfinx.offline.classical.bases import local_basis
+from msfem_dolfinx.workflows.setup import create_problem
 from paper.examples import WORLD, configure, fine_solution, gather_fields, oned_coefficient, solve
 
 _SIZES = {"H": "fine.size=0.2", "eps/5": "fine.size=eps/5", "eps/20": "fine.size=eps/20"}
@@ -37,7 +37,10 @@ def line_figures() -> Iterator[tuple[str, Figure]]:
     ):
         for element in map(plan.mesh.element, range(len(plan.mesh))):
             nodes = element.frame.map(element.grid.mesh.node_points(element.degree))[:, 0]
-            shapes, along = local_basis(plan, plan.basis, element, Memo()).shapes(), nodes.argsort()
+            shapes, along = (
+                local_basis(plan, plan.basis, element, ResultCache()).shapes(),
+                nodes.argsort(),
+            )
             for end in range(2):
                 top.plot(nodes[along], shapes[along, end], f"C{element.index + end}", linewidth=1)
         top.set_title(f"Shape functions, h = {size}")

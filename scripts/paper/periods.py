@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from msfem_dolfinx.mesh.reference import quadrature
-from msfem_dolfinx.offline.bases import local_basis
-from msfem_dolfinx.offline.memo import Memo
+from msfem_dolfinx.offline.cache.results import ResultCache
+from msfem_dolfinx.offline.classical.bases import local_basis
 from msfem_dolfinx.parallel import on_root
-from msfem_dolfinx.workflows.problem import create_problem
+from msfem_dolfinx.workflows.setup import create_problem
 from paper.examples import WORLD, Interval, configure, solve
 from paper.table import Table, effectivity, relative
 
@@ -42,7 +42,7 @@ def effectivity_table(smallest: float, path: Path | None = None) -> Table:
             summary = solve("periodic", *_settings(eps)).summary
             bound = summary["error_bound"] if summary["guarantee"] != "none" else np.nan
             own = effectivity(bound, error)
-        met = table.verdict(low <= bound <= _LIMITS[eps] * low)
+        met = table.goal(low <= bound <= _LIMITS[eps] * low)
         cells = relative(error, norm), f"{PAPER[eps]:.2f}", own, f"at most {high / low:.4f}"
         table.add(f"{eps:g}", *cells, f"{_LIMITS[eps]:.2f}", met)
     return table
@@ -71,7 +71,7 @@ def linear_solution(eps: float) -> tuple[float, float]:
 
     def energies() -> tuple[float, float]:
         mesh, side = element.fine_mesh(), element.grid.counts[0]
-        shapes = local_basis(plan, plan.basis, element, Memo()).shapes()[mesh.topology.cells]
+        shapes = local_basis(plan, plan.basis, element, ResultCache()).shapes()[mesh.topology.cells]
         points, weights = quadrature(element.cell, 60)  # exact to rounding on these cells
         slopes, stiffness = element.cell.shape_gradients(1, points), np.zeros((4, 4))
         numbers = np.arange(side**2).reshape(side, side)

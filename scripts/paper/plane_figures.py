@@ -10,10 +10,10 @@ import reference
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from msfem_dolfinx.offline.bases import local_basis
-from msfem_dolfinx.offline.memo import Memo
-from msfem_dolfinx.workflows.problem import create_problem
-from msfem_dolfinx.workflows.result import ElementField
+from msfem_dolfinx.offline.cache.results import ResultCache
+from msfem_dolfinx.offline.classical.bases import local_basis
+from msfem_dolfinx.workflows.outcome import ElementField
+from msfem_dolfinx.workflows.setup import create_problem
 from paper.examples import WORLD, configure, fine_solution, gather_fields, solve
 
 _PIXELS = {"periodic": 150, "fibre": 250, "crack": 160}  # each holds whole fine cells
@@ -73,7 +73,7 @@ def shape_figures() -> Iterator[tuple[str, Figure]]:
     for axes, name, plan in zip(figure.subplots(1, len(plans)), _BASES, plans, strict=True):
         elements = map(plan.mesh.element, range(len(plan.mesh)))
         element = next(e for e in elements if np.allclose(e.frame.origin, 0.4))
-        shape = local_basis(plan, plan.basis, element, Memo()).shapes()[:, 0]
+        shape = local_basis(plan, plan.basis, element, ResultCache()).shapes()[:, 0]
         points = element.frame.map(element.grid.mesh.node_points(1))
         shown = axes.tricontourf(*points.T, shape, np.linspace(-0.2, 1, 25), extend="both")
         axes.set(title=name, aspect="equal", xticks=(0.4, 0.6), yticks=(0.4, 0.6))

@@ -28,7 +28,7 @@ class Table:
             if self.path is not None:
                 self.path.write_text("\n".join(self._lines).lstrip() + "\n")
 
-    def verdict(self, met: bool) -> str:
+    def goal(self, met: bool) -> str:
         self.failures += not met
         return "yes" if met else "NO"
 

@@ -17,8 +17,8 @@ from msfem_dolfinx.runtime import require_dolfinx
 if TYPE_CHECKING:
     from msfem_dolfinx.api import check, run, upscale
     from msfem_dolfinx.result import Result
-    from msfem_dolfinx.stores import Store, open_store, write_store
-    from msfem_dolfinx.studies import StudyResult, study
+    from msfem_dolfinx.stores.interface import Store, open_store, write_store
+    from msfem_dolfinx.studies.interface import StudyResult, study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,8 +38,8 @@ __all__ = [
 
 _MODULES = {
     "api": ("Result", "check", "run", "upscale"),
-    "stores": ("Store", "open_store", "write_store"),
-    "studies": ("StudyResult", "study"),
+    "stores.interface": ("Store", "open_store", "write_store"),
+    "studies.interface": ("StudyResult", "study"),
 }
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, load_config
-from msfem_dolfinx.offline.memo import Memo
+from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.output.checkpoint import resumable
 from msfem_dolfinx.output.folder import claim_folder
 from msfem_dolfinx.output.results import FILES, write_outcome
@@ -19,13 +19,13 @@ from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.result import Result
 from msfem_dolfinx.runtime import one_thread
 from msfem_dolfinx.workflows.check import check as check_workflow
-from msfem_dolfinx.workflows.result import Outcome
+from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.run import run as run_workflow
 from msfem_dolfinx.workflows.upscale import upscale as upscale_workflow
 
 type PathLike = str | Path
 type ConfigSource = PathLike | Mapping[str, Any] | Config
-type Workflow = Callable[[Config, MPI.Intracomm, Progress, Memo | None], Outcome]
+type Workflow = Callable[[Config, MPI.Intracomm, Progress, ResultCache | None], Outcome]
 
 
 def run(
@@ -109,8 +109,8 @@ def _solve(
         adapts = config.adapt or (command == "upscale" and config.upscale.tolerance)
         with (
             claim as folder,
-            resumable(folder, resolved, progress) if adapts else nullcontext() as memo,
+            resumable(folder, resolved, progress) if adapts else nullcontext() as result_cache,
         ):
-            outcome = workflow(config, comm, progress, memo)
+            outcome = workflow(config, comm, progress, result_cache)
             write_outcome(outcome, folder, progress)
     return Result(outcome, command)

@@ -13,7 +13,7 @@ from msfem_dolfinx.output.report import format_summary, headline
 from msfem_dolfinx.output.results import FILES, write_outcome
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.runtime import one_thread
-from msfem_dolfinx.workflows.result import Outcome
+from msfem_dolfinx.workflows.outcome import Outcome
 
 
 class Result:

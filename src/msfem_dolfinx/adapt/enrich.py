@@ -17,7 +17,7 @@ from msfem_dolfinx.adapt.marking import best_value, united
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.mesh.coarse import Element, Key, Resolution
 from msfem_dolfinx.mesh.sizes import ELEMENT_NODES, MAX_DEGREE
-from msfem_dolfinx.offline.modes import traction_size
+from msfem_dolfinx.offline.modes.selection import traction_size
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.online.fields import centred, coordinates, dot
 from msfem_dolfinx.parallel import total
@@ -44,13 +44,13 @@ class Enrich:
     def diagnose(self, evaluation: Evaluation, tolerance: float) -> Diagnosis:
         on_faces, in_cells, rounding = split_bound(evaluation)
         comm = evaluation.stage.comm
-        faces, cells, floor = total(comm, [on_faces.sum(), in_cells.sum(), rounding.sum()])
-        emphasis = evaluation.verdict.emphasis.sum()
+        faces, cells, noise = total(comm, [on_faces.sum(), in_cells.sum(), rounding.sum()])
+        emphasis = evaluation.goal.emphasis.sum()
         indicators = {"modes": sqrt(faces / emphasis), "fine": sqrt(cells / emphasis)}
-        verdict = evaluation.verdict
-        if faces + cells <= 4 * floor:
+        goal = evaluation.goal
+        if faces + cells <= 4 * noise:
             return Diagnosis(indicators, "rounding errors", lambda: None)
-        kept = (_AIM * tolerance / verdict.measure) ** (2 / verdict.power) if verdict.measure else 0
+        kept = (_AIM * tolerance / goal.measure) ** (2 / goal.power) if goal.measure else 0
         cause = "the face modes" if faces > cells else "the fine grids"
         errors = np.column_stack([on_faces, in_cells])
         return Diagnosis(
@@ -128,7 +128,7 @@ def split_bound(evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray, np.ndar
     )
     whole = bound.local**2
     in_cells = np.minimum((np.sqrt(dot(gap, gap)) + bound.data) ** 2 + bound.mismatch**2, whole)
-    emphasis = evaluation.verdict.emphasis
+    emphasis = evaluation.goal.emphasis
     # A coefficient is only known to its last digit, whatever offset takes up the others.
     last_digits = np.finfo(np.float64).eps * 100 * solution.coefficients
     rounding = (

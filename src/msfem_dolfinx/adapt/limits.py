@@ -8,8 +8,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from msfem_dolfinx.fem.shapes import shapes
 from msfem_dolfinx.mesh.coarse import Element
-from msfem_dolfinx.offline.shapes import shapes
 from msfem_dolfinx.parallel import peak_memory_bytes
 
 

@@ -14,7 +14,7 @@ from msfem_dolfinx.adapt.limits import Limits, memory_shortfall, work, working_b
 from msfem_dolfinx.adapt.marking import united
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.mesh.coarse import Key
-from msfem_dolfinx.offline.memo import Memo
+from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.fields import dot
@@ -71,7 +71,7 @@ class Adaptation:
 
 @dataclass(frozen=True)
 class _Iterate:
-    """An evaluation, with the contents of the memo to which an undone step returns."""
+    """An evaluation, with the contents of the cache to which an undone step returns."""
 
     evaluation: Evaluation
     diagnosis: Diagnosis
@@ -80,7 +80,7 @@ class _Iterate:
 
     @property
     def measure(self) -> float:
-        return self.evaluation.verdict.measure
+        return self.evaluation.goal.measure
 
 
 type Solve = Callable[[Plan, Partition | None], Evaluation]
@@ -90,22 +90,22 @@ def adapt(
     comm: MPI.Intracomm,
     plan: Plan,
     solve: Solve,
-    memo: Memo,
+    result_cache: ResultCache,
     strategy: Strategy,
     tolerance: float,
     limits: Limits,
     progress: Progress,
 ) -> Adaptation:
-    """Improve `plan` until the verdict's measure meets the tolerance. Collective.
+    """Improve `plan` until the goal's measure meets the tolerance. Collective.
 
-    `solve` must keep its local results in `memo`.
+    `solve` must keep its local results in `result_cache`.
     """
     start, step = perf_counter(), Step(plan, "start", frozenset())
     partition, cost, _ = _distribute(comm, step)
     history: list[dict[str, Any]] = []
     best = current = None
     while True:
-        began, solves = perf_counter(), memo.solves.copy()
+        began, solves = perf_counter(), result_cache.solves.copy()
         evaluation = solve(step.plan, partition)
         latest = _Iterate(evaluation, strategy.diagnose(evaluation, tolerance))
         seconds, elapsed = (comm.allreduce(perf_counter() - t, op=MPI.MAX) for t in (began, start))
@@ -113,14 +113,14 @@ def adapt(
             best = latest
         if current is not None and step.undo is not None and latest.measure > current.measure:
             step.undo()
-            memo.entries, memo.used = dict(current.entries), current.used
+            result_cache.entries, result_cache.used = dict(current.entries), current.used
         else:
-            current = replace(latest, entries=dict(memo.entries), used=memo.used)
+            current = replace(latest, entries=dict(result_cache.entries), used=result_cache.used)
         undone = current.evaluation is not evaluation
         history.append(
             {"iteration": len(history), "action": step.action, "undone": undone}
             | _entry(latest)
-            | solve_counts(memo.solves - solves)
+            | solve_counts(result_cache.solves - solves)
             | {"seconds": seconds}
         )
         progress.note(
@@ -137,7 +137,9 @@ def adapt(
             reason = "no step is left that would lower the bound"
         else:
             step, last_cost = proposed, cost
-            partition, cost, growth = _distribute(comm, step, (current.evaluation.stage, memo))
+            partition, cost, growth = _distribute(
+                comm, step, (current.evaluation.stage, result_cache)
+            )
             if limits.seconds is not None and elapsed + seconds * cost / last_cost > limits.seconds:
                 reason = f"the next step would pass adapt.max_seconds, {limits.seconds:g}"
             reason = reason or memory_shortfall(comm, limits.memory_bytes, growth)
@@ -175,7 +177,7 @@ def _entry(iterate: _Iterate) -> dict[str, Any]:
 
 
 def _distribute(
-    comm: MPI.Intracomm, step: Step, known: tuple[OfflineStage, Memo] | None = None
+    comm: MPI.Intracomm, step: Step, known: tuple[OfflineStage, ResultCache] | None = None
 ) -> tuple[Partition, float, float]:
     """Balance the work of a step, and send the `known` results to the elements' new owners.
 
@@ -201,7 +203,9 @@ def _distribute(
     return partition, float(weights.sum()), comm.allreduce(largest, op=MPI.MAX)
 
 
-def _migrate(stage: OfflineStage, memo: Memo, places: list[tuple[Key, Key, int]]) -> None:
+def _migrate(
+    stage: OfflineStage, result_cache: ResultCache, places: list[tuple[Key, Key, int]]
+) -> None:
     """Send results to the ranks in `places`, which has each new element's key, root and owner.
 
     Those of an element that was halved go to all owners in its root, for its children to inherit.
@@ -213,7 +217,7 @@ def _migrate(stage: OfflineStage, memo: Memo, places: list[tuple[Key, Key, int]]
     outbox: dict[int, dict[bytes, Any]] = {}
     for element in stage.elements:
         for owner in owners.get(element.key, heirs[element.root]) - {stage.comm.rank}:
-            results = {key: memo.entries[key] for key in memo.used[element.key]}
+            results = {key: result_cache.entries[key] for key in result_cache.used[element.key]}
             outbox.setdefault(owner, {}).update(results)
     for arrived in exchange(stage.comm, outbox).values():
-        memo.entries.update(arrived)
+        result_cache.entries.update(arrived)

@@ -13,10 +13,10 @@ from pydantic import Field, model_validator
 
 from msfem_dolfinx.config import values as read
 from msfem_dolfinx.config.expression import Expression, make_expression
-from msfem_dolfinx.config.formula.tree import AXES
 from msfem_dolfinx.config.messages import KeyedError, describe
 from msfem_dolfinx.config.section import Section, plain, unknown_key
 from msfem_dolfinx.config.values import Name, Named, Parameters, Positive, Word, is_list, read_by
+from msfem_dolfinx.formula.tree import AXES
 
 type Entries = Expression | tuple[Expression, ...] | tuple[tuple[Expression, ...], ...]
 type Spacing = float | tuple[float | tuple[float, ...], ...]

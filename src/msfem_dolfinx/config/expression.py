@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from msfem_dolfinx.config.formula import tree
-from msfem_dolfinx.config.formula.parser import parse
-from msfem_dolfinx.config.formula.tree import Node
 from msfem_dolfinx.config.messages import describe, shorten
+from msfem_dolfinx.formula import tree
+from msfem_dolfinx.formula.parser import parse
+from msfem_dolfinx.formula.tree import Node
 
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
@@ -48,7 +48,7 @@ def make_expression(value: Any, parameters: Mapping[str, float] | None = None) -
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if _is_ufl(value):
-        from msfem_dolfinx.config.formula.from_ufl import translate
+        from msfem_dolfinx.formula.from_ufl import translate
 
         expression = Expression(translate(value), "<UFL expression>")
     elif isinstance(value, str):

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from msfem_dolfinx.config.expression import Expression, make_expression
-from msfem_dolfinx.config.formula import intervals
-from msfem_dolfinx.config.formula.features import FeatureSearch
-from msfem_dolfinx.config.formula.parts import Boxes, Simplices
-from msfem_dolfinx.config.formula.program import Array, Program
-from msfem_dolfinx.config.formula.tree import AXES, Node
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.formula import intervals
+from msfem_dolfinx.formula.features import FeatureSearch
+from msfem_dolfinx.formula.parts import Boxes, Simplices
+from msfem_dolfinx.formula.program import Array, Program
+from msfem_dolfinx.formula.tree import AXES, Node
 
 
 class Field:

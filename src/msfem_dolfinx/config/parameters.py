@@ -5,10 +5,10 @@ import keyword
 from collections.abc import Mapping
 from typing import Any
 
-from msfem_dolfinx.config.formula.parser import names_in
-from msfem_dolfinx.config.formula.tree import AXES
 from msfem_dolfinx.config.messages import Origin, describe
 from msfem_dolfinx.config.values import number
+from msfem_dolfinx.formula.parser import names_in
+from msfem_dolfinx.formula.tree import AXES
 
 MAX_PARAMETERS = 1000
 

@@ -8,10 +8,10 @@ from pydantic import Field, model_validator
 
 from msfem_dolfinx.config import values as read
 from msfem_dolfinx.config.expression import make_expression
-from msfem_dolfinx.config.formula.tree import AXES
 from msfem_dolfinx.config.messages import KeyedError, describe
 from msfem_dolfinx.config.section import Section, plain, unknown_key
 from msfem_dolfinx.config.values import Box, Corners, Formula, Name, Named, Parameters, read_by
+from msfem_dolfinx.formula.tree import AXES
 
 CONDITION_KINDS = ("dirichlet", "neumann")
 _BUILT_IN_PARTS = ("all", *(axis + end for axis in AXES for end in ("min", "max")))

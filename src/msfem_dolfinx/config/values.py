@@ -10,8 +10,8 @@ import numpy as np
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 
 from msfem_dolfinx.config.expression import Expression, make_expression
-from msfem_dolfinx.config.formula.tree import AXES, Node
 from msfem_dolfinx.config.messages import describe, suggest
+from msfem_dolfinx.formula.tree import AXES, Node
 
 type Parameters = Mapping[str, float]
 type Reader[T] = Callable[[Any, Parameters], T]

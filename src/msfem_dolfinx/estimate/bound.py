@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msfem_dolfinx.offline.records import DataBounds, Family
+from msfem_dolfinx.offline.reduce.records import DataBounds, Family
 from msfem_dolfinx.online.fields import dot, transposed
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total

@@ -19,8 +19,8 @@ import numpy as np
 
 from msfem_dolfinx.mesh.coarse import Entity
 from msfem_dolfinx.mesh.fine import Cells
-from msfem_dolfinx.offline.numbering import send_to_owners
-from msfem_dolfinx.offline.records import FaceMoments
+from msfem_dolfinx.offline.modes.numbering import send_to_owners
+from msfem_dolfinx.offline.reduce.records import FaceMoments
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.fields import Field, transposed
 from msfem_dolfinx.parallel import exchange, together

@@ -18,7 +18,7 @@ from msfem_dolfinx.online.solver import SolverOptions
 
 
 @dataclass(frozen=True)
-class Verdict:
+class GoalEstimate:
     """How far an answer is from what the user asked for.
 
     Attributes:
@@ -34,7 +34,7 @@ class Verdict:
     findings: dict[str, object]
 
 
-type Judge = Callable[[OfflineStage, CoarseModel, Solution, Bound], Verdict]
+type Goal = Callable[[OfflineStage, CoarseModel, Solution, Bound], GoalEstimate]
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,13 @@ class Evaluation:
     bound: Bound
     lower: np.ndarray
     guarantees: list[Guarantee]
-    verdict: Verdict
+    goal: GoalEstimate
     coarse_dofs: int
     warnings: list[str]
     seconds: float
 
 
-def evaluate(stage: OfflineStage, options: SolverOptions, judge: Judge) -> Evaluation:
+def evaluate(stage: OfflineStage, options: SolverOptions, estimate_goal: Goal) -> Evaluation:
     """The online stage and the estimates. Collective."""
     start, plan = perf_counter(), stage.plan
     rule = ElementEquilibration(stage) if plan.eet else None
@@ -67,7 +67,7 @@ def evaluate(stage: OfflineStage, options: SolverOptions, judge: Judge) -> Evalu
             bound,
             lower,
             [found & continuous & consistency(below, above) for found, below, above in cases],
-            judge(stage, model, solution, bound),
+            estimate_goal(stage, model, solution, bound),
             model.primal.size,
             model.warnings,
             perf_counter() - start,

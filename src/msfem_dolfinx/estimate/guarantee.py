@@ -8,13 +8,13 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.estimate.bound import Bound
+from msfem_dolfinx.fem.sampling import TOLERANCE
 from msfem_dolfinx.mesh.coarse import Element
-from msfem_dolfinx.offline.loads import has_degree
-from msfem_dolfinx.offline.sampling import TOLERANCE
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.balance import BALANCED
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total
+from msfem_dolfinx.problem.loads import has_degree
 
 LEVELS = ("none", "quadrature", "strict")
 _MISMATCH_DOUBT = 1e-2

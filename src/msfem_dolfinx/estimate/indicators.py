@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from msfem_dolfinx.estimate.bound import upper_bound
-from msfem_dolfinx.estimate.evaluation import Evaluation, Verdict
+from msfem_dolfinx.estimate.evaluation import Evaluation, GoalEstimate
 from msfem_dolfinx.online.fields import dot, transposed
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.online.solver import SolverOptions
@@ -24,7 +24,7 @@ _DEPENDENT = 1e-6
 
 @dataclass(frozen=True)
 class Indicators:
-    """(elements,) squared errors on this rank, with the cases weighed as the verdict says.
+    """(elements,) squared errors on this rank, with the cases weighed as the goal says.
 
     Attributes:
         micro: Of the basis grid against the fine space. That space's own error is in `enriched`.
@@ -41,7 +41,7 @@ class Indicators:
 def indicators(evaluation: Evaluation, options: SolverOptions) -> Indicators:
     """Collective. The plan must have a `trial_layer`. No fine-scale work is done."""
     stage, solution = evaluation.stage, evaluation.solution
-    reduced, emphasis = stage.records.reduced, evaluation.verdict.emphasis
+    reduced, emphasis = stage.records.reduced, evaluation.goal.emphasis
     assert reduced.basis is not None and reduced.trials is not None
     enriched = _enriched(evaluation, options)
     exact = enriched.solution.potential.vector
@@ -68,11 +68,11 @@ def _miss(space: np.ndarray, fields: np.ndarray) -> np.ndarray:
 
 
 def _enriched(evaluation: Evaluation, options: SolverOptions) -> Evaluation:
-    stage, emphasis = evaluation.stage, evaluation.verdict.emphasis
+    stage, emphasis = evaluation.stage, evaluation.goal.emphasis
     reduced = replace(stage.records.reduced, basis=None, traces=None, test=None)
     records = replace(stage.records, reduced=reduced, basis=None)
     with CoarseModel(stage.comm, records, options, not stage.plan.dirichlet) as model:
         solution = model.solve(evaluation.solution.weights)
         bound = upper_bound(model, solution)
-    verdict = Verdict(float(np.sqrt(bound.error**2 @ emphasis)), emphasis, 1, {})
-    return replace(evaluation, solution=solution, bound=bound, verdict=verdict)
+    goal = GoalEstimate(float(np.sqrt(bound.error**2 @ emphasis)), emphasis, 1, {})
+    return replace(evaluation, solution=solution, bound=bound, goal=goal)

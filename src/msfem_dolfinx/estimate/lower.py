@@ -18,7 +18,7 @@ def lower_bound(
     """(k,) bounds below the energy error. Collective.
 
     For a classical basis w leads from the reconstruction to the enriched solution. For the
-    enriched basis it is made of the reserve modes and, where prepared, bubbles of higher degree.
+    enriched basis it is made of the surplus modes and, where prepared, bubbles of higher degree.
     """
     reduced, weights = model.reduced, solution.weights
     family = reduced.enriched
@@ -28,9 +28,9 @@ def lower_bound(
         test = combine(family, step, weights) - solution.conforming
         allowance = noise(family, step, weights) + solution.noise
     else:
-        if reduced.probe is None:
-            family = model.reserve.family
-            step = model.reserve.relax(solution.potential.vector, weights)
+        if reduced.bubbles is None:
+            family = model.surplus.family
+            step = model.surplus.relax(solution.potential.vector, weights)
         else:
             step = model.richest.solve(weights) - solution.coefficients
         test = combine(family, step)
@@ -39,10 +39,10 @@ def lower_bound(
 
     residual, energy = _residual(solution, test), test.squares()
     bubbles = np.zeros_like(energy)
-    if reduced.probe is not None:
+    if reduced.bubbles is not None:
         # The bubbles' own share is known, so w counts only as far as it is orthogonal to them.
-        of_solution = coordinates(reduced.probe, centred(family, solution.coefficients), weights)
-        of_test = coordinates(reduced.probe, centred(family, step))
+        of_solution = coordinates(reduced.bubbles, centred(family, solution.coefficients), weights)
+        of_test = coordinates(reduced.bubbles, centred(family, step))
         bubbles = dot(of_solution, of_solution)
         residual, energy = residual + dot(of_solution, of_test), energy - dot(of_test, of_test)
     rest = np.zeros_like(energy) if remainder is None else remainder.loads**2

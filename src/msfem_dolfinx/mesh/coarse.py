@@ -9,6 +9,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from msfem_dolfinx.codec import stored_as
 from msfem_dolfinx.mesh.fine import FineMesh, Patch
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity
@@ -16,6 +17,7 @@ from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity
 type Key = tuple[int, ...]
 
 
+@stored_as("Resolution")
 @dataclass(frozen=True, order=True)
 class Resolution:
     """The fine grid of a root element: its base grid halved `level` times, and the degree."""

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from math import prod
 
+from msfem_dolfinx.codec import stored_as
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Entity, Key
@@ -19,6 +20,7 @@ _PATCH_PERIODS, _LARGE_IN_PERIODS = 3, 12
 _SHARP_NODES = {1: 10**6, 2: 3_000_000, 3: 300_000}
 
 
+@stored_as("BasisChoice")
 @dataclass(frozen=True)
 class BasisChoice:
     """How one element gets the functions of a classical basis.
@@ -36,6 +38,7 @@ class BasisChoice:
     nodal: bool = False
 
 
+@stored_as("Basis")
 @dataclass(frozen=True)
 class Basis:
     """A classical MsFEM basis, with `choices` for the elements that differ from `default`."""
@@ -66,12 +69,12 @@ class Plan:
         dirichlet: The boundary parts with a given potential.
         modes, traction_modes: Per face, beyond the vertex functions and the net flux.
         added_modes: More of both, in some roots.
-        reserve: Further modes per face that only the lower bound uses.
+        surplus: Further modes per face that only the lower bound uses.
         thickness: Of the patches from which modes are learnt; None scales it with the element.
         plain: Whether DOLFINx assembles every element, or reference tensors are reused.
         eet: Whether tractions come from the element equilibration technique.
         composed_flux: Whether to prepare the paper's degree-4 local solves.
-        probe: Whether to prepare the lower bound from bubbles of one degree more.
+        bubbles: Whether to prepare the lower bound from bubbles of one degree more.
         split: Whether to prepare the part of the bound that is due to the fine grids.
         trial_layer: If given, the indicators are prepared, with patches that much wider.
         rounding_budget: The share of an element's energy that a faster but less accurate
@@ -85,12 +88,12 @@ class Plan:
     modes: int
     traction_modes: int
     added_modes: Mapping[Key, int] = field(default_factory=dict)
-    reserve: int = 0
+    surplus: int = 0
     thickness: float | None = None
     plain: bool = False
     eet: bool = False
     composed_flux: bool = False
-    probe: bool = False
+    bubbles: bool = False
     split: bool = False
     trial_layer: float | None = None
     rounding_budget: float = 0.0
@@ -147,7 +150,7 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
         if config.basis.modes is None and _is_large_brick(first):
             # The bound needs the flux less accurately than the user needs the solution.
             traction_modes = min(traction_modes, _LARGE_BRICK_TRACTIONS)
-    sharp = enriched and wants_sharp_lower_bound(config, len(mesh) * probe_nodes(first), medium)
+    sharp = enriched and wants_sharp_lower_bound(config, len(mesh) * bubble_nodes(first), medium)
     assembly = config.fine.assembly
     return Plan(
         medium,
@@ -156,13 +159,13 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
         None if enriched else _basis(config, domain, first),
         modes,
         traction_modes,
-        reserve=(2 if sharp else 1) if enriched else 0,
+        surplus=(2 if sharp else 1) if enriched else 0,
         thickness=config.basis.oversampling if enriched else _few_periods(medium, first),
         plain=assembly == "dolfinx" or (assembly == "auto" and not medium.piecewise_constant),
         eet=config.estimator.flux == "eet",
         composed_flux=config.estimator.local == "composed",
-        probe=sharp,
-        rounding_budget=_rounding_budget(config, len(mesh) * probe_nodes(first)),
+        bubbles=sharp,
+        rounding_budget=_rounding_budget(config, len(mesh) * bubble_nodes(first)),
     )
 
 
@@ -194,7 +197,7 @@ def _rounding_budget(config: Config, nodes: int) -> float:
     return min([1e-6, *((tolerance / 10) ** 2 for tolerance in tolerances if tolerance)])
 
 
-def probe_nodes(element: Element) -> int:
+def bubble_nodes(element: Element) -> int:
     return prod(count * (element.degree + 1) for count in element.grid.counts)
 
 

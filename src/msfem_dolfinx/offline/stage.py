@@ -9,24 +9,24 @@ from functools import cache
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.fem.forms import compile_forms
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face
 from msfem_dolfinx.mesh.reference import SubEntity
-from msfem_dolfinx.offline import proposals
-from msfem_dolfinx.offline.agreement import Agreement
-from msfem_dolfinx.offline.bases import LocalBasis, composed_basis, local_basis
-from msfem_dolfinx.offline.dirichlet import dirichlet_entities
-from msfem_dolfinx.offline.equilibration import side_candidates
-from msfem_dolfinx.offline.forms import compile_forms
-from msfem_dolfinx.offline.loads import Loads
-from msfem_dolfinx.offline.local import LocalProblem, Table
-from msfem_dolfinx.offline.memo import Memo, data_key, digest, medium_key, variant
-from msfem_dolfinx.offline.modes import Modes, Proposal
+from msfem_dolfinx.offline.cache.results import ResultCache, data_key, digest, medium_key, variant
+from msfem_dolfinx.offline.cell_problem import CellProblem, Table
+from msfem_dolfinx.offline.classical.bases import LocalBasis, composed_basis, local_basis
+from msfem_dolfinx.offline.classical.equilibration import side_candidates
+from msfem_dolfinx.offline.classical.trials import trial_functions
+from msfem_dolfinx.offline.data.lifting import dirichlet_entities
+from msfem_dolfinx.offline.modes import proposals
+from msfem_dolfinx.offline.modes.agreement import Agreement
+from msfem_dolfinx.offline.modes.proposals import Required
+from msfem_dolfinx.offline.modes.selection import Modes, Proposal
 from msfem_dolfinx.offline.plan import BasisChoice, Plan
-from msfem_dolfinx.offline.proposals import Required
-from msfem_dolfinx.offline.records import Record, stack
-from msfem_dolfinx.offline.reduction import probe_element, reduce_element
-from msfem_dolfinx.offline.trials import trial_functions
+from msfem_dolfinx.offline.reduce.records import Record, stack
+from msfem_dolfinx.offline.reduce.reduction import bubble_energy, reduce_element
 from msfem_dolfinx.parallel import Partition, together
+from msfem_dolfinx.problem.loads import Loads
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.runtime import reuse_freed_memory
 
@@ -47,32 +47,34 @@ class OfflineStage:
         plan: Plan,
         loads: Loads,
         progress: Progress,
-        memo: Memo | None = None,
+        result_cache: ResultCache | None = None,
         partition: Partition | None = None,
     ) -> None:
         self.comm, self.plan, self.loads, self.progress = comm, plan, loads, progress
-        self.memo = memo or Memo()
+        self.result_cache = result_cache or ResultCache()
         self.partition = partition or Partition.even(len(plan.mesh), comm.size)
-        self.memo.begin_pass()
+        self.result_cache.begin_pass()
         reuse_freed_memory()
         with together(comm):
             self.elements = [plan.mesh.element(i) for i in self.partition.owned(comm.rank)]
         compile_forms(comm, plan.mesh.cell, {e.degree for e in self.elements if plan.is_plain(e)})
 
-        agreement = Agreement(comm, self.partition, plan, self.memo, self.elements)
+        agreement = Agreement(comm, self.partition, plan, self.result_cache, self.elements)
         self._bases: dict[int, LocalBasis] = {}
         if (basis := plan.basis) is not None:
-            found = self._each("basis problems", lambda e: local_basis(plan, basis, e, self.memo))
+            found = self._each(
+                "basis problems", lambda e: local_basis(plan, basis, e, self.result_cache)
+            )
             self._bases = {e.index: local for e, local in zip(self.elements, found, strict=True)}
             self._polynomials, self._coarse = agreement.polynomials(basis.order)
         self._agree_on_modes(agreement)
         records = self._each("local problems", self._record)
-        self.memo.tally(comm)
-        self.memo.forget_unused()
+        self.result_cache.tally(comm)
+        self.result_cache.forget_unused()
         template = comm.bcast(records[0] if records else None, root=self.partition.owner(0))
         self.records: Record = stack(records, template)
 
-    def problem(self, element: Element) -> LocalProblem:
+    def problem(self, element: Element) -> CellProblem:
         """The element's fine problem, unsolved. Fine fields are rebuilt from it."""
         tractions = self._tractions.element_modes(element)
         return replace(self._potential_problem(element), tractions=tractions)
@@ -97,7 +99,7 @@ class OfflineStage:
 
     def _agree_on_modes(self, agreement: Agreement) -> None:
         # Proposals are as large as the snapshots and cheap to make again, so they end here.
-        proposed = Memo()
+        proposed = ResultCache()
         both = self._each("patch problems", lambda e: self._propose(e, proposed))
         self._traces, self._fine = agreement.traces([traces for traces, _ in both])
         self._tractions = agreement.tractions(
@@ -106,10 +108,10 @@ class OfflineStage:
             else [tractions for _, tractions in both]
         )
 
-    def _propose(self, element: Element, proposed: Memo) -> tuple[_Proposed, _Proposed]:
+    def _propose(self, element: Element, proposed: ResultCache) -> tuple[_Proposed, _Proposed]:
         """For traces, and for optimal tractions."""
         plan, required = self.plan, self._broken_traces(element)
-        learnt = proposals.learn(plan, element, self.memo)
+        learnt = proposals.learn(plan, element, self.result_cache)
         traces = proposals.propose_traces(plan, element, proposed, learnt, required)
         if plan.eet:
             return traces, []
@@ -124,11 +126,11 @@ class OfflineStage:
             columns = self._basis_problem(element).basis.columns
             return Required(key, proposals.basis_traces(element, columns))
 
-        return self.memo.get(element.key, key, traces)
+        return self.result_cache.get(element.key, key, traces)
 
-    def _propose_eet(self, element: Element, proposed: Memo) -> _Proposed:
+    def _propose_eet(self, element: Element, proposed: ResultCache) -> _Proposed:
         name = digest("candidates", self._potential_key(element))
-        candidates = self.memo.get(
+        candidates = self.result_cache.get(
             element.key,
             _with_values(name, self._traces.element_modes(element)),
             lambda: Required(name, side_candidates(self._potential_problem(element))),
@@ -137,13 +139,13 @@ class OfflineStage:
         return proposals.propose_tractions(self.plan, element, proposed, None, candidates)
 
     def _record(self, element: Element) -> Record:
-        plan, memo, loads = self.plan, self.memo, self.loads(element)
+        plan, result_cache, loads = self.plan, self.result_cache, self.loads(element)
         composed = None
         if plan.composed_flux:
             own = BasisChoice(1, element.degree)
             choice = own if plan.basis is None else plan.basis.choice(element)
-            composed = composed_basis(plan, element, choice, 4, memo)
-        trials = None if plan.trial_layer is None else trial_functions(plan, element, memo)
+            composed = composed_basis(plan, element, choice, 4, result_cache)
+        trials = None if plan.trial_layer is None else trial_functions(plan, element, result_cache)
         tractions = self._tractions.element_modes(element)
         faces = self._tractions.entities(element)
         potentials, traces = self._potential_key(element), self._traces.element_modes(element)
@@ -155,16 +157,16 @@ class OfflineStage:
             (plan.split, plan.eet, plan.plain, plan.rounding_budget),
         )
         problem = cache(lambda: self.problem(element))
-        reduced = memo.get(
+        reduced = result_cache.get(
             element.key,
             _with_values(name, traces + tractions),
             lambda: reduce_element(problem(), composed, trials),
             *["potential", "flux", *["flux"] * plan.split],
         )
-        if plan.probe:
+        if plan.bubbles:
             key = _with_values(digest("probe", potentials), traces)
-            probe = memo.get(element.key, key, lambda: probe_element(problem()), "probe")
-            reduced = replace(reduced, probe=probe)
+            bubbles = result_cache.get(element.key, key, lambda: bubble_energy(problem()), "probe")
+            reduced = replace(reduced, bubbles=bubbles)
         neighbours = np.array([face.neighbour for face in element.faces], dtype=np.int64)
         return Record(
             np.array(element.index),
@@ -175,8 +177,8 @@ class OfflineStage:
             None if plan.basis is None else self._polynomials.links(element, loads),
         )
 
-    def _basis_problem(self, element: Element) -> LocalProblem:
-        problem = LocalProblem(self.plan, element, self.loads(element))
+    def _basis_problem(self, element: Element) -> CellProblem:
+        problem = CellProblem(self.plan, element, self.loads(element))
         if self.plan.basis is None:
             return problem
         table = Table(
@@ -184,7 +186,7 @@ class OfflineStage:
         )
         return replace(problem, local_basis=self._bases[element.index], coarse_table=table)
 
-    def _potential_problem(self, element: Element) -> LocalProblem:
+    def _potential_problem(self, element: Element) -> CellProblem:
         problem = self._basis_problem(element)
         values = self._fine.table(element, self.plan.held_sides(element))
         return replace(problem, table=Table(values, *self._traces.anchors(element, problem.loads)))

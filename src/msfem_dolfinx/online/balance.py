@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.offline.records import Record
+from msfem_dolfinx.offline.reduce.records import Record
+from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import dot
-from msfem_dolfinx.online.layout import DofLayout
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem
 from msfem_dolfinx.parallel import total

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from msfem_dolfinx.offline.records import Reduced
+from msfem_dolfinx.offline.reduce.records import Reduced
+from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import centred, dot, transposed
-from msfem_dolfinx.online.layout import DofLayout
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from msfem_dolfinx.offline.records import Family, Quadratic
+from msfem_dolfinx.offline.reduce.records import Family, Quadratic
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from typing import Self
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.offline.records import Record
+from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.online.balance import Balancer
 from msfem_dolfinx.online.dual import DualProblem
 from msfem_dolfinx.online.fields import Field, combine, noise
-from msfem_dolfinx.online.primal import PrimalProblem, Reserve
+from msfem_dolfinx.online.primal import PrimalProblem, SurplusModes
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem
 
@@ -79,18 +79,18 @@ class CoarseModel:
 
     @property
     def richest(self) -> PrimalProblem:
-        """The Galerkin problem in all of the enriched space, reserve included."""
+        """The Galerkin problem in all of the enriched space, surplus included."""
         if self._richest is None:
             family, links = self.reduced.enriched, self.records.enriched
             self._richest = PrimalProblem(
-                self.comm, family, links, self.options, self.floating, reserve=True
+                self.comm, family, links, self.options, self.floating, surplus=True
             )
             self._systems.append(self._richest.system)
         return self._richest
 
     @cached_property
-    def reserve(self) -> Reserve:
-        return Reserve(self.comm, self.reduced.enriched, self.records.enriched)
+    def surplus(self) -> SurplusModes:
+        return SurplusModes(self.comm, self.reduced.enriched, self.records.enriched)
 
     @property
     def warnings(self) -> list[str]:

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.offline.records import Family, Links
+from msfem_dolfinx.offline.reduce.records import Family, Links
+from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import Selection, centred, dot, transposed
-from msfem_dolfinx.online.layout import DofLayout
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem
 
@@ -18,7 +18,7 @@ class PrimalProblem:
     """Galerkin's problem in a family's span, or Petrov and Galerkin's. Collective throughout.
 
     Args:
-        reserve: Whether the modes kept for the lower bound take part.
+        surplus: Whether the modes kept for the lower bound take part.
         floating: Whether no potential is given anywhere.
     """
 
@@ -30,10 +30,10 @@ class PrimalProblem:
         options: SolverOptions,
         floating: bool,
         test: Family | None = None,
-        reserve: bool = False,
+        surplus: bool = False,
     ) -> None:
         self.family, self.links, self.test = family, links, test or family
-        dofs = links.dofs if reserve else np.where(links.reserve > 0, -1, links.dofs)
+        dofs = links.dofs if surplus else np.where(links.surplus > 0, -1, links.dofs)
         layout = DofLayout(comm, dofs, int(links.owned.sum()))
         ones = layout.assemble(np.ones((*dofs.shape, 1)))
         self.size = comm.allreduce(int(np.count_nonzero(ones)))
@@ -80,7 +80,7 @@ class PrimalProblem:
         return anchored + free[:, :, None] * np.where(np.isfinite(level), level, 0)
 
 
-class Reserve:
+class SurplusModes:
     """The modes that only the lower bound uses. Collective throughout.
 
     Attributes:
@@ -88,8 +88,8 @@ class Reserve:
     """
 
     def __init__(self, comm: MPI.Intracomm, family: Family, links: Links) -> None:
-        chosen = Selection(family, links.reserve > 0)
-        dofs = np.where(links.reserve > 0, links.dofs, -1)[chosen.at]
+        chosen = Selection(family, links.surplus > 0)
+        dofs = np.where(links.surplus > 0, links.dofs, -1)[chosen.at]
         self.family = replace(chosen.family, constant=np.zeros(dofs.shape))
         self._layout = DofLayout(comm, dofs, int(links.owned.sum()))
         diagonal = self._layout.share(dot(self.family.modes, self.family.modes)[:, :, None])

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.online.layout import DofLayout
+from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.two_level import TwoLevel
 
 _LARGEST_DIRECT = {1: 10**9, 2: 3_000_000, 3: 60_000}

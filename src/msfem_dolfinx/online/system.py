@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from msfem_dolfinx.online.layout import DofLayout
+from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.solver import SolverOptions, configure
 
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from msfem_dolfinx.online.layout import DofLayout
+from msfem_dolfinx.online.dof_layout import DofLayout
 
 _SHIFTS = 1e-4 * 4.0 ** np.arange(14)
 

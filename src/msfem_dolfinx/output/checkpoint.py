@@ -12,11 +12,11 @@ from typing import Any
 
 from mpi4py import MPI
 
-from msfem_dolfinx.offline.checkpoint import Checkpoint, CheckpointError
-from msfem_dolfinx.offline.memo import Memo
+from msfem_dolfinx.offline.cache.journal import Checkpoint, CheckpointError
+from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.output.folder import OutputError, ResultFolder
 from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.workflows.summary import versions
+from msfem_dolfinx.workflows.summary_keys import versions
 
 CHECKPOINT = ".msfem-checkpoint"
 _NO_LOCAL_EFFECT = ("adapt", "output", "solver")
@@ -25,15 +25,15 @@ _NO_LOCAL_EFFECT = ("adapt", "output", "solver")
 @contextmanager
 def resumable(
     folder: ResultFolder, config: Mapping[str, Any], progress: Progress
-) -> Iterator[Memo]:
-    """A memo that knows what killed jobs of this resolved config finished here. Collective.
+) -> Iterator[ResultCache]:
+    """A cache that knows what killed jobs of this resolved config finished here. Collective.
 
     The checkpoint is removed when the block succeeds, so publish the result within it.
     """
     settings = {key: value for key, value in config.items() if key not in _NO_LOCAL_EFFECT}
     identity = json.dumps([settings, versions()["msfem_dolfinx"]], sort_keys=True)
     if '"<callable ' in identity:  # nothing tells whether it is the same function as last time
-        yield Memo()
+        yield ResultCache()
         return
     with folder.writing():
         own = folder.path / CHECKPOINT / sha256(identity.encode()).hexdigest()[:16]
@@ -42,7 +42,7 @@ def resumable(
         progress.note(f"resuming with {count:,} local results of an earlier job")
     try:
         with closing(checkpoint):
-            yield Memo(checkpoint)
+            yield ResultCache(checkpoint)
     except CheckpointError as error:
         raise OutputError(
             f"{folder.path}: cannot write the checkpoint: {os.strerror(error.errno or 0)}. Any "

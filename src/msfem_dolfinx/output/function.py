@@ -13,7 +13,7 @@ import dolfinx
 
 from msfem_dolfinx.output.lagrange import basis_values, equispaced_element
 from msfem_dolfinx.parallel import together
-from msfem_dolfinx.workflows.result import ElementField, Outcome
+from msfem_dolfinx.workflows.outcome import ElementField, Outcome
 
 
 def as_function(outcome: Outcome) -> dolfinx.fem.Function:

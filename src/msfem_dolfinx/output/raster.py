@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.output.lagrange import basis_values
-from msfem_dolfinx.workflows.result import ElementField, Outcome
+from msfem_dolfinx.workflows.outcome import ElementField, Outcome
 
 _PIXELS = 600
 _LINE_PIXELS = 4000

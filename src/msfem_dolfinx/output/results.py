@@ -8,7 +8,7 @@ from msfem_dolfinx.output import xdmf
 from msfem_dolfinx.output.folder import ResultFolder
 from msfem_dolfinx.output.raster import Raster
 from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.workflows.result import Outcome
+from msfem_dolfinx.workflows.outcome import Outcome
 
 _PICTURES = ("overview", "solution", "flux", "coefficient", "error", "maps", "convergence")
 FILES = (*xdmf.FILES, *(f"{name}.png" for name in _PICTURES))

@@ -17,7 +17,7 @@ import h5py
 import numpy as np
 
 from msfem_dolfinx.output.hdf5 import create_hdf5
-from msfem_dolfinx.workflows.result import ElementField, Outcome
+from msfem_dolfinx.workflows.outcome import ElementField, Outcome
 
 FORMAT_VERSION = 1
 FILES = ("solution.xdmf", "elements.xdmf", "solution.h5", "solution-[0-9]*.h5")

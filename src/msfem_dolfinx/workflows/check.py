@@ -9,14 +9,14 @@ from mpi4py import MPI
 
 from msfem_dolfinx.adapt.limits import working_bytes
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.fem.flux import create_flux_problem
 from msfem_dolfinx.mesh.coarse import Element
-from msfem_dolfinx.offline import proposals
-from msfem_dolfinx.offline.flux import create_flux_problem
-from msfem_dolfinx.offline.local import LocalProblem
-from msfem_dolfinx.offline.memo import Memo
+from msfem_dolfinx.offline.cache.results import ResultCache
+from msfem_dolfinx.offline.cell_problem import CellProblem
+from msfem_dolfinx.offline.modes import proposals
 from msfem_dolfinx.parallel import on_root
-from msfem_dolfinx.workflows.problem import Problem, create_problem
-from msfem_dolfinx.workflows.study_schedule import describe_study
+from msfem_dolfinx.studies.schedule import describe_study
+from msfem_dolfinx.workflows.setup import Problem, create_problem
 
 
 def check(config: Config, comm: MPI.Intracomm) -> list[str]:
@@ -64,8 +64,8 @@ def _trial_seconds(problem: Problem, element: Element) -> float:
     plan = replace(problem.plan, plain=False)
     for _ in range(2):
         start = perf_counter()
-        proposals.learn(plan, element, Memo())
-        local = LocalProblem(plan, element, problem.loads)
+        proposals.learn(plan, element, ResultCache())
+        local = CellProblem(plan, element, problem.loads)
         local.potential_problem.solve(local.dirichlet[1], local.data.work)
         create_flux_problem(local.space, local.facets(plan.sides(element, "dirichlet")))
     return 2 * (perf_counter() - start)

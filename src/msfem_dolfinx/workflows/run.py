@@ -7,30 +7,30 @@ from operator import and_
 
 from mpi4py import MPI
 
+from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.config import Config
-from msfem_dolfinx.offline.memo import Memo
+from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.workflows.fields import create_outcome
-from msfem_dolfinx.workflows.job import Job
-from msfem_dolfinx.workflows.problem import create_problem
-from msfem_dolfinx.workflows.result import Outcome
-from msfem_dolfinx.workflows.summary import evaluation_summary, versions
+from msfem_dolfinx.workflows.fine_fields import create_outcome
+from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.workflows.setup import create_problem
+from msfem_dolfinx.workflows.summary_keys import evaluation_summary, versions
 
 
 def run(
-    config: Config, comm: MPI.Intracomm, progress: Progress, memo: Memo | None = None
+    config: Config, comm: MPI.Intracomm, progress: Progress, result_cache: ResultCache | None = None
 ) -> Outcome:
-    """Collective. A `memo` may bring local results from earlier work."""
-    job = Job(config, comm, progress, memo)
+    """Collective. A `result_cache` may bring local results from earlier work."""
+    job = Job(config, comm, progress, result_cache)
     problem = create_problem(config, comm)
     for line in problem.domain.medium.description:
         progress.note(line)
     tolerance = None if config.adapt is None else config.adapt.tolerance
-    solved = job.solve(problem.plan, problem.loads, problem.judge, tolerance)
+    solved = job.solve(problem.plan, problem.loads, problem.estimate_goal, tolerance)
     evaluation = solved.evaluation
     summary = evaluation_summary(evaluation, reduce(and_, evaluation.guarantees))
     summary["warnings"] += [q.warning for q in problem.quantities if q.warning is not None]
-    summary |= evaluation.verdict.findings | solved.adaptivity | job.cost()
+    summary |= evaluation.goal.findings | solved.adaptivity | job.cost()
     return create_outcome(
         evaluation, summary | {"config": config.resolved(), "versions": versions()}
     )

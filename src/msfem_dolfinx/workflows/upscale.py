@@ -10,24 +10,24 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.adapt.driver import Job, Solved
+from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config, make_field
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.effective import energy_matrix, entry_intervals
-from msfem_dolfinx.estimate.evaluation import Verdict
+from msfem_dolfinx.estimate.evaluation import GoalEstimate
 from msfem_dolfinx.mesh.domain import Domain, create_domain
-from msfem_dolfinx.offline.loads import Datum, Load
-from msfem_dolfinx.offline.memo import Memo
+from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.plan import create_plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total
+from msfem_dolfinx.problem.boundary import require_anchor
+from msfem_dolfinx.problem.loads import Datum, Load
 from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.workflows.boundary import require_anchor
-from msfem_dolfinx.workflows.fields import create_outcome
-from msfem_dolfinx.workflows.job import Job, Solved
-from msfem_dolfinx.workflows.result import Outcome
-from msfem_dolfinx.workflows.start import starting_config
-from msfem_dolfinx.workflows.summary import evaluation_summary, versions
+from msfem_dolfinx.workflows.fine_fields import create_outcome
+from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.workflows.summary_keys import evaluation_summary, versions
 
 
 @dataclass(frozen=True)
@@ -62,9 +62,9 @@ class _Experiment:
             dirichlet={name + end: datum(axes[axis]) for name in axes for end in ("min", "max")}
         )
 
-    def judge(
+    def estimate_goal(
         self, stage: OfflineStage, model: CoarseModel, solution: Solution, bound: Bound
-    ) -> Verdict:
+    ) -> GoalEstimate:
         volume = np.ptp(self.domain.mesh.box, axis=0).prod()
         by_flux = self.conditions == "flux"
         below, above = (matrix / volume for matrix in energy_matrix(model, solution, by_flux))
@@ -91,14 +91,14 @@ class _Experiment:
             (upper[i, i] - lower[i, i]) / max(lower[i, i], 1e-12 * upper[i, i], 1e-300)
             for i in shown
         ]
-        return Verdict(float(max(widths)), emphasis / emphasis.max(), 2, dict(effective))
+        return GoalEstimate(float(max(widths)), emphasis / emphasis.max(), 2, dict(effective))
 
 
 def upscale(
-    config: Config, comm: MPI.Intracomm, progress: Progress, memo: Memo | None = None
+    config: Config, comm: MPI.Intracomm, progress: Progress, result_cache: ResultCache | None = None
 ) -> Outcome:
     """Collective. The summary's other keys, and the fields, are those of the first load."""
-    job, conditions = Job(config, comm, progress, memo), config.upscale.conditions
+    job, conditions = Job(config, comm, progress, result_cache), config.upscale.conditions
     tolerance = config.upscale.tolerance or (config.adapt.tolerance if config.adapt else None)
     start = starting_config(config, tolerance is not None)
     _refuse_unsupported(start)
@@ -120,16 +120,16 @@ def upscale(
         if dirichlet:
             require_anchor(config, domain.mesh, dirichlet)
         runs.append(
-            job.solve(create_plan(start, domain, dirichlet), loads, experiment.judge, tolerance)
+            job.solve(
+                create_plan(start, domain, dirichlet), loads, experiment.estimate_goal, tolerance
+            )
         )
 
     first = runs[0].evaluation
     summary = evaluation_summary(
         first, reduce(and_, (g for r in runs for g in r.evaluation.guarantees))
     )
-    summary["effective"] = {
-        k: v for run in runs for k, v in run.evaluation.verdict.findings.items()
-    }
+    summary["effective"] = {k: v for run in runs for k, v in run.evaluation.goal.findings.items()}
     summary |= _classical_bounds(config, first.stage, wanted) | _adaptivity(
         runs, [g[1] for g in groups], domain.medium.axes
     )

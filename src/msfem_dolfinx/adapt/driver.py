@@ -1,0 +1,146 @@
+"""Solving one problem as the config says: once, or adaptively."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any
+
+from mpi4py import MPI
+
+from msfem_dolfinx.adapt.enrich import Enrich
+from msfem_dolfinx.adapt.limits import Limits, memory_shortfall, working_bytes
+from msfem_dolfinx.adapt.loop import Strategy, adapt, solve_counts
+from msfem_dolfinx.adapt.paper.parameters import coarsest
+from msfem_dolfinx.adapt.paper.strategy import Paper
+from msfem_dolfinx.adapt.start import overridden
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.estimate.evaluation import Evaluation, Goal, evaluate
+from msfem_dolfinx.offline.cache.results import ResultCache
+from msfem_dolfinx.offline.plan import Plan, bubble_nodes, wants_sharp_lower_bound
+from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.online.solver import SolverOptions
+from msfem_dolfinx.parallel import Partition, peak_memory_bytes
+from msfem_dolfinx.problem.loads import Load, has_degree
+from msfem_dolfinx.progress import Progress
+
+_DEFAULT_ITERATIONS = 40
+
+
+@dataclass(frozen=True)
+class Solved:
+    """An evaluation, with the summary keys that tell how adaptivity reached it."""
+
+    evaluation: Evaluation
+    adaptivity: dict[str, Any]
+
+
+class Job:
+    """Keeps the local results and the clock of one command. All methods are collective."""
+
+    def __init__(
+        self,
+        config: Config,
+        comm: MPI.Intracomm,
+        progress: Progress,
+        result_cache: ResultCache | None = None,
+    ) -> None:
+        self.config, self.comm, self.progress = config, comm, progress
+        self.result_cache = result_cache or ResultCache()
+        self._start = perf_counter()
+        self._seconds = {"offline": 0.0, "online": 0.0}
+
+    def solve(
+        self,
+        plan: Plan,
+        loads: Sequence[Load],
+        estimate_goal: Goal,
+        tolerance: float | None,
+        any_dirichlet_data: bool = False,
+    ) -> Solved:
+        """Adapt if there is a tolerance.
+
+        With `any_dirichlet_data`, the discretisation must also suit other data than the loads'.
+        """
+        options = solver_options(self.config, plan.medium.dim)
+
+        def once(plan: Plan, partition: Partition | None) -> Evaluation:
+            began = perf_counter()
+            stage = OfflineStage(
+                self.comm, plan, lambda _: loads, self.progress, self.result_cache, partition
+            )
+            self._seconds["offline"] += perf_counter() - began
+            evaluation = evaluate(stage, options, estimate_goal)
+            self._seconds["online"] += evaluation.seconds
+            return evaluation
+
+        if tolerance is None:
+            return Solved(once(plan, None), {})
+        affine = all(has_degree(datum, 1) for load in loads for datum in load.dirichlet.values())
+        even_boundary = plan.medium.dim == 3 and (any_dirichlet_data or not affine)
+        strategy, first = self._strategy(plan, options, even_boundary)
+        found = adapt(
+            self.comm,
+            first,
+            once,
+            self.result_cache,
+            strategy,
+            tolerance,
+            self._limits(),
+            self.progress,
+        )
+        best, stage = found.best, found.best.stage
+        nodes = self.comm.allreduce(sum(map(bubble_nodes, stage.elements)))
+        if (
+            plan.bubbles
+            and first.basis is None
+            and found.limit is None
+            and wants_sharp_lower_bound(self.config, nodes, plan.medium)
+        ):
+            best = once(replace(stage.plan, bubbles=True), stage.partition)
+        best = replace(best, warnings=[*best.warnings, *overridden(self.config)])
+        adaptivity = {
+            "converged": found.limit is None,
+            "indicators": found.indicators,
+            "history": found.history,
+        }
+        return Solved(best, adaptivity | ({} if found.limit is None else {"limit": found.limit}))
+
+    def _strategy(
+        self, plan: Plan, options: SolverOptions, even_boundary: bool
+    ) -> tuple[Strategy, Plan]:
+        """The strategy and its first plan, from a plan made for `starting_config`."""
+        config = self.config
+        for key, refused in (("estimator.flux", plan.eet), ("estimator.local", plan.composed_flux)):
+            if refused:
+                raise config.error(key, "adaptivity needs the default estimator")
+        enrich, plan = Enrich(even_boundary), replace(plan, bubbles=False, split=True)
+        if config.adapt is None or config.adapt.strategy == "enrich":
+            return enrich, plan
+        order = config.basis.order if config.basis.kind == "composed" else None
+        first = coarsest(self.comm, plan, config.adapt.scale, order or 1)
+        largest = working_bytes(first.plan.mesh.element(0), plan.modes)
+        if (shortfall := memory_shortfall(self.comm, None, largest)) is not None:
+            raise config.error("coarse.cells", f"the elements are too large: {shortfall}")
+        return Paper(first, config.adapt.gamma, options, enrich), first.plan
+
+    def _limits(self) -> Limits:
+        given = self.config.adapt
+        if given is None:
+            return Limits(_DEFAULT_ITERATIONS)
+        return Limits(given.max_iterations, given.max_seconds, given.max_memory_bytes)
+
+    def cost(self) -> dict[str, Any]:
+        """The summary's keys on what the job has taken so far."""
+        comm = self.comm
+        seconds = self._seconds | {"total": perf_counter() - self._start}
+        return solve_counts(self.result_cache.solves) | {
+            "ranks": comm.size,
+            "timings": {name: comm.allreduce(t, op=MPI.MAX) for name, t in seconds.items()},
+            "peak_memory_bytes": comm.allreduce(peak_memory_bytes()),
+        }
+
+
+def solver_options(config: Config, dim: int) -> SolverOptions:
+    return SolverOptions(dim, config.solver.kind, config.solver.petsc)

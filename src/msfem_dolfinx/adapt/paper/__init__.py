@@ -1,0 +1,1 @@
+"""The paper's adaptive strategy, over H, h and the oversampling."""

@@ -1,0 +1,1 @@
+"""Finite elements on the fine cells of one element or patch."""

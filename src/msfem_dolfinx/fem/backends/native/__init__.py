@@ -1,0 +1,1 @@
+"""The local solver for large problems: reference tensors and C kernels."""

@@ -1,0 +1,167 @@
+"""The coefficient and its inverse on the fine cells of one element or patch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.fem.sampling import Projection, Sampler
+from msfem_dolfinx.media import Medium
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.topology import number_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficient:
+    """A and A^-1, projected as `sampling` describes.
+
+    A tensor has 1 (scalar), d (diagonal) or d * d components, see `component_tensors`.
+
+    Attributes:
+        direct, inverse: (cells, points, components); one point where A is constant on cells.
+        low, high: (cells, 2, components) extremes of the samples of A and of A^-1.
+        resolved: Whether the quadrature was checked and found sound.
+    """
+
+    medium: Medium
+    cells: Cells
+    degree: int
+    direct: np.ndarray
+    inverse: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    resolved: bool
+
+    @property
+    def cellwise_constant(self) -> bool:
+        return self.direct.shape[1] == 1
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """(cells,) mean of trace(A) / d."""
+        dim = self.cells.cell.dim
+        traces = self.direct @ np.trace(component_tensors(dim, self.direct.shape[2]), 0, 1, 2) / dim
+        if self.cellwise_constant:
+            return traces[:, 0]
+        return traces @ sampling.rule(self.cells.cell, self.degree)[1]
+
+    def integrals(self) -> np.ndarray:
+        """(2, d, d) integrals of A and of A^-1 over all cells."""
+        cell = self.cells.cell
+        weights = np.ones(1) if self.cellwise_constant else sampling.rule(cell, self.degree)[1]
+        sums = [
+            weights @ np.tensordot(self.cells.measures, v, 1) for v in (self.direct, self.inverse)
+        ]
+        return np.tensordot(sums, component_tensors(cell.dim, self.direct.shape[2]), 1)
+
+    @cached_property
+    def eigenvalue_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """(cells,) bounds below and above the eigenvalues of A."""
+        dim, components = self.cells.cell.dim, self.direct.shape[2]
+        if components <= dim:
+            low, high = self.low[:, 0].min(axis=1), self.high[:, 0].max(axis=1)
+        elif self.cellwise_constant:
+            low, high = np.linalg.eigvalsh(self.direct.reshape(-1, dim, dim))[:, [0, -1]].T
+        else:
+            traces = self.high[:, :, :: dim + 1].sum(axis=2)
+            low, high = 1 / traces[:, 1], traces[:, 0]
+        if self.cellwise_constant:
+            return low, high
+        enclosure = self.medium.eigenvalue_range(*self.cells.bounding_boxes(), self.cells.regions)
+        if enclosure is None:
+            return low, high
+        below, above = enclosure
+        return np.where(below > 0, below, low), np.where(np.isfinite(above), above, high)
+
+
+@cache
+def component_tensors(dim: int, components: int) -> np.ndarray:
+    """(components, d, d): the tensor that each component multiplies."""
+    if components == 1:
+        return np.eye(dim)[None]
+    units = np.eye(dim * dim).reshape(-1, dim, dim)
+    return units[:: dim + 1] if components == dim else units
+
+
+def sample_coefficient(medium: Medium, cells: Cells, degree: int) -> Coefficient:
+    """A on cells that follow the medium's voxels and regions, exact or checked."""
+    if medium.piecewise_constant:
+        return estimate_coefficient(medium, cells, degree)
+    dim = medium.dim
+
+    def scales(projection: Projection) -> np.ndarray:
+        high = projection.high.reshape(len(projection.high), 2, -1)
+        if high.shape[2] > dim:
+            diagonal = np.sqrt(high[:, :, :: dim + 1])
+            high = diagonal[..., None] * diagonal[..., None, :]
+        return high.reshape(len(high), -1)
+
+    def lookout(chosen: Cells, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        count = low.shape[1] // 2
+        shape = (-1,) if count == 1 else (-1, dim) if count == dim else (-1, dim, dim)
+        low, high = (extreme[:, :count].reshape(shape) for extreme in (low, high))
+        lower, upper = chosen.bounding_boxes()
+        return medium.hides_feature(lower, upper, low, high, chosen.regions, chosen.simplices())
+
+    first, copies = _distinct(medium, cells)
+    sampler = _with_inverse(medium.sample)
+    found = sampling.project_checked(sampler, cells[first], degree, scales, lookout)
+    resolved = bool(found.doubt.max() <= sampling.TOLERANCE)
+    values, low, high = (part[copies] for part in (found.values, found.low, found.high))
+    return _coefficient(medium, cells, degree, values, low, high, resolved)
+
+
+def estimate_coefficient(
+    medium: Medium, cells: Cells, degree: int, stride: int = 1, sampler: Sampler | None = None
+) -> Coefficient:
+    """A by one unchecked rule, on cells `stride` times larger than those that resolve it.
+
+    That will do for problems that only choose functions: the bound holds for any choice.
+    A `sampler` stands in for the medium's own.
+    """
+    both = _with_inverse(sampler or medium.sample)
+    exact = medium.piecewise_constant and stride == 1
+    if stride > 1:
+        found = sampling.project(both, cells, degree, (2 * degree + 3) * stride)
+        return _coefficient(medium, cells, degree, found.values, found.low, found.high, False)
+    centre = cells.cell.vertices.mean(axis=0, keepdims=True)
+    points = centre if exact else sampling.rule(cells.cell, degree)[0]
+    first, copies = (slice(None), slice(None)) if sampler else _distinct(medium, cells)
+    values = sampling.sample(both, cells[first], points)
+    low, high = (values[:, 0], values[:, 0]) if exact else (values.min(1), values.max(1))
+    return _coefficient(medium, cells, degree, values[copies], low[copies], high[copies], exact)
+
+
+def _distinct(medium: Medium, cells: Cells) -> tuple[np.ndarray | slice, np.ndarray | slice]:
+    """The cells that are not repeats by whole periods, and which of them each cell repeats."""
+    if medium.period is None or len(cells.jacobians) > 1 or cells.regions is not None:
+        return slice(None), slice(None)
+    phases = np.round(cells.origins / medium.period % 1 * 1e10).astype(np.int64) % 10**10
+    copies = number_rows(phases)
+    return np.unique(copies, return_index=True)[1], copies
+
+
+def _with_inverse(sampler: Sampler) -> Sampler:
+    def both(points: np.ndarray, regions: np.ndarray | None) -> np.ndarray:
+        values = sampler(points, regions)
+        inverse = np.linalg.inv(values) if values.ndim == 3 else 1 / values
+        return np.hstack([values.reshape(len(points), -1), inverse.reshape(len(points), -1)])
+
+    return both
+
+
+def _coefficient(
+    medium: Medium,
+    cells: Cells,
+    degree: int,
+    values: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    resolved: bool,
+) -> Coefficient:
+    direct, inverse = np.split(values, 2, axis=2)
+    low, high = (extreme.reshape(len(cells), 2, -1) for extreme in (low, high))
+    return Coefficient(medium, cells, degree, direct, inverse, low, high, resolved)

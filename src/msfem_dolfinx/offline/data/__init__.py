@@ -1,0 +1,1 @@
+"""What the fine spaces miss of the source and the boundary data."""

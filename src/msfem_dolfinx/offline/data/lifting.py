@@ -1,0 +1,127 @@
+"""Dirichlet data on one element: their interpolant, and a lifting of what it misses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from msfem_dolfinx.mesh.coarse import Element, Entity
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.grid import Grid
+from msfem_dolfinx.mesh.reference import SubEntity, quadrature
+from msfem_dolfinx.mesh.transfer import entity_nodes
+from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.problem.loads import Load, evaluate
+
+type Mismatch = Callable[[str, np.ndarray, np.ndarray], np.ndarray]
+"""(part, cell numbers, (n, dim) reference points) to (cells, n, columns) values."""
+
+
+def dirichlet_entities(plan: Plan, element: Element) -> dict[SubEntity, str]:
+    """The element's sub-entities on the Dirichlet boundary with their parts, vertices last."""
+    parts = (
+        (at, plan.dirichlet_part(holder)) for at, holder in reversed(list(element.holders.items()))
+    )
+    return {at: part for at, part in parts if part is not None}
+
+
+def interpolate(
+    plan: Plan, element: Element, grid: Grid, degree: int, loads: Sequence[Load]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which nodes are Dirichlet nodes, and the (nodes, loads) values there, zero elsewhere."""
+    count = grid.topology.node_count(degree)
+    given, values = np.zeros(count, dtype=bool), np.zeros((count, len(loads)))
+    for at, part in dirichlet_entities(plan, element).items():
+        nodes = entity_nodes(grid, degree, at)
+        points = element.frame.map(grid.mesh.node_points(degree, nodes))
+        given[nodes] = True
+        for column, load in enumerate(loads):
+            values[nodes, column] = evaluate(load.dirichlet.get(part), points)
+    return given, values
+
+
+def vertex_values(plan: Plan, entity: Entity, loads: Sequence[Load]) -> list[float]:
+    """What each load adds to the unknown of a coarse vertex, or gives in its stead."""
+    part, point = plan.dirichlet_part(entity), entity.frame.origin
+    if part is not None:
+        return [evaluate(load.dirichlet.get(part), point[None])[0] for load in loads]
+    return [0.0 if load.gradient is None else load.gradient @ point for load in loads]
+
+
+@dataclass(frozen=True)
+class Lifting:
+    """Energies of an explicit extension of the mismatch into the cells that touch the boundary.
+
+    Attributes:
+        gram: (columns, columns) above the energy products.
+        doubt: (columns,) the energy of what a coarser sampling of the mismatch missed.
+    """
+
+    gram: np.ndarray
+    doubt: np.ndarray
+
+
+def lift(
+    grid: Grid,
+    cells: Cells,
+    largest: np.ndarray,
+    entities: Mapping[SubEntity, str],
+    mismatch: Mismatch,
+    degrees: tuple[int, int],
+    columns: int,
+) -> Lifting:
+    """Extend a mismatch by transfinite interpolation in each cell.
+
+    Args:
+        largest: (cells,) bounds above the eigenvalues of A.
+        degrees: The mismatch is resolved by polynomials of the second degree, and the first
+            serves as the check.
+    """
+    cell = grid.cell
+    points, weights = quadrature(cell, 2 * degrees[1])
+    gradients = cell.shape_gradients(degrees[1], points).transpose(1, 0, 2)
+    gram, doubt = np.zeros((columns, columns)), np.zeros(columns)
+    for numbers, touching in _touching_cells(grid, entities):
+        coarse_terms, terms = (cell.blend(touching, cell.nodes(degree)) for degree in degrees)
+        coarse = sum(
+            w[:, None] * mismatch(touching[at], numbers, feet) for at, w, feet in coarse_terms
+        )
+        lifted = sum(w[:, None] * mismatch(touching[at], numbers, feet) for at, w, feet in terms)
+        relifted = sum(w[:, None] * cell.shape_values(degrees[0], feet) for _, w, feet in terms)
+        both = np.concatenate([lifted, lifted - relifted @ coarse], axis=2)
+        chosen = cells[numbers]
+        slopes = np.einsum(
+            "cab,aqck->cqbk", np.linalg.inv(chosen.jacobians), np.tensordot(gradients, both, (2, 1))
+        )
+        slopes *= np.sqrt(np.outer(largest[numbers] * chosen.measures, weights))[:, :, None, None]
+        slopes = slopes.reshape(-1, 2 * columns)
+        gram += slopes[:, :columns].T @ slopes[:, :columns]
+        doubt += (slopes[:, columns:] ** 2).sum(axis=0)
+    return Lifting(gram, doubt)
+
+
+def _touching_cells(
+    grid: Grid, entities: Mapping[SubEntity, str]
+) -> list[tuple[np.ndarray, dict[SubEntity, str]]]:
+    """Groups of fine cells whose same sub-entities lie on the same Dirichlet parts."""
+    cell, parts = grid.cell, list(entities.values())
+    local = [(dim, at) for dim in range(cell.dim) for at in range(len(cell.entities[dim]))]
+    on = np.zeros((grid.topology.node_count(1), len(entities)), dtype=bool)
+    for column, entity in enumerate(entities):
+        on[entity_nodes(grid, 1, entity), column] = True
+    near = np.flatnonzero(on.any(axis=1)[grid.topology.cells].any(axis=1))
+    labels = np.full((len(near), len(local)), -1)
+    for column, (dim, at) in enumerate(local):
+        inside = on[grid.topology.cells[near][:, cell.entities[dim][at]]].all(axis=1)
+        for number, part in enumerate(parts):
+            labels[inside[:, number], column] = parts.index(part)
+    patterns, group = np.unique(labels, axis=0, return_inverse=True)
+    return [
+        (
+            near[group == number],
+            {at: parts[p] for at, p in zip(local, pattern, strict=True) if p >= 0},
+        )
+        for number, pattern in enumerate(patterns)
+    ]

@@ -1,0 +1,1 @@
+"""The coarse spaces: modes learnt on patches, agreed between neighbours, and numbered."""

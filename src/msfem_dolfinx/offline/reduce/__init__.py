@@ -1,0 +1,1 @@
+"""From an element's fine fields to a few small matrices."""

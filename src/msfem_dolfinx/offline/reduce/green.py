@@ -1,0 +1,96 @@
+"""The joint Gram matrix by Green's formula, from values on the element's boundary.
+
+It skips the fine fluxes and the sums over cells, which otherwise take most of the time. In
+return it trusts the two factorisations, so its rounding allowance is larger: it grows with the
+contrast and the number of cells. Where that would show, the plain way of `gram` is taken.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msfem_dolfinx.fem.backends.native.hybrid import Hybrid, facet_moments
+from msfem_dolfinx.fem.potential import PotentialProblem
+from msfem_dolfinx.fem.raviart_thomas import flux_layout
+from msfem_dolfinx.fem.space import LocalSpace
+from msfem_dolfinx.offline.reduce.gram import ROUNDING, Products
+
+
+def is_accurate(space: LocalSpace, budget: float) -> bool:
+    """Whether the allowance can be expected to stay within `budget` of a field's energy.
+
+    This only chooses the way. The allowance itself is computed, and enters the bound.
+    """
+    means = space.coefficient.means
+    spread = means.mean() * (1 / means).mean()
+    growth = space.node_count * space.degree * spread + _conditioning(space)
+    return bool(ROUNDING * growth <= budget)
+
+
+def _conditioning(space: LocalSpace) -> float:
+    """How much anisotropy and stretched cells magnify the rounding errors of condensing a cell."""
+    cells, coefficient = space.mesh.cells, space.coefficient
+    low, high = coefficient.eigenvalue_range
+    ratio = float((np.linalg.cond(cells.jacobians) ** 2 * high / low).max())
+    along_axes = cells.cell.is_box and coefficient.direct.shape[2] <= cells.cell.dim
+    return ratio if along_axes else ratio**2
+
+
+def potential_products(
+    problem: PotentialProblem, columns: np.ndarray, work: np.ndarray
+) -> Products:
+    """Of (nodes, k) solutions of a problem, the last of which bear the (nodes, m) loads `work`."""
+    gram = columns[problem.fixed].T @ problem.factor.reactions(columns)
+    if work.any():
+        gram[:, -work.shape[1] :] += columns.T @ (work * ~problem.fixed[:, None])
+    sizes = problem.factor.term_sizes(columns)
+    return Products((gram + gram.T) / 2, sizes)
+
+
+def joint_products(
+    hybrid: Hybrid,
+    potentials: np.ndarray,
+    known: Products,
+    tractions: np.ndarray,
+    divergence: np.ndarray,
+    driving: np.ndarray,
+) -> Products:
+    """Extend the `known` products of (nodes, k) potentials by those with l fluxes.
+
+    Args:
+        tractions: (boundary facets, facet moments, l) of the fluxes, zero where free.
+        divergence: As for `Hybrid`.
+        driving: (nodes, m) the potentials on the free facets of the last m fluxes.
+    """
+    space, topology = hybrid.space, hybrid.space.topology
+    layout, count = flux_layout(topology, space.degree), tractions.shape[2]
+    free = np.zeros((len(hybrid.free), *tractions.shape[1:]))
+    free[:, :, count - driving.shape[1] :] = facet_moments(
+        space, hybrid.free, driving, centred=True
+    )
+    multipliers = hybrid.potentials(tractions, divergence, free)
+
+    normal = tractions.copy()
+    on_free = hybrid.normal_fluxes(multipliers, divergence, *topology.facet_cells(hybrid.free))
+    normal[np.searchsorted(topology.boundary, hybrid.free)] = on_free
+    normal = normal.reshape(-1, count)
+    gram = multipliers[layout.facet_dofs(topology.boundary).ravel()].T @ normal
+    mixed = normal.T @ facet_moments(space, topology.boundary, potentials).reshape(len(normal), -1)
+    imbalance = tractions[:, 0].sum(axis=0)
+    sizes = hybrid.factor.term_sizes(multipliers)
+    if divergence.any():
+        loaded, tables = slice(count - divergence.shape[2], count), space.shapes
+        energy = hybrid.divergence_energy(divergence)
+        gram[:, loaded] -= multipliers.T @ hybrid.outflow(divergence)
+        gram[loaded, loaded] += energy
+        sizes[loaded] += np.diag(energy)
+        nodal = space.sum_nodes(tables.values.T * tables.weights @ tables.tests @ divergence)
+        mixed[loaded] -= nodal.T @ potentials
+        imbalance[loaded] -= divergence[:, 0].sum(axis=0)
+    if hybrid.outlet is not None:
+        mixed -= np.outer(
+            imbalance, facet_moments(space, np.array([hybrid.outlet]), potentials)[0, 0]
+        )
+    sizes += _conditioning(space) * np.abs(np.diag(gram))
+    joint = np.block([[known.gram, mixed.T], [mixed, (gram + gram.T) / 2]])
+    return Products(joint, np.concatenate([known.sizes, sizes]))

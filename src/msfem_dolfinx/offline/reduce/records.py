@@ -1,0 +1,192 @@
+"""What is left of an element after the offline stage: a few small dense matrices.
+
+The shapes below are those of one element. `stack` puts a rank's elements along a new first
+axis, padded to a common size, so that the online stage works on all of them at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from msfem_dolfinx.codec import stored_as
+
+
+@stored_as("Family")
+@dataclass(frozen=True)
+class Family:
+    """Fine fields, as columns of a factor of the element's joint Gram matrix.
+
+    A potential u stands for its flux A grad u. The A^-1 product of two fields, of whatever
+    families, is then the dot product of their columns, and no squared norm can be negative.
+
+    Attributes:
+        modes: (rows, n) the fields whose coefficients the online stage finds.
+        loads: (rows, loads) the responses to the loads.
+        work, load_work: (loads, n), (loads, loads). For potentials, each load's work on each
+            field. For fluxes,
+            their work on what the fine space misses of each load's Dirichlet data.
+        noise, load_noise: (n,), (loads,) the rounding allowance that each squared norm includes.
+        constant: (n,) coefficients of the constant potential 1; zero for fluxes.
+    """
+
+    modes: np.ndarray
+    loads: np.ndarray
+    work: np.ndarray
+    load_work: np.ndarray
+    noise: np.ndarray
+    load_noise: np.ndarray
+    constant: np.ndarray
+
+
+@stored_as("DataBounds")
+@dataclass(frozen=True)
+class DataBounds:
+    """What the fine spaces miss of the loads.
+
+    Attributes:
+        oscillation, tails: See `DataTerms.oscillation`.
+        mismatch: (loads, loads) energy products of the lifting of the Dirichlet mismatch.
+        mismatch_doubt: (loads,) the energy in it that a coarser sampling missed.
+        doubt: (3, 2, loads) `Sampled.doubt` of the source, Neumann and Dirichlet data.
+        inexact: (loads,) 1 where an integral of A or of the load needed quadrature.
+        unresolved: () 1 where the quadrature of A failed its check.
+        eigenvalues: (2,) bounds below and above those of A on the element.
+        integrals: (2, d, d) of A and of A^-1 over the element.
+    """
+
+    oscillation: np.ndarray
+    tails: np.ndarray
+    mismatch: np.ndarray
+    mismatch_doubt: np.ndarray
+    doubt: np.ndarray
+    inexact: np.ndarray
+    unresolved: np.ndarray
+    eigenvalues: np.ndarray
+    integrals: np.ndarray
+
+
+@stored_as("Quadratic")
+@dataclass(frozen=True)
+class Quadratic:
+    """A quadratic form in the coefficients of the enriched modes and loads, by its factor."""
+
+    modes: np.ndarray
+    loads: np.ndarray
+
+
+@stored_as("FaceMoments")
+@dataclass(frozen=True)
+class FaceMoments:
+    """What the element equilibration technique needs, in terms of the t traction modes.
+
+    The v test functions are the vertex functions that sum to 1 on the element.
+
+    Attributes:
+        flux_modes, flux_loads: (t, n), (t, loads) normal fluxes of the solution's fields.
+        traces: (t, v) the test functions themselves, taken as tractions.
+        pairing: (v, t) integrals of each test function against each traction mode.
+        side_modes, side_loads: (sides, v, n), (sides, v, loads) integrals of each test function
+            against those normal fluxes.
+    """
+
+    flux_modes: np.ndarray
+    flux_loads: np.ndarray
+    traces: np.ndarray
+    pairing: np.ndarray
+    side_modes: np.ndarray
+    side_loads: np.ndarray
+
+
+@stored_as("Reduced")
+@dataclass(frozen=True)
+class Reduced:
+    """An element's local problems, solved. Identical elements share one.
+
+    Attributes:
+        enriched: Conforming A-harmonic potentials, one per mode of the vertices, edges and
+            faces around, and the responses to the loads.
+        flux: One equilibrated flux per traction mode, directed outward, and one per load.
+        net: (tractions,) the net outflow of each traction mode.
+        supply: (loads,) the integrals of f and g, which that outflow must offset.
+        closed: () 1 if it must, and 0 if a Dirichlet side takes up the difference.
+        basis: The solution's fields, if they are not the enriched ones.
+        traces: For each of those, the A-harmonic function with its trace, less u_D's.
+        test: The test functions of the Petrov-Galerkin method.
+        composed: The paper's degree-4 functions for the local flux problems.
+        trials: The better bases that the paper's indicators try.
+        bubbles: The energy of the correction by bubbles of one degree more.
+        gap: The squared error that would remain if the tractions were wholly free.
+    """
+
+    enriched: Family
+    flux: Family
+    net: np.ndarray
+    supply: np.ndarray
+    closed: np.ndarray
+    data: DataBounds
+    basis: Family | None = None
+    traces: Family | None = None
+    test: Family | None = None
+    composed: Family | None = None
+    trials: Family | None = None
+    bubbles: Quadratic | None = None
+    gap: Quadratic | None = None
+    moments: FaceMoments | None = None
+
+
+@dataclass(frozen=True)
+class Links:
+    """Where an element's n modes of one family stand in the coarse problem.
+
+    Attributes:
+        dofs: (n,) global numbers; -1 where the coefficient is given.
+        surplus: (n,) 1 for the modes that only the lower bound uses.
+        anchors: (n, loads) what each load adds to the coefficients.
+        owned: () how many unknowns the element owns. They are numbered element by element.
+    """
+
+    dofs: np.ndarray
+    surplus: np.ndarray
+    anchors: np.ndarray
+    owned: np.ndarray
+
+
+@dataclass(frozen=True)
+class Record:
+    """One element, ready for the online stage.
+
+    Attributes:
+        index: () its number.
+        across: (tractions,) the neighbour that shares each traction mode.
+    """
+
+    index: np.ndarray
+    reduced: Reduced
+    enriched: Links
+    flux: Links
+    across: np.ndarray
+    basis: Links | None = None
+
+
+def stack[T](items: Sequence[T], template: T) -> T:
+    """Join records along a new first axis. Floats are padded with 0 and integers with -1.
+
+    `template` shows the structure, since a rank may have no item.
+    """
+    model: Any = template
+    if template is None:
+        return template
+    if is_dataclass(model):
+        names = [field.name for field in fields(model)]
+        parts = {n: stack([getattr(item, n) for item in items], getattr(model, n)) for n in names}
+        return type(template)(**parts)
+    arrays: Sequence[Any] = items
+    shape = np.max([array.shape for array in arrays or [model]], axis=0).astype(int)
+    joined: Any = np.full((len(items), *shape), -1 if model.dtype.kind == "i" else 0, model.dtype)
+    for at, array in enumerate(arrays):
+        joined[(at, *map(slice, array.shape))] = array
+    return joined

@@ -1,0 +1,154 @@
+"""From an element's fine fields to its `Reduced` matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from msfem_dolfinx.fem.backends.native.hybrid import Hybrid
+from msfem_dolfinx.fem.coefficient import sample_coefficient
+from msfem_dolfinx.fem.potential import PotentialProblem
+from msfem_dolfinx.fem.space import LocalSpace
+from msfem_dolfinx.mesh.transfer import interpolation
+from msfem_dolfinx.offline.cell_problem import CellProblem, Fields
+from msfem_dolfinx.offline.classical.bases import LocalBasis
+from msfem_dolfinx.offline.classical.equilibration import face_moments
+from msfem_dolfinx.offline.data.bounds import bound_data
+from msfem_dolfinx.offline.data.oscillation import DataTerms
+from msfem_dolfinx.offline.reduce import green
+from msfem_dolfinx.offline.reduce.gram import Products, energy_products, factorise, joint_products
+from msfem_dolfinx.offline.reduce.records import Family, Quadratic, Reduced
+
+
+def reduce_element(
+    problem: CellProblem, composed: LocalBasis | None = None, trials: LocalBasis | None = None
+) -> Reduced:
+    plan, potentials = problem.plan, _potentials(problem, composed, trials)
+    fast = green.is_accurate(problem.space, plan.rounding_budget)
+    products, gap_products = (_by_green if fast else _by_cells)(problem, list(potentials.values()))
+    spans, dropped, start = {}, [], 0
+    for name, fields in potentials.items():
+        dropped += [start + at for at in _pivot(fields.constant)]
+        spans[name] = slice(start, start := start + fields.columns.shape[1])
+    factor, noise = factorise(products.without(dropped))
+
+    def family(span: slice, constant: np.ndarray, work: np.ndarray) -> Family:
+        form, count = _split(factor[:, span], constant), len(constant)
+        works = work[:, :count], work[:, count:]
+        return Family(
+            form.modes, form.loads, *works, noise[span][:count], noise[span][count:], constant
+        )
+
+    data, flux_work = bound_data(problem)
+    net, supply = np.split(problem.outflow, [-len(problem.loads)])
+    families: dict[str, Any] = {
+        name: family(spans[name], fields.constant, problem.data.work.T @ fields.columns)
+        for name, fields in potentials.items()
+    }
+    return Reduced(
+        flux=family(slice(start, None), np.zeros_like(net), flux_work),
+        net=net,
+        supply=supply,
+        closed=np.array(float(problem.closed)),
+        data=data,
+        gap=_gap(gap_products(), problem.enriched.constant) if plan.split else None,
+        moments=face_moments(problem) if plan.eet else None,
+        **families,
+    )
+
+
+def _potentials(
+    problem: CellProblem, composed: LocalBasis | None, trials: LocalBasis | None
+) -> dict[str, Fields]:
+    """By their names in `Reduced`."""
+    potentials = {"enriched": problem.enriched}
+    if problem.plan.basis is not None:
+        potentials |= {"basis": problem.basis, "traces": problem.traces}
+        if problem.plan.basis.petrov_galerkin:
+            potentials["test"] = problem.test
+    for name, given, share_of_one in (("composed", composed, 1.0), ("trials", trials, 0.0)):
+        if given is not None:
+            shapes = given.shapes()
+            columns = np.hstack([shapes, np.zeros_like(problem.enriched.loads)])
+            potentials[name] = Fields(columns, np.full(shapes.shape[1], share_of_one))
+    return potentials
+
+
+type _Ways = tuple[Products, Callable[[], Products]]
+"""The joint products, and a way to those of the enriched fields with their free fluxes."""
+
+
+def _by_cells(problem: CellProblem, potentials: list[Fields]) -> _Ways:
+    space, columns = problem.space, np.hstack([fields.columns for fields in potentials])
+    return (
+        joint_products(space, columns, problem.flux.columns),
+        lambda: joint_products(space, problem.enriched.columns, problem.free_fluxes()),
+    )
+
+
+def _by_green(problem: CellProblem, potentials: list[Fields]) -> _Ways:
+    plan, space, data, enriched = problem.plan, problem.space, problem.data, problem.enriched
+    columns = enriched.columns
+    known = harmonic = green.potential_products(problem.potential_problem, columns, data.work)
+    if len(potentials) > 1:
+        columns = np.hstack([fields.columns for fields in potentials])
+        known = energy_products(space, columns)
+    divergence = -data.source_moments
+
+    def with_free_fluxes() -> Products:
+        hybrid = Hybrid(space, problem.facets(plan.held_sides(problem.element)))
+        tractions = np.pad(data.tractions, ((0, 0), (0, 0), (len(enriched.constant), 0)))
+        return green.joint_products(
+            hybrid, enriched.columns, harmonic, tractions, divergence, enriched.columns
+        )
+
+    hybrid = Hybrid(space, problem.facets(plan.sides(problem.element, "dirichlet")))
+    tractions, given = problem.boundary_tractions, problem.dirichlet[1]
+    return green.joint_products(
+        hybrid, columns, known, tractions, divergence, given
+    ), with_free_fluxes
+
+
+def _pivot(constant: np.ndarray) -> list[int]:
+    """The first vertex function, if any. It is left out, and restored as 1 minus the others."""
+    return np.flatnonzero(constant)[:1].tolist()
+
+
+def _split(factor: np.ndarray, constant: np.ndarray) -> Quadratic:
+    """A constant potential then has exactly no energy, however large it is."""
+    modes, loads = np.hsplit(factor.copy(), [len(constant)])
+    modes[:, _pivot(constant)] = 0
+    modes[:, _pivot(constant)] = -(modes @ constant)[:, None]
+    return Quadratic(modes, loads)
+
+
+def bubble_energy(problem: CellProblem) -> Quadratic:
+    """`Reduced.bubbles`, which can be added without reducing the element again."""
+    plan, element, fields = problem.plan, problem.element, problem.enriched
+    mesh, degree = problem.space.mesh, element.degree + 1
+    space = LocalSpace(mesh, sample_coefficient(plan.medium, mesh.cells, degree))
+    data = DataTerms(space, element, plan.sides(element, "neumann"), problem.loads)
+    raised = interpolation(element.grid, element.degree, element.grid, degree) @ fields.columns
+    work = np.hstack([np.zeros((space.node_count, len(fields.constant))), data.work])
+    better = PotentialProblem(space, problem.facets(plan.held_sides(element))).solve(raised, work)
+    products = energy_products(space, better - raised)
+    return _split(_root(products.gram, products.sizes), fields.constant)
+
+
+def _gap(products: Products, constant: np.ndarray) -> Quadratic:
+    identity = np.eye(len(products.sizes) // 2)
+    difference = np.vstack([identity, -identity])
+    terms = np.abs(np.diag(products.gram)) @ np.abs(difference)
+    return _split(_root(difference.T @ products.gram @ difference, terms), constant)
+
+
+def _root(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """R with R^T R = gram, leaving out what rounding made negative.
+
+    `sizes` are those of the terms in the diagonal, which itself may have cancelled to nothing.
+    """
+    scales = np.sqrt(np.maximum(sizes, 1e-30 * sizes.max() + 1e-280))
+    values, vectors = np.linalg.eigh(gram / np.outer(scales, scales))
+    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scales

@@ -1,1 +1,0 @@
-"""A stored offline stage: its loads, and its files."""

@@ -1,0 +1,1 @@
+"""What is asked, apart from how: loads, boundary conditions and quantities."""

@@ -1,0 +1,119 @@
+"""From the config's source and boundary conditions to a `Load`, with the checks they need."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.config import Config, make_field
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
+from msfem_dolfinx.parallel import together
+from msfem_dolfinx.problem.loads import Datum, Load, describe_point, evaluate
+
+_JUMP = 1e-6  # of the range of the data
+_ROUNDING = 1e-14  # of their values
+
+type Probe = tuple[Sequence[str], np.ndarray]
+"""Dirichlet parts, and (n, d) points that lie on all of them."""
+
+type _Worst = tuple[float, float, tuple[float, str]]
+"""The least and greatest of the data, and the largest jump with its description."""
+
+
+def create_load(
+    source: Any,
+    boundary: Mapping[str, Any],
+    parts: tuple[str, ...],
+    axes: tuple[str, ...],
+    where: str,
+) -> Load:
+    """`where` starts the messages, as in "plate.yaml: "."""
+    for name in boundary:
+        if name != "all":
+            known_part(name, parts, f"{where}boundary.{name}")
+    data: dict[str, dict[str, Datum]] = {"dirichlet": {}, "neumann": {}}
+    for name, condition in boundary.items():
+        datum = make_field(condition.value, axes, f"{where}boundary.{name}.{condition.kind}")
+        for part in [part for part in parts if part not in boundary] if name == "all" else [name]:
+            data[condition.kind][part] = datum
+    return Load(make_field(source, axes, f"{where}source"), data["dirichlet"], data["neumann"])
+
+
+def known_part(name: str, parts: tuple[str, ...], where: str) -> None:
+    if name not in parts:
+        hint = "".join(f" Did you mean '{close}'?" for close in get_close_matches(name, parts, 1))
+        raise InputError(
+            f"{where}: no boundary part is named '{name}'; there are {', '.join(parts)}.{hint}"
+        )
+
+
+def require_anchor(config: Config, mesh: CoarseMesh, dirichlet: frozenset[str]) -> None:
+    if not dirichlet:
+        raise config.error(
+            "boundary", "no part has a Dirichlet condition, so the solution is not unique"
+        )
+    if loose := mesh.floating_pieces(dirichlet):
+        piece = f"the piece of the domain around {describe_point(loose[0])}"
+        raise config.error(
+            "boundary", f"{piece} has no Dirichlet part, so the solution is not unique"
+        )
+
+
+def dirichlet_jump(
+    comm: MPI.Intracomm, elements: Callable[[], Iterable[Element]], load: Load
+) -> str | None:
+    """Where the Dirichlet data of two parts disagree at their junction, in words. Collective."""
+
+    def probes() -> Iterator[Probe]:
+        entities = {e.key: e for element in elements() for e in element.holders.values()}
+        for entity in entities.values():
+            if parts := [part for part in entity.parts if part in load.dirichlet]:
+                yield parts, entity.frame.map(entity.grid.mesh.node_points(entity.degree))
+
+    return dirichlet_jumps(comm, probes, [load])[0]
+
+
+def dirichlet_jumps(
+    comm: MPI.Intracomm, probes: Callable[[], Iterable[Probe]], loads: Sequence[Load]
+) -> list[str | None]:
+    """The same for several loads, at this rank's probes. Collective."""
+    varied = [len({d.key or id(d) for d in load.dirichlet.values()}) > 1 for load in loads]
+    if not any(varied):
+        return [None] * len(loads)
+    with together(comm):
+        found = [_worst(probes() if v else (), load) for v, load in zip(varied, loads, strict=True)]
+
+    def larger(ours: list[_Worst], theirs: list[_Worst]) -> list[_Worst]:
+        pairs = zip(ours, theirs, strict=True)
+        return [(min(a[0], b[0]), max(a[1], b[1]), max(a[2], b[2])) for a, b in pairs]
+
+    found = comm.allreduce(found, op=larger)
+    return [
+        words if jump and jump > _JUMP * (most - least) + _ROUNDING * max(most, -least) else None
+        for least, most, (jump, words) in found
+    ]
+
+
+def _worst(probes: Iterable[Probe], load: Load) -> _Worst:
+    least, most, worst = np.inf, -np.inf, (0.0, "")
+    for parts, points in probes:
+        values = np.array([evaluate(load.dirichlet[part], points) for part in parts])
+        least, most = min(least, values.min()), max(most, values.max())
+        at = np.ptp(values, axis=0).argmax()
+        low, high = int(values[:, at].argmin()), int(values[:, at].argmax())
+        if (jump := values[high, at] - values[low, at]) > worst[0]:
+            sides = (f"{values[side, at]:.12g} on {parts[side]}" for side in (low, high))
+            worst = jump, f"from {' to '.join(sides)} at {describe_point(points[at])}"
+    return least, most, worst
+
+
+def jump_cause(jump: str) -> str:
+    return (
+        f"the Dirichlet data jump {jump}. The solution's energy is then infinite, and no error "
+        "bound exists; make them meet, or insulate one of the two parts"
+    )

@@ -1,0 +1,1 @@
+"""A stored offline stage: its files, and the answers to queries."""

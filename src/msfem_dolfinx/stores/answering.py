@@ -1,0 +1,160 @@
+"""`msfem online`: answer queries from a store."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import batched
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.adapt.loop import solve_counts
+from msfem_dolfinx.estimate.guarantee import Guarantee, continuity
+from msfem_dolfinx.problem.loads import has_degree
+from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.online.model import CoarseModel
+from msfem_dolfinx.stores.queries.expansion import Case, Expansion
+from msfem_dolfinx.parallel import peak_memory_bytes
+from msfem_dolfinx.runtime import reuse_freed_memory
+from msfem_dolfinx.stores.certified import Certified, certify
+from msfem_dolfinx.stores.queries.correction import correct, padded
+from msfem_dolfinx.workflows.fine_fields import case_outcome
+from msfem_dolfinx.stores.queries.requests import Request
+from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.stores.stored import StoredStage
+from msfem_dolfinx.workflows.summary_keys import case_summary, versions
+
+_BATCH = 16
+_DOMINATES = (
+    "Most of the bound is the part of the data that the store's polynomials of degree {} miss. "
+    "Give the query `correct: true`, or raise store.degree."
+)
+_CUT = 1e-6
+_WIDE = (
+    "The interval of '{}' is wider than it need be, because its box cuts through elements. Give "
+    "the query `correct: true`, or make the store with this quantity in its config."
+)
+
+type Summary = dict[str, Any]
+
+
+class OnlineStage:
+    """Creating one factorises the coarse problems. All methods are collective; call `destroy`."""
+
+    def __init__(self, stored: StoredStage) -> None:
+        self.stored, self.comm = stored, stored.comm
+        reuse_freed_memory()
+        walks_mesh = stored.records.reduced.moments is not None
+        stage = stored.rebuild({}) if walks_mesh else None
+        self._solves = Counter[str]() if stage is None else stage.result_cache.solves
+        self._model = stored.model(stage)
+
+    def answer(self, requests: Sequence[Request]) -> list[Summary]:
+        """One summary per request. Those that are solved together share their time evenly."""
+        summaries: dict[int, Summary] = {}
+        plain = [at for at, request in enumerate(requests) if not request.correct]
+        alone = [(at,) for at, request in enumerate(requests) if request.correct]
+        self.stored.progress.start("queries", len(plain))
+        for batch in batched(plain, _BATCH):
+            summaries.update(zip(batch, self._answer([requests[at] for at in batch]), strict=True))
+            for _ in batch:
+                self.stored.progress.advance()
+        self.stored.progress.finish()
+        for (at,) in alone:
+            summaries[at] = self._answer([requests[at]])[0]
+        return [summaries[at] for at in range(len(requests))]
+
+    def outcome(self, request: Request, summary: Summary) -> Outcome:
+        """The answer again, with the way to its fine fields."""
+        cases = _cases([request])
+        found = self._certify(self._model, self.stored.expander.expand(cases), 1)
+        corrected = correct(self.stored, cases, found) if request.correct else None
+        stage, expansion = corrected or (self.stored.rebuild({}), found.expansion)
+        found = self._certify_on(stage, expansion)
+        return case_outcome(stage, found.solution, found.bound, summary)
+
+    def destroy(self) -> None:
+        self._model.destroy()
+
+    def _answer(self, requests: Sequence[Request]) -> list[Summary]:
+        began, cases, offline = perf_counter(), _cases(requests), 0.0
+        found = self._certify(self._model, self.stored.expander.expand(cases), len(requests))
+        solves, self._solves = self._solves, Counter()
+        seams = tuple(self.stored.manifest.seams)
+        if requests[0].correct:
+            paused = perf_counter()
+            if (corrected := correct(self.stored, cases, found)) is not None:
+                offline, solves = perf_counter() - paused, solves + corrected[0].result_cache.solves
+                found, seams = self._certify_on(*corrected), continuity(corrected[0]).reasons
+        for at, request in enumerate(requests if seams else ()):
+            if not all(has_degree(datum, 1) for datum in request.load.dirichlet.values()):
+                found.guarantees[at] &= Guarantee("none", seams)
+        seconds = np.array([offline, perf_counter() - began - offline]) / len(requests)
+        self.comm.Allreduce(MPI.IN_PLACE, seconds, op=MPI.MAX)
+        timings = dict(zip(("offline", "online"), seconds.tolist(), strict=True))
+        memory = self.comm.allreduce(peak_memory_bytes())
+        return [
+            self._summary(request, found, at, cases)
+            | solve_counts({} if at else solves)
+            | {
+                "ranks": self.comm.size,
+                "timings": timings | {"total": sum(timings.values())},
+                "peak_memory_bytes": memory,
+                "config": request.config,
+                "versions": versions(),
+            }
+            for at, request in enumerate(requests)
+        ]
+
+    def _certify(self, model: CoarseModel, expansion: Expansion, queries: int) -> Certified:
+        if (width := model.reduced.supply.shape[1]) != expansion.weights.shape[1]:
+            expansion = replace(expansion, weights=padded(expansion.weights, width))
+        return certify(model, expansion, range(queries, expansion.weights.shape[2]))
+
+    def _certify_on(self, stage: OfflineStage, expansion: Expansion) -> Certified:
+        with self.stored.model(stage) as model:
+            return self._certify(model, expansion, 1)
+
+    def _summary(self, request: Request, found: Certified, at: int, cases: list[Case]) -> Summary:
+        stored, guarantee = self.stored, found.guarantees[at]
+        entries, warnings = {}, []
+        for quantity, adjoint in request.quantities:
+            if adjoint is None:
+                part = stored.space.parts.index(str(quantity.part))
+                value, radius = found.fluxes[:, part, at].tolist()
+                entry = {"value": value, "lower": value - radius, "upper": value + radius}
+            else:
+                case = cases.index(adjoint)
+                entry = quantity.entry(found.intervals[case], at)
+                guarantee &= found.guarantees[case]
+                is_cut = found.remainder[case] > _CUT * found.bound.energy_norm[case]
+                warnings += [_WIDE.format(quantity.name)] if is_cut and not request.correct else []
+            entries[quantity.name] = entry
+            warnings += [quantity.warning] if quantity.warning else []
+        if found.remainder[at] > found.rest[at]:
+            warnings.append(_DOMINATES.format(stored.space.degree))
+        return {
+            "name": request.name,
+            **case_summary(found.bound, found.lower[at], guarantee, at),
+            "remainder": float(found.remainder[at]),
+            "quantities": entries,
+            "elements": stored.contents.summary["elements"],
+            "coarse_dofs": self._model.primal.size,
+            "fine_cells": stored.contents.summary["fine_cells"],
+            "warnings": [
+                *guarantee.reasons,
+                *stored.manifest.medium_warnings,
+                *found.warnings,
+                *warnings,
+            ],
+        }
+
+
+def _cases(requests: Sequence[Request]) -> list[Case]:
+    """The requests' loads, then each adjoint that any of them needs."""
+    adjoints = (case for r in requests for _, case in r.quantities if case is not None)
+    return [*(request.load for request in requests), *dict.fromkeys(adjoints)]

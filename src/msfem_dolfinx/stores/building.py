@@ -1,0 +1,113 @@
+"""`msfem offline`: solve the local problems for the polynomial modes of all data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any
+
+from mpi4py import MPI
+
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.estimate.guarantee import continuity, unresolved
+from msfem_dolfinx.problem.loads import Load, Loads
+from msfem_dolfinx.offline.cache.results import ResultCache
+from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.offline.reduce.records import Record, stack
+from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.stores.data_space import DataSpace
+from msfem_dolfinx.stores.manifest import Manifest
+from msfem_dolfinx.stores.geometry import ElementGeometry, create_geometries
+from msfem_dolfinx.stores.plan_state import plan_state
+from msfem_dolfinx.parallel import Partition, together
+from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.adapt.driver import Job
+from msfem_dolfinx.workflows.setup import Problem
+from msfem_dolfinx.workflows.summary_keys import versions
+
+
+@dataclass(frozen=True)
+class StoreShare:
+    """What one rank writes into a store. `summary` and `manifest` are equal on all ranks.
+
+    Attributes:
+        owned: The numbers of its elements, which `records` and `geometries` stack.
+        results: The cache's entries for them.
+    """
+
+    summary: dict[str, Any]
+    manifest: Manifest
+    owned: range
+    records: Record
+    geometries: ElementGeometry
+    results: dict[bytes, Any]
+
+
+def offline(
+    config: Config, problem: Problem, comm: MPI.Intracomm, progress: Progress, result_cache: ResultCache
+) -> StoreShare:
+    """With `adapt`, the discretisation is first adapted to the config's own data. Collective."""
+    job, plan, medium = Job(config, comm, progress, result_cache), problem.plan, problem.domain.medium
+    partition, adaptivity = Partition.even(len(plan.mesh), comm.size), {}
+    for line in medium.description:
+        progress.note(line)
+    if config.adapt is not None:
+        solved = job.solve(plan, problem.loads, problem.estimate_goal, config.adapt.tolerance, True)
+        plan = replace(solved.evaluation.stage.plan, split=False, trial_layer=None)
+        partition, adaptivity = solved.evaluation.stage.partition, solved.adaptivity
+        del solved
+
+    began, owned = perf_counter(), partition.owned(comm.rank)
+    adjoints = {q.name: q.warning for q in problem.quantities if q.adjoint is not None}
+    parts = sorted(plan.mesh.parts)
+    space = DataSpace(plan.mesh.cell, config.store.degree, tuple(parts), len(adjoints))
+    geometries = own_geometries(comm, plan, owned)
+    loads = store_loads(space, problem.loads[1:], dict(zip(owned, geometries, strict=True)))
+    stage = OfflineStage(comm, plan, loads, progress, result_cache, partition)
+    template = comm.bcast(geometries[0] if geometries else None, root=partition.owner(0))
+
+    seconds, cost = comm.allreduce(perf_counter() - began, op=MPI.MAX), job.cost()
+    cost["timings"]["offline"] += seconds
+    is_unresolved = comm.allreduce(bool(stage.records.reduced.data.unresolved.any()), op=MPI.LOR)
+    reasons = unresolved("the coefficient").reasons if is_unresolved else ()
+    summary = {
+        "elements": len(plan.mesh),
+        "fine_cells": comm.allreduce(sum(element.grid.cell_count for element in stage.elements)),
+        "medium": medium.description,
+        "warnings": [*reasons, *medium.warnings],
+        **adaptivity,
+        **cost,
+        "config": config.resolved(),
+        "versions": versions(),
+    }
+    manifest = Manifest(
+        cell=plan.mesh.cell.name,
+        axes=list(medium.axes),
+        parts=parts,
+        dirichlet=sorted(plan.dirichlet),
+        degree=space.degree,
+        adjoints=adjoints,
+        medium_warnings=medium.warnings,
+        seams=list(continuity(stage).reasons),
+        fingerprints=fingerprints(plan),
+        plan=plan_state(comm, problem.plan, plan),
+    )
+    # Keys do not tell one callable coefficient from another.
+    results = result_cache.entries if medium.fingerprint else {}
+    return StoreShare(summary, manifest, owned, stage.records, stack(geometries, template), results)
+
+
+def own_geometries(comm: MPI.Intracomm, plan: Plan, owned: range) -> list[ElementGeometry]:
+    """Collective."""
+    with together(comm):
+        elements = [plan.mesh.element(index) for index in owned]
+    return create_geometries(comm, plan, elements)
+
+
+def store_loads(space: DataSpace, adjoints: list[Load], geometries: dict[int, ElementGeometry]) -> Loads:
+    return lambda element: [*adjoints, *space.modes(geometries[element.index])]
+
+
+def fingerprints(plan: Plan) -> dict[str, str | None]:
+    """Of what a config only names. A box has none: the config and the medium fix it."""
+    return {"medium": plan.medium.fingerprint, "mesh": getattr(plan.mesh, "fingerprint", None)}

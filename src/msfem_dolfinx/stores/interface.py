@@ -1,0 +1,224 @@
+"""The Python API for stores: solve the local problems once, then answer many loads."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from copy import copy
+from functools import cached_property, partial
+from pathlib import Path
+from time import perf_counter
+from typing import Any, Self
+
+from mpi4py import MPI
+
+from msfem_dolfinx.config import Config, load_config, load_queries
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.stores.reading import verified_contents
+from msfem_dolfinx.stores import answers
+from msfem_dolfinx.stores import writing
+from msfem_dolfinx.output.checkpoint import remove_checkpoint, resumable
+from msfem_dolfinx.output.folder import claim_folder, differences
+from msfem_dolfinx.output.summary import plain
+from msfem_dolfinx.parallel import together
+from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.result import Result
+from msfem_dolfinx.runtime import one_thread
+from msfem_dolfinx.stores.building import fingerprints, offline
+from msfem_dolfinx.stores.answering import OnlineStage
+from msfem_dolfinx.workflows.setup import create_problem
+from msfem_dolfinx.stores.queries.requests import Request, create_requests
+from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.stores.stored import StoredStage
+from msfem_dolfinx.workflows.summary_keys import versions
+
+type PathLike = str | Path
+type ConfigSource = PathLike | Mapping[str, Any] | Config
+
+
+def write_store(
+    config: ConfigSource,
+    path: PathLike,
+    *,
+    comm: MPI.Intracomm | None = None,
+    overrides: Sequence[str] = (),
+    progress: Progress | None = None,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Solve the local problems and store them, as `msfem offline` does. Collective.
+
+    It resumes an interrupted call, and leaves alone a sound store of the same config and medium
+    unless `overwrite` is set. The other arguments and the exceptions are those of `run`.
+
+    Returns:
+        The content of the store's `summary.json`.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    progress = Progress() if progress is None else progress
+    with together(comm):
+        config = load_config(config, overrides)
+    resolved = config.resolved()
+    claim = claim_folder(
+        path, comm, command="offline", config=resolved, files=writing.FILES, overwrite=overwrite
+    )
+    with one_thread(), claim as folder:
+        problem = create_problem(config, comm)
+        if not overwrite:
+            with suppress(InputError):
+                there = verified_contents(comm, folder.path)
+                same_config = not any(differences(there.summary["config"], plain(resolved)))
+                if same_config and there.manifest.fingerprints == fingerprints(problem.plan):
+                    progress.note("the store is already complete")
+                    remove_checkpoint(folder)
+                    return there.summary
+        with resumable(folder, resolved, progress) as result_cache:
+            return writing.write_store(offline(config, problem, comm, progress, result_cache), folder)
+
+
+def open_store(
+    path: PathLike,
+    *,
+    comm: MPI.Intracomm | None = None,
+    overrides: Sequence[str] = (),
+    progress: Progress | None = None,
+    config: ConfigSource | None = None,
+) -> Store:
+    """Check and read a store, on any number of ranks. Collective.
+
+    Args:
+        overrides: Changes to `solver` or `output`, or a new `coefficient.file` or `domain.mesh`
+            for files that have moved.
+        config: What the store was made from. Only corrections, fine fields and `eet` need it, and
+            only if it holds Python objects, such as an array.
+
+    Raises:
+        InputError: On every rank, if the store is missing, damaged or of a newer format.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    progress = Progress() if progress is None else progress
+    overrides = [overrides] if isinstance(overrides, str) else overrides
+    with together(comm):
+        given = None if config is None else load_config(config)
+    with one_thread():
+        return Store(StoredStage(comm, Path(path).absolute(), progress, overrides, given))
+
+
+class Store:
+    """An open store, made by `open_store`. All methods are collective.
+
+    Use it in a `with` block, or call `close`, to free the coarse factorisations.
+    """
+
+    def __init__(self, stored: StoredStage) -> None:
+        self._stored: StoredStage | None = stored
+        self._online: OnlineStage | None = None
+        self._summary = stored.contents.summary
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of the store's `summary.json`: what it was made from, and at what cost."""
+        return self._summary
+
+    def query(self, **keys: Any) -> Result:
+        """Answer one query, given by any of name, source, boundary, quantities and correct."""
+        return self.queries([keys])[0]
+
+    def queries(
+        self,
+        queries: PathLike | Mapping[str, Any] | Sequence[Mapping[str, Any]],
+        *,
+        output: PathLike | None = None,
+        fields: bool = False,
+        overwrite: bool = False,
+    ) -> list[Result]:
+        """Answer many queries, which is several times faster than one by one.
+
+        Args:
+            queries: A YAML file's path, a mapping with the key `queries`, or that list.
+            output: A folder for `summary.json` and `results.csv`. It is checked before the work.
+            fields: Whether `output` also gets a folder of fine fields and pictures per query.
+            overwrite: Whether `output` may replace the answers to other queries.
+
+        Raises:
+            InputError: On every rank, if a query or the folder is unusable.
+        """
+        stored, began = self._opened(), perf_counter()
+        with together(stored.comm):
+            loaded = load_queries(queries, stored.config["parameters"])
+        origin = str(queries) if isinstance(queries, str | os.PathLike) else "queries"
+        with one_thread(), ExitStack() as claims:
+            requests = create_requests(stored, loaded, origin)
+            if output is None:
+                return self._answer(requests)
+            made_from = {"store": stored.config, "queries": [q.resolved() for q in loaded]}
+            claim = partial(claim_folder, command="online", files=answers.FILES)
+            folder = claims.enter_context(
+                claim(output, stored.comm, config=made_from, overwrite=overwrite)
+            )
+            results = self._answer(requests)
+            for number, result in enumerate(results if fields else ()):
+                result.summary["folder"] = f"query-{number + 1}"
+            seconds = stored.comm.allreduce(perf_counter() - began, op=MPI.MAX)
+            answers.write_answers(_summary(stored, results, seconds, made_from), folder)
+            for result in results if fields else ():
+                # A copy, so that no result holds on to its rebuilt stage.
+                copy(result).write(folder.path / result.summary["folder"], overwrite=overwrite)
+        return results
+
+    def close(self) -> None:
+        if self._online is not None:
+            self._online.destroy()
+        self._stored = self._online = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _opened(self) -> StoredStage:
+        if self._stored is None:
+            raise InputError("the store is closed; ask for answers and fine fields before that")
+        return self._stored
+
+    def _stage(self) -> OnlineStage:
+        self._online = self._online or OnlineStage(self._opened())
+        return self._online
+
+    def _answer(self, requests: Sequence[Request]) -> list[Result]:
+        pairs = zip(requests, self._stage().answer(requests), strict=True)
+        return [_Answer(s, partial(self._outcome, request, s)) for request, s in pairs]
+
+    def _outcome(self, request: Request, summary: dict[str, Any]) -> Outcome:
+        with one_thread():
+            return self._stage().outcome(request, summary)
+
+
+class _Answer(Result):
+    """The result of a query. It goes back to the store only if its fine fields are asked for."""
+
+    def __init__(self, summary: dict[str, Any], rebuild: Callable[[], Outcome]) -> None:
+        self._summary, self._rebuild, self._command = summary, rebuild, "online"
+
+    @cached_property
+    def _outcome(self) -> Outcome:  # type: ignore[override]
+        return self._rebuild()
+
+
+def _summary(
+    stored: StoredStage, results: Sequence[Result], seconds: float, config: Mapping[str, Any]
+) -> dict[str, Any]:
+    each = [result.summary for result in results]
+    stages = {name: sum(one["timings"][name] for one in each) for name in ("offline", "online")}
+    return {
+        "queries": each,
+        "store": stored.path,
+        "medium": stored.contents.summary["medium"],
+        "local_solves": sum(one["local_solves"] for one in each),
+        "ranks": stored.comm.size,
+        "timings": stages | {"total": seconds},
+        "peak_memory_bytes": max(one["peak_memory_bytes"] for one in each),
+        "config": config,
+        "versions": versions(),
+    }

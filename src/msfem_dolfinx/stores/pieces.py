@@ -1,0 +1,69 @@
+"""The HDF5 files of a store. Each holds a range of elements, as one rank had them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, fields, is_dataclass
+from pathlib import Path
+from typing import Any, get_args, get_type_hints
+
+import h5py
+import numpy as np
+
+from msfem_dolfinx.codec import RENAMED_FIELDS
+from msfem_dolfinx.offline.cache.journal import Span, journal_entry
+
+type Rows = tuple[h5py.Group, slice]
+
+_JOURNAL = "journal"
+
+
+def write_stack(file: h5py.Group, name: str, stacked: Any) -> None:
+    """A group per dataclass and a dataset per array, named as the fields are."""
+    if is_dataclass(stacked):
+        group = file.create_group(name)
+        for field in fields(stacked):
+            write_stack(group, field.name, getattr(stacked, field.name))
+    elif stacked is not None:
+        file.create_dataset(name, data=stacked)
+
+
+def read_stack[T](pieces: Sequence[Rows], name: str, kind: type[T]) -> T:
+    """Join rows of one file or more, padded as by `stack`. Raises KeyError for a missing array."""
+    nodes = [(group[name], rows) for group, rows in pieces]
+    if not is_dataclass(kind):
+        return _join(nodes)
+    hints, members = get_type_hints(kind), {}
+    stored = {RENAMED_FIELDS.get(name, name): name for name in nodes[0][0]}
+    for field in fields(kind):
+        if field.name in stored or field.default is MISSING:
+            hint = hints[field.name]
+            inner = next(filter(is_dataclass, (hint, *get_args(hint))), np.ndarray)
+            members[field.name] = read_stack(nodes, stored.get(field.name, field.name), inner)  # type: ignore[arg-type]
+    return kind(**members)
+
+
+def _join(nodes: Sequence[tuple[h5py.Dataset, slice]]) -> Any:
+    arrays = [dataset[rows] for dataset, rows in nodes]
+    if len(arrays) == 1:
+        return arrays[0]
+    shape, dtype = np.max([array.shape for array in arrays], axis=0)[1:], arrays[0].dtype
+    joined, at = np.full((sum(map(len, arrays)), *shape), -(dtype.kind == "i"), dtype), 0
+    for array in arrays:
+        joined[(slice(at, at := at + len(array)), *map(slice, array.shape[1:]))] = array
+    return joined
+
+
+def write_journal(file: h5py.File, entries: Mapping[bytes, Any]) -> None:
+    """The cache's entries, from which corrections and fine fields start."""
+    size = sum(len(journal_entry(*entry)) for entry in entries.items())
+    dataset, at = file.create_dataset(_JOURNAL, (size,), np.uint8), 0
+    for entry in entries.items():  # encoded twice, so as never to be in memory twice
+        data = np.frombuffer(journal_entry(*entry), np.uint8)
+        dataset[at : (at := at + len(data))] = data
+
+
+def journal_span(path: Path) -> Span:
+    with h5py.File(path, "r", locking=False) as file:
+        start = file[_JOURNAL].id.get_offset() or 0
+        return Span(path, start, start + len(file[_JOURNAL]))

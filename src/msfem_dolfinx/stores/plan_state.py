@@ -1,0 +1,45 @@
+"""How the plan of a store differs from the one that its config starts with."""
+
+from __future__ import annotations
+
+from dataclasses import fields, replace
+
+from mpi4py import MPI
+
+from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
+from msfem_dolfinx.codec import RENAMED_FIELDS, decode, encode
+from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.parallel import Partition
+
+_SETTINGS = [field.name for field in fields(Plan) if field.name not in ("medium", "mesh")]
+
+
+def plan_state(comm: MPI.Intracomm, first: Plan, final: Plan) -> str:
+    """What `restore_plan` needs to make `final` from `first`. Collective."""
+    halved, resolutions, mesh = [], {}, first.mesh
+    if final.mesh is not mesh:
+        elements = _own_elements(comm, final.mesh)
+        found = {element.root: final.mesh.resolution(element.root) for element in elements}
+        changed = [(root, now) for root, now in found.items() if now != mesh.resolution(root)]
+        resolutions = dict(sorted(comm.allreduce(changed)))
+        leaves = set(comm.allreduce([element.key for element in elements]))
+        while len(mesh) < len(final.mesh):
+            keys = (element.key for element in _own_elements(comm, mesh))
+            halved.append(comm.allreduce([key for key in keys if key not in leaves]))
+            mesh = mesh.refined(halved[-1])
+    settings = {name: getattr(final, name) for name in _SETTINGS}
+    return encode((settings, halved, resolutions)).decode()
+
+
+def restore_plan(first: Plan, state: str) -> Plan:
+    settings, halved, resolutions = decode(state.encode())
+    mesh = first.mesh
+    for keys in halved:
+        mesh = mesh.refined(keys)
+    settings = {RENAMED_FIELDS.get(name, name): value for name, value in settings.items()}
+    known = {name: value for name, value in settings.items() if name in _SETTINGS}
+    return replace(first, mesh=mesh.with_resolutions(resolutions), **known)
+
+
+def _own_elements(comm: MPI.Intracomm, mesh: CoarseMesh) -> list[Element]:
+    return [mesh.element(at) for at in Partition.even(len(mesh), comm.size).owned(comm.rank)]

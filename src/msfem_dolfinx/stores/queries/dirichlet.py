@@ -1,0 +1,168 @@
+"""The Dirichlet data of queries, on the elements whose roots touch the Dirichlet boundary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.mesh.coarse import Frame
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.grid import Grid
+from msfem_dolfinx.mesh.reference import quadrature
+from msfem_dolfinx.problem.loads import Datum, evaluate, has_degree
+from msfem_dolfinx.stores.data_space import DataSpace
+from msfem_dolfinx.stores.geometry import ElementGeometry, fine_grid, sub_entities
+from msfem_dolfinx.stores.queries.remainder_lifting import SUBDIVISIONS, AlikeElements, lifting_degrees
+from msfem_dolfinx.stores.queries.between_nodes import DirichletSides
+from msfem_dolfinx.parallel import together, total
+
+type Data = Mapping[str, Datum]
+
+_SETTLED = 1e-4
+_ROUNDING = 1e-24
+_JUNCTION_POINTS = 33
+_ON_SIDE = 1e-9
+
+
+class DirichletBoundary:
+    """One rank's share. Only `lift` is collective.
+
+    Attributes:
+        rows: The positions, among this rank's elements, of those that have Dirichlet modes.
+        given: (rows, boundary nodes) which nodes have one.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, space: DataSpace, geometries: ElementGeometry) -> None:
+        self.comm, self.space, cell = comm, space, space.cell
+        self.rows = rows = np.flatnonzero(geometries.dirichlet.any(axis=(1, 2)))
+        self.given = space.given_nodes(geometries)[rows]
+        self._marks = geometries.dirichlet[rows]
+        self._parts = np.where(self._marks.any(axis=2), self._marks.argmax(axis=2), -1)
+        self._roots = Cells(cell, geometries.root_origin[rows], geometries.root_axes[rows])
+        self._elements = Cells(cell, geometries.origin[rows], geometries.axes[rows])
+        self._grids = geometries.grid[rows]
+        node_parts = self._parts[:, space.node_entities]
+        points = self._roots.map(cell.nodes(space.dirichlet_degree)[: node_parts.shape[1]])
+        self._nodes = {
+            space.parts[part]: (node_parts == part, points[node_parts == part])
+            for part in np.unique(node_parts[self.given])
+        }
+
+    def interpolate(self, data: Data) -> np.ndarray:
+        """(rows, boundary nodes) values, zero where none is given."""
+        nodal = np.zeros(self.given.shape)
+        for part, (chosen, points) in self._nodes.items():
+            nodal[chosen] = evaluate(data.get(part), points)
+        return nodal
+
+    @cached_property
+    def probes(self) -> list[tuple[list[str], np.ndarray]]:
+        """Points on the Dirichlet boundary, by the parts that hold them."""
+        cell, found = self.space.cell, dict[bytes, list[np.ndarray]]()
+        for row, entity in enumerate(sub_entities(cell)):
+            # Where parts meet, on vertices and edges, they must agree; sides only give the scale.
+            rule = 2 * _JUNCTION_POINTS if entity[0] < cell.dim - 1 else 4
+            on_entity = cell.embed(entity, quadrature(cell.sub_cell(entity[0]), rule)[0])
+            marks = self._marks[:, row]
+            for pattern in np.unique(marks[marks.any(axis=1)], axis=0):
+                points = self._roots[np.flatnonzero((marks == pattern).all(axis=1))].map(on_entity)
+                found.setdefault(pattern.tobytes(), []).append(points.reshape(-1, cell.dim))
+        return [
+            ([self.space.parts[at] for at, on in enumerate(pattern) if on], np.vstack(points))
+            for pattern, points in found.items()
+        ]
+
+    def is_exact(self, data: Data) -> bool:
+        """Whether `lift` needs no quadrature."""
+        degree = lifting_degrees(self.space)[1]
+        return self.space.cell.dim == 1 or all(has_degree(d, degree) for d in data.values())
+
+    def lift(self, cases: Sequence[Data], nodal: Sequence[np.ndarray]) -> np.ndarray:
+        """(3, rows, cases), as `AlikeElements.lift` gives on the first subdivision that settles.
+
+        The doubt includes what the fine facets hold between the lifting's nodes.
+        """
+        found = np.zeros((3, len(self.rows), len(cases)))
+        counts = SUBDIVISIONS.get(self.space.cell.dim, ())
+        pending = [
+            case
+            for case, data in enumerate(cases)
+            if not all(has_degree(datum, self.space.dirichlet_degree) for datum in data.values())
+        ]
+        for level, count in enumerate(counts):
+            # Nothing can be known of a callable but its samples, so it gets many.
+            due = [
+                case
+                for case in pending
+                if level >= len(counts) // 2 or all(d.key for d in cases[case].values())
+            ]
+            if not due:
+                continue
+            with together(self.comm):
+                for case in due:
+                    for rows, alike in self._groups:
+                        found[:, rows, case] = alike.lift(cases[case], nodal[case][rows], count)
+            final = due if count == counts[-1] else self._settled(found, nodal, due)
+            if not final:
+                continue
+            scales = np.array([np.abs(nodal[case]).max(initial=0) for case in final])
+            self.comm.Allreduce(MPI.IN_PLACE, scales, op=MPI.MAX)
+            with together(self.comm):
+                for case, scale in zip(final, scales.tolist(), strict=True):
+                    found[1, :, case] += self._unseen(cases[case], scale, count)
+            settled = self._settled(found, nodal, final)
+            pending = [case for case in pending if case not in settled]
+        return found
+
+    def _settled(self, found: np.ndarray, nodal: Sequence[np.ndarray], due: list[int]) -> list[int]:
+        stiffness = self._elements.measures / self._elements.diameters**2
+        sizes = [stiffness @ (nodal[case] ** 2).max(axis=1) for case in due]
+        energy, doubt, size = total(self.comm, [*found[:2, :, due].sum(axis=1), sizes])
+        return np.compress(doubt <= _SETTLED * energy + _ROUNDING * size, due).tolist()
+
+    def _unseen(self, data: Data, scale: float, count: int) -> np.ndarray:
+        energy, degree = np.zeros(len(self.rows)), lifting_degrees(self.space)[1]
+        for sides in self._sides:
+            if not has_degree(datum := data[sides.part], degree):
+                energy[sides.rows] += sides.unseen(datum, scale, degree, count)
+        return energy
+
+    @cached_property
+    def _sides(self) -> list[DirichletSides]:
+        cell, roots, found = self.space.cell, self._roots, []
+        for side, vertices in enumerate(cell.entities[cell.dim - 1]):
+            parts = self._parts[:, sub_entities(cell).index((cell.dim - 1, side))]
+            corners = self._elements.map(cell.vertices[vertices])
+            # Only boxes have children, and a child's side may lie inside its root.
+            apart = np.abs(corners - roots.map(cell.vertices[vertices]))[:, 0]
+            across = np.ptp(corners, axis=1) == 0
+            inside = (apart > _ON_SIDE * np.abs(roots.jacobians).max(axis=2)) & across
+            groups: dict[tuple[int, Grid], list[int]] = {}
+            for row in np.flatnonzero((parts >= 0) & ~inside.any(axis=1)).tolist():
+                grid = fine_grid(self._grids[row]).side(side)
+                groups.setdefault((int(parts[row]), grid), []).append(row)
+            for (part, grid), rows in groups.items():
+                cells = Cells.from_corners(cell.side_cell, corners[rows])
+                found.append(DirichletSides(self.space.parts[part], grid, np.array(rows), cells))
+        return found
+
+    @cached_property
+    def _groups(self) -> list[tuple[np.ndarray, AlikeElements]]:
+        return list(self._group()) if len(self.rows) else []
+
+    def _group(self) -> Iterator[tuple[np.ndarray, AlikeElements]]:
+        roots, elements, space = self._roots, self._elements, self.space
+        offsets = (elements.origins - roots.origins)[:, :, None]
+        places = np.linalg.solve(roots.jacobians, np.concatenate([offsets, elements.jacobians], 2))
+        places = np.round(places, 11) + 0.0
+        traits = np.hstack([self._parts, places.reshape(len(places), -1)])
+        _, firsts, groups = np.unique(traits, return_index=True, return_inverse=True, axis=0)
+        for group, first in enumerate(firsts):
+            rows = np.flatnonzero(groups.ravel() == group)
+            numbers = zip(sub_entities(space.cell), self._parts[first], strict=True)
+            parts = {entity: space.parts[part] for entity, part in numbers if part >= 0}
+            place = Frame(places[first, :, 0], places[first, :, 1:])
+            yield rows, AlikeElements(space, parts, place, roots[rows], elements[rows])

@@ -1,0 +1,133 @@
+"""Sources and Neumann data, projected on the polynomials of many elements or sides at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.grid import Grid
+from msfem_dolfinx.mesh.reference import quadrature
+from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.offline.data.oscillation import sample_data
+from msfem_dolfinx.problem.loads import BoxSource, Datum, evaluate
+from msfem_dolfinx.offline.data.polynomials import Orthonormal
+
+
+@dataclass(frozen=True)
+class Projected:
+    """A datum on n cells.
+
+    Attributes:
+        weights: (n, polynomials). The first is the mean, so the rest of the datum has none.
+        rest: (n,) the mean square of that rest.
+        doubt: (2, n) as `sampling.doubt_rows` gives.
+        exact: Whether no quadrature error is involved.
+    """
+
+    weights: np.ndarray
+    rest: np.ndarray
+    doubt: np.ndarray
+    exact: bool = True
+
+
+def project(
+    datum: Datum | BoxSource, cells: Cells, basis: Orthonormal, grid: Callable[[int], Grid]
+) -> Projected:
+    """`grid` gives the fine grid of a cell, for data that no rule on the whole cell resolves."""
+    half = max(-(-basis.degree // 2), 1)  # the sampling projects on twice this degree
+    if isinstance(datum, BoxSource):
+        sampled = sample_data([datum], cells, half)
+        return _from_samples(cells, basis, 4 * half, sampled.values[:, :, 0], sampled.tails[:, 0])
+    degree = datum.degree if cells.cell.dim else 0
+    if degree is not None:
+        rule = degree + max(degree, basis.degree)
+        points = cells.map(quadrature(cells.cell, rule)[0])
+        values = evaluate(datum, points.reshape(-1, points.shape[2])).reshape(points.shape[:2])
+        found = _from_samples(cells, basis, rule, values)
+        if degree <= basis.degree:
+            found.rest[:] = 0
+            found.weights[:, [sum(power) > degree for power in basis.powers]] = 0
+        return found
+
+    if datum.key is None:
+        # Nothing can be known of a callable but its samples, so it gets those of a run.
+        values = np.zeros((len(cells), len(sampling.rule(cells.cell, half)[1])))
+        found, unsettled = _from_samples(cells, basis, 4 * half, values), np.arange(len(cells))
+    else:
+        # The search overlooks what is low beside the variation over a whole element. Rules must
+        # therefore be fine enough for every step of the formula, and kinks go to the fine cells.
+        roughness = datum.roughness(*cells.bounding_boxes())
+        checked = project_formula(datum, cells, half, least_points=roughness)
+        found = _from_samples(cells, basis, 4 * half, checked.values[:, :, 0], checked.tail[:, 0])
+        scales, sizes = np.maximum(-checked.low, checked.high)[:, 0], found.doubt[1]
+        found.doubt[:] = sampling.doubt_rows(cells, checked.doubt, scales, sizes / cells.measures)
+        unsettled = np.flatnonzero(checked.doubt > sampling.TOLERANCE)
+    for at in unsettled.tolist():
+        found.weights[at], found.rest[at], found.doubt[:, at] = _by_fine_cells(
+            datum, cells[at : at + 1], grid(at), basis, half
+        )
+    return replace(found, exact=False)
+
+
+def project_formula(
+    datum: Datum,
+    cells: Cells,
+    degree: int,
+    scale: float = 0.0,
+    least_points: np.ndarray | None = None,
+) -> sampling.Projection:
+    """By checked quadrature, in which the ranks' shares of the cells make no difference.
+
+    Each cell is judged by its own values, or by `scale` if that is larger.
+    """
+
+    def scales(projection: sampling.Projection) -> np.ndarray:
+        return np.maximum(np.maximum(-projection.low, projection.high), scale)
+
+    def lookout(chosen: Cells, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        slack = sampling.TOLERANCE * np.maximum(np.maximum(-low, high)[:, 0], scale)
+        seen = low[:, 0] - slack, high[:, 0] + slack
+        return datum.hides_feature(*chosen.bounding_boxes(), *seen, chosen.simplices())
+
+    return sampling.project_checked(
+        lambda x, _: evaluate(datum, x), cells, degree, scales, lookout, least_points
+    )
+
+
+@cache
+def _tables(basis: Orthonormal, rule: int) -> tuple[np.ndarray, np.ndarray]:
+    points, weights = quadrature(basis.cell, rule)
+    return weights, basis(points)
+
+
+def _from_samples(
+    cells: Cells,
+    basis: Orthonormal,
+    rule: int,
+    values: np.ndarray,
+    tails: np.ndarray | float = 0.0,
+) -> Projected:
+    shares, table = _tables(basis, rule)
+    weights = values @ (shares[:, None] * table)
+    rest = (values - weights @ table.T) ** 2 @ shares + tails
+    doubt = np.array([np.zeros(len(cells)), cells.measures * (np.abs(values) @ shares)])
+    return Projected(weights, rest, doubt)
+
+
+def _by_fine_cells(
+    datum: Datum, whole: Cells, grid: Grid, basis: Orthonormal, degree: int
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """One cell's row of `Projected`. Jumps along fine grid lines are integrated exactly."""
+    inner = grid.mesh.cells
+    sampled = sample_data([datum], whole.subdivided(inner), degree)
+    points, shares = sampling.rule(whole.cell, degree)
+    sizes = inner.measures / whole.cell.volume
+    table = basis(inner.map(points).reshape(-1, whole.cell.dim))
+    values, shares = sampled.values.ravel(), np.outer(sizes, shares).ravel()
+    weights = (shares * values) @ table
+    rest = shares @ (values - table @ weights) ** 2 + sizes @ sampled.tails[:, 0]
+    return weights, rest, sampled.doubt[:, 0]

@@ -1,0 +1,54 @@
+"""Opening a store on any number of ranks."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import h5py
+from mpi4py import MPI
+
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.offline.cache.journal import Archive
+from msfem_dolfinx.offline.reduce.records import Record
+from msfem_dolfinx.stores.manifest import Contents, read_contents, verify_piece
+from msfem_dolfinx.stores.pieces import journal_span, read_stack
+from msfem_dolfinx.stores.geometry import ElementGeometry
+from msfem_dolfinx.parallel import Partition, on_root, together
+
+
+def verified_contents(comm: MPI.Intracomm, path: Path) -> Contents:
+    """Check every byte of a store. Collective; raises InputError on all ranks."""
+    contents = on_root(comm, lambda: read_contents(path))
+    with together(comm):
+        for at in Partition.even(len(contents.pieces), comm.size).owned(comm.rank):
+            verify_piece(path, contents.pieces[at])
+    return contents
+
+
+def read_elements(comm: MPI.Intracomm, contents: Contents) -> tuple[Record, ElementGeometry]:
+    """This rank's even share of the elements, stacked. Collective."""
+    own = Partition.even(contents.pieces[-1].stop, comm.size).owned(comm.rank)
+    overlaps = [
+        (piece, slice(max(own.start - piece.start, 0), own.stop - piece.start))
+        for piece in contents.pieces
+        if max(own.start, piece.start) < min(own.stop, piece.stop)
+    ]
+    with together(comm), ExitStack() as files:
+        rows = [
+            (files.enter_context(h5py.File(contents.path / piece.name, "r", locking=False)), span)
+            for piece, span in overlaps or [(contents.pieces[0], slice(0, 0))]
+        ]
+        try:
+            found = read_stack(rows, "records", Record), read_stack(rows, "sites", ElementGeometry)
+        except KeyError as error:
+            raise InputError(
+                f"{contents.path}: the store lacks an array that this version needs "
+                f"({error.args[0]}). Make it anew with `msfem offline --overwrite`."
+            ) from error
+    return found
+
+
+def read_archive(contents: Contents) -> Archive:
+    """The local results of all elements. Not collective."""
+    return Archive(journal_span(contents.path / piece.name) for piece in contents.pieces)

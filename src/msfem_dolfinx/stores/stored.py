@@ -1,0 +1,167 @@
+"""An open store: its elements on this rank, and the way back to their fine problems."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.config import Config, load_config
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.estimate.eet import ElementEquilibration
+from msfem_dolfinx.mesh.reference import reference_cell
+from msfem_dolfinx.offline.cache.journal import Archive
+from msfem_dolfinx.problem.loads import Load, Loads
+from msfem_dolfinx.offline.cache.results import ResultCache
+from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.stores.data_space import DataSpace
+from msfem_dolfinx.stores.reading import read_archive, read_elements, verified_contents
+from msfem_dolfinx.stores.plan_state import restore_plan
+from msfem_dolfinx.online.model import CoarseModel
+from msfem_dolfinx.stores.queries.expansion import Expander
+from msfem_dolfinx.parallel import Partition, together
+from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.adapt.driver import solver_options
+from msfem_dolfinx.stores.building import fingerprints, own_geometries, store_loads
+from msfem_dolfinx.workflows.setup import create_problem
+
+_FILE_KEYS = ("coefficient.file", "domain.mesh")
+_FREE_SECTIONS = ("solver", "output")
+
+
+class StoredStage:
+    """Creating one checks and reads the store. All methods are collective.
+
+    Args:
+        overrides: Changes of the solver, the output, or where the medium's files now are.
+        config: The config that the store was made from, if that holds Python objects.
+
+    Attributes:
+        config: The stored config, resolved.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        path: Path,
+        progress: Progress,
+        overrides: Sequence[str] = (),
+        config: Config | None = None,
+    ) -> None:
+        self.comm, self.path, self.progress = comm, path, progress
+        self.contents = verified_contents(comm, path)
+        self.manifest = manifest = self.contents.manifest
+        self._given = config
+        self._moved = [text for text in overrides if _key(text) in _FILE_KEYS]
+        stored = self.contents.summary["config"]
+        free = _free_settings(stored, [text for text in overrides if text not in self._moved])
+        self.config = stored | {name: getattr(free, name).resolved() for name in _FREE_SECTIONS}
+        cell = reference_cell(manifest.cell)
+        self.options = solver_options(free, cell.dim)
+        self.space = DataSpace(cell, manifest.degree, tuple(manifest.parts), len(manifest.adjoints))
+        self.records, self.geometries = read_elements(comm, self.contents)
+        self.expander = Expander(comm, self.space, self.geometries, self.records)
+
+    def model(self, stage: OfflineStage | None = None) -> CoarseModel:
+        """The coarse problems of the stored elements, or of a rebuilt stage. Destroy it."""
+        records = self.records if stage is None else stage.records
+        rule = None
+        if records.reduced.moments is not None:
+            assert stage is not None, "element equilibration walks the mesh"
+            rule = ElementEquilibration(stage)
+        return CoarseModel(self.comm, records, self.options, False, rule)
+
+    def rebuild(self, extra: Mapping[int, Sequence[Load]]) -> OfflineStage:
+        """The stage again, with more loads on the elements at some positions on this rank.
+
+        It reads the medium, but solves only on those elements.
+        """
+        plan, loads, archive = self._origin
+        first = Partition.even(len(plan.mesh), self.comm.size).offsets[self.comm.rank]
+        stage = OfflineStage(
+            self.comm,
+            plan,
+            lambda element: [*loads(element), *extra.get(element.index - first, ())],
+            self.progress,
+            ResultCache(archive),
+        )
+        if plan.medium.fingerprint is None:
+            now, then = (r.reduced.data.integrals for r in (stage.records, self.records))
+            self._require_same("medium", np.allclose(now, then, rtol=1e-9, atol=0))
+        return stage
+
+    @cached_property
+    def _origin(self) -> tuple[Plan, Loads, Archive]:
+        try:
+            with together(self.comm):
+                config = self._original_config()
+            problem = create_problem(config, self.comm)
+        except InputError as error:
+            raise InputError(
+                f"{self.path}: corrections, fine fields and `eet` need the medium again, and "
+                f"--set coefficient.file=PATH (or domain.mesh) says where it has gone: {error}"
+            ) from error
+        for name, fingerprint in fingerprints(problem.plan).items():
+            self._require_same(name, fingerprint == self.manifest.fingerprints[name])
+        plan = restore_plan(problem.plan, self.manifest.plan)
+        owned = Partition.even(len(plan.mesh), self.comm.size).owned(self.comm.rank)
+        geometries = own_geometries(self.comm, plan, owned)
+        self._require_same(
+            "mesh",
+            len(geometries) == len(self.geometries.origin)
+            and all(
+                np.allclose(geometry.origin, origin, rtol=1e-12, atol=0)
+                for geometry, origin in zip(geometries, self.geometries.origin, strict=True)
+            ),
+        )
+        with together(self.comm):
+            archive = read_archive(self.contents)
+        loads = store_loads(self.space, problem.loads[1:], dict(zip(owned, geometries, strict=True)))
+        return plan, loads, archive
+
+    def _original_config(self) -> Config:
+        if self._given is None:
+            if any(holds_object(value) for value in self.config.values()):
+                raise InputError(
+                    "its config holds Python objects, so give `open_store` that config"
+                )
+            return load_config(self.config, self._moved)
+        for key, value in json.loads(json.dumps(self._given.resolved())).items():
+            if key not in (*_FREE_SECTIONS, "coefficient", "domain") and value != self.config[key]:
+                raise self._given.error(key, "differs from the config that the store was made from")
+        return self._given
+
+    def _require_same(self, what: str, same: bool) -> None:
+        if not self.comm.allreduce(bool(same), op=MPI.LAND):
+            raise InputError(
+                f"{self.path}: the {what} is not the one that the store was made from. Restore "
+                "it, or make the store anew."
+            )
+
+
+def holds_object(resolved: object) -> bool:
+    """Whether a value of a resolved config stands for a Python object, as `<callable f>` does."""
+    if isinstance(resolved, dict):
+        resolved = list(resolved.values())
+    if isinstance(resolved, list):
+        return any(map(holds_object, resolved))
+    return isinstance(resolved, str) and resolved.startswith("<") and resolved.endswith(">")
+
+
+def _key(override: str) -> str:
+    return override.partition("=")[0].strip()
+
+
+def _free_settings(stored: Mapping[str, object], overrides: Sequence[str]) -> Config:
+    for key in map(_key, overrides):
+        if key.partition(".")[0] not in _FREE_SECTIONS:
+            raise InputError(
+                f"--set {key}: the store fixes this key, so a change to it needs another offline "
+                f"stage; {', '.join((*_FREE_SECTIONS, *_FILE_KEYS))} may be set"
+            )
+    return load_config({"coefficient": 1, **{k: stored[k] for k in _FREE_SECTIONS}}, overrides)

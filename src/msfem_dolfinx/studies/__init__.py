@@ -1,0 +1,1 @@
+"""Parameter studies: their cases, their schedule and their report."""

@@ -1,0 +1,107 @@
+"""Which cases are the same, and which can share an offline stage. Nothing here is collective."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.config import Config, Expression, FileCoefficient
+from msfem_dolfinx.config.section import Section
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.formula.tree import Node
+from msfem_dolfinx.mesh.domain import create_domain
+from msfem_dolfinx.offline.cache.results import digest
+from msfem_dolfinx.studies.cases import command
+
+_DECK = re.compile(r"\.(data|grdecl|inc)(\.gz)?$", re.IGNORECASE)
+
+
+class Identities:
+    """Names configs by their meaning: formulas with the parameters put in, files by content.
+
+    A Python callable or mesh equals only itself, and only for the life of this object.
+    """
+
+    def __init__(self) -> None:
+        self._files: dict[Path, str | None] = {}
+        self._read: dict[bytes, object] = {}
+        self._objects: dict[int, tuple[object, str]] = {}
+
+    def of_result(self, config: Config) -> str:
+        """Equal for configs that give the same case folder."""
+        return digest(command(config), self._canonical(config), self._included(config)).hex()
+
+    def of_offline_stage(self, config: Config) -> bytes | None:
+        """Equal for configs that differ only in data which do not shape the discretisation.
+
+        None if the config can share with no other.
+        """
+        # Adaptivity follows the data, and `eet` takes its traction modes from the responses.
+        if command(config) != "run" or config.adapt is not None or config.estimator.flux == "eet":
+            return None
+        basis, data = config.basis, [config.source, *(c.value for c in config.boundary.values())]
+        # A broken basis is reconstructed with modes that hold the traces of its Dirichlet lifting.
+        broken = basis.kind == "oversampled" or (basis.kind != "enriched" and basis.oversampling)
+        shared = dict(config) | {
+            "parameters": None,
+            "output": None,
+            "source": any("z" in datum.axes for datum in data),  # it may decide the dimension
+            "boundary": {
+                part: condition if broken and condition.kind == "dirichlet" else condition.kind
+                for part, condition in config.boundary.items()
+            },
+        }
+        return digest(self._canonical(shared))
+
+    def _canonical(self, value: Any) -> Any:
+        match value:
+            case None | int() | float() | str():
+                return value
+            case Section():
+                # A key that a later version adds changes no name until it is set.
+                return self._canonical({key: item for key, item in value if item is not None})
+            case Expression():
+                return self._canonical(value.definition)
+            case Node():
+                return value.key
+            case np.ndarray():
+                return digest(str(value.dtype), value)
+            case Path():
+                return value.name, self._content(value)
+            case Mapping():
+                return sorted((str(key), self._canonical(item)) for key, item in value.items())
+            case list() | tuple():
+                return [self._canonical(item) for item in value]
+        return self._objects.setdefault(id(value), (value, uuid.uuid4().hex))[1]
+
+    def _included(self, config: Config) -> object:
+        """A deck or an XDMF mesh keeps its data in further files, which only its reader finds."""
+        spec, mesh = config.coefficient, config.domain.mesh
+        is_deck = isinstance(spec, FileCoefficient) and (
+            spec.format == "eclipse" or _DECK.search(spec.file.name)
+        )
+        if not is_deck and not (isinstance(mesh, Path) and mesh.suffix.lower() != ".msh"):
+            return None
+        key = digest(self._canonical([spec, config.domain]))
+        if key not in self._read:
+            with suppress(InputError):
+                domain = create_domain(config, MPI.COMM_SELF)
+                self._read[key] = domain.medium.fingerprint, getattr(domain.mesh, "fingerprint", "")
+        return self._read.get(key)
+
+    def _content(self, path: Path) -> str | None:
+        if path not in self._files:
+            try:
+                with path.open("rb") as file:
+                    self._files[path] = hashlib.file_digest(file, "sha256").hexdigest()
+            except OSError:
+                self._files[path] = None  # the case will fail, with the reader's message
+        return self._files[path]

@@ -1,0 +1,109 @@
+"""The Python API of parameter studies."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from msfem_dolfinx.config import Config, load_config
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.parallel import on_root, together
+from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.runtime import one_thread
+from msfem_dolfinx.studies.cases import create_cases
+from msfem_dolfinx.studies.output.case_folders import claim_study
+from msfem_dolfinx.studies.output.case_table import FAILED, NOT_CONVERGED, Table, create_table
+from msfem_dolfinx.studies.output.page import format_study, headline
+from msfem_dolfinx.studies.output.publishing import write_study
+from msfem_dolfinx.studies.runner import run_study
+from msfem_dolfinx.studies.schedule import create_schedule
+
+_MAX_WARNINGS = 10
+
+
+class StudyResult:
+    """A study's table, equal on all ranks; `print` it for an overview."""
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """The rows of `study.csv`, with numbers as numbers and None for an empty cell."""
+        return self._table.records()
+
+    @property
+    def failed(self) -> list[str]:
+        """The folders of the cases that gave no result."""
+        return [row.folder for row in self._table.rows if row.status == FAILED]
+
+    @property
+    def not_converged(self) -> list[str]:
+        """The folders of the cases that did not reach their tolerance."""
+        return [row.folder for row in self._table.rows if row.status == NOT_CONVERGED]
+
+    @property
+    def warnings(self) -> list[str]:
+        """The cases' failures and warnings, each text once, and ten at most."""
+        cases: dict[tuple[str, str], list[str]] = {}
+        for row in sorted(self._table.rows, key=lambda row: row.status != FAILED):
+            if row.results["message"]:
+                cases.setdefault((row.status, row.results["message"]), []).append(row.folder)
+        lines = [
+            f"{first}{f' and {len(others)} more' if others else ''} ({status}): {message}"
+            for (status, message), (first, *others) in cases.items()
+        ]
+        if len(lines) > _MAX_WARNINGS:
+            lines[_MAX_WARNINGS - 1 :] = ["the column `message` of study.csv has more"]
+        return lines
+
+    def __str__(self) -> str:
+        return format_study(self._table)
+
+    def __repr__(self) -> str:
+        return f"<StudyResult: {headline(self._table)}>"
+
+
+def study(
+    config: str | Path | Mapping[str, Any] | Config,
+    *,
+    output: str | Path,
+    comm: MPI.Intracomm | None = None,
+    overrides: Sequence[str] = (),
+    progress: Progress | None = None,
+    overwrite: bool = False,
+    groups: int | None = None,
+) -> StudyResult:
+    """Solve each case of the config's `study` that `output` does not hold yet. Collective.
+
+    A case that fails raises nothing: it is recorded, and listed in `StudyResult.failed`. The
+    arguments not listed here are those of `run`.
+
+    Args:
+        output: The folder for the cases, `study.csv`, the plots and `report.html`.
+        overwrite: Whether to discard cases there that are not this study's.
+        groups: Into how many groups the ranks are split, each solving its own cases. By default
+            there are as many as can be kept busy.
+
+    Raises:
+        InputError: On every rank, if the folder is unusable or no case has usable input.
+        OSError: On every rank, if a result cannot be written.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    with together(comm):
+        if groups is not None and not (isinstance(groups, int) and groups >= 1):
+            raise InputError(f"groups: expected a whole number of at least 1, not {groups!r}")
+        base = load_config(config, overrides)
+        cases = create_cases(base)
+    schedule = on_root(comm, lambda: create_schedule(cases))
+    with one_thread(), claim_study(output, comm, schedule.identities, overwrite) as ledger:
+        run_study(cases, schedule, ledger, comm, groups, progress or Progress())
+        results = ledger.gather()
+        table = on_root(comm, lambda: create_table(cases, results))
+        write_study(table, base, ledger.folder)
+    if all(row.bad_input for row in table.rows):
+        raise InputError(f"{table.rows[0].results['message']} (no case of the study could run)")
+    return StudyResult(table)

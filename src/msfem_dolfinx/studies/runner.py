@@ -1,0 +1,168 @@
+"""`msfem study`: groups of ranks take batches of cases until none is left."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Callable, Collection, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from time import perf_counter
+from typing import Protocol
+
+from mpi4py import MPI
+
+from msfem_dolfinx.mesh.domain import Domain
+from msfem_dolfinx.offline.cache.results import ResultCache
+from msfem_dolfinx.parallel import together
+from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.studies.cases import Case, command
+from msfem_dolfinx.studies.schedule import Group, Schedule, split_ranks, wait_for_all
+from msfem_dolfinx.studies.shared_stage import solve_shared
+from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.workflows.run import run
+from msfem_dolfinx.workflows.setup import Problem, create_problem
+from msfem_dolfinx.workflows.upscale import upscale
+
+_LARGE_SECONDS = 0.5
+
+
+class Ledger(Protocol):
+    """Where the groups find their work and leave their results. `comm` is one group's."""
+
+    @property
+    def finished(self) -> Collection[int]:
+        """The numbers of the cases that an earlier job finished."""
+
+    def take(self, batch: int, comm: MPI.Intracomm) -> bool:
+        """True for the first group to ask for this batch. Collective."""
+
+    def checkpoint(self, case: Case, comm: MPI.Intracomm) -> AbstractContextManager[ResultCache]:
+        """A cache that outlives a killed job. Collective."""
+
+    def record(self, case: Case, result: Outcome | Exception, comm: MPI.Intracomm) -> None:
+        """Keep a case's result or failure. Collective; raises `OSError` on all ranks."""
+
+    def count(self) -> int:
+        """How many cases are recorded by now, by any group. Not collective."""
+
+
+def run_study(
+    cases: Sequence[Case],
+    schedule: Schedule,
+    ledger: Ledger,
+    comm: MPI.Intracomm,
+    groups: int | None,
+    progress: Progress,
+) -> None:
+    """Solve and record the cases that are not finished. Collective.
+
+    Args:
+        groups: At most this many. More than there are ranks or batches would stand idle.
+    """
+    finished = ledger.finished
+    batches = [batch for batch in schedule.batches if not all(n in finished for n in batch)]
+    if finished:
+        progress.note(f"study: {len(finished)} of {len(cases)} cases are already finished")
+    if not batches:
+        return
+    groups = min(groups or comm.size, comm.size, len(batches))
+    progress.note(
+        f"study: cases {len(cases) - len(finished)}, batches {len(batches)}, "
+        f"groups {groups}, ranks {comm.size}"
+    )
+    progress.start("cases", len(cases) - len(finished))
+    shown = len(finished)
+
+    def show_progress() -> None:
+        nonlocal shown
+        for _ in range(ledger.count() - shown if comm.rank == 0 else 0):
+            shown += 1
+            progress.advance()
+
+    unwritten: OSError | None = None
+    with split_ranks(comm, groups) as group:
+        try:
+            for index, batch in enumerate(batches):
+                if ledger.take(index, group.comm):
+                    _Worker(group, ledger).solve([cases[number - 1] for number in batch])
+                    show_progress()
+        except OSError as error:
+            unwritten = error
+    wait_for_all(comm, meanwhile=show_progress)
+    with together(comm):
+        if unwritten is not None:
+            raise unwritten
+    show_progress()
+    progress.finish()
+
+
+@dataclass(frozen=True)
+class _Worker:
+    """All methods are collective on the group."""
+
+    group: Group
+    ledger: Ledger
+
+    def solve(self, batch: Sequence[Case]) -> None:
+        began = perf_counter()
+        if len(batch) == 1:
+            self._guard(batch[0], partial(self._alone, batch[0]))
+        else:
+            self._share(self._pose_all(batch))
+        # A stage is a cycle of references, and Python counts objects to time its collections,
+        # not bytes. After a small stage a collection would take longer than the stage did.
+        if perf_counter() - began > _LARGE_SECONDS:
+            gc.collect()
+
+    def _pose_all(self, batch: Sequence[Case]) -> list[tuple[Case, Problem]]:
+        # Finished cases keep their columns, so that the others round as they would have.
+        posed: list[tuple[Case, Problem]] = []
+        for case in batch:
+            domain = posed[0][1].domain if posed else None
+            problem = self.group.attempt(partial(self._pose, case, domain))
+            if isinstance(problem, Exception):
+                self._record(case, problem)
+            else:
+                posed.append((case, problem))
+        return posed
+
+    def _alone(self, case: Case) -> None:
+        config, comm = case.config(), self.group.comm
+        workflow = upscale if command(config) == "upscale" else run
+        adapts = config.adapt or config.upscale.tolerance
+        with self.ledger.checkpoint(case, comm) if adapts else nullcontext() as result_cache:
+            self.ledger.record(case, workflow(config, comm, Progress(), result_cache), comm)
+
+    def _pose(self, case: Case, domain: Domain | None) -> Problem:
+        return create_problem(case.config(), self.group.comm, domain)
+
+    def _share(self, posed: Sequence[tuple[Case, Problem]]) -> None:
+        if all(case.number in self.ledger.finished for case, _ in posed):
+            return
+        problems = [problem for _, problem in posed]
+        outcomes = self.group.attempt(lambda: solve_shared(problems, self.group.comm))
+        if not isinstance(outcomes, Exception):
+            for (case, _), outcome in zip(posed, outcomes, strict=True):
+                self._record(case, outcome)
+        elif len(posed) == 1:
+            self._record(posed[0][0], outcomes)
+        else:  # one bad load stops its whole stage, so halve the batch until that load is alone
+            del outcomes  # its traceback holds the stage
+            self._share(posed[: len(posed) // 2])
+            self._share(posed[len(posed) // 2 :])
+
+    def _record(self, case: Case, result: Outcome | Exception) -> None:
+        if case.number in self.ledger.finished:
+            return
+        if isinstance(result, Exception):
+            self.ledger.record(case, result, self.group.comm)
+        else:  # writing the fields solves the local problems again, which can fail as well
+            self._guard(case, lambda: self.ledger.record(case, result, self.group.comm))
+
+    def _guard(self, case: Case, work: Callable[[], None]) -> None:
+        failure = self.group.attempt(work)
+        if isinstance(failure, OSError):
+            raise failure  # no fault of this case, and the next would fare no better
+        if failure is not None:
+            self._record(case, failure)

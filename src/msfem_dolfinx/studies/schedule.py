@@ -1,0 +1,138 @@
+"""The order of a study's work: batches of cases, and groups of ranks that take them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.parallel import Partition
+from msfem_dolfinx.studies.cases import Case, create_cases
+from msfem_dolfinx.studies.identity import Identities
+
+MAX_BATCH = 32
+"""Each load is one more column in every element's matrices, and a kill loses the whole batch."""
+
+_MEETING_SECONDS = 20.0
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """It depends on the config alone, so that neither ranks nor restarts change a result.
+
+    Attributes:
+        identities: By case number; None for a case whose config is invalid.
+        batches: The numbers of the cases that share an offline stage.
+    """
+
+    identities: dict[int, str | None]
+    batches: list[list[int]]
+
+
+def create_schedule(cases: Sequence[Case]) -> Schedule:
+    """Not collective. Raises `InputError` if no case has a valid config."""
+    names = Identities()
+    identities: dict[int, str | None] = {}
+    families: dict[object, list[int]] = {}
+    for case in cases:
+        try:
+            config = case.config()
+        except InputError:
+            identities[case.number], family = None, None
+        else:
+            identities[case.number], family = (
+                names.of_result(config),
+                names.of_offline_stage(config),
+            )
+        families.setdefault(family or case.number, []).append(case.number)
+    if not any(identities.values()):
+        cases[0].config()
+    return Schedule(identities, [batch for family in families.values() for batch in _split(family)])
+
+
+def describe_study(config: Config) -> list[str]:
+    """Lines for `msfem check`. Not collective. Raises `InputError` for any invalid case."""
+    cases = create_cases(config)
+    for case in cases:
+        try:
+            case.config()
+        except InputError as error:
+            raise InputError(f"{error} (case {case.number} of the study)") from None
+    batches = len(create_schedule(cases).batches)
+    return [f"study: cases {len(cases)}, batches {batches}; the other lines are of the base config"]
+
+
+def _split(family: list[int]) -> list[list[int]]:
+    count = -(-len(family) // MAX_BATCH)
+    parts = Partition.even(len(family), count)
+    return [[family[at] for at in parts.owned(part)] for part in range(count)]
+
+
+class StrandedError(RuntimeError):
+    """Some ranks of a group failed, and the others are waiting for them elsewhere."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """The ranks that solve one batch at a time.
+
+    Attributes:
+        meeting: The same ranks, apart from `comm` and any unfinished collective on it.
+    """
+
+    comm: MPI.Intracomm
+    meeting: MPI.Intracomm
+
+    def attempt[T](self, work: Callable[[], T]) -> T | Exception:
+        """The result of collective work, or the exception that stopped it on every rank.
+
+        Raises:
+            StrandedError: It stopped only some ranks, so the group cannot go on.
+        """
+        try:
+            return work()
+        except Exception as error:
+            # Bad input is raised on all ranks together. Anything else may not have been.
+            if not isinstance(error, InputError) and not wait_for_all(
+                self.meeting, _MEETING_SECONDS
+            ):
+                raise StrandedError(
+                    "a case failed on only some ranks of its group. Finished cases are kept; with "
+                    "one rank per group, the study records such a failure and goes on"
+                ) from error
+            return error
+
+
+@contextmanager
+def split_ranks(comm: MPI.Intracomm, groups: int) -> Iterator[Group]:
+    """Groups of neighbouring ranks, equal in size to within one. Collective."""
+    own = MPI.Intracomm(comm.Split(Partition.even(comm.size, groups).owner(comm.rank), comm.rank))
+    group = Group(own, own.Dup())
+    stranded = False
+    try:
+        yield group
+    except (StrandedError, KeyboardInterrupt):
+        stranded = True  # freeing is collective too
+        raise
+    finally:
+        if not stranded:
+            group.meeting.Free()
+            group.comm.Free()
+
+
+def wait_for_all(
+    comm: MPI.Comm, seconds: float = float("inf"), meanwhile: Callable[[], None] = lambda: None
+) -> bool:
+    """A barrier that leaves the core to others. False if the time ran out. Collective."""
+    request, start, pause = comm.Ibarrier(), time.monotonic(), 1e-3
+    while not request.Test():
+        if time.monotonic() - start > seconds:
+            return False
+        meanwhile()
+        time.sleep(pause := min(2 * pause, 0.2))
+    return True

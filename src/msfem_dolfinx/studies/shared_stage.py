@@ -1,0 +1,85 @@
+"""Cases that differ only in their data, solved as the loads of one offline stage."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import and_
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.adapt.driver import Job
+from msfem_dolfinx.estimate.adjoint import enclose
+from msfem_dolfinx.estimate.bound import Bound
+from msfem_dolfinx.estimate.evaluation import GoalEstimate
+from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.online.model import CoarseModel, Solution
+from msfem_dolfinx.problem.loads import Load
+from msfem_dolfinx.problem.quantities import given_flux
+from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.workflows.fine_fields import case_outcome
+from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.workflows.setup import Problem
+from msfem_dolfinx.workflows.summary_keys import case_summary, evaluation_summary, versions
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """Problems with one plan and the same quantities, whose adjoints follow their loads."""
+
+    problems: Sequence[Problem]
+
+    @property
+    def loads(self) -> list[Load]:
+        return [problem.load for problem in self.problems] + self.problems[0].loads[1:]
+
+    def estimate_goal(
+        self, stage: OfflineStage, model: CoarseModel, solution: Solution, bound: Bound
+    ) -> GoalEstimate:
+        found: list[dict[str, Any]] = [{} for _ in self.problems]
+        adjoints = iter(range(len(self.problems), len(self.loads)))
+        for quantity in self.problems[0].quantities:
+            part = str(quantity.part)
+            intervals = (
+                enclose(model, solution, bound, next(adjoints)) if quantity.adjoint else None
+            )
+            for case, problem in enumerate(self.problems):
+                found[case][quantity.name] = (
+                    given_flux(stage.comm, stage.elements, part, problem.load.neumann.get(part))
+                    if intervals is None
+                    else quantity.entry(intervals, case)
+                )
+        return GoalEstimate(
+            float(bound.relative.max()), np.ones(len(self.loads)), 1, {"cases": found}
+        )
+
+
+def solve_shared(problems: Sequence[Problem], comm: MPI.Intracomm) -> list[Outcome]:
+    """What `run` gives for each problem; the first bears the cost of all. Collective."""
+    shared, first = _Shared(problems), problems[0]
+    job = Job(first.config, comm, Progress())
+    evaluation = job.solve(first.plan, shared.loads, shared.estimate_goal, None).evaluation
+    cost, outcomes = job.cost(), []
+    quantities: Any = evaluation.goal.findings["cases"]
+    for case, problem in enumerate(problems):
+        of_adjoints = evaluation.guarantees[len(problems) :]
+        guarantee = reduce(and_, of_adjoints, evaluation.guarantees[case])
+        summary = evaluation_summary(evaluation, guarantee)
+        summary |= case_summary(evaluation.bound, evaluation.lower[case], guarantee, case)
+        summary["warnings"] += [q.warning for q in problem.quantities if q.warning is not None]
+        summary |= {"quantities": quantities[case]} | (_spent_nothing(cost) if case else cost)
+        summary |= {"config": problem.config.resolved(), "versions": versions()}
+        outcomes.append(
+            case_outcome(evaluation.stage, evaluation.solution, evaluation.bound, summary, case)
+        )
+    return outcomes
+
+
+def _spent_nothing(cost: dict[str, Any]) -> dict[str, Any]:
+    def zero(value: Any) -> Any:
+        return {k: zero(v) for k, v in value.items()} if isinstance(value, dict) else 0 * value
+
+    return zero(cost) | {key: cost[key] for key in ("ranks", "peak_memory_bytes")}

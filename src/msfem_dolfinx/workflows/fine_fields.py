@@ -1,0 +1,94 @@
+"""Fine fields and element maps, rebuilt from an evaluation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from msfem_dolfinx.estimate.bound import Bound
+from msfem_dolfinx.estimate.evaluation import Evaluation
+from msfem_dolfinx.fem.raviart_thomas import flux_layout
+from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.offline.cell_problem import CellProblem
+from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.online.model import Solution
+from msfem_dolfinx.workflows.outcome import ElementField, ElementMaps, Outcome
+
+
+def create_outcome(evaluation: Evaluation, summary: dict[str, Any]) -> Outcome:
+    return case_outcome(evaluation.stage, evaluation.solution, evaluation.bound, summary)
+
+
+def case_outcome(
+    stage: OfflineStage, solution: Solution, bound: Bound, summary: dict[str, Any], case: int = 0
+) -> Outcome:
+    plan = stage.plan
+
+    def fields() -> Iterator[ElementField]:
+        for position in range(len(stage.elements)):
+            yield element_field(*_solve_again(stage, solution, position, case))
+
+    maps = _maps(plan, stage.elements, bound.local[:, case])
+    return Outcome(
+        stage.comm, summary, plan.medium.axes, plan.mesh.box, plan.mesh.cell.name, maps, fields
+    )
+
+
+def fine_solution(
+    evaluation: Evaluation, position: int, case: int = 0
+) -> tuple[CellProblem, np.ndarray, np.ndarray]:
+    """Solve one of this rank's elements again, for the nodal values of u_H and the moments of s."""
+    return _solve_again(evaluation.stage, evaluation.solution, position, case)
+
+
+def _solve_again(
+    stage: OfflineStage, solution: Solution, position: int, case: int
+) -> tuple[CellProblem, np.ndarray, np.ndarray]:
+    problem = stage.problem(stage.elements[position])
+    given = (solution.coefficients, solution.tractions, solution.weights)
+    return problem, *problem.solve_case(*(array[position, :, case] for array in given))
+
+
+def element_field(problem: CellProblem, potential: np.ndarray, flux: np.ndarray) -> ElementField:
+    space, tables, cells = problem.space, problem.space.shapes, problem.space.mesh.cells
+    moments = flux_layout(space.topology, space.degree).by_cell(flux[:, None])
+    slopes = space.differences(potential[:, None])
+    error = (slopes * (space.stiffness[:, 1:, 1:] @ slopes)).sum(axis=(1, 2)) + (
+        moments * (space.flux_mass @ moments - 2 * tables.pairing[:, 1:] @ slopes)
+    ).sum(axis=(1, 2))
+    mean = cells.jacobians @ (np.tensordot(tables.weights, tables.fluxes, 1) @ moments)
+    return ElementField(
+        problem.element.index,
+        cells.cell.name,
+        space.mesh.points,
+        space.topology.cells,
+        potential[: len(space.mesh.points)],
+        space.degree,
+        potential[space.dofmap],
+        mean[:, :, 0] * (cells.cell.volume / cells.measures[:, None]),
+        space.coefficient.means,
+        np.maximum(error, 0),
+    )
+
+
+def _maps(plan: Plan, elements: list[Element], errors: np.ndarray) -> ElementMaps:
+    rows = []
+    for element in elements:
+        choice = plan.basis and plan.basis.choice(element)
+        source = plan.mesh.ancestor(choice.source) if choice and choice.source else element
+        grid = source.grid.coarsened(choice.stride if choice else 1)
+        h = (np.linalg.norm(source.frame.axes, axis=0) / grid.counts).max()
+        basis = (
+            (choice.degree, 0, choice.oversampling)
+            if choice
+            else (element.degree, plan.face_modes(element), 0)
+        )
+        rows.append((element.size, h, *basis))
+    names = ("H", "h", "degree", "modes", "oversampling")
+    values = dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True))
+    vertices = plan.mesh.cell.vertices
+    corners = np.reshape([e.frame.map(vertices) for e in elements], (-1, *vertices.shape))
+    return ElementMaps(corners, {"error": errors, **values})

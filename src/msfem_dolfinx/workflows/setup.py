@@ -1,0 +1,91 @@
+"""A config, checked against its medium and mesh and ready to solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.adapt.start import starting_config
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.estimate.adjoint import enclose
+from msfem_dolfinx.estimate.bound import Bound
+from msfem_dolfinx.estimate.evaluation import GoalEstimate
+from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.mesh.domain import Domain, create_domain
+from msfem_dolfinx.offline.plan import Plan, create_plan
+from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.online.model import CoarseModel, Solution
+from msfem_dolfinx.parallel import Partition
+from msfem_dolfinx.problem.boundary import create_load, dirichlet_jump, jump_cause, require_anchor
+from msfem_dolfinx.problem.loads import Load
+from msfem_dolfinx.problem.quantities import Quantity, create_quantities, given_flux
+
+
+@dataclass(frozen=True)
+class Problem:
+    config: Config
+    domain: Domain
+    plan: Plan
+    load: Load
+    quantities: list[Quantity]
+
+    @property
+    def loads(self) -> list[Load]:
+        """The config's own, then the quantities' adjoints."""
+        return [self.load, *(q.adjoint for q in self.quantities if q.adjoint is not None)]
+
+    def estimate_goal(
+        self, stage: OfflineStage, model: CoarseModel, solution: Solution, bound: Bound
+    ) -> GoalEstimate:
+        """Enclose the quantities, and measure what the config adapts on. Collective."""
+        measure, power, emphasis = float(bound.relative[0]), 1, np.eye(len(self.loads))[0]
+        entries, case = {}, 0
+        for quantity in self.quantities:
+            if quantity.adjoint is None:
+                part = str(quantity.part)
+                entries[quantity.name] = given_flux(
+                    stage.comm, stage.elements, part, self.load.neumann.get(part)
+                )
+                continue
+            intervals = enclose(model, solution, bound, case := case + 1)
+            entries[quantity.name] = quantity.entry(intervals, 0)
+            if self.config.adapt is not None and self.config.adapt.quantity == quantity.name:
+                tiny = np.finfo(np.float64).tiny
+                measure, power = (
+                    2 * float(intervals.radius[0]) / max(abs(float(intervals.centre[0])), tiny),
+                    2,
+                )
+                emphasis[case] = (
+                    intervals.primal_error[0] / max(intervals.adjoint_error[0], 1e-150)
+                ) ** 2
+        return GoalEstimate(measure, emphasis, power, {"quantities": entries})
+
+
+def create_problem(config: Config, comm: MPI.Intracomm, domain: Domain | None = None) -> Problem:
+    """Collective. A `domain` must be that of a config with the same medium and meshes."""
+    config = starting_config(config, config.adapt is not None)
+    domain = domain or create_domain(config, comm)
+    mesh = domain.mesh
+    load = create_load(
+        config.source, config.boundary, mesh.parts, domain.medium.axes, f"{config.origin}: "
+    )
+    dirichlet = frozenset(load.dirichlet)
+    require_anchor(config, mesh, dirichlet)
+
+    @cache
+    def elements() -> list[Element]:
+        return [mesh.element(i) for i in Partition.even(len(mesh), comm.size).owned(comm.rank)]
+
+    if (jump := dirichlet_jump(comm, elements, load)) is not None:
+        raise config.error("boundary", jump_cause(jump))
+    quantities = create_quantities(config, comm, domain, dirichlet, elements)
+    for quantity in quantities:
+        adapts = config.adapt is not None and config.adapt.quantity == quantity.name
+        if adapts and (quantity.adjoint is None or quantity.warning):
+            raise config.error(
+                "adapt.quantity", quantity.warning or "the flux through a Neumann part is given"
+            )
+    return Problem(config, domain, create_plan(config, domain, dirichlet), load, quantities)

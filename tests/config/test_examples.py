@@ -1,0 +1,51 @@
+"""The paper's examples, against the values of plain fine-scale solves."""
+
+from pathlib import Path
+
+import pytest
+import reference
+
+import msfem_dolfinx
+
+CONFIGS = Path(__file__).resolve().parents[2] / "configs"
+
+
+def run(example, *overrides):
+    """The result, and an interval for its true error."""
+    result = msfem_dolfinx.run(CONFIGS / f"{example}.yaml", overrides=overrides)
+    assert result.guarantee == "quadrature"
+    return result, *reference.example_error(example, result.summary)
+
+
+@pytest.mark.parametrize(
+    ("fine", "relative_error"),
+    [
+        *((f"{{size: {h}, degree: 1}}", error) for h, error in reference.ONED_ERRORS.items()),
+        ("{size: eps/100, degree: 3}", reference.ONED_EXACT_BASIS_ERROR),
+    ],
+)
+def test_oned(fine, relative_error):
+    result, least, most = run("oned", f"fine={fine}")
+    assert least / reference.ENERGY_NORM["oned"] == pytest.approx(relative_error, abs=1e-4)
+    assert least <= result.error_bound <= 1.001 * most
+    assert 0.999 * least <= result.error_lower_bound <= most
+
+
+@pytest.mark.parametrize("size", ["eps/3", "0.2"])
+def test_periodic_with_the_linear_basis(size):
+    result, least, most = run("periodic", f"fine.size={size}")
+    assert most <= result.error_bound <= 1.05 * least
+    assert 0.9 * most <= result.error_lower_bound <= least
+
+
+def test_periodic_with_the_enriched_basis():
+    method = "coarse.cells=10", "basis={kind: enriched, modes: 4}", "fine={size: eps/10, degree: 2}"
+    result, least, most = run("periodic", *method)
+    assert result.relative_error_bound <= 0.04
+    assert result.error_lower_bound <= least <= most <= result.error_bound
+
+
+def test_crack_with_the_linear_basis():
+    result, least, most = run("crack")
+    assert most <= result.error_bound <= 1.05 * least
+    assert 0.9 * most <= result.error_lower_bound <= least
