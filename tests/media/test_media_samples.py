@@ -45,7 +45,7 @@ def test_spe9_dips_but_its_permeability_can_be_read(read):
     assert values.max(axis=(0, 1, 2)) == pytest.approx([10053.79688, 10053.79688, 100.5379688])
 
 
-def test_spe11a_needs_both_files_and_a_floor(read, shared_data, tmp_path):
+def test_spe11a_needs_both_files(read, shared_data, tmp_path):
     with pytest.raises(InputError, match="has no PERMX"):
         read("eclipse/SPE11A_GRID.GRDECL")
     with pytest.raises(InputError, match="no DIMENS or SPECGRID"):
@@ -53,8 +53,7 @@ def test_spe11a_needs_both_files_and_a_floor(read, shared_data, tmp_path):
     deck = tmp_path / "both.DATA"
     files = [shared_data / f"eclipse/SPE11A_{part}.GRDECL" for part in ("GRID", "PROPS")]
     deck.write_text("".join(f"INCLUDE\n '{file}' /\n" for file in files))
-    with pytest.raises(InputError, match=r"zero in 2,566 of 33,600 voxels.*`floor`"):
-        read(deck)
+    assert read(deck).conducting_fraction == pytest.approx(1 - 2566 / 33_600)
     both = read(deck, floor=1)
     assert both.box[1].tolist() == [2.8, 1.2]
     assert np.diff(both.faces[0]) == pytest.approx(0.01, rel=1e-12)

@@ -218,7 +218,7 @@ def test_grids_that_are_not_cartesian(read, array, index, message):
         ("MULTIPLY", "MULTIREG", "changes PERMZ and is not supported"),
         ("MULTIPLY\n  PERMZ", "MULTIPY\n 'PERMZ'", "MULTIPY: is not a known keyword"),
         ("PERMX PERMZ", "PERMQ PERMZ", "PERMQ has not been set"),
-        ("2*7.25", "2*0", "zero in 2 of 6 voxels.*`floor`"),
+        ("2*7.25", "2*-1", "negative in 2 of 6 voxels"),
     ],
 )
 def test_decks_that_cannot_be_read(read, old, new, message):
@@ -238,5 +238,5 @@ def test_slips_of_the_hand_raise_nothing_but_input_errors(read, name, text):
         except InputError:
             refused += 1
         else:
-            assert (values > 0).all() and np.isfinite(values).all()
+            assert (values >= 0).all() and np.isfinite(values).all()
     assert 0 < refused < 300

@@ -13,7 +13,7 @@ from PIL import Image
 from test_media import medium
 
 from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.media import survey, voxels
+from msfem_dolfinx.media import statistics, voxels
 from msfem_dolfinx.media.readers import flat, shared, tiff
 
 RANDOM = np.random.default_rng(0).uniform(1, 2, (6, 5, 7))
@@ -85,7 +85,7 @@ def as_if_large(monkeypatch):
     """Sends small media down the paths of large ones."""
     monkeypatch.setattr(voxels, "HELD_VOXELS", 0)
     monkeypatch.setattr(voxels, "_READ_VOXELS", 20)
-    monkeypatch.setattr(survey, "BLOCK_VOXELS", 16)
+    monkeypatch.setattr(statistics, "BLOCK_VOXELS", 16)
     monkeypatch.setattr(shared, "BROADCAST_BYTES", 0)
     monkeypatch.setattr(flat, "_GAP_BYTES", 0)
     monkeypatch.setattr(tiff, "BAND_BYTES", 16)
@@ -148,14 +148,14 @@ def test_phases_floor_and_description():
 
 
 @pytest.mark.parametrize(
-    ("value", "cause"), [(0, "zero"), (-1, "negative"), (np.nan, "NaN."), (np.inf, "infinite")]
+    ("value", "cause"), [(-1, "negative"), (np.nan, "NaN."), (np.inf, "infinite")]
 )
 def test_bad_voxels_are_counted_and_placed(value, cause, as_if_large):
     values = RANDOM.copy()
     values[1, 2, 3] = values[5, 0, 0] = value
     with pytest.raises(InputError, match=rf"{cause} in 2 of 210 voxels.*= \(3, 2, 1\)") as error:
         medium(values)
-    assert ("`floor`" in str(error.value)) == (value == 0)
+    assert "`floor`" not in str(error.value)
 
 
 @pytest.mark.parametrize(
@@ -264,18 +264,19 @@ def test_shared_copies_leave_nothing_behind(tmp_path, monkeypatch):
 def test_ranks_agree_on_media_and_on_errors(tmp_path, mpirun):
     field = np.random.default_rng(0).integers(1, 255, (7, 5, 6), dtype=np.uint8)
     field[5, 3, 4] = 0
-    cases = [write(kind, tmp_path, field) for kind in ("npy", "csv", "tif-deflate", "grdecl")]
-    cases += [keys | {"floor": 0.5} for keys in cases] + [cases[1] | {"shape": [3, 3]}]
+    files = [write(kind, tmp_path, field) for kind in ("npy", "csv", "tif-deflate", "grdecl")]
+    cases = [keys | {"phases": {"1-255": 1}} for keys in files]
+    cases += [keys | {"floor": 0.5} for keys in files] + [files[1] | {"shape": [3, 3]}, *files]
     script = """
         import json, sys
         import numpy as np
         from mpi4py import MPI
         from msfem_dolfinx.config import load_config
         from msfem_dolfinx.errors import InputError
-        from msfem_dolfinx.media import create_medium, survey
+        from msfem_dolfinx.media import create_medium, statistics
         from msfem_dolfinx.media.readers import shared
 
-        survey.BLOCK_VOXELS, shared.BROADCAST_BYTES, shared._PIECE_BYTES = 16, 0, 500
+        statistics.BLOCK_VOXELS, shared.BROADCAST_BYTES, shared._PIECE_BYTES = 16, 0, 500
         world = MPI.COMM_WORLD
 
         def outcome(keys, comm):
@@ -283,8 +284,8 @@ def test_ranks_agree_on_media_and_on_errors(tmp_path, mpirun):
                 medium = create_medium(load_config({"coefficient": keys}), comm)
             except InputError as error:
                 return str(error)
-            values = medium.block((slice(None),) * 3).tolist()
-            return [values, medium.fingerprint, medium.description, medium.scale()]
+            values, share = medium.block((slice(None),) * 3).tolist(), medium.conducting_fraction
+            return [values, medium.fingerprint, medium.description, medium.scale(), share]
 
         cases = json.loads(sys.argv[1])
         shared_out = [outcome(keys, world) for keys in cases]
@@ -299,6 +300,7 @@ def test_ranks_agree_on_media_and_on_errors(tmp_path, mpirun):
     assert all("(5, 3, 4)" in message for message in outcomes[:4])
     assert all(outcome[0] == np.maximum(field, 0.5).tolist() for outcome in outcomes[4:8])
     assert "needs 9 rows" in outcomes[8]
+    assert all(outcome[0] == field.tolist() for outcome in outcomes[9:])
 
 
 def test_a_large_volume_never_becomes_resident(tmp_path, mpirun):

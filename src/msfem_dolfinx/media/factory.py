@@ -18,9 +18,9 @@ from msfem_dolfinx.config import (
 from msfem_dolfinx.config.messages import suggest
 from msfem_dolfinx.media import tensors
 from msfem_dolfinx.media.formula import FormulaMedium
+from msfem_dolfinx.media.formula_checks import check_values, declare_period, sample_points
 from msfem_dolfinx.media.from_voxels import create_voxel_medium
 from msfem_dolfinx.media.medium import AXES, Medium
-from msfem_dolfinx.media.probe import declare_period, probe, probe_points
 from msfem_dolfinx.media.regions import RegionMedium
 from msfem_dolfinx.parallel import together
 
@@ -86,7 +86,7 @@ def _formula_medium(
     medium = FormulaMedium(AXES[:dim], box, fields, rank, spec.floor, partial(config.error, key))
     medium.description.append(f"formula: {_show(spec.entries)} ({tensors.KINDS[rank]}, {dim}D)")
     holes = [np.array(hole) for hole in config.domain.remove.values() if len(hole[0]) == dim]
-    probe(medium, probe_points(box, holes), all_inside=not on_mesh)
+    check_values(medium, sample_points(box, holes), all_inside=not on_mesh)
     if spec.period is not None:
         period = spec.period if isinstance(spec.period, tuple) else (spec.period,) * dim
         if len(period) != dim:

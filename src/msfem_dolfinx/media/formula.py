@@ -54,7 +54,8 @@ class FormulaMedium(Medium):
             k = mask.argmax()
             telling = np.isfinite(values[k]).all() and values[k].any()
             value = f" ({tensors.show(values[k])})" if telling else ""
-            hint = "; `floor` raises smaller values to a minimum" if cause == "zero" else ""
+            zero = cause in ("zero", tensors.PARTLY_ZERO)
+            hint = "; `floor` raises smaller values to a minimum" if zero else ""
             need = "symmetric positive definite" if self.rank == 2 else "positive and finite"
             raise self.error(
                 f"is {cause}{value} at {self.position(points[k])}; it must be {need}{hint}"

@@ -18,7 +18,8 @@ from msfem_dolfinx.media.placement import crop_window, kept_axes, place_voxels
 from msfem_dolfinx.media.readers import open_volume
 from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.volume import COMPONENT, Volume
-from msfem_dolfinx.media.survey import UNLISTED, Survey, survey_voxels
+from msfem_dolfinx.media.statistics import UNLISTED, Statistics, voxel_statistics
+from msfem_dolfinx.media.tensors import PARTLY_ZERO
 from msfem_dolfinx.media.values import VoxelValues
 from msfem_dolfinx.media.voxels import VoxelMedium
 from msfem_dolfinx.parallel import together
@@ -44,15 +45,20 @@ def create_voxel_medium(config: Config, spec: Spec, comm: MPI.Intracomm) -> Voxe
     kept = kept_axes(config, volume, window)
     voxels = VoxelValues(volume, window, kept, _phases(config, spec, volume, kept), spec.floor)
     faces, spacing_source, warnings = place_voxels(config, voxels, spec.spacing)
-    survey = survey_voxels(voxels, comm)
-    _refuse_defects(name, voxels, faces, survey)
+    stats = voxel_statistics(voxels, faces, comm)
+    _refuse_defects(name, voxels, faces, stats)
+    _refuse_all_void(name, voxels, stats)
     with together(comm):
         medium = VoxelMedium(voxels, faces)
+    if stats.voids:
+        conducting = math.fsum(stats.conducting_volumes.values())
+        medium.conducting_fraction = conducting / float(np.prod(medium.box[1] - medium.box[0]))
+        medium.has_voids = True
 
     digest = hashlib.sha256(repr((voxels.axes, voxels.shape, voxels.storage_order)).encode())
     for part in [
         *(line.tobytes() for line in faces),
-        *dict(sorted(survey.digests.items())).values(),
+        *dict(sorted(stats.digests.items())).values(),
     ]:
         digest.update(part)
     medium.fingerprint = digest.hexdigest()
@@ -62,10 +68,11 @@ def create_voxel_medium(config: Config, spec: Spec, comm: MPI.Intracomm) -> Voxe
         f"spacing: {' x '.join(map(_widths, faces))}, {spacing_source}",
         f"extent: {' x '.join(f'[{join(ends, ", ")}]' for ends in medium.box.T)}",
         f"units: {_units(units, volume.units)}",
-        *_describe_values(voxels, survey, medium.sample(medium.box[:1]).ndim - 1),
+        *_describe_values(voxels, stats, medium.sample(medium.box[:1]).ndim - 1),
+        *_describe_voids(medium, stats),
         *volume.notes,
     ]
-    medium.warnings = [*volume.warnings, *warnings, *_value_warnings(name, voxels, survey)]
+    medium.warnings = [*volume.warnings, *warnings, *_value_warnings(name, voxels, stats)]
     return medium
 
 
@@ -97,31 +104,40 @@ def _phases(config: Config, spec: Spec, volume: Volume, kept: tuple[int, ...]) -
 
 
 def _refuse_defects(
-    name: str, voxels: VoxelValues, faces: tuple[np.ndarray, ...], survey: Survey
+    name: str, voxels: VoxelValues, faces: tuple[np.ndarray, ...], stats: Statistics
 ) -> None:
-    if not survey.counts:
+    if not stats.counts:
         return
     # Zeros come last, so that the advice to set a floor never covers up another defect.
-    cause = min(survey.counts, key=lambda cause: (cause != UNLISTED, cause == "zero", cause))
-    _, index, value = survey.first[cause]
+    cause = min(stats.counts, key=lambda cause: (cause != UNLISTED, cause == PARTLY_ZERO, cause))
+    _, index, value = stats.first[cause]
     in_file = [voxels.window[axis][k] for axis, k in zip(voxels.kept, index, strict=True)]
     centre = [(line[k] + line[k + 1]) / 2 for line, k in zip(faces, index, strict=True)]
     where = (
-        f"{survey.counts[cause]:,} of {math.prod(voxels.shape):,} voxels; the first has the index "
+        f"{stats.counts[cause]:,} of {math.prod(voxels.shape):,} voxels; the first has the index "
         f"({', '.join(voxels.axes)}) = ({join(in_file, ', ')}), counted from 0, and its centre at "
         f"({join(centre, ', ')})"
     )
     if cause == UNLISTED:
-        labels = ", ".join(f"{label:.12g}" for label in survey.labels[:10])
-        labels += ", ..." if len(survey.labels) > 10 else ""
-        noun = "labels" if len(survey.labels) > 1 else "label"
+        labels = ", ".join(f"{label:.12g}" for label in stats.labels[:10])
+        labels += ", ..." if len(stats.labels) > 10 else ""
+        noun = "labels" if len(stats.labels) > 1 else "label"
         raise InputError(f"{name}: `phases` has no value for the {noun} {labels}, in {where}")
     advice = f"Its value is {value}"
-    if cause == "zero":
-        advice = "It must be positive: set `floor` to raise smaller values to a minimum"
-        if _may_be_labels(voxels):
-            advice += ", or `phases` if the values are labels"
+    if cause == PARTLY_ZERO:
+        advice += ". A void is zero along all axes; `floor` raises smaller values to a minimum"
     raise InputError(f"{name}: the coefficient is {cause} in {where}. {advice}")
+
+
+def _refuse_all_void(name: str, voxels: VoxelValues, stats: Statistics) -> None:
+    if stats.voids < math.prod(voxels.shape):
+        return
+    advice = (
+        "give a positive value to a phase that occurs in it"
+        if voxels.phases
+        else "if the values are labels, set `phases`, as in {0: 1}"
+    )
+    raise InputError(f"{name}: all {stats.voids:,} voxels are void, so nothing conducts; {advice}")
 
 
 def _may_be_labels(voxels: VoxelValues) -> bool:
@@ -160,26 +176,36 @@ def _units(given: str | None, own: str | None) -> str:
     return given or own or "not stated"
 
 
-def _describe_values(voxels: VoxelValues, survey: Survey, rank: int) -> list[str]:
+def _describe_values(voxels: VoxelValues, stats: Statistics, rank: int) -> list[str]:
     name = "eigenvalues" if rank == 2 else "values"
-    lines = [f"{name}: {survey.low:.6g} to {survey.high:.6g}, {tensors.KINDS[rank]}"]
+    where = " outside the voids" if stats.voids else ""
+    lines = [f"{name}: {stats.low:.6g} to {stats.high:.6g}{where}, {tensors.KINDS[rank]}"]
     for k, phase in enumerate(voxels.phases.phases if voxels.phases else ()):
-        share = survey.phase_counts[k] / math.prod(voxels.shape)
+        share = stats.phase_counts[k] / math.prod(voxels.shape)
         lines.append(
             f"phase {phase.label}: {join(phase.value, ', ')} in {100 * share:.6g}% of voxels"
         )
     return lines
 
 
-def _value_warnings(name: str, voxels: VoxelValues, survey: Survey) -> list[str]:
+def _describe_voids(medium: VoxelMedium, stats: Statistics) -> list[str]:
+    if not medium.has_voids:
+        return []
+    return [
+        f"voids: {stats.voids:,} of {math.prod(medium.shape):,} voxels; "
+        f"{100 * medium.conducting_fraction:.6g}% of the volume conducts"
+    ]
+
+
+def _value_warnings(name: str, voxels: VoxelValues, stats: Statistics) -> list[str]:
     warnings = []
     if _may_be_labels(voxels):
         warnings.append(
             f"{name}: with no `phases`, the stored integers are used as the coefficient."
         )
-    if survey.floored:
+    if stats.floored:
         warnings.append(
-            f"The floor {voxels.floor:g} raised {survey.floored:,} of {math.prod(voxels.shape):,} "
+            f"The floor {voxels.floor:g} raised {stats.floored:,} of {math.prod(voxels.shape):,} "
             "voxels. The bound is for the floored medium."
         )
     return warnings

@@ -22,6 +22,8 @@ class Medium(ABC):
         faces: The coordinates of the voxel faces along each axis; None for formulas.
         period: The verified period along each axis, if one was declared.
         piecewise_constant: Whether A is constant on each voxel, or on each region.
+        has_voids: Whether A is exactly zero in some voxels, which are then no part of the domain.
+        conducting_fraction: The share of the box's volume that is not void.
         fingerprint: A digest of the content; None if it cannot be told, as for a callable.
         description: Lines that say how the input was understood.
         warnings: Sentences that the user should read beside the result.
@@ -30,6 +32,8 @@ class Medium(ABC):
     faces: tuple[np.ndarray, ...] | None = None
     period: tuple[float, ...] | None = None
     piecewise_constant: bool = False
+    has_voids: bool = False
+    conducting_fraction: float = 1.0
     fingerprint: str | None = None
 
     def __init__(self, axes: tuple[str, ...], box: np.ndarray) -> None:
@@ -44,7 +48,7 @@ class Medium(ABC):
 
     @abstractmethod
     def sample(self, points: np.ndarray, regions: np.ndarray | None = None) -> np.ndarray:
-        """A at (n, d) points. Raises InputError where it is not symmetric positive definite."""
+        """A at (n, d) points: 0 in a void, else symmetric positive definite, or InputError."""
 
     @abstractmethod
     def scale(self) -> float:

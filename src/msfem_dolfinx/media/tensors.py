@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 KINDS = ("scalar", "diagonal tensor", "full tensor")
+PARTLY_ZERO = "zero along only some axes"
 _ASYMMETRY = 1e-12
 
 
@@ -31,20 +32,27 @@ def _definite(values: np.ndarray) -> np.ndarray:
     return definite
 
 
-def defects(values: np.ndarray) -> dict[str, np.ndarray]:
+def voids(values: np.ndarray) -> np.ndarray:
+    """(n,) whether all components are zero."""
+    return ~_any(values != 0)
+
+
+def defects(values: np.ndarray, allow_voids: bool = False) -> dict[str, np.ndarray]:
     """An (n,) mask for each way in which some values fail to be symmetric positive definite."""
     if values.size == 0 or (values.ndim < 3 and values.min() > 0 and values.max() < np.inf):
         return {}
     with np.errstate(all="ignore"):
         tests = {"not a number (NaN)": _any(np.isnan(values)), "infinite": _any(np.isinf(values))}
         if values.ndim == 3:
-            tests["zero"] = ~_any(values != 0)
+            tests["zero"] = voids(values)
             tests["not symmetric"] = _unsymmetric(values, _ASYMMETRY)
+            tests[PARTLY_ZERO] = ~_any(diagonal(values) < 0) & _any(~(values != 0).any(axis=2))
             tests["not positive definite"] = ~_definite(values)
         else:
             tests["negative"] = _any(values < 0)
-            tests["zero"] = _any(values == 0)
-    found, named = {}, np.zeros(len(values), dtype=bool)
+            tests["zero"] = voids(values)
+            tests[PARTLY_ZERO] = _any(values == 0)
+    found, named = {}, tests["zero"].copy() if allow_voids else np.zeros(len(values), dtype=bool)
     for cause, mask in tests.items():
         if (mask := mask & ~named).any():
             found[cause] = mask

@@ -82,10 +82,19 @@ class VoxelMedium(Medium):
         ]
         block = self.block(tuple(middle))
         spacing = extent / self.shape
-        logs = np.log(tensors.diagonal(block.reshape(-1, *block.shape[self.dim :])))
+        logs = _logarithms(tensors.diagonal(block.reshape(-1, *block.shape[self.dim :])))
         lengths = [correlation_length(log.reshape(counts), spacing) for log in logs.T]
         return min(filter(None, lengths), default=float((spacing * counts).max()))
 
     def close(self) -> None:
         if close := getattr(self._values.volume.data, "close", None):
             close()
+
+
+def _logarithms(values: np.ndarray) -> np.ndarray:
+    """A void counts as a phase that lies below the others by at least their own spread."""
+    conducts = values > 0
+    logs = np.log(np.where(conducts, values, 1.0))
+    if conducts.any():
+        logs[~conducts] = logs[conducts].min() - max(1.0, np.ptp(logs[conducts]))
+    return logs

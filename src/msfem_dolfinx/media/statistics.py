@@ -1,4 +1,4 @@
-"""One pass over all voxels, shared between the ranks: defects, value range and digest."""
+"""One pass over all voxels, shared between the ranks: defects, voids, value range and digest."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _LABELS_SHOWN = 12
 
 
 @dataclass
-class Survey:
+class Statistics:
     """What some blocks hold.
 
     Attributes:
@@ -30,7 +30,9 @@ class Survey:
         labels: The smallest few labels that have no phase.
         phase_counts: Voxels per phase.
         floored: Voxels that the floor raised.
-        low, high: The extreme eigenvalues.
+        voids: Voxels that conduct nothing.
+        low, high: The extreme eigenvalues of the others.
+        conducting_volumes: Of each block, by its number.
         digests: Of each block, by its number.
     """
 
@@ -39,11 +41,13 @@ class Survey:
     labels: list[float] = field(default_factory=list)
     phase_counts: Counter[int] = field(default_factory=Counter)
     floored: int = 0
+    voids: int = 0
     low: float = np.inf
     high: float = -np.inf
+    conducting_volumes: dict[int, float] = field(default_factory=dict)
     digests: dict[int, bytes] = field(default_factory=dict)
 
-    def add(self, other: Survey) -> None:
+    def add(self, other: Statistics) -> None:
         self.counts += other.counts
         for cause, voxel in other.first.items():
             self.first[cause] = min(voxel, self.first.get(cause, voxel))
@@ -51,17 +55,22 @@ class Survey:
         self.phase_counts += other.phase_counts
         self.floored += other.floored
         self.low, self.high = min(self.low, other.low), max(self.high, other.high)
+        self.voids += other.voids
+        self.conducting_volumes |= other.conducting_volumes
         self.digests |= other.digests
 
 
-def survey_voxels(voxels: VoxelValues, comm: MPI.Intracomm) -> Survey:
+def voxel_statistics(
+    voxels: VoxelValues, faces: tuple[np.ndarray, ...], comm: MPI.Intracomm
+) -> Statistics:
     """Collective. The result does not depend on the number of ranks."""
     blocks = list(_blocks(voxels.shape, voxels.storage_order))
-    mine = Survey()
+    widths = [np.diff(line) for line in faces]
+    mine = Statistics()
     with together(comm):
         for number in range(comm.rank, len(blocks), comm.size):
-            mine.add(_survey_block(voxels, number, blocks[number]))
-    whole = Survey()
+            mine.add(_block_statistics(voxels, widths, number, blocks[number]))
+    whole = Statistics()
     for part in comm.allgather(mine):
         whole.add(part)
     return whole
@@ -78,31 +87,42 @@ def _blocks(shape: tuple[int, ...], order: tuple[int, ...]) -> Iterator[tuple[sl
         yield tuple(slice(starts[k], min(starts[k] + sizes[k], n)) for k, n in enumerate(shape))
 
 
-def _survey_block(voxels: VoxelValues, number: int, ranges: tuple[slice, ...]) -> Survey:
+def _block_statistics(
+    voxels: VoxelValues, widths: list[np.ndarray], number: int, ranges: tuple[slice, ...]
+) -> Statistics:
     dim, order = len(ranges), voxels.storage_order
     stored = voxels.stored(ranges)
     stored = stored.transpose(*order, *range(dim, stored.ndim))
     sizes, stored = stored.shape[:dim], stored.reshape(-1, *stored.shape[dim:])
-    survey = Survey()
+    stats = Statistics()
 
     def note(cause: str, mask: np.ndarray, values: np.ndarray) -> None:
         offsets = dict(zip(order, np.unravel_index(mask.argmax(), sizes), strict=True))
         index = tuple(part.start + int(offsets[axis]) for axis, part in enumerate(ranges))
-        survey.counts[cause] = int(mask.sum())
-        survey.first[cause] = (number, index, tensors.show(values[mask.argmax()]))
+        stats.counts[cause] = int(mask.sum())
+        stats.first[cause] = (number, index, tensors.show(values[mask.argmax()]))
 
     if voxels.phases is not None:
         phase = voxels.phases.index(stored)
         if (unlisted := phase < 0).any():
             note(UNLISTED, unlisted, stored.astype(np.float64))
-            survey.labels = np.unique(stored[unlisted])[:_LABELS_SHOWN].tolist()
-            return survey
-        survey.phase_counts.update(dict(enumerate(np.bincount(phase).tolist())))
-    values, survey.floored = voxels.convert(stored)
-    for cause, mask in tensors.defects(values).items():
+            stats.labels = np.unique(stored[unlisted])[:_LABELS_SHOWN].tolist()
+            return stats
+        stats.phase_counts.update(dict(enumerate(np.bincount(phase).tolist())))
+    values, stats.floored = voxels.convert(stored)
+    for cause, mask in tensors.defects(values, allow_voids=True).items():
         note(cause, mask, values)
-    if not survey.counts:
-        eigenvalues = tensors.eigenvalues(values)
-        survey.low, survey.high = float(eigenvalues.min()), float(eigenvalues.max())
-        survey.digests[number] = hashlib.sha256(np.ascontiguousarray(values, "<f8").data).digest()
-    return survey
+    if stats.counts:
+        return stats
+
+    void = tensors.voids(values)
+    stats.voids = int(void.sum())
+    eigenvalues = tensors.eigenvalues(values[~void] if stats.voids else values)
+    stats.low = float(eigenvalues.min(initial=np.inf))
+    stats.high = float(eigenvalues.max(initial=-np.inf))
+    volume = ~void.reshape(sizes)
+    for axis in reversed(order):
+        volume = volume @ widths[axis][ranges[axis]]
+    stats.conducting_volumes[number] = float(volume)
+    stats.digests[number] = hashlib.sha256(np.ascontiguousarray(values, "<f8").data).digest()
+    return stats

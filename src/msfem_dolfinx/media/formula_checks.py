@@ -1,4 +1,4 @@
-"""A first look at a formula, so that a bad one fails before any solve."""
+"""Checks of a formula at sample points, so that a bad one fails before any solve."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _PERIOD_POINTS = 1 << 17
 _PERIOD_TOLERANCE = 1e-7
 
 
-def probe_points(box: np.ndarray, holes: Sequence[np.ndarray] = ()) -> np.ndarray:
+def sample_points(box: np.ndarray, holes: Sequence[np.ndarray] = ()) -> np.ndarray:
     """(n, d) seeded points and a lattice with the box's boundary, outside the (2, d) holes."""
     dim = box.shape[1]
     lines = [np.linspace(low, high, _LATTICE[dim]) for low, high in box.T]
@@ -27,7 +27,7 @@ def probe_points(box: np.ndarray, holes: Sequence[np.ndarray] = ()) -> np.ndarra
     return points[_outside(points, holes)]
 
 
-def probe(medium: FormulaMedium, points: np.ndarray, all_inside: bool) -> None:
+def check_values(medium: FormulaMedium, points: np.ndarray, all_inside: bool) -> None:
     """Refuse bad values, and add the value range and the floor's effect to the description.
 
     Unless `all_inside`, the points only cover the bounding box of the formula's region. It may
