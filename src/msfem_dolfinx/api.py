@@ -14,7 +14,7 @@ from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.output.checkpoint import resumable
 from msfem_dolfinx.output.folder import claim_folder
 from msfem_dolfinx.output.results import FILES, write_outcome
-from msfem_dolfinx.parallel import together
+from msfem_dolfinx.parallel import private, together
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.result import Result
 from msfem_dolfinx.runtime import one_thread
@@ -75,7 +75,7 @@ def check(
     config: ConfigSource, *, comm: MPI.Intracomm | None = None, overrides: Sequence[str] = ()
 ) -> list[str]:
     """Validate the input; return lines on how it was understood and on the cost. Collective."""
-    comm = MPI.COMM_WORLD if comm is None else comm
+    comm = private(comm)
     with one_thread():
         return check_workflow(_load(config, overrides, comm), comm)
 
@@ -96,7 +96,7 @@ def _solve(
     progress: Progress | None,
     overwrite: bool,
 ) -> Result:
-    comm = MPI.COMM_WORLD if comm is None else comm
+    comm = private(comm)
     progress = Progress() if progress is None else progress
     config = _load(source, overrides, comm)
     with one_thread():
@@ -112,5 +112,5 @@ def _solve(
             resumable(folder, resolved, progress) if adapts else nullcontext() as result_cache,
         ):
             outcome = workflow(config, comm, progress, result_cache)
-            write_outcome(outcome, folder, progress)
+            outcome.summary.update(write_outcome(outcome, folder, progress))
     return Result(outcome, command)

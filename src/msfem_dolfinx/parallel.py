@@ -5,16 +5,42 @@ from __future__ import annotations
 import pickle
 import resource
 import sys
+import weakref
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
+from typing import Any, cast
 
 import numpy as np
 from mpi4py import MPI
 
 _EXCHANGE_TAG = 4711
+
+
+def private(comm: MPI.Intracomm | None) -> MPI.Intracomm:
+    """Our duplicate of a caller's communicator, so that no messages can be mixed up. Collective.
+
+    MPI has room for few communicators, so all calls share one duplicate, kept as an attribute of
+    the original. It is freed when the original has been, and no result or store needs it any more.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    if (duplicate := comm.Get_attr(_duplicate_key())) is None:
+        duplicate = comm.Dup()
+        weakref.finalize(duplicate, _free, MPI.Intracomm(duplicate)).atexit = False
+        comm.Set_attr(_duplicate_key(), duplicate)
+    return cast(MPI.Intracomm, duplicate)
+
+
+@cache
+def _duplicate_key() -> int:
+    return MPI.Comm.Create_keyval()
+
+
+def _free(comm: MPI.Comm) -> None:
+    if not MPI.Is_finalized():
+        comm.Free()
 
 
 @contextmanager

@@ -3,21 +3,34 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 import dolfinx
 
 from msfem_dolfinx.output.folder import claim_folder
-from msfem_dolfinx.output.function import as_function
+from msfem_dolfinx.output.function import FineFunctions
+from msfem_dolfinx.output.point_values import evaluate, voxel_means
+from msfem_dolfinx.output.raster import Raster
 from msfem_dolfinx.output.report import format_summary, headline
 from msfem_dolfinx.output.results import FILES, write_outcome
+from msfem_dolfinx.parallel import together
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.runtime import one_thread
 from msfem_dolfinx.workflows.outcome import Outcome
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 class Result:
-    """A certified answer. Its numbers are equal on all ranks; `print` it for an overview."""
+    """A certified answer. Its numbers are equal on all ranks; `print` it for an overview.
+
+    No fine field is kept by a run. The methods that need one solve its local problems again.
+    """
 
     def __init__(self, outcome: Outcome, command: str) -> None:
         self._outcome = outcome
@@ -83,14 +96,49 @@ class Result:
     def warnings(self) -> list[str]:
         return self.summary.get("warnings") or []
 
+    def evaluate(self, points: ArrayLike) -> np.ndarray:
+        """The solution at (n, d) points: n values, NaN outside the domain and in voids. Collective.
+
+        Each rank gets the values at the points that it gives, wherever they lie.
+        """
+        with one_thread():
+            return evaluate(self._outcome, points)
+
+    def to_array(self) -> np.ndarray:
+        """The solution's mean over each voxel, shaped like the medium; NaN in voids. Collective."""
+        with one_thread():
+            return voxel_means(self._outcome)
+
     def function(self) -> dolfinx.fem.Function:
         """The solution, in discontinuous Lagrange elements on the fine cells. Collective.
 
-        It solves the local problems again. Elements share no vertices in its mesh, so integrate
-        over cells, not over facets.
+        Elements share no vertices in its mesh, so integrate over cells, not over facets.
         """
         with one_thread():
-            return as_function(self._outcome)
+            return self._functions.solution()
+
+    def flux_function(self) -> dolfinx.fem.Function:
+        """The equilibrated flux, on the mesh of `function`. Collective.
+
+        It approximates A grad u: a Darcy or heat flux is its negative.
+        """
+        with one_thread():
+            return self._functions.flux()
+
+    @cached_property
+    def _functions(self) -> FineFunctions:
+        return FineFunctions(self._outcome)
+
+    def plot(self) -> Figure:
+        """The coefficient, solution, flux and local error, as in `overview.png`. Collective."""
+        from msfem_dolfinx.output.pictures import draw
+
+        outcome = self._outcome
+        with one_thread(), together(outcome.comm):
+            raster = Raster(outcome)
+            for field in raster.fields():
+                raster.add_element(field)
+        return draw("overview", raster.gather(), self.summary)
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the summary, fields and pictures, as the command does. Collective."""

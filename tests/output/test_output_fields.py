@@ -1,9 +1,11 @@
 """The XDMF files, the sampled pictures and the DOLFINx function, on fields known in closed form."""
 
 from dataclasses import replace
+from pathlib import Path
 from xml.etree import ElementTree
 
 import h5py
+import meshio
 import numpy as np
 import pytest
 import ufl
@@ -13,7 +15,8 @@ from synthetic_outcome import DIMENSIONS, ERROR_DENSITY, HISTORY, make_outcome, 
 
 import dolfinx
 
-from msfem_dolfinx.output import xdmf
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.reference import reference_cell
 from msfem_dolfinx.output.pictures import draw_convergence, draw_layers
 from msfem_dolfinx.output.raster import Raster
 from msfem_dolfinx.result import Result
@@ -52,8 +55,7 @@ def pixel_centres(image):
 
 
 @pytest.mark.parametrize("cell", DIMENSIONS)
-def test_xdmf_holds_the_fields_across_several_blocks(cell, tmp_path, monkeypatch):
-    monkeypatch.setattr(xdmf, "_BUFFERED_CELLS", 7)
+def test_xdmf_holds_the_fields_across_several_blocks(cell, tmp_path):
     outcome, dim = make_outcome(cell), DIMENSIONS[cell]
     Result(outcome, "run").write(tmp_path)
 
@@ -81,6 +83,55 @@ def test_xdmf_cells_have_vtk_vertex_order(cell, tmp_path):
         ring = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
         expected = (ring + [[x, y, 1] for x, y, _ in ring])[: corners.shape[1]]
         assert (np.sign(corners - corners[:, :1]) == expected).all()
+
+
+def check_readers(folder, outcome):
+    """meshio and DOLFINx, on all of the outcome's ranks, see one mesh that fills the box."""
+    dim, volume = len(outcome.axes), np.prod(outcome.box[1] - outcome.box[0])
+    read = meshio.read(folder / "solution.xdmf")
+    np.testing.assert_allclose(read.point_data["solution"], solution(read.points[:, :dim]))
+    centres = read.points[read.cells[0].data].mean(axis=1)
+    np.testing.assert_allclose(read.cell_data["flux_cell_mean"][0], centres, atol=1e-14)
+    for name in ("solution", "elements"):
+        with dolfinx.io.XDMFFile(outcome.comm, folder / f"{name}.xdmf", "r") as file:
+            mesh = file.read_mesh()
+        corners = mesh.geometry.x[mesh.geometry.dofmaps[0], :dim]
+        corners = corners[: mesh.topology.index_map(dim).size_local]
+        own = Cells.from_corners(reference_cell(outcome.cell), corners).measures
+        assert outcome.comm.allreduce(own.sum()) == pytest.approx(volume)
+
+
+@pytest.mark.parametrize("cell", DIMENSIONS)
+def test_meshio_and_dolfinx_read_the_files(cell, tmp_path):
+    outcome = make_outcome(cell)
+    Result(outcome, "run").write(tmp_path)
+    check_readers(tmp_path, outcome)
+
+
+@pytest.mark.parametrize("cell", DIMENSIONS)
+def test_the_vtu_file_has_every_node_of_every_degree(cell, tmp_path):
+    outcome = make_outcome(cell, fine=2)
+    Result(outcome, "run").write(tmp_path)
+    read = meshio.read(tmp_path / "solution.vtu")
+    values = read.point_data["solution"].ravel()
+    np.testing.assert_allclose(values, solution(read.points[:, : DIMENSIONS[cell]]))
+    assert len(values) == sum(field.cell_solution.size for field in outcome.fields())
+    assert {block.type for block in read.cells} == {
+        f"VTK_LAGRANGE_{cell.upper()}".replace("INTERVAL", "CURVE")
+    }
+    for block, means in zip(read.cells, read.cell_data["flux_cell_mean"], strict=True):
+        nodes = read.points[block.data]
+        np.testing.assert_allclose(nodes.mean(axis=1), means, atol=1e-14)
+        if cell == "tetrahedron":
+            assert (np.linalg.det(nodes[:, 1:4] - nodes[:, :1]) > 0).all()
+
+
+def test_a_quadratic_brick_has_the_node_order_of_its_file_version(tmp_path):
+    Result(make_outcome("hexahedron", elements=1, fine=1), "run").write(tmp_path)
+    read = meshio.read(tmp_path / "solution.vtu")
+    nodes = read.points[read.cells[0].data[0]]
+    upright_edges = (nodes[[0, 1, 3, 2]] + nodes[[4, 5, 7, 6]]) / 2
+    np.testing.assert_allclose(nodes[16:20], upright_edges)
 
 
 def test_a_vertical_section_keeps_its_axes(tmp_path):
@@ -166,8 +217,10 @@ def test_function_can_be_integrated():
 def write_on_ranks(folder):
     outcome = make_outcome("triangle", MPI.COMM_WORLD, elements=2)
     Result(outcome, "run").write(folder)
+    check_readers(Path(folder), outcome)
     check_function("triangle", MPI.COMM_WORLD, elements=2)
-    if image := sample(outcome):
+    image = sample(outcome)
+    if outcome.comm.rank == 2:
         np.save(f"{folder}/pixels.npy", image.layers["solution"])
 
 
@@ -180,12 +233,13 @@ def test_three_ranks_with_two_elements_write_what_one_rank_writes(mpirun, tmp_pa
     Result(outcome, "run").write(tmp_path / "one")
 
     (whole,) = read_xdmf(tmp_path / "one" / "solution.xdmf")
-    pieces = read_xdmf(tmp_path / "many" / "solution.xdmf")
-    assert len(pieces) == 2
-    for name in ("Geometry", "solution", "flux", "error"):
-        np.testing.assert_array_equal(np.concatenate([p[name] for p in pieces]), whole[name])
+    (joined,) = read_xdmf(tmp_path / "many" / "solution.xdmf")
+    for name in ("Geometry", "Topology", "solution", "flux", "error"):
+        np.testing.assert_array_equal(joined[name], whole[name])
     with h5py.File(tmp_path / "many" / "solution.h5") as file:
-        linked = file["pieces/2/fine/point_data/solution"][:]
-    np.testing.assert_array_equal(linked, pieces[1]["solution"])
+        linked = file["pieces/0/elements/cell_data/error"][:]
+    np.testing.assert_array_equal(linked, outcome.maps.values["error"])
+    many, one = ((tmp_path / name / "solution.vtu").read_bytes() for name in ("many", "one"))
+    assert many == one
     pixels = np.load(tmp_path / "many" / "pixels.npy")
     np.testing.assert_array_equal(pixels, sample(outcome).layers["solution"])

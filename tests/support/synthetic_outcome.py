@@ -66,6 +66,8 @@ def make_outcome(cell, comm=MPI.COMM_SELF, *, elements=3, fine=4, axes=None, **s
             solution=solution(points),
             degree=degree,
             cell_solution=solution(hats @ points[cells]),
+            dofmap=np.arange(len(cells) * len(nodes)).reshape(len(cells), -1),
+            flux_moments=None,
             flux=points[cells].mean(axis=1),
             coefficient=np.full(len(cells), 1.0 + index),
             error=np.full(len(cells), ERROR_DENSITY**2 * volume),
@@ -84,7 +86,8 @@ def make_outcome(cell, comm=MPI.COMM_SELF, *, elements=3, fine=4, axes=None, **s
         box,
         cell,
         ElementMaps(corners, values),
-        lambda: map(field, owned),
+        lambda positions=None: map(field, owned),
+        degree=2 + (elements > 1),
     )
 
 

@@ -21,6 +21,7 @@ class VoxelMedium(Medium):
 
     Attributes:
         shape: Voxels along each axis.
+        storage_order: The axes, from the slowest in the file to the fastest.
     """
 
     faces: tuple[np.ndarray, ...]
@@ -29,7 +30,7 @@ class VoxelMedium(Medium):
     def __init__(self, values: VoxelValues, faces: tuple[np.ndarray, ...]) -> None:
         super().__init__(values.axes, np.array([(line[0], line[-1]) for line in faces]).T)
         self.faces = faces
-        self.shape = values.shape
+        self.shape, self.storage_order = values.shape, values.storage_order
         self._values = values
         self._held: np.ndarray | None = None
         if math.prod(self.shape) <= HELD_VOXELS:

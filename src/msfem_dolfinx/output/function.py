@@ -1,8 +1,8 @@
-"""The solution as a DOLFINx function."""
+"""The solution and its flux as DOLFINx functions, in discontinuous elements on the fine cells."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import basix.ufl
@@ -11,38 +11,54 @@ from mpi4py import MPI
 
 import dolfinx
 
-from msfem_dolfinx.output.lagrange import basis_values, equispaced_element
+from msfem_dolfinx.mesh.reference import reference_cell
 from msfem_dolfinx.parallel import together
 from msfem_dolfinx.workflows.outcome import ElementField, Outcome
 
 
-def as_function(outcome: Outcome) -> dolfinx.fem.Function:
-    """u_H, exactly, in discontinuous Lagrange elements on the fine cells. Collective.
+class FineFunctions:
+    """Makes functions on one mesh, so that a form can hold several. All methods are collective.
 
     Each rank keeps its own cells. Elements share no vertices, since their fine grids need not
     match: integrate over cells (`dx`), not over facets (`ds`, `dS`).
     """
-    comm = outcome.comm
-    with together(comm):
-        fields = list(outcome.fields())
-    degree = comm.allreduce(max((field.degree for field in fields), default=1), op=MPI.MAX)
-    mesh = _create_mesh(outcome, fields)
-    element = equispaced_element(outcome.cell, degree)
-    space = dolfinx.fem.functionspace(mesh, basix.ufl.wrap_element(element))
-    function = dolfinx.fem.Function(space, name="solution")
 
-    first_cell = _before(comm, sum(len(field.cells) for field in fields))
-    if fields:
-        values = np.concatenate(
-            [f.cell_solution @ basis_values(f.cell, f.degree, element.points).T for f in fields]
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome = outcome
+        with together(outcome.comm):
+            self._fields = list(outcome.fields())
+        self._mesh = _create_mesh(outcome, self._fields)
+
+    def solution(self) -> dolfinx.fem.Function:
+        return self._function("solution", None, ElementField.solution_at)
+
+    def flux(self) -> dolfinx.fem.Function:
+        """Vector Lagrange elements hold the Raviart-Thomas fields of their degree exactly."""
+        return self._function("flux", (len(self._outcome.axes),), ElementField.flux_at)
+
+    def _function(
+        self,
+        name: str,
+        shape: tuple[int] | None,
+        values_at: Callable[[ElementField, np.ndarray], np.ndarray],
+    ) -> dolfinx.fem.Function:
+        outcome, variant = self._outcome, basix.LagrangeVariant.equispaced
+        element = basix.ufl.element(
+            "Lagrange", outcome.cell, outcome.degree, variant, shape=shape, discontinuous=True
         )
-        order = mesh.topology.original_cell_index - first_cell
-        function.x.array[space.dofmap.list] = values[order]
-    return function
+        space = dolfinx.fem.functionspace(self._mesh, element)
+        function = dolfinx.fem.Function(space, name=name)
+        first_cell = _before(outcome.comm, sum(len(field.cells) for field in self._fields))
+        if self._fields:
+            nodes = element.basix_element.points
+            values = np.concatenate([values_at(field, nodes) for field in self._fields])
+            order = self._mesh.topology.original_cell_index - first_cell
+            function.x.array.reshape(-1, *shape or ())[space.dofmap.list] = values[order]
+        return function
 
 
 def _create_mesh(outcome: Outcome, fields: Sequence[ElementField]) -> dolfinx.mesh.Mesh:
-    dim, vertices = len(outcome.axes), equispaced_element(outcome.cell, 1).dim
+    dim, vertices = len(outcome.axes), len(reference_cell(outcome.cell).vertices)
     points, cells = [np.empty((0, dim))], [np.empty((0, vertices), dtype=np.int64)]
     offset = _before(outcome.comm, sum(len(field.points) for field in fields))
     for field in fields:

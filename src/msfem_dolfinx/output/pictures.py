@@ -33,8 +33,8 @@ class _Style:
 
 _STYLES = {
     "solution": _Style("Solution", "viridis"),
-    "flux": _Style("Flux", "magma", may_be_logarithmic=True),
-    "coefficient": _Style("Coefficient", "cividis", may_be_logarithmic=True),
+    "flux": _Style("Flux, cell means", "magma", may_be_logarithmic=True),
+    "coefficient": _Style("Coefficient, cell means", "cividis", may_be_logarithmic=True),
     "error": _Style("Error bound by element", "YlOrRd", shows_elements=True),
     "error_density": _Style("Error density", "YlOrRd", may_be_logarithmic=True),
     "H": _Style("Element size H", "Blues_r", shows_elements=True),
@@ -44,23 +44,29 @@ _STYLES = {
     "oversampling": _Style("Oversampling", "Oranges", shows_elements=True),
 }
 _PICTURES = {
-    "overview.png": ("coefficient", "solution", "flux", "error"),
-    "solution.png": ("solution",),
-    "flux.png": ("flux",),
-    "coefficient.png": ("coefficient",),
-    "error.png": ("error", "error_density"),
+    "overview": ("coefficient", "solution", "flux", "error"),
+    "solution": ("solution",),
+    "flux": ("flux",),
+    "coefficient": ("coefficient",),
+    "error": ("error", "error_density"),
+    "maps": ("H", "oversampling", "h", "modes", "degree", "error"),
 }
-_MAPS = ("H", "oversampling", "h", "modes", "degree", "error")
+_ADAPTIVE = ("maps", "convergence")
 
 
-def write_pictures(folder: Path, image: Image, summary: Mapping[str, Any]) -> None:
-    """Draw the fields and, after an adaptive run, its convergence and final maps."""
-    for name, layers in _PICTURES.items():
-        title = headline(summary) if name == "overview.png" else None
-        draw_layers(image, layers, title).savefig(folder / name, dpi=_DPI)
-    if summary.get("history"):
-        draw_layers(image, _MAPS).savefig(folder / "maps.png", dpi=_DPI)
-        draw_convergence(summary).savefig(folder / "convergence.png", dpi=_DPI)
+def write_pictures(
+    folder: Path, names: Sequence[str], image: Image, summary: Mapping[str, Any]
+) -> None:
+    """Draw these pictures, but those of an adaptive run only after one."""
+    for name in names:
+        if name not in _ADAPTIVE or summary.get("history"):
+            draw(name, image, summary).savefig(folder / f"{name}.png", dpi=_DPI)
+
+
+def draw(name: str, image: Image, summary: Mapping[str, Any]) -> Figure:
+    if name == "convergence":
+        return draw_convergence(summary)
+    return draw_layers(image, _PICTURES[name], headline(summary) if name == "overview" else None)
 
 
 def draw_layers(image: Image, layers: Sequence[str], title: str | None = None) -> Figure:
@@ -171,7 +177,7 @@ def _draw_plane(axes: Axes, image: Image, layer: str) -> None:
     bar = axes.inset_axes((1 + gap, 0, gap, 1))
     ticks = MaxNLocator(integer=True, min_n_ticks=1) if style.is_integer else None
     axes.figure.colorbar(shown, cax=bar, ticks=ticks)
-    title = "Flux magnitude" if layer == "flux" else style.title
+    title = "|Flux|, cell means" if layer == "flux" else style.title
     if len(image.axes) == 3:
         title += f", {image.axes[2]} = {image.box[:, 2].mean():g}"
     axes.set_title(title, y=1)

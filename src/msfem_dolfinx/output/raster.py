@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.output.lagrange import basis_values
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.reference import ReferenceCell, reference_cell
 from msfem_dolfinx.workflows.outcome import ElementField, Outcome
 
 _PIXELS = 600
@@ -27,7 +28,7 @@ class Image:
 
     Attributes:
         box: (2, d) corners of the domain's bounding box.
-        layers: (x pixels,) or (x pixels, y pixels) arrays, NaN outside the domain.
+        layers: (x pixels,) or (x pixels, y pixels) arrays, NaN outside the domain and in voids.
     """
 
     axes: tuple[str, ...]
@@ -54,55 +55,67 @@ class Raster:
         self._counts = _pixel_counts(extent)
         self._spacing = extent / self._counts
         self._offsets = _OFFSETS[: len(extent)]
-        self._is_simplex = outcome.cell in ("triangle", "tetrahedron")
+        self._cell = reference_cell(outcome.cell)
         self._layers = {
             name: np.full(self._counts.prod(), -np.inf) for name in _FINE_LAYERS + _ELEMENT_LAYERS
         }
-        self._paint_maps()
+        self._seen = self._paint_maps()
+
+    def fields(self) -> Iterator[ElementField]:
+        """Those that can be seen. In 3D they are few."""
+        return self._outcome.fields(self._seen)
 
     def add_element(self, field: ElementField) -> None:
-        corners = field.points[field.cells]
-        if (hits := self._locate(corners)) is None:
+        if not self._pixel_boxes(field.points[None])[1].all():
             return
-        basis = basis_values(field.cell, field.degree, hits.reference)
-        flux = field.flux[:, 0] if corners.shape[2] == 1 else np.linalg.norm(field.flux, axis=1)
-        density = np.sqrt(np.maximum(field.error, 0) / self._volumes(corners))
+        if (hits := self._locate(field.points[field.cells])) is None:
+            return
+        flux = field.flux[:, 0] if self._cell.dim == 1 else np.linalg.norm(field.flux, axis=1)
+        density = np.sqrt(np.maximum(field.error, 0) / field.geometry.measures)
         self._paint(
             hits,
-            solution=np.einsum("pn,pn->p", basis, field.cell_solution[hits.cells]),
+            solution=field.solution_in(hits.cells, hits.reference),
             flux=flux[hits.cells],
             coefficient=field.coefficient[hits.cells],
             error_density=density[hits.cells],
         )
 
-    def gather(self) -> Image | None:
-        """The whole image on rank 0, and None elsewhere. Collective."""
-        comm = self._outcome.comm
-        layers = {}
-        for name, own in self._layers.items():
-            merged = np.empty_like(own)
-            comm.Reduce(own, merged, op=MPI.MAX)
-            if comm.rank == 0:
-                merged[~np.isfinite(merged)] = np.nan
-                layers[name] = merged.reshape(self._counts[:2])
-        return Image(self._outcome.axes, self._outcome.box, layers) if comm.rank == 0 else None
+    def gather(self) -> Image:
+        """The whole image. Collective."""
+        for layer in self._layers.values():
+            self._outcome.comm.Allreduce(MPI.IN_PLACE, layer, op=MPI.MAX)
+        conducts = np.isfinite(self._layers["solution"])
+        layers = {
+            name: np.where(conducts & np.isfinite(layer), layer, np.nan).reshape(self._counts[:2])
+            for name, layer in self._layers.items()
+        }
+        return Image(self._outcome.axes, self._outcome.box, layers)
 
-    def _paint_maps(self) -> None:
+    def _paint_maps(self) -> np.ndarray:
+        """Returns the positions of the elements that hold a pixel."""
         maps, comm = self._outcome.maps, self._outcome.comm
-        if hits := self._locate(maps.corners):
-            values = {n: v[hits.cells] for n, v in maps.values.items() if n in _ELEMENT_LAYERS}
-            self._paint(hits, element=hits.cells * comm.size + comm.rank, **values)
+        if (hits := self._locate(maps.corners)) is None:
+            return np.zeros(0, dtype=np.int64)
+        values = {n: v[hits.cells] for n, v in maps.values.items() if n in _ELEMENT_LAYERS}
+        self._paint(hits, element=hits.cells * comm.size + comm.rank, **values)
+        return np.unique(hits.cells)
 
     def _paint(self, hits: _Hits, **layers: np.ndarray) -> None:
         for name, values in layers.items():
             self._layers[name][hits.pixels] = values
 
+    def _in_pixels(self, points: np.ndarray) -> np.ndarray:
+        return (points - self._origin) / self._spacing - self._offsets
+
+    def _pixel_boxes(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(cells, d) the first pixel in each cell's bounding box, and how many there are."""
+        first = np.ceil(self._in_pixels(corners.min(axis=1))).clip(0, self._counts)
+        stop = (np.floor(self._in_pixels(corners.max(axis=1))) + 1).clip(0, self._counts)
+        return first.astype(np.int64), (stop - first).astype(np.int64)
+
     def _locate(self, corners: np.ndarray) -> _Hits | None:
         """The pixels in affine cells with these (cells, vertices, d) corners, if there are any."""
-        in_pixels = (corners - self._origin) / self._spacing - self._offsets
-        first = np.clip(np.ceil(in_pixels.min(axis=1)), 0, self._counts).astype(np.int64)
-        stop = np.clip(np.floor(in_pixels.max(axis=1)) + 1, 0, self._counts).astype(np.int64)
-        widths = stop - first
+        first, widths = self._pixel_boxes(corners)
         sizes = widths.prod(axis=1)
         cells = np.repeat(np.arange(len(corners)), sizes)
         if len(cells) == 0:
@@ -115,21 +128,20 @@ class Raster:
             remainder, step = np.divmod(remainder, widths[cells, axis])
             position[:, axis] += step
 
-        inverse = np.linalg.inv(self._edges(in_pixels))
-        reference = np.einsum("pi,pij->pj", position - in_pixels[cells, 0], inverse[cells])
-        reach = reference.sum(axis=1) if self._is_simplex else reference.max(axis=1)
-        inside = (reference.min(axis=1) >= 0) & (reach <= 1)
+        mapped = Cells.from_corners(self._cell, self._in_pixels(corners))
+        inverse = np.linalg.inv(mapped.jacobians)
+        reference = np.einsum("pij,pj->pi", inverse[cells], position - mapped.origins[cells])
+        inside = is_inside(self._cell, reference)
         pixels = np.ravel_multi_index(tuple(position[inside].T), tuple(self._counts))
         return _Hits(np.asarray(pixels), cells[inside], reference[inside]) if inside.any() else None
 
-    def _edges(self, corners: np.ndarray) -> np.ndarray:
-        """(cells, d, d) images of the reference cell's axes, one per row."""
-        axes = np.arange(corners.shape[2])
-        return corners[:, axes + 1 if self._is_simplex else 2**axes] - corners[:, :1]
 
-    def _volumes(self, corners: np.ndarray) -> np.ndarray:
-        boxes = np.abs(np.linalg.det(self._edges(corners)))
-        return boxes / math.factorial(corners.shape[2]) if self._is_simplex else boxes
+def is_inside(
+    cell: ReferenceCell, reference: np.ndarray, slack: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """Which of (n, d) reference points lie in the closed cell."""
+    reach = reference.max(axis=1) if cell.is_box else reference.sum(axis=1)
+    return (reference.min(axis=1) >= -slack) & (reach <= 1 + slack)
 
 
 def _pixel_counts(extent: np.ndarray) -> np.ndarray:

@@ -120,7 +120,7 @@ def _cost(summary: Summary) -> Rows:
     if sizes := [count(summary[key], noun) for key, noun in nouns.items() if key in summary]:
         yield "size", ", ".join(sizes)
     if timings := summary.get("timings"):
-        stages = ", ".join(f"{s} {timings[s]:.2f} s" for s in ("offline", "online") if s in timings)
+        stages = ", ".join(f"{name} {t:.2f} s" for name, t in timings.items() if name != "total")
         text = f"{timings['total']:.2f} s on {count(summary['ranks'], 'rank')} ({stages})"
         if memory := summary.get("peak_memory_bytes"):
             text += f", peak memory {memory / 2**20:,.0f} MiB in all"

@@ -2,46 +2,102 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
+from pathlib import Path
+from time import perf_counter
+from typing import Any
 
-from msfem_dolfinx.output import xdmf
+from mpi4py import MPI
+
+from msfem_dolfinx.output import vtu, xdmf
 from msfem_dolfinx.output.folder import ResultFolder
 from msfem_dolfinx.output.raster import Raster
+from msfem_dolfinx.output.spool import Spool, spread_arrays
+from msfem_dolfinx.parallel import peak_memory_bytes
 from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.workflows.outcome import ElementField, Outcome
 
 _PICTURES = ("overview", "solution", "flux", "coefficient", "error", "maps", "convergence")
-FILES = (*xdmf.FILES, *(f"{name}.png" for name in _PICTURES))
-"""Patterns for every file that `write_outcome` may write beside the summary."""
+FILES = (
+    *(f"{stem}.{suffix}" for stem in xdmf.STEMS.values() for suffix in ("xdmf", "h5")),
+    vtu.FILE,
+    *(f"{name}.png" for name in _PICTURES),
+)
+"""Every file that `write_outcome` may write beside the summary."""
 
 
-def write_outcome(outcome: Outcome, folder: ResultFolder, progress: Progress) -> None:
-    """Write the summary, and the fields and pictures that its config asks for. Collective."""
-    wanted = outcome.summary["config"].get("output") or {}
+def write_outcome(outcome: Outcome, folder: ResultFolder, progress: Progress) -> dict[str, Any]:
+    """Write the summary, and the fields and pictures that its config asks for. Collective.
+
+    Returns:
+        The summary as written, in which the cost includes the writing.
+    """
+    began, summary = perf_counter(), dict(outcome.summary)
+    wanted = summary["config"].get("output") or {}
     with_fields, with_pictures = wanted.get("fields", True), wanted.get("pictures", True)
-    with folder.publishing(outcome.summary) as staging:
-        with folder.writing(), ExitStack() as files:
-            grids = files.enter_context(xdmf.open_piece(staging, outcome)) if with_fields else {}
-            raster = Raster(outcome) if with_pictures else None
-            if grids or raster:
-                progress.start("output", len(outcome.maps.corners))
-                for field in outcome.fields():
-                    if grids:
-                        grids["fine"].add_element(field)
-                    if raster:
-                        raster.add_element(field)
-                    progress.advance()
-                progress.finish()
-
-        pieces = outcome.comm.gather({group: grid.shapes for group, grid in grids.items()})
-        image = raster.gather() if raster else None
+    with folder.publishing(summary) as staging, ExitStack() as scratch:
+        if not (with_fields or with_pictures):
+            return summary
         with folder.writing():
-            if pieces and with_fields:
-                for group, name in [("fine", "solution.xdmf"), ("elements", "elements.xdmf")]:
-                    shapes = [piece[group] for piece in pieces]
-                    xdmf.write_index(staging / name, outcome.cell, group, shapes)
-            if image:
-                # Matplotlib is slow to load, and only one rank needs it.
-                from msfem_dolfinx.output.pictures import write_pictures
+            spool = scratch.enter_context(closing(Spool(staging))) if with_fields else None
+            raster = Raster(outcome) if with_pictures else None
+            fields = raster.fields() if raster and not spool else outcome.fields()
+            progress.start("output", len(outcome.maps.corners))
+            _collect(outcome, fields, spool, raster, progress)
+        if spool:
+            _write_fields(outcome, spool, staging, folder)
+        if raster:
+            # Matplotlib is slow to load, and most ranks of a large job have nothing to draw.
+            image, share = raster.gather(), _PICTURES[outcome.comm.rank :: outcome.comm.size]
+            with folder.writing():
+                if share:
+                    from msfem_dolfinx.output.pictures import write_pictures
 
-                write_pictures(staging, image, outcome.summary)
+                    write_pictures(staging, share, image, summary)
+        progress.finish()
+        summary |= _cost_with_output(outcome, perf_counter() - began)
+    return summary
+
+
+def _collect(
+    outcome: Outcome,
+    fields: Iterable[ElementField],
+    spool: Spool | None,
+    raster: Raster | None,
+    progress: Progress,
+) -> None:
+    if spool:
+        xdmf.add_maps(spool, outcome)
+    for field in fields:
+        if spool:
+            xdmf.add_field(spool, field, outcome.axes)
+        if spool and outcome.degree > 1:
+            vtu.add_field(spool, field, outcome.axes)
+        if raster:
+            raster.add_element(field)
+        progress.advance()
+
+
+def _write_fields(outcome: Outcome, spool: Spool, staging: Path, folder: ResultFolder) -> None:
+    comm, offsets = outcome.comm, {}
+    arrays = spread_arrays(comm.allgather(spool.shapes), comm.rank)
+    with folder.writing():
+        if comm.rank == 0:
+            offsets = {m: xdmf.lay_out(staging, m, outcome.cell, arrays) for m in xdmf.STEMS}
+            if "lagrange/points" in arrays:
+                offsets[vtu.FILE] = vtu.lay_out(staging, arrays)
+    offsets = comm.bcast(offsets)
+    with folder.writing():
+        for mesh in xdmf.STEMS:
+            xdmf.fill(staging, mesh, spool, arrays, offsets[mesh])
+        vtu.fill(staging, spool, arrays, offsets.get(vtu.FILE, {}))
+
+
+def _cost_with_output(outcome: Outcome, seconds: float) -> dict[str, Any]:
+    timings, seconds = outcome.summary["timings"], outcome.comm.allreduce(seconds, op=MPI.MAX)
+    solving = timings["total"] - timings.get("output", 0.0)
+    return {
+        "timings": timings | {"output": seconds, "total": solving + seconds},
+        "peak_memory_bytes": outcome.comm.allreduce(peak_memory_bytes()),
+    }

@@ -1,15 +1,11 @@
-"""XDMF and HDF5 files for ParaView.
+"""XDMF files, each with one mesh of straight cells and one HDF5 file, whatever the rank count.
 
-Each rank streams its cells into its own HDF5 file, so a serial h5py is enough. Rank 0 writes
-`solution.h5`, in which `/pieces/RANK` links to the other ranks' `solution-RANK.h5`. A piece has
-the groups `fine` and `elements`, each with `points`, `cells`, `point_data/*` and `cell_data/*`.
+The HDF5 group of a mesh has `points`, `cells`, `point_data/*` and `cell_data/*`.
 """
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from xml.etree import ElementTree as xml
 
@@ -17,13 +13,12 @@ import h5py
 import numpy as np
 
 from msfem_dolfinx.output.hdf5 import create_hdf5
+from msfem_dolfinx.output.spool import Spool, SpreadArray
 from msfem_dolfinx.workflows.outcome import ElementField, Outcome
 
 FORMAT_VERSION = 1
-FILES = ("solution.xdmf", "elements.xdmf", "solution.h5", "solution-[0-9]*.h5")
-
-type Shapes = dict[str, tuple[tuple[int, ...], str]]
-"""The shape and NumPy kind of each dataset of a group."""
+STEMS = {"fine": "solution", "elements": "elements"}
+"""The name of the two files of each mesh."""
 
 # XDMF's name for each cell, and its vertices in Basix numbers.
 _TOPOLOGY = {
@@ -33,146 +28,128 @@ _TOPOLOGY = {
     "tetrahedron": ("Tetrahedron", [0, 1, 2, 3]),
     "hexahedron": ("Hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
 }
-_BUFFERED_CELLS = 1 << 16
+_CELL_MEANS = ("flux", "coefficient")
 
 
-class GridWriter:
-    """Appends cells and their data to one HDF5 group, in large blocks."""
-
-    def __init__(self, group: h5py.Group, outcome: Outcome, check_disk: Callable[[], None]) -> None:
-        self.shapes: Shapes = {}
-        self._check_disk = check_disk
-        self._group = group
-        self._cell = outcome.cell
-        self._columns = ["xyz".index(axis) for axis in outcome.axes]
-        self._buffer: dict[str, list[np.ndarray]] = defaultdict(list)
-        self._buffered_cells = 0
-        self._point_count = 0
-
-    def add(self, points: np.ndarray, cells: np.ndarray, data: Mapping[str, np.ndarray]) -> None:
-        """Append (vertices, d) points, cells in Basix order, and scalar or (rows, d) data."""
-        self._buffer["points"].append(self._in_space(points))
-        self._buffer["cells"].append(self._oriented(points, cells) + self._point_count)
-        for name, values in data.items():
-            self._buffer[name].append(values if values.ndim == 1 else self._in_space(values))
-        self._point_count += len(points)
-        self._buffered_cells += len(cells)
-        if self._buffered_cells >= _BUFFERED_CELLS:
-            self.flush()
-
-    def add_element(self, field: ElementField) -> None:
-        data = {
-            "point_data/solution": field.solution,
-            "cell_data/flux": field.flux,
-            "cell_data/coefficient": field.coefficient,
-            "cell_data/error": np.sqrt(np.maximum(field.error, 0)),
-            "cell_data/element": np.full(len(field.cells), field.index),
-        }
-        self.add(field.points, field.cells, data)
-
-    def flush(self) -> None:
-        for name, blocks in self._buffer.items():
-            rows = np.concatenate(blocks)
-            rows = rows.astype(np.float64 if rows.dtype.kind == "f" else np.int64, copy=False)
-            row = rows.shape[1:]
-            if name not in self._group:
-                chunks = (min(len(rows), _BUFFERED_CELLS), *row)
-                self._group.create_dataset(
-                    name, (0, *row), rows.dtype, maxshape=(None, *row), chunks=chunks
-                )
-            dataset = self._group[name]
-            dataset.resize(len(dataset) + len(rows), axis=0)
-            dataset[-len(rows) :] = rows
-            self.shapes[name] = (dataset.shape, rows.dtype.kind)
-            self._check_disk()
-        self._buffer.clear()
-        self._buffered_cells = 0
-
-    def _in_space(self, vectors: np.ndarray) -> np.ndarray:
-        """(rows, 3) from (rows, d): ParaView knows only x, y and z."""
-        padded = np.zeros((len(vectors), 3))
-        padded[:, self._columns] = vectors
-        return padded
-
-    def _oriented(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        cells = cells[:, _TOPOLOGY[self._cell][1]].astype(np.int64)
-        if self._cell == "tetrahedron":  # VTK integrates with signed volumes
-            inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
-            cells[inverted] = cells[inverted][:, [1, 0, 2, 3]]
-        return cells
+def add_field(spool: Spool, field: ElementField, axes: tuple[str, ...]) -> None:
+    """Append an element's cells to the mesh "fine"."""
+    data = {
+        "point_data/solution": field.solution,
+        "cell_data/flux": in_space(field.flux, axes),
+        "cell_data/coefficient": field.coefficient,
+        "cell_data/error": np.sqrt(np.maximum(field.error, 0)),
+        "cell_data/element": np.full(len(field.cells), field.index),
+    }
+    _add(spool, "fine", field.cell, in_space(field.points, axes), field.cells, data)
 
 
-@contextmanager
-def open_piece(folder: Path, outcome: Outcome) -> Iterator[dict[str, GridWriter]]:
-    """This rank's writers: "elements", already filled, and "fine". Not collective."""
-    rank = outcome.comm.rank
-    with create_hdf5(folder / _file_name(rank)) as (file, check_disk):
+def add_maps(spool: Spool, outcome: Outcome) -> None:
+    """Append this rank's elements to the mesh "elements"."""
+    count, vertices, dim = outcome.maps.corners.shape
+    if count:
+        points = in_space(outcome.maps.corners.reshape(-1, dim), outcome.axes)
+        data = {f"cell_data/{name}": values for name, values in outcome.maps.values.items()}
+        cells = np.arange(count * vertices).reshape(count, vertices)
+        _add(spool, "elements", outcome.cell, points, cells, data)
+
+
+def in_space(vectors: np.ndarray, axes: tuple[str, ...]) -> np.ndarray:
+    """(rows, 3) from (rows, d): ParaView knows only x, y and z."""
+    padded = np.zeros((len(vectors), 3))
+    padded[:, ["xyz".index(axis) for axis in axes]] = vectors
+    return padded
+
+
+def _add(
+    spool: Spool,
+    mesh: str,
+    cell: str,
+    points: np.ndarray,
+    cells: np.ndarray,
+    data: Mapping[str, np.ndarray],
+) -> None:
+    cells = cells[:, _TOPOLOGY[cell][1]].astype(np.int64)
+    if cell == "tetrahedron":  # VTK integrates with signed volumes
+        inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
+        cells[inverted] = cells[inverted][:, [1, 0, 2, 3]]
+    arrays = {"cells": cells + spool.rows(f"{mesh}/points"), "points": points, **data}
+    spool.append({f"{mesh}/{name}": rows for name, rows in arrays.items()})
+
+
+def lay_out(
+    folder: Path, mesh: str, cell: str, arrays: Mapping[str, SpreadArray]
+) -> dict[str, int]:
+    """Write a mesh's two files but for the numbers. Returns where each array starts, in bytes."""
+    own = {name: array for name, array in arrays.items() if name.startswith(f"{mesh}/")}
+    data = folder / f"{STEMS[mesh]}.h5"
+    with create_hdf5(data) as (file, _):
         file.attrs["format_version"] = FORMAT_VERSION
-        piece = file.create_group(f"pieces/{rank}")
-        if rank == 0:
-            for other in range(1, outcome.comm.size):
-                file[f"pieces/{other}"] = h5py.ExternalLink(_file_name(other), f"pieces/{other}")
-        grids = {
-            name: GridWriter(piece.create_group(name), outcome, check_disk)
-            for name in ("fine", "elements")
-        }
-        count, vertices, dim = outcome.maps.corners.shape
-        if count:
-            grids["elements"].add(
-                outcome.maps.corners.reshape(-1, dim),
-                np.arange(count * vertices).reshape(count, vertices),
-                {f"cell_data/{name}": values for name, values in outcome.maps.values.items()},
-            )
-        yield grids
-        for grid in grids.values():
-            grid.flush()
+        offsets = {name: _reserve(file, _dataset(name), array) for name, array in own.items()}
+        if mesh == "fine":
+            link = h5py.ExternalLink(f"{STEMS['elements']}.h5", _dataset("elements"))
+            file[_dataset("elements")] = link
 
-
-def write_index(path: Path, cell: str, group: str, pieces: Sequence[Shapes]) -> None:
-    """Write the XDMF file that joins one group of every rank's piece into one mesh."""
     root = xml.Element("Xdmf", Version="3.0")
-    parent = xml.SubElement(root, "Domain")
-    ranks = [rank for rank, shapes in enumerate(pieces) if shapes]
-    if len(ranks) > 1:
-        parent = xml.SubElement(
-            parent, "Grid", Name=group, GridType="Collection", CollectionType="Spatial"
-        )
-    for rank in ranks:
-        grid = xml.SubElement(parent, "Grid", Name=f"rank {rank}", GridType="Uniform")
-        for name, (shape, kind) in pieces[rank].items():
-            item = xml.SubElement(
-                _describe(grid, cell, name, shape),
+    grid = xml.SubElement(xml.SubElement(root, "Domain"), "Grid", Name="mesh", GridType="Uniform")
+    for name, array in own.items():
+        for tag, attributes in _describe(cell, name.removeprefix(f"{mesh}/"), array.shape):
+            xml.SubElement(
+                xml.SubElement(grid, tag, attributes),
                 "DataItem",
-                Dimensions=" ".join(map(str, shape)),
-                NumberType="Float" if kind == "f" else "Int",
-                Precision="8",
+                Dimensions=" ".join(map(str, array.shape)),
+                NumberType="Float" if array.dtype.kind == "f" else "Int",
+                Precision=str(array.dtype.itemsize),
                 Format="HDF",
-            )
-            item.text = f"{_file_name(rank)}:/pieces/{rank}/{group}/{name}"
+            ).text = f"{data.name}:{_dataset(name)}"
     xml.indent(root)
-    xml.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+    xml.ElementTree(root).write(data.with_suffix(".xdmf"), encoding="utf-8", xml_declaration=True)
+    return offsets
 
 
-def _describe(grid: xml.Element, cell: str, dataset: str, shape: tuple[int, ...]) -> xml.Element:
+def fill(
+    folder: Path,
+    mesh: str,
+    spool: Spool,
+    arrays: Mapping[str, SpreadArray],
+    offsets: Mapping[str, int],
+) -> None:
+    """Write this rank's rows."""
+    for name, offset in offsets.items():
+        shift = arrays[f"{mesh}/points"].first if name == f"{mesh}/cells" else 0
+        spool.copy(name, arrays[name], folder / f"{STEMS[mesh]}.h5", offset, shift)
+
+
+def label(name: str) -> str:
+    """What a viewer calls a field."""
+    return f"{name}_cell_mean" if name in _CELL_MEANS else name
+
+
+def _dataset(name: str) -> str:
+    return f"/pieces/0/{name}"  # the format allows for several pieces, and we write one
+
+
+def _reserve(file: h5py.File, name: str, array: SpreadArray) -> int:
+    """A contiguous dataset, which any process can fill without HDF5."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    return file.create_dataset(name, array.shape, array.dtype, dcpl=properties).id.get_offset()
+
+
+def _describe(
+    cell: str, dataset: str, shape: tuple[int, ...]
+) -> Iterator[tuple[str, dict[str, str]]]:
     if dataset == "points":
-        return xml.SubElement(grid, "Geometry", GeometryType="XYZ")
-    if dataset == "cells":
-        return xml.SubElement(
-            grid,
-            "Topology",
-            TopologyType=_TOPOLOGY[cell][0],
-            NumberOfElements=str(shape[0]),
-            NodesPerElement=str(shape[1]),
-        )
-    location, name = dataset.split("/")
-    return xml.SubElement(
-        grid,
-        "Attribute",
-        Name=name,
-        AttributeType="Scalar" if len(shape) == 1 else "Vector",
-        Center="Node" if location == "point_data" else "Cell",
-    )
-
-
-def _file_name(rank: int) -> str:
-    return f"solution-{rank}.h5" if rank else "solution.h5"
+        yield "Geometry", {"GeometryType": "XYZ"}
+    elif dataset == "cells":
+        counts = {"NumberOfElements": str(shape[0]), "NodesPerElement": str(shape[1])}
+        yield "Topology", {"TopologyType": _TOPOLOGY[cell][0], **counts}
+    else:
+        location, name = dataset.split("/")
+        kind = {
+            "AttributeType": "Scalar" if len(shape) == 1 else "Vector",
+            "Center": "Node" if location == "point_data" else "Cell",
+        }
+        # Users' scripts and ParaView states may ask for a cell mean by its bare name.
+        for shown in dict.fromkeys([label(name), name]):
+            yield "Attribute", {"Name": shown, **kind}

@@ -15,22 +15,21 @@ from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, load_config, load_queries
 from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.stores.reading import verified_contents
-from msfem_dolfinx.stores import answers
-from msfem_dolfinx.stores import writing
 from msfem_dolfinx.output.checkpoint import remove_checkpoint, resumable
 from msfem_dolfinx.output.folder import claim_folder, differences
 from msfem_dolfinx.output.summary import plain
-from msfem_dolfinx.parallel import together
+from msfem_dolfinx.parallel import private, together
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.result import Result
 from msfem_dolfinx.runtime import one_thread
-from msfem_dolfinx.stores.building import fingerprints, offline
+from msfem_dolfinx.stores import answers, writing
 from msfem_dolfinx.stores.answering import OnlineStage
-from msfem_dolfinx.workflows.setup import create_problem
+from msfem_dolfinx.stores.building import fingerprints, offline
 from msfem_dolfinx.stores.queries.requests import Request, create_requests
-from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.stores.reading import verified_contents
 from msfem_dolfinx.stores.stored import StoredStage
+from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.workflows.setup import create_problem
 from msfem_dolfinx.workflows.summary_keys import versions
 
 type PathLike = str | Path
@@ -54,7 +53,7 @@ def write_store(
     Returns:
         The content of the store's `summary.json`.
     """
-    comm = MPI.COMM_WORLD if comm is None else comm
+    comm = private(comm)
     progress = Progress() if progress is None else progress
     with together(comm):
         config = load_config(config, overrides)
@@ -73,7 +72,9 @@ def write_store(
                     remove_checkpoint(folder)
                     return there.summary
         with resumable(folder, resolved, progress) as result_cache:
-            return writing.write_store(offline(config, problem, comm, progress, result_cache), folder)
+            return writing.write_store(
+                offline(config, problem, comm, progress, result_cache), folder
+            )
 
 
 def open_store(
@@ -95,7 +96,7 @@ def open_store(
     Raises:
         InputError: On every rank, if the store is missing, damaged or of a newer format.
     """
-    comm = MPI.COMM_WORLD if comm is None else comm
+    comm = private(comm)
     progress = Progress() if progress is None else progress
     overrides = [overrides] if isinstance(overrides, str) else overrides
     with together(comm):

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, load_config
 from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.parallel import on_root, together
+from msfem_dolfinx.parallel import on_root, private, together
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.runtime import one_thread
 from msfem_dolfinx.studies.cases import create_cases
@@ -92,7 +92,7 @@ def study(
         InputError: On every rank, if the folder is unusable or no case has usable input.
         OSError: On every rank, if a result cannot be written.
     """
-    comm = MPI.COMM_WORLD if comm is None else comm
+    comm = private(comm)
     with together(comm):
         if groups is not None and not (isinstance(groups, int) and groups >= 1):
             raise InputError(f"groups: expected a whole number of at least 1, not {groups!r}")

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
+from msfem_dolfinx.media.voxels import VoxelMedium
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.offline.cell_problem import CellProblem
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import Solution
-from msfem_dolfinx.workflows.outcome import ElementField, ElementMaps, Outcome
+from msfem_dolfinx.workflows.outcome import ElementField, ElementMaps, Outcome, Voxels
 
 
 def create_outcome(evaluation: Evaluation, summary: dict[str, Any]) -> Outcome:
@@ -25,15 +28,27 @@ def create_outcome(evaluation: Evaluation, summary: dict[str, Any]) -> Outcome:
 def case_outcome(
     stage: OfflineStage, solution: Solution, bound: Bound, summary: dict[str, Any], case: int = 0
 ) -> Outcome:
-    plan = stage.plan
+    """Collective."""
+    plan, medium = stage.plan, stage.plan.medium
 
-    def fields() -> Iterator[ElementField]:
-        for position in range(len(stage.elements)):
-            yield element_field(*_solve_again(stage, solution, position, case))
+    @lru_cache(maxsize=8)  # so that a loop over nearby points solves each element once
+    def field(position: int) -> ElementField:
+        return element_field(*_solve_again(stage, solution, position, case))
 
-    maps = _maps(plan, stage.elements, bound.local[:, case])
+    def fields(positions: Iterable[int] | None = None) -> Iterator[ElementField]:
+        chosen = range(len(stage.elements)) if positions is None else positions
+        return (found for found in map(field, map(int, chosen)) if len(found.cells))
+
     return Outcome(
-        stage.comm, summary, plan.medium.axes, plan.mesh.box, plan.mesh.cell.name, maps, fields
+        stage.comm,
+        summary,
+        medium.axes,
+        plan.mesh.box,
+        plan.mesh.cell.name,
+        _maps(plan, stage.elements, bound.local[:, case]),
+        fields,
+        stage.comm.allreduce(max((e.degree for e in stage.elements), default=1), op=MPI.MAX),
+        Voxels(medium.faces, medium.storage_order) if isinstance(medium, VoxelMedium) else None,
     )
 
 
@@ -68,6 +83,8 @@ def element_field(problem: CellProblem, potential: np.ndarray, flux: np.ndarray)
         potential[: len(space.mesh.points)],
         space.degree,
         potential[space.dofmap],
+        space.dofmap,
+        moments[:, :, 0],
         mean[:, :, 0] * (cells.cell.volume / cells.measures[:, None]),
         space.coefficient.means,
         np.maximum(error, 0),

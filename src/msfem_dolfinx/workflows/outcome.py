@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
+
+from msfem_dolfinx.fem.shapes import shapes
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.reference import reference_cell
 
 
 @dataclass(frozen=True)
 class ElementField:
     """The fine-scale fields of one element, on its own fine cells.
+
+    Voids have no cells, so the cells need not fill the element, and two vertices may coincide.
 
     Attributes:
         index: The element's number in the coarse mesh.
@@ -23,6 +30,8 @@ class ElementField:
         degree: The polynomial degree of `cell_solution`.
         cell_solution: (cells, nodes) values of u_H at the nodes of Basix's equispaced
             Lagrange element of that degree.
+        dofmap: (cells, nodes) the numbers of those nodes within the element, from 0 without gaps.
+        flux_moments: (cells, moments) the equilibrated flux, as `fem.shapes` stores one.
         flux: (cells, d) cell means of the equilibrated flux, which approximates A grad u.
         coefficient: (cells,) cell means of trace(A) / d.
         error: (cells,) squared constitutive error of each cell.
@@ -35,9 +44,51 @@ class ElementField:
     solution: np.ndarray
     degree: int
     cell_solution: np.ndarray
+    dofmap: np.ndarray
+    flux_moments: np.ndarray
     flux: np.ndarray
     coefficient: np.ndarray
     error: np.ndarray
+
+    @property
+    def geometry(self) -> Cells:
+        return Cells.from_corners(reference_cell(self.cell), self.points[self.cells])
+
+    def solution_at(self, reference: np.ndarray) -> np.ndarray:
+        """(cells, n) values of u_H at the same (n, d) reference points of every cell."""
+        return self.cell_solution @ reference_cell(self.cell).shape_values(self.degree, reference).T
+
+    def solution_in(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """(n,) values of u_H, each at its own reference point of its own cell."""
+        if not len(cells):
+            return np.zeros(0)
+        basis = reference_cell(self.cell).shape_values(self.degree, reference)
+        return np.einsum("pn,pn->p", basis, self.cell_solution[cells])
+
+    def flux_at(self, reference: np.ndarray) -> np.ndarray:
+        """(cells, n, d) values of the flux, by the Piola map J s / |det J|."""
+        tables, jacobians = shapes(reference_cell(self.cell), self.degree), self.geometry.jacobians
+        basis = tables.flux_element.tabulate(0, reference)[0]
+        pulled = np.tensordot(self.flux_moments * tables.flux_scales, basis, (1, 1))
+        piola = jacobians / np.abs(np.linalg.det(jacobians))[:, None, None]
+        return pulled @ piola.transpose(0, 2, 1)
+
+
+class Fields(Protocol):
+    def __call__(self, positions: Iterable[int] | None = None, /) -> Iterator[ElementField]:
+        """The fields of this rank's elements, or of those at these positions among them.
+
+        It solves their local problems again, without communication, so go through it once.
+        Elements that are wholly void are left out.
+        """
+
+
+@dataclass(frozen=True)
+class Voxels:
+    """The faces of a medium's voxels along each axis, and its file's axes, slowest first."""
+
+    faces: tuple[np.ndarray, ...]
+    order: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -64,8 +115,7 @@ class Outcome:
         box: (2, d) corners of the domain's bounding box.
         cell: The cell type, as in `ElementField`.
         maps: This rank's elements.
-        fields: Rebuilds this rank's fine fields, one element at a time, without communication.
-            It solves the local problems again, so go through it once.
+        degree: The highest degree of any rank's fields.
     """
 
     comm: MPI.Intracomm
@@ -74,4 +124,10 @@ class Outcome:
     box: np.ndarray
     cell: str
     maps: ElementMaps
-    fields: Callable[[], Iterator[ElementField]]
+    fields: Fields
+    degree: int
+    voxels: Voxels | None = None
+
+    @cached_property
+    def element_cells(self) -> Cells:
+        return Cells.from_corners(reference_cell(self.cell), self.maps.corners)

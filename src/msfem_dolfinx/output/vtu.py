@@ -1,0 +1,128 @@
+"""`solution.vtu`: every nodal value, in VTK's Lagrange cells, each of its own degree."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from xml.etree import ElementTree as xml
+
+import numpy as np
+
+import dolfinx
+
+from msfem_dolfinx.mesh.reference import reference_cell
+from msfem_dolfinx.output.spool import Spool, SpreadArray
+from msfem_dolfinx.output.xdmf import in_space, label
+from msfem_dolfinx.workflows.outcome import ElementField
+
+FILE = "solution.vtu"
+
+_TYPES = {"interval": 68, "triangle": 69, "quadrilateral": 70, "tetrahedron": 71, "hexahedron": 72}
+_SECTIONS = {
+    "lagrange/points": "Points",
+    "lagrange/connectivity": "Cells",
+    "lagrange/offsets": "Cells",
+    "lagrange/types": "Cells",
+    "lagrange/solution": "PointData",
+    "fine/cell_data/flux": "CellData",
+    "fine/cell_data/coefficient": "CellData",
+    "fine/cell_data/error": "CellData",
+    "fine/cell_data/element": "CellData",
+}
+_NUMBERED_BY = {
+    "lagrange/connectivity": "lagrange/points",
+    "lagrange/offsets": "lagrange/connectivity",
+}
+
+
+def add_field(spool: Spool, field: ElementField, axes: tuple[str, ...]) -> None:
+    """Append an element's nodes. Its cell data are those of `xdmf.add_field`."""
+    cells, (count, nodes) = field.geometry, field.dofmap.shape
+    points = np.zeros((field.dofmap.max() + 1, len(axes)))
+    solution = np.zeros(len(points))
+    points[field.dofmap] = cells.map(cells.cell.nodes(field.degree))
+    solution[field.dofmap] = field.cell_solution
+    order = _vtk_order(field.cell, field.degree)
+    if field.cell == "tetrahedron":  # VTK integrates with signed volumes
+        inverted = np.linalg.det(cells.jacobians) < 0
+        order = np.where(inverted[:, None], _mirrored(field.degree)[order], order)
+    connectivity = field.dofmap[np.arange(count)[:, None], order].astype(np.int64).ravel()
+    arrays = {
+        "points": in_space(points, axes),
+        "connectivity": connectivity + spool.rows("lagrange/points"),
+        "offsets": nodes * np.arange(1, count + 1) + spool.rows("lagrange/connectivity"),
+        "types": np.full(count, _TYPES[field.cell], dtype=np.uint8),
+        "solution": solution,
+    }
+    spool.append({f"lagrange/{name}": rows for name, rows in arrays.items()})
+
+
+def lay_out(folder: Path, arrays: Mapping[str, SpreadArray]) -> dict[str, int]:
+    """Write the file but for the numbers. Returns where each array starts, in bytes."""
+    grid = xml.Element("UnstructuredGrid")
+    piece = xml.SubElement(
+        grid,
+        "Piece",
+        NumberOfPoints=str(arrays["lagrange/points"].shape[0]),
+        NumberOfCells=str(arrays["lagrange/types"].shape[0]),
+    )
+    sections = {tag: xml.SubElement(piece, tag) for tag in dict.fromkeys(_SECTIONS.values())}
+    sections["PointData"].set("Scalars", "solution")
+    places, end = {}, 0
+    for name, tag in _SECTIONS.items():
+        array = arrays[name]
+        item = xml.SubElement(
+            sections[tag],
+            "DataArray",
+            type=array.dtype.name.capitalize().replace("Uint", "UInt"),
+            Name=label(name.rpartition("/")[2]),
+            format="appended",
+            offset=str(end),
+        )
+        if array.shape[1:]:
+            item.set("NumberOfComponents", str(array.shape[1]))
+        places[name], end = end, end + 8 + array.nbytes  # each array follows its length
+    xml.indent(grid)
+    head = (
+        f'<VTKFile type="UnstructuredGrid" version="1.0" header_type="UInt64" '
+        f'byte_order="{sys.byteorder.capitalize()}Endian">\n'
+        f'{xml.tostring(grid, encoding="unicode")}\n<AppendedData encoding="raw">\n_'
+    ).encode()
+    with open(folder / FILE, "wb") as file:
+        file.write(head)
+        for name, place in places.items():
+            file.seek(len(head) + place)
+            file.write(arrays[name].nbytes.to_bytes(8, sys.byteorder))
+        file.seek(len(head) + end)
+        file.write(b"\n</AppendedData>\n</VTKFile>\n")
+    return {name: len(head) + place + 8 for name, place in places.items()}
+
+
+def fill(
+    folder: Path, spool: Spool, arrays: Mapping[str, SpreadArray], offsets: Mapping[str, int]
+) -> None:
+    """Write this rank's rows."""
+    for name, offset in offsets.items():
+        shift = arrays[_NUMBERED_BY[name]].first if name in _NUMBERED_BY else 0
+        spool.copy(name, arrays[name], folder / FILE, offset, shift)
+
+
+@cache
+def _vtk_order(cell: str, degree: int) -> np.ndarray:
+    """Basix's number for each node of VTK's cell."""
+    nodes = len(reference_cell(cell).nodes(degree))
+    order = np.argsort(dolfinx.cpp.io.perm_vtk(dolfinx.mesh.CellType[cell], nodes))
+    if cell == "hexahedron":
+        # Version 1.0 of the format, the last that meshio reads, swaps the last two edges.
+        last = 8 + 10 * (degree - 1) + np.arange(2 * (degree - 1))
+        order[last] = order[np.roll(last, degree - 1)]
+    return order
+
+
+@cache
+def _mirrored(degree: int) -> np.ndarray:
+    """The nodes of a tetrahedron whose first two axes are swapped."""
+    nodes = reference_cell("tetrahedron").nodes(degree)
+    return np.abs(nodes[:, None, [1, 0, 2]] - nodes).sum(axis=2).argmin(axis=1)
