@@ -3,3 +3,7 @@
 
 class InputError(ValueError):
     """Bad input. The message names the file or key and the cause; the command exits 2."""
+
+
+class SolverError(FloatingPointError):
+    """A solver failed on valid input. The message has the cause and a remedy; the exit is 1."""

@@ -13,7 +13,7 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from functools import cache
 from typing import TYPE_CHECKING
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.errors import InputError, SolverError
 from msfem_dolfinx.runtime import MissingDolfinxError, require_dolfinx
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def run_job(command: Callable[[], int], petsc_options: Sequence[str], needs_dolf
     world = _world()
     # Apart from the work's communicator, where other ranks may be in the middle of a collective.
     meeting = world.Dup() if world and world.size > 1 else None
-    expected: tuple[type[Exception], ...] = (InputError, MissingDolfinxError)
+    expected: tuple[type[Exception], ...] = (InputError, SolverError, MissingDolfinxError)
     try:
         if needs_dolfinx:
             require_dolfinx(petsc_options)

@@ -1,4 +1,13 @@
-"""Makes tractions admissible to rounding, however they were found."""
+"""Makes tractions admissible to rounding, however they were found.
+
+The two sides of a face must have opposite tractions, and every element without a Dirichlet side
+must balance its loads (the paper's "Construction of an equilibrated flux field"):
+
+    net . tractions + supply . weights = 0.
+
+What an element lacks is sent through a network with one node per element and one resistor per
+traction mode, whose resistance is the mode's energy.
+"""
 
 from __future__ import annotations
 
@@ -67,7 +76,9 @@ class Balancer:
         # The side on which a mode costs more energy keeps more of its value.
         tractions = tractions - (1 - self._trust) * self.faces.share(tractions)
         tractions -= self.faces.share(tractions) / 2
-        net, supply = np.abs(self.reduced.net), np.abs(self.reduced.supply)
+        # Inflow and outflow may cancel within one supply, and leave only their rounding.
+        net, supply = np.abs(self.reduced.net), self.reduced.data.doubt[:, :2, 1].sum(axis=1)
+        supply = np.minimum(supply, 1e250)
         terms = np.einsum("et,etk->k", net, np.abs(tractions))
         terms = total(self.comm, terms + np.einsum("el,elk->k", supply, np.abs(weights)))
         for sweep in range(_SWEEPS + 1):

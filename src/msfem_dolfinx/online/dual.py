@@ -1,4 +1,20 @@
-"""The coarse dual problem: the tractions that make the bound least."""
+"""The coarse dual problem: the tractions that make the constitutive relation error least.
+
+On an element the flux is s = S t + s_f, for traction coefficients t and the response s_f to the
+loads. Minimising |s - A grad u_H|^2 / 2 in the A^-1 norm, over tractions that balance every
+element and are opposite on the two sides of every face, gives the saddle-point system
+
+    [ S^T S   net ] [ t  ]   [ S^T (A grad u_H - s_f) - lambda ]
+    [ net^T    0  ] [ mu ] = [ -supply                         ]    on each element,
+
+    t + t' = 0                                                      on each face.
+
+An element with a Dirichlet side has no mu and no second row. Eliminating t and mu leaves
+t = t_0 - R lambda, so the faces' multipliers solve (sum of R) lambda = sum of t_0. They are the
+moments of a potential, and their system is positive definite and as sparse as the primal one.
+
+This stands where the paper has the element equilibration technique, which is in `estimate.eet`.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +28,7 @@ from msfem_dolfinx.online.system import CoarseSystem
 
 
 class DualProblem:
-    """Minimise |s - A grad u_H| subject to each element's balance. Collective throughout.
-
-    It is hybridised: each element responds to multipliers on its faces, which are the moments
-    of a potential and solve a positive definite system as sparse as the primal one.
-    """
+    """Factorised once, for any number of cases. Collective throughout."""
 
     def __init__(
         self, faces: DofLayout, reduced: Reduced, options: SolverOptions, floating: bool
@@ -36,7 +48,11 @@ class DualProblem:
 
 
 def _responses(modes: np.ndarray, net: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least tractions for a pull at no net outflow, and for a unit net outflow."""
+    """The blocks of the inverse saddle-point matrix that give t.
+
+    They are R, (elements, t, t), and the least tractions of unit net outflow, (elements, t, 1).
+    The matrix is scaled to a unit diagonal first, so that units and contrast cost no digits.
+    """
     count, costs = net.shape[1], dot(modes, modes)
     scales = np.divide(1, np.sqrt(costs), out=np.zeros_like(costs), where=costs > 0)
     length = np.linalg.norm(net * scales, axis=1)
@@ -49,7 +65,10 @@ def _responses(modes: np.ndarray, net: np.ndarray) -> tuple[np.ndarray, np.ndarr
     saddle[:, count, :count] = saddle[:, :count, count] = net
     saddle *= scaling
     np.einsum("eii->ei", saddle)[scales == 0] = 1
-    inverse = np.multiply(np.linalg.inv(saddle), scaling, out=saddle)
+    inverse = np.linalg.inv(saddle)
+    # Balance alone fixes an element's only net flux. Its response is then rounding, of any sign.
+    responds = np.einsum("eii->ei", inverse)[:, :count] > np.finfo(np.float64).eps
+    inverse *= scaling
     response = inverse[:, :count, :count] + transposed(inverse[:, :count, :count])
-    response /= 2
+    response *= responds[:, :, None] * responds[:, None, :] / 2
     return response, inverse[:, :count, count:].copy()

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.online.dof_layout import DofLayout
+from msfem_dolfinx.online.failures import cause, petsc_failure
 from msfem_dolfinx.online.two_level import TwoLevel
 
 _LARGEST_DIRECT = {1: 10**9, 2: 3_000_000, 3: 60_000}
@@ -69,10 +70,9 @@ def configure(
         unused = [key for key in chosen if not database.used(_PREFIX + key)]
     except PETSc.Error as error:
         if not chosen:
-            raise
+            raise petsc_failure(name, error) from error
         shown = " ".join(f"-{key} {value or ''}".strip() for key, value in chosen.items())
-        cause = str(error).strip().splitlines()[-1].removeprefix(f"[{layout.comm.rank}] ")
-        raise InputError(f"PETSc refuses the options {shown}: {cause}") from error
+        raise InputError(f"PETSc refuses the options {shown}: {cause(error)}") from error
     finally:
         for key in settings:
             database.delValue(_PREFIX + key)

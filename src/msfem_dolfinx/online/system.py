@@ -8,7 +8,20 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from msfem_dolfinx.online.dof_layout import DofLayout
+from msfem_dolfinx.online.failures import (
+    BAD_PIVOTS,
+    breakdown,
+    petsc_failure,
+    setup_failure,
+    stopped_early,
+)
 from msfem_dolfinx.online.solver import SolverOptions, configure
+
+_BOOSTS = (0.0, 1e-15, 1e-14, 1e-12, 1e-9)
+"""Shares by which the diagonal is enlarged, in turn, while rounding makes the matrix singular.
+
+The bounds hold for any coefficients, so this can cost only sharpness.
+"""
 
 
 class CoarseSystem:
@@ -48,9 +61,18 @@ class CoarseSystem:
         self.matrix.setOption(
             PETSc.Mat.Option.SPD if symmetric else PETSc.Mat.Option.SYMMETRIC, symmetric
         )
-        self.ksp = PETSc.KSP().create(layout.petsc_comm)
-        self.ksp.setOperators(self.matrix)
-        self.warning = configure(self.ksp, name, options, layout, constant, symmetric)
+        for boost in _BOOSTS:
+            if boost:
+                self.ksp.destroy()
+                self.matrix.setDiagonal(self.matrix.getDiagonal() * (1 + boost))
+            self.ksp: PETSc.KSP = PETSc.KSP().create(layout.petsc_comm)
+            self.ksp.setOperators(self.matrix)
+            self.warning = configure(self.ksp, name, options, layout, constant, symmetric)
+            failure = layout.comm.allreduce(self.ksp.getPC().getFailedReason(), op=MPI.MAX)
+            if failure not in BAD_PIVOTS:
+                break
+        if failure:
+            raise setup_failure(name, failure)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """(elements, n, k) values of the solutions for (elements, n, k) element loads."""
@@ -60,17 +82,15 @@ class CoarseSystem:
 
     def solve_assembled(self, loads: np.ndarray) -> np.ndarray:
         """(owned, k) from (owned, k)."""
-        solution = self._solve_one(loads) if loads.shape[1] == 1 else self._solve_many(loads)
+        try:
+            solution = self._solve_one(loads) if loads.shape[1] == 1 else self._solve_many(loads)
+        except PETSc.Error as error:
+            raise petsc_failure(self.name, error) from error
         reason = self.ksp.getConvergedReason()
         if not self.layout.comm.allreduce(bool(np.isfinite(solution).all()), op=MPI.LAND):
-            raise FloatingPointError(
-                f"the coarse {self.name} solver broke down (PETSc reason {reason})"
-            )
+            raise breakdown(self.name, reason)
         if reason < 0:
-            self.warning = (
-                f"The coarse {self.name} solver stopped early (PETSc reason {reason}). "
-                "The bound holds, but is larger than it need be."
-            )
+            self.warning = stopped_early(self.name, reason)
         return solution
 
     def _solve_one(self, loads: np.ndarray) -> np.ndarray:

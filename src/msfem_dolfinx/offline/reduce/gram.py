@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
+from msfem_dolfinx.errors import SolverError
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.space import LocalSpace, cell_products
 
@@ -55,7 +56,7 @@ def factorise(products: Products) -> tuple[np.ndarray, np.ndarray]:
     scales = np.sqrt(sizes[used])
     scaled = gram[np.ix_(used, used)] / np.outer(scales, scales)
     if not np.isfinite(scaled).all():
-        raise FloatingPointError("a local problem overflowed; rescale the coefficient or the data")
+        raise SolverError("a local problem overflowed; rescale the coefficient or the data")
     factor, allowance = np.zeros((len(used), len(sizes))), ROUNDING
     while len(used):
         upper, failed = dpotrf(scaled + allowance * np.eye(len(used)), clean=True)
