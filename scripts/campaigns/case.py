@@ -1,0 +1,83 @@
+"""What a kind of problem provides: input for the solver, and the truth about its answers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from simplex_reference import Sample
+
+from campaigns.solution import Solution
+
+type Config = dict[str, Any]
+type Interval = tuple[float, float]
+
+
+def around(value: float, slack: float) -> Interval:
+    return float(value - slack), float(value + slack)
+
+
+@dataclass(frozen=True)
+class Truth:
+    """Intervals that hold the exact values, the truth's own rounding included.
+
+    Attributes:
+        measure: Gives the error and the energy norm of a returned solution.
+        intervals: By the summary's keys, such as ("effective", "xx").
+        widths: The most that theory lets those intervals be wide, where it says so.
+        excess: Where theory makes the upper bound the error itself, what rounding may add.
+        excuses: Patterns of the reasons for `guarantee: none`, or for a refusal, that are true.
+    """
+
+    measure: Callable[[Solution], tuple[Interval, Interval]] | None = None
+    intervals: dict[tuple[str, str], Interval] = field(default_factory=dict)
+    widths: dict[tuple[str, str], float] = field(default_factory=dict)
+    excess: float | None = None
+    excuses: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A medium and a method. Each call of `load` draws data for it, on the same Dirichlet parts."""
+
+    config: Config
+    load: Callable[[], tuple[Config, Truth]]
+
+
+@dataclass(frozen=True)
+class Case:
+    """A `command` of run, upscale or offline. The last has a truth per query, the others one.
+
+    In the config, `coefficient.file` may be an array and `domain.mesh` a `Sample`.
+    """
+
+    command: str
+    config: Config
+    truths: list[Truth]
+    queries: list[Config] = field(default_factory=list)
+
+    def write(self, folder: Path) -> None:
+        """As `case.yaml` and `queries.yaml`, with the files that they name."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, np.ndarray):
+                np.save(folder / "voxels.npy", value)
+                return "voxels.npy"
+            if isinstance(value, Sample):
+                return Path(value.write(folder / "mesh.msh")).name
+            if isinstance(value, dict):
+                return {key: plain(entry) for key, entry in value.items()}
+            if isinstance(value, list | tuple):
+                return [plain(entry) for entry in value]
+            return value.item() if isinstance(value, np.generic) else value
+
+        folder.mkdir(parents=True, exist_ok=True)
+        files = {"case": self.config, "queries": self.queries and {"queries": self.queries}}
+        for name, content in files.items():
+            if content:
+                text = yaml.safe_dump(plain(content), default_flow_style=None, width=1 << 30)
+                (folder / f"{name}.yaml").write_text(text)

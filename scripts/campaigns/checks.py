@@ -1,0 +1,72 @@
+"""Solve a case through the public API, and compare its answers with the truth."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import msfem_dolfinx as msfem
+from campaigns.case import Case, Truth
+from campaigns.solution import Solution
+
+type Answer = tuple[Mapping[str, Any], Solution | None]
+
+# `energy_norm` is no bound: it may have the quadrature error of A, which is checked to 1e-5.
+_NORM_TOLERANCE = 1e-4
+_SHARP_EFFECTIVITY = 1.001
+
+
+def solve(case: Case, folder: Path, comm: MPI.Intracomm) -> list[Answer]:
+    """The summary and solution for each truth, from the case's files in the folder. Collective."""
+
+    def answers(results: list[msfem.Result]) -> list[Answer]:
+        return [
+            (result.summary, Solution(result.function()) if truth.measure else None)
+            for result, truth in zip(results, case.truths, strict=True)
+        ]
+
+    if case.command != "offline":
+        return answers([getattr(msfem, case.command)(folder / "case.yaml", comm=comm)])
+    msfem.write_store(folder / "case.yaml", folder / "store", comm=comm)
+    with msfem.open_store(folder / "store", comm=comm) as store:
+        return answers(store.queries(folder / "queries.yaml"))
+
+
+def is_excused(reason: str, truth: Truth) -> bool:
+    return any(re.search(excuse, reason) for excuse in truth.excuses)
+
+
+def faults(summary: Mapping[str, Any], solution: Solution | None, truth: Truth) -> Iterator[str]:
+    """Each as "what: how". The comparisons are written so that NaN fails them."""
+    if summary["guarantee"] == "none":
+        reasons = [warning for warning in summary["warnings"] if "No guarantee" in warning]
+        for reason in reasons or ["no reason is given"]:
+            if not is_excused(reason, truth):
+                yield f"lost guarantee: {reason}"
+        return
+
+    if truth.measure:
+        (low, high), (least, most) = truth.measure(solution)
+        error = f"the error in [{low:.9g}, {high:.9g}], for a norm of {most:.3g}"
+        upper, lower = summary["error_bound"], summary["error_lower_bound"]
+        if not upper >= low:
+            yield f"upper bound: {upper:.9g} is below {error}"
+        if lower is not None and not lower <= high:
+            yield f"lower bound: {lower:.9g} is above {error}"
+        if truth.excess is not None and not upper <= _SHARP_EFFECTIVITY * high + truth.excess:
+            yield f"loose bound: {upper:.9g} should meet {error}"
+        norm = summary["energy_norm"]
+        if not least * (1 - _NORM_TOLERANCE) <= norm <= most * (1 + _NORM_TOLERANCE):
+            yield f"energy norm: {norm:.9g} is outside [{least:.9g}, {most:.9g}]"
+
+    for (group, name), (low, high) in truth.intervals.items():
+        lower, upper = (summary[group][name].get(end) for end in ("lower", "upper"))
+        found = f"{group}.{name} is [{lower!r}, {upper!r}]"
+        if None in (lower, upper) or not (lower <= upper and lower <= high and low <= upper):
+            yield f"interval: {found}, and the truth in [{low:.17g}, {high:.17g}]"
+        elif upper - lower > (most := truth.widths.get((group, name), float("inf"))):
+            yield f"loose interval: {found}, and should be at most {most:.3g} wide"

@@ -1,0 +1,44 @@
+"""The ways to put a problem to the solver. Each makes a case, or changes one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from campaigns.case import Case, Problem, Truth
+from campaigns.draws import Draw
+
+
+def run(problem: Problem) -> Case:
+    data, truth = problem.load()
+    return Case("run", problem.config | data, [truth])
+
+
+def store(draw: Draw, problem: Problem) -> Case:
+    """The store's own data, then other data as they are or with a correction."""
+    (data, first), (other, second) = problem.load(), problem.load()
+    degree = draw.pick(0, 1, 3, 3)
+    config = problem.config | data | {"store": {"degree": degree}}
+    queries = [{"name": "same"}, other | {"name": "other", "correct": draw.pick(True, False)}]
+    truths = [first, second] if degree == 3 else [_blunt(first), _blunt(second)]
+    return Case("offline", config, truths, queries)
+
+
+def adaptive(draw: Draw, case: Case, strategy: str = "enrich", measured: bool = True) -> Case:
+    """A few steps. A truth that has a grid of its own cannot be `measured` after them."""
+    adapt = {"tolerance": draw.pick(0.1, 0.01, 1e-4), "max_iterations": draw.integer(2, 3)}
+    if case.command == "run" and strategy == "enrich":
+        adapt |= draw.pick({}, {"quantity": "mean"})
+    config = case.config | {"adapt": adapt | {"strategy": strategy}}
+    truths = [_blunt(truth) if strategy == "paper" else truth for truth in case.truths]
+    truths = [truth if measured else replace(truth, measure=None) for truth in truths]
+    return replace(case, config=config, truths=truths)
+
+
+def sharpened(draw: Draw, case: Case) -> Case:
+    """Stopped after any number of steps."""
+    estimator = case.config["estimator"] | {"sharpen": draw.pick(1, 2, 3, 5, 10, 40)}
+    return replace(case, config=case.config | {"estimator": estimator})
+
+
+def _blunt(truth: Truth) -> Truth:
+    return replace(truth, widths={}, excess=None)

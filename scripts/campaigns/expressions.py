@@ -1,0 +1,91 @@
+"""Functions of position with their text for a config, their values and their derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Expression:
+    """`values` takes (d, n) coordinates, and `derivative` an axis."""
+
+    text: str
+    values: Callable[[np.ndarray], np.ndarray]
+    derivative: Callable[[int], Expression]
+
+    __array_ufunc__ = None  # so that NumPy's numbers leave the arithmetic to this class
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.values(x) + np.zeros(x.shape[1:])
+
+    def __add__(self, other: Expression | float) -> Expression:
+        other = constant(other)
+        if self is ZERO or other is ZERO:
+            return other if self is ZERO else self
+        return Expression(
+            f"({self.text} + {other.text})",
+            lambda x: self.values(x) + other.values(x),
+            lambda axis: self.derivative(axis) + other.derivative(axis),
+        )
+
+    def __mul__(self, other: Expression | float) -> Expression:
+        other = constant(other)
+        if self is ZERO or other is ZERO:
+            return ZERO
+        return Expression(
+            f"{self.text}*{other.text}",
+            lambda x: self.values(x) * other.values(x),
+            lambda axis: self.derivative(axis) * other + self * other.derivative(axis),
+        )
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+ZERO: Expression = Expression("0", lambda x: 0.0, lambda axis: ZERO)
+
+
+def constant(value: Expression | float) -> Expression:
+    if isinstance(value, Expression):
+        return value
+    return Expression(f"({float(value)!r})", lambda x: value, lambda axis: ZERO) if value else ZERO
+
+
+def coordinate(axis: int, origin: float, length: float) -> Expression:
+    return Expression(
+        f"(({'xyz'[axis]} - {float(origin)!r})/{float(length)!r})",
+        lambda x: (x[axis] - origin) / length,
+        lambda along: constant((along == axis) / length),
+    )
+
+
+def sin(angle: Expression) -> Expression:
+    return _apply("sin({})", np.sin, angle, lambda: sin(angle + np.pi / 2))
+
+
+def exp(power: Expression) -> Expression:
+    return _apply("exp({})", np.exp, power, lambda: exp(power))
+
+
+def ramp(of: Expression, power: int) -> Expression:
+    """Its power where it is positive, else 0: a jump for the power 0, and a kink for 1."""
+    if power == 0:
+        return _apply("where({} > 0, 1, 0)", lambda t: 1.0 * (t > 0), of, lambda: ZERO)
+    return _apply(
+        f"max({{}}, 0)^{power}",
+        lambda t: np.maximum(t, 0) ** power,
+        of,
+        lambda: power * ramp(of, power - 1),
+    )
+
+
+def _apply(
+    pattern: str, function: Callable, inner: Expression, slope: Callable[[], Expression]
+) -> Expression:
+    return Expression(
+        pattern.format(inner.text),
+        lambda x: function(inner.values(x)),
+        lambda axis: slope() * inner.derivative(axis),
+    )

@@ -1,0 +1,89 @@
+"""The kinds of problem. To add one, write a function that draws it, and give it a line here.
+
+A kind and a seed fix a case. Where several kinds are chosen, each bids for every seed with a
+hash of both, so a new kind takes some seeds and leaves all the others as they were.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from hashlib import sha256
+from math import log
+
+from campaigns import upscaling
+from campaigns.case import Case
+from campaigns.commands import adaptive, run, sharpened, store
+from campaigns.draws import Draw
+from campaigns.layers import jump_in_formula, laminate, separable, two_regions
+from campaigns.manufactured import cancelling, manufactured
+from campaigns.voxels import porous, random_voxels
+
+# Kinds that run only when `--kind` names them, since the solver does not offer them yet.
+WAITING = ("voids", "sharpen")
+
+# Each with its share of the seeds, which is smaller for the costly ones.
+KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
+    "line": (12, lambda d: run(laminate(d, 1))),
+    "line-rough": (8, lambda d: run(laminate(d, 1, rough=True))),
+    "laminate": (5, lambda d: run(laminate(d, d.dim(2), rough=d.pick(False, False, True)))),
+    "separable": (3, lambda d: run(separable(d, d.dim(2)))),
+    "polynomial": (6, lambda d: run(manufactured(d, d.dim()))),
+    "smooth": (4, lambda d: run(manufactured(d, d.dim(), "smooth"))),
+    "kinked": (3, lambda d: run(manufactured(d, d.dim(), "kinked"))),
+    "interface": (2, lambda d: run(jump_in_formula(d, d.pick(1, 2)))),
+    "cancelling": (2, lambda d: run(cancelling(d, d.dim()))),
+    "voxels": (4, lambda d: run(random_voxels(d, d.dim(2)))),
+    "simplices": (2, lambda d: run(manufactured(d, d.dim(), simplices=True))),
+    "simplices-smooth": (1, lambda d: run(manufactured(d, 2, "smooth", simplices=True))),
+    "simplices-regions": (2, lambda d: run(two_regions(d, d.dim()))),
+    "classical-laminate": (4, lambda d: run(laminate(d, d.dim(), classical=True))),
+    "classical-smooth": (2, lambda d: run(manufactured(d, d.pick(1, 2), "smooth", classical=True))),
+    "classical-voxels": (2, lambda d: run(random_voxels(d, 2, classical=True))),
+    "classical-simplices": (1, lambda d: run(two_regions(d, 2, classical=True))),
+    "thin-laminate": (2, lambda d: run(laminate(d, d.dim(2), thin=True))),
+    "thin-polynomial": (3, lambda d: run(manufactured(d, d.dim(2), thin=True))),
+    "thin-voxels": (2, lambda d: run(random_voxels(d, 2, thin=True))),
+    "thin-upscale": (2, lambda d: d.pick(upscaling.uniform, upscaling.random_voxels)(d, 2, True)),
+    "upscale-uniform": (3, lambda d: upscaling.uniform(d, d.dim())),
+    "upscale-separable": (4, lambda d: upscaling.separable(d, d.dim())),
+    "upscale-checkerboard": (1, lambda d: upscaling.checkerboard(d, d.dim(2))),
+    "upscale-waves": (1, lambda d: upscaling.waves(d, d.pick(1, 2))),
+    "upscale-voxels": (4, lambda d: upscaling.random_voxels(d, d.dim(2))),
+    "upscale-classical": (1, lambda d: upscaling.random_voxels(d, 2, classical=True)),
+    "adapt-laminate": (2, lambda d: adaptive(d, run(laminate(d, d.pick(1, 2))))),
+    "adapt-smooth": (1, lambda d: adaptive(d, run(manufactured(d, d.pick(1, 2), "smooth")))),
+    "adapt-paper": (
+        1,
+        lambda d: adaptive(d, run(manufactured(d, d.pick(1, 2), "smooth")), "paper"),
+    ),
+    "adapt-upscale": (1, lambda d: adaptive(d, upscaling.random_voxels(d, 2), measured=False)),
+    "store-laminate": (3, lambda d: store(d, laminate(d, d.pick(1, 1, 2), d.pick(False, True)))),
+    "store-polynomial": (2, lambda d: store(d, manufactured(d, d.dim()))),
+    "store-smooth": (1, lambda d: store(d, manufactured(d, d.pick(1, 2), "smooth"))),
+    "store-voxels": (1, lambda d: store(d, random_voxels(d, 2))),
+    "store-simplices": (1, lambda d: store(d, manufactured(d, 2, simplices=True))),
+    "voids-run": (4, lambda d: run(porous(d, d.dim()))),
+    "voids-store": (1, lambda d: store(d, porous(d, d.pick(1, 2, 2)))),
+    "voids-upscale": (4, lambda d: upscaling.porous(d, d.dim())),
+    "voids-adapt": (1, lambda d: adaptive(d, run(porous(d, 2)), measured=False)),
+    "sharpen-laminate": (2, lambda d: sharpened(d, run(laminate(d, d.dim(2))))),
+    "sharpen-voxels": (2, lambda d: sharpened(d, run(random_voxels(d, d.dim(2))))),
+    "sharpen-upscale": (2, lambda d: sharpened(d, upscaling.random_voxels(d, d.dim(2)))),
+    "sharpen-separable": (1, lambda d: sharpened(d, upscaling.separable(d, d.dim(2)))),
+    "sharpen-checkerboard": (1, lambda d: sharpened(d, upscaling.checkerboard(d, d.dim(2)))),
+    "sharpen-voids-run": (1, lambda d: sharpened(d, run(porous(d, d.dim(2))))),
+    "sharpen-voids-upscale": (1, lambda d: sharpened(d, upscaling.porous(d, d.dim(2)))),
+}
+DEFAULT = [kind for kind in KINDS if not any(word in kind for word in WAITING)]
+
+
+def kind_of(seed: int, kinds: Sequence[str]) -> str:
+    def bid(kind: str) -> float:
+        uniform = (int.from_bytes(sha256(f"{kind} {seed}".encode()).digest()[:6]) + 1) / 2**48
+        return log(uniform) / KINDS[kind][0]
+
+    return max(kinds, key=bid)
+
+
+def draw_case(kind: str, seed: int) -> Case:
+    return KINDS[kind][1](Draw(kind, seed))

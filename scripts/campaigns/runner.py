@@ -1,0 +1,113 @@
+"""Try one seed after another, report each failure, and count."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import time
+import traceback
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from mpi4py import MPI
+
+import msfem_dolfinx as msfem
+from campaigns import checks
+from campaigns.case import Case
+from campaigns.kinds import draw_case
+
+LABELS = ("strict", "quadrature", "none", "no result")
+_CPU_SECONDS = 20  # a hundred times a usual case, and enough to generate its forms
+
+
+class OutOfTime(BaseException):
+    """No `Exception`, so that the solver cannot catch it."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """How a case went. Its label is the weakest of its answers'."""
+
+    kind: str
+    seed: int
+    label: str
+    faults: list[str]
+    seconds: float
+
+
+def try_seed(kind: str, seed: int, comm: MPI.Intracomm, keep: Path) -> Trial:
+    """Collective. A case that fails is printed, and written to a folder within `keep`."""
+    began, case = time.process_time(), draw_case(kind, seed)
+    label, faults, stranded = LABELS[-1], [], False
+    with TemporaryDirectory(prefix="campaign-") as scratch:
+        if comm.rank == 0:
+            case.write(Path(scratch))
+        try:
+            with _time_limit():
+                answers = checks.solve(case, Path(comm.bcast(scratch)), comm)
+            label = max((summary["guarantee"] for summary, _ in answers), key=LABELS.index)
+            for answer, truth in zip(answers, case.truths, strict=True):
+                faults += checks.faults(*answer, truth)
+        except msfem.InputError as error:
+            if not checks.is_excused(str(error), case.truths[0]):
+                faults.append(f"refusal: {error}")
+        except (Exception, OutOfTime) as error:
+            faults.append(f"traceback: {error!r}\n{traceback.format_exc(-4).rstrip()}")
+            stranded = comm.size > 1  # the other ranks may be waiting in a collective
+    trial = Trial(kind, seed, label, faults, time.process_time() - began)
+    if faults and (comm.rank == 0 or stranded):
+        print(_failure(trial, case, keep / f"{kind}-{seed}"), flush=True)
+    if stranded:
+        time.sleep(0.5)  # an abort discards what the launcher has yet to pass on
+        comm.Abort(1)
+    return trial
+
+
+def table(trials: Sequence[Trial]) -> str:
+    """Counts by kind and label, and then by fault."""
+
+    def row(name: str, some: Sequence[Trial]) -> str:
+        labels = Counter(trial.label for trial in some)
+        counts = [
+            len(some),
+            *(labels[label] for label in LABELS),
+            sum(bool(t.faults) for t in some),
+        ]
+        return line(name, [*counts, f"{sum(trial.seconds for trial in some):.1f}"])
+
+    def line(name: str, cells: Sequence[object]) -> str:
+        return f"{name:<22}" + "".join(f"{cell:>11}" for cell in cells)
+
+    lines = [line("kind", ["cases", *LABELS, "failed", "CPU s"])]
+    for kind in sorted({trial.kind for trial in trials}):
+        lines.append(row(kind, [trial for trial in trials if trial.kind == kind]))
+    lines.append(row("all", trials))
+    found = Counter(what for t in trials for what in {f.partition(":")[0] for f in t.faults})
+    return "\n".join(lines + [f"{count} failed by {what}" for what, count in found.most_common()])
+
+
+def _failure(trial: Trial, case: Case, folder: Path) -> str:
+    case.write(folder)
+    lines = [f"FAILED seed {trial.seed}, kind {trial.kind}, guarantee {trial.label}", *trial.faults]
+    lines.append(f"again: {sys.argv[0]} {trial.seed} 1 --kind {trial.kind}")
+    lines.append(f"or: msfem {case.command} {folder / 'case.yaml'} -o {folder / 'out'}")
+    for path in sorted(folder.glob("*.yaml")):
+        lines += [f"{path.name}:", *(f"  {line}" for line in path.read_text().splitlines())]
+    return "\n  ".join(lines)
+
+
+@contextmanager
+def _time_limit() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise OutOfTime(f"no answer after {_CPU_SECONDS} CPU seconds")
+
+    signal.signal(signal.SIGVTALRM, stop)
+    signal.setitimer(signal.ITIMER_VIRTUAL, _CPU_SECONDS)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
