@@ -20,6 +20,7 @@ from msfem_dolfinx.result import Result
 from msfem_dolfinx.runtime import one_thread
 from msfem_dolfinx.workflows.check import check as check_workflow
 from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.workflows.remarks import describe_data, likely_slips
 from msfem_dolfinx.workflows.run import run as run_workflow
 from msfem_dolfinx.workflows.upscale import upscale as upscale_workflow
 
@@ -99,9 +100,20 @@ def _solve(
     comm = private(comm)
     progress = Progress() if progress is None else progress
     config = _load(source, overrides, comm)
+    slips = list(likely_slips(config, command))
+
+    def work(result_cache: ResultCache | None) -> Outcome:
+        for line in describe_data(config) if command == "run" else ():
+            progress.note(line)
+        for slip in slips:
+            progress.note(f"warning: {slip}")
+        outcome = workflow(config, comm, progress, result_cache)
+        outcome.summary["warnings"] += slips
+        return outcome
+
     with one_thread():
         if output is None:
-            return Result(workflow(config, comm, progress, None), command)
+            return Result(work(None), command)
         resolved = config.resolved()
         claim = claim_folder(
             output, comm, command=command, config=resolved, files=FILES, overwrite=overwrite
@@ -111,6 +123,6 @@ def _solve(
             claim as folder,
             resumable(folder, resolved, progress) if adapts else nullcontext() as result_cache,
         ):
-            outcome = workflow(config, comm, progress, result_cache)
+            outcome = work(result_cache)
             outcome.summary.update(write_outcome(outcome, folder, progress))
     return Result(outcome, command)

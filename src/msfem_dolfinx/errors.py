@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class SolverError(FloatingPointError):
     """A solver failed on valid input. The message has the cause and a remedy; the exit is 1."""
+
+
+class SetupError(RuntimeError):
+    """The machine lacks something, such as a compiler. The message says what; the exit is 1."""

@@ -10,6 +10,8 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
+TESTED_DOLFINX = (0, 11)
+
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 _HOW_TO_GET_DOLFINX = """\
@@ -39,7 +41,24 @@ def require_dolfinx(petsc_options: Sequence[str] = ()) -> None:
     except (ImportError, RuntimeError) as error:  # mpi4py's answer to a missing MPI is the latter
         cause = str(error).partition("\n")[0]
         raise MissingDolfinxError(_HOW_TO_GET_DOLFINX.format(cause=cause)) from error
+    _require_suitable_build()
     _load_h5py()
+
+
+def dolfinx_release() -> tuple[int, ...]:
+    return tuple(map(int, import_module("dolfinx").__version__.split(".")[:2]))
+
+
+def _require_suitable_build() -> None:
+    if dolfinx_release() < TESTED_DOLFINX:
+        version = import_module("dolfinx").__version__
+        raise MissingDolfinxError(f"DOLFINx {version} is too old: 0.11 is needed.")
+    scalar = import_module("numpy").dtype(import_module("petsc4py.PETSc").ScalarType).name
+    if scalar != "float64":
+        raise MissingDolfinxError(
+            f"PETSc is built for {scalar} numbers, and real doubles are needed. Switch to a real "
+            "build; in the official DOLFINx image, `source dolfinx-real-mode`."
+        )
 
 
 def _load_h5py() -> None:

@@ -146,7 +146,7 @@ def voxels(value):
 
 FILE = {"file": "k.npy"}
 BAD_INPUT = {
-    "zero": ({"coefficient": FILE}, voxels(0), ["k.npy", "zero"]),
+    "zero": ({"coefficient": FILE}, np.zeros((4, 6)), ["k.npy", "void"]),
     "negative": ({"coefficient": FILE}, voxels(-1), ["k.npy", "negative"]),
     "nan": ({"coefficient": FILE}, voxels(np.nan), ["k.npy", "nan"]),
     "negative formula": ({"coefficient": "1.8 - x - y"}, None, ["coefficient", "x"]),

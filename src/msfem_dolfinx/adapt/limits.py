@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
-from pathlib import Path
 
 from mpi4py import MPI
 
 from msfem_dolfinx.fem.shapes import shapes
+from msfem_dolfinx.memory import gigabytes, resident_bytes, tightest_limit
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.parallel import peak_memory_bytes
+
+_USABLE_SHARE = 0.8  # the rest is for the error of the estimate, and for the output
 
 
 @dataclass(frozen=True)
 class Limits:
-    """`memory_bytes` is for all ranks together; without it, the nodes' own memory is the limit."""
+    """`memory_bytes` is for all ranks together; without it, the job's own memory is the limit."""
 
     iterations: int
     seconds: float | None = None
@@ -37,29 +38,12 @@ def working_bytes(element: Element, modes: int) -> float:
 
 def memory_shortfall(comm: MPI.Intracomm, limit: int | None, growth: float) -> str | None:
     """Why the next step, needing `growth` more bytes on this rank, would not fit. Collective."""
-    needed = comm.allreduce(max(peak_memory_bytes(), _resident_bytes() + growth))
-    source = "available" if limit is None else "of adapt.max_memory_bytes"
+    own = max(peak_memory_bytes(), resident_bytes() + growth)
     if limit is None:
-        nodes = len(set(comm.allgather(MPI.Get_processor_name())))
-        limit = int(0.8 * nodes * comm.allreduce(_node_bytes(), op=MPI.MIN))
-    if needed <= limit:
+        needed, whole = tightest_limit(comm, own)
+        allowed, source = _USABLE_SHARE * whole, "available"
+    else:
+        needed, allowed, source = comm.allreduce(own), limit, "of adapt.max_memory_bytes"
+    if needed <= allowed:
         return None
-    return (
-        f"going on would take about {needed / 1e9:.3g} GB, over the {limit / 1e9:.3g} GB {source}"
-    )
-
-
-def _resident_bytes() -> int:
-    try:
-        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-    except OSError:
-        return peak_memory_bytes()
-
-
-def _node_bytes() -> float:
-    """The machine's memory, or that of the container or batch job."""
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical
+    return f"going on would take about {gigabytes(needed)}, over the {gigabytes(allowed)} {source}"

@@ -43,9 +43,29 @@ def main(argv: Sequence[str] | None = None) -> int:
     own, petsc_options = split_petsc_options(sys.argv[1:] if argv is None else argv)
     with silent_off_root():
         arguments = _parser().parse_args(own)
-    return run_job(
-        lambda: arguments.handler(arguments), petsc_options, needs_dolfinx=arguments.needs_dolfinx
-    )
+    return run_job(lambda: _start(arguments), petsc_options, needs_dolfinx=arguments.needs_dolfinx)
+
+
+def _start(arguments: argparse.Namespace) -> int:
+    if "config" in arguments:
+        _refuse_example_name(arguments)
+    if arguments.needs_dolfinx and arguments.command != "doctor":
+        from msfem_dolfinx.cli.doctor import before_a_run
+        from msfem_dolfinx.parallel import private
+
+        _warn(before_a_run(private(None)))
+    return arguments.handler(arguments)
+
+
+def _refuse_example_name(arguments: argparse.Namespace) -> None:
+    from msfem_dolfinx.config.examples import example_names
+
+    name = str(arguments.config).removesuffix(".yaml")
+    if name in example_names() and not arguments.config.is_file():
+        raise msfem_dolfinx.InputError(
+            f"{arguments.config}: there is no such file. For the bundled example, first write "
+            f"`msfem example {name} > {name}.yaml`, then `msfem {arguments.command} {name}.yaml`."
+        )
 
 
 def split_petsc_options(argv: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -112,6 +132,8 @@ def _parser() -> argparse.ArgumentParser:
     _add_output(upscale)
 
     _add_config(add("check", _check, "validate a config; show how it is read and what it costs"))
+
+    add("doctor", _doctor, "check this machine, and compile all that any run can need")
 
     example = add("example", _example, "list the bundled configs, or print one")
     example.add_argument("name", nargs="?", metavar="NAME")
@@ -245,6 +267,22 @@ def _warn(warnings: Sequence[str]) -> None:
 
 def _check(arguments: argparse.Namespace) -> int:
     _say("\n".join(msfem_dolfinx.check(arguments.config, overrides=arguments.overrides)))
+    return DONE
+
+
+def _doctor(_: argparse.Namespace) -> int:
+    from msfem_dolfinx.cli.doctor import compile_everything, examine
+    from msfem_dolfinx.output.console import console_progress
+    from msfem_dolfinx.parallel import on_root, private
+
+    comm = private(None)
+    findings = examine(comm)
+    _say("\n".join(map(str, findings)))
+    if any(finding.level == "error" for finding in findings):
+        return FAILED
+    with console_progress(silent=comm.rank != 0) as progress:
+        on_root(comm, lambda: compile_everything(progress))
+    _say("The cache is complete: nodes that share it need no compiler.")
     return DONE
 
 

@@ -13,7 +13,7 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from functools import cache
 from typing import TYPE_CHECKING
 
-from msfem_dolfinx.errors import InputError, SolverError
+from msfem_dolfinx.errors import InputError, SetupError, SolverError
 from msfem_dolfinx.runtime import MissingDolfinxError, require_dolfinx
 
 if TYPE_CHECKING:
@@ -23,6 +23,10 @@ DONE, FAILED, BAD_INPUT, NOT_CONVERGED = 0, 1, 2, 3
 
 _MEETING_SECONDS = 5.0
 _FORWARDING_SECONDS = 0.5
+_NO_CHECKPOINT = (
+    "Any earlier result is unharmed. There is nothing to resume, so the same command starts again; "
+    "offline, study and runs with a tolerance keep checkpoints."
+)
 
 
 def run_job(command: Callable[[], int], petsc_options: Sequence[str], needs_dolfinx: bool) -> int:
@@ -30,16 +34,23 @@ def run_job(command: Callable[[], int], petsc_options: Sequence[str], needs_dolf
     world = _world()
     # Apart from the work's communicator, where other ranks may be in the middle of a collective.
     meeting = world.Dup() if world and world.size > 1 else None
-    expected: tuple[type[Exception], ...] = (InputError, SolverError, MissingDolfinxError)
+    expected: tuple[type[Exception], ...] = (
+        InputError,
+        SetupError,
+        SolverError,
+        MissingDolfinxError,
+    )
     try:
-        if needs_dolfinx:
-            require_dolfinx(petsc_options)
-            from msfem_dolfinx.output.folder import OutputError
+        if not needs_dolfinx:
+            return command()
+        require_dolfinx(petsc_options)
+        from msfem_dolfinx.online.options import whole_database
+        from msfem_dolfinx.output.folder import OutputError
 
-            expected += (OutputError,)
-            _restore_signals()
-            _check_launcher()
-        return command()
+        expected += (OutputError,)
+        _restore_signals()
+        with whole_database():
+            return command()
     except expected as error:
         status = BAD_INPUT if isinstance(error, InputError) else FAILED
         everyone_failed = meeting is None or _all_arrive(meeting)
@@ -49,9 +60,10 @@ def run_job(command: Callable[[], int], petsc_options: Sequence[str], needs_dolf
     except BrokenPipeError:  # as in `msfem example | head`; Python would complain again on exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _end_all_ranks(FAILED)
-    except KeyboardInterrupt:
-        if world_rank() == 0:
-            _complain("interrupted")
+    except KeyboardInterrupt as interrupt:
+        # A rank that waits in MPI cannot speak. The first that can does so, and ends the others.
+        time.sleep(2 * _FORWARDING_SECONDS * world_rank().bit_length())
+        _complain(" ".join(["interrupted.", *getattr(interrupt, "__notes__", [_NO_CHECKPOINT])]))
         return _end_all_ranks(FAILED)
     except Exception:
         _complain(f"rank {world_rank()} failed:\n{traceback.format_exc().rstrip()}")
@@ -86,17 +98,6 @@ def _restore_signals() -> None:
     """PETSc would report a closed pipe, or a queue's request to stop, as a crash."""
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
-def _check_launcher() -> None:
-    """Another MPI's launcher starts N jobs of one rank each, and none of them complains."""
-    world = _world()
-    started = max(int(os.environ.get(name, 1)) for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
-    if world and world.size == 1 and started > 1:
-        raise InputError(
-            f"{started} ranks were started, but MPI sees one: the launcher belongs to another MPI "
-            "than mpi4py's. Use the mpirun of the environment that has DOLFINx."
-        )
 
 
 def _all_arrive(comm: MPI.Comm) -> bool:

@@ -94,7 +94,10 @@ class CoarseModel:
 
     @property
     def warnings(self) -> list[str]:
-        return list(dict.fromkeys(s.warning for s in self._systems if s.warning is not None))
+        found = dict.fromkeys(s.warning for s in self._systems if s.warning is not None)
+        given = dict.fromkeys(option for system in self._systems for option in system.acted)
+        unused = [o for o in given if not any(system.acted.get(o) for system in self._systems)]
+        return [*found, *[f"PETSc did not use the option -{', -'.join(unused)}."] * bool(unused)]
 
     def solve(self, weights: np.ndarray) -> Solution:
         """Solve the cases that combine the loads with (elements, loads, k) weights."""

@@ -12,10 +12,11 @@ from petsc4py import PETSc
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.failures import cause, petsc_failure
+from msfem_dolfinx.online.options import PREFIX, chosen_options
 from msfem_dolfinx.online.two_level import TwoLevel
 
 _LARGEST_DIRECT = {1: 10**9, 2: 3_000_000, 3: 60_000}
-_PREFIX = "msfem_coarse_"
+_PREFIX = PREFIX + "coarse_"
 _TWO_LEVEL_METHODS = ("cg", "pipecg", "fcg", "minres", "gmres", "fgmres", "lgmres", "bcgs")
 """Other methods may need a transpose, or a preconditioner that converges on its own."""
 
@@ -46,14 +47,17 @@ def configure(
     layout: DofLayout,
     constant: np.ndarray,
     symmetric: bool,
-) -> str | None:
-    """Set up a solver that has its matrix, and return a warning if there is cause. Collective.
+) -> dict[str, bool]:
+    """Set up a solver that has its matrix. Returns whether each given option acted. Collective.
 
     Args:
         constant: (owned,) the coefficients of the constant function.
     """
-    chosen, database = _chosen(name, options), PETSc.Options()
-    settings = _defaults(options.is_direct(layout.size), symmetric, chosen) | chosen
+    given, database = chosen_options(name, options.petsc), PETSc.Options()
+    chosen = {key: value for key, (_, value) in given.items()}
+    can_factorise = layout.comm.size == 1 or PETSc.Sys.hasExternalPackage("mumps")
+    is_direct = options.is_direct(layout.size) and (can_factorise or "pc_type" in chosen)
+    settings = _defaults(is_direct, symmetric, chosen) | chosen
     ksp.setOptionsPrefix(_PREFIX)
     try:
         for key, value in settings.items():
@@ -67,7 +71,7 @@ def configure(
             _set_near_null_space(matrix, constant)
         ksp.setUp()
         preconditioner.setUpOnBlocks()
-        unused = [key for key in chosen if not database.used(_PREFIX + key)]
+        acted = {given[key][0]: database.used(_PREFIX + key) for key in chosen}
     except PETSc.Error as error:
         if not chosen:
             raise petsc_failure(name, error) from error
@@ -76,17 +80,10 @@ def configure(
     finally:
         for key in settings:
             database.delValue(_PREFIX + key)
-    return f"PETSc did not use the option -{', -'.join(unused)}." if unused else None
-
-
-def _chosen(name: str, options: SolverOptions) -> _Settings:
-    """Options without a prefix reach the primal and dual solvers; `-primal_ksp_type` only one."""
-    given = PETSc.Options().getAll() | dict(options.petsc)
-    own = {k.removeprefix(name + "_"): v for k, v in given.items() if k.startswith(name + "_")}
-    general = {
-        k: v for k, v in given.items() if k.startswith(("ksp_", "pc_", "mat_", "mg_", "sub_"))
-    }
-    return own if name == "balance" else general | own
+    for option in filter(acted.get, acted):
+        database.hasName(option)  # marks it as used, for -options_left
+    # Some act under their own name, as -mat_view does on every matrix.
+    return {option: acts or database.used(option) for option, acts in acted.items()}
 
 
 def _defaults(direct: bool, symmetric: bool, chosen: _Settings) -> _Settings:

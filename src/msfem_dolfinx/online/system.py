@@ -45,6 +45,7 @@ class CoarseSystem:
     ) -> None:
         self.name, self.layout = name, layout
         self.warning: str | None = None
+        self.acted: dict[str, bool] = {}
         if not layout.size:
             return
         touched = np.abs(np.einsum("eii->ei", matrices))
@@ -67,7 +68,7 @@ class CoarseSystem:
                 self.matrix.setDiagonal(self.matrix.getDiagonal() * (1 + boost))
             self.ksp: PETSc.KSP = PETSc.KSP().create(layout.petsc_comm)
             self.ksp.setOperators(self.matrix)
-            self.warning = configure(self.ksp, name, options, layout, constant, symmetric)
+            self.acted = configure(self.ksp, name, options, layout, constant, symmetric)
             failure = layout.comm.allreduce(self.ksp.getPC().getFailedReason(), op=MPI.MAX)
             if failure not in BAD_PIVOTS:
                 break

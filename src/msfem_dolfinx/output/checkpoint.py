@@ -43,6 +43,9 @@ def resumable(
     try:
         with closing(checkpoint):
             yield ResultCache(checkpoint)
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(f"Run the same command to resume from the checkpoint in {folder.path}.")
+        raise
     except CheckpointError as error:
         raise OutputError(
             f"{folder.path}: cannot write the checkpoint: {os.strerror(error.errno or 0)}. Any "

@@ -84,9 +84,13 @@ def _bound(summary: Summary) -> Rows:
             yield "lower bound", rounded_down(lower) + (sharpness if guarantee != "none" else "")
 
 
-def _answers(summary: Summary) -> Rows:
+def quantity_rows(summary: Summary) -> Rows:
     for name, quantity in (summary.get("quantities") or {}).items():
         yield name, f"{quantity['value']:.6g} in {interval(quantity)}"
+
+
+def _answers(summary: Summary) -> Rows:
+    yield from quantity_rows(summary)
     for entry, bounds in (summary.get("effective") or {}).items():
         text = interval(bounds)
         if entry[0] == entry[1] and bounds["lower"] > 0:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from msfem_dolfinx.output.folder import ResultFolder
-from msfem_dolfinx.output.report import count, headline
 from msfem_dolfinx.output.csv_table import write_csv
+from msfem_dolfinx.output.folder import ResultFolder
+from msfem_dolfinx.output.report import count, headline, quantity_rows
 
 FILES = ("results.csv",)
 _SHOWN = 20
@@ -47,10 +47,10 @@ def format_answers(answers: Sequence[Summary]) -> str:
     shown = answers[:_SHOWN]
     names = [a["name"] if a["name"].isprintable() else repr(a["name"]) for a in shown]
     width = max(map(len, names))
-    lines = [
-        f"  {name:<{width}}  {headline(answer)} ({answer['guarantee']})"
-        for name, answer in zip(names, shown, strict=True)
-    ]
+    lines = []
+    for name, answer in zip(names, shown, strict=True):
+        lines.append(f"  {name:<{width}}  {headline(answer)} ({answer['guarantee']})")
+        lines += [f"  {'':<{width}}  {label}: {text}" for label, text in quantity_rows(answer)]
     if len(answers) > _SHOWN:
         lines.append(f"  and {len(answers) - _SHOWN:,} more")
     seconds = sum(answer["timings"]["total"] for answer in answers)

@@ -100,7 +100,11 @@ def study(
         cases = create_cases(base)
     schedule = on_root(comm, lambda: create_schedule(cases))
     with one_thread(), claim_study(output, comm, schedule.identities, overwrite) as ledger:
-        run_study(cases, schedule, ledger, comm, groups, progress or Progress())
+        try:
+            run_study(cases, schedule, ledger, comm, groups, progress or Progress())
+        except KeyboardInterrupt as interrupt:
+            interrupt.__notes__ = [f"Run the same command to resume the study in {output}."]
+            raise
         results = ledger.gather()
         table = on_root(comm, lambda: create_table(cases, results))
         write_study(table, base, ledger.folder)

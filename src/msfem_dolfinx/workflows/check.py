@@ -7,22 +7,24 @@ from time import perf_counter
 
 from mpi4py import MPI
 
-from msfem_dolfinx.adapt.limits import working_bytes
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.fem.flux import create_flux_problem
+from msfem_dolfinx.memory import gigabytes, memory_limits, resident_bytes
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.cell_problem import CellProblem
 from msfem_dolfinx.offline.modes import proposals
 from msfem_dolfinx.parallel import on_root
 from msfem_dolfinx.studies.schedule import describe_study
+from msfem_dolfinx.workflows.capacity import estimate_memory
+from msfem_dolfinx.workflows.remarks import describe_data, likely_slips
 from msfem_dolfinx.workflows.setup import Problem, create_problem
 
 
 def check(config: Config, comm: MPI.Intracomm) -> list[str]:
     """Lines for a person to read. Collective."""
     study = on_root(comm, lambda: describe_study(config)) if config.study else []
-    problem = create_problem(config, comm)
+    problem = create_problem(config, comm, must_fit=False)
     return [*on_root(comm, lambda: _describe(problem, comm.size)), *study]
 
 
@@ -40,7 +42,9 @@ def _describe(problem: Problem, ranks: int) -> list[str]:
         cells = element.grid.coarsened(choice.stride).cell_count
         basis = f"{plan.basis.kind}, on {cells} cells of degree {choice.degree} per element"
     seconds = _trial_seconds(problem, element) * len(mesh) / min(ranks, len(mesh))
-    megabytes = working_bytes(element, plan.modes) / 1e6
+    memory = ranks * (resident_bytes() + estimate_memory(plan, ranks).likely)
+    available = min(memory_limits().values())
+    short = f"a node here has {gigabytes(available)} for this job, so use more nodes or memory"
     on_ranks = f"on {ranks} rank{'s' * (ranks > 1)}"
     adaptive = problem.config.adapt is not None
     return [
@@ -48,12 +52,15 @@ def _describe(problem: Problem, ranks: int) -> list[str]:
         f"domain: {box} in {', '.join(plan.medium.axes)}",
         "boundary: "
         + "; ".join(f"{kind} on {', '.join(parts)}" for kind, parts in kinds.items() if parts),
+        *describe_data(problem.config),
         f"coarse mesh: {len(mesh)} elements ({mesh.cell.name})",
         f"fine grid: about {len(mesh) * element.grid.cell_count} cells of degree {element.degree}",
         f"basis: {basis}",
         f"cost: roughly {seconds:.2g} s offline {on_ranks}, less where elements repeat, "
-        f"and {megabytes:.0f} MB of working memory per rank",
+        f"and {gigabytes(memory)} of memory in all",
         *["adaptivity starts from this, and may take many times as long"] * adaptive,
+        *[f"warning: {short}"] * (memory > available),
+        *(f"warning: {text}" for text in likely_slips(problem.config, "check")),
         *(f"warning: {text}" for text in plan.medium.warnings),
         *(f"warning: {q.warning}" for q in problem.quantities if q.warning),
     ]

@@ -22,6 +22,7 @@ from msfem_dolfinx.parallel import Partition
 from msfem_dolfinx.problem.boundary import create_load, dirichlet_jump, jump_cause, require_anchor
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.problem.quantities import Quantity, create_quantities, given_flux
+from msfem_dolfinx.workflows.capacity import require_memory
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,9 @@ class Problem:
         return GoalEstimate(measure, emphasis, power, {"quantities": entries})
 
 
-def create_problem(config: Config, comm: MPI.Intracomm, domain: Domain | None = None) -> Problem:
+def create_problem(
+    config: Config, comm: MPI.Intracomm, domain: Domain | None = None, must_fit: bool = True
+) -> Problem:
     """Collective. A `domain` must be that of a config with the same medium and meshes."""
     config = starting_config(config, config.adapt is not None)
     domain = domain or create_domain(config, comm)
@@ -73,6 +76,9 @@ def create_problem(config: Config, comm: MPI.Intracomm, domain: Domain | None = 
         config.source, config.boundary, mesh.parts, domain.medium.axes, f"{config.origin}: "
     )
     dirichlet = frozenset(load.dirichlet)
+    plan = create_plan(config, domain, dirichlet)
+    if must_fit:
+        require_memory(config, plan, comm)
     require_anchor(config, mesh, dirichlet)
 
     @cache
@@ -88,4 +94,4 @@ def create_problem(config: Config, comm: MPI.Intracomm, domain: Domain | None = 
             raise config.error(
                 "adapt.quantity", quantity.warning or "the flux through a Neumann part is given"
             )
-    return Problem(config, domain, create_plan(config, domain, dirichlet), load, quantities)
+    return Problem(config, domain, plan, load, quantities)

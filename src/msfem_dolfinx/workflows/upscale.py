@@ -25,6 +25,7 @@ from msfem_dolfinx.parallel import total
 from msfem_dolfinx.problem.boundary import require_anchor
 from msfem_dolfinx.problem.loads import Datum, Load
 from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.workflows.capacity import require_memory
 from msfem_dolfinx.workflows.fine_fields import create_outcome
 from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.summary_keys import evaluation_summary, versions
@@ -117,13 +118,11 @@ def upscale(
         experiment = _Experiment(domain, conditions, *group)
         loads = experiment.loads
         dirichlet = frozenset(loads[0].dirichlet)
+        plan = create_plan(start, domain, dirichlet)
+        require_memory(config, plan, comm)
         if dirichlet:
             require_anchor(config, domain.mesh, dirichlet)
-        runs.append(
-            job.solve(
-                create_plan(start, domain, dirichlet), loads, experiment.estimate_goal, tolerance
-            )
-        )
+        runs.append(job.solve(plan, loads, experiment.estimate_goal, tolerance))
 
     first = runs[0].evaluation
     summary = evaluation_summary(
