@@ -1,5 +1,8 @@
 # From the repository's root:  docker build -f containers/Dockerfile -t msfem .
-FROM python:3.13-slim-bookworm
+# BASE may be any image of the Debian family with Python 3.12 or 3.13, its headers and venv.
+ARG BASE=python:3.13-slim-bookworm
+# hadolint ignore=DL3006
+FROM ${BASE}
 
 # DOLFINx compiles its forms when it runs. Debian's archive keeps no old versions to pin.
 # hadolint ignore=DL3008

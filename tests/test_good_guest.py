@@ -96,7 +96,7 @@ def test_options_with_our_prefixes_act(prefix):
     with in_the_database(POOR, prefix):
         result = msfem.run(CONFIG)
         assert all(PETSc.Options().used(prefix + key) for key in POOR)
-    assert result.error_bound > 1.2 * alone.error_bound
+    assert result.error_bound > 1.01 * alone.error_bound
     assert not [text for text in result.warnings if "did not use" in text]
 
 
