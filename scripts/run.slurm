@@ -4,7 +4,8 @@
 #   sbatch --nodes 4 scripts/run.slurm run field.yaml -o results/field
 #
 # Submit it from a shell in which `msfem` works, or set MSFEM to its path. LAUNCHER is `srun`
-# unless set; with the pip wheels, use the `mpirun` beside `msfem`.
+# unless set; with the pip wheels, use the `mpirun` beside `msfem`. If the nodes have no C
+# compiler, run `msfem doctor` in that shell first: the job uses the cache that it fills.
 #SBATCH --job-name=msfem
 #SBATCH --nodes=1
 #SBATCH --ntasks-per-node=32
@@ -14,8 +15,6 @@
 set -euo pipefail
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
-# Compiled forms go here. Every node must see the same folder.
-export XDG_CACHE_HOME=${XDG_CACHE_HOME:-${SCRATCH:-$HOME}/.cache}
 
 read -ra launcher <<<"${LAUNCHER:-srun}"
 exec "${launcher[@]}" -n "$SLURM_NTASKS" "${MSFEM:-msfem}" "$@"
