@@ -210,7 +210,6 @@ def test_grids_that_are_not_cartesian(read, array, index, message):
         ("DY\n  6*20 /\n", "", "no DY"),
         ("2 1 3", "9000 9000 9000", "line 4, DIMENS: .*limit"),
         ("DIMENS\n  2 1 3 /", "", "no DIMENS or SPECGRID"),
-        ("TOPS", "ACTNUM\n 1 1 0 3*1 /\nTOPS", "line 18, ACTNUM: 1 of 6 cells are inactive"),
         ("TOPS", "INCLUDE\n k.DATA /\nTOPS", "includes itself"),
         ("TOPS", "INCLUDE\n gone.inc /\nTOPS", "line 19, INCLUDE: no such file"),
         ("TOPS", "BOX\n 1 3 1 1 1 1 /\nTOPS", "I from 1 to 3 is not within 1 to 2"),

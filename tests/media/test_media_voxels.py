@@ -14,7 +14,7 @@ from test_media import medium
 
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.media import statistics, voxels
-from msfem_dolfinx.media.readers import flat, shared, tiff
+from msfem_dolfinx.media.readers import flat, planes, shared
 
 RANDOM = np.random.default_rng(0).uniform(1, 2, (6, 5, 7))
 
@@ -88,8 +88,8 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(statistics, "BLOCK_VOXELS", 16)
     monkeypatch.setattr(shared, "BROADCAST_BYTES", 0)
     monkeypatch.setattr(flat, "_GAP_BYTES", 0)
-    monkeypatch.setattr(tiff, "BAND_BYTES", 16)
-    monkeypatch.setattr(tiff, "CACHE_BYTES", 64)
+    monkeypatch.setattr(planes, "BAND_BYTES", 16)
+    monkeypatch.setattr(planes, "CACHE_BYTES", 64)
 
 
 @pytest.mark.parametrize("large", [False, True])
@@ -274,9 +274,9 @@ def test_ranks_agree_on_media_and_on_errors(tmp_path, mpirun):
         from msfem_dolfinx.config import load_config
         from msfem_dolfinx.errors import InputError
         from msfem_dolfinx.media import create_medium, statistics
-        from msfem_dolfinx.media.readers import shared
+        from msfem_dolfinx.media.readers import packed, shared
 
-        statistics.BLOCK_VOXELS, shared.BROADCAST_BYTES, shared._PIECE_BYTES = 16, 0, 500
+        statistics.BLOCK_VOXELS, shared.BROADCAST_BYTES, packed.PIECE_BYTES = 16, 0, 500
         world = MPI.COMM_WORLD
 
         def outcome(keys, comm):

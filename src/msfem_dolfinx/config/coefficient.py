@@ -3,10 +3,11 @@
 import contextlib
 import dataclasses
 import itertools
+import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -21,7 +22,10 @@ from msfem_dolfinx.formula.tree import AXES
 type Entries = Expression | tuple[Expression, ...] | tuple[tuple[Expression, ...], ...]
 type Spacing = float | tuple[float | tuple[float, ...], ...]
 
-FORMATS = ("npy", "raw", "hdf5", "tiff", "png", "table", "eclipse", "spe10")
+FORMATS = (
+    *("npy", "npz", "raw", "hdf5", "netcdf", "mat", "tiff", "png", "metaimage", "nrrd", "vtk"),
+    *("table", "gslib", "esri", "modflow", "eclipse", "spe10"),
+)
 
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _LABEL = re.compile(rf"{_NUMBER}(?:[-\N{{EN DASH}}]{_NUMBER})?")
@@ -143,6 +147,15 @@ def _dtype(value: Any, parameters: Parameters) -> str:
     )
 
 
+def _nodata(value: Any, parameters: Parameters) -> float | Literal[False]:
+    word = str(value).strip().lower()
+    if word == "false":
+        return False
+    if re.fullmatch(r"[-+]?\.?(nan|inf)", word):
+        return float(word.replace(".", ""))
+    return read.number(value, parameters)
+
+
 def _array(value: Any, parameters: Parameters) -> np.ndarray:
     try:
         array = np.asarray(value)
@@ -216,6 +229,17 @@ class FileCoefficient(_VoxelCoefficient):
     crop: Annotated[dict[str, tuple[int, int]], read_by(_crop)] = Field(default_factory=dict)
     dataset: Name | None = None
     units: Name | None = None
+    header_bytes: read.CountFromZero | None = None
+    nodata: Annotated[float | Literal[False] | None, read_by(_nodata)] = None
+
+    def resolved(self) -> dict[str, Any]:
+        """Keys that older stores and checkpoints lack appear only when they are set."""
+        keys = super().resolved()
+        if self.nodata and not math.isfinite(self.nodata):
+            keys["nodata"] = str(self.nodata)  # JSON has no such number
+        return {
+            k: v for k, v in keys.items() if v is not None or k not in ("header_bytes", "nodata")
+        }
 
 
 class ArrayCoefficient(_VoxelCoefficient):
@@ -233,7 +257,9 @@ _FORMS: dict[str, type[Coefficient]] = {
     "array": ArrayCoefficient,
 }
 _FILE_NAME = re.compile(
-    r"[^()*]*\.(npy|csv|tsv|txt|dat|gz|png|tiff?|raw|h5|hdf5|data|grdecl)", re.IGNORECASE
+    r"[^()*]*\.(np[yz]|csv|tsv|txt|dat|gz|png|tiff?|raw|h5|hdf5|data|grdecl|nc|mat|mh[ad]|nrrd"
+    r"|vt[ik]|asc|gslib)",
+    re.IGNORECASE,
 )
 
 

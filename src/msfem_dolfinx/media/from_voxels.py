@@ -17,7 +17,7 @@ from msfem_dolfinx.media.phases import PhaseTable
 from msfem_dolfinx.media.placement import crop_window, kept_axes, place_voxels
 from msfem_dolfinx.media.readers import open_volume
 from msfem_dolfinx.media.readers.array import array_volume
-from msfem_dolfinx.media.readers.volume import COMPONENT, Volume
+from msfem_dolfinx.media.readers.volume import Volume
 from msfem_dolfinx.media.statistics import UNLISTED, Statistics, voxel_statistics
 from msfem_dolfinx.media.tensors import PARTLY_ZERO
 from msfem_dolfinx.media.values import VoxelValues
@@ -25,6 +25,9 @@ from msfem_dolfinx.media.voxels import VoxelMedium
 from msfem_dolfinx.parallel import together
 
 type Spec = FileCoefficient | ArrayCoefficient
+
+# Huge values are only a matter of units, unless the others lie this far below them.
+_MARKER_CONTRAST = 1e12
 
 
 def create_voxel_medium(config: Config, spec: Spec, comm: MPI.Intracomm) -> VoxelMedium:
@@ -48,6 +51,8 @@ def create_voxel_medium(config: Config, spec: Spec, comm: MPI.Intracomm) -> Voxe
     stats = voxel_statistics(voxels, faces, comm)
     _refuse_defects(name, voxels, faces, stats)
     _refuse_all_void(name, voxels, stats)
+    if isinstance(spec, FileCoefficient) and spec.phases is None and spec.nodata is not False:
+        _refuse_undefined(name, stats)
     with together(comm):
         medium = VoxelMedium(voxels, faces)
     if stats.voids:
@@ -69,7 +74,7 @@ def create_voxel_medium(config: Config, spec: Spec, comm: MPI.Intracomm) -> Voxe
         f"extent: {' x '.join(f'[{join(ends, ", ")}]' for ends in medium.box.T)}",
         f"units: {_units(units, volume.units)}",
         *_describe_values(voxels, stats, medium.sample(medium.box[:1]).ndim - 1),
-        *_describe_voids(medium, stats),
+        *_describe_voids(medium, voxels, stats),
         *volume.notes,
     ]
     medium.warnings = [*volume.warnings, *warnings, *_value_warnings(name, voxels, stats)]
@@ -86,7 +91,7 @@ def _from_memory(
             checksum = zlib.crc32(np.asarray(piece).tobytes(), checksum)
         if len(set(comm.allgather((values.shape, checksum)))) > 1:
             raise InputError(f"{name}: the array differs between ranks; seed it, or broadcast it")
-    return array_volume(name, values, f"array: {values.dtype}", spec.order, None, box_dim)
+    return array_volume(name, values, f"array: {values.dtype}", spec, box_dim)
 
 
 def _phases(config: Config, spec: Spec, volume: Volume, kept: tuple[int, ...]) -> PhaseTable | None:
@@ -126,6 +131,8 @@ def _refuse_defects(
     advice = f"Its value is {value}"
     if cause == PARTLY_ZERO:
         advice += ". A void is zero along all axes; `floor` raises smaller values to a minimum"
+    elif cause.startswith(("negative", "not a number")) and voxels.volume.kind[:5] != "array":
+        advice += "; if that marks a void, name it as `nodata`"
     raise InputError(f"{name}: the coefficient is {cause} in {where}. {advice}")
 
 
@@ -140,14 +147,24 @@ def _refuse_all_void(name: str, voxels: VoxelValues, stats: Statistics) -> None:
     raise InputError(f"{name}: all {stats.voids:,} voxels are void, so nothing conducts; {advice}")
 
 
+def _refuse_undefined(name: str, stats: Statistics) -> None:
+    if stats.huge and stats.high > _MARKER_CONTRAST * stats.low:
+        raise InputError(
+            f"{name}: values up to {stats.high:.6g}, in {stats.huge:,} of its cells, look like the "
+            f"mark of an undefined value. Set `nodata: {stats.high:.6g}` to make those voids, or "
+            "`nodata: false` if they are meant"
+        )
+
+
 def _may_be_labels(voxels: VoxelValues) -> bool:
     volume = voxels.volume
-    return voxels.phases is None and volume.labels and volume.data.dtype.kind in "biu"
+    is_bare = voxels.phases is None and not volume.is_scaled
+    return is_bare and volume.labels and volume.data.dtype.kind in "biu"
 
 
 def _describe_grid(voxels: VoxelValues) -> list[str]:
     volume = voxels.volume
-    order = volume.order.replace(COMPONENT, "")
+    order = "".join(letter for letter in volume.order if letter in AXES)
     lines = [
         f"shape: {join(voxels.shape)} voxels along {', '.join(voxels.axes)}",
         f"axis order: {order} ({order[-1]} fastest)",
@@ -180,6 +197,9 @@ def _describe_values(voxels: VoxelValues, stats: Statistics, rank: int) -> list[
     name = "eigenvalues" if rank == 2 else "values"
     where = " outside the voids" if stats.voids else ""
     lines = [f"{name}: {stats.low:.6g} to {stats.high:.6g}{where}, {tensors.KINDS[rank]}"]
+    if voxels.volume.is_scaled:
+        scale, offset = voxels.volume.scale, voxels.volume.offset
+        lines.append(f"scale and offset: the file's values are {scale:.9g} * stored + {offset:.9g}")
     for k, phase in enumerate(voxels.phases.phases if voxels.phases else ()):
         share = stats.phase_counts[k] / math.prod(voxels.shape)
         lines.append(
@@ -188,12 +208,13 @@ def _describe_values(voxels: VoxelValues, stats: Statistics, rank: int) -> list[
     return lines
 
 
-def _describe_voids(medium: VoxelMedium, stats: Statistics) -> list[str]:
+def _describe_voids(medium: VoxelMedium, voxels: VoxelValues, stats: Statistics) -> list[str]:
     if not medium.has_voids:
         return []
     return [
         f"voids: {stats.voids:,} of {math.prod(medium.shape):,} voxels; "
         f"{100 * medium.conducting_fraction:.6g}% of the volume conducts"
+        + (f"; {stats.empty:,} {voxels.volume.nodata}" if stats.empty else "")
     ]
 
 
@@ -202,6 +223,18 @@ def _value_warnings(name: str, voxels: VoxelValues, stats: Statistics) -> list[s
     if _may_be_labels(voxels):
         warnings.append(
             f"{name}: with no `phases`, the stored integers are used as the coefficient."
+        )
+    if stats.empty:
+        warnings.append(
+            f"{name}: {stats.empty:,} of {math.prod(voxels.shape):,} voxels "
+            f"{voxels.volume.nodata}. "
+            + ("They are void." if voxels.floor is None else "They count as zero, under the floor.")
+        )
+    dtype = voxels.volume.data.dtype
+    if dtype.kind == "f" and dtype.itemsize > 2 and stats.high < np.finfo(dtype).tiny:
+        warnings.append(
+            f"{name}: values below {stats.high:.2g} suggest swapped bytes; a raw file's `dtype` "
+            f"may be '{dtype.newbyteorder().str}'."
         )
     if stats.floored:
         warnings.append(

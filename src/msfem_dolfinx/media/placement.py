@@ -50,32 +50,53 @@ def place_voxels(
     config: Config, voxels: VoxelValues, spacing: Spacing | None
 ) -> tuple[tuple[np.ndarray, ...], str, list[str]]:
     """The faces along each kept axis, where their spacing came from, and warnings."""
-    own = voxels.volume.faces
+    volume = voxels.volume
+    own = volume.sizes and [_own_faces(volume.sizes[k], voxels.window[k]) for k in voxels.kept]
+    doubts = []
     if spacing is not None:
         faces, source = _from_spacing(config, voxels, spacing), "from `spacing`"
-    elif own is not None:
-        spans = [(own[axis], voxels.window[axis]) for axis in voxels.kept]
-        faces = [line[span.start : span.stop + 1] - line[span.start] for line, span in spans]
-        source = "from the file"
+        if own and not np.allclose(_extent(own), _extent(faces), rtol=_SAME_LENGTH, atol=0):
+            source += f", not the file's {join([np.diff(line).mean() for line in own])}"
+    elif own:
+        faces, source = own, "from the file"
+        doubts = [volume.size_doubts[key] for key in voxels.axes if key in volume.size_doubts]
     else:
         faces, source = [np.arange(n + 1.0) for n in voxels.shape], "assumed, as none is given"
     if config.domain.box is None:
-        return tuple(faces), source, []
+        return tuple(faces), source, _ask_for_spacing(config, doubts)
 
     lower, upper = np.array(config.domain.box)
-    extent = np.array([line[-1] for line in faces])
-    warnings = []
+    extent = _extent(faces)
+    # The box settles the size of even voxels, but not where the faces of uneven ones lie.
+    warnings = _ask_for_spacing(config, [doubt for doubt in doubts if "uneven" in doubt])
     if not np.allclose(extent, upper - lower, rtol=_SAME_LENGTH, atol=0):
         clash = f"the voxels span {join(extent)}, but domain.box spans {join(upper - lower)}"
         if spacing is not None:
             raise config.error("coefficient.spacing", f"{clash}; give only one of the two")
-        if own is not None:
+        if own:
             warnings.append(f"In the file {clash}. They were stretched onto the box.")
         source = "stretched onto domain.box"
-    for line, low, high in zip(faces, lower, upper, strict=True):
+    for axis, line, low, high in zip(voxels.kept, faces, lower, upper, strict=True):
+        if spacing is None and volume.sizes and np.ndim(volume.sizes[axis]) == 0:
+            line[:] = np.arange(len(line))  # so that a size in the file leaves no rounding behind
         line[:] = low + (high - low) * line / line[-1]
         line[-1] = high
     return tuple(faces), source, warnings
+
+
+def _extent(faces: list[np.ndarray]) -> np.ndarray:
+    return np.array([line[-1] for line in faces])
+
+
+def _own_faces(size: float | np.ndarray, span: range) -> np.ndarray:
+    if isinstance(size, np.ndarray):
+        return size[span.start : span.stop + 1] - size[span.start]
+    return size * np.arange(len(span) + 1.0)
+
+
+def _ask_for_spacing(config: Config, doubts: list[str]) -> list[str]:
+    name = getattr(config.coefficient, "file", "coefficient")
+    return [f"{name}: {'; '.join(dict.fromkeys(doubts))}. Set `spacing`."] if doubts else []
 
 
 def _from_spacing(config: Config, voxels: VoxelValues, spacing: Spacing) -> list[np.ndarray]:

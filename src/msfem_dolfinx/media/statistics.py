@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.media import tensors
+from msfem_dolfinx.media.readers.volume import MARKER_SIZE
 from msfem_dolfinx.media.values import VoxelValues
 from msfem_dolfinx.parallel import together
 
@@ -30,6 +31,8 @@ class Statistics:
         labels: The smallest few labels that have no phase.
         phase_counts: Voxels per phase.
         floored: Voxels that the floor raised.
+        empty: Voxels that the file marks as having no data.
+        huge: Voxels whose value is as large as the marks of undefined cells.
         voids: Voxels that conduct nothing.
         low, high: The extreme eigenvalues of the others.
         conducting_volumes: Of each block, by its number.
@@ -41,6 +44,8 @@ class Statistics:
     labels: list[float] = field(default_factory=list)
     phase_counts: Counter[int] = field(default_factory=Counter)
     floored: int = 0
+    empty: int = 0
+    huge: int = 0
     voids: int = 0
     low: float = np.inf
     high: float = -np.inf
@@ -55,6 +60,8 @@ class Statistics:
         self.phase_counts += other.phase_counts
         self.floored += other.floored
         self.low, self.high = min(self.low, other.low), max(self.high, other.high)
+        self.empty += other.empty
+        self.huge += other.huge
         self.voids += other.voids
         self.conducting_volumes |= other.conducting_volumes
         self.digests |= other.digests
@@ -102,13 +109,17 @@ def _block_statistics(
         stats.counts[cause] = int(mask.sum())
         stats.first[cause] = (number, index, tensors.show(values[mask.argmax()]))
 
+    labels, empty = voxels.volume.decode(stored)
+    stats.empty = 0 if empty is None else int(empty.sum())
     if voxels.phases is not None:
-        phase = voxels.phases.index(stored)
-        if (unlisted := phase < 0).any():
-            note(UNLISTED, unlisted, stored.astype(np.float64))
-            stats.labels = np.unique(stored[unlisted])[:_LABELS_SHOWN].tolist()
+        phase = voxels.phases.index(labels)
+        unlisted = phase < 0 if empty is None else (phase < 0) & ~empty
+        if unlisted.any():
+            note(UNLISTED, unlisted, labels.astype(np.float64))
+            stats.labels = np.unique(labels[unlisted])[:_LABELS_SHOWN].tolist()
             return stats
-        stats.phase_counts.update(dict(enumerate(np.bincount(phase).tolist())))
+        listed = phase if empty is None else phase[~empty]
+        stats.phase_counts.update(dict(enumerate(np.bincount(listed).tolist())))
     values, stats.floored = voxels.convert(stored)
     for cause, mask in tensors.defects(values, allow_voids=True).items():
         note(cause, mask, values)
@@ -120,6 +131,8 @@ def _block_statistics(
     eigenvalues = tensors.eigenvalues(values[~void] if stats.voids else values)
     stats.low = float(eigenvalues.min(initial=np.inf))
     stats.high = float(eigenvalues.max(initial=-np.inf))
+    if stats.high >= MARKER_SIZE:
+        stats.huge = int((eigenvalues >= MARKER_SIZE).any(axis=1).sum())
     volume = ~void.reshape(sizes)
     for axis in reversed(order):
         volume = volume @ widths[axis][ranges[axis]]

@@ -1,4 +1,4 @@
-"""From what a file stores to the coefficient: crop, thin axes, phases and floor."""
+"""From what a file stores to the coefficient: crop, thin axes, nodata, phases and floor."""
 
 from __future__ import annotations
 
@@ -51,11 +51,18 @@ class VoxelValues:
         return block.squeeze(tuple(set(range(len(spans))) - set(self.kept)))
 
     def convert(self, stored: np.ndarray) -> tuple[np.ndarray, int]:
-        """The coefficient for n stored values, and how many of them the floor raised."""
+        """The coefficient for n stored values, and how many of them the floor raised.
+
+        A voxel with no data counts as zero.
+        """
+        values, empty = self.volume.decode(stored)
         if self.phases is not None:
-            return self._phase_values(self.phases.index(stored))
+            phase = self.phases.index(values)
+            return self._phase_values(phase if empty is None else np.where(empty, -1, phase))
         precision = float(np.finfo(stored.dtype).eps) if stored.dtype.kind == "f" else 0.0
-        values = self._kept_components(stored.astype(np.float64, copy=False))
+        values = self._kept_components(values.astype(np.float64, copy=empty is not None))
+        if empty is not None:
+            values[empty] = 0
         return tensors.floored(tensors.symmetrised(values, precision), self.floor)
 
     def _phase_values(self, phase: np.ndarray) -> tuple[np.ndarray, int]:
@@ -64,8 +71,10 @@ class VoxelValues:
 
     @cached_property
     def _phase_table(self) -> tuple[np.ndarray, np.ndarray]:
+        """The value of each phase, then that of a voxel with no data; and which were floored."""
         assert self.phases is not None
         given = tensors.symmetrised(self._kept_components(self.phases.values))
+        given = np.concatenate([given, np.zeros_like(given[:1])])
         values, _ = tensors.floored(given, self.floor)
         return values, (values != given).reshape(len(given), -1).any(axis=1)
 

@@ -25,6 +25,11 @@ _MISSING = re.compile(
     r"[+-]?(nan|inf|infinity)|n/?a|null|none|-+|\?|#N/A|#[A-Z/0]+[!?]", re.IGNORECASE
 )
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_INSTRUCTION = re.compile(
+    r"(?i)\b(factor|multipl\w+|scale\w*|offset|no_?data\w*|missing|fill\w*|spacing|d[xyz]"
+    r"|(cell|voxel|pixel)[ _]?size)\b\W{1,4}(by |value\W+)?\.?\d"
+    r"|\blog(10)?\b|\bln\b|\b1e-?\d|10\^|\border\W+[xyz]{2}|[xyz] (\w+ )?fastest"
+)
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", None: "spaces"}
 
 
@@ -40,7 +45,9 @@ class Table:
         maybe_decimal: Whether each row, such as `1,5`, could be one number as well as two.
         faults: For each column that holds text, the message about its first such cell.
         skipped: The line numbers of the headings.
+        has_row_names: Whether the first column names the rows, as pandas and R save it.
         notes: How the file was read.
+        warnings: About headings and comments that may bear on the values.
     """
 
     values: np.ndarray
@@ -50,19 +57,26 @@ class Table:
     maybe_decimal: bool
     faults: dict[int, str]
     skipped: tuple[int, ...]
+    has_row_names: bool
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
-def parse_table(path: Path, allow_text: bool = False) -> Table:
+def parse_table(
+    path: Path, allow_text: bool = False, text: str | None = None, start: int | None = None
+) -> Table:
     """Read every number, or raise InputError with the line that stands in the way.
 
     With `allow_text`, other cells become NaN; the caller must check `faults` for what it uses.
+    A format with a header of its own gives the file's `text`, and the `start` lines to pass over.
     """
-    text = read_text(path)
+    text = read_text(path) if text is None else text
+    if start is not None:
+        text = "\n" * start + "".join(text.split("\n", start)[start:])
     last = text[-1000:].rstrip().rpartition("\n")[2]
     titles: list[tuple[int, str]] = []
     for number, line in _lines(text):
-        if not _is_title(line, last, bool(titles)):
+        if start is not None or not (_is_title(line, last, bool(titles)) or _is_corner(line, last)):
             break
         titles.append((number, line))
     else:
@@ -70,6 +84,8 @@ def parse_table(path: Path, allow_text: bool = False) -> Table:
     opening = [line for _, line in islice(_lines(text), len(titles), len(titles) + 1000)]
     separator = _separator(opening)
     parser = _Parser(path, separator, allow_text)
+    has_row_names = bool(titles) and _names_rows(parser, titles[-1][1], opening)
+    parser.text_columns = int(has_row_names)
     values, widths, lines = array("d"), array("q"), array("q")
     for number, line in islice(_lines(text), len(titles), None):
         if row := parser.row(number, line):
@@ -81,6 +97,12 @@ def parse_table(path: Path, allow_text: bool = False) -> Table:
 
     headings = [tuple(parser.fields(line)) for _, line in titles] or [()]
     header = next((names for names in headings if len(names) == widths[0] > 1), headings[-1])
+    above = text.split("\n", lines[0])[start or 0 : lines[0] - 1]
+    if not titles and above:  # NumPy's savetxt makes the header a comment.
+        names = tuple(parser.fields(above[-1].lstrip("#%/! \t")))
+        header = names if len(names) == widths[0] > 1 else header
+    if has_row_names:
+        header = ("", *headings[-1])[-widths[0] :]
     if separator == "," and not parser.marks:
         _refuse_split_decimals(path, opening, lines[0], widths[0] == 2 * len(header) > 2)
     mark = ", with decimal commas" if parser.marks.get(",") else ""
@@ -95,7 +117,13 @@ def parse_table(path: Path, allow_text: bool = False) -> Table:
         pairs,
         parser.faults,
         tuple(number for number, _ in titles),
+        has_row_names,
         tuple(notes),
+        tuple(
+            f"{path}, line {number}: {excerpt(line.strip())} is not applied."
+            for number, line in enumerate(above[:100], start=(start or 0) + 1)
+            if _INSTRUCTION.search(line)
+        ),
     )
 
 
@@ -120,6 +148,28 @@ def _is_title(line: str, last: str, below_title: bool) -> bool:
     if kinds[0] == "t":
         return len(kinds) < 3 or "t" in kinds[1:] or len(kinds) != len(usual)
     return 2 * kinds.count("t") > len(kinds)
+
+
+def _is_corner(line: str, last: str) -> bool:
+    """Whether a line numbers the columns, after an empty cell above the rows' names."""
+    if not (match := re.match(r'(?:""|Unnamed: 0)?([,;\t])', line)) or last[:1] == match[1]:
+        return False
+    words = line[match.end() :].replace('"', "").split(match[1])
+    labels = [parse_number(word.strip().replace(",", ".")) for word in words]
+    if None in labels or len(words) != last.count(match[1]):
+        return False
+    steps = np.diff(np.array(labels))
+    return labels == [0] or (len(labels) > 1 and bool((steps > 0).all() or (steps < 0).all()))
+
+
+def _names_rows(parser: _Parser, heading: str, rows: list[str]) -> bool:
+    """The heading of such a column is empty; R's `write.table` leaves it out, and quotes them."""
+    names, cells = parser.fields(heading), [parser.fields(row) for row in rows]
+    if len(names) < 1 or len({row[0] for row in cells if row and row[0]}) < len(cells):
+        return False
+    if len(names) == len(cells[0]):
+        return names[0] in ("", "Unnamed: 0")
+    return len(names) + 1 == len(cells[0]) and bool(re.match(r'"[^"]*"\s*[,;]?\s*[-+.\d]', rows[0]))
 
 
 def _kinds(line: str) -> str:
@@ -164,6 +214,7 @@ class _Parser:
 
     def __init__(self, path: Path, separator: str | None, allow_text: bool) -> None:
         self.path, self.separator, self.allow_text = path, separator, allow_text
+        self.text_columns = 0
         self.faults: dict[int, str] = {}
         self.marks: dict[str, tuple[int, str]] = {}
         self._proven: set[str] = set()
@@ -194,7 +245,7 @@ class _Parser:
             if re.fullmatch(r"[+-]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?", field):
                 cause += "; save the table without thousands separators"
             fault = f"{self.path}, line {number}, field {column + 1}: {cause}"
-            if not self.allow_text:
+            if not self.allow_text and column >= self.text_columns:
                 raise InputError(fault)
             self.faults.setdefault(column, fault)
             return np.nan

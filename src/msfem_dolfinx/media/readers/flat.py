@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 import os
 import weakref
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.media.medium import join
 
 # Reading this many unwanted bytes costs about as much as one more system call from Python.
 _GAP_BYTES = 1 << 14
@@ -55,3 +57,25 @@ class FlatFile:
                 raise InputError(f"{self._file.name}: the file is cut short")
             data += more
         block[...] = np.ndarray(block.shape, self.dtype, data, strides=strides)
+
+
+def open_flat(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, offset: int = 0, exact: bool = False
+) -> FlatFile:
+    """The array at `offset`, once the file is known to hold it; if `exact`, and no more."""
+    size, needed = path.stat().st_size - offset, math.prod(shape) * dtype.itemsize
+    # Some writers close the file with a line end.
+    if size < needed or (exact and size > needed + len(b"\r\n")):
+        raise InputError(
+            f"{path}: {'is cut short: it ' * (size < needed)}has {max(size, 0):,} bytes of data, "
+            f"but the header's {join(shape[::-1])} values of {dtype.name} need {needed:,}"
+        )
+    return FlatFile(path.open("rb", buffering=0), shape, dtype, offset)
+
+
+def data_file(header: Path, name: str) -> Path:
+    """The file that a detached header names."""
+    path = header.parent / name.replace("\\", "/")
+    if not path.is_file():
+        raise InputError(f"{header}: its data file {path} does not exist")
+    return path

@@ -7,18 +7,19 @@ import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import cast
 
 import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.media.readers.flat import FlatFile
-from msfem_dolfinx.media.readers.volume import Volume
-from msfem_dolfinx.parallel import together
+from msfem_dolfinx.media.readers.flat import FlatFile, open_flat
+from msfem_dolfinx.media.readers.packed import Packed
+from msfem_dolfinx.media.readers.volume import Blocks, Volume
+from msfem_dolfinx.parallel import on_root, together
 
 BROADCAST_BYTES = 1 << 22
-_PIECE_BYTES = 1 << 22
 
 
 def decode_once(comm: MPI.Intracomm, decode: Callable[[], Volume]) -> Volume:
@@ -27,18 +28,22 @@ def decode_once(comm: MPI.Intracomm, decode: Callable[[], Volume]) -> Volume:
     with together(comm):
         if comm.rank == 0:
             header = decode()
-            values = np.ascontiguousarray(cast(np.ndarray, header.data))
+            values = cast(np.ndarray, header.data)
             header = replace(header, data=np.empty(0))
-    volume, shape, dtype, size = comm.bcast((header, values.shape, values.dtype, values.nbytes))
-    if size <= BROADCAST_BYTES:
-        return replace(volume, data=comm.bcast(values))
-    content = values.reshape(-1).view(np.uint8)
-    return replace(volume, data=_copy_per_node(comm, content, size, shape, dtype))
+    volume, shape, dtype = comm.bcast((header, values.shape, values.dtype))
+    return replace(
+        volume, data=unpack_once(comm, Packed(volume.kind, shape, dtype, lambda: [values]))
+    )
 
 
-def _copy_per_node(
-    comm: MPI.Intracomm, content: np.ndarray, size: int, shape: tuple[int, ...], dtype: np.dtype
-) -> FlatFile:
+def unpack_once(comm: MPI.Intracomm, packed: Packed) -> Blocks:
+    """Unpack on rank 0 for all. Collective."""
+    if packed.nbytes > BROADCAST_BYTES:
+        return _copy_per_node(comm, packed)
+    return on_root(comm, lambda: packed[(slice(None),) * len(packed.shape)])
+
+
+def _copy_per_node(comm: MPI.Intracomm, packed: Packed) -> FlatFile:
     """Spread rank 0's bytes to one unlinked temporary file per node.
 
     An MPI window could only be freed collectively, which a garbage collector cannot do. The
@@ -53,19 +58,24 @@ def _copy_per_node(
             with together(comm):
                 if node.rank == 0:
                     copy = stack.enter_context(tempfile.NamedTemporaryFile(prefix="msfem-"))
-            for start in range(0, size, _PIECE_BYTES):
+            pieces = packed.pieces()
+            while True:
+                with together(comm):
+                    piece = next(pieces, b"") if comm.rank == 0 else b""
+                if not comm.bcast(len(piece)):
+                    break
                 if node.rank == 0:
-                    piece = writers.bcast(content[start : start + _PIECE_BYTES])
+                    piece = writers.bcast(piece)
                 with together(comm):
                     if node.rank == 0:
                         copy.write(piece)
                         copy.flush()
             name = node.bcast(os.fspath(copy.name) if node.rank == 0 else None)
             with together(comm):
-                shared = FlatFile(open(name, "rb", buffering=0), shape, dtype)  # noqa: SIM115
+                shared = open_flat(Path(name), packed.shape, packed.dtype)
         except OSError as error:
             raise InputError(
-                f"cannot keep the decoded medium ({size:,} bytes) in a temporary file: "
-                f"{error.strerror}; set TMPDIR to a folder with room"
+                f"cannot keep the decoded medium ({packed.nbytes:,} bytes) in a temporary "
+                f"file: {error.strerror}; set TMPDIR to a folder with room"
             ) from error
     return shared

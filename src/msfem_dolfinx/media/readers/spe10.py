@@ -31,7 +31,7 @@ def read_spe10(spec: FileCoefficient, box_dim: int | None) -> Volume:
         table.values.reshape(3, *sizes),
         COMPONENT + order,
         "SPE10 layout: all kx, then all ky, then all kz",
-        faces=tuple(size * np.arange(n + 1) for size, n in zip(_SPACING, shape, strict=True)),
+        sizes=tuple(size * np.arange(n + 1) for size, n in zip(_SPACING, shape, strict=True)),
         units="lengths in ft, values in mD",
         notes=(*table.notes, "z is the depth: layer 1 has the index 0"),
     )

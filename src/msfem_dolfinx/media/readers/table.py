@@ -3,152 +3,128 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.media.medium import join
+from msfem_dolfinx.media.readers.axes import axis_at, place_axes
+from msfem_dolfinx.media.readers.coordinates import coordinate_columns, is_lattice
 from msfem_dolfinx.media.readers.delimited import Table, parse_table
-from msfem_dolfinx.media.readers.volume import COMPONENT, Volume, flat_layout
-
-_KIND = "text table"
+from msfem_dolfinx.media.readers.numbers import parse_number
+from msfem_dolfinx.media.readers.rows import KIND, rectangle, refuse_maybe_decimal, row_per_voxel
+from msfem_dolfinx.media.readers.volume import Volume, flat_layout
 
 
 def read_table(spec: FileCoefficient, box_dim: int | None) -> Volume:
     if spec.shape is not None:
         flat_layout(spec.file, spec.shape, spec.order)
-    table = parse_table(spec.file, allow_text=spec.columns is not None)
-    if spec.columns is None and spec.shape is None:
-        return _matrix(spec, table)
-    if spec.columns is None and spec.shape and math.prod(spec.shape) == len(table.values):
-        return _flat(spec, table, spec.shape)
-    return _row_per_voxel(spec, table)
+    return table_volume(spec, parse_table(spec.file, allow_text=spec.columns is not None))
+
+
+def table_volume(spec: FileCoefficient, table: Table) -> Volume:
+    if spec.columns is not None or coordinate_columns(spec, table):
+        volume = row_per_voxel(spec, table)
+    elif table.has_row_names:
+        volume = _with_row_names(spec, table)
+    elif spec.shape is None:
+        volume = _matrix(spec, table)
+    elif math.prod(spec.shape) == len(table.values):
+        volume = _flat(spec, table, spec.shape)
+    else:
+        volume = row_per_voxel(spec, table)
+    return replace(volume, warnings=(*volume.warnings, *table.warnings))
+
+
+def _with_row_names(spec: FileCoefficient, table: Table) -> Volume:
+    """A table under its column names and beside its row names. If numbers, they are coordinates."""
+    rows = rectangle(spec, table)
+    note = f"line {table.skipped[-1]} names the columns, and the first column names the rows"
+    inner = replace(
+        table,
+        values=rows[:, 1:].ravel(),
+        widths=table.widths - 1,
+        header=table.header[1:],
+        faults={},
+        skipped=(),
+        has_row_names=False,
+        notes=(*table.notes, note),
+        warnings=(),
+    )
+    labels = np.array([parse_number(name.replace(",", ".")) for name in inner.header], dtype=float)
+    is_numbered = all(name[-1:].isdigit() for name in inner.header)  # as R's V1, V2, V3 are
+    volume = table_volume(spec, replace(inner, header=()) if is_numbered else inner)
+    if volume.data.shape != rows[:, 1:].shape or volume.rank:
+        return volume
+    if np.isfinite(labels).all() and labels[0] not in (0, 1) and len(rows) == 1:
+        raise InputError(f"{spec.file}, line {table.skipped[-1]}, field 1: the cell is empty")
+    lines = dict(zip(volume.order, (rows[:, 0], labels), strict=True))
+    if any(not np.isfinite(line).all() for line in lines.values()):
+        return volume
+    if all(_counts_up(line) for line in lines.values()):
+        return volume
+    warning = f"{spec.file}: the names of its rows and columns were taken for coordinates."
+    volume = place_axes(volume, {key: axis_at(spec.file, key, line) for key, line in lines.items()})
+    return replace(volume, warnings=(*volume.warnings, warning))
+
+
+def _counts_up(line: np.ndarray) -> bool:
+    return line[0] in (0, 1) and bool((np.diff(line) == 1).all())
 
 
 def _matrix(spec: FileCoefficient, table: Table) -> Volume:
     """With no shape, the table is a picture of the medium."""
-    rows = _rectangle(spec, table)
+    rows = rectangle(spec, table)
     height, width = rows.shape
-    _refuse_maybe_decimal(spec, table)
+    refuse_maybe_decimal(spec, table)
     if 1 < width <= 9 and (height > 20 * width or (width <= 3 and len(table.header) == width)):
         raise InputError(
             f"{spec.file}: {height:,} rows of {width} numbers look like a list of voxels; give "
             f"`shape`, and `columns` if a row is one voxel (`shape: [{width}, {height}]` reads "
             "them as a matrix)"
         )
-    if width > 2 and height > 1 and np.array_equal(rows[0], np.arange(width)):
+    if any(dim < width <= 9 and height > 4 and is_lattice(rows[:, :dim]) for dim in (2, 3)):
         raise InputError(
-            f"{spec.file}, line {table.lines[0]}: 0, 1, 2, ... may be column numbers; remove the "
-            "line, or give `shape` if they are values"
+            f"{spec.file}: the first columns look like coordinates; name them in a header such as "
+            "`x,y,k`, or give `shape` and `columns`"
         )
+    warnings = []
+    for line, place, what, remedy in (
+        (rows[0], f"line {table.lines[0]}", "column", "line"),
+        (rows[:, 0], "first column", "row", "column"),
+    ):
+        if len(line) > 2 and 1 not in rows.shape and _counts_up(line):
+            doubt = (
+                f"{spec.file}, {place}: {join(line[:3], ', ')}, ... may be {what} numbers; remove "
+                f"the {remedy}, or give `shape` if they are values"
+            )
+            if line[0] == 0 or (what == "row" and len(table.header) == width):
+                raise InputError(doubt)
+            warnings.append(f"{doubt}.")
     values = rows.ravel() if 1 in rows.shape and len(spec.order or "x") == 1 else rows
     order, _ = flat_layout(spec.file, values.shape[::-1], spec.order)
     if values.ndim == 1:
         note = "no `shape` given: the values form a 1D medium"
     else:
         note = f"no `shape` given: each line is a row along {order[1]}, the first at {order[0]}min"
-    warnings = [
+    warnings += [
         f"{spec.file}: line {line} was taken for a heading; give `shape` to have the count checked."
         for line in table.skipped[-1:]
     ]
-    return Volume(values, order, _KIND, notes=(*table.notes, note), warnings=tuple(warnings))
+    return Volume(values, order, KIND, notes=(*table.notes, note), warnings=tuple(warnings))
 
 
 def _flat(spec: FileCoefficient, table: Table, shape: tuple[int, ...]) -> Volume:
     order, sizes = flat_layout(spec.file, shape, spec.order)
     height, width = len(table.widths), int(table.widths[0])
     if width != sizes[-1]:
-        _refuse_maybe_decimal(spec, table)
+        refuse_maybe_decimal(spec, table)
         if spec.order is None and shape == (height, width) and 1 not in shape:
             raise InputError(
                 f"{spec.file}: has {height} rows of {width} numbers, but the shape {join(shape)} "
                 f"means {width} rows of {height}. Write `shape` in x, y order; or set `order: xy` "
                 "if each line runs along y, or `order: yx` if the line breaks mean nothing"
             )
-    return Volume(table.values.reshape(sizes), order, _KIND, notes=table.notes)
-
-
-def _row_per_voxel(spec: FileCoefficient, table: Table) -> Volume:
-    height = len(table.widths)
-    shape = spec.shape or (height,)
-    order, sizes = flat_layout(spec.file, shape, spec.order)
-    if height != math.prod(shape):
-        if table.faults and height == math.prod(shape) + 1:
-            raise InputError(table.faults[min(table.faults)])
-        unit = "numbers" if spec.columns is None else "rows"
-        odd = np.flatnonzero(table.widths[:-1] != np.median(table.widths))
-        raise InputError(
-            f"{spec.file}: has {len(table.values):,} numbers in {height:,} rows, but the shape "
-            f"{join(shape)} needs {math.prod(shape):,} {unit}"
-            + (f"; line {table.lines[odd[0]]} has {table.widths[odd[0]]}" if len(odd) else "")
-            + "".join(f"; line {line} was taken for a heading" for line in table.skipped[-1:])
-        )
-    rows = _rectangle(spec, table)
-    width, dim = rows.shape[1], len(shape)
-    if 1 not in (spec.columns or ()):
-        _refuse_maybe_decimal(spec, table)
-    warnings: tuple[str, ...] = ()
-    if spec.columns is None:
-        if width != dim:
-            raise InputError(
-                f"{spec.file}: has {width} numbers per voxel; say which to use with `columns`, "
-                f"counted from 0: one for a scalar, or {dim} for a diagonal tensor"
-            )
-        warnings = (f"{spec.file}: with no `columns`, the {dim} columns are a diagonal tensor.",)
-    columns = [_column(spec, table, width, column) for column in spec.columns or range(width)]
-    for column in set(columns) & set(table.faults):
-        raise InputError(table.faults[column])
-    tensors = {dim * dim: (dim, dim), dim: (dim,), 1: ()}
-    if len(columns) not in tensors:
-        raise InputError(
-            f"{spec.file}: {len(columns)} `columns` do not fit a {dim}D medium: give one for a "
-            f"scalar, {dim} for a diagonal tensor or {dim * dim} for a full one"
-        )
-    tensor = tensors[len(columns)]
-    names = table.header if len(table.header) == width else None
-    used = ", ".join(f"{k} ({names[k]})" if names else str(k) for k in columns)
-    return Volume(
-        rows[:, columns].reshape(sizes + tensor),
-        order + COMPONENT * len(tensor),
-        _KIND,
-        notes=(*table.notes, f"columns: {used} of {width}, counted from 0"),
-        warnings=warnings,
-    )
-
-
-def _column(spec: FileCoefficient, table: Table, width: int, column: int | str) -> int:
-    if isinstance(column, int):
-        if 0 <= column < width:
-            return column
-        raise InputError(
-            f"{spec.file}: has no column {column}; `columns` count from 0 to {width - 1}"
-        )
-    names = [name.casefold() for name in table.header]
-    if names and len(names) != width:
-        raise InputError(
-            f"{spec.file}, line {table.skipped[-1]}: the header has {len(names)} names, but the "
-            f"rows have {width} values; give `columns` by number"
-        )
-    if names.count(column.casefold()) != 1:
-        known = f"its header has {', '.join(table.header)}" if names else "it has no header"
-        raise InputError(f"{spec.file}: cannot tell which column is {column!r}: {known}")
-    return names.index(column.casefold())
-
-
-def _rectangle(spec: FileCoefficient, table: Table) -> np.ndarray:
-    width = int(np.bincount(table.widths).argmax())
-    for row in np.flatnonzero(table.widths != width)[:1]:
-        raise InputError(
-            f"{spec.file}, line {table.lines[row]}: has {table.widths[row]} numbers where other "
-            f"rows have {width}"
-        )
-    return table.values.reshape(-1, width)
-
-
-def _refuse_maybe_decimal(spec: FileCoefficient, table: Table) -> None:
-    if table.maybe_decimal:
-        raise InputError(
-            f"{spec.file}, line {table.lines[0]}: a row such as '1,5' could be two numbers or one "
-            "with a decimal comma; use decimal points, or add a header that names both columns"
-        )
+    return Volume(table.values.reshape(sizes), order, KIND, notes=table.notes)

@@ -1,157 +1,219 @@
-"""TIFF images and stacks, decoded page by page."""
+"""TIFF images and stacks, page by page. tifffile parses them, and imagecodecs decodes."""
 
 from __future__ import annotations
 
+import logging
+import math
 import weakref
-from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import tifffile
-from PIL import TiffImagePlugin
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffFile, TiffPage
 
 from msfem_dolfinx.config import FileCoefficient
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.media.readers.array import array_volume
-from msfem_dolfinx.media.readers.flat import FlatFile
-from msfem_dolfinx.media.readers.png import grey_channel, row_note
-from msfem_dolfinx.media.readers.volume import Blocks, Volume, check_loadable
+from msfem_dolfinx.media.readers.flat import open_flat
+from msfem_dolfinx.media.readers.packed import Packed
+from msfem_dolfinx.media.readers.pictures import as_picture, grey_channel
+from msfem_dolfinx.media.readers.planes import Planes
+from msfem_dolfinx.media.readers.tiff_metadata import calibrated_axes, pixel_metres, with_values
+from msfem_dolfinx.media.readers.volume import Blocks, Volume, check_loadable, decoding
 
-CACHE_BYTES = 1 << 25
-BAND_BYTES = 1 << 16
-
-
-class _Pages:
-    """Decoded pages, cached in bands of rows so that a deep block of large pages still fits."""
-
-    def __init__(self, path: Path, file: tifffile.TiffFile) -> None:
-        first = file.pages.first
-        self.close = weakref.finalize(self, file.close)
-        self.dtype = np.dtype(first.dtype)
-        self._path, self._file = path, file
-        self._plane = (first.imagelength, first.imagewidth)
-        count = len(file.pages)
-        self.shape = self._plane if count == 1 else (count, *self._plane)
-        check_loadable(path, first.size)
-        self._rows = max(1, BAND_BYTES // (first.imagewidth * self.dtype.itemsize))
-        self._bands: OrderedDict[tuple[int, int], np.ndarray] = OrderedDict()
-        self._cached_bytes = 0
-        self._latest = (-1, np.empty(0))
-
-    def __getitem__(self, ranges: tuple[slice, ...]) -> np.ndarray:
-        stacked = len(self.shape) == 3
-        pages = range(self.shape[0])[ranges[0]] if stacked else range(1)
-        rows, columns = range(self._plane[0])[ranges[-2]], range(self._plane[1])[ranges[-1]]
-        block = np.empty((len(pages), len(rows), len(columns)), self.dtype)
-        for plane, page in zip(block, pages, strict=True):
-            for top in range(rows.start - rows.start % self._rows, rows.stop, self._rows):
-                start, stop = max(top, rows.start), min(top + self._rows, rows.stop)
-                part = self._band(page, top)[start - top : stop - top, ranges[-1]]
-                plane[start - rows.start : stop - rows.start] = part
-        return block if stacked else block[0]
-
-    def _band(self, page: int, top: int) -> np.ndarray:
-        if (page, top) not in self._bands:
-            if self._latest[0] != page:
-                self._latest = (page, self._decode(page))
-            band = self._bands[page, top] = self._latest[1][top : top + self._rows].copy()
-            self._cached_bytes += band.nbytes
-            while self._cached_bytes > CACHE_BYTES and len(self._bands) > 1:
-                self._cached_bytes -= self._bands.popitem(last=False)[1].nbytes
-        self._bands.move_to_end((page, top))
-        return self._bands[page, top]
-
-    def _decode(self, index: int) -> np.ndarray:
-        place = f"{self._path}: page {index}"
-        try:
-            page = self._file.pages[index].aspage()
-            if (page.imagelength, page.imagewidth, page.dtype) != (*self._plane, self.dtype):
-                raise InputError(f"{place} differs from page 0 in size or type")
-            if page.compression in (tifffile.COMPRESSION.LZW, tifffile.COMPRESSION.PACKBITS):
-                pixels = self._decode_with_pillow(index)
-            else:
-                pixels = page.asarray(maxworkers=1)
-                if page.axes == "SYX":
-                    pixels = np.moveaxis(pixels, 0, 2)
-        except InputError:
-            raise
-        except Exception as error:  # Each codec raises its own kind.
-            raise InputError(f"{place} cannot be decoded ({error})") from error
-        return grey_channel(place, pixels) if pixels.ndim == 3 else pixels
-
-    def _decode_with_pillow(self, index: int) -> np.ndarray:
-        """tifffile leaves LZW to imagecodecs, a large package that Pillow makes unnecessary."""
-        page = self._file.pages[index].aspage()
-        with TiffImagePlugin.TiffImageFile(self._path) as image:
-            image.seek(index)
-            # Pillow returns what a viewer shows; every other path returns what is stored.
-            if image.getexif().get(0x0112, 1) != 1:
-                raise ValueError("it is stored rotated; save it with deflate or no compression")
-            pixels = np.asarray(image).astype(self.dtype)
-            inverted = page.photometric == tifffile.PHOTOMETRIC.MINISWHITE
-            return ~pixels if inverted and image.mode in ("1", "L") else pixels
+# tifffile's letters for what a stack's pages are. Q and I stand for not stated.
+_NAMES = {"C": "channel", "S": "channel", "E": "channel", "T": "time", "Q": "z", "I": "z"}
+_MOST_COLOURS = 4
 
 
 def read_tiff(spec: FileCoefficient, box_dim: int | None) -> Volume:
     path = spec.file
+    with decoding(path, "TIFF file"), _logged() as complaints, ExitStack() as stack:
+        file = stack.enter_context(TiffFile(path))
+        numbers, notes = _full_pages(path, file)
+        first = file.pages[numbers[0]].aspage()
+        count, names, warnings = _axis_names(spec, file, first, len(numbers))
+        samples_are_slices = count == 1 and _samples_are_slices(spec, file, first, warnings)
+        data: Blocks
+        if first.imagedepth > 1 or samples_are_slices:
+            if len(numbers) > 1 or first.ndim != 3:
+                raise InputError(f"{path}: holds several volumes; save one as a file of its own")
+            check_loadable(path, first.size)
+            data = Packed(path, first.shape, np.dtype(first.dtype), partial(_whole, path))
+            names = ["z", "y", "x"]
+        else:
+            data = _stack(path, file, numbers, count)
+        axes, more = calibrated_axes(path, file, first, names, data.shape)
+        volume = array_volume(path, data, f"TIFF, {data.dtype.name}", spec, len(names), axes)
+        if len(names) == 3:
+            notes.append(f"pages: {volume.order[0]} grows with the page number")
+        for complaint in complaints:  # A tag that lies past the end takes the sizes with it.
+            if "invalid value offset" in complaint:
+                raise InputError(f"{path}: is cut short or damaged ({complaint})")
+        warnings += [f"{path}: may be damaged ({text})." for text in complaints[:1]]
+        warnings += [*more, *_display_warnings(path, first)]
+        volume = replace(
+            volume, notes=(*volume.notes, *notes), warnings=(*volume.warnings, *warnings)
+        )
+        volume = as_picture(with_values(path, volume, file, first), spec, pixel_metres(first))
+        if isinstance(data, Planes):
+            data.close = weakref.finalize(data, stack.pop_all().close)
+    return volume
+
+
+@contextmanager
+def _logged() -> Iterator[list[str]]:
+    """What tifffile would only print, before it goes on with less than the file holds."""
+    complaints: list[str] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        complaints.append(record.getMessage())
+        return False
+
+    tifffile.logger().addFilter(keep)
     try:
-        data, (spacing, unit) = _open(path), _calibration(path)
-    except InputError:
-        raise
-    except Exception as error:  # A damaged directory can fail anywhere in the parser.
-        raise InputError(f"{path}: not a readable TIFF file ({error})") from error
-    order = spec.order or "zyx"[-len(data.shape) :]
-    if len(order) != len(data.shape):
-        raise InputError(f"{path}: `order: {order}` does not fit an image of shape {data.shape}")
-    volume = array_volume(path, data, f"TIFF, {data.dtype.name}", order, spec.shape)
-    pages = (f"pages: {order[0]} grows with the page number",) if len(order) == 3 else ()
-    volume = replace(volume, labels=True, notes=(row_note(order), *pages))
-    if unit is None:
-        return volume
-    sizes = dict(zip(order, spacing[-len(order) :], strict=True))
-    counts = zip(volume.axes, volume.shape, strict=True)
-    faces = tuple(sizes[axis] * np.arange(count + 1.0) for axis, count in counts)
-    return replace(volume, faces=faces, units=f"lengths in {unit}")
+        yield complaints
+    finally:
+        tifffile.logger().removeFilter(keep)
 
 
-def _calibration(path: Path) -> tuple[tuple[float, ...], str | None]:
-    """ImageJ's size of pages, rows and columns, and its unit. Others hold a print size."""
-    with tifffile.TiffFile(path) as file:
-        metadata = file.imagej_metadata or {}
-        columns, rows = file.pages.first.resolution
-    unit, depth = metadata.get("unit"), float(metadata.get("spacing", 1))
-    if unit in (None, "pixel", "pixels") or not all(0 < n < np.inf for n in (depth, rows, columns)):
-        return (), None
-    return (depth, 1 / rows, 1 / columns), str(unit).replace("\\u00B5", "\N{MICRO SIGN}")
-
-
-def _open(path: Path) -> Blocks:
-    with tifffile.TiffFile(path) as file:
-        series, first = file.series[0], file.pages.first
-        sizes = zip(series.axes, series.shape, strict=True)
-        stacking = [(axis, n) for axis, n in sizes if n > 1 and axis not in "YXS"]
-        # ImageJ metadata with no axes given call the pages channels.
-        if len(stacking) > 1 or ("C" in dict(stacking) and not file.is_imagej):
-            raise InputError(
-                f"{path}: has the axes {series.axes} of sizes {series.shape}; save one channel "
-                "at one time as a stack of its own"
-            )
-        depth = stacking[0][1] if stacking else 1
-        plain = first.samplesperpixel == 1 and first.bitspersample % 8 == 0
-        if plain and len(file.series) == 1 and series.dataoffset is not None:
-            # Large ImageJ stacks list only their first page, so this is not just a short cut.
-            shape = (depth, first.imagelength, first.imagewidth)[depth == 1 :]
-            dtype = np.dtype(series.dtype).newbyteorder(file.byteorder)
-            return FlatFile(path.open("rb", buffering=0), shape, dtype, series.dataoffset)
-        _check_complete(path, file)
-    return _Pages(path, tifffile.TiffFile(path))
-
-
-def _check_complete(path: Path, file: tifffile.TiffFile) -> None:
-    """tifffile only logs a broken chain of pages, and goes on with a shorter stack."""
-    count = len(file.pages)
+def _full_pages(path: Path, file: TiffFile) -> tuple[list[int], list[str]]:
+    """The numbers of the pages that are not reduced copies, and a note about the others."""
+    file.pages.useframes = False
+    pages = [page.aspage() for page in file.pages]
     file.filehandle.seek(file.pages.next_page_offset or 0)
-    ends = file.filehandle.read(file.tiff.offsetsize) == bytes(file.tiff.offsetsize)
-    if not ends or (file.imagej_metadata or {}).get("images", count) > count:
-        raise InputError(f"{path}: the file is cut short after page {count - 1}")
+    if not pages or file.filehandle.read(file.tiff.offsetsize) != bytes(file.tiff.offsetsize):
+        raise InputError(f"{path}: the file is cut short or damaged after {len(pages)} pages")
+    if any(page.is_mask for page in pages):
+        raise InputError(f"{path}: has a transparency mask; save it with a nodata value instead")
+    full = next((page for page in pages if not page.is_reduced), pages[0])
+    numbers = [k for k, page in enumerate(pages) if not page.is_reduced or page.shape == full.shape]
+    for k in numbers:
+        page, place = pages[k], f"{path}: page {k}"
+        if (page.shape, page.dtype) != (full.shape, full.dtype):
+            raise InputError(
+                f"{place} has {_size(page)}, but page {pages.index(full)} has {_size(full)}"
+            )
+        ends = np.add(page.dataoffsets, page.databytecounts, dtype=float)
+        sparse = 0 in page.databytecounts and "GDAL_NODATA" not in page.tags
+        # tifffile would fill the missing strips with zeros.
+        if sparse or len(ends) < math.prod(page.chunked) or ends.max() > file.filehandle.size:
+            raise InputError(f"{place} is cut short: it lacks data for its {_size(page)}")
+    skipped = len(pages) - len(numbers)
+    return numbers, [f"overviews: {skipped} reduced pages are passed over"] * (skipped > 0)
+
+
+def _size(page: TiffPage) -> str:
+    return f"{page.imagewidth} x {page.imagelength} pixels of {page.dtype}"
+
+
+def _axis_names(
+    spec: FileCoefficient, file: TiffFile, first: TiffPage, pages: int
+) -> tuple[int, list[str], list[str]]:
+    """How many planes there are, the names of the stack's axes, and warnings."""
+    path, series = spec.file, file.series[0]
+    if len(file.series) > 1 and file.is_ome:
+        raise InputError(f"{path}: holds {len(file.series)} images; save one as a file of its own")
+    stacking = [(axis, n) for axis, n in zip(series.axes, series.shape, strict=True) if n > 1]
+    in_page = {}
+    for axis, n in reversed(list(zip(first.axes, first.shape, strict=True))):
+        if n > 1 and stacking and stacking[-1][1] == n:
+            in_page[axis] = stacking.pop()[0]
+    if len(stacking) > 1:
+        sizes = ", ".join(f"{n} {_NAMES.get(axis, axis)}s" for axis, n in stacking if axis in "CT")
+        raise InputError(
+            f"{path}: has the axes {series.axes} of sizes {series.shape}"
+            f"{sizes and ', with '}{sizes}; save one channel at one time as a stack of its own"
+        )
+    letter, claimed = stacking[0] if stacking else ("Z", 1)
+    claimed = max(claimed, (file.imagej_metadata or {}).get("images", 1) // first.samplesperpixel)
+    # Large ImageJ stacks list only their first page.
+    is_bare = pages == 1 and series.dataoffset is not None and series.size == claimed * first.size
+    count = claimed if is_bare else pages
+    if claimed > count:
+        raise InputError(f"{path}: is cut short, with {count} of its {claimed} pages")
+
+    warnings, imagej = [], file.imagej_metadata or {}
+    # Unless told otherwise, tifffile calls the pages of an ImageJ stack grey channels.
+    unnamed = imagej.get("ImageJ") == "1.11a" and imagej.get("mode") == "grayscale"
+    if letter == "C" and unnamed and (count > _MOST_COLOURS or "spacing" in imagej):
+        letter = "Z"
+        if spec.order is None:
+            warnings.append(f"{path}: its {count} channels were read as slices.")
+    if 1 < claimed < count:
+        warnings.append(f"{path}: its {len(file.series)} stacks were joined into one.")
+    plane = [in_page.get(axis, axis) for axis in "YX"]
+    letters = [letter] * (count > 1) + (plane if set(plane) <= set("XYZ") else ["Y", "X"])
+    return count, [_NAMES.get(letter, letter.lower()) for letter in letters], warnings
+
+
+def _samples_are_slices(
+    spec: FileCoefficient, file: TiffFile, first: TiffPage, warnings: list[str]
+) -> bool:
+    """Unless told otherwise, tifffile saves an array with an axis of 3 or 4 as one colour image."""
+    if first.samplesperpixel == 1:
+        return False
+    if len(spec.order or spec.shape or ()) == 3:
+        return spec.shape is None or 1 not in spec.shape
+    if file.is_shaped and "axes" not in (file.shaped_metadata or [{}])[0] and first.ndim == 3:
+        check_loadable(spec.file, first.size)
+        planes = np.moveaxis(first.asarray(maxworkers=1), first.axes.index("S"), 0)
+        opaque = np.iinfo(planes.dtype).max if planes.dtype.kind in "iu" else 1
+        if _has_alpha(first) and (planes[-1] == opaque).all():
+            planes = planes[:-1]
+        found = f"{spec.file}: has {first.samplesperpixel} channels, which may be the slices of"
+        remedy = f"an array of shape {first.shape}; if so, set `order: zyx`"
+        if (planes != planes[0]).any():
+            raise InputError(f"{found} {remedy}. Else save a grey image, without colours")
+        if not (spec.order or spec.shape):
+            warnings.append(f"{found} {remedy}. They were read as one grey image.")
+    return False
+
+
+def _has_alpha(page: TiffPage) -> bool:
+    """A further sample that is not declared as alpha is a band, unless it follows a colour."""
+    declared = bool(page.extrasamples) and page.extrasamples[-1] != EXTRASAMPLE.UNSPECIFIED
+    return declared or (page.photometric == PHOTOMETRIC.RGB and page.samplesperpixel == 4)
+
+
+def _stack(path: Path, file: TiffFile, numbers: list[int], count: int) -> Blocks:
+    first, series = file.pages[numbers[0]].aspage(), file.series[0]
+    shape = (count, first.imagelength, first.imagewidth)[count == 1 :]
+    dtype = np.dtype(first.dtype)
+    plain = first.samplesperpixel == 1 and first.bitspersample == 8 * dtype.itemsize
+    if plain and series.size == math.prod(shape) and series.dataoffset is not None:
+        return open_flat(path, shape, dtype.newbyteorder(file.byteorder), series.dataoffset)
+    check_loadable(path, first.size)
+
+    def decode(index: int) -> np.ndarray:
+        place = f"{path}, page {numbers[index]}"
+        with decoding(place, "TIFF page"):
+            page = file.pages[numbers[index]].aspage()
+            pixels = page.asarray(maxworkers=1)
+        if page.samplesperpixel == 1:
+            return pixels.reshape(shape[-2:])
+        return grey_channel(place, np.moveaxis(pixels, page.axes.index("S"), 2), _has_alpha(page))
+
+    return Planes(shape, dtype, decode)
+
+
+def _whole(path: Path) -> list[np.ndarray]:
+    return [tifffile.imread(path, key=0, maxworkers=1)]
+
+
+def _display_warnings(path: Path, page: TiffPage) -> list[str]:
+    """Where a viewer would show something else than the stored values, which are what is read."""
+    found = {
+        "is tagged to be shown turned or mirrored, but is read as stored": (
+            page.tags.valueof("Orientation", 1) != 1
+        ),
+        "shows 0 as white; the stored values are used": page.photometric == PHOTOMETRIC.MINISWHITE
+        and page.bitspersample > 1,
+        "is compressed as JPEG, which blurs labels": page.compression
+        in (COMPRESSION.JPEG, COMPRESSION.OJPEG),
+    }
+    return [f"{path}: {cause}." for cause, applies in found.items() if applies]

@@ -10,7 +10,7 @@ from msfem_dolfinx.config import FileCoefficient
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.media.readers.eclipse.deck import PERMEABILITIES, Deck, first_cell
 from msfem_dolfinx.media.readers.eclipse.geometry import grid_faces
-from msfem_dolfinx.media.readers.volume import COMPONENT, Volume
+from msfem_dolfinx.media.readers.volume import COMPONENT, NoData, Volume
 
 
 def read_eclipse(spec: FileCoefficient, box_dim: int | None) -> Volume:
@@ -26,8 +26,11 @@ def read_eclipse(spec: FileCoefficient, box_dim: int | None) -> Volume:
             f"{path}: has no PERMX. If the permeability is in another file, read a deck that "
             "INCLUDEs the grid and then that file"
         )
-    _check_active(deck)
-    values, warnings = _permeability(deck)
+    inactive, causes = _inactive(deck)
+    if spec.nodata is False:
+        inactive[...] = False
+    values, warnings = _permeability(deck, inactive)
+    words = f"are inactive cells, where {' or '.join(causes)} is 0"
     warnings += [
         f"{place}: is not applied; the medium is the permeability alone."
         for place in deck.not_applied()
@@ -40,37 +43,47 @@ def read_eclipse(spec: FileCoefficient, box_dim: int | None) -> Volume:
         values,
         COMPONENT * (values.ndim - 3) + "zyx",
         "Eclipse deck",
-        faces=faces,
+        sizes=faces,
+        nodata=NoData((np.nan,), words=words) if inactive.any() else None,
         units=f"{lengths}, values in mD",
         notes=tuple(notes),
         warnings=tuple(warnings),
     )
 
 
-def _check_active(deck: Deck) -> None:
-    inactive = deck.arrays.get("ACTNUM", np.ones(1)) == 0
-    if inactive.any():
-        raise deck.places["ACTNUM"].error(
-            f"{inactive.sum():,} of {inactive.size:,} cells are inactive, first "
-            f"{first_cell(inactive)}. Inactive cells are not supported: make them active with "
-            "zero permeability, and set `floor`"
-        )
+def _inactive(deck: Deck) -> tuple[np.ndarray, list[str]]:
+    """(K, J, I) whether a simulator leaves the cell out, and the keywords that say so."""
+    inactive, causes = np.zeros(deck.arrays["PERMX"].shape, dtype=bool), []
+    pore_volume = deck.arrays.get("PORV", np.nan)
+    for name in ("ACTNUM", "PORV", "PORO", "NTG", "MULTPV"):
+        zero = np.equal(deck.arrays.get(name, 1), 0)
+        if name in ("PORO", "NTG"):  # PORV replaces the volume that follows from these
+            zero = zero & np.isnan(pore_volume)
+        if (zero & ~inactive).any():
+            inactive |= zero
+            causes.append(name)
+    return inactive, causes
 
 
-def _permeability(deck: Deck) -> tuple[np.ndarray, list[str]]:
-    """(K, J, I) values if they are isotropic, else (3, K, J, I); and what was assumed."""
+def _permeability(deck: Deck, inactive: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """(K, J, I) values if they are isotropic, else (3, K, J, I); and what was assumed.
+
+    Inactive cells get NaN, whatever they held.
+    """
     absent = [name for name in PERMEABILITIES if name not in deck.arrays]
     for name in PERMEABILITIES:
         if name in absent:
             for slip in get_close_matches(name, list(deck.ignored), n=1, cutoff=0.8):
                 raise deck.ignored[slip].error(f"is not a known keyword; did you mean {name}?")
-        elif (unset := np.isnan(deck.arrays[name])).any():
+        elif (unset := np.isnan(deck.arrays[name]) & ~inactive).any():
             raise deck.places[name].error(
                 f"{name} has no value in {unset.sum():,} of {unset.size:,} cells, first "
                 f"{first_cell(unset)}"
             )
+        else:
+            deck.arrays[name][inactive] = np.nan
     along_x = deck.arrays["PERMX"]
     components = [deck.arrays.get(name, along_x) for name in PERMEABILITIES]
-    isotropic = all(np.array_equal(component, along_x) for component in components)
+    isotropic = all(np.array_equal(component, along_x, equal_nan=True) for component in components)
     warning = f"{deck.places['PERMX'].path}: with no {' or '.join(absent)}, PERMX is used instead."
     return along_x if isotropic else np.stack(components), [warning] if absent else []

@@ -22,7 +22,7 @@ type Box = tuple[slice, ...]
 # Arrays that the medium is made of, then others that it may be copied from or be changed by.
 _ESSENTIAL = {*PERMEABILITIES, "DX", "DY", "DZ", "TOPS", "ACTNUM"}
 _MULTIPLIERS = {"NTG", "MULTX", "MULTY", "MULTZ", "MULTX-", "MULTY-", "MULTZ-"}
-_CELL_ARRAYS = _ESSENTIAL | _MULTIPLIERS | {"PORO"}
+_CELL_ARRAYS = _ESSENTIAL | _MULTIPLIERS | {"PORO", "PORV", "MULTPV"}
 _TOP_LAYER_SUFFICES = {"DX", "DY", "DZ", "TOPS"}
 _GEOMETRY = {"COORD", "ZCORN", "DXV", "DYV", "DZV", "DEPTHZ"}
 _OPERATIONS: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
@@ -39,7 +39,8 @@ _LENGTH_UNITS = {"METRIC": "m", "FIELD": "ft", "LAB": "cm", "PVT-M": "m"}
 _GRID_UNITS = {"METRES": "m", "METERS": "m", "FEET": "ft", "CM": "cm"}
 _LATER_SECTIONS = {"PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE", "END"}
 _NOT_APPLIED = {
-    *("TRANX", "TRANY", "TRANZ", "MULTFLT", "MULTREGT", "NNC", "EDITNNC", "MINPV", "MINPVV")
+    *("TRANX", "TRANY", "TRANZ", "MULTFLT", "MULTREGT", "NNC", "EDITNNC", "MINPV", "MINPVV"),
+    "MINPORV",
 }
 _REFUSED = {
     **dict.fromkeys(("RADIAL", "SPIDER", "DR", "DRV", "PERMR"), "radial grids are not supported"),
@@ -77,6 +78,7 @@ class Deck:
         self._folder = path.parent
         self._aliases: dict[str, str] = {}
         self._box: Box | None = None
+        self._lost: list[Place] = []
         self._includes = 0
         self._finished = False
         self._read(path, ())
@@ -88,7 +90,8 @@ class Deck:
             for name in sorted(_MULTIPLIERS & set(self.arrays))
             if (np.nan_to_num(self.arrays[name], nan=1) != 1).any()
         ]
-        return changing + [place for name, place in self.ignored.items() if name in _NOT_APPLIED]
+        ignored = [place for name, place in self.ignored.items() if name in _NOT_APPLIED]
+        return changing + self._lost + ignored
 
     def _read(self, path: Path, parents: tuple[Path, ...]) -> None:
         tokens = Tokens(path, _KNOWN)
@@ -245,7 +248,8 @@ class Deck:
     def _forget(self, name: str) -> None:
         """Drop an array that was changed in an unknown way, so that nothing is copied from it."""
         self.arrays.pop(name, None)
-        self.places.pop(name, None)
+        if place := self.places.pop(name, None):
+            self._lost.append(Place(place.path, place.line, name))
 
     def _refuse_if_essential(self, keyword: str, tokens: Tokens) -> None:
         if keyword == "REFLECT":

@@ -19,6 +19,7 @@ _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|--.*|/|(?:(?!--)[^\s/])+""")
 _PATH = re.compile(r"""\s*('[^']*'|"[^"]*"|\S+?(?=/?(?:\s|--|$)))""")
 _KEYWORD = re.compile(r"[A-Za-z][\w+-]*")
 _REPEAT = re.compile(r"([0-9]{1,18})\*(.*)")
+_DATUM = re.compile(r"""(?i)[-+]?\.?\d|[*'"]|([FT]|METRES|FEET|CM|MAP)$""")
 _MAX_ITEMS = 64
 
 
@@ -62,6 +63,8 @@ class Tokens:
             first = _TOKEN.search(line)
             if first and _KEYWORD.fullmatch(first[0]):
                 self._keyword, self._rest = first[0].upper(), line[first.end() :]
+                if self._is_remark(self._rest):
+                    self._rest = ""
                 yield self._keyword
                 self._rest = ""
             elif first and (name := first[0].strip("'\",;").upper()) in self._known:
@@ -69,6 +72,19 @@ class Tokens:
                     raise self.place.error(f"is not a known keyword, yet it acts on {name}")
                 self._keyword = name
                 raise self.place.error("a keyword must stand alone, without quotes or separators")
+
+    def _is_remark(self, rest: str) -> bool:
+        """Eclipse ignores what follows a keyword on its line. Other programs put data there."""
+        tokens = [token for token in _TOKEN.findall(rest) if not token.startswith("--")]
+        if not tokens or self._keyword == "TITLE":
+            return False
+        if self._keyword == "INCLUDE":
+            return tokens[0][0] not in "'\"" and not re.fullmatch(
+                r"\s*\S*[./]\S*\s*(/.*|--.*)?|\s*\S+\s+/.*", rest
+            )
+        record = tokens[: tokens.index("/")] if "/" in tokens else tokens
+        is_data = all(_DATUM.match(token) or token.upper() in self._known for token in record)
+        return not is_data and tokens[-1] != "/"
 
     def expect_keyword(self) -> None:
         """Refuse data that follow the slash of the keyword just read."""

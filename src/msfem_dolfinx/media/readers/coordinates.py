@@ -1,0 +1,88 @@
+"""Tables whose rows say where their voxel lies."""
+
+from __future__ import annotations
+
+import math
+import re
+
+import numpy as np
+
+from msfem_dolfinx.config import FileCoefficient
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.media.medium import AXES, join
+from msfem_dolfinx.media.readers.axes import Axis, axis_at, metres
+from msfem_dolfinx.media.readers.delimited import Table
+
+_INDICES = ({"i": "x", "j": "y", "k": "z"}, {"ix": "x", "iy": "y", "iz": "z"})
+
+
+def split_unit(heading: str) -> tuple[str, str | None]:
+    """The name and the unit in `x [m]`, `x (m)`, `x/m` or `x_m`."""
+    match = re.fullmatch(r"(.+?)\s*(?:[\[(]\s*(.*?)\s*[\])]|[_/ ](\w+))", heading.strip())
+    if match and (match[2] or metres(match[3])):
+        return match[1], match[2] or match[3]
+    return heading.strip(), None
+
+
+def coordinate_columns(spec: FileCoefficient, table: Table) -> dict[str, int]:
+    """For x, y and z, the column that the header names so, unless it is chosen as a value."""
+    if len(table.header) != table.widths[0]:
+        return {}
+    chosen = {key.casefold() if isinstance(key, str) else key for key in spec.columns or ()}
+    names = {
+        k: split_unit(heading)[0].casefold()
+        for k, heading in enumerate(table.header)
+        if not chosen & {k, heading.casefold()} and k not in table.faults
+    }
+    exact = {name: k for k, name in names.items() if name in AXES}
+    roles = {Axis(name).role or "": k for k, name in reversed(names.items())}
+    found = {key: k for key, k in roles.items() if key in AXES}
+    # Beside x and y, a column such as `layer` or `depth` is a coordinate only if `shape` is 3D.
+    if len(exact) > 1 and len(spec.shape or ()) < 3 and (spec.shape or "z" not in found):
+        found = {}
+    found |= exact
+    for letters in _INDICES if len(found) < 2 else ():
+        indices = {letters[name]: k for k, name in names.items() if name in letters}
+        found = indices if {"x", "y"} <= indices.keys() else found
+    if not chosen and len(found) == len([name for name in names.values() if name]):
+        found.pop("z", None)  # as in `x, y, z` or `i, j, k`, where the last is the value
+    return dict(sorted(found.items())) if len(found) < len(table.header) else {}
+
+
+def grid_of_rows(
+    spec: FileCoefficient, table: Table, rows: np.ndarray, columns: dict[str, int]
+) -> tuple[np.ndarray, dict[str, Axis]] | None:
+    """The row of each voxel, indexed z, y, x, and the axes; None if the columns span too few."""
+    axes, counts, number = {}, [], np.zeros(len(rows), dtype=np.int64)
+    for key, column in reversed(columns.items()):
+        centres, index = _levels(rows[:, column])
+        axes[key] = axis_at(spec.file, key, centres, split_unit(table.header[column])[1])
+        counts.append(len(centres))
+        number = number * len(centres) + index
+    if math.prod(counts) < len(rows) and len(columns) < len(spec.shape or ()):
+        return None
+    names = ", ".join(table.header[column] for column in columns.values())
+    order = np.argsort(number, kind="stable")
+    for k in np.flatnonzero(np.diff(number[order]) == 0)[:1]:
+        first, second = table.lines[order[k : k + 2]]
+        raise InputError(f"{spec.file}: lines {first} and {second} have the same {names}")
+    if math.prod(counts) != len(rows):
+        raise InputError(
+            f"{spec.file}: its columns {names} span {join(counts[::-1])} cells, but it has "
+            f"{len(rows):,} rows; every cell of a regular grid needs one, with 0 for a void"
+        )
+    return order.reshape(counts), axes
+
+
+def is_lattice(points: np.ndarray) -> bool:
+    """Whether (n, d) points are all those of a grid, with several along each axis."""
+    counts = [len(np.unique(line)) for line in points.T]
+    return min(counts) > 1 and math.prod(counts) == len(points) == len(np.unique(points, axis=0))
+
+
+def _levels(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values, but for rounding, and the index of each coordinate among them."""
+    values, index = np.unique(coordinates, return_inverse=True)
+    gaps = np.diff(values)
+    is_new = np.append(True, ~(gaps <= 1e-7 * gaps.max(initial=0)))
+    return values[is_new], (np.cumsum(is_new) - 1)[index]

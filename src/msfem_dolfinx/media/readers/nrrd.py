@@ -1,0 +1,98 @@
+"""NRRD, `.nrrd` and `.nhdr`. pynrrd parses the header; binary voxels are not loaded whole."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import nrrd
+import numpy as np
+from nrrd.reader import _determine_datatype
+
+from msfem_dolfinx.config import FileCoefficient
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.media.medium import AXES
+from msfem_dolfinx.media.readers.array import array_volume
+from msfem_dolfinx.media.readers.axes import Axis, axes_along
+from msfem_dolfinx.media.readers.flat import data_file, open_flat
+from msfem_dolfinx.media.readers.packed import Packed, decompress
+from msfem_dolfinx.media.readers.volume import Blocks, Volume, check_size, decoding
+
+_CODECS = {"gzip": "gzip", "gz": "gzip", "bzip2": "bzip2", "bz2": "bzip2"}
+_SPATIAL_KINDS = ("domain", "space", "none", "???", "")
+
+
+def read_nrrd(spec: FileCoefficient, box_dim: int | None) -> Volume:
+    path = spec.file
+    with decoding(path, "NRRD file"), path.open("rb") as file:
+        # A field may be spelt with or without its space.
+        fields = {key.replace(" ", ""): value for key, value in nrrd.read_header(file).items()}
+        shape = tuple(int(count) for count in reversed(fields["sizes"]))
+        check_size(path, shape)
+        data = _voxels(path, fields, file.tell(), shape)
+        axes, warnings = _axes(path, fields)
+    if "oldmin" in fields or "oldmax" in fields:
+        warnings += (f"{path}: its `old min` and `old max` are not applied to the values.",)
+    volume = array_volume(path, data, f"NRRD, {data.dtype.name}", spec, box_dim, axes[::-1])
+    return replace(volume, labels=True, warnings=(*volume.warnings, *warnings))
+
+
+def _voxels(path: Path, fields: dict[str, Any], start: int, shape: tuple[int, ...]) -> Blocks:
+    dtype, encoding, source = _determine_datatype(fields), fields["encoding"].lower(), path
+    if "datafile" in fields:
+        source, start = data_file(path, fields["datafile"]), 0
+    with source.open("rb") as file:
+        file.seek(start)
+        for _ in range(min(fields.get("lineskip", 0), source.stat().st_size)):
+            file.readline()
+        start, skip = file.tell(), fields.get("byteskip", 0)
+    if encoding == "raw":
+        spare = source.stat().st_size - start - math.prod(shape) * dtype.itemsize
+        return open_flat(source, shape, dtype, start + (skip if skip >= 0 else max(spare, 0)), True)
+    if encoding in _CODECS and skip >= 0:
+        return Packed(
+            source, shape, dtype, lambda: decompress(source, _CODECS[encoding], start), skip
+        )
+    return Packed(source, shape, dtype, lambda: [nrrd.read(str(path), index_order="C")[0]])
+
+
+def _axes(path: Path, fields: dict[str, Any]) -> tuple[list[Axis], tuple[str, ...]]:
+    """Fastest first, as the header lists them; and warnings."""
+    counts = fields["sizes"]
+
+    def per_axis(key: str, default: Any) -> list[Any]:
+        values = list(fields.get(key, [default] * len(counts)))
+        if len(values) != len(counts):
+            raise InputError(f"{path}: `{key}` has {len(values)} entries for {len(counts)} axes")
+        return values
+
+    kinds, steps = per_axis("kinds", ""), per_axis("spacedirections", 0.0)
+    spatial = [
+        k
+        for k, (kind, step) in enumerate(zip(kinds, steps, strict=True))
+        if kind.lower() in _SPATIAL_KINDS and step is not None and np.isfinite(step).all()
+    ]
+    if len(spatial) > len(AXES):  # perhaps a tensor per voxel, as in any array
+        spatial = spatial[-len(AXES) :]
+    axes = [Axis("" if kind == "" else "time" if kind == "time" else "channel") for kind in kinds]
+    if "spacedirections" in fields:
+        vectors = np.array([steps[k] for k in spatial])[:, : len(AXES)]
+        found, warnings = axes_along(path, vectors, list(fields.get("spaceorigin", ())))
+        units = dict(zip(AXES, fields.get("spaceunits", ()), strict=False))
+        for k, axis in zip(spatial, found, strict=True):
+            axes[k] = replace(axis, unit=units.get(axis.name))
+        return axes, warnings
+    spacings, names, unit = (
+        per_axis("spacings", np.nan),
+        per_axis("labels", ""),
+        per_axis("units", ""),
+    )
+    extents = np.subtract(per_axis("axismaxs", np.nan), per_axis("axismins", np.nan))
+    on_nodes = np.equal(per_axis("centerings" if "centerings" in fields else "centers", ""), "node")
+    sizes = np.where(np.isnan(spacings), extents / np.maximum(counts - on_nodes, 1), spacings)
+    for k, usual in zip(spatial, AXES, strict=False):
+        name = names[k] if Axis(names[k]).role else usual
+        axes[k] = Axis(name, abs(float(sizes[k])), unit[k] or None, bool(sizes[k] < 0))
+    return axes, ()

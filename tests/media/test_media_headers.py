@@ -1,0 +1,125 @@
+"""Text files that describe their own layout: names, coordinates, multipliers, inactive cells."""
+
+import numpy as np
+import pytest
+import test_media_text
+from test_media_text import DECK, PERMX
+from test_media_voxels import whole
+
+from msfem_dolfinx.errors import InputError
+
+read = test_media_text.read
+
+VALUES = [[1.5, 2, 7], [4, 20, 0.25]]
+CELLS = [(i, j, VALUES[j][i]) for i in range(3) for j in range(2)]
+
+
+@pytest.mark.parametrize("keys", [{}, {"shape": [3, 2]}])
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",0,1,2\n0,1.5,2,7\n1,4,20,0.25\n",
+        ";0;1;2\n0;1,5;2;7\n1;4;20;0,25\n",
+        "\t0\t1\t2\n0\t1.5\t2\t7\n1\t4\t20\t0.25\n",
+        '"","V1","V2","V3"\n"1",1.5,2,7\n"2",4,20,0.25\n',
+        '"V1" "V2" "V3"\n"1" 1.5 2 7\n"2" 4 20 0.25\n',
+        ",c1,c2,c3\ntop,1.5,2,7\nbottom,4,20,0.25\n",
+        ",0.5,1.5,2.5\n1.5,4,20,0.25\n0.5,1.5,2,7\n",
+        "x,y,k\n" + "".join(f"{i + 0.5},{j + 0.5},{k}\n" for i, j, k in CELLS),
+        "K,Northing,Easting\n" + "".join(f"{k},{j},{i}\n" for i, j, k in CELLS[::-1]),
+        ",x,y,z,k\n" + "".join(f"{i + 3 * j},{i},{j},9,{k}\n" for i, j, k in CELLS),
+        "i j perm\n" + "".join(f"{i + 1} {j + 1} {k}\n" for i, j, k in CELLS),
+        "wells\n3\nX\nY\nperm\n" + "".join(f"{i} {j} {k}\n" for i, j, k in CELLS),
+        "3 2 1\n1\nperm\n1.5\n2\n7\n4\n20\n0.25\n",
+        "INTERNAL  FACTOR  0.5  IPRN 0\n3 4 14\n8 40 0.5\n",
+        "INTERNAL 0 (FREE) 0\n1.5 2 7\n4 20 0.25\n",
+        "ncols 3\nnrows 2\nxllcenter 0\nyllcenter 0\ncellsize 1\n4 20 0.25 1.5\n2 7\n",
+    ],
+)
+def test_tables_that_describe_themselves(read, content, keys):
+    table = read(content, "k.txt", **keys)
+    assert whole(table).T.tolist() == VALUES
+    assert table.box[1].tolist() == [3, 2]
+
+
+def test_gslib_without_a_grid_in_its_header(read):
+    text = "layered sand\n1\nperm\n1.5\n2\n7\n4\n20\n-9966699\n"
+    assert whole(read(text, "k.dat", shape=[3, 2])).T.tolist() == [[1.5, 2, 7], [4, 20, 0]]
+    for keys, message in (({}, "set `shape`"), ({"shape": [3]}, "2 realisations")):
+        with pytest.raises(InputError, match=message):
+            read(text, "k.dat", **keys)
+
+
+def test_uneven_coordinates_and_vertical_sections(read):
+    rows = "".join(f"{(0.5, 2, 5)[i]},{j / 10},{k}\n" for i, j, k in CELLS)
+    section = read("x (m),depth (cm),k\n" + rows, columns="k")
+    assert section.axes == ("x", "z")
+    assert section.faces[0].tolist() == [0, 1, 3, 7] and section.box[1, 1] == pytest.approx(0.002)
+    assert "uneven" in section.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "message"),
+    [
+        ("x,y,k\n0,0,1\n0,1,2\n1,0,3\n", {}, "span 2 x 2 cells, but it has 3 rows"),
+        ("x,y,k\n0,0,1\n0,1,2\n1,0,3\n0,1,4\n", {}, "lines 3 and 5 have the same x, y"),
+        ("x,y,k\n0,0,1\n0,1,2\n1,0,3\n1,1,4\n", {"order": "yx"}, "give the order xy"),
+        ("x,y,k\n0,0,1\n0,1,2\n1,0,3\n1,1,4\n", {"shape": [4, 1]}, "`shape` says 4 x 1"),
+        ("".join(f"{i + 1},{j + 1},{k}\n" for i, j, k in CELLS), {}, "look like coordinates"),
+        ("0,5,5,5\n1,6,6,6\n2,7,7,7\n", {}, "first column: 0, 1, 2, ... may be row numbers"),
+        ("OPEN/CLOSE hk.ref FACTOR 2\n", {}, "in another file"),
+        ("ncols 3\nnrows 2\ncellsize 1\n1 2 3\n4 5\n", {}, "has 5 values"),
+    ],
+)
+def test_tables_at_odds_with_themselves(read, content, keys, message):
+    with pytest.raises(InputError, match=f"k.csv.*{message}"):
+        read(content, **keys)
+
+
+@pytest.mark.parametrize("heading", ["Multiplier: 0.001", "# scale = 1e-3", "log10 of K", "% dx=2"])
+def test_a_heading_that_bears_on_the_values_is_warned_of(read, heading):
+    table = read(f"{heading}\n1.5,2,7\n4,20,0.25\n", shape=[3, 2])
+    assert whole(table).T.tolist() == VALUES
+    assert f"line 1: '{heading}' is not applied" in table.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "ACTNUM\n 1 1 0 3*1 /\n",
+        "PORO\n 0.2 0.2 0 3*0.1 /\n",
+        "PORO\n 6*0.2 /\nEQUALS\n NTG 0 1 1 1 1 2 2 /\n/\n",
+        "PORO\n 6*0 /\nEDIT\nPORV\n 1 1 0 3*1 /\n",
+        "ACTNUM\n 1 1 0 3*1 /\nEQUALS\n PERMX 1e33 1 1 1 1 2 2 /\n PERMZ -999 /\n/\n",
+    ],
+)
+def test_inactive_cells_are_void(read, edit):
+    deck = read(DECK + edit, "k.DATA")
+    expected = np.stack([PERMX, PERMX / 2], axis=-1)
+    expected[0, 1] = 0
+    assert np.array_equal(whole(deck), expected)
+    assert deck.conducting_fraction == pytest.approx(1 - 10 * 2 / (40 * 7.5))
+    assert any("1 are inactive cells" in line for line in deck.description)
+    assert any("1 of 6 voxels are inactive" in line for line in deck.warnings)
+
+
+def test_inactive_cells_need_no_phase_and_no_value(read):
+    text = "DIMENS\n 3 1 1 /\nPERMX\n 1 1* 2 /\nACTNUM\n 1 0 1 /\n"
+    assert whole(read(text, "k.DATA", phases={1: 5, 2: 6})).tolist() == [5, 0, 6]
+
+
+def test_an_undefined_permeability_is_refused(read):
+    with pytest.raises(InputError, match=r"k\.DATA: values up to 1e\+33, in 1 of its cells"):
+        read(DECK.replace("1234.5", "1e33"), "k.DATA")
+
+
+@pytest.mark.parametrize(
+    "remark", ["     horizontal from cores", "    in mD/ft, 2019 run", "    'A' sand"]
+)
+def test_remarks_on_keyword_lines(read, remark):
+    text = DECK
+    for keyword in ("DIMENS", "DY", "TOPS", "PERMX", "COPY", "MULTIPLY"):
+        text = text.replace(f"\n{keyword}\n", f"\n{keyword}{remark}\n")
+    assert read(text, "k.DATA").fingerprint == read(DECK, "k.DATA").fingerprint
+    joined = DECK.replace("DY\n", "DY").replace("PERMX\n  1.5", "PERMX 1.5").replace("LY\n", "LY")
+    assert read(joined, "k.DATA").fingerprint == read(DECK, "k.DATA").fingerprint
