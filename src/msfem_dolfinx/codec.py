@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from msfem_dolfinx.format_1 import migrate
+
 _CONTAINERS = {"tuple": tuple, "list": list, "frozenset": frozenset}
 _TAGS: dict[type, str] = {}
-
-RENAMED_FIELDS = {"probe": "bubbles", "reserve": "surplus"}
-"""The names that fields have in format version 1, with their present ones."""
 
 
 def stored_as[T](tag: str) -> Callable[[type[T]], type[T]]:
@@ -89,6 +88,6 @@ def _dataclass(tag: str, members: dict[str, Any]) -> Any:
     if kind is None:
         raise ValueError(f"this version has no type {tag}")
     try:
-        return kind(**{RENAMED_FIELDS.get(name, name): value for name, value in members.items()})
+        return kind(**migrate(tag, members))
     except TypeError as error:
         raise ValueError(f"this version's {tag} has other fields") from error

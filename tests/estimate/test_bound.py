@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 import reference
-from problems import SEEDS, evaluate, log_normal, outcome, random_answers, voxel_medium
+from problems import (
+    SEEDS,
+    evaluate,
+    log_normal,
+    outcome,
+    random_answers,
+    random_problem,
+    voxel_medium,
+)
 
 import msfem_dolfinx
 
@@ -20,6 +28,21 @@ def test_random_problems(dim, seed):
         assert summary["guarantee"] == "strict"
         assert error <= summary["error_bound"] + exact.rounding
         assert summary["error_lower_bound"] <= error + exact.accuracy + exact.rounding
+        if dim == 1 and problem.method["fine"]["degree"] == 2:  # the flux is then exact
+            most = np.hypot(error, exact.accuracy) + exact.rounding + 1e-4 * exact.energy_norm
+            assert summary["error_bound"] <= 1.01 * most
+
+
+@pytest.mark.parametrize(("dim", "seed"), [pair for pair in SEEDS if pair[1] < 10 - 3 * pair[0]])
+def test_random_problems_get_no_needlessly_large_bound(dim, seed):
+    """With every mode, the bound is the least that the fine spaces allow: a plain mixed solve's."""
+    problem = random_problem(seed, dim)
+    fine = {"fine": {"refine": 1, "degree": 2}, "basis": {"modes": 200}}
+    result = msfem_dolfinx.run(problem.config | fine | {"estimator": {"lower": "cheap"}})
+    coefficient = reference.voxels(problem.values, problem.nodes)
+    plain = reference.solve(problem.nodes, coefficient, problem.source, problem.boundary)
+    rounding = plain.rounding + 1e-4 * plain.energy_norm
+    assert abs(result.error_bound - plain.accuracy) <= 0.01 * plain.accuracy + rounding
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])

@@ -228,4 +228,4 @@ def test_no_finer_rules_are_tried_where_none_could_settle_the_matter():
         return points[:, :1]
 
     found = sampling.project_checked(sampler, cells, 1, None, None, np.full(4, np.inf))
-    assert len(calls) == 1 and np.isinf(found.doubt).all()
+    assert len(calls) == 1 and np.isinf(found.disagreement).all()

@@ -22,7 +22,7 @@ from msfem_dolfinx.offline.plan import Plan, bubble_nodes, wants_sharp_lower_bou
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.parallel import Partition, peak_memory_bytes
-from msfem_dolfinx.problem.loads import Load, has_degree
+from msfem_dolfinx.problem.loads import Load, has_degree, with_envelopes
 from msfem_dolfinx.progress import Progress
 
 _DEFAULT_ITERATIONS = 40
@@ -64,14 +64,15 @@ class Job:
         With `any_dirichlet_data`, the discretisation must also suit other data than the loads'.
         """
         options = solver_options(self.config, plan.medium.dim)
+        all_loads = with_envelopes(loads)
 
         def once(plan: Plan, partition: Partition | None) -> Evaluation:
             began = perf_counter()
             stage = OfflineStage(
-                self.comm, plan, lambda _: loads, self.progress, self.result_cache, partition
+                self.comm, plan, lambda _: all_loads, self.progress, self.result_cache, partition
             )
             self._seconds["offline"] += perf_counter() - began
-            evaluation = evaluate(stage, options, estimate_goal)
+            evaluation = evaluate(stage, options, estimate_goal, loads)
             self._seconds["online"] += evaluation.seconds
             return evaluation
 

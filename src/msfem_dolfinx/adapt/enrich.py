@@ -127,7 +127,8 @@ def split_bound(evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray, np.ndar
         reduced.gap, centred(reduced.enriched, solution.coefficients), solution.weights
     )
     whole = bound.local**2
-    in_cells = np.minimum((np.sqrt(dot(gap, gap)) + bound.data) ** 2 + bound.mismatch**2, whole)
+    data = bound.data + bound.envelope_shares
+    in_cells = np.minimum((np.sqrt(dot(gap, gap)) + data) ** 2 + bound.mismatch**2, whole)
     emphasis = evaluation.goal.emphasis
     # A coefficient is only known to its last digit, whatever offset takes up the others.
     last_digits = np.finfo(np.float64).eps * 100 * solution.coefficients

@@ -1,4 +1,13 @@
-"""Intervals for linear quantities of the solution, by the adjoint method."""
+"""Intervals for linear quantities of the solution, by the adjoint method.
+
+Let (v, s) be a conforming potential and an equilibrated flux of the problem, (y, t) those of the
+adjoint, and r = s - A grad v, p = t - A grad y. By the Prager-Synge equality each exact flux lies
+on the sphere that has its pair as a diameter (the hypercircle of the paper's "Basics on CRE"), so
+
+    | J(u) - F'(v) - F(y) + B(v, y) - (r, p) / 2 |  <=  |r| |p| / 2.
+
+Each part of the data that a pair misses adds its work on the other problem's error.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.estimate.bound import Bound, Remainder
-from msfem_dolfinx.fem.sampling import TOLERANCE
+from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.online.fields import dot
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total
@@ -26,22 +34,17 @@ class Intervals:
     adjoint_error: np.ndarray
 
 
-def enclose(
-    model: CoarseModel,
-    solution: Solution,
-    bound: Bound,
-    adjoint: int,
-    remainder: Remainder | None = None,
-) -> Intervals:
+def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) -> Intervals:
     """Enclose J(u) = F'(u) - B(u, y) + F(y) for every case u. Collective.
 
     F' is the load of the case `adjoint`, and y any function with its Dirichlet data, which must
     be constant on each part. J is then the mean of u for a box source, and minus the flux
-    through the parts where y is 1.
+    through the parts where y is 1. Either adjoint is positive by the maximum principle, so the
+    envelope's work on it bounds that of any load below the envelope.
     """
     at = [adjoint]
     v, y, weights = solution.conforming, solution.conforming[at], solution.weights
-    r = solution.flux - v
+    r, remainder = solution.flux - v, bound.remainder
     wide = np.broadcast_to
 
     def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -54,49 +57,46 @@ def enclose(
         product(r.vector, r.vector[:, :, at]) / 2,
         -product(weights, solution.flux.work[:, :, at]),
     ]
-    unknown = np.zeros_like(bound.data)
-    doubt = np.minimum(model.reduced.data.doubt[:, :2].sum(axis=1), 1e250) @ np.abs(weights)
-    doubt = doubt.transpose(1, 0, 2)
-    if remainder is not None:
-        doubt = doubt + remainder.doubt
-        reach = np.abs(model.reduced.supply[:, None, :] @ weights[:, :, at])[:, 0]
-        unknown = (
-            remainder.loads * np.sqrt(y.squares())
-            + remainder.dirichlet * (np.sqrt(solution.flux[at].squares()) + bound.data[:, at])
-            + remainder.dirichlet_peak * reach
-        )
+    reach = np.abs(model.reduced.supply[:, None, :] @ weights[:, :, at])[:, 0]
+    remainder_work = [
+        remainder.loads * np.sqrt(y.squares()),
+        remainder.loads[:, at] * np.sqrt(v.squares()),
+        remainder.flux_work * np.sqrt(solution.flux[at].squares()),
+        remainder.peak * reach,
+        np.abs(product(remainder.envelope, y.work)),
+    ]
     parts = [
         np.sum(terms, axis=0),
         np.abs(terms).sum(axis=0),
-        unknown,
-        *doubt,
-        wide(dot(y.work, weights[:, :, at]), unknown.shape),
+        np.sum(remainder_work, axis=0),
+        remainder.sizes[:2].sum(axis=0),
         r.squares(),
         bound.data**2,
         bound.mismatch**2,
         solution.noise,
     ]
-    centre, size, unknown, unsure, sampled, mean, *squares = total(
-        model.comm, np.sum(parts, axis=1)
-    )
+    centre, size, missed, gross, *squares = total(model.comm, np.sum(parts, axis=1))
     residual, data, mismatch, noise = np.sqrt(squares)
     p, data_p = residual[adjoint], data[adjoint]
-    # Beyond the tolerance there is no guarantee, and the estimate should stay finite.
-    unsure = np.minimum(unsure, TOLERANCE * sampled)
+    # Inflow and outflow may cancel in a load's work, but their rounding errors do not.
+    peaks = _vertex_peaks(model, solution)
+    size += gross * peaks[adjoint] + gross[adjoint] * peaks
     radius = (
         residual * p / 2
-        + data * (p + data_p)
+        + (data + bound.envelope) * (p + data_p)
         + data_p * residual
         + mismatch * (p + 2 * data_p)
-        + unknown
-        + unsure * np.maximum(_vertex_peak(model, solution, adjoint), mean)
+        + missed
         + 2 * noise * noise[adjoint]
         + _SUM_ROUNDING * size
     )
-    return Intervals(centre, radius, residual + data + mismatch, np.full_like(centre, p + data_p))
+    error = residual + data + bound.envelope + mismatch
+    return Intervals(centre, radius, error, np.full_like(centre, p + data_p))
 
 
-def _vertex_peak(model: CoarseModel, solution: Solution, case: int) -> float:
-    """With the adjoint's mean over its box, this gives the weight of an error in f or g."""
-    values = model.primal.family.constant * solution.coefficients[:, :, case]
-    return model.comm.allreduce(float(np.abs(values).max(initial=0)), op=MPI.MAX)
+def _vertex_peaks(model: CoarseModel, solution: Solution) -> np.ndarray:
+    """(k,) the largest values at coarse vertices. Collective."""
+    values = model.primal.family.constant[:, :, None] * solution.coefficients
+    peaks = np.abs(values).max(axis=(0, 1), initial=0)
+    model.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
+    return peaks

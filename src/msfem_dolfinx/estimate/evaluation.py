@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import perf_counter
 
 import numpy as np
 
-from msfem_dolfinx.estimate.bound import Bound, upper_bound
+from msfem_dolfinx.estimate.bound import Bound
+from msfem_dolfinx.estimate.certificate import certify
 from msfem_dolfinx.estimate.eet import ElementEquilibration
-from msfem_dolfinx.estimate.guarantee import Guarantee, consistency, continuity, guarantees
-from msfem_dolfinx.estimate.lower import lower_bound
+from msfem_dolfinx.estimate.guarantee import Guarantee, continuity
+from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution, each_load
 from msfem_dolfinx.online.solver import SolverOptions
+from msfem_dolfinx.problem.loads import Load
 
 
 @dataclass(frozen=True)
@@ -52,22 +54,25 @@ class Evaluation:
     seconds: float
 
 
-def evaluate(stage: OfflineStage, options: SolverOptions, estimate_goal: Goal) -> Evaluation:
-    """The online stage and the estimates. Collective."""
+def evaluate(
+    stage: OfflineStage, options: SolverOptions, estimate_goal: Goal, loads: Sequence[Load]
+) -> Evaluation:
+    """The online stage and the estimates. Collective. The stage has `with_envelopes(loads)`."""
     start, plan = perf_counter(), stage.plan
     rule = ElementEquilibration(stage) if plan.eet else None
+    weights = each_load(stage.records)[:, :, : len(loads)]
+    remainder = Remainder.nothing(*weights.shape)
+    inexact = [case for case, load in enumerate(loads) if load.envelope]
+    remainder.envelope[:, len(loads) + np.arange(len(inexact)), inexact] = 1
     with CoarseModel(stage.comm, stage.records, options, not plan.dirichlet, rule) as model:
-        solution = model.solve(each_load(stage.records))
-        bound, lower = upper_bound(model, solution), lower_bound(model, solution)
-        continuous = continuity(stage)
-        cases = zip(guarantees(model, solution, bound), lower, bound.error, strict=True)
+        found, continuous = certify(model, weights, remainder), continuity(stage)
         return Evaluation(
             stage,
-            solution,
-            bound,
-            lower,
-            [found & continuous & consistency(below, above) for found, below, above in cases],
-            estimate_goal(stage, model, solution, bound),
+            found.solution,
+            found.bound,
+            found.lower,
+            [guarantee & continuous for guarantee in found.guarantees],
+            estimate_goal(stage, model, found.solution, found.bound),
             model.primal.size,
             model.warnings,
             perf_counter() - start,

@@ -17,8 +17,8 @@ from msfem_dolfinx.parallel import total
 from msfem_dolfinx.problem.loads import has_degree
 
 LEVELS = ("none", "quadrature", "strict")
-_MISMATCH_DOUBT = 1e-2
-_CROSSING = 1e-3  # in 1D the bounds meet, up to the error of quadrature
+_UNLIFTED_SHARE = 1e-2
+_CROSSING = 1e-9  # in 1D the bounds meet
 _DATA = ("the source", "the Neumann data", "the Dirichlet data")
 
 
@@ -34,7 +34,7 @@ class Guarantee:
         return Guarantee(min(self.level, other.level, key=LEVELS.index), reasons)
 
 
-_UNLIFTED = Guarantee(
+UNLIFTED = Guarantee(
     "none",
     (
         "No guarantee: the Dirichlet data jump, bend sharply or oscillate within fine cells. "
@@ -63,32 +63,34 @@ def unresolved(what: str) -> Guarantee:
     return Guarantee("none", (reason,))
 
 
-def guarantees(model: CoarseModel, solution: Solution, bound: Bound) -> list[Guarantee]:
-    """One per case. Collective."""
-    data, sizes = model.reduced.data, np.abs(solution.weights)
-    doubt = np.einsum("eabl,elk->abk", np.minimum(data.doubt, 1e250), sizes)
-    rows = [
-        np.einsum("el,elk->k", data.inexact, sizes),
-        ((np.sqrt(data.mismatch_doubt)[:, None, :] @ sizes) ** 2).sum(axis=(0, 1)),
-        np.full(sizes.shape[2], data.unresolved.sum()),
-    ]
-    sums = total(model.comm, np.vstack([*rows, doubt.reshape(6, -1)]))
+def guarantees(
+    model: CoarseModel,
+    solution: Solution,
+    bound: Bound,
+    lower: np.ndarray,
+    unlifted_data: Guarantee,
+) -> list[Guarantee]:
+    """One per case. Collective. `unlifted_data` is for Dirichlet data that no lifting resolves."""
+    left = bound.remainder
+    coefficient = np.broadcast_to(model.reduced.data.unresolved[:, None], left.inexact.shape)
+    rows = [left.inexact, left.unlifted**2, coefficient, *left.unsettled, *left.sizes]
+    sums = total(model.comm, np.sum(rows, axis=1))
     found = []
-    for case, (inexact, mismatch_doubt, coefficient, *doubts) in enumerate(sums.T):
+    for case, (inexact, unlifted, coefficient, *checks) in enumerate(sums.T):
         guarantee = Guarantee("quadrature" if inexact else "strict")
         if coefficient:
             guarantee &= unresolved("the coefficient")
-        for what, (unsure, size) in zip(_DATA, np.reshape(doubts, (3, 2)), strict=True):
-            if unsure > TOLERANCE * size:
+        for what, unsettled, size in zip(_DATA, checks[:3], checks[3:], strict=True):
+            if unsettled > TOLERANCE * size:
                 guarantee &= unresolved(what)
-        if np.sqrt(mismatch_doubt) > _MISMATCH_DOUBT * bound.error[case]:
-            guarantee &= _UNLIFTED
+        if np.sqrt(unlifted) > _UNLIFTED_SHARE * bound.error[case]:
+            guarantee &= unlifted_data
         if solution.imbalance[case] > BALANCED:
             reason = f"No guarantee: the tractions balance only to {solution.imbalance[case]:.1e}."
             guarantee &= Guarantee("none", (reason,))
         if model.reduced.composed is not None:
             guarantee &= _COMPOSED
-        found.append(guarantee)
+        found.append(guarantee & consistency(lower[case], bound.error[case]))
     return found
 
 

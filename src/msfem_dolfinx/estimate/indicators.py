@@ -73,6 +73,6 @@ def _enriched(evaluation: Evaluation, options: SolverOptions) -> Evaluation:
     records = replace(stage.records, reduced=reduced, basis=None)
     with CoarseModel(stage.comm, records, options, not stage.plan.dirichlet) as model:
         solution = model.solve(evaluation.solution.weights)
-        bound = upper_bound(model, solution)
+        bound = upper_bound(model, solution, evaluation.bound.remainder)
     goal = GoalEstimate(float(np.sqrt(bound.error**2 @ emphasis)), emphasis, 1, {})
     return replace(evaluation, solution=solution, bound=bound, goal=goal)

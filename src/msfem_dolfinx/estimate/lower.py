@@ -1,10 +1,19 @@
-"""The lower bound (F(w) - B(u_H, w)) / |||w|||, for a conforming w without Dirichlet data."""
+"""The lower bound on the energy error.
+
+Any conforming w that vanishes on the Dirichlet boundary gives
+
+    |||u - u_H|||  >=  |F(w) - B(u_H, w)| / |||w|||.
+
+Whatever rounding and quadrature may have added to that residual is taken off, so the bound can
+fall to zero but not rise above the error.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from msfem_dolfinx.estimate.bound import Remainder
+from msfem_dolfinx.estimate.bound import Bound
+from msfem_dolfinx.offline.reduce.records import Quadratic
 from msfem_dolfinx.online.fields import Field, centred, combine, coordinates, dot, noise, transposed
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total
@@ -12,9 +21,7 @@ from msfem_dolfinx.parallel import total
 _VALUE_ROUNDING = 64 * np.finfo(np.float64).eps
 
 
-def lower_bound(
-    model: CoarseModel, solution: Solution, remainder: Remainder | None = None
-) -> np.ndarray:
+def lower_bound(model: CoarseModel, solution: Solution, bound: Bound) -> np.ndarray:
     """(k,) bounds below the energy error. Collective.
 
     For a classical basis w leads from the reconstruction to the enriched solution. For the
@@ -22,7 +29,7 @@ def lower_bound(
     """
     reduced, weights = model.reduced, solution.weights
     family = reduced.enriched
-    blur, doubt = _value_rounding(model, solution)
+    blur, uncertain = _value_rounding(model, solution)
     if reduced.basis is not None:
         step = model.richest.solve(weights)
         test = combine(family, step, weights) - solution.conforming
@@ -35,23 +42,35 @@ def lower_bound(
             step = model.richest.solve(weights) - solution.coefficients
         test = combine(family, step)
         # This w is no difference of large values, so it vanishes exactly where it must.
-        allowance, doubt = noise(family, step), np.zeros_like(doubt)
+        allowance, uncertain = noise(family, step), np.zeros_like(uncertain)
 
-    residual, energy = _residual(solution, test), test.squares()
-    bubbles = np.zeros_like(energy)
-    if reduced.bubbles is not None:
+    residual, energy = _residual(solution, test), test.squares() + allowance
+    bubbles, excess = np.zeros_like(energy), reduced.data.excess[:, None]
+    norm = np.sqrt(solution.potential.squares())
+    if (form := reduced.bubbles) is not None:
         # The bubbles' own share is known, so w counts only as far as it is orthogonal to them.
-        of_solution = coordinates(reduced.bubbles, centred(family, solution.coefficients), weights)
-        of_test = coordinates(reduced.bubbles, centred(family, step))
-        bubbles = dot(of_solution, of_solution)
-        residual, energy = residual + dot(of_solution, of_test), energy - dot(of_test, of_test)
-    rest = np.zeros_like(energy) if remainder is None else remainder.loads**2
-    parts = [residual, doubt, energy + allowance, bubbles, solution.noise + blur**2, rest]
-    residual, doubt, energy, bubbles, rounding, rest = total(model.comm, np.sum(parts, axis=1))
-    residual = np.maximum(np.abs(residual) - doubt, 0)
+        own, step = centred(family, solution.coefficients), centred(family, step)
+        of_solution, of_test = coordinates(form, own, weights), coordinates(form, step)
+        bubbles = dot(of_solution, of_solution) - 2 * _noise(form, own, weights)
+        residual += dot(of_solution, of_test)
+        energy += 2 * _noise(form, step, 0 * weights) - dot(of_test, of_test)
+        # They have their own quadrature of A, under which w and its bubble no longer cancel.
+        energy += form.excess[:, None] * test.squares()
+        uncertain += 2 * (excess + form.excess[:, None]) * norm * np.sqrt(test.squares())
+        excess = np.maximum(excess, form.excess[:, None])
+    slack = [solution.noise + blur**2, bound.remainder.loads**2, (excess * norm) ** 2]
+    residual, uncertain, energy, bubbles, *slack = total(
+        model.comm, np.sum([residual, uncertain, energy, bubbles, *slack], axis=1)
+    )
+    residual = np.maximum(np.abs(residual) - uncertain, 0)
     # A w no larger than rounding has a random direction, which would make the result vary.
-    share = np.divide(residual**2, energy, out=np.zeros_like(energy), where=energy > rounding)
-    return np.maximum(np.sqrt(bubbles + share) - np.sqrt(rounding) - np.sqrt(rest), 0)
+    share = np.divide(residual**2, energy, out=np.zeros_like(energy), where=energy > slack[0])
+    found = np.sqrt(np.maximum(bubbles + share, 0))
+    return np.maximum(found - np.sqrt(slack).sum(axis=0) - bound.envelope, 0)
+
+
+def _noise(form: Quadratic, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return (form.noise[:, None] @ coefficients**2 + form.load_noise[:, None] @ weights**2)[:, 0]
 
 
 def _value_rounding(model: CoarseModel, solution: Solution) -> tuple[np.ndarray, np.ndarray]:

@@ -1,13 +1,23 @@
-"""The coefficient and its inverse on the fine cells of one element or patch."""
+"""The coefficient and its inverse on the fine cells of one element or patch.
+
+A enters the squared constitutive relation error through two of its three terms:
+
+    integral of  A^-1 s . s  -  2 s . grad v  +  A grad v . grad v.
+
+Where A needs quadrature, both get the upper end of what quadrature leaves open. Every energy then
+errs upward, so the upper bound and all intervals hold as they stand. The lower bound takes off
+`Coefficient.excess`.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 
 from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.fem.kinks import Formula, enclose_kinks
 from msfem_dolfinx.fem.sampling import Projection, Sampler
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.fine import Cells
@@ -24,6 +34,7 @@ class Coefficient:
         direct, inverse: (cells, points, components); one point where A is constant on cells.
         low, high: (cells, 2, components) extremes of the samples of A and of A^-1.
         resolved: Whether the quadrature was checked and found sound.
+        margins: (cells, points, 2, components) what `direct` and `inverse` were raised by.
     """
 
     medium: Medium
@@ -34,6 +45,7 @@ class Coefficient:
     low: np.ndarray
     high: np.ndarray
     resolved: bool
+    margins: np.ndarray | None = None
 
     @property
     def cellwise_constant(self) -> bool:
@@ -52,10 +64,31 @@ class Coefficient:
         """(2, d, d) integrals of A and of A^-1 over all cells."""
         cell = self.cells.cell
         weights = np.ones(1) if self.cellwise_constant else sampling.rule(cell, self.degree)[1]
-        sums = [
-            weights @ np.tensordot(self.cells.measures, v, 1) for v in (self.direct, self.inverse)
-        ]
+        values = np.stack([self.direct, self.inverse], axis=2)
+        if self.margins is not None:
+            values -= self.margins
+        sums = np.tensordot(weights, np.tensordot(self.cells.measures, values, 1), 1)
         return np.tensordot(sums, component_tensors(cell.dim, self.direct.shape[2]), 1)
+
+    @property
+    def excess(self) -> float:
+        """The most by which an energy of `direct` exceeds the true one, as a share of it."""
+        if self.margins is None:
+            return 0.0
+        full = self.direct.shape[2] > self.cells.cell.dim
+        least = self.eigenvalue_range[0][:, None] if full else self.low[:, 0]
+        return 2 * float((self.margins[:, :, 0].max(axis=1) / least).max())
+
+    def inverse_bound(self) -> np.ndarray:
+        """(cells, d, d) constant tensors above A^-1."""
+        dim = self.cells.cell.dim
+        if self.cellwise_constant:
+            return np.tensordot(self.inverse[:, 0], component_tensors(dim, self.direct.shape[2]), 1)
+        least = self.eigenvalue_range[0][:, None]
+        if self.direct.shape[2] == dim > 1:
+            widths = self.medium.variation(*self.cells.bounding_boxes(), self.cells.regions)
+            least = np.fmax(least, self.high[:, 0] - widths[:, 0])
+        return np.eye(dim) / least[:, None]
 
     @cached_property
     def eigenvalue_range(self) -> tuple[np.ndarray, np.ndarray]:
@@ -106,12 +139,37 @@ def sample_coefficient(medium: Medium, cells: Cells, degree: int) -> Coefficient
         lower, upper = chosen.bounding_boxes()
         return medium.hides_feature(lower, upper, low, high, chosen.regions, chosen.simplices())
 
+    def variation(chosen: Cells) -> np.ndarray:
+        widths = medium.variation(*chosen.bounding_boxes(), chosen.regions)
+        count = found.values.shape[2] // 2
+        if count <= dim:
+            return widths[:, :, :count].reshape(len(chosen), -1)
+        return np.where(np.eye(dim, dtype=bool), widths[..., None], 0).reshape(len(chosen), -1)
+
+    def roughness(chosen: Cells) -> np.ndarray:
+        return medium.roughness(*chosen.bounding_boxes(), chosen.regions)
+
     first, copies = _distinct(medium, cells)
-    sampler = _with_inverse(medium.sample)
-    found = sampling.project_checked(sampler, cells[first], degree, scales, lookout)
-    resolved = bool(found.doubt.max() <= sampling.TOLERANCE)
-    values, low, high = (part[copies] for part in (found.values, found.low, found.high))
-    return _coefficient(medium, cells, degree, values, low, high, resolved)
+    formula = Formula(_with_inverse(medium.sample), roughness, variation)
+    found = sampling.project_checked(formula.sample, cells[first], degree, scales, lookout)
+    enclose_kinks(found, formula, cells[first], degree, np.flatnonzero(found.settled))
+    margins = _margins(found, dim)[copies]
+    values = found.values[copies] + margins.reshape(*margins.shape[:2], -1)
+    low, high, resolved = found.low[copies], found.high[copies], bool(found.settled.all())
+    return replace(
+        _coefficient(medium, cells, degree, values, low, high, resolved), margins=margins
+    )
+
+
+def _margins(found: Projection, dim: int) -> np.ndarray:
+    """(cells, points, 2, components) diagonal tensors above the errors of A and of A^-1."""
+    errors = found.error.reshape(*found.error.shape[:2], 2, -1)
+    if errors.shape[3] <= dim:
+        return errors
+    # Gershgorin's discs, after scaling the tensor to a unit diagonal.
+    scales = np.sqrt(found.high.reshape(len(errors), 1, 2, -1)[..., :: dim + 1])
+    discs = (errors.reshape(*errors.shape[:3], dim, dim) / scales[..., None, :]).sum(axis=4)
+    return ((discs * scales)[..., None] * np.eye(dim)).reshape(errors.shape)
 
 
 def estimate_coefficient(

@@ -3,6 +3,10 @@
 Every local integral is a formula times a polynomial of degree at most 2q, for fine degree q.
 So the formula is replaced, cell by cell, by its projection on those polynomials, and the forms
 keep one fixed rule however many points the projection needed.
+
+All that quadrature can miss is then the error of that projection. It is a polynomial too, which
+the fixed rule integrates exactly and with positive weights. A bound at the rule's points,
+`Projection.error`, therefore bounds what it adds to any local integral.
 """
 
 from __future__ import annotations
@@ -39,7 +43,10 @@ class Projection:
         values: (cells, points, components) at the points of `rule`.
         low, high: (cells, components) extremes of the samples.
         tail: (cells, components) mean square of what the projection leaves out.
-        doubt: (cells,) relative disagreement of the last two rules; infinite where the formula
+        error: (cells, points, components) how far `values` may be from the exact projection:
+            the difference of the last two rules, or what `kinks` finds.
+        mean_error: (cells, components) the same for their mean.
+        disagreement: (cells,) of those rules, relative to the formula's size; infinite where it
             has a feature that all rules missed.
     """
 
@@ -47,7 +54,13 @@ class Projection:
     low: np.ndarray
     high: np.ndarray
     tail: np.ndarray
-    doubt: np.ndarray
+    error: np.ndarray
+    mean_error: np.ndarray
+    disagreement: np.ndarray
+
+    @property
+    def settled(self) -> np.ndarray:
+        return self.disagreement <= TOLERANCE
 
 
 def rule(cell: ReferenceCell, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -75,7 +88,9 @@ def project(sampler: Sampler, cells: Cells, degree: int, points_per_axis: int) -
         parts = moments @ at_rule, rows.min(1), rows.max(1), (rows - moments @ basis) ** 2 @ weights
         chunks.append([part.reshape(*samples.shape[:2], *part.shape[1:]) for part in parts])
     values, low, high, tail = map(np.concatenate, zip(*chunks, strict=True))
-    return Projection(values.transpose(0, 2, 1), low, high, tail, np.zeros(len(cells)))
+    values = values.transpose(0, 2, 1)
+    errors = np.zeros(values.shape), np.zeros(low.shape), np.zeros(len(cells))
+    return Projection(values, low, high, tail, *errors)
 
 
 def project_checked(
@@ -95,48 +110,29 @@ def project_checked(
     rule_sizes = _rule_sizes(cells.cell.dim, degree)
     result = project(sampler, cells, degree, next(rule_sizes))
     if least_points is not None:
-        result.doubt[least_points > _MOST_POINTS_PER_AXIS[cells.cell.dim]] = np.inf
-    pending = np.flatnonzero(result.doubt == 0)
+        result.disagreement[least_points > _MOST_POINTS_PER_AXIS[cells.cell.dim]] = np.inf
+    pending = np.flatnonzero(result.disagreement == 0)
     for points_per_axis in rule_sizes:
         if not len(pending):
             break
         finer = project(sampler, cells[pending], degree, points_per_axis)
-        change = np.sqrt(weights @ (finer.values - result.values[pending]) ** 2)
-        doubt = (change / np.maximum(scales(finer), 1e-300)).max(axis=1)
+        result.error[pending] = change = np.abs(finer.values - result.values[pending])
+        result.mean_error[pending] = weights @ change
+        sizes = np.maximum(scales(finer), np.finfo(np.float64).tiny)
+        relative = change / np.broadcast_to(sizes, finer.low.shape)[:, None]
+        with np.errstate(over="ignore"):
+            disagreement = np.sqrt(weights @ relative**2).max(axis=1)
         if least_points is not None:
-            doubt[least_points[pending] > points_per_axis] = np.inf
-        agreed = np.flatnonzero(doubt <= TOLERANCE)
+            disagreement[least_points[pending] > points_per_axis] = np.inf
+        agreed = np.flatnonzero(disagreement <= TOLERANCE)
         if len(agreed):
             hidden = lookout(cells[pending[agreed]], finer.low[agreed], finer.high[agreed])
-            doubt[agreed[hidden]] = np.inf
+            disagreement[agreed[hidden]] = np.inf
         result.values[pending], result.tail[pending] = finer.values, finer.tail
         result.low[pending], result.high[pending] = finer.low, finer.high
-        result.doubt[pending] = doubt
-        pending = pending[doubt > TOLERANCE]
+        result.disagreement[pending] = disagreement
+        pending = pending[disagreement > TOLERANCE]
     return result
-
-
-def doubt_rows(
-    cells: Cells,
-    doubt: np.ndarray,
-    scales: np.ndarray,
-    sizes: np.ndarray,
-    kinks: np.ndarray | float = 0.0,
-) -> np.ndarray:
-    """(2, cells) the integral that quadrature left in doubt, and what it is judged against.
-
-    The guarantee ends where the first row sums to more than `TOLERANCE` times the second. That
-    is the integral of |data|, raised so that the cells that settled weigh nothing in this test.
-
-    Args:
-        doubt, scales: `Projection.doubt`, and the sizes to which it is relative.
-        sizes: Means of |data|.
-        kinks: `kink_errors`. They widen intervals, and weigh nothing in the test either.
-    """
-    unsure = doubt * np.maximum(scales, 1e-300)
-    return cells.measures * np.array(
-        [unsure + kinks, sizes + (np.where(doubt > TOLERANCE, 0, unsure) + kinks) / TOLERANCE]
-    )
 
 
 def _rule_sizes(dim: int, degree: int) -> Iterator[int]:

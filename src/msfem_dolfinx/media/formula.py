@@ -85,11 +85,9 @@ class FormulaMedium(Medium):
     def eigenvalue_range(
         self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        enclosures = [field.enclose(lower, upper) for field in self.fields]
-        if any(enclosure is None for enclosure in enclosures):
+        if (entries := self._enclose(lower, upper)) is None:
             return None
-        low, high = np.array(enclosures, dtype=np.float64).transpose(1, 2, 0)
-        low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+        low, high = entries
         if self.rank == 2:
             shape = (len(lower), self.dim, self.dim)
             low, high = _enclose_eigenvalues(low.reshape(shape), high.reshape(shape))
@@ -98,6 +96,39 @@ class FormulaMedium(Medium):
         if self.floor is None:
             return low, high
         return np.maximum(low, self.floor), np.maximum(high, self.floor)
+
+    def roughness(
+        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
+    ) -> np.ndarray:
+        formulas = (field.roughness(lower, upper) for field in self.fields if field.key)
+        return np.max([np.zeros(len(lower)), *formulas], axis=0)
+
+    def variation(
+        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
+    ) -> np.ndarray:
+        found, entries = super().variation(lower, upper), self._enclose(lower, upper)
+        if entries is None or (eigenvalues := self.eigenvalue_range(lower, upper)) is None:
+            return found
+        with np.errstate(all="ignore"):
+            if self.rank == 2:
+                # By Gershgorin's discs, and by A^-1 - B^-1 = A^-1 (B - A) B^-1.
+                widths = (entries[1] - entries[0]).reshape(-1, self.dim, self.dim).sum(axis=2)
+                least = np.maximum(eigenvalues[0], 0)
+                found[:, 0], found[:, 1] = widths, (widths.max(axis=1) / least**2)[:, None]
+            else:
+                low, high = np.maximum(entries, self.floor or 0)
+                found[:, 0], found[:, 1] = high - low, 1 / low - 1 / high
+        return found
+
+    def _enclose(
+        self, lower: np.ndarray, upper: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """(n, entries) bounds below and above, before the floor; None with a callable."""
+        enclosures = [field.enclose(lower, upper) for field in self.fields]
+        if any(enclosure is None for enclosure in enclosures):
+            return None
+        low, high = np.array(enclosures, dtype=np.float64).transpose(1, 2, 0)
+        return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
     def scale(self) -> float:
         return min(self.period) if self.period else self._wavelength

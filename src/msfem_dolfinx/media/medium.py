@@ -78,6 +78,21 @@ class Medium(ABC):
         """
         return None
 
+    def roughness(
+        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(n,) as `Field.roughness`, of the entries that are formulas."""
+        return np.zeros(len(lower))
+
+    def variation(
+        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(n, 2, d) diagonal matrices above the difference of any two values in each of n boxes.
+
+        The first is for A and the second for A^-1. They are infinite where nothing is known.
+        """
+        return np.full((len(lower), 2, self.dim), np.inf)
+
     def close(self) -> None:  # noqa: B027
         """Release files. Collecting the medium does the same."""
 

@@ -59,6 +59,22 @@ class RegionMedium(Medium):
             low[rows], high[rows] = enclosure
         return low, high
 
+    def roughness(
+        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
+    ) -> np.ndarray:
+        found = np.empty(len(lower))
+        for part, rows in self._split(regions):
+            found[rows] = part.roughness(lower[rows], upper[rows])
+        return found
+
+    def variation(
+        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
+    ) -> np.ndarray:
+        found = np.empty((len(lower), 2, self.dim))
+        for part, rows in self._split(regions):
+            found[rows] = part.variation(lower[rows], upper[rows])
+        return found
+
     def scale(self) -> float:
         return min(part.scale() for part in self._parts)
 

@@ -10,7 +10,7 @@ from math import gcd, prod
 import numpy as np
 
 from msfem_dolfinx.config import Config
-from msfem_dolfinx.media import Medium
+from msfem_dolfinx.media import Medium, tensors
 from msfem_dolfinx.mesh import sizes
 from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import Resolution
@@ -30,7 +30,7 @@ def create_box_mesh(config: Config, medium: Medium, periodic: bool) -> tuple[Box
     degree = sizes.basis_degree(config, medium.dim, voxel_cells)
     if config.fine.cells is None:
         extents = np.ptp(medium.box, axis=0)
-        wanted = voxel_cells or np.prod(extents / _formula_size(config, medium))
+        wanted = voxel_cells or np.prod(extents / formula_size(config, medium))
         sizes.require_feasible(config, float(wanted) * degree**medium.dim)
     counts = _given_counts(config, medium, periodic) or [
         _default_count(config, medium, axis, splits[axis], degree, features, periodic)
@@ -39,6 +39,7 @@ def create_box_mesh(config: Config, medium: Medium, periodic: bool) -> tuple[Box
     sizes.require_feasible(config, 0, prod(counts))
     lines = [_lines(medium, axis, counts[axis], splits[axis]) for axis in range(medium.dim)]
     lines, coarser = _with_basis_cells(config, medium, lines)
+    lines = _following_anisotropy(config, medium, lines, degree)
 
     size = max(np.diff(axis.breaks).max() / axis.split for axis in lines)
     scale = None if medium.piecewise_constant else medium.scale()
@@ -113,7 +114,7 @@ def _default_count(
 ) -> int:
     lengths = medium.box[1] - medium.box[0]
     if medium.faces is None:
-        cells = np.prod(lengths / _formula_size(config, medium))
+        cells = np.prod(lengths / formula_size(config, medium))
     else:
         cells = prod((len(faces) - 1) * split for faces in medium.faces)
     nodes = sizes.element_nodes(medium.dim, cells * degree**medium.dim)
@@ -125,7 +126,7 @@ def _default_count(
         if count > voxels:
             count = voxels * max(gcd(count // voxels, split), 1 + (periodic and voxels == 1))
     else:
-        size = _formula_size(config, medium)
+        size = formula_size(config, medium)
         count = max(round(lengths[axis] / size / cells_per_element), least)
         count = (
             _nearest(count, least, lambda n: _repeats(medium, axis, n, size), 2 * count) or count
@@ -133,7 +134,7 @@ def _default_count(
     return _nearest(count, least, _follows(medium, axis, features), _MOST_LINES) or count
 
 
-def _formula_size(config: Config, medium: Medium) -> float:
+def formula_size(config: Config, medium: Medium) -> float:
     extent = np.ptp(medium.box, axis=0).prod() ** (1 / medium.dim)
     return config.fine.size or sizes.default_size(config, medium.dim, medium.scale(), extent)
 
@@ -194,7 +195,7 @@ def _with_basis_cells(
     """Apply `fine`. Also returns how many cells make one basis cell, where that exceeds a voxel."""
     fine = config.fine
     if medium.faces is None:
-        size = _formula_size(config, medium)
+        size = formula_size(config, medium)
         return [
             replace(a, split=fine.cells or whole(np.diff(a.breaks)[0] / size)) for a in lines
         ], 1
@@ -206,6 +207,23 @@ def _with_basis_cells(
     elif fine.size is not None:
         coarser = max(int(fine.size / max(np.diff(f).max() for f in medium.faces) + 1e-9), 1)
     return lines, 1 if config.basis.kind == "enriched" else coarser
+
+
+def _following_anisotropy(
+    config: Config, medium: Medium, lines: list[Lines], degree: int
+) -> list[Lines]:
+    """Default cells for a formula, made finer across the medium's grain if the source varies."""
+    given = config.fine.size or config.fine.cells or config.adapt
+    if given or medium.faces is not None or config.source.constant is not None:
+        return lines
+    # Not the centre, where a formula may well be singular.
+    point = medium.box[0] + np.ptp(medium.box, axis=0) * np.sqrt([0.2, 0.3, 0.4][: medium.dim])
+    along = tensors.widened(medium.sample(point[None]), 2, medium.dim)[0].diagonal()
+    factors = (
+        sizes.anisotropic_cells(medium.dim, degree, len(axis) * axis.split, along.max() / own)
+        for axis, own in zip(lines, along, strict=True)
+    )
+    return [replace(a, split=int(a.split * f)) for a, f in zip(lines, factors, strict=True)]
 
 
 def _layout(

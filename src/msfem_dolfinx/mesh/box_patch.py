@@ -68,6 +68,8 @@ def _layer(
     """Nodes going outward from `edge`; the root of the cell up to each, then of the one beyond."""
     nodes: list[float] = []
     roots: list[int] = []
+    if periodic:  # further periods show nothing new, and a thin axis would need thousands
+        thickness = min(thickness, float(np.ptp(lines.breaks)))
     while periodic or 0 <= root < len(lines):
         along = strided(lines.nodes(root, level), stride)[::step]
         slack = 1e-9 * abs(along[-1] - along[0])

@@ -17,6 +17,7 @@ _FORMULA_DEGREE = {1: 4, 2: 3, 3: 2}
 _CELLS_PER_WAVELENGTH = {1: 12, 2: 8, 3: 5}
 _STARTING_CELLS = {1: 4, 2: 3, 3: 2}
 _FLUX_NODES_PER_WAVELENGTH = {1: 48, 2: 9, 3: 6}
+_SOURCE_CELLS = {1: 1, 2: 64, 3: 16}
 _MOST_NODES = 1e12
 _MOST_ELEMENTS = 1e8
 _MOST_NODES_IN_ELEMENT = 5e7
@@ -44,6 +45,15 @@ def default_size(config: Config, dim: int, scale: float, extent: float) -> float
     if config.adapt is not None or config.upscale.tolerance is not None:
         most = max(min(most, int(affordable / 5)), 2) if dim > 1 else 4
     return scale / min(most, max(int(affordable * (1 + 1e-2)), 3))
+
+
+def anisotropic_cells(dim: int, degree: int, cells: float, weakness: float) -> float:
+    """How many times finer to make an axis along which A is `weakness` times less than its most.
+
+    What the flux cannot balance of a source falls as h^(degree + 1), and costs the root of that
+    weakness more. An axis that has many `cells` already resolves any likely source.
+    """
+    return max(min(weakness ** (0.5 / (degree + 1)), _SOURCE_CELLS[dim] / cells), 1)
 
 
 def element_nodes(dim: int, nodes: float) -> float:

@@ -77,8 +77,7 @@ class Balancer:
         tractions = tractions - (1 - self._trust) * self.faces.share(tractions)
         tractions -= self.faces.share(tractions) / 2
         # Inflow and outflow may cancel within one supply, and leave only their rounding.
-        net, supply = np.abs(self.reduced.net), self.reduced.data.doubt[:, :2, 1].sum(axis=1)
-        supply = np.minimum(supply, 1e250)
+        net, supply = np.abs(self.reduced.net), self.reduced.data.sizes[:, :2].sum(axis=1)
         terms = np.einsum("et,etk->k", net, np.abs(tractions))
         terms = total(self.comm, terms + np.einsum("el,elk->k", supply, np.abs(weights)))
         for sweep in range(_SWEEPS + 1):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -58,6 +59,22 @@ class BoxSource:
 
 
 @dataclass(frozen=True, eq=False)
+class Envelope:
+    """On each fine cell or facet, a constant above the error of a datum's mean by quadrature.
+
+    It stands where a `Datum` does, but has no values of its own: `sample_data` finds them.
+    """
+
+    datum: Datum
+    degree = 0
+    constant = None
+
+    @property
+    def key(self) -> str | None:
+        return self.datum.key and f"envelope of {self.datum.key}"
+
+
+@dataclass(frozen=True, eq=False)
 class Load:
     """One set of data. Whatever is absent is zero.
 
@@ -70,9 +87,26 @@ class Load:
     neumann: Mapping[str, Datum] = field(default_factory=dict)
     gradient: np.ndarray | None = None
 
+    @cached_property
+    def envelope(self) -> Load | None:
+        """The load that lies above whatever quadrature misses of f and g, if they need any."""
+
+        def above(datum: Datum | BoxSource | None) -> Any:
+            if datum is None or isinstance(datum, BoxSource) or datum.degree is not None:
+                return None
+            return Envelope(datum)
+
+        neumann = {part: found for part, g in self.neumann.items() if (found := above(g))}
+        source = above(self.source)
+        return Load(source, neumann=neumann) if source or neumann else None
+
 
 type Loads = Callable[[Element], Sequence[Load]]
 """The loads to which an element's responses are computed. Cases are combinations of them."""
+
+
+def with_envelopes(loads: Sequence[Load]) -> list[Load]:
+    return [*loads, *(load.envelope for load in loads if load.envelope)]
 
 
 def evaluate(datum: Datum | None, points: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.fine import Cells
-from msfem_dolfinx.offline.data.oscillation import sample_data
+from msfem_dolfinx.offline.data.projection import sample_data
 from msfem_dolfinx.parallel import together, total
 from msfem_dolfinx.problem.boundary import dirichlet_jump, known_part
 from msfem_dolfinx.problem.loads import BoxSource, Datum, Load
@@ -117,6 +117,10 @@ def given_flux(
                     @ sampling.rule(facets.cell, element.degree)[1]
                 )
                 accuracy = 1e-13 if sampled.exact[0] else sampling.TOLERANCE
-                sums += integral, sampled.doubt[0, 0], accuracy * sampled.doubt[1, 0]
+                sums += (
+                    integral,
+                    facets.measures @ sampled.mean_errors[:, 0],
+                    accuracy * sampled.sizes[0],
+                )
     value, *radii = total(comm, sums).tolist()
     return {"value": value, "lower": value - sum(radii), "upper": value + sum(radii)}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import batched
 from time import perf_counter
 from typing import Any
@@ -14,18 +13,18 @@ from mpi4py import MPI
 
 from msfem_dolfinx.adapt.loop import solve_counts
 from msfem_dolfinx.estimate.guarantee import Guarantee, continuity
-from msfem_dolfinx.problem.loads import has_degree
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel
-from msfem_dolfinx.stores.queries.expansion import Case, Expansion
 from msfem_dolfinx.parallel import peak_memory_bytes
+from msfem_dolfinx.problem.loads import has_degree
 from msfem_dolfinx.runtime import reuse_freed_memory
-from msfem_dolfinx.stores.certified import Certified, certify
-from msfem_dolfinx.stores.queries.correction import correct, padded
-from msfem_dolfinx.workflows.fine_fields import case_outcome
+from msfem_dolfinx.stores.certified import Certified, certify_queries
+from msfem_dolfinx.stores.queries.correction import correct
+from msfem_dolfinx.stores.queries.expansion import Case, Expansion
 from msfem_dolfinx.stores.queries.requests import Request
-from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.stores.stored import StoredStage
+from msfem_dolfinx.workflows.fine_fields import case_outcome
+from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.summary_keys import case_summary, versions
 
 _BATCH = 16
@@ -111,9 +110,8 @@ class OnlineStage:
         ]
 
     def _certify(self, model: CoarseModel, expansion: Expansion, queries: int) -> Certified:
-        if (width := model.reduced.supply.shape[1]) != expansion.weights.shape[1]:
-            expansion = replace(expansion, weights=padded(expansion.weights, width))
-        return certify(model, expansion, range(queries, expansion.weights.shape[2]))
+        expansion = expansion.padded(model.reduced.supply.shape[1])
+        return certify_queries(model, expansion, range(queries, expansion.weights.shape[2]))
 
     def _certify_on(self, stage: OfflineStage, expansion: Expansion) -> Certified:
         with self.stored.model(stage) as model:

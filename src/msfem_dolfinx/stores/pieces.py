@@ -10,7 +10,7 @@ from typing import Any, get_args, get_type_hints
 import h5py
 import numpy as np
 
-from msfem_dolfinx.codec import RENAMED_FIELDS
+from msfem_dolfinx.format_1 import RENAMED_FIELDS, migrate
 from msfem_dolfinx.offline.cache.journal import Span, journal_entry
 
 type Rows = tuple[h5py.Group, slice]
@@ -34,13 +34,13 @@ def read_stack[T](pieces: Sequence[Rows], name: str, kind: type[T]) -> T:
     if not is_dataclass(kind):
         return _join(nodes)
     hints, members = get_type_hints(kind), {}
-    stored = {RENAMED_FIELDS.get(name, name): name for name in nodes[0][0]}
-    for field in fields(kind):
-        if field.name in stored or field.default is MISSING:
-            hint = hints[field.name]
-            inner = next(filter(is_dataclass, (hint, *get_args(hint))), np.ndarray)
-            members[field.name] = read_stack(nodes, stored.get(field.name, field.name), inner)  # type: ignore[arg-type]
-    return kind(**members)
+    for stored in nodes[0][0]:
+        hint = hints.get(RENAMED_FIELDS.get(stored, stored))
+        inner = next(filter(is_dataclass, (hint, *get_args(hint))), np.ndarray)
+        members[stored] = read_stack(nodes, stored, inner)  # type: ignore[arg-type]
+    members = migrate(kind.__name__, members)
+    needed = (f.name for f in fields(kind) if f.name in members or f.default is MISSING)
+    return kind(**{name: members[name] for name in needed})
 
 
 def _join(nodes: Sequence[tuple[h5py.Dataset, slice]]) -> Any:

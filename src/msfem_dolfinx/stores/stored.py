@@ -10,24 +10,25 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.config import Config, load_config
+from msfem_dolfinx.adapt.driver import solver_options
+from msfem_dolfinx.config import Config, FormulaCoefficient, load_config
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.estimate.eet import ElementEquilibration
+from msfem_dolfinx.mesh.box_config import formula_size
 from msfem_dolfinx.mesh.reference import reference_cell
 from msfem_dolfinx.offline.cache.journal import Archive
-from msfem_dolfinx.problem.loads import Load, Loads
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
-from msfem_dolfinx.stores.data_space import DataSpace
-from msfem_dolfinx.stores.reading import read_archive, read_elements, verified_contents
-from msfem_dolfinx.stores.plan_state import restore_plan
 from msfem_dolfinx.online.model import CoarseModel
-from msfem_dolfinx.stores.queries.expansion import Expander
 from msfem_dolfinx.parallel import Partition, together
+from msfem_dolfinx.problem.loads import Load, Loads
 from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.adapt.driver import solver_options
 from msfem_dolfinx.stores.building import fingerprints, own_geometries, store_loads
+from msfem_dolfinx.stores.data_space import DataSpace
+from msfem_dolfinx.stores.plan_state import restore_plan
+from msfem_dolfinx.stores.queries.expansion import Expander
+from msfem_dolfinx.stores.reading import read_archive, read_elements, verified_contents
 from msfem_dolfinx.workflows.setup import create_problem
 
 _FILE_KEYS = ("coefficient.file", "domain.mesh")
@@ -65,7 +66,8 @@ class StoredStage:
         self.options = solver_options(free, cell.dim)
         self.space = DataSpace(cell, manifest.degree, tuple(manifest.parts), len(manifest.adjoints))
         self.records, self.geometries = read_elements(comm, self.contents)
-        self.expander = Expander(comm, self.space, self.geometries, self.records)
+        self._version = version = self.contents.summary["store"]["version"]
+        self.expander = Expander(comm, self.space, self.geometries, self.records, version)
 
     def model(self, stage: OfflineStage | None = None) -> CoarseModel:
         """The coarse problems of the stored elements, or of a rebuilt stage. Destroy it."""
@@ -101,6 +103,10 @@ class StoredStage:
             with together(self.comm):
                 config = self._original_config()
             problem = create_problem(config, self.comm)
+            if self._version == 1 and _has_default_cells(config):  # they were isotropic
+                size = formula_size(config, problem.domain.medium)
+                fine = config.fine.model_copy(update={"size": size})
+                problem = create_problem(config.model_copy(update={"fine": fine}), self.comm)
         except InputError as error:
             raise InputError(
                 f"{self.path}: corrections, fine fields and `eet` need the medium again, and "
@@ -121,7 +127,9 @@ class StoredStage:
         )
         with together(self.comm):
             archive = read_archive(self.contents)
-        loads = store_loads(self.space, problem.loads[1:], dict(zip(owned, geometries, strict=True)))
+        loads = store_loads(
+            self.space, problem.loads[1:], dict(zip(owned, geometries, strict=True))
+        )
         return plan, loads, archive
 
     def _original_config(self) -> Config:
@@ -142,6 +150,11 @@ class StoredStage:
                 f"{self.path}: the {what} is not the one that the store was made from. Restore "
                 "it, or make the store anew."
             )
+
+
+def _has_default_cells(config: Config) -> bool:
+    on_a_box = config.domain.mesh is None and isinstance(config.coefficient, FormulaCoefficient)
+    return on_a_box and not (config.fine.size or config.fine.cells or config.adapt)
 
 
 def holds_object(resolved: object) -> bool:

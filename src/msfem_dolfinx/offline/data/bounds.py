@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.offline.cell_problem import CellProblem
 from msfem_dolfinx.offline.data.lifting import Lifting, dirichlet_entities, lift
-from msfem_dolfinx.offline.data.oscillation import sample_data
+from msfem_dolfinx.offline.data.projection import (
+    between_nodes,
+    lifting_order,
+    project_formula,
+    sample_data,
+)
 from msfem_dolfinx.offline.reduce.records import DataBounds
-from msfem_dolfinx.problem.loads import evaluate, has_degree
-
-_ROUNDING = 64 * np.finfo(np.float64).eps
+from msfem_dolfinx.problem.loads import Datum, evaluate, has_degree
 
 
 def bound_data(problem: CellProblem) -> tuple[DataBounds, np.ndarray]:
     """Also returns the flux columns' work on the Dirichlet mismatch, `Family.work`."""
     element, data, coefficient = problem.element, problem.data, problem.space.coefficient
     count = len(problem.loads)
-    doubt = np.zeros((3, 2, count))
-    doubt[0] = data.sources.doubt
-    doubt[1] = sum(sampled.doubt for _, _, sampled in data.sides)
+    checks = np.zeros((3, 2, count))
+    checks[0] = data.sources.unsettled, data.sources.sizes
+    for _, _, sampled in data.sides:
+        checks[1] += sampled.unsettled, sampled.sizes
     exact = (
         np.all([sampled.exact for sampled in data.samples], axis=0) & coefficient.cellwise_constant
     )
@@ -32,28 +38,33 @@ def bound_data(problem: CellProblem) -> tuple[DataBounds, np.ndarray]:
         given = ([load.dirichlet.get(part) for part in parts] for load in problem.loads)
         return np.array([all(has_degree(datum, degree) for datum in data) for data in given])
 
-    lifting = Lifting(np.zeros((count, count)), np.zeros(count))
+    mismatch, (unlifted, work_error) = np.zeros((count, count)), np.zeros((2, count))
     work = np.zeros((count, len(problem.outflow)))
     if element.dim > 1 and not polynomial(element.degree).all():
         degrees = (element.degree + 2, element.degree + (5 if element.dim == 2 else 4))
         lifting = _lift_mismatch(problem, degrees)
-        missed = ~polynomial(element.degree)
-        sampled = ~polynomial(degrees[1])
-        unseen = _unseen(problem, degrees[1]) if sampled.any() else 0
-        unsure = np.maximum(lifting.doubt + unseen, 0)
-        lifting = Lifting(lifting.gram * np.outer(missed, missed), unsure * sampled)
-        exact &= ~sampled
-        work, doubt[2] = _mismatch_work(problem)
+        missed, inexact = ~polynomial(element.degree), ~polynomial(degrees[1])
+        mismatch = lifting.gram * np.outer(missed, missed)
+        for load in np.flatnonzero(inexact).tolist():
+            unlifted[load] = lifting.unlifted[load] + _between_nodes(problem, load, degrees[1])
+        exact &= ~inexact
+        work, work_error, checks[2] = _mismatch_work(problem)
     low, high = coefficient.eigenvalue_range
+    oscillation, tails, load_error = data.oscillation()
     bounds = DataBounds(
-        *data.oscillation(),
-        lifting.gram,
-        lifting.doubt,
-        doubt,
-        np.where(exact, 0.0, 1.0),
-        np.array(float(not coefficient.resolved)),
-        np.array([low.min(), high.max()]),
-        coefficient.integrals(),
+        oscillation=oscillation,
+        tails=tails,
+        mismatch=mismatch,
+        unlifted=np.sqrt(unlifted),
+        load_error=load_error,
+        work_error=work_error,
+        excess=np.array(coefficient.excess),
+        unsettled=checks[:, 0],
+        sizes=checks[:, 1],
+        inexact=np.where(exact, 0.0, 1.0),
+        unresolved=np.array(float(not coefficient.resolved)),
+        eigenvalues=np.array([low.min(), high.max()]),
+        integrals=coefficient.integrals(),
     )
     return bounds, work
 
@@ -80,44 +91,50 @@ def _lift_mismatch(problem: CellProblem, degrees: tuple[int, int]) -> Lifting:
     )
 
 
-def _unseen(problem: CellProblem, degree: int) -> np.ndarray:
-    """(loads,) about the energy of what lies between the nodes at which the lifting samples u_D.
-
-    Checked quadrature finds narrow features that the lifting's two degrees both step over.
-    The energy of the data's last digits is taken off, or a large offset would look rough.
-    """
-    element, space = problem.element, problem.space
-    cell, order = element.cell.side_cell, (degree + 1) // 2
-    points, weights = sampling.rule(cell, order)
-    energy = np.zeros(len(problem.loads))
-    for side in problem.plan.sides(element, "dirichlet"):
-        numbers = element.grid.side_facets(side)
-        facets = space.mesh.facets(numbers)
-        data = [load.dirichlet.get(str(element.side_parts[side])) for load in problem.loads]
-        nodes = facets.map(cell.nodes(degree)).reshape(-1, element.dim)
-        nodal = np.column_stack([evaluate(datum, nodes) for datum in data])
-        seen = cell.shape_values(degree, points) @ nodal.reshape(len(facets), -1, len(data))
-        given = sample_data(data, facets, order)
-        rounding = (_ROUNDING * np.abs(seen).max(axis=1)) ** 2
-        squares = weights @ (given.values - seen) ** 2 + given.tails - rounding
-        largest = space.coefficient.eigenvalue_range[1][space.topology.facet_cells(numbers)[0]]
-        energy += largest * facets.measures * degree**2 / facets.diameters @ squares
-    return energy
-
-
-def _mismatch_work(problem: CellProblem) -> tuple[np.ndarray, np.ndarray]:
-    element, space, tables = problem.element, problem.space, problem.space.shapes
-    layout, fluxes = flux_layout(space.topology, space.degree), problem.flux.columns
-    work, doubt = np.zeros((len(problem.loads), fluxes.shape[1])), np.zeros((2, len(problem.loads)))
+def _dirichlet_sides(
+    problem: CellProblem,
+) -> Iterator[tuple[np.ndarray, np.ndarray, list[Datum | None]]]:
+    """Each side's facets, the cells behind them, and the data of each load."""
+    element = problem.element
     for side in problem.plan.sides(element, "dirichlet"):
         facets = element.grid.side_facets(side)
         data = [load.dirichlet.get(str(element.side_parts[side])) for load in problem.loads]
-        given = sample_data(data, space.mesh.facets(facets), space.degree)
-        nodal = problem.dirichlet[1][space.topology.facet_nodes(space.degree, facets)]
+        yield facets, problem.space.topology.facet_cells(facets)[0], data
+
+
+def _between_nodes(problem: CellProblem, load: int, degree: int) -> float:
+    """The energy of `between_nodes`, for a lifting of this degree."""
+    space, order, energy = problem.space, lifting_order(degree), 0.0
+    cell = space.topology.cell.side_cell
+    at_rule = cell.shape_values(degree, sampling.rule(cell, order)[0])
+    for numbers, cells, data in _dirichlet_sides(problem):
+        if (datum := data[load]) is not None:
+            facets = space.mesh.facets(numbers)
+            nodal = evaluate(datum, facets.map(cell.nodes(degree)).reshape(-1, cell.dim + 1))
+            interpolant = nodal.reshape(len(facets), -1) @ at_rule.T
+            given = project_formula(datum, facets, order, continuous=True)
+            missed = between_nodes(given, interpolant, facets, degree)
+            energy += space.coefficient.eigenvalue_range[1][cells] @ missed
+    return energy
+
+
+def _mismatch_work(problem: CellProblem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The integrals of (u_D - its interpolant) s . n, with `DataBounds.work_error` and checks."""
+    space, tables, count = problem.space, problem.space.shapes, len(problem.loads)
+    layout, fluxes = flux_layout(space.topology, space.degree), problem.flux.columns
+    work, error, checks = np.zeros((count, fluxes.shape[1])), np.zeros(count), np.zeros((2, count))
+    for numbers, cells, data in _dirichlet_sides(problem):
+        facets = space.mesh.facets(numbers)
+        given = sample_data(data, facets, space.degree, continuous=True)
+        nodal = problem.dirichlet[1][space.topology.facet_nodes(space.degree, numbers)]
         moments = (
             tables.facet_tests.T * tables.facet_weights @ given.values
             - tables.facet_pairing @ nodal
         )
-        work += np.tensordot(moments, fluxes[layout.facet_dofs(facets)], ((0, 1), (0, 1)))
-        doubt += given.doubt
-    return work, doubt
+        work += np.tensordot(moments, fluxes[layout.facet_dofs(numbers)], ((0, 1), (0, 1)))
+        # Polynomials of degree q have |p|_F^2 <= (q + 1)^2 |F| / |T| |p|_T^2.
+        trace = (space.degree + 1) ** 2 * facets.measures / space.mesh.cells.measures[cells]
+        largest = space.coefficient.eigenvalue_range[1][cells]
+        error += np.sqrt(largest * trace * facets.measures @ given.errors**2)
+        checks += given.unsettled, given.sizes
+    return work, error, checks

@@ -56,11 +56,11 @@ class Lifting:
 
     Attributes:
         gram: (columns, columns) above the energy products.
-        doubt: (columns,) the energy of what a coarser sampling of the mismatch missed.
+        unlifted: (columns,) the energy of what a coarser sampling of the mismatch missed.
     """
 
     gram: np.ndarray
-    doubt: np.ndarray
+    unlifted: np.ndarray
 
 
 def lift(
@@ -82,7 +82,7 @@ def lift(
     cell = grid.cell
     points, weights = quadrature(cell, 2 * degrees[1])
     gradients = cell.shape_gradients(degrees[1], points).transpose(1, 0, 2)
-    gram, doubt = np.zeros((columns, columns)), np.zeros(columns)
+    gram, unlifted = np.zeros((columns, columns)), np.zeros(columns)
     for numbers, touching in _touching_cells(grid, entities):
         coarse_terms, terms = (cell.blend(touching, cell.nodes(degree)) for degree in degrees)
         coarse = sum(
@@ -98,8 +98,8 @@ def lift(
         slopes *= np.sqrt(np.outer(largest[numbers] * chosen.measures, weights))[:, :, None, None]
         slopes = slopes.reshape(-1, 2 * columns)
         gram += slopes[:, :columns].T @ slopes[:, :columns]
-        doubt += (slopes[:, columns:] ** 2).sum(axis=0)
-    return Lifting(gram, doubt)
+        unlifted += (slopes[:, columns:] ** 2).sum(axis=0)
+    return Lifting(gram, unlifted)
 
 
 def _touching_cells(

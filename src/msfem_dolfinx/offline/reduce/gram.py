@@ -52,9 +52,9 @@ def _summed(matrices: np.ndarray, columns: np.ndarray) -> Products:
 def factorise(products: Products) -> tuple[np.ndarray, np.ndarray]:
     """R and the allowances d with R^T R = gram + diag(d). Zero columns cost no row."""
     gram, sizes = products.gram, products.sizes
-    used = np.flatnonzero(sizes > 1e-280)
+    used = np.flatnonzero(sizes > 0)
     scales = np.sqrt(sizes[used])
-    scaled = gram[np.ix_(used, used)] / np.outer(scales, scales)
+    scaled = gram[np.ix_(used, used)] / scales[:, None] / scales
     if not np.isfinite(scaled).all():
         raise SolverError("a local problem overflowed; rescale the coefficient or the data")
     factor, allowance = np.zeros((len(used), len(sizes))), ROUNDING

@@ -50,8 +50,12 @@ class DataBounds:
     Attributes:
         oscillation, tails: See `DataTerms.oscillation`.
         mismatch: (loads, loads) energy products of the lifting of the Dirichlet mismatch.
-        mismatch_doubt: (loads,) the energy in it that a coarser sampling missed.
-        doubt: (3, 2, loads) `Sampled.doubt` of the source, Neumann and Dirichlet data.
+        unlifted: (loads,) the energy norm of what that lifting may have missed.
+        load_error: (loads,) bounds the work, on a potential of energy 1, of the quadrature errors
+            of f and g less their means. Those means lie below `Load.envelope`.
+        work_error: (loads,) bounds the quadrature error in `Family.work` of a flux of norm 1.
+        excess: () `Coefficient.excess`.
+        unsettled, sizes: (3, loads) as in `Sampled`, of the source, Neumann and Dirichlet data.
         inexact: (loads,) 1 where an integral of A or of the load needed quadrature.
         unresolved: () 1 where the quadrature of A failed its check.
         eigenvalues: (2,) bounds below and above those of A on the element.
@@ -61,8 +65,12 @@ class DataBounds:
     oscillation: np.ndarray
     tails: np.ndarray
     mismatch: np.ndarray
-    mismatch_doubt: np.ndarray
-    doubt: np.ndarray
+    unlifted: np.ndarray
+    load_error: np.ndarray
+    work_error: np.ndarray
+    excess: np.ndarray
+    unsettled: np.ndarray
+    sizes: np.ndarray
     inexact: np.ndarray
     unresolved: np.ndarray
     eigenvalues: np.ndarray
@@ -72,10 +80,18 @@ class DataBounds:
 @stored_as("Quadratic")
 @dataclass(frozen=True)
 class Quadratic:
-    """A quadratic form in the coefficients of the enriched modes and loads, by its factor."""
+    """A quadratic form in the coefficients of the enriched modes and loads, by its factor.
+
+    Attributes:
+        noise, load_noise: (n,), (loads,) the diagonal by which rounding may have raised the form.
+        excess: () `Coefficient.excess` of the space in which it was computed.
+    """
 
     modes: np.ndarray
     loads: np.ndarray
+    noise: np.ndarray
+    load_noise: np.ndarray
+    excess: np.ndarray
 
 
 @stored_as("FaceMoments")
@@ -118,7 +134,7 @@ class Reduced:
         test: The test functions of the Petrov-Galerkin method.
         composed: The paper's degree-4 functions for the local flux problems.
         trials: The better bases that the paper's indicators try.
-        bubbles: The energy of the correction by bubbles of one degree more.
+        bubbles: At most the energy of the correction by bubbles of one degree more.
         gap: The squared error that would remain if the tractions were wholly free.
     """
 

@@ -10,13 +10,11 @@ import numpy as np
 from msfem_dolfinx.fem.backends.native.hybrid import Hybrid
 from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.fem.potential import PotentialProblem
-from msfem_dolfinx.fem.space import LocalSpace
-from msfem_dolfinx.mesh.transfer import interpolation
+from msfem_dolfinx.fem.space import LocalSpace, cell_products
 from msfem_dolfinx.offline.cell_problem import CellProblem, Fields
 from msfem_dolfinx.offline.classical.bases import LocalBasis
 from msfem_dolfinx.offline.classical.equilibration import face_moments
 from msfem_dolfinx.offline.data.bounds import bound_data
-from msfem_dolfinx.offline.data.oscillation import DataTerms
 from msfem_dolfinx.offline.reduce import green
 from msfem_dolfinx.offline.reduce.gram import Products, energy_products, factorise, joint_products
 from msfem_dolfinx.offline.reduce.records import Family, Quadratic, Reduced
@@ -35,10 +33,10 @@ def reduce_element(
     factor, noise = factorise(products.without(dropped))
 
     def family(span: slice, constant: np.ndarray, work: np.ndarray) -> Family:
-        form, count = _split(factor[:, span], constant), len(constant)
-        works = work[:, :count], work[:, count:]
+        form = _split(factor[:, span], noise[span], constant)
+        works = np.hsplit(work, [len(constant)])
         return Family(
-            form.modes, form.loads, *works, noise[span][:count], noise[span][count:], constant
+            form.modes, form.loads, works[0], works[1], form.noise, form.load_noise, constant
         )
 
     data, flux_work = bound_data(problem)
@@ -116,39 +114,57 @@ def _pivot(constant: np.ndarray) -> list[int]:
     return np.flatnonzero(constant)[:1].tolist()
 
 
-def _split(factor: np.ndarray, constant: np.ndarray) -> Quadratic:
+def _split(
+    factor: np.ndarray, noise: np.ndarray, constant: np.ndarray, excess: float = 0.0
+) -> Quadratic:
     """A constant potential then has exactly no energy, however large it is."""
-    modes, loads = np.hsplit(factor.copy(), [len(constant)])
+    count = len(constant)
+    modes, loads = np.hsplit(factor.copy(), [count])
     modes[:, _pivot(constant)] = 0
     modes[:, _pivot(constant)] = -(modes @ constant)[:, None]
-    return Quadratic(modes, loads)
+    return Quadratic(modes, loads, noise[:count], noise[count:], np.array(excess))
 
 
 def bubble_energy(problem: CellProblem) -> Quadratic:
-    """`Reduced.bubbles`, which can be added without reducing the element again."""
+    """`Reduced.bubbles`, which can be added without reducing the element again.
+
+    For each field u, b has one degree more, vanishes on the held sides, and solves
+    B(b, w) = F(w) - B(u, w). The form is 2 (F(b) - B(u, b)) - B(b, b). That is the energy of b if
+    the solve is exact and less if it is not, so the solve's rounding cannot count as error.
+    """
     plan, element, fields = problem.plan, problem.element, problem.enriched
-    mesh, degree = problem.space.mesh, element.degree + 1
+    mesh, cell, degree = problem.space.mesh, element.cell, element.degree + 1
     space = LocalSpace(mesh, sample_coefficient(plan.medium, mesh.cells, degree))
-    data = DataTerms(space, element, plan.sides(element, "neumann"), problem.loads)
-    raised = interpolation(element.grid, element.degree, element.grid, degree) @ fields.columns
-    work = np.hstack([np.zeros((space.node_count, len(fields.constant))), data.work])
-    better = PotentialProblem(space, problem.facets(plan.held_sides(element))).solve(raised, work)
-    products = energy_products(space, better - raised)
-    return _split(_root(products.gram, products.sizes), fields.constant)
+    raising = cell.shape_values(element.degree, cell.nodes(degree))[1:, 1:]
+    slopes = raising @ problem.space.differences(fields.columns)
+    stiffness = space.stiffness[:, 1:, 1:]
+    pulls = stiffness @ slopes
+    work = np.pad(problem.data.work_on(space), ((0, 0), (len(fields.constant), 0)))
+    residuals = work - space.sum_nodes(np.concatenate([-pulls.sum(axis=1)[:, None], pulls], axis=1))
+    solver = PotentialProblem(space, problem.facets(plan.held_sides(element)))
+    bubbles = solver.solve(np.zeros_like(residuals), residuals)
+    energy = energy_products(space, bubbles)
+    gain = bubbles.T @ work - cell_products(space.differences(bubbles), pulls)
+    sizes = energy.sizes + np.einsum("cii,cik,cik->k", stiffness, slopes, slopes)
+    factor, noise = _root(gain + gain.T - energy.gram, sizes)
+    return _split(factor, noise, fields.constant, space.coefficient.excess)
 
 
 def _gap(products: Products, constant: np.ndarray) -> Quadratic:
     identity = np.eye(len(products.sizes) // 2)
     difference = np.vstack([identity, -identity])
     terms = np.abs(np.diag(products.gram)) @ np.abs(difference)
-    return _split(_root(difference.T @ products.gram @ difference, terms), constant)
+    return _split(*_root(difference.T @ products.gram @ difference, terms), constant)
 
 
-def _root(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """R with R^T R = gram, leaving out what rounding made negative.
+def _root(gram: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R and d with gram <= R^T R <= gram + diag(d), where rounding has made `gram` indefinite.
 
     `sizes` are those of the terms in the diagonal, which itself may have cancelled to nothing.
+    Each column is scaled by its own size alone, since columns differ in their units.
     """
-    scales = np.sqrt(np.maximum(sizes, 1e-30 * sizes.max() + 1e-280))
-    values, vectors = np.linalg.eigh(gram / np.outer(scales, scales))
-    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scales
+    scales = np.sqrt(sizes)
+    inverses = np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)
+    values, vectors = np.linalg.eigh(inverses[:, None] * gram * inverses)
+    factor = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scales
+    return factor, max(-values[0], 0) * sizes

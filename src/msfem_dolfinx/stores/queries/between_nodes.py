@@ -12,15 +12,14 @@ from functools import lru_cache
 import numpy as np
 from scipy.sparse import csr_array
 
+from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.mesh.transfer import evaluation
-from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.offline.data.projection import between_nodes, lifting_order, project_formula
 from msfem_dolfinx.problem.loads import Datum, evaluate
 from msfem_dolfinx.stores.queries.remainder_lifting import even_grid
-from msfem_dolfinx.stores.queries.projection import project_formula
 
-_ROUNDING = 64 * np.finfo(np.float64).eps
 _FACETS_PER_CHUNK = 2**12
 
 
@@ -37,33 +36,29 @@ class DirichletSides:
     rows: np.ndarray
     cells: Cells
 
-    def unseen(self, datum: Datum, scale: float, degree: int, count: int) -> np.ndarray:
-        """(sides,) about the squared gradient's integral that a lifting of this degree misses.
+    def unlifted(self, datum: Datum, scale: float, degree: int, count: int) -> np.ndarray:
+        """(sides,) `between_nodes` for a lifting of this degree, on `count` cells per edge.
 
         It is infinite where the quadrature does not settle to a share of the data's `scale`.
         """
         step = max(_FACETS_PER_CHUNK // self.grid.cell_count, 1)
         chunks = (self.cells[start : start + step] for start in range(0, len(self.cells), step))
-        return np.concatenate([self._unseen(c, datum, scale, degree, count) for c in chunks])
+        return np.concatenate([self._unlifted(c, datum, scale, degree, count) for c in chunks])
 
-    def _unseen(
+    def _unlifted(
         self, sides: Cells, datum: Datum, scale: float, degree: int, count: int
     ) -> np.ndarray:
-        facets, order = sides.subdivided(self.grid.mesh.cells), (degree + 1) // 2
-        given = project_formula(datum, facets, order, scale)
+        facets, order = sides.subdivided(self.grid.mesh.cells), lifting_order(degree)
+        given = project_formula(datum, facets, order, scale, continuous=True)
         nodes, at_rule = _trace(self.grid, order, degree, count)
         nodal = evaluate(datum, sides.map(nodes).reshape(-1, sides.origins.shape[1]))
         seen = (at_rule @ nodal.reshape(len(sides), -1).T).T.reshape(len(facets), -1)
         sizes = np.maximum(np.maximum(-given.low, given.high)[:, 0], scale)
-        # The energy of the data's last digits is taken off, or a large offset would look rough.
-        squares = (given.values[:, :, 0] - seen) ** 2 @ sampling.rule(facets.cell, order)[1]
-        squares = np.maximum(squares + given.tail[:, 0] - (_ROUNDING * sizes) ** 2, 0)
-        failed = given.doubt > sampling.TOLERANCE
-        densities = [degree**2 / facets.diameters * squares, sizes * failed, sizes]
-        densities[1][failed] *= given.doubt[failed]
-        by_side = (np.array(densities) * facets.measures).reshape(3, len(sides), -1)
-        energy, unsure, size = by_side.sum(axis=2)
-        return np.where(unsure > sampling.TOLERANCE * size, np.inf, energy)
+        unsettled = np.where(given.settled, 0, given.disagreement) * np.where(sizes, sizes, 1)
+        missed = between_nodes(given, seen, facets, degree, scale)
+        by_facet = np.array([missed, unsettled * facets.measures, sizes * facets.measures])
+        energy, unsettled, size = by_facet.reshape(3, len(sides), -1).sum(axis=2)
+        return np.where(unsettled > sampling.TOLERANCE * size, np.inf, energy)
 
 
 @lru_cache(maxsize=8)

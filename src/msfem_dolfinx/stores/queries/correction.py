@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.offline.stage import OfflineStage
-from msfem_dolfinx.stores.queries.expansion import Case, Expansion
 from msfem_dolfinx.parallel import total
+from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.stores.certified import Certified
+from msfem_dolfinx.stores.queries.expansion import Case, Expansion
 from msfem_dolfinx.stores.stored import StoredStage
 
 _SHARE = 0.02
@@ -30,13 +30,13 @@ def correct(
 
     The cases are one query and its adjoints, and `first` is their answer without correction.
     """
-    comm, old = stored.comm, first.expansion
+    comm, old = stored.comm, first.expansion.remainder
     allowed = np.append(_SHARE * first.rest[0], _ADJOINT_SHARE * first.bound.energy_norm[1:])
     marked = old.loads > allowed / np.sqrt(stored.contents.summary["elements"])
     # Dirichlet data must stay continuous, so they are corrected everywhere or nowhere.
     lifted = np.zeros_like(marked)
-    missed = np.sqrt(total(comm, (old.dirichlet**2 + old.dirichlet_doubt).sum(axis=0)))
-    lifted[stored.expander.boundary.rows] = missed > allowed / 2
+    lifts = np.sqrt(total(comm, (old.dirichlet**2 + old.unlifted**2).sum(axis=0))) > allowed / 2
+    lifted[stored.expander.boundary.rows] = lifts
     if not comm.allreduce(bool((marked | lifted).any()), op=MPI.LOR):
         return None
 
@@ -45,30 +45,24 @@ def correct(
         load = cases[at]
         assert isinstance(load, Load), "a stored adjoint has no remainder"
         own = load if marked[row, at] else Load()
-        places.append((row, len(extra[row]), at))
+        places.append((row, len(extra[row]), at, own.envelope is not None))
         extra[row].append(replace(own, dirichlet=load.dirichlet if lifted[row, at] else {}))
+        extra[row] += [own.envelope] if own.envelope else []
     stage = stored.rebuild(extra)
 
     # An element's own loads follow its modes, and take the place of those of their kind.
     space, width = stored.space, stage.records.reduced.supply.shape[1]
     is_dirichlet = np.arange(width) >= space.neumann_slots(stored.geometries)[:, -1:]
-    weights = padded(old.weights, width)
-    weights[np.where(is_dirichlet[:, :, None], lifted[:, None], marked[:, None])] = 0
+    replaced = np.where(is_dirichlet[:, :, None], lifted[:, None], marked[:, None])
+    wide = first.expansion.padded(width)
+    weights, envelope = (np.where(replaced, 0, w) for w in (wide.weights, wide.remainder.envelope))
     counts = space.load_counts(stored.geometries)
-    for row, number, at in places:
+    for row, number, at, has_envelope in places:
         weights[row, counts[row] + number, at] = 1
-    return stage, replace(
-        old,
-        weights=weights,
-        loads=np.where(marked, 0, old.loads),
-        dirichlet=np.where(lifted, 0, old.dirichlet),
-        peak=np.where(lifted, 0, old.peak),
-        doubt=np.where(marked, 0, old.doubt),
-        dirichlet_doubt=np.where(lifted, 0, old.dirichlet_doubt),
-    )
-
-
-def padded(weights: np.ndarray, width: int) -> np.ndarray:
-    """A copy of (elements, loads, k) weights for records that are padded to another width."""
-    wider = np.pad(weights, ((0, 0), (0, max(width - weights.shape[1], 0)), (0, 0)))
-    return np.ascontiguousarray(wider[:, :width])
+        if has_envelope:
+            envelope[row, counts[row] + number + 1, at] = 1
+    gone = dict.fromkeys(("loads", "unsettled", "sizes"), marked)
+    gone |= dict.fromkeys(("dirichlet", "unlifted", "flux_work", "peak"), lifted)
+    left = {name: np.where(where, 0, getattr(old, name)) for name, where in gone.items()}
+    remainder = replace(old, envelope=envelope, **left)
+    return stage, replace(wide, weights=weights, remainder=remainder, lifted=bool(lifts[0]))

@@ -12,12 +12,16 @@ from msfem_dolfinx.mesh.coarse import Frame
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.mesh.reference import quadrature
+from msfem_dolfinx.parallel import together, total
 from msfem_dolfinx.problem.loads import Datum, evaluate, has_degree
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.geometry import ElementGeometry, fine_grid, sub_entities
-from msfem_dolfinx.stores.queries.remainder_lifting import SUBDIVISIONS, AlikeElements, lifting_degrees
 from msfem_dolfinx.stores.queries.between_nodes import DirichletSides
-from msfem_dolfinx.parallel import together, total
+from msfem_dolfinx.stores.queries.remainder_lifting import (
+    SUBDIVISIONS,
+    AlikeElements,
+    lifting_degrees,
+)
 
 type Data = Mapping[str, Datum]
 
@@ -83,7 +87,7 @@ class DirichletBoundary:
     def lift(self, cases: Sequence[Data], nodal: Sequence[np.ndarray]) -> np.ndarray:
         """(3, rows, cases), as `AlikeElements.lift` gives on the first subdivision that settles.
 
-        The doubt includes what the fine facets hold between the lifting's nodes.
+        The second includes what the fine facets hold between the lifting's nodes.
         """
         found = np.zeros((3, len(self.rows), len(cases)))
         counts = SUBDIVISIONS.get(self.space.cell.dim, ())
@@ -112,7 +116,7 @@ class DirichletBoundary:
             self.comm.Allreduce(MPI.IN_PLACE, scales, op=MPI.MAX)
             with together(self.comm):
                 for case, scale in zip(final, scales.tolist(), strict=True):
-                    found[1, :, case] += self._unseen(cases[case], scale, count)
+                    found[1, :, case] += self._between_nodes(cases[case], scale, count)
             settled = self._settled(found, nodal, final)
             pending = [case for case in pending if case not in settled]
         return found
@@ -120,14 +124,14 @@ class DirichletBoundary:
     def _settled(self, found: np.ndarray, nodal: Sequence[np.ndarray], due: list[int]) -> list[int]:
         stiffness = self._elements.measures / self._elements.diameters**2
         sizes = [stiffness @ (nodal[case] ** 2).max(axis=1) for case in due]
-        energy, doubt, size = total(self.comm, [*found[:2, :, due].sum(axis=1), sizes])
-        return np.compress(doubt <= _SETTLED * energy + _ROUNDING * size, due).tolist()
+        energy, unlifted, size = total(self.comm, [*found[:2, :, due].sum(axis=1), sizes])
+        return np.compress(unlifted <= _SETTLED * energy + _ROUNDING * size, due).tolist()
 
-    def _unseen(self, data: Data, scale: float, count: int) -> np.ndarray:
+    def _between_nodes(self, data: Data, scale: float, count: int) -> np.ndarray:
         energy, degree = np.zeros(len(self.rows)), lifting_degrees(self.space)[1]
         for sides in self._sides:
             if not has_degree(datum := data[sides.part], degree):
-                energy[sides.rows] += sides.unseen(datum, scale, degree, count)
+                energy[sides.rows] += sides.unlifted(datum, scale, degree, count)
         return energy
 
     @cached_property

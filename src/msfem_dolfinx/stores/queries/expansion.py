@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx import format_1
+from msfem_dolfinx.estimate.remainder import Remainder
+from msfem_dolfinx.fem.sampling import TOLERANCE
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
-from msfem_dolfinx.offline.data.oscillation import trace_constant
-from msfem_dolfinx.problem.loads import BoxSource, Datum, Load
+from msfem_dolfinx.offline.data.constants import poincare_constant, trace_constant
 from msfem_dolfinx.offline.reduce.records import Record
-from msfem_dolfinx.fem.sampling import TOLERANCE
+from msfem_dolfinx.parallel import together
+from msfem_dolfinx.problem.loads import BoxSource, Datum, Load
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.geometry import ElementGeometry, fine_grid
 from msfem_dolfinx.stores.queries.dirichlet import DirichletBoundary
-from msfem_dolfinx.stores.queries.projection import project
-from msfem_dolfinx.parallel import together
+from msfem_dolfinx.stores.queries.projection import Projected, project
 
 type Case = Load | int
 """Data to expand, or the position of an adjoint that the store holds exactly."""
@@ -30,21 +32,25 @@ class Expansion:
 
     Attributes:
         weights: (elements, loads, k).
-        loads, dirichlet, peak: (elements, k) as in `Remainder`.
-        doubt: (2, 2, elements, k) `Projected.doubt` of the source and of the Neumann data.
-        dirichlet_doubt: (elements, k) the energy of the lifting that a coarser sampling missed.
-        inexact: (k,) 1 where this rank needed quadrature.
+        remainder: What they leave out of the cases' data.
         fluxes: (2, parts, k) this rank's integrals of the Neumann data, and their uncertainty.
+        lifted: Whether a correction has given the fine grids the first case's Dirichlet data.
     """
 
     weights: np.ndarray
-    loads: np.ndarray
-    dirichlet: np.ndarray
-    peak: np.ndarray
-    doubt: np.ndarray
-    dirichlet_doubt: np.ndarray
-    inexact: np.ndarray
+    remainder: Remainder
     fluxes: np.ndarray
+    lifted: bool = False
+
+    def padded(self, width: int) -> Expansion:
+        """For records whose loads are padded to another width."""
+        if (more := width - self.weights.shape[1]) == 0:
+            return self
+        weights, envelope = (
+            np.ascontiguousarray(np.pad(w, ((0, 0), (0, max(more, 0)), (0, 0)))[:, :width])
+            for w in (self.weights, self.remainder.envelope)
+        )
+        return replace(self, weights=weights, remainder=replace(self.remainder, envelope=envelope))
 
 
 @dataclass(frozen=True)
@@ -68,13 +74,21 @@ class _Sides:
 class Expander:
     """Works on all of a rank's elements at once, from their geometries and records alone."""
 
-    def __init__(self, comm: MPI.Intracomm, space: DataSpace, geometries: ElementGeometry, records: Record) -> None:
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        space: DataSpace,
+        geometries: ElementGeometry,
+        records: Record,
+        version: int,
+    ) -> None:
         self.comm, self.space, self.geometries = comm, space, geometries
         self.cells = Cells(space.cell, geometries.origin, geometries.axes)
         self.boundary = DirichletBoundary(comm, space, geometries)
         self._width = records.reduced.supply.shape[1]
-        least, self._largest = records.reduced.data.eigenvalues.T
-        self._reach = self.cells.diameters**2 / least
+        self._least, self._largest = records.reduced.data.eigenvalues.T
+        self._version = version
+        self._source_factors = self._constants(np.arange(len(self.cells))) * self.cells.measures
         starts = space.neumann_slots(geometries)
         self._sides = [
             self._neumann_sides(part, side, starts[:, side])
@@ -89,23 +103,26 @@ class Expander:
         cell, rows = self.space.cell, np.flatnonzero(self.geometries.neumann[:, side] == part)
         corners = self.cells[rows].map(cell.vertices[cell.entities[cell.dim - 1][side]])
         cells = Cells.from_corners(cell.side_cell, corners)
-        trace = trace_constant(self._reach[rows], cells.measures, self.cells.measures[rows])
+        trace = self._constants(rows, cells.measures)
         slots = starts[rows, None] + np.arange(len(self.space.fluxes))
         return _Sides(part, side, rows, cells, slots, trace * cells.measures)
 
+    def _constants(self, rows: np.ndarray, sides: np.ndarray | None = None) -> np.ndarray:
+        """Poincare constants of elements, or their trace constants on sides of these measures."""
+        cells, least = self.cells[rows], self._least[rows]
+        if self._version == 1:
+            shares = None if sides is None else sides / cells.measures
+            return format_1.element_constants(cells.diameters, least, shares)
+        inverse = np.eye(cells.cell.dim) / least[:, None, None]
+        if sides is None:
+            return poincare_constant(cells, inverse)
+        return trace_constant(cells, inverse, sides)
+
     def expand(self, cases: Sequence[Case]) -> Expansion:
         """Collective."""
-        shape, boundary = (len(self.cells), len(cases)), self.boundary
-        found = Expansion(
-            weights=np.zeros((shape[0], self._width, shape[1])),
-            loads=np.zeros(shape),
-            dirichlet=np.zeros(shape),
-            peak=np.zeros(shape),
-            doubt=np.zeros((2, 2, *shape)),
-            dirichlet_doubt=np.zeros(shape),
-            inexact=np.zeros(len(cases)),
-            fluxes=np.zeros((2, len(self.space.parts), len(cases))),
-        )
+        shape, boundary = (len(self.cells), self._width, len(cases)), self.boundary
+        left = Remainder.nothing(*shape)
+        found = Expansion(np.zeros(shape), left, np.zeros((2, len(self.space.parts), len(cases))))
         data = [{} if isinstance(case, int) else case.dirichlet for case in cases]
         with together(self.comm):
             nodal = [boundary.interpolate(given) for given in data]
@@ -119,22 +136,20 @@ class Expander:
                     self._add_neumann(found, at, case, sides)
                 weights = self.space.dirichlet_weights(nodal[at], boundary.given)
                 found.weights[(*self._dirichlet_slots, at)] = weights[boundary.given]
-                found.inexact[at] += not boundary.is_exact(case.dirichlet)
-        energy, doubt, found.peak[boundary.rows] = boundary.lift(data, nodal)
-        largest = self._largest[boundary.rows, None]
-        found.dirichlet[boundary.rows] = np.sqrt(largest * energy)
-        found.dirichlet_doubt[boundary.rows] = largest * doubt
+                left.inexact[:, at] += not boundary.is_exact(case.dirichlet)
+        rows = boundary.rows
+        energy, unlifted, left.peak[rows] = boundary.lift(data, nodal)
+        norms = np.sqrt(self._largest[rows, None] * [energy, unlifted])
+        left.dirichlet[rows], left.unlifted[rows] = norms
+        left.flux_work[rows] = np.where(np.isfinite(norms), norms, 0).sum(axis=0)
         return found
 
     def _add_source(self, found: Expansion, at: int, load: Load) -> None:
         assert load.source is not None
-        basis, first = self.space.sources, self.space.adjoints
+        basis, rows = self.space.sources, np.arange(len(self.cells))
         source = project(load.source, self.cells, basis, self._grid)
-        found.weights[:, first : first + len(basis), at] = source.weights
-        # Payne and Weinberger: on a convex element the Poincare constant is diameter / pi.
-        found.loads[:, at] += np.sqrt(self._reach * self.cells.measures * source.rest) / np.pi
-        found.doubt[0, :, :, at] = source.doubt
-        found.inexact[at] += not source.exact
+        slots = self.space.adjoints + np.arange(len(basis))[None]
+        _add(found, at, 0, rows, slots, self._source_factors, source)
 
     def _add_neumann(self, found: Expansion, at: int, load: Load, sides: _Sides) -> None:
         datum, rows = load.neumann.get(self.space.parts[sides.part]), sides.rows
@@ -143,16 +158,32 @@ class Expander:
         flux = project(
             datum, sides.cells, self.space.fluxes, lambda n: self._grid(rows[n]).side(sides.side)
         )
-        found.weights[rows[:, None], sides.slots, at] = flux.weights
-        found.loads[rows, at] += np.sqrt(sides.factors * flux.rest)
-        found.doubt[1, :, rows, at] += flux.doubt.T
-        found.inexact[at] += not flux.exact
-        unsure, size = flux.doubt.sum(axis=1)
-        radius = unsure + (1e-13 if flux.exact else TOLERANCE) * size
-        found.fluxes[:, sides.part, at] += sides.cells.measures @ flux.weights[:, 0], radius
+        _add(found, at, 1, rows, sides.slots, sides.factors, flux)
+        value, error = sides.cells.measures @ np.column_stack([flux.weights[:, 0], flux.errors[0]])
+        radius = error + (1e-13 if flux.exact else TOLERANCE) * flux.checks[1].sum()
+        found.fluxes[:, sides.part, at] += value, radius
 
     def _grid(self, row: int) -> Grid:
         return fine_grid(self.geometries.grid[row])
+
+
+def _add(
+    found: Expansion,
+    case: int,
+    kind: int,
+    rows: np.ndarray,
+    slots: np.ndarray,
+    factors: np.ndarray,
+    datum: Projected,
+) -> None:
+    """A source (kind 0) or Neumann datum (1). The other arguments are as in `_Sides`."""
+    left = found.remainder
+    found.weights[rows[:, None], slots, case] = datum.weights
+    left.envelope[rows, slots[:, 0], case] = datum.errors[0]
+    left.loads[rows, case] += np.sqrt(factors) * (np.sqrt(datum.rest) + datum.errors[1])
+    left.unsettled[kind, rows, case] += datum.checks[0]
+    left.sizes[kind, rows, case] += datum.checks[1]
+    left.inexact[rows, case] += not datum.exact
 
 
 def _is_zero(datum: Datum | BoxSource | None) -> bool:

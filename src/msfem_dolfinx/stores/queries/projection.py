@@ -8,13 +8,13 @@ from functools import cache
 
 import numpy as np
 
+from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.mesh.reference import quadrature
-from msfem_dolfinx.fem import sampling
-from msfem_dolfinx.offline.data.oscillation import sample_data
-from msfem_dolfinx.problem.loads import BoxSource, Datum, evaluate
 from msfem_dolfinx.offline.data.polynomials import Orthonormal
+from msfem_dolfinx.offline.data.projection import project_formula, sample_data
+from msfem_dolfinx.problem.loads import BoxSource, Datum, evaluate
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,15 @@ class Projected:
     Attributes:
         weights: (n, polynomials). The first is the mean, so the rest of the datum has none.
         rest: (n,) the mean square of that rest.
-        doubt: (2, n) as `sampling.doubt_rows` gives.
+        errors: (2, n) `Sampled.mean_errors` and `Sampled.errors`.
+        checks: (2, n) `Sampled.unsettled` and `Sampled.sizes`.
         exact: Whether no quadrature error is involved.
     """
 
     weights: np.ndarray
     rest: np.ndarray
-    doubt: np.ndarray
+    errors: np.ndarray
+    checks: np.ndarray
     exact: bool = True
 
 
@@ -61,41 +63,16 @@ def project(
         # The search overlooks what is low beside the variation over a whole element. Rules must
         # therefore be fine enough for every step of the formula, and kinks go to the fine cells.
         roughness = datum.roughness(*cells.bounding_boxes())
-        checked = project_formula(datum, cells, half, least_points=roughness)
+        checked = project_formula(datum, cells, half, 0.0, roughness)
         found = _from_samples(cells, basis, 4 * half, checked.values[:, :, 0], checked.tail[:, 0])
-        scales, sizes = np.maximum(-checked.low, checked.high)[:, 0], found.doubt[1]
-        found.doubt[:] = sampling.doubt_rows(cells, checked.doubt, scales, sizes / cells.measures)
-        unsettled = np.flatnonzero(checked.doubt > sampling.TOLERANCE)
+        found.errors[0] = checked.mean_error[:, 0]
+        found.errors[1] = np.sqrt(checked.error[:, :, 0] ** 2 @ sampling.rule(cells.cell, half)[1])
+        unsettled = np.flatnonzero(~checked.settled)
     for at in unsettled.tolist():
-        found.weights[at], found.rest[at], found.doubt[:, at] = _by_fine_cells(
-            datum, cells[at : at + 1], grid(at), basis, half
+        found.weights[at], found.rest[at], found.errors[:, at], found.checks[:, at] = (
+            _by_fine_cells(datum, cells[at : at + 1], grid(at), basis, half)
         )
     return replace(found, exact=False)
-
-
-def project_formula(
-    datum: Datum,
-    cells: Cells,
-    degree: int,
-    scale: float = 0.0,
-    least_points: np.ndarray | None = None,
-) -> sampling.Projection:
-    """By checked quadrature, in which the ranks' shares of the cells make no difference.
-
-    Each cell is judged by its own values, or by `scale` if that is larger.
-    """
-
-    def scales(projection: sampling.Projection) -> np.ndarray:
-        return np.maximum(np.maximum(-projection.low, projection.high), scale)
-
-    def lookout(chosen: Cells, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        slack = sampling.TOLERANCE * np.maximum(np.maximum(-low, high)[:, 0], scale)
-        seen = low[:, 0] - slack, high[:, 0] + slack
-        return datum.hides_feature(*chosen.bounding_boxes(), *seen, chosen.simplices())
-
-    return sampling.project_checked(
-        lambda x, _: evaluate(datum, x), cells, degree, scales, lookout, least_points
-    )
 
 
 @cache
@@ -114,13 +91,13 @@ def _from_samples(
     shares, table = _tables(basis, rule)
     weights = values @ (shares[:, None] * table)
     rest = (values - weights @ table.T) ** 2 @ shares + tails
-    doubt = np.array([np.zeros(len(cells)), cells.measures * (np.abs(values) @ shares)])
-    return Projected(weights, rest, doubt)
+    checks = np.array([np.zeros(len(cells)), cells.measures * (np.abs(values) @ shares)])
+    return Projected(weights, rest, np.zeros_like(checks), checks)
 
 
 def _by_fine_cells(
     datum: Datum, whole: Cells, grid: Grid, basis: Orthonormal, degree: int
-) -> tuple[np.ndarray, float, np.ndarray]:
+) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
     """One cell's row of `Projected`. Jumps along fine grid lines are integrated exactly."""
     inner = grid.mesh.cells
     sampled = sample_data([datum], whole.subdivided(inner), degree)
@@ -130,4 +107,7 @@ def _by_fine_cells(
     values, shares = sampled.values.ravel(), np.outer(sizes, shares).ravel()
     weights = (shares * values) @ table
     rest = shares @ (values - table @ weights) ** 2 + sizes @ sampled.tails[:, 0]
-    return weights, rest, sampled.doubt[:, 0]
+    errors = np.array(
+        [sizes @ sampled.mean_errors[:, 0], np.sqrt(sizes @ sampled.errors[:, 0] ** 2)]
+    )
+    return weights, rest, errors, np.concatenate([sampled.unsettled, sampled.sizes])

@@ -13,13 +13,13 @@ from functools import cache
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
+from msfem_dolfinx.fem.sampling import TOLERANCE
 from msfem_dolfinx.mesh.coarse import Frame
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import BoxGrid, Grid, SimplexGrid
 from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity, quadrature
 from msfem_dolfinx.mesh.transfer import evaluation
 from msfem_dolfinx.problem.loads import Datum, evaluate
-from msfem_dolfinx.fem.sampling import TOLERANCE
 from msfem_dolfinx.stores.data_space import DataSpace
 
 SUBDIVISIONS = {2: (1, 2, 4, 8, 16, 32), 3: (1, 2, 4)}
@@ -84,10 +84,10 @@ class AlikeElements:
             lifted, _ = self._blend(fine, data, nodal[rows], self.roots[rows])
             rough, seen = self._blend(coarse, data, nodal[rows], self.roots[rows])
             energy, peak = _measure(grid, degree, self.elements[rows], lifted)
-            doubt, _ = _measure(grid, degree, self.elements[rows], lifted - relift @ rough)
+            unlifted, _ = _measure(grid, degree, self.elements[rows], lifted - relift @ rough)
             for samples, values in zip(coarse, seen, strict=True):
-                doubt[self._hides(samples.entity, data, values, self.roots[rows])] = np.inf
-            found.append([energy, doubt, peak])
+                unlifted[self._hides(samples.entity, data, values, self.roots[rows])] = np.inf
+            found.append([energy, unlifted, peak])
         return np.concatenate(found, axis=1)
 
     def _prepare(self, grid: Grid) -> tuple[list[_Samples], list[_Samples], csr_array]:

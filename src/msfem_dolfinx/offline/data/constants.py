@@ -1,0 +1,58 @@
+"""Poincare and trace constants of a cell, in the energy norm.
+
+Both come from the cell's squared length in the A^-1 metric, so they know the medium's direction
+as well as its size. On a box that length is taken along the axes, not the diagonal.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+
+from msfem_dolfinx.mesh.fine import Cells
+
+
+def poincare_constant(cells: Cells, inverse: np.ndarray) -> np.ndarray:
+    """(cells,) C with |v - mean v|^2 <= C |||v|||^2, for (cells, d, d) tensors above A^-1.
+
+    The unit cube has the constant 1 / pi^2, and by Payne and Weinberger so has any convex set of
+    diameter 1.
+    """
+    return _squared_lengths(cells, inverse).max(axis=1) / np.pi**2
+
+
+def trace_constant(cells: Cells, inverse: np.ndarray, facets: np.ndarray) -> np.ndarray:
+    """(cells,) C with |v - mean v|^2 <= C |||v|||^2 on a facet of each, of the measures `facets`.
+
+    On the unit cube cos(pi y) cosh(pi x) attains 1 / (pi tanh pi). On a simplex the trace identity
+    gives |v|_F^2 <= |F| / |T| (|v|^2 + 2 / d diameter |v| |grad v|), and Poincare's the rest.
+    """
+    cell = cells.cell
+    unit = 1 / (np.pi * np.tanh(np.pi)) if cell.is_box else 1 / np.pi**2 + 2 / (cell.dim * np.pi)
+    return unit * facets / cells.measures * _squared_lengths(cells, inverse).max(axis=1)
+
+
+def mode_constants(cells: Cells, inverse: np.ndarray, degree: int) -> np.ndarray:
+    """(cells, modes) the Poincare constants that a load's orthonormal polynomials need.
+
+    On a box, one that varies along an axis has no mean on any line along it. Its work is then
+    bounded by the derivative along that axis alone, so it takes the cheapest such axis.
+    """
+    cell, lengths = cells.cell, _squared_lengths(cells, inverse)
+    point = np.sqrt([0.2, 0.3, 0.4][: cell.dim]) / 3
+    values = cell.orthonormal(degree, np.vstack([point, point + np.eye(cell.dim) / np.e]))
+    largest = lengths.max(axis=1)[:, None, None]
+    if not cell.is_box:
+        return np.broadcast_to(largest[:, 0], (len(lengths), values.shape[1])) / np.pi**2
+    varies = ~np.isclose(values[1:], values[0], rtol=1e-9, atol=0)
+    return np.where(varies, lengths[:, :, None], largest).min(axis=1) / np.pi**2
+
+
+def _squared_lengths(cells: Cells, inverse: np.ndarray) -> np.ndarray:
+    """(cells, n) of a simplex's edges, or a diagonal matrix above the metric of a box's axes."""
+    metric = cells.jacobians.swapaxes(1, 2) @ inverse @ cells.jacobians
+    if cells.cell.is_box:
+        return np.abs(metric).sum(axis=2)
+    edges = np.array([first - second for first, second in combinations(cells.cell.vertices, 2)])
+    return np.einsum("ea,cab,eb->ce", edges, metric, edges)
