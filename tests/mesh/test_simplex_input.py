@@ -80,8 +80,8 @@ def test_a_damaged_file_gives_a_message_or_a_mesh_but_no_traceback(tmp_path, nam
     [
         ("2.2 0 8", "4 0 8", "has MSH version 4; save it as version 4.1 or 2.2"),
         ("$MeshFormat", "solid", "is not a Gmsh mesh"),
-        ("2 2 2 0 1 2 8 11", "2 3 2 0 1 2 5 8 11", "has quadrilateral cells"),
-        ("2 2 2 0 1 2 8 11", "2 9 2 0 1 2 5 8 11 2 5", "has curved"),
+        ("2 2 2 0 1 2 8 11", "2 5 2 0 1 2 5 8 11 2 5 8 11", "has hexahedral cells"),
+        ("2 2 2 0 1 2 8 11", "2 25 2 0 1 2 5 8 11 2 5", "has curved"),
         ("2 2 2 0 1 2 8 11", "2 2 2 0 1 2 8 12", "node 12, which .Nodes does not define"),
         ("$Elements\n2", "$Elements\n1", r"numbers in \$Elements do not fit"),
         ("8 1.0 1.0 0.0", "8 1.0 nan 0.0", "not finite"),
@@ -272,9 +272,9 @@ def test_a_mixed_xdmf_topology_is_read_and_its_faults_are_named(tmp_path):
     for old, new, cause in (
         ("a.h5", "b.h5", "b.h5 is missing"),
         (":/x", ":/y", "has no such array"),
-        ("4 0 2 3", "5 0 1 2 3", "has quadrilateral cells"),
+        ("4 0 2 3", "7 0 1 2 3 3", "has pyramid cells"),
         ("4 0 2 3", "4 0 2 4", "beyond its 4 nodes"),
-        ("Mixed", "Triangle_6", "has curved"),
+        ("Mixed", "Triangle_10", "has curved"),
         ("9 1 1", "9 1", "is damaged"),
         ("</Xdmf>", "", "is not an XDMF file"),
     ):

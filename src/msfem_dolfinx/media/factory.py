@@ -30,12 +30,14 @@ def create_medium(
     comm: MPI.Intracomm,
     box: np.ndarray | None = None,
     regions: Sequence[str] = (),
+    axes: tuple[str, ...] = AXES,
 ) -> Medium:
     """Read and validate `config.coefficient`. Collective; all ranks raise the same InputError.
 
     Args:
         box: The (2, d) bounding box, if the domain is an unstructured mesh.
         regions: The names of that mesh's regions, in the order of their indices.
+        axes: The names of that mesh's coordinates.
     """
     spec = config.coefficient
     if not isinstance(spec, FormulaCoefficient | RegionCoefficient):
@@ -44,14 +46,18 @@ def create_medium(
         return create_voxel_medium(config, spec, comm)
     with together(comm):
         if isinstance(spec, RegionCoefficient):
-            return _region_medium(config, spec, box, regions)
+            return _region_medium(config, spec, box, regions, axes)
         on_mesh = box is not None
         corners = _default_box(config, spec) if box is None else np.asarray(box)
-        return _formula_medium(config, spec, "coefficient", corners, on_mesh)
+        return _formula_medium(config, spec, "coefficient", corners, on_mesh, axes)
 
 
 def _region_medium(
-    config: Config, spec: RegionCoefficient, box: np.ndarray | None, regions: Sequence[str]
+    config: Config,
+    spec: RegionCoefficient,
+    box: np.ndarray | None,
+    regions: Sequence[str],
+    axes: tuple[str, ...],
 ) -> RegionMedium:
     key = "coefficient.regions"
     if box is None or not regions:
@@ -67,7 +73,7 @@ def _region_medium(
     return RegionMedium(
         {
             name: _formula_medium(
-                config, spec.regions[name], f"{key}.{name}", np.asarray(box), True
+                config, spec.regions[name], f"{key}.{name}", np.asarray(box), True, axes
             )
             for name in regions
         }
@@ -75,15 +81,20 @@ def _region_medium(
 
 
 def _formula_medium(
-    config: Config, spec: FormulaCoefficient, key: str, box: np.ndarray, on_mesh: bool
+    config: Config,
+    spec: FormulaCoefficient,
+    key: str,
+    box: np.ndarray,
+    on_mesh: bool,
+    axes: tuple[str, ...],
 ) -> FormulaMedium:
     dim = box.shape[1]
     entries = np.array(spec.entries, dtype=object)
     if entries.ndim and len(entries) != dim:
         raise config.error(key, f"is a {len(entries)}D tensor, but the domain is {dim}D")
     rank = entries.ndim if dim > 1 else 0
-    fields = [make_field(entry, AXES[:dim], config.where(key)) for entry in entries.flat]
-    medium = FormulaMedium(AXES[:dim], box, fields, rank, spec.floor, partial(config.error, key))
+    fields = [make_field(entry, axes[:dim], config.where(key)) for entry in entries.flat]
+    medium = FormulaMedium(axes[:dim], box, fields, rank, spec.floor, partial(config.error, key))
     medium.description.append(f"formula: {_show(spec.entries)} ({tensors.KINDS[rank]}, {dim}D)")
     holes = [np.array(hole) for hole in config.domain.remove.values() if len(hole[0]) == dim]
     check_values(medium, sample_points(box, holes), all_inside=not on_mesh)

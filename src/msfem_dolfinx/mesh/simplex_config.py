@@ -45,7 +45,10 @@ def create_simplex_mesh(
     regions, parts = find_regions(config, triangulation), find_parts(config, triangulation)
     coarse = replace(triangulation.mesh, regions=None if regions is None else regions.indices)
     box = np.array([coarse.points.min(axis=0), coarse.points.max(axis=0)])
-    medium = create_medium(config, comm, box, () if regions is None else regions.names)
+    names = () if regions is None else regions.names
+    medium = create_medium(config, comm, box, names, triangulation.axes)
+    medium.description[:0] = triangulation.notes
+    medium.warnings += [f"{name} {text}" for text in triangulation.warnings]
     medium.description.insert(
         0,
         f"mesh: {len(coarse.topology):,} {_PLURALS[coarse.topology.cell.name]} from {name}, with "

@@ -9,7 +9,6 @@ import numpy as np
 
 from msfem_dolfinx.config import Config, RegionCoefficient
 from msfem_dolfinx.config.messages import suggest
-from msfem_dolfinx.media.medium import AXES
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.mesh.simplex_checks import describe_simplex
 from msfem_dolfinx.mesh.triangulation import Marked, Triangulation
@@ -61,7 +60,11 @@ def find_parts(config: Config, triangulation: Triangulation) -> Labels:
     # In a config, `all` always means every other part.
     by_size = sorted(groups.keys() - {"all"}, key=lambda name: (len(groups[name].members), name))
     groups = {name: groups[name] for name in by_size}
-    groups |= {name: side for name, side in _box_sides(mesh).items() if name not in groups}
+    groups |= {
+        name: side
+        for name, side in _box_sides(mesh, triangulation.axes).items()
+        if name not in groups
+    }
     is_inner = mesh.topology.facet_slots[:, 1] >= 0
     usable = [n for n, g in groups.items() if not g.stray and not is_inner[g.members].any()]
     rest = next(name for n in range(len(groups) + 1) if (name := UNNAMED + "_" * n) not in groups)
@@ -113,7 +116,7 @@ def named_groups(groups: list[Marked], names: Mapping[str, int]) -> dict[str, Ma
     return found
 
 
-def _box_sides(mesh: FineMesh) -> dict[str, Marked]:
+def _box_sides(mesh: FineMesh, axes: tuple[str, ...]) -> dict[str, Marked]:
     boundary = mesh.topology.boundary
     corners = mesh.points[mesh.topology.facet_nodes(1, boundary)]
     sides = {}
@@ -121,7 +124,7 @@ def _box_sides(mesh: FineMesh) -> dict[str, Marked]:
         for end, level in (("min", along.min()), ("max", along.max())):
             on_side = (np.abs(corners[:, :, axis] - level) <= 1e-10 * np.ptp(along)).all(axis=1)
             if on_side.any():
-                sides[AXES[axis] + end] = Marked(None, None, boundary[on_side])
+                sides[axes[axis] + end] = Marked(None, None, boundary[on_side])
     return sides
 
 

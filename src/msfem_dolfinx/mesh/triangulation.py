@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msfem_dolfinx.media.medium import AXES
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.mesh.readers.source import Group, MeshError, MeshSource
 from msfem_dolfinx.mesh.reference import SIMPLEX_CELLS, reference_cell
@@ -34,11 +35,18 @@ class Triangulation:
 
     Every cell lists its vertices in ascending order, so neighbours agree on the frame and the
     fine grid of what they share. About half the Jacobians are negative.
+
+    Attributes:
+        axes: The names of its coordinates, such as ("x", "z") for a mesh in that plane.
+        notes, warnings: Those of its source.
     """
 
     mesh: FineMesh
     cell_groups: list[Marked]
     facet_groups: list[Marked]
+    axes: tuple[str, ...]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 def triangulate(source: MeshSource) -> Triangulation:
@@ -47,7 +55,8 @@ def triangulate(source: MeshSource) -> Triangulation:
     if not dim or not len(source.cells):
         raise MeshError("holds no cells; if it has physical groups, put the whole domain into one")
     used, cells = np.unique(source.cells, return_inverse=True)
-    cells, points = cells.reshape(-1, dim + 1), _flattened(source.points[used], dim)
+    spanned = _spanned_axes(source.points[used], dim)
+    cells, points = cells.reshape(-1, dim + 1), source.points[np.ix_(used, spanned)] + 0.0
 
     # Coincident nodes, as on the lips of a slit, are told apart by the cells around them.
     first_cell = np.full(len(points), len(cells))
@@ -64,24 +73,30 @@ def triangulate(source: MeshSource) -> Triangulation:
         FineMesh(topology, points),
         _marked(source.groups, numbers, cells),
         _marked(source.groups, numbers, facets),
+        tuple(AXES[axis] for axis in spanned),
+        source.notes,
+        source.warnings,
     )
 
 
-def _flattened(points: np.ndarray, dim: int) -> np.ndarray:
+def _spanned_axes(points: np.ndarray, dim: int) -> np.ndarray:
     if not np.isfinite(points).all():
         raise MeshError("has a node whose coordinates are not finite")
     extents = np.ptp(points, axis=0)
     if len(extents) < dim:
         raise MeshError(f"has {dim}D cells, but only {len(extents)} coordinates for each node")
-    if (extents[dim:] > 1e-10 * extents.max()).any():
+    is_flat = extents <= 1e-10 * extents.max()
+    if (~is_flat).sum() > dim:
         cells, place, whole = (
-            ("lines", "along x", "surface") if dim == 1 else ("triangles", "in x and y", "volume")
+            ("lines", "along one axis", "surface")
+            if dim == 1
+            else ("triangles", "in a coordinate plane", "volume")
         )
         raise MeshError(
-            f"holds only {cells}, and they do not lie {place} alone. If you meant the {whole}, "
-            "mesh it and put it into a physical group: Gmsh saves nothing else"
+            f"holds only {cells}, and they do not lie {place}. Rotate it; or if you meant the "
+            f"{whole}, mesh it and put it into a physical group: Gmsh saves nothing else"
         )
-    return points[:, :dim] + 0.0
+    return np.sort(np.argsort(is_flat, kind="stable")[:dim])
 
 
 def _along_curve(points: np.ndarray) -> np.ndarray:

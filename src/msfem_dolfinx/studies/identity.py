@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import re
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
@@ -17,11 +16,10 @@ from msfem_dolfinx.config import Config, Expression, FileCoefficient
 from msfem_dolfinx.config.section import Section
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.formula.tree import Node
+from msfem_dolfinx.media.readers import has_parts
 from msfem_dolfinx.mesh.domain import create_domain
 from msfem_dolfinx.offline.cache.results import digest
 from msfem_dolfinx.studies.cases import command
-
-_DECK = re.compile(r"\.(data|grdecl|inc)(\.gz)?$", re.IGNORECASE)
 
 
 class Identities:
@@ -83,12 +81,10 @@ class Identities:
         return self._objects.setdefault(id(value), (value, uuid.uuid4().hex))[1]
 
     def _included(self, config: Config) -> object:
-        """A deck or an XDMF mesh keeps its data in further files, which only its reader finds."""
+        """A deck, a stack of slices or an XDMF mesh has further files, which its reader finds."""
         spec, mesh = config.coefficient, config.domain.mesh
-        is_deck = isinstance(spec, FileCoefficient) and (
-            spec.format == "eclipse" or _DECK.search(spec.file.name)
-        )
-        if not is_deck and not (isinstance(mesh, Path) and mesh.suffix.lower() != ".msh"):
+        is_split = isinstance(spec, FileCoefficient) and has_parts(spec)
+        if not is_split and not (isinstance(mesh, Path) and mesh.suffix.lower() != ".msh"):
             return None
         key = digest(self._canonical([spec, config.domain]))
         if key not in self._read:

@@ -15,7 +15,11 @@ def read_mesh(path: Path) -> MeshSource:
     """Raises MeshError."""
     reader = _READERS.get(path.suffix.lower())
     if reader is None:
-        raise MeshError("is neither a Gmsh mesh (.msh) nor XDMF (.xdmf), by its extension")
+        raise MeshError(
+            "is neither a Gmsh mesh (.msh) nor XDMF (.xdmf), by its extension; "
+            f"`gmsh {path.name} -save -o mesh.msh` or `meshio convert {path.name} mesh.xdmf` "
+            "converts most others"
+        )
     try:
         return reader(path)
     except OSError as error:

@@ -15,6 +15,7 @@ import numpy as np
 
 from msfem_dolfinx.config.text import read_text
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.mesh.readers.cells import CellType, Straightener
 from msfem_dolfinx.mesh.readers.source import (
     Group,
     MeshError,
@@ -23,13 +24,23 @@ from msfem_dolfinx.mesh.readers.source import (
     other_cells,
 )
 
-type Block = tuple[np.ndarray, list[int]]
-"""(elements, vertices) node tags, and the physical groups that all these elements are in."""
+type Block = tuple[CellType, np.ndarray, list[int]]
+"""A type, (elements, nodes) node tags, and the physical groups that all these elements are in."""
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \r]*\n")
 _NAME = re.compile(r'^\s*(\d)\s+(-?\d+)\s+"(.*)"', re.MULTILINE)
-_VERTICES = {15: 1, 1: 2, 2: 3, 4: 4}
-_OTHER_CELLS = {3: "quadrilateral", 5: "hexahedral", 6: "prism", 7: "pyramid"}
+_TYPES = {
+    number: CellType(shape, nodes, order)
+    for shape, types in {  # Gmsh's number, the nodes and the order
+        "point": [(15, 1, 1)],
+        "line": [(1, 2, 1), (8, 3, 2), (26, 4, 3), (27, 5, 4)],
+        "triangle": [(2, 3, 1), (9, 6, 2), (20, 9, 3), (21, 10, 3), (22, 12, 4), (23, 15, 4)],
+        "quadrilateral": [(3, 4, 1), (16, 8, 2), (10, 9, 2), (36, 16, 3), (37, 25, 4)],
+        "tetrahedron": [(4, 4, 1), (11, 10, 2), (29, 20, 3), (30, 35, 4)],
+    }.items()
+    for number, nodes, order in types
+}
+_OTHER_CELLS = {"hexahedral": (5, 12, 17, 92), "prism": (6, 13, 18), "pyramid": (7, 14, 19)}
 
 
 def read_gmsh(path: Path) -> MeshSource:
@@ -42,9 +53,12 @@ def read_gmsh(path: Path) -> MeshSource:
         tags, points = file.parse("Nodes", _nodes_41)
         blocks = file.parse("Elements", lambda numbers: list(_elements_41(numbers, physical)))
     else:
-        tags, points = file.parse("Nodes", _nodes_22)
+        if file.section("ParametricNodes") is None:
+            tags, points = file.parse("Nodes", _nodes_22)
+        else:
+            tags, points = file.parse("ParametricNodes", _parametric_nodes_22)
         blocks = file.parse("Elements", _elements_22)
-    blocks = [(nodes, groups) for nodes, groups in blocks if len(nodes)]
+    blocks = [block for block in blocks if len(block[1])]
     if not blocks or not len(tags):
         raise MeshError("holds no cells; generate the mesh before saving it")
 
@@ -53,23 +67,25 @@ def read_gmsh(path: Path) -> MeshSource:
     if len(twice := ascending[1:][np.diff(ascending) == 0]):
         raise MeshError(f"defines node {twice[0]} twice")
 
-    def rows(parts: list[np.ndarray]) -> np.ndarray:
-        nodes = np.concatenate(parts)
+    def rows(nodes: np.ndarray) -> np.ndarray:
         at = np.searchsorted(ascending, nodes).clip(max=len(tags) - 1)
         if len(missing := nodes[ascending[at] != nodes]):
             raise MeshError(f"has an element with node {missing[0]}, which $Nodes does not define")
         return order[at]
 
-    members = defaultdict(list)
-    for nodes, groups in blocks:
+    straight, members = Straightener(points), defaultdict(list)
+    simplices = [(straight(kind, rows(nodes)), groups) for kind, nodes, groups in blocks]
+    for nodes, groups in simplices:
         for tag in groups:
             members[nodes.shape[1] - 1, tag].append(nodes)
     names = file.names()
-    most = max(nodes.shape[1] for nodes, _ in blocks)
+    most = max(nodes.shape[1] for nodes, _ in simplices)
     return MeshSource(
         points,
-        rows([nodes for nodes, _ in blocks if nodes.shape[1] == most]),
-        [Group(key[1], names.get(key), rows(parts)) for key, parts in members.items()],
+        np.concatenate([nodes for nodes, _ in simplices if nodes.shape[1] == most]),
+        [Group(key[1], names.get(key), np.concatenate(parts)) for key, parts in members.items()],
+        straight.notes,
+        straight.warnings,
     )
 
 
@@ -173,14 +189,15 @@ class _File:
         return {(int(dim), abs(int(tag))): name for dim, tag, name in _NAME.findall(text)}
 
 
-def _vertex_count(kind: int) -> int:
-    if kind in _OTHER_CELLS:
-        raise other_cells(_OTHER_CELLS[kind])
+def _cell_type(kind: int) -> CellType:
+    for name, kinds in _OTHER_CELLS.items():
+        if kind in kinds:
+            raise other_cells(name)
     if not 0 < kind <= 140:
         raise ValueError("not an element type")
-    if kind not in _VERTICES:
+    if kind not in _TYPES:
         raise curved_cells()
-    return _VERTICES[kind]
+    return _TYPES[kind]
 
 
 def _entities(numbers: _Numbers) -> dict[tuple[int, int], list[int]]:
@@ -209,9 +226,9 @@ def _nodes_41(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
 def _elements_41(numbers: _Numbers, physical: dict[tuple[int, int], list[int]]) -> Iterator[Block]:
     for _ in range(numbers.sizes(4)[0]):
         dim, entity, kind = numbers.ints(3).tolist()
-        count, width = numbers.size(), 1 + _vertex_count(kind)
+        count, width = numbers.size(), 1 + _cell_type(kind).nodes
         nodes = numbers.sizes(count * width).reshape(count, width)[:, 1:]
-        yield nodes, physical.get((dim, entity), [])
+        yield _cell_type(kind), nodes, physical.get((dim, entity), [])
 
 
 def _nodes_22(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
@@ -223,15 +240,28 @@ def _nodes_22(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
     return np.nan_to_num(table[:, 0]).astype(np.int64), table[:, 1:]
 
 
+def _parametric_nodes_22(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    """A node is followed by its entity's dimension and tag, and its place on a curve or surface."""
+    tags, points = [], []
+    for _ in range(numbers.count_line()):
+        tags.append(numbers.ints(1)[0])
+        points.append(numbers.take(3, "f8"))
+        dim = numbers.ints(2)[0]
+        numbers.take(dim if dim < 3 else 0, "f8")
+    return np.array(tags, dtype=np.int64), np.array(points, dtype=np.float64)
+
+
 def _elements_22(numbers: _Numbers) -> list[Block]:
     """An element is listed once for each of its groups. The first tag is the group, or 0."""
     left, rows = numbers.count_line(), defaultdict(list)
     while left > 0:
         first, second, tags = numbers.ints(3).tolist()
         kind, count, skipped = (first, second, 1) if numbers.binary else (second, 1, 0)
-        vertices = _vertex_count(kind)
-        table = numbers.ints(count * (skipped + tags + vertices)).reshape(count, -1)
+        nodes = _cell_type(kind).nodes
+        table = numbers.ints(count * (skipped + tags + nodes)).reshape(count, -1)
         for row in table[:, skipped:].tolist():
-            rows[vertices, abs(row[0]) if tags else 0].append(row[-vertices:])
+            rows[kind, abs(row[0]) if tags else 0].append(row[-nodes:])
         left -= count
-    return [(np.array(nodes), [tag] if tag else []) for (_, tag), nodes in rows.items()]
+    return [
+        (_TYPES[kind], np.array(cells), [tag] if tag else []) for (kind, tag), cells in rows.items()
+    ]

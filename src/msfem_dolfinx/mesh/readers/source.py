@@ -32,11 +32,15 @@ class MeshSource:
         points: (n, 1 to 3) coordinates; some may be unused.
         cells: (cells, dim + 1) rows of `points`.
         groups: Of any dimension.
+        notes: Lines for the description.
+        warnings: Sentences that lack only their subject, the file.
     """
 
     points: np.ndarray
     cells: np.ndarray
     groups: list[Group]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def tagged_groups(members: np.ndarray, tags: np.ndarray) -> list[Group]:
@@ -45,11 +49,13 @@ def tagged_groups(members: np.ndarray, tags: np.ndarray) -> list[Group]:
 
 
 def curved_cells() -> MeshError:
-    return MeshError("has curved (higher-order) cells, which are not offered; mesh it with order 1")
+    return MeshError(
+        "has curved (higher-order) cells of a kind that is not read; mesh it with order 1"
+    )
 
 
 def other_cells(kind: str) -> MeshError:
     return MeshError(
-        f"has {kind} cells, but all must be triangles, or all tetrahedra; mesh it without "
+        f"has {kind} cells, which are not read; mesh it with triangles or tetrahedra, without "
         "recombination"
     )

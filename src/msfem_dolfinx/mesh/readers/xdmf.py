@@ -13,6 +13,7 @@ from xml.etree.ElementTree import Element
 import h5py
 import numpy as np
 
+from msfem_dolfinx.mesh.readers.cells import CellType, Straightener
 from msfem_dolfinx.mesh.readers.source import (
     Group,
     MeshError,
@@ -22,7 +23,18 @@ from msfem_dolfinx.mesh.readers.source import (
     tagged_groups,
 )
 
-_VERTICES = {"polyvertex": 1, "polyline": 2, "triangle": 3, "tetrahedron": 4}
+_TYPES = {
+    "polyvertex": CellType("point", 1),
+    "polyline": CellType("line", 2),
+    "edge_3": CellType("line", 3, 2),
+    "triangle": CellType("triangle", 3),
+    "triangle_6": CellType("triangle", 6, 2),
+    "quadrilateral": CellType("quadrilateral", 4),
+    "quadrilateral_8": CellType("quadrilateral", 8, 2),
+    "quadrilateral_9": CellType("quadrilateral", 9, 2),
+    "tetrahedron": CellType("tetrahedron", 4),
+    "tetrahedron_10": CellType("tetrahedron", 10, 2),
+}
 _MIXED_CODES = {
     1: "polyvertex",
     2: "polyline",
@@ -32,6 +44,11 @@ _MIXED_CODES = {
     7: "pyramid",
     8: "wedge",
     9: "hexahedron",
+    34: "edge_3",
+    35: "quadrilateral_9",
+    36: "triangle_6",
+    37: "quadrilateral_8",
+    38: "tetrahedron_10",
 }
 
 
@@ -51,50 +68,56 @@ def _read(root: Element, folder: Path) -> MeshSource:
     points = geometries[0].astype(np.float64)
     if not all(np.array_equal(geometries[0], other, equal_nan=True) for other in geometries[1:]):
         raise MeshError("holds several meshes with different nodes; keep one")
+    straight = Straightener(points)
     blocks: list[np.ndarray] = []
     groups: list[Group] = []
     for grid in root.iter("Grid"):
         if (topology := grid.find("Topology")) is None:
             continue
         found, tags = _cells(topology, folder), _tags(grid, folder)
-        if tags is not None and len(tags) != sum(len(cells) for _, cells in found):
+        if tags is not None and len(tags) != sum(len(cells) for _, _, cells in found):
             raise ValueError("not one tag for each cell")
-        for positions, cells in found:
+        for kind, positions, cells in found:
             if cells.min() < 0 or cells.max() >= len(points):
                 raise MeshError(f"has a cell with a node beyond its {len(points)} nodes")
-            blocks.append(cells)
-            groups += [] if tags is None else tagged_groups(cells, tags[positions])
+            blocks.append(simplices := straight(kind, cells))
+            if tags is not None:
+                groups += tagged_groups(
+                    simplices, tags[positions].repeat(len(simplices) // len(cells))
+                )
     if not blocks:
         raise MeshError("holds no cells")
     most = max(cells.shape[1] for cells in blocks)
-    return MeshSource(points, np.concatenate([c for c in blocks if c.shape[1] == most]), groups)
+    cells = np.concatenate([block for block in blocks if block.shape[1] == most])
+    return MeshSource(points, cells, groups, straight.notes, straight.warnings)
 
 
-def _cells(topology: Element, folder: Path) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each cell type, its cells' positions in the grid and their (cells, vertices) nodes."""
-    kind = (topology.get("TopologyType") or topology.get("Type") or "").lower()
-    vertices = 0 if kind == "mixed" else _vertex_count(kind)
+def _cells(topology: Element, folder: Path) -> list[tuple[CellType, np.ndarray, np.ndarray]]:
+    """Each cell type, its cells' positions in the grid, and their (cells, nodes) nodes."""
+    name = (topology.get("TopologyType") or topology.get("Type") or "").lower()
+    kind = None if name == "mixed" else _cell_type(name)
     nodes = _array(topology, folder).astype(np.int64)
-    if vertices:
-        if nodes.ndim == 2 and nodes.shape[1] != vertices:
+    if kind:
+        if nodes.ndim == 2 and nodes.shape[1] != kind.nodes:
             raise ValueError("rows of another length")
-        cells = nodes.reshape(-1, vertices)
-        return [(np.arange(len(cells)), cells)] if len(cells) else []
+        cells = nodes.reshape(-1, kind.nodes)
+        return [(kind, np.arange(len(cells)), cells)] if len(cells) else []
     flat, at, position, rows = nodes.ravel().tolist(), 0, 0, defaultdict(list)
     while at < len(flat):
-        vertices = _vertex_count(_MIXED_CODES.get(flat[at], "curved_"))
-        at += 1 + (vertices <= 2) + vertices  # points and lines also state their node count
-        rows[vertices].append([position, *flat[at - vertices : at]])
+        kind = _cell_type(_MIXED_CODES.get(flat[at], "curved_"))
+        at += 1 + (kind.nodes <= 2) + kind.nodes  # points and lines also state their node count
+        rows[kind].append([position, *flat[at - kind.nodes : at]])
         position += 1
     if at > len(flat):
         raise ValueError("cut short")
-    return [(table[:, 0], table[:, 1:]) for table in map(np.array, rows.values())]
+    tables = {kind: np.array(table) for kind, table in rows.items()}
+    return [(kind, table[:, 0], table[:, 1:]) for kind, table in tables.items()]
 
 
-def _vertex_count(kind: str) -> int:
-    if kind in _VERTICES:
-        return _VERTICES[kind]
-    raise curved_cells() if "_" in kind else other_cells(kind or "untyped")
+def _cell_type(name: str) -> CellType:
+    if name in _TYPES:
+        return _TYPES[name]
+    raise curved_cells() if "_" in name else other_cells(name or "untyped")
 
 
 def _tags(grid: Element, folder: Path) -> np.ndarray | None:
