@@ -1,0 +1,105 @@
+"""Every command and Python snippet of the README and the tutorial, in the order of the page.
+
+To be quick, the bundled examples are made smaller and result folders get no pictures. Set
+MSFEM_AS_WRITTEN=1 to run the pages with neither.
+"""
+
+import io
+import json
+import os
+import re
+import shlex
+import subprocess
+from contextlib import redirect_stdout
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from msfem_dolfinx.cli import main
+from msfem_dolfinx.output import pictures
+
+ROOT = Path(__file__).resolve().parents[1]
+AS_WRITTEN = bool(os.environ.get("MSFEM_AS_WRITTEN"))
+SMALLER = {
+    "demo.yaml": ["parameters.eps=0.25", "adapt.tolerance=0.3"],
+    "hole.yaml": ["parameters.eps=1", "fine.cells=1", "adapt=null"],
+    "modes.yaml": ["parameters.eps=0.5", "coarse.cells=2", "study={basis.modes: [0, 2]}"],
+}
+SMALLER_IN_PYTHON = {"sin(50*": "sin(5*"}
+# What scripts/check_install.sh and the run of this very suite stand for.
+NOT_HERE = (["pip", "install"], ["make", "setup"], ["make", "test"])
+
+
+def run_command(line, mpirun):
+    words = shlex.split(line, comments=True)
+    words = [Path(word).name if word.endswith(("/mpirun", "/msfem")) else word for word in words]
+    if not words or words[:2] in NOT_HERE:
+        return
+    if words[0] == "make":
+        dry_run = ["make", "--dry-run", "--silent", "--old-file=.venv/.ready", *words[1:]]
+        recipe = subprocess.check_output(dry_run, cwd=ROOT, text=True)
+        for step in recipe.splitlines():
+            run_command(step, mpirun)
+        return
+    ranks, words = (int(words[2]), words[3:]) if words[0] == "mpirun" else (None, words)
+    assert words[0] == "msfem", f"this test cannot run `{line}`"
+    target, words = (words[-1], words[1:-2]) if ">" in words else (None, words[1:])
+    if not AS_WRITTEN and words[0] != "example":
+        changes = [change for word in words for change in SMALLER.get(Path(word).name, ())]
+        changes += ["output.pictures=false"] * bool(ranks)
+        words += [word for change in changes for word in ("--set", change)]
+    if ranks:
+        process = mpirun(ranks, "-m", "msfem_dolfinx", *words)
+        assert process.returncode == 0, f"{line}\n{process.stdout}{process.stderr}"
+    else:
+        with redirect_stdout(io.StringIO()) as printed:
+            assert main(words) == 0, line
+        if target:
+            Path(target).write_text(printed.getvalue())
+
+
+def run_page(page, mpirun):
+    """Returns the names that its snippets have defined."""
+    names = {}
+    for language, text in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", (ROOT / page).read_text()):
+        if language == "yaml":
+            Path(text.splitlines()[0].removeprefix("# ")).write_text(text)
+        elif language == "python":
+            for large, small in () if AS_WRITTEN else SMALLER_IN_PYTHON.items():
+                text = text.replace(large, small)
+            exec(compile(text, page, "exec"), names)
+        elif language == "sh":
+            for line in re.split(r"\n|&&", text):
+                run_command(line, mpirun)
+        else:
+            assert language == "text", f"{page} has a block of {language or 'no language'}"
+    return names
+
+
+@pytest.fixture(autouse=True)
+def in_a_clone(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    (tmp_path / "configs").symlink_to(ROOT / "configs")
+    if not AS_WRITTEN:
+        monkeypatch.setattr(pictures, "write_pictures", lambda *_: None)
+
+
+def test_the_readme(mpirun):
+    np.save("permeability.npy", np.exp(np.random.default_rng(0).normal(size=(8, 16))))
+    result = run_page("README.md", mpirun)["result"]
+    assert result.converged and result.guarantee != "none"
+    assert Path("results/demo/summary.json").exists()
+
+
+def test_the_tutorial(mpirun):
+    names = run_page("docs/tutorial.md", mpirun)
+    assert names["pressure"].shape == np.load("rock.npy").shape
+    # Without a source, the mean velocity times the cross section is the inflow.
+    inflow = names["result"].quantities["inflow"]
+    assert names["own_part"] / 40 == pytest.approx(inflow["value"], rel=1e-2)
+    p = names["p"].x.array
+    assert (p.min(), p.max()) == pytest.approx((0, 1), abs=1e-3)
+    assert len(json.loads(Path("results/finer/summary.json").read_text())["history"]) > 1
+    assert Path("results/modes/report.html").exists()
