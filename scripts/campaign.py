@@ -15,7 +15,7 @@ from campaigns.runner import table, try_seed
 from mpi4py import MPI
 
 
-def main() -> int:
+def main(command_line: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__, epilog=f"kinds: {', '.join(KINDS)}")
     parser.add_argument("first", type=int, help="the first seed")
     parser.add_argument("count", type=int, help="the number of seeds")
@@ -24,7 +24,7 @@ def main() -> int:
     parser.add_argument(
         "--keep", type=Path, default="results/campaign", help="the folder for cases that fail"
     )
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(command_line)
     if arguments.first < 0 or arguments.count < 1:
         parser.error("seeds start at 0, and at least one is needed")
     kinds = [] if arguments.kind else DEFAULT

@@ -29,9 +29,16 @@ def adaptive(draw: Draw, case: Case, strategy: str = "enrich", measured: bool = 
     if case.command == "run" and strategy == "enrich":
         adapt |= draw.pick({}, {"quantity": "mean"})
     config = case.config | {"adapt": adapt | {"strategy": strategy}}
-    truths = [_blunt(truth) if strategy == "paper" else truth for truth in case.truths]
-    truths = [truth if measured else replace(truth, measure=None) for truth in truths]
+    # An adaptive run may spend a part of its tolerance on rounding.
+    truths = [_blunt(t if measured else replace(t, measure=None)) for t in case.truths]
     return replace(case, config=config, truths=truths)
+
+
+def by_default(case: Case) -> Case:
+    """With the method left to the solver."""
+    method = ("coarse", "fine", "basis", "estimator", "solver")
+    config = {key: value for key, value in case.config.items() if key not in method}
+    return replace(case, config=config, truths=[_blunt(truth) for truth in case.truths])
 
 
 def sharpened(draw: Draw, case: Case) -> Case:

@@ -107,7 +107,8 @@ class Draw:
     def box(self, dim: int, thin: bool = False, counts: tuple[int, ...] | None = None) -> Box:
         """Even or uneven voxels, maybe far from the origin. Given `counts` are even."""
         even = counts is not None or self.pick(True, False)
-        counts = counts or tuple(self.integer(2, {1: 24, 2: 5, 3: 3}[dim]) for _ in range(dim))
+        least, most = 1 if thin else 2, {1: 24, 2: 5, 3: 3}[dim]
+        counts = counts or tuple(self.integer(least, most) for _ in range(dim))
         sides = [self.length * self.pick(1, 1, 0.7, 0.1) for _ in counts]
         if thin:
             sides[self.integer(0, dim - 1)] *= self.power(-6, -2)
@@ -129,6 +130,12 @@ class Draw:
         """The (2, d) corners of a box within it, on no grid."""
         fractions = self.random.uniform([[0], [0.55]], [[0.45], [1]], (2, box.dim))
         return self.pick(box.corners, *[box.corners[0] + fractions * box.sides] * 2)
+
+    def place(self, nodes: np.ndarray) -> float:
+        """Anywhere between the nodes, or so near to one that Gauss points may step over it."""
+        cell = self.integer(0, len(nodes) - 2)
+        fraction = self.pick(self.random.uniform(0.05, 0.95), self.power(-4, -1))
+        return float(np.interp(cell + self.pick(fraction, 1 - fraction), range(len(nodes)), nodes))
 
     def scalars(self, shape: tuple[int, ...], contrast: float) -> np.ndarray:
         """Two phases, or log-uniform values, around 1."""
@@ -170,7 +177,7 @@ class Draw:
         estimator |= self.pick({}, {}, {"modes": 0}, {"modes": 2})
         basis = self.pick({}, {"modes": 0}, {"modes": 2})
         if classical:
-            basis = {"kind": self.pick(*CLASSICAL), "order": self.pick(1, 1, 2)}
+            basis = {"kind": self.pick(*CLASSICAL), "order": min(self.pick(1, 1, 2), degree)}
             basis["test"] = self.pick("galerkin", "petrov-galerkin")
             estimator |= {"flux": self.pick("optimal", "eet"), "degree": degree}
         loose = {"kind": "iterative", "petsc": {"ksp_rtol": 1e-3}}

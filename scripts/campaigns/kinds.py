@@ -12,9 +12,9 @@ from math import log
 
 from campaigns import upscaling
 from campaigns.case import Case
-from campaigns.commands import adaptive, run, sharpened, store
+from campaigns.commands import adaptive, by_default, run, sharpened, store
 from campaigns.draws import Draw
-from campaigns.layers import jump_in_formula, laminate, separable, two_regions
+from campaigns.layers import behind_barrier, jump_in_formula, laminate, separable, two_regions
 from campaigns.manufactured import cancelling, manufactured
 from campaigns.voxels import porous, random_voxels
 
@@ -23,8 +23,9 @@ WAITING = ("voids", "sharpen")
 
 # Each with its share of the seeds, which is smaller for the costly ones.
 KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
-    "line": (12, lambda d: run(laminate(d, 1))),
-    "line-rough": (8, lambda d: run(laminate(d, 1, rough=True))),
+    "line": (10, lambda d: run(laminate(d, 1))),
+    "line-rough": (6, lambda d: run(laminate(d, 1, rough=True))),
+    "barrier": (3, lambda d: run(behind_barrier(d, d.pick(1, 1, 1, 2)))),
     "laminate": (5, lambda d: run(laminate(d, d.dim(2), rough=d.pick(False, False, True)))),
     "separable": (3, lambda d: run(separable(d, d.dim(2)))),
     "polynomial": (6, lambda d: run(manufactured(d, d.dim()))),
@@ -50,6 +51,9 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
     "upscale-waves": (1, lambda d: upscaling.waves(d, d.pick(1, 2))),
     "upscale-voxels": (4, lambda d: upscaling.random_voxels(d, d.dim(2))),
     "upscale-classical": (1, lambda d: upscaling.random_voxels(d, 2, classical=True)),
+    "defaults-line": (5, lambda d: by_default(run(laminate(d, 1, d.pick(False, True))))),
+    "defaults-laminate": (1, lambda d: by_default(run(laminate(d, 2)))),
+    "defaults-upscale": (1, lambda d: by_default(upscaling.uniform(d, d.pick(1, 2)))),
     "adapt-laminate": (2, lambda d: adaptive(d, run(laminate(d, d.pick(1, 2))))),
     "adapt-smooth": (1, lambda d: adaptive(d, run(manufactured(d, d.pick(1, 2), "smooth")))),
     "adapt-paper": (

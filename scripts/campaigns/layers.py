@@ -106,7 +106,18 @@ def laminate(
         values = scalars[..., None] * draw.tensors(box.counts, dim, rank=1)
         values[..., axis] = scalars
     layers = _Layers(box, axis, as_tensors(values, dim), along, box.sides.prod() / box.sides[axis])
-    return _problem(draw, draw.on_voxels(box, values, draw.method(dim, classical)), layers, rough)
+    config = draw.on_voxels(box, values, draw.method(dim, classical))
+    return _problem(draw, config, layers, box.nodes[axis] if rough else None)
+
+
+def behind_barrier(draw: Draw, dim: int) -> Problem:
+    """A rough source in a good conductor. What a rule misses of it must cross a poor one."""
+    box = draw.box(dim, counts=(draw.integer(2, 3), 2, 2)[:dim])
+    along = draw.conductivity * draw.pick(1e4, 1e8, 1e12) ** np.sign(np.arange(box.counts[0]))
+    values = _on_axis(along, 0, dim) * np.ones(box.counts)
+    config, layers = draw.on_voxels(box, values, draw.method(dim)), _along_x(box, along)
+    kinds = ["dirichlet", "neumann"]
+    return Problem(config, partial(_load, draw, config, layers, kinds, box.nodes[0][1:], []))
 
 
 def separable(draw: Draw, dim: int) -> Problem:
@@ -138,7 +149,7 @@ def two_regions(draw: Draw, dim: int, classical: bool = False) -> Problem:
 def jump_in_formula(draw: Draw, dim: int) -> Problem:
     """Two layers as a formula, whose interface follows no grid."""
     box = draw.box(dim, counts=(1,) * dim)
-    interface = float(box.nodes[0][0] + draw.random.uniform(0.05, 0.95) * box.sides[0])
+    interface = draw.place(np.linspace(*box.nodes[0], 5))
     box = Box([np.insert(box.nodes[0], 1, interface), *box.nodes[1:]])
     along = draw.conductivity * draw.pick(1.001, 10, 1e6) ** draw.random.permutation([-0.5, 0.5])
     config = draw.on_boxes(box, draw.method(dim))
@@ -147,7 +158,7 @@ def jump_in_formula(draw: Draw, dim: int) -> Problem:
 
 
 def _along_x(box: Box, along: np.ndarray) -> _Layers:
-    tensors = as_tensors(_on_axis(along, 0, box.dim), box.dim)
+    tensors = as_tensors(_on_axis(along, 0, box.dim) * np.ones(box.counts), box.dim)
     return _Layers(box, 0, tensors, along, box.sides[1:].prod())
 
 
@@ -159,7 +170,7 @@ def _problem(
     draw: Draw,
     config: Config,
     layers: _Layers,
-    rough: bool = False,
+    rough: np.ndarray | None = None,
     interfaces: list[float] | None = None,
 ) -> Problem:
     kinds = ["dirichlet", "dirichlet"]
@@ -173,16 +184,16 @@ def _load(
     config: Config,
     layers: _Layers,
     kinds: list[str],
-    rough: bool,
+    rough: np.ndarray | None,
     interfaces: list[float],
 ) -> tuple[Config, Truth]:
+    """The source jumps or kinks among the nodes `rough`, and A at `interfaces` within cells."""
     box, axis = layers.box, layers.axis
     nodes, length = box.nodes[axis], box.sides[axis]
     flux = draw.potential / (np.diff(nodes) / layers.along).sum()
     degree = draw.pick(-1, -1, 0, 1, 3) if layers.is_laminate else -1
     shapes = [(nodes[0], power) for power in range(degree + 1)]
-    kinks = (nodes[0] + length * draw.random.uniform(0.02, 0.98, draw.integer(1, 2))).tolist()
-    kinks = kinks if rough else []
+    kinks = [] if rough is None else [draw.place(rough) for _ in range(draw.integer(1, 2))]
     shapes += [(start, draw.pick(0, 0, 1, 2)) for start in kinks]
     source, terms = ZERO, []
     for start, power in shapes:
@@ -233,7 +244,7 @@ def _load(
     # In 1D a flux that balances f is exact but for a constant, which the optimal flux finds.
     sharp = (
         box.dim == 1
-        and not (rough or interfaces or config["solver"] or "kind" in config["basis"])
+        and not (kinks or interfaces or config["solver"] or "kind" in config["basis"])
         and degree < config["fine"]["degree"]
     )
     return data, Truth(
@@ -241,6 +252,6 @@ def _load(
         {("quantities", name): interval for name, interval in intervals.items()},
         widths={("quantities", part): _SHARP * gross_flux for part in parts if sharp},
         excess=_SHARP * gross_norm if sharp else None,
-        excuses=("quadrature of the source",) * rough
+        excuses=("quadrature of the source",) * bool(kinks)
         + ("quadrature of the coefficient",) * bool(interfaces),
     )

@@ -72,7 +72,7 @@ def _load(
         u, degree = u + draw.potential * _wave(draw, box), 6
     if shape == "kinked":
         axis, degree = draw.integer(0, box.dim - 1), draw.pick(2, 3)
-        distance = draw.random.uniform(0.05, 0.95) * box.sides[axis]
+        distance = draw.place(np.linspace(0, box.sides[axis], 5))
         u += draw.potential * ramp(box.coordinates()[axis] + -distance / box.sides.max(), degree)
         breaks[axis].append(box.nodes[axis][0] + distance)
     slopes = [u.derivative(a) for a in axes]

@@ -20,7 +20,8 @@ _SHARP = 1e-6  # in 1D both trial fields are exact, so only rounding is left
 
 def uniform(draw: Draw, dim: int, thin: bool = False) -> Case:
     """A constant tensor is its own effective one, except a full one between insulated sides."""
-    box, conditions = draw.box(dim, thin), draw.pick(*CONDITIONS)
+    box = draw.box(dim, thin)
+    conditions = _conditions(draw, periodic=min(box.counts) > 1)
     one = draw.tensors((1,) * dim, dim, draw.integer(0, 1 if conditions == "fixed" else 2))
     values = draw.conductivity * np.broadcast_to(one, box.counts + one.shape[dim:])
     exact = as_tensors(values, dim)[(0,) * dim]
@@ -67,12 +68,16 @@ def waves(draw: Draw, dim: int) -> Case:
 
 def random_voxels(draw: Draw, dim: int, thin: bool = False, classical: bool = False) -> Case:
     box = draw.box(dim, thin)
-    conditions = draw.pick(*(c for c in CONDITIONS if not (classical and c == "periodic")))
+    conditions = _conditions(draw, periodic=min(box.counts) > 1 and not classical)
     return _enclosed(draw, box, draw.medium(box), conditions, classical)
 
 
 def porous(draw: Draw, dim: int) -> Case:
     return _enclosed(draw, *voxels.porous_medium(draw, dim), draw.pick(*CONDITIONS[:3]))
+
+
+def _conditions(draw: Draw, periodic: bool) -> str:
+    return draw.pick(*(name for name in CONDITIONS if periodic or name != "periodic"))
 
 
 def _exact(
