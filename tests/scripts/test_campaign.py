@@ -1,5 +1,6 @@
 """The campaign passes on a seed of each kind, and reports results that are falsified."""
 
+import re
 import sys
 from copy import deepcopy
 from pathlib import Path
@@ -17,8 +18,31 @@ from campaigns import checks  # noqa: E402
 from campaigns.kinds import DEFAULT, draw_case, kind_of  # noqa: E402
 from campaigns.runner import try_seed  # noqa: E402
 
-SEEDS = {}
-SHARP_LINE = 0
+# Seeds that are quick, and that end with a guarantee, without which little is checked.
+SEEDS = {
+    "line": 2,
+    "line-rough": 3,
+    "smooth": 3,
+    "kinked": 3,
+    "simplices": 1,
+    "simplices-smooth": 4,
+    "simplices-regions": 1,
+    "classical-smooth": 2,
+    "classical-simplices": 1,
+    "thin-laminate": 1,
+    "thin-polynomial": 1,
+    "upscale-voxels": 2,
+    "defaults-laminate": 2,
+    "adapt-smooth": 2,
+    "adapt-paper": 4,
+    "adapt-upscale": 2,
+    "store-laminate": 3,
+    "store-polynomial": 3,
+    "store-smooth": 4,
+    "store-voxels": 3,
+    "store-simplices": 5,
+}
+SHARP_LINE = 17  # its error is 11% of the norm, and the upper bound meets it
 
 
 @pytest.mark.parametrize("kind", DEFAULT)
@@ -83,8 +107,7 @@ def test_a_failure_names_its_seed_and_leaves_its_config(fault, monkeypatch, tmp_
 
     monkeypatch.setattr(msfem, "run", falsified)
     arguments = [SHARP_LINE, 1, "--kind", "line", "--keep", tmp_path]
-    monkeypatch.setattr(sys, "argv", ["campaign.py", *map(str, arguments)])
-    assert campaign.main() == 1
+    assert campaign.main([*map(str, arguments)]) == 1
     printed = capsys.readouterr().out
     assert f"FAILED seed {SHARP_LINE}, kind line" in printed
     assert f"1 failed by {fault}" in printed
@@ -98,9 +121,9 @@ def test_a_new_kind_leaves_the_other_seeds_alone():
     assert changed == {DEFAULT[0]}
 
 
-@pytest.mark.parametrize("options", [[], ["--together"]])
-def test_ranks_count_each_seed_once(mpirun, tmp_path, options):
-    kinds = ["--kind", "laminate", "store-voxels"]
-    done = mpirun(2, SCRIPTS / "campaign.py", 0, 3, *kinds, *options, cwd=tmp_path)
+def test_ranks_count_each_seed_once_apart_and_together(mpirun, tmp_path):
+    arguments = ["0", "3", "--kind", "voxels", "--keep", str(tmp_path)]
+    calls = f"campaign.main({arguments}) + campaign.main({[*arguments, '--together']})"
+    done = mpirun(2, "-c", f"import campaign; raise SystemExit({calls})", cwd=SCRIPTS)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert done.stdout.splitlines()[-1].split()[:2] == ["all", "3"]
+    assert re.findall(r"^all +(\d+)", done.stdout, re.MULTILINE) == ["3", "3"]
