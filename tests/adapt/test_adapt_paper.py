@@ -37,7 +37,7 @@ def diagnosed(config, **of_each_root):
     """The indicators of one discretisation, and its solution."""
     config = paper(config, 0.01)
     problem = create_problem(config, COMM)
-    first = coarsest(COMM, replace(problem.plan, bubbles=False, split=True), config.adapt.scale, 1)
+    first = coarsest(COMM, problem.plan.changed(bubbles=False, split=True), config.adapt.scale, 1)
     roots = {root: replace(basis, **of_each_root) for root, basis in first.roots.items()}
     chosen = replace(first, roots=roots).planned(COMM)
     solved = Job(config, COMM, Progress()).solve(

@@ -38,7 +38,9 @@ def test_the_tractions_balance_each_element_with_no_repair(case):
     tractions = equilibrate(solution.coefficients, solution.weights, solution.potential)[:, :, 0]
     outflows = (stage.records.reduced.net * tractions).sum(axis=1)
 
-    closed = [at for at, e in enumerate(stage.elements) if not stage.plan.sides(e, "dirichlet")]
+    closed = [
+        at for at, e in enumerate(stage.elements) if not stage.plan.boundary.sides(e, "dirichlet")
+    ]
     assert closed
     for at in closed:
         element = stage.elements[at]

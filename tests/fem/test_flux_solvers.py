@@ -7,7 +7,7 @@ from problems import evaluate, log_normal, random_problem, voxel_medium
 from scipy.sparse.linalg import spsolve
 
 from msfem_dolfinx.fem.backends.native.cholesky import CellSystem
-from msfem_dolfinx.fem.flux import HybridProblem, StreamProblem, create_flux_problem
+from msfem_dolfinx.fem.flux import MixedProblem, StreamProblem, create_flux_problem
 from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid
 from msfem_dolfinx.offline.reduce import green
 
@@ -63,7 +63,7 @@ def test_stream_function_against_the_hybrid_problem(degree, free_sides):
 
     chosen = create_flux_problem(space, free)
     assert isinstance(chosen, StreamProblem)
-    assert chosen.solve(*data) == pytest.approx(HybridProblem(space, free).solve(*data), abs=1e-8)
+    assert chosen.solve(*data) == pytest.approx(MixedProblem(space, free).solve(*data), abs=1e-8)
 
 
 def figures(evaluation):
@@ -87,7 +87,7 @@ def test_dolfinx_assembly_against_reference_tensors(problem):
         evaluate(problem | method | {"fine": {"cells": 3, "degree": 1, "assembly": assembly}})
         for assembly in ("dolfinx", "tensor")
     )
-    assert plain.stage.plan.plain and not fast.stage.plan.plain
+    assert [e.stage.plan.numerics.solver for e in (plain, fast)] == ["dolfinx", "native"]
     assert figures(fast) == pytest.approx(figures(plain), rel=1e-9)
 
 

@@ -21,9 +21,11 @@ SEEDS = [(dim, seed) for dim, n in {1: 24, 2: 14, 3: 4}.items() for seed in rang
 
 def evaluate(config, change=None, comm=MPI.COMM_SELF, **plan_fields):
     """Solve a config once. `change` may return another mesh for the plan's own."""
+    if "rounding_budget" in plan_fields:  # only the native solver spends one
+        plan_fields["solver"] = "native"
     config = load_config(config)
     problem = create_problem(config, comm)
-    plan = replace(problem.plan, **plan_fields)
+    plan = problem.plan.changed(**plan_fields)
     if change is not None:
         plan = replace(plan, mesh=change(plan.mesh))
     job = Job(config, comm, Progress())

@@ -14,12 +14,13 @@ from msfem_dolfinx.adapt.limits import Limits, memory_shortfall, working_bytes
 from msfem_dolfinx.adapt.loop import Strategy, adapt, solve_counts
 from msfem_dolfinx.adapt.paper.parameters import coarsest
 from msfem_dolfinx.adapt.paper.strategy import Paper
-from msfem_dolfinx.adapt.start import overridden
+from msfem_dolfinx.adapt.start import overridden, starting_config
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.estimate.evaluation import Evaluation, Goal, evaluate
 from msfem_dolfinx.offline.cache.results import ResultCache
-from msfem_dolfinx.offline.plan import Plan, bubble_nodes, wants_sharp_lower_bound
-from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.offline.defaults import bubble_nodes, choose_solver, wants_sharp_lower_bound
+from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.offline.stage import run_offline_stage
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.parallel import Partition, peak_memory_bytes
 from msfem_dolfinx.problem.loads import Load, has_degree, with_envelopes
@@ -68,7 +69,7 @@ class Job:
 
         def once(plan: Plan, partition: Partition | None) -> Evaluation:
             began = perf_counter()
-            stage = OfflineStage(
+            stage = run_offline_stage(
                 self.comm, plan, lambda _: all_loads, self.progress, self.result_cache, partition
             )
             self._seconds["offline"] += perf_counter() - began
@@ -81,10 +82,18 @@ class Job:
         affine = all(has_degree(datum, 1) for load in loads for datum in load.dirichlet.values())
         even_boundary = plan.medium.dim == 3 and (any_dirichlet_data or not affine)
         strategy, first = self._strategy(plan, options, even_boundary)
+
+        def step(plan: Plan, partition: Partition) -> Evaluation:
+            """The solver is chosen anew, since the local problems grow."""
+            own = map(plan.mesh.element, partition.owned(self.comm.rank))
+            nodes = self.comm.allreduce(sum(map(bubble_nodes, own)))
+            solver = choose_solver(starting_config(self.config, True), plan.mesh, nodes)
+            return once(plan.changed(solver=solver), partition)
+
         found = adapt(
             self.comm,
             first,
-            once,
+            step,
             self.result_cache,
             strategy,
             tolerance,
@@ -94,12 +103,12 @@ class Job:
         best, stage = found.best, found.best.stage
         nodes = self.comm.allreduce(sum(map(bubble_nodes, stage.elements)))
         if (
-            plan.bubbles
+            plan.estimator.bubbles
             and first.basis is None
             and found.limit is None
             and wants_sharp_lower_bound(self.config, nodes, plan.medium)
         ):
-            best = once(replace(stage.plan, bubbles=True), stage.partition)
+            best = once(stage.plan.changed(bubbles=True), stage.partition)
         best = replace(best, warnings=[*best.warnings, *overridden(self.config)])
         adaptivity = {
             "converged": found.limit is None,
@@ -113,15 +122,18 @@ class Job:
     ) -> tuple[Strategy, Plan]:
         """The strategy and its first plan, from a plan made for `starting_config`."""
         config = self.config
-        for key, refused in (("estimator.flux", plan.eet), ("estimator.local", plan.composed_flux)):
+        for key, refused in (
+            ("estimator.flux", plan.estimator.eet),
+            ("estimator.local", plan.estimator.composed_flux),
+        ):
             if refused:
                 raise config.error(key, "adaptivity needs the default estimator")
-        enrich, plan = Enrich(even_boundary), replace(plan, bubbles=False, split=True)
+        enrich, plan = Enrich(even_boundary), plan.changed(bubbles=False, split=True)
         if config.adapt is None or config.adapt.strategy == "enrich":
             return enrich, plan
         order = config.basis.order if config.basis.kind == "composed" else None
         first = coarsest(self.comm, plan, config.adapt.scale, order or 1)
-        largest = working_bytes(first.plan.mesh.element(0), plan.modes)
+        largest = working_bytes(first.plan.mesh.element(0), plan.enrichment.modes)
         if (shortfall := memory_shortfall(self.comm, None, largest)) is not None:
             raise config.error("coarse.cells", f"the elements are too large: {shortfall}")
         return Paper(first, config.adapt.gamma, options, enrich), first.plan

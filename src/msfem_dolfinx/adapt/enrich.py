@@ -6,7 +6,6 @@ is its fine space's; the rest lies on its faces, and goes with more modes and tr
 
 from __future__ import annotations
 
-from dataclasses import replace
 from math import sqrt
 
 import numpy as np
@@ -92,9 +91,9 @@ class Enrich:
             enriched = roots if len(enriched) > _MOST * len(roots) else enriched
             if len(steps) > _MOST * len(roots):
                 steps = dict.fromkeys(roots, int(np.median(list(steps.values()))))
-        added = dict(plan.added_modes)
+        added = dict(plan.enrichment.added_modes)
         for root in enriched:
-            now = plan.modes + added.get(root, 0)
+            now = plan.enrichment.modes + added.get(root, 0)
             added[root] = added.get(root, 0) + max(now if now < 12 else now // 2, 2)
         resolutions = {
             root: _better(plan.mesh.resolution(root), plan.medium.dim, degrees)
@@ -109,7 +108,7 @@ class Enrich:
             mesh = mesh.refined(united(stage.comm, too_large))
         actions = [f"more modes in {len(enriched)}"] * bool(enriched)
         actions += [f"finer spaces in {len(resolutions)}"] * bool(resolutions)
-        improved = replace(plan, mesh=mesh, added_modes=added)
+        improved = plan.changed(mesh=mesh, added_modes=added)
         return Step(
             improved, " and ".join(actions) + " elements", frozenset({*enriched, *resolutions})
         )
@@ -146,7 +145,9 @@ def level_boundary(
     In 3D, curved Dirichlet data are continuous across an edge only between equal fine spaces.
     """
     stage, plan = evaluation.stage, evaluation.stage.plan
-    touching = (e.root for e in stage.elements if any(map(plan.dirichlet_part, e.holders.values())))
+    touching = (
+        e.root for e in stage.elements if any(map(plan.boundary.dirichlet_part, e.holders.values()))
+    )
     roots = set(united(stage.comm, touching))
     raised = [resolutions[root] for root in roots & resolutions.keys()]
     return resolutions | dict.fromkeys(roots, max(raised)) if raised else resolutions
@@ -168,7 +169,7 @@ def _repeats(plan: Plan) -> bool:
 
 def _saturated(plan: Plan, element: Element) -> bool:
     sizes = [traction_size(element, face) for face in element.faces]
-    return element.dim == 1 or plan.face_modes(element) >= max(sizes, default=0)
+    return element.dim == 1 or plan.enrichment.face_modes(element) >= max(sizes, default=0)
 
 
 def _coarsest_around(plan: Plan, element: Element) -> list[Key]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, Protocol
 
@@ -14,11 +14,11 @@ from msfem_dolfinx.adapt.limits import Limits, memory_shortfall, work, working_b
 from msfem_dolfinx.adapt.marking import united
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.mesh.coarse import Key
-from msfem_dolfinx.offline.cache.results import ResultCache
+from msfem_dolfinx.offline.cache.results import ResultCache, Savepoint
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.fields import dot
-from msfem_dolfinx.parallel import Partition, exchange, total
+from msfem_dolfinx.parallel import Partition, total
 from msfem_dolfinx.progress import Progress
 
 _COST_OF_REUSE = 0.03
@@ -71,26 +71,25 @@ class Adaptation:
 
 @dataclass(frozen=True)
 class _Iterate:
-    """An evaluation, with the contents of the cache to which an undone step returns."""
+    """An evaluation, with the state of the cache to which an undone step returns."""
 
     evaluation: Evaluation
     diagnosis: Diagnosis
-    entries: dict[bytes, Any] = field(default_factory=dict)
-    used: dict[object, set[bytes]] = field(default_factory=dict)
+    savepoint: Savepoint
 
     @property
     def measure(self) -> float:
         return self.evaluation.goal.measure
 
 
-type Solve = Callable[[Plan, Partition | None], Evaluation]
+type Solve = Callable[[Plan, Partition], Evaluation]
 
 
 def adapt(
     comm: MPI.Intracomm,
     plan: Plan,
     solve: Solve,
-    result_cache: ResultCache,
+    cache: ResultCache,
     strategy: Strategy,
     tolerance: float,
     limits: Limits,
@@ -98,29 +97,29 @@ def adapt(
 ) -> Adaptation:
     """Improve `plan` until the goal's measure meets the tolerance. Collective.
 
-    `solve` must keep its local results in `result_cache`.
+    `solve` must keep its local results in `cache`.
     """
     start, step = perf_counter(), Step(plan, "start", frozenset())
     partition, cost, _ = _distribute(comm, step)
     history: list[dict[str, Any]] = []
     best = current = None
     while True:
-        began, solves = perf_counter(), result_cache.solves.copy()
+        began, solves = perf_counter(), cache.solves.copy()
         evaluation = solve(step.plan, partition)
-        latest = _Iterate(evaluation, strategy.diagnose(evaluation, tolerance))
+        latest = _Iterate(evaluation, strategy.diagnose(evaluation, tolerance), cache.savepoint())
         seconds, elapsed = (comm.allreduce(perf_counter() - t, op=MPI.MAX) for t in (began, start))
         if best is None or latest.measure < best.measure:
             best = latest
         if current is not None and step.undo is not None and latest.measure > current.measure:
             step.undo()
-            result_cache.entries, result_cache.used = dict(current.entries), current.used
+            cache.roll_back(current.savepoint)
         else:
-            current = replace(latest, entries=dict(result_cache.entries), used=result_cache.used)
+            current = latest
         undone = current.evaluation is not evaluation
         history.append(
             {"iteration": len(history), "action": step.action, "undone": undone}
             | _entry(latest)
-            | solve_counts(result_cache.solves - solves)
+            | solve_counts(cache.solves - solves)
             | {"seconds": seconds}
         )
         progress.note(
@@ -137,9 +136,7 @@ def adapt(
             reason = "no step is left that would lower the bound"
         else:
             step, last_cost = proposed, cost
-            partition, cost, growth = _distribute(
-                comm, step, (current.evaluation.stage, result_cache)
-            )
+            partition, cost, growth = _distribute(comm, step, (current.evaluation.stage, cache))
             if limits.seconds is not None and elapsed + seconds * cost / last_cost > limits.seconds:
                 reason = f"the next step would pass adapt.max_seconds, {limits.seconds:g}"
             reason = reason or memory_shortfall(comm, limits.memory_bytes, growth)
@@ -192,7 +189,7 @@ def _distribute(
         costs.append(
             (element.key, element.root, work(element) * (1 if changed else _COST_OF_REUSE))
         )
-        largest = max(largest, working_bytes(element, plan.face_modes(element)))
+        largest = max(largest, working_bytes(element, plan.enrichment.face_modes(element)))
     everyone = united(comm, costs)
     weights = np.array([cost for _, _, cost in everyone])
     partition = Partition.by_cost(weights, comm.size)
@@ -203,9 +200,7 @@ def _distribute(
     return partition, float(weights.sum()), comm.allreduce(largest, op=MPI.MAX)
 
 
-def _migrate(
-    stage: OfflineStage, result_cache: ResultCache, places: list[tuple[Key, Key, int]]
-) -> None:
+def _migrate(stage: OfflineStage, cache: ResultCache, places: list[tuple[Key, Key, int]]) -> None:
     """Send results to the ranks in `places`, which has each new element's key, root and owner.
 
     Those of an element that was halved go to all owners in its root, for its children to inherit.
@@ -214,10 +209,4 @@ def _migrate(
     heirs: dict[Key, set[int]] = {}
     for _, root, owner in places:
         heirs.setdefault(root, set()).add(owner)
-    outbox: dict[int, dict[bytes, Any]] = {}
-    for element in stage.elements:
-        for owner in owners.get(element.key, heirs[element.root]) - {stage.comm.rank}:
-            results = {key: result_cache.entries[key] for key in result_cache.used[element.key]}
-            outbox.setdefault(owner, {}).update(results)
-    for arrived in exchange(stage.comm, outbox).values():
-        result_cache.entries.update(arrived)
+    cache.migrate(stage.comm, {e.key: owners.get(e.key, heirs[e.root]) for e in stage.elements})

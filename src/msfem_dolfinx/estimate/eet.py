@@ -96,7 +96,9 @@ class ElementEquilibration:
         demands = transposed(test.modes) @ solution.vector - transposed(test.work) @ weights
         corners, places = [], []
         for at, element in enumerate(stage.elements):
-            held = {side: element.reaching([side]) for side in stage.plan.held_sides(element)}
+            held = {
+                side: element.reaching([side]) for side in stage.plan.boundary.held_sides(element)
+            }
             areas = {side: _area(element.sides[side]) for side in held}
             own = zip(stage.test_vertices(element), demands[at, test.constant[at] > 0], strict=True)
             for column, (vertex, demand) in enumerate(own):

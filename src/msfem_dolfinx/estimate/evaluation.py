@@ -59,12 +59,14 @@ def evaluate(
 ) -> Evaluation:
     """The online stage and the estimates. Collective. The stage has `with_envelopes(loads)`."""
     start, plan = perf_counter(), stage.plan
-    rule = ElementEquilibration(stage) if plan.eet else None
+    rule = ElementEquilibration(stage) if plan.estimator.eet else None
     weights = each_load(stage.records)[:, :, : len(loads)]
     remainder = Remainder.nothing(*weights.shape)
     inexact = [case for case, load in enumerate(loads) if load.envelope]
     remainder.envelope[:, len(loads) + np.arange(len(inexact)), inexact] = 1
-    with CoarseModel(stage.comm, stage.records, options, not plan.dirichlet, rule) as model:
+    with CoarseModel(
+        stage.comm, stage.records, options, not plan.boundary.dirichlet, rule
+    ) as model:
         found, continuous = certify(model, weights, remainder), continuity(stage)
         return Evaluation(
             stage,

@@ -103,7 +103,7 @@ def continuity(stage: OfflineStage) -> Guarantee:
 def _has_seam(stage: OfflineStage, element: Element) -> bool:
     plan, mesh = stage.plan, stage.plan.mesh
     for face in element.faces:
-        parts = {plan.dirichlet_part(edge) for edge in element.sides[face.side].sides}
+        parts = {plan.boundary.dirichlet_part(edge) for edge in element.sides[face.side].sides}
         data = [load.dirichlet.get(part) for load in stage.loads(element) for part in parts if part]
         if not all(has_degree(datum, 1) for datum in data):
             neighbour = mesh.element(face.neighbour)

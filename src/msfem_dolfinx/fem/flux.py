@@ -1,5 +1,8 @@
 """The local dual problem: the flux of least energy with given divergence and tractions.
 
+    minimise  (A^-1 s, s) / 2 - (u, s . n) on the Dirichlet facets,
+    with div s given in each cell, and s . n on the other boundary facets.
+
 Whatever the accuracy of the linear solve, the result is in H(div) and has the given
 divergence, to rounding. That is all the error bound needs of it.
 """
@@ -9,87 +12,94 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import csr_array
 
-from msfem_dolfinx.fem.backends.native.cholesky import CellSystem
-from msfem_dolfinx.fem.backends.native.hybrid import Hybrid, facet_moments
+from msfem_dolfinx.fem.backends import local_solver
+from msfem_dolfinx.fem.backends.native.hybrid import Hybrid
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.space import LocalSpace
+from msfem_dolfinx.mesh.topology import components
 
 
 class FluxProblem(ABC):
     """Factorised once, for any number of right-hand sides.
 
-    On the `free` boundary facets the potential is given instead of the normal flux.
+    On the `dirichlet` boundary facets the potential is given instead of the normal flux.
     """
 
-    def __init__(self, space: LocalSpace, free: np.ndarray) -> None:
-        self.space, self.free = space, free
+    def __init__(self, space: LocalSpace, dirichlet: np.ndarray) -> None:
+        self.space, self.dirichlet = space, dirichlet
         self.layout = flux_layout(space.topology, space.degree)
-        self.outlet = int(free[0]) if len(free) else None
 
     def solve(
         self, tractions: np.ndarray, divergence: np.ndarray, potentials: np.ndarray
     ) -> np.ndarray:
-        """Minimise |s - A grad u| in the A^-1 norm, for k columns.
+        """The (moments, k) fluxes nearest to A grad u in the A^-1 norm.
 
         Args:
-            tractions: (boundary facets, facet moments, k), zero where free.
+            tractions: (boundary facets, facet moments, k), zero on the Dirichlet facets.
             divergence: (cells, polynomials, k) moments of div s.
-            potentials: (nodes, k) u, of which only the values on free facets matter.
+            potentials: (nodes, k) u, of which only the values on Dirichlet facets matter.
         """
-        free = facet_moments(self.space, self.free, potentials, centred=True)
+        given = self.space.facet_moments(self.dirichlet, potentials, centred=True)
         fluxes = np.zeros((self.layout.size, tractions.shape[2]))
         fluxes[self.layout.facet_dofs(self.space.topology.boundary)] = tractions
-        return self._solve(fluxes, divergence, free)
+        return self._solve(fluxes, divergence, given)
 
     @abstractmethod
-    def _solve(self, fluxes: np.ndarray, divergence: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """`free` holds the (free facets, facet moments, k) moments of the potential."""
+    def _solve(self, fluxes: np.ndarray, divergence: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """As `MixedSystem.solve`."""
 
 
-def create_flux_problem(space: LocalSpace, free: np.ndarray) -> FluxProblem:
-    """The stream-function problem where it is equivalent to the hybrid one, being much smaller."""
+def create_flux_problem(space: LocalSpace, dirichlet: np.ndarray) -> FluxProblem:
+    """The stream-function problem where it is equivalent to the mixed one, being much smaller."""
     topology = space.topology
     if topology.cell.dim == 2 and topology.remember(
-        ("has stream function", free.tobytes()), lambda: _has_stream_function(space, free)
+        ("has stream function", dirichlet.tobytes()), lambda: _has_stream_function(space, dirichlet)
     ):
-        return StreamProblem(space, free)
-    return HybridProblem(space, free)
+        return StreamProblem(space, dirichlet)
+    return MixedProblem(space, dirichlet)
 
 
-def _has_stream_function(space: LocalSpace, free: np.ndarray) -> bool:
-    """Whether there is no hole, and the facets with given traction hang together."""
+def _has_stream_function(space: LocalSpace, dirichlet: np.ndarray) -> bool:
+    """Whether there is one piece with no hole, and the facets with a traction hang together."""
     topology = space.topology
     vertices = topology.node_count(1)
-    if vertices - len(topology.facet_slots) + len(topology) != 1:
+    if topology.pieces.any() or vertices - len(topology.facet_slots) + len(topology) != 1:
         return False
-    ends = topology.facet_nodes(1, np.setdiff1d(topology.boundary, free))
-    graph = coo_array((np.ones(len(ends)), ends.T), (vertices, vertices))
-    return len(np.unique(connected_components(graph, directed=False)[1][ends])) <= 1
+    ends = topology.facet_nodes(1, np.setdiff1d(topology.boundary, dirichlet))
+    return len(np.unique(components(ends[:, 0], ends[:, 1], vertices)[ends])) <= 1
+
+
+class MixedProblem(FluxProblem):
+    """In any dimension: `forms.mixed`."""
+
+    def __init__(self, space: LocalSpace, dirichlet: np.ndarray) -> None:
+        super().__init__(space, dirichlet)
+        self._system = local_solver(space.solver).mixed_system(space, dirichlet)
+
+    def _solve(self, fluxes: np.ndarray, divergence: np.ndarray, given: np.ndarray) -> np.ndarray:
+        neumann = self.layout.facet_dofs(np.setdiff1d(self.space.topology.boundary, self.dirichlet))
+        tractions = fluxes[neumann]
+        fluxes = self._system.solve(fluxes, divergence, given)
+        fluxes[neumann] = tractions
+        self.layout.balance(fluxes, divergence, self.dirichlet)
+        return fluxes
 
 
 class StreamProblem(FluxProblem):
-    """In 2D, s is any balanced flux plus the curl of a Lagrange function."""
+    """In 2D, s is any balanced flux s0 plus curl psi. For all phi that vanish with psi,
 
-    def __init__(self, space: LocalSpace, free: np.ndarray) -> None:
-        super().__init__(space, free)
-        topology, curl = space.topology, space.shapes.curl
-        key = ("stream", space.degree, free.tobytes())
-        system = topology.remember(key, self._analyse)
-        self._fixed = system.fixed
+    (A^-1 curl psi, curl phi) = (u, curl phi . n) on the Dirichlet facets - (A^-1 s0, curl phi).
+    """
+
+    def __init__(self, space: LocalSpace, dirichlet: np.ndarray) -> None:
+        super().__init__(space, dirichlet)
+        topology = space.topology
+        self._fixed = topology.node_mask(space.degree, np.setdiff1d(topology.boundary, dirichlet))
+        self._fixed[0] |= not self._fixed.any()
         self._turns, self._curl = topology.remember(("curl", space.degree), self._global_curl)
-        self._coupling = (space.flux_mass.reshape(-1, len(curl)) @ curl).reshape(-1, *curl.shape)
-        self._factor = system.factorise(curl.T @ self._coupling)
-
-    def _analyse(self) -> CellSystem:
-        space = self.space
-        fixed = space.topology.node_mask(
-            space.degree, np.setdiff1d(space.topology.boundary, self.free)
-        )
-        fixed[0] |= not fixed.any()
-        return CellSystem(space.dofmap, fixed, space.mesh.cells.centres)
+        self._system = local_solver(space.solver).scalar_system("stream", space, self._fixed)
 
     def _global_curl(self) -> tuple[np.ndarray, csr_array]:
         """Each cell's orientation relative to the first, and the (moments, nodes) curl."""
@@ -98,45 +108,49 @@ class StreamProblem(FluxProblem):
             np.sign(np.linalg.det(space.mesh.cells.jacobians)), len(layout.dofmap)
         )
         turns = turns * turns[0]
-        cells, local = np.divmod(
-            np.unique(layout.dofmap, return_index=True)[1], layout.dofmap.shape[1]
-        )
+        cells, local = layout.first_uses
         values = turns[cells, None] * space.shapes.curl[local]
         rows = np.repeat(np.arange(layout.size), values.shape[1])
         curl = csr_array((values.ravel(), (rows, space.dofmap[cells].ravel())))
         curl.eliminate_zeros()
         return turns[:, None, None], curl
 
-    def _solve(self, fluxes: np.ndarray, divergence: np.ndarray, free: np.ndarray) -> np.ndarray:
-        self.layout.balance(fluxes, divergence, self.outlet)
-        by_cell = self._coupling.transpose(0, 2, 1) * self._turns @ self.layout.by_cell(fluxes)
+    def _solve(self, fluxes: np.ndarray, divergence: np.ndarray, given: np.ndarray) -> np.ndarray:
+        self.layout.balance(fluxes, divergence, self.dirichlet)
+        by_cell = self.space.curl_coupling.mT * self._turns @ self.layout.by_cell(fluxes)
         loads = -self.space.sum_nodes(by_cell)
-        if len(self.free):
-            rows = self._curl[self.layout.facet_dofs(self.free).ravel()]
-            loads += rows.T @ free.reshape(rows.shape[0], -1)
+        if len(self.dirichlet):
+            rows = self._curl[self.layout.facet_dofs(self.dirichlet).ravel()]
+            loads += rows.T @ given.reshape(rows.shape[0], -1)
         loads[self._fixed] = 0
-        return fluxes + self._curl @ self._factor.solve(loads)
+        return fluxes + self._curl @ self._system.solve(loads)
 
 
-class HybridProblem(FluxProblem):
-    """In any dimension: the fluxes of a `Hybrid` solve, glued and balanced."""
+def normal_fluxes(
+    space: LocalSpace,
+    dirichlet: np.ndarray,
+    data: tuple[np.ndarray, np.ndarray, np.ndarray],
+    cells: np.ndarray,
+    sides: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve for the `data` of `FluxProblem.solve`, but give only what leaves n cells by one side.
 
-    def __init__(self, space: LocalSpace, free: np.ndarray) -> None:
-        super().__init__(space, free)
-        self._hybrid = Hybrid(space, free)
-
-    def _solve(self, fluxes: np.ndarray, divergence: np.ndarray, free: np.ndarray) -> np.ndarray:
-        hybrid, layout, outer = self._hybrid, self.layout, self.space.shapes.boundary_dofs
-        topology, columns = self.space.topology, fluxes.shape[1]
-        tractions = fluxes[layout.facet_dofs(topology.boundary)]
-        cells = hybrid.fluxes(hybrid.potentials(tractions, divergence, free), divergence)
-
-        # The poorer conductor of the two has the smaller rounding error in its flux.
-        trust = 1 / hybrid.conductances.reshape(-1, 1)
-        oriented = (cells[:, :outer] * layout.signs[:, :outer, None]).reshape(-1, columns)
-        fluxes[: hybrid.size] = hybrid.sum @ (trust * oriented) / (hybrid.sum @ trust)
-        given = ~np.isin(topology.boundary, self.free)
-        fluxes[layout.facet_dofs(topology.boundary[given])] = tractions[given]
-        fluxes[layout.dofmap[:, outer:]] = cells[:, outer:]
-        layout.balance(fluxes, divergence, self.outlet)
-        return fluxes
+    The divergence may be that of the last columns alone. Returns (n, facet moments, k) moments,
+    and the (n,) conductances of those sides: the flux that a unit potential on one would drive.
+    """
+    tractions, divergence, potentials = data
+    tables, layout = space.shapes, flux_layout(space.topology, space.degree)
+    if space.solver == "native":  # its multipliers spare it the fluxes of all other cells
+        hybrid = Hybrid(space, dirichlet)
+        given = space.facet_moments(dirichlet, potentials)
+        multipliers = hybrid.potentials(tractions, divergence, given)
+        moments = hybrid.normal_fluxes(multipliers, divergence, cells, sides)
+        return moments, hybrid.conductances[cells, sides * tables.facet_dofs]
+    divergence = np.pad(divergence, ((0, 0), (0, 0), (tractions.shape[2] - divergence.shape[2], 0)))
+    fluxes = create_flux_problem(space, dirichlet).solve(tractions, divergence, potentials)
+    at = cells[:, None], layout.facet_dofs(sides)
+    nets = tables.solenoidal[sides * tables.facet_dofs, :, None]
+    driven = np.linalg.solve(tables.solenoidal.T @ space.flux_mass[cells] @ tables.solenoidal, nets)
+    return fluxes[layout.dofmap[at]] * layout.signs[at][:, :, None], (nets * driven).sum(
+        axis=(1, 2)
+    )

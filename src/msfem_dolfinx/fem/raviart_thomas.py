@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import depth_first_order
@@ -45,24 +47,27 @@ class FluxLayout:
         """(cells, polynomials, k) moments of the divergence."""
         return self.tables.divergence @ self.by_cell(fluxes)
 
-    def balance(self, fluxes: np.ndarray, divergence: np.ndarray, outlet: int | None) -> None:
+    @cached_property
+    def first_uses(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each moment, its first cell and its local number there."""
+        return np.divmod(np.unique(self.dofmap, return_index=True)[1], self.dofmap.shape[1])
+
+    def balance(self, fluxes: np.ndarray, divergence: np.ndarray, outlets: np.ndarray) -> None:
         """Change (moments, k) fluxes in place to have the given (cells, polynomials, k) divergence.
 
-        Boundary moments stay as they are, but for the net flux through the facet `outlet`.
-        Without one, they must already balance the whole.
+        Boundary moments stay as they are, but for the net flux through each piece's first facet
+        among `outlets`. Where a piece has none, they must already balance it.
         """
         topology, tables = self.topology, self.tables
-        root = 0 if outlet is None else int(topology.facet_cells(np.array([outlet]))[0][0])
-        order, ends, facets, signs = topology.remember(
-            ("tree", root), lambda: _tree(topology, root)
+        order, starts, ends, stems, signs = topology.remember(
+            ("forest", outlets.tobytes()), lambda: _forest(topology, outlets)
         )
         nets = slice(0, tables.boundary_dofs, tables.facet_dofs)
         outflow = np.einsum("cs,csk->ck", self.signs[:, nets], fluxes[self.dofmap[:, nets]])
-        running = np.cumsum((divergence[:, 0] - outflow)[order], axis=0)
+        running = np.zeros((len(order) + 1, outflow.shape[1]))
+        np.cumsum((divergence[:, 0] - outflow)[order], axis=0, out=running[1:])
         # A subtree is contiguous in depth-first order; what it lacks leaves by its stem.
-        fluxes[facets * tables.facet_dofs] += signs[:, None] * (running[ends] - running[:-1])
-        if outlet is not None:
-            fluxes[outlet * tables.facet_dofs] += running[-1]
+        fluxes[stems * tables.facet_dofs] += signs[:, None] * (running[ends] - running[starts])
         if divergence.shape[1] > 1:
             lacking = (divergence - self.divergence(fluxes))[:, 1:]
             fluxes[self.dofmap[:, tables.boundary_dofs :]] += tables.bubble_with @ lacking
@@ -73,22 +78,27 @@ def flux_layout(topology: Topology, degree: int) -> FluxLayout:
     return topology.remember(("flux", degree), lambda: FluxLayout(topology, tables))
 
 
-def _tree(topology: Topology, root: int) -> tuple[np.ndarray, ...]:
-    """A spanning tree of the cells, in depth-first order.
+def _forest(topology: Topology, outlets: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A spanning tree of each piece, rooted at an outlet if it has one, in depth-first order.
 
-    For each cell after the root: where its subtree ends, the facet to its parent, and whether
-    that facet is oriented out of it.
+    For each cell with a stem, which is the facet to its parent or the outlet: where its subtree
+    starts and ends, the stem, and whether that is oriented out of the cell.
     """
-    inner = np.flatnonzero(topology.facet_slots[:, 1] >= 0)
-    first, second = (topology.facet_slots[inner] // topology.cell.side_count).T
-    graph = coo_array((np.ones(len(inner)), (first, second)), (len(topology),) * 2)
-    order, parents = depth_first_order(graph.tocsr(), root, directed=False)
-    sizes, parent_of = [1] * len(order), parents.tolist()
-    for cell in order[:0:-1].tolist():
+    (inner, first, second), count = topology.joints, len(topology)
+    roots = np.unique(topology.pieces, return_index=True)[1]
+    drained, chosen = np.unique(topology.facet_pieces(outlets), return_index=True)
+    roots[drained] = topology.facet_cells(outlets[chosen])[0]
+    edges = np.append(first, np.full(len(roots), count)), np.append(second, roots)
+    graph = coo_array((np.ones(len(edges[0])), edges), (count + 1,) * 2)
+    order, parents = depth_first_order(graph.tocsr(), count, directed=False)
+    order, sizes, parent_of = order[1:], [1] * (count + 1), parents.tolist()
+    for cell in order[::-1].tolist():
         sizes[parent_of[cell]] += sizes[cell]
-    facets, signs = np.zeros(len(order), dtype=np.int64), np.zeros(len(order))
+    stems, signs = np.zeros(count, dtype=np.int64), np.zeros(count)
+    stems[roots[drained]], signs[roots[drained]] = outlets[chosen], 1
     for child, parent, sign in ((first, second, 1.0), (second, first, -1.0)):
         is_stem = parents[child] == parent
-        facets[child[is_stem]], signs[child[is_stem]] = inner[is_stem], sign
-    ends = np.arange(len(order)) + np.array(sizes)[order] - 1
-    return order, ends[1:], facets[order[1:]], signs[order[1:]]
+        stems[child[is_stem]], signs[child[is_stem]] = inner[is_stem], sign
+    starts = np.flatnonzero(signs[order])
+    cells = order[starts]
+    return order, starts, starts + np.array(sizes)[cells], stems[cells], signs[cells]

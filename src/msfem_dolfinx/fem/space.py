@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from msfem_dolfinx.fem.coefficient import Coefficient, component_tensors
-from msfem_dolfinx.fem.forms import Form, assemble_cells
+from msfem_dolfinx.fem.backends import SolverName
+from msfem_dolfinx.fem.coefficient import Coefficient
 from msfem_dolfinx.fem.shapes import Shapes, shapes
+from msfem_dolfinx.fem.tensors import cell_matrices
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.mesh.topology import Topology
 
@@ -20,13 +21,12 @@ class LocalSpace:
     """Lagrange potentials and Raviart-Thomas fluxes of one degree on a fine mesh.
 
     Attributes:
-        plain: Whether DOLFINx assembles every cell. Otherwise the same forms are integrated
-            once on the reference cell and contracted with each cell's coefficient.
+        solver: Which of `backends` solves the problems in them.
     """
 
     mesh: FineMesh
     coefficient: Coefficient
-    plain: bool = False
+    solver: SolverName
 
     @property
     def degree(self) -> int:
@@ -51,44 +51,43 @@ class LocalSpace:
     @cached_property
     def stiffness(self) -> np.ndarray:
         """(cells, nodes, nodes) integrals of A grad u . grad v."""
-        return self._cell_matrices("stiffness", self.coefficient.direct)
+        return cell_matrices("energy", self.shapes, self.mesh.cells, self.coefficient.direct)
 
     @cached_property
     def flux_mass(self) -> np.ndarray:
         """(cells, moments, moments) integrals of A^-1 s . t."""
-        return self._cell_matrices("flux mass", self.coefficient.inverse)
+        return self._flux_mass(self.coefficient.inverse)
 
     @cached_property
     def scaled_flux_mass(self) -> tuple[np.ndarray, np.ndarray]:
         """`flux_mass` as matrices over (cells, 1, 1) scales; one matrix where all are alike."""
         values = self.coefficient.direct
-        if self.plain or not self.mesh.congruent or values.shape[1:] != (1, 1):
+        if not self.mesh.congruent or values.shape[1:] != (1, 1):
             return self.flux_mass, np.ones((len(values), 1, 1))
-        return self._contracted("flux mass", np.ones((1, 1, 1))), values
+        return self._flux_mass(np.ones((1, 1, 1))), values
 
-    def _cell_matrices(self, form: Form, values: np.ndarray) -> np.ndarray:
-        if self.plain:
-            return assemble_cells(form, self.mesh, self.degree, values)
-        return self._contracted(form, values)
+    def _flux_mass(self, inverse: np.ndarray) -> np.ndarray:
+        return cell_matrices("complementary_energy", self.shapes, self.mesh.cells, inverse)
 
-    def _contracted(self, form: Form, values: np.ndarray) -> np.ndarray:
-        cells = self.mesh.cells
-        jacobians = cells.jacobians
-        pull = np.linalg.inv(jacobians) if form == "stiffness" else jacobians.transpose(0, 2, 1)
-        volumes = np.abs(np.linalg.det(jacobians)) ** (1 if form == "stiffness" else -1)
-        units = component_tensors(cells.cell.dim, values.shape[2])
-        metric = pull[:, None] @ units @ pull[:, None].transpose(0, 1, 3, 2)
-        metric = metric.reshape(len(pull), len(units), -1) * volumes[:, None, None]
-        tensor = _reference_tensor(self.shapes, form, self.coefficient.cellwise_constant)
-        size = tensor.shape[-1]
-        tensor = tensor.reshape(*tensor.shape[:2], -1)
-        if len(metric) == 1:
-            tensor = metric[0] @ tensor
-        else:
-            values = values @ metric
-        return (values.reshape(len(values), -1) @ tensor.reshape(-1, size * size)).reshape(
-            -1, size, size
-        )
+    @cached_property
+    def curl_coupling(self) -> np.ndarray:
+        """(cells, moments, nodes) integrals of A^-1 s . curl v, in 2D."""
+        curl = self.shapes.curl
+        return (self.flux_mass.reshape(-1, len(curl)) @ curl).reshape(-1, *curl.shape)
+
+    def facet_moments(
+        self, facets: np.ndarray, potentials: np.ndarray, centred: bool = False
+    ) -> np.ndarray:
+        """(facets, facet moments, k) of (nodes, k) potentials; if `centred`, less one value."""
+        values = potentials[self.topology.facet_nodes(self.degree, facets)]
+        if centred and len(facets):
+            values = values - values[0, 0]
+        return self.shapes.facet_pairing @ values
+
+    def closed_pieces(self, dirichlet: np.ndarray) -> np.ndarray:
+        """(pieces,) which of them have none of these facets."""
+        pieces = np.arange(self.topology.pieces.max(initial=0) + 1)
+        return ~np.isin(pieces, self.topology.facet_pieces(dirichlet))
 
     def sum_nodes(self, by_cell: np.ndarray) -> np.ndarray:
         """Assemble (cells, nodes per cell, k) contributions into (nodes, k)."""
@@ -112,13 +111,3 @@ def cell_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def summation(dofmap: np.ndarray) -> csr_array:
     """The matrix that adds cell-wise entries into their degrees of freedom."""
     return csr_array((np.ones(dofmap.size), (dofmap.ravel(), np.arange(dofmap.size))))
-
-
-@cache
-def _reference_tensor(tables: Shapes, form: Form, summed: bool) -> np.ndarray:
-    """(points, d * d, n, n): the form on the reference cell, per point and tensor entry."""
-    vectors = tables.gradients if form == "stiffness" else tables.fluxes
-    weighted = vectors * (tables.weights * tables.cell.volume)[:, None, None]
-    tensor = np.einsum("qai,qbj->qabij", weighted, vectors)
-    tensor = tensor.reshape(len(tensor), -1, *tensor.shape[3:])
-    return tensor.sum(axis=0, keepdims=True) if summed else tensor

@@ -7,6 +7,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from msfem_dolfinx.mesh.reference import ReferenceCell, lagrange_element
 
@@ -70,6 +72,28 @@ class Topology:
         """The numbers of the facets that belong to one cell only, ascending."""
         return np.flatnonzero(self.facet_slots[:, 1] < 0)
 
+    @cached_property
+    def joints(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The facets between two cells, with their first and their second cell."""
+        inner = np.flatnonzero(self.facet_slots[:, 1] >= 0)
+        first, second = (self.facet_slots[inner] // self.cell.side_count).T
+        return inner, first, second
+
+    @cached_property
+    def pieces(self) -> np.ndarray:
+        """(cells,) equal numbers, from 0, for cells that are connected through facets."""
+        return components(*self.joints[1:], len(self))
+
+    def facet_pieces(self, facets: np.ndarray) -> np.ndarray:
+        return self.pieces[self.facet_cells(facets)[0]]
+
+    def sum_pieces(self, values: np.ndarray, facets: np.ndarray | None = None) -> np.ndarray:
+        """(pieces, k) sums of (n, k) values on the cells, or on the given facets."""
+        if not self.pieces.any():
+            return values.sum(axis=0, keepdims=True)
+        pieces = self.pieces if facets is None else self.facet_pieces(facets)
+        return (pieces == np.arange(self.pieces.max() + 1)[:, None]) @ values
+
     def facet_cells(self, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first cell of each facet, and the facet's local number there."""
         return np.divmod(self.facet_slots[facets, 0], self.cell.side_count)
@@ -121,6 +145,18 @@ def _side_nodes(cell: ReferenceCell, degree: int) -> np.ndarray:
             for side in range(cell.side_count)
         ]
     )
+
+
+def components(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
+    """(size,) numbers of the connected components of the graph with these edges."""
+    graph = coo_array((np.ones(first.size, bool), (first.ravel(), second.ravel())), (size, size))
+    return connected_components(graph, directed=False)[1]
+
+
+def best_of_each(groups: np.ndarray, merits: np.ndarray) -> np.ndarray:
+    """The position of each group's first member of greatest merit, by ascending group."""
+    order = np.lexsort((-merits, groups))
+    return order[np.unique(groups[order], return_index=True)[1]]
 
 
 def number_rows(rows: np.ndarray) -> np.ndarray:

@@ -8,18 +8,21 @@ from functools import cached_property
 
 import numpy as np
 
+from msfem_dolfinx.fem.backends import SolverName
 from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.fem.flux import create_flux_problem
 from msfem_dolfinx.fem.potential import PotentialProblem
 from msfem_dolfinx.fem.space import LocalSpace
-from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.mesh.coarse import Element, Face
 from msfem_dolfinx.mesh.grid import single_cell
 from msfem_dolfinx.mesh.transfer import interpolation, traction_transfer
-from msfem_dolfinx.offline.classical.bases import LocalBasis, dirichlet_correction
+from msfem_dolfinx.offline.classical.bases import ClassicalBasis, dirichlet_correction
 from msfem_dolfinx.offline.data import lifting
 from msfem_dolfinx.offline.data.oscillation import DataTerms
+from msfem_dolfinx.offline.local_medium import LocalMedium
+from msfem_dolfinx.offline.modes.coarse_space import LocalSkeleton, Traces
 from msfem_dolfinx.offline.modes.selection import Modes
-from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import Load
 
 
@@ -50,51 +53,69 @@ class Fields:
         return self.columns[:, len(self.constant) :]
 
 
-@dataclass(frozen=True)
-class Table:
-    """A family's modes at nodes, as `Skeleton.table` gives them, with their `Links.anchors`."""
-
-    values: np.ndarray
-    constant: np.ndarray
-    anchors: np.ndarray
-
-    def shortfall(self, given: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """What the vertex functions lack of (nodes, loads) values on the (nodes, 1) given nodes."""
-        if not given.any():
-            return np.zeros_like(values)
-        level = values[given.argmax()]
-        interpolant = self.values @ (self.anchors - self.constant[:, None] * level)
-        return given * (values - level - interpolant)
-
-
 @dataclass(frozen=True, eq=False)
 class CellProblem:
-    """Each property solves what it needs when first asked. Nothing here communicates.
+    """All that an element's fine fields depend on. Nothing here communicates.
+
+    Each property solves what it needs when first asked.
 
     Attributes:
-        table: The enriched modes on the element's held sides.
-        tractions: The traction modes of each of its faces.
-        coarse_table: The classical basis's modes at the coarse Lagrange nodes.
+        skeleton, trace_modes: The enriched space on the element's held sides, and its modes.
+        faces, tractions: The element's faces, and the traction modes of each.
     """
 
-    plan: Plan
+    medium: LocalMedium
     element: Element
+    boundary: BoundaryKinds
     loads: Sequence[Load]
-    table: Table | None = None
+    solver: SolverName
+    classical: ClassicalBasis | None = None
+    skeleton: LocalSkeleton | None = None
+    trace_modes: Sequence[Modes] = ()
+    faces: Sequence[Face] = ()
     tractions: Sequence[Modes] = ()
-    local_basis: LocalBasis | None = None
-    coarse_table: Table | None = None
+
+    def without_tractions(self) -> CellProblem:
+        """The problem of the potentials alone, with those that are already solved for."""
+        bare = replace(self, faces=(), tractions=())
+        vars(bare).update(
+            {name: v for name, v in vars(self).items() if name in ("space", "enriched")}
+        )
+        return bare
 
     @cached_property
     def space(self) -> LocalSpace:
-        mesh = self.element.fine_mesh()
-        coefficient = sample_coefficient(self.plan.medium, mesh.cells, self.element.degree)
-        return LocalSpace(mesh, coefficient, self.plan.is_plain(self.element))
+        return self.space_of(self.element.degree)
+
+    def space_of(self, degree: int) -> LocalSpace:
+        mesh = self.medium.mesh
+        return LocalSpace(
+            mesh, sample_coefficient(self.medium.whole, mesh.cells, degree), self.solver
+        )
 
     @cached_property
     def data(self) -> DataTerms:
-        sides = self.plan.sides(self.element, "neumann")
+        sides = self.boundary.sides(self.element, "neumann")
         return DataTerms(self.space, self.element, sides, self.loads)
+
+    @cached_property
+    def held_facets(self) -> np.ndarray:
+        """Where potentials are given: by the skeleton's modes, or by the Dirichlet data."""
+        return self.facets(self.boundary.held_sides(self.element))
+
+    @cached_property
+    def dirichlet_facets(self) -> np.ndarray:
+        return self.facets(self.boundary.sides(self.element, "dirichlet"))
+
+    @cached_property
+    def _fine_traces(self) -> Traces:
+        assert self.skeleton is not None
+        return self.skeleton.traces()
+
+    @cached_property
+    def _coarse_traces(self) -> Traces:
+        assert self.classical is not None
+        return self.classical.skeleton.traces()
 
     def facets(self, sides: Sequence[int]) -> np.ndarray:
         on_sides = [self.element.grid.side_facets(side) for side in sides]
@@ -105,52 +126,48 @@ class CellProblem:
         """(nodes, 1) which nodes have a given potential, and its (nodes, loads) values."""
         element = self.element
         given, values = lifting.interpolate(
-            self.plan, element, element.grid, element.degree, self.loads
+            self.boundary, element, element.grid, element.degree, self.loads
         )
         return given[:, None], values
 
     @cached_property
     def potential_problem(self) -> PotentialProblem:
-        return PotentialProblem(self.space, self.facets(self.plan.held_sides(self.element)))
+        return PotentialProblem(self.space, self.held_facets)
 
     @cached_property
     def enriched(self) -> Fields:
-        """Dirichlet data enter as the coarse interpolant plus a correction on the boundary."""
-        assert self.table is not None
-        problem = self.potential_problem
-        loads = np.where(
-            problem.fixed[:, None], self.table.shortfall(*self.dirichlet), self.data.work
-        )
-        return Fields(
-            problem.factor.solve(np.hstack([self.table.values, loads])), self.table.constant
-        )
+        """-div(A grad phi) = 0 with each mode as its trace, and -div(A grad u) = f for each load.
+
+        Dirichlet data enter as the coarse interpolant plus a correction on the boundary.
+        """
+        problem, traces = self.potential_problem, self._fine_traces
+        loads = np.where(problem.fixed[:, None], traces.shortfall(*self.dirichlet), self.data.work)
+        return Fields(problem.factor.solve(np.hstack([traces.values, loads])), traces.constant)
 
     @cached_property
     def basis(self) -> Fields:
-        assert self.plan.basis and self.local_basis and self.coarse_table
-        coarse = single_cell(self.element.grid).topology.node_slots(self.plan.basis.order)
-        shapes, table = self.local_basis.shapes()[:, coarse], self.coarse_table
-        interpolant = table.values @ table.anchors
-        correction = dirichlet_correction(
-            self.plan, self.plan.basis, self.element, shapes, interpolant, self.loads
-        )
-        return Fields(np.hstack([shapes @ table.values, correction]), table.constant)
+        """The classical basis, and for each load its correction of the Dirichlet data."""
+        assert self.classical is not None
+        coarse = single_cell(self.element.grid).topology.node_slots(self.classical.order)
+        shapes, traces = self.classical.functions.shapes()[:, coarse], self._coarse_traces
+        interpolant = traces.values @ traces.anchors
+        correction = dirichlet_correction(self, self.classical, shapes, interpolant)
+        return Fields(np.hstack([shapes @ traces.values, correction]), traces.constant)
 
     @property
     def solution(self) -> Fields:
-        return self.enriched if self.plan.basis is None else self.basis
+        return self.enriched if self.classical is None else self.basis
 
     @cached_property
     def test(self) -> Fields:
         """The test functions of the coarse problem."""
-        if self.plan.basis is None or not self.plan.basis.petrov_galerkin:
+        if self.classical is None or not self.classical.petrov_galerkin:
             return self.solution
-        assert self.coarse_table is not None
-        element, table = self.element, self.coarse_table
-        plain = interpolation(
-            single_cell(element.grid), self.plan.basis.order, element.grid, element.degree
+        element, traces = self.element, self._coarse_traces
+        lagrange = interpolation(
+            single_cell(element.grid), self.classical.order, element.grid, element.degree
         )
-        return Fields(np.hstack([plain @ table.values, 0 * self.basis.loads]), table.constant)
+        return Fields(np.hstack([lagrange @ traces.values, 0 * self.basis.loads]), traces.constant)
 
     @cached_property
     def traces(self) -> Fields:
@@ -158,14 +175,14 @@ class CellProblem:
 
         A conforming basis keeps its traces, and has only that of the Dirichlet data mended.
         """
-        assert self.plan.basis and self.table and self.coarse_table
+        assert self.classical is not None
         given, values = self.dirichlet
         basis = self.basis
-        if self.plan.basis.conforming:
-            lacking = replace(self.coarse_table, values=basis.modes).shortfall(given, values)
+        if self.classical.conforming:
+            lacking = replace(self._coarse_traces, values=basis.modes).shortfall(given, values)
             mended = self.potential_problem.solve(given * basis.loads - lacking)
             return Fields(np.hstack([0 * basis.modes, mended]), np.zeros_like(basis.constant))
-        correction = self.table.shortfall(given, values)
+        correction = self._fine_traces.shortfall(given, values)
         solved = self.potential_problem.solve(np.hstack([basis.modes, basis.loads - correction]))
         return Fields(solved, basis.constant)
 
@@ -176,7 +193,7 @@ class CellProblem:
         given, count = self.data.tractions, sum(map(len, self.tractions))
         columns, at = np.zeros((*given.shape[:2], count + given.shape[2])), 0
         columns[:, :, count:] = given
-        for face, modes in zip(element.faces, self.tractions, strict=True):
+        for face, modes in zip(self.faces, self.tractions, strict=True):
             rows = np.searchsorted(boundary, element.grid.side_facets(face.side))
             moments = traction_transfer(element, face)[0] @ modes.values
             columns[rows, :, at : (at := at + len(modes))] = moments.reshape(
@@ -186,7 +203,7 @@ class CellProblem:
 
     @property
     def closed(self) -> bool:
-        return not self.plan.sides(self.element, "dirichlet")
+        return not len(self.dirichlet_facets)
 
     @cached_property
     def outflow(self) -> np.ndarray:
@@ -197,7 +214,10 @@ class CellProblem:
 
     @cached_property
     def flux(self) -> Fields:
-        """Each column draws its imbalance from a sink, and the sinks of a balanced sum cancel."""
+        """The flux of least complementary energy for each traction mode, and for each load.
+
+        Each column draws its imbalance from a sink, and the sinks of a balanced sum cancel.
+        """
         count = len(self.outflow) - len(self.loads)
         divergence = _after_zeros(count, -self.data.source_moments)
         solved = self._solve_flux(
@@ -208,10 +228,10 @@ class CellProblem:
         )
         return Fields(solved, np.zeros(count))
 
-    def free_fluxes(self) -> np.ndarray:
+    def unconstrained_fluxes(self) -> np.ndarray:
         """The flux nearest to each enriched column, when no traction constrains it."""
         count = len(self.enriched.constant)
-        problem = create_flux_problem(self.space, self.facets(self.plan.held_sides(self.element)))
+        problem = create_flux_problem(self.space, self.held_facets)
         tractions = _after_zeros(count, self.data.tractions)
         divergence = _after_zeros(count, -self.data.source_moments)
         return problem.solve(tractions, divergence, self.enriched.columns)
@@ -243,8 +263,9 @@ class CellProblem:
             # A sink in poorly conducting cells would cost energy, and then digits when it cancels.
             sink = self.space.coefficient.means * self.space.mesh.cells.measures
             divergence[:, 0] += np.outer(sink / sink.sum(), outflow)
-        free = self.facets(self.plan.sides(self.element, "dirichlet"))
-        return create_flux_problem(self.space, free).solve(tractions, divergence, potentials)
+        return create_flux_problem(self.space, self.dirichlet_facets).solve(
+            tractions, divergence, potentials
+        )
 
 
 def _after_zeros(count: int, columns: np.ndarray) -> np.ndarray:

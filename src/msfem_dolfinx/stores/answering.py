@@ -49,7 +49,7 @@ class OnlineStage:
         reuse_freed_memory()
         walks_mesh = stored.records.reduced.moments is not None
         stage = stored.rebuild({}) if walks_mesh else None
-        self._solves = Counter[str]() if stage is None else stage.result_cache.solves
+        self._solves = Counter[str]() if stage is None else stage.solves
         self._model = stored.model(stage)
 
     def answer(self, requests: Sequence[Request]) -> list[Summary]:
@@ -87,7 +87,7 @@ class OnlineStage:
         if requests[0].correct:
             paused = perf_counter()
             if (corrected := correct(self.stored, cases, found)) is not None:
-                offline, solves = perf_counter() - paused, solves + corrected[0].result_cache.solves
+                offline, solves = perf_counter() - paused, solves + corrected[0].solves
                 found, seams = self._certify_on(*corrected), continuity(corrected[0]).reasons
         for at, request in enumerate(requests if seams else ()):
             if not all(has_degree(datum, 1) for datum in request.load.dirichlet.values()):

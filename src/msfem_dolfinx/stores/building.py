@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
 from mpi4py import MPI
 
+from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.estimate.guarantee import continuity, unresolved
-from msfem_dolfinx.problem.loads import Load, Loads
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.reduce.records import Record, stack
-from msfem_dolfinx.offline.stage import OfflineStage
-from msfem_dolfinx.stores.data_space import DataSpace
-from msfem_dolfinx.stores.manifest import Manifest
-from msfem_dolfinx.stores.geometry import ElementGeometry, create_geometries
-from msfem_dolfinx.stores.plan_state import plan_state
+from msfem_dolfinx.offline.stage import run_offline_stage
 from msfem_dolfinx.parallel import Partition, together
+from msfem_dolfinx.problem.loads import Load, Loads
 from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.adapt.driver import Job
+from msfem_dolfinx.stores.data_space import DataSpace
+from msfem_dolfinx.stores.geometry import ElementGeometry, create_geometries
+from msfem_dolfinx.stores.manifest import Manifest
+from msfem_dolfinx.stores.plan_state import plan_state
 from msfem_dolfinx.workflows.setup import Problem
 from msfem_dolfinx.workflows.summary_keys import versions
 
@@ -41,19 +41,28 @@ class StoreShare:
     records: Record
     geometries: ElementGeometry
     results: dict[bytes, Any]
+    journal_version: int
 
 
 def offline(
-    config: Config, problem: Problem, comm: MPI.Intracomm, progress: Progress, result_cache: ResultCache
+    config: Config,
+    problem: Problem,
+    comm: MPI.Intracomm,
+    progress: Progress,
+    result_cache: ResultCache,
 ) -> StoreShare:
     """With `adapt`, the discretisation is first adapted to the config's own data. Collective."""
-    job, plan, medium = Job(config, comm, progress, result_cache), problem.plan, problem.domain.medium
+    job, plan, medium = (
+        Job(config, comm, progress, result_cache),
+        problem.plan,
+        problem.domain.medium,
+    )
     partition, adaptivity = Partition.even(len(plan.mesh), comm.size), {}
     for line in medium.description:
         progress.note(line)
     if config.adapt is not None:
         solved = job.solve(plan, problem.loads, problem.estimate_goal, config.adapt.tolerance, True)
-        plan = replace(solved.evaluation.stage.plan, split=False, trial_layer=None)
+        plan = solved.evaluation.stage.plan.changed(split=False, trial_layer=None)
         partition, adaptivity = solved.evaluation.stage.partition, solved.adaptivity
         del solved
 
@@ -63,7 +72,7 @@ def offline(
     space = DataSpace(plan.mesh.cell, config.store.degree, tuple(parts), len(adjoints))
     geometries = own_geometries(comm, plan, owned)
     loads = store_loads(space, problem.loads[1:], dict(zip(owned, geometries, strict=True)))
-    stage = OfflineStage(comm, plan, loads, progress, result_cache, partition)
+    stage = run_offline_stage(comm, plan, loads, progress, result_cache, partition)
     template = comm.bcast(geometries[0] if geometries else None, root=partition.owner(0))
 
     seconds, cost = comm.allreduce(perf_counter() - began, op=MPI.MAX), job.cost()
@@ -71,6 +80,7 @@ def offline(
     is_unresolved = comm.allreduce(bool(stage.records.reduced.data.unresolved.any()), op=MPI.LOR)
     reasons = unresolved("the coefficient").reasons if is_unresolved else ()
     summary = {
+        "local_solver": plan.numerics.solver,
         "elements": len(plan.mesh),
         "fine_cells": comm.allreduce(sum(element.grid.cell_count for element in stage.elements)),
         "medium": medium.description,
@@ -84,7 +94,7 @@ def offline(
         cell=plan.mesh.cell.name,
         axes=list(medium.axes),
         parts=parts,
-        dirichlet=sorted(plan.dirichlet),
+        dirichlet=sorted(plan.boundary.dirichlet),
         degree=space.degree,
         adjoints=adjoints,
         medium_warnings=medium.warnings,
@@ -94,7 +104,15 @@ def offline(
     )
     # Keys do not tell one callable coefficient from another.
     results = result_cache.entries if medium.fingerprint else {}
-    return StoreShare(summary, manifest, owned, stage.records, stack(geometries, template), results)
+    return StoreShare(
+        summary,
+        manifest,
+        owned,
+        stage.records,
+        stack(geometries, template),
+        results,
+        result_cache.archive.version,
+    )
 
 
 def own_geometries(comm: MPI.Intracomm, plan: Plan, owned: range) -> list[ElementGeometry]:
@@ -104,7 +122,9 @@ def own_geometries(comm: MPI.Intracomm, plan: Plan, owned: range) -> list[Elemen
     return create_geometries(comm, plan, elements)
 
 
-def store_loads(space: DataSpace, adjoints: list[Load], geometries: dict[int, ElementGeometry]) -> Loads:
+def store_loads(
+    space: DataSpace, adjoints: list[Load], geometries: dict[int, ElementGeometry]
+) -> Loads:
     return lambda element: [*adjoints, *space.modes(geometries[element.index])]
 
 

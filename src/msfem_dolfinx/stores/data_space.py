@@ -15,8 +15,8 @@ import numpy as np
 
 from msfem_dolfinx.mesh.coarse import Frame
 from msfem_dolfinx.mesh.reference import ReferenceCell, lagrange_element
-from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.offline.data.polynomials import DataMode, Orthonormal, orthonormal
+from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.stores.geometry import ElementGeometry, sub_entities
 
 
@@ -101,7 +101,9 @@ class DataSpace:
         if not nodes:
             return
         root = Frame(geometry.root_origin, geometry.root_axes)
-        place = np.round(root.invert(Frame(geometry.origin, geometry.axes).map(self.cell.vertices)), 11)
+        place = np.round(
+            root.invert(Frame(geometry.origin, geometry.axes).map(self.cell.vertices)), 11
+        )
         parts = [self.parts[at] for at in np.flatnonzero(geometry.dirichlet.any(axis=0))]
         yield Load(dirichlet=dict.fromkeys(parts, _ONE))
         for node in nodes[1:]:

@@ -9,10 +9,10 @@ from functools import cache
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.codec import decode, encode
 from msfem_dolfinx.mesh.coarse import Element, Key
 from msfem_dolfinx.mesh.grid import BoxGrid, Grid, SimplexGrid
 from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity
-from msfem_dolfinx.codec import decode, encode
 from msfem_dolfinx.offline.plan import Plan
 
 
@@ -49,7 +49,9 @@ def fine_grid(encoded: np.ndarray) -> Grid:
     return BoxGrid(*arguments) if kind == "box" else SimplexGrid(*arguments)
 
 
-def create_geometries(comm: MPI.Intracomm, plan: Plan, elements: Sequence[Element]) -> list[ElementGeometry]:
+def create_geometries(
+    comm: MPI.Intracomm, plan: Plan, elements: Sequence[Element]
+) -> list[ElementGeometry]:
     """Collective, because the children of one root may lie on several ranks."""
     geometries = [_geometry(plan, element) for element in elements]
     known = [
@@ -69,16 +71,18 @@ def create_geometries(comm: MPI.Intracomm, plan: Plan, elements: Sequence[Elemen
 def _geometry(plan: Plan, element: Element) -> ElementGeometry:
     cell, parts, root = element.cell, sorted(plan.mesh.parts), element.root_frame
     neumann = np.full(cell.side_count, -1)
-    for side in plan.sides(element, "neumann"):
+    for side in plan.boundary.sides(element, "neumann"):
         neumann[side] = parts.index(str(element.side_parts[side]))
     dirichlet = np.zeros((len(sub_entities(cell)), len(parts)), dtype=bool)
     for entity, holder in element.holders.items():
-        given = [parts.index(part) for part in holder.parts if part in plan.dirichlet]
+        given = [parts.index(part) for part in holder.parts if part in plan.boundary.dirichlet]
         if given and _lies_in_the_roots(element, entity):
             dirichlet[sub_entities(cell).index(entity), given] = True
     grid = np.frombuffer(encode(element.grid.key), np.uint8)
     frame = element.frame
-    return ElementGeometry(frame.origin, frame.axes, root.origin, root.axes, neumann, dirichlet, grid)
+    return ElementGeometry(
+        frame.origin, frame.axes, root.origin, root.axes, neumann, dirichlet, grid
+    )
 
 
 def _lies_in_the_roots(element: Element, entity: SubEntity) -> bool:

@@ -54,16 +54,19 @@ def _join(nodes: Sequence[tuple[h5py.Dataset, slice]]) -> Any:
     return joined
 
 
-def write_journal(file: h5py.File, entries: Mapping[bytes, Any]) -> None:
+def write_journal(file: h5py.File, entries: Mapping[bytes, Any], version: int) -> None:
     """The cache's entries, from which corrections and fine fields start."""
     size = sum(len(journal_entry(*entry)) for entry in entries.items())
     dataset, at = file.create_dataset(_JOURNAL, (size,), np.uint8), 0
+    dataset.attrs["version"] = version
     for entry in entries.items():  # encoded twice, so as never to be in memory twice
         data = np.frombuffer(journal_entry(*entry), np.uint8)
         dataset[at : (at := at + len(data))] = data
 
 
-def journal_span(path: Path) -> Span:
+def journal_span(path: Path) -> tuple[Span, int]:
+    """With the version of its keys."""
     with h5py.File(path, "r", locking=False) as file:
         start = file[_JOURNAL].id.get_offset() or 0
-        return Span(path, start, start + len(file[_JOURNAL]))
+        version = int(file[_JOURNAL].attrs.get("version", 1))
+        return Span(path, start, start + len(file[_JOURNAL])), version

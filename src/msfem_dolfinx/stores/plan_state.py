@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
-
 from mpi4py import MPI
 
 from msfem_dolfinx.codec import decode, encode
@@ -11,8 +9,6 @@ from msfem_dolfinx.format_1 import RENAMED_FIELDS
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.parallel import Partition
-
-_SETTINGS = [field.name for field in fields(Plan) if field.name not in ("medium", "mesh")]
 
 
 def plan_state(comm: MPI.Intracomm, first: Plan, final: Plan) -> str:
@@ -28,8 +24,7 @@ def plan_state(comm: MPI.Intracomm, first: Plan, final: Plan) -> str:
             keys = (element.key for element in _own_elements(comm, mesh))
             halved.append(comm.allreduce([key for key in keys if key not in leaves]))
             mesh = mesh.refined(halved[-1])
-    settings = {name: getattr(final, name) for name in _SETTINGS}
-    return encode((settings, halved, resolutions)).decode()
+    return encode((final.settings(), halved, resolutions)).decode()
 
 
 def restore_plan(first: Plan, state: str) -> Plan:
@@ -38,8 +33,8 @@ def restore_plan(first: Plan, state: str) -> Plan:
     for keys in halved:
         mesh = mesh.refined(keys)
     settings = {RENAMED_FIELDS.get(name, name): value for name, value in settings.items()}
-    known = {name: value for name, value in settings.items() if name in _SETTINGS}
-    return replace(first, mesh=mesh.with_resolutions(resolutions), **known)
+    known = {name: value for name, value in settings.items() if name in first.settings()}
+    return first.changed(mesh=mesh.with_resolutions(resolutions), **known)
 
 
 def _own_elements(comm: MPI.Intracomm, mesh: CoarseMesh) -> list[Element]:

@@ -11,10 +11,10 @@ from mpi4py import MPI
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.offline.cache.journal import Archive
 from msfem_dolfinx.offline.reduce.records import Record
+from msfem_dolfinx.parallel import Partition, on_root, together
+from msfem_dolfinx.stores.geometry import ElementGeometry
 from msfem_dolfinx.stores.manifest import Contents, read_contents, verify_piece
 from msfem_dolfinx.stores.pieces import journal_span, read_stack
-from msfem_dolfinx.stores.geometry import ElementGeometry
-from msfem_dolfinx.parallel import Partition, on_root, together
 
 
 def verified_contents(comm: MPI.Intracomm, path: Path) -> Contents:
@@ -51,4 +51,5 @@ def read_elements(comm: MPI.Intracomm, contents: Contents) -> tuple[Record, Elem
 
 def read_archive(contents: Contents) -> Archive:
     """The local results of all elements. Not collective."""
-    return Archive(journal_span(contents.path / piece.name) for piece in contents.pieces)
+    journals = dict(journal_span(contents.path / piece.name) for piece in contents.pieces)
+    return Archive(journals, min(journals.values()))

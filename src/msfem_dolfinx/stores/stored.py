@@ -19,7 +19,7 @@ from msfem_dolfinx.mesh.reference import reference_cell
 from msfem_dolfinx.offline.cache.journal import Archive
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.plan import Plan
-from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.offline.stage import OfflineStage, run_offline_stage
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.parallel import Partition, together
 from msfem_dolfinx.problem.loads import Load, Loads
@@ -85,7 +85,7 @@ class StoredStage:
         """
         plan, loads, archive = self._origin
         first = Partition.even(len(plan.mesh), self.comm.size).offsets[self.comm.rank]
-        stage = OfflineStage(
+        stage = run_offline_stage(
             self.comm,
             plan,
             lambda element: [*loads(element), *extra.get(element.index - first, ())],

@@ -18,7 +18,7 @@ from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.formula.tree import Node
 from msfem_dolfinx.media.readers import has_parts
 from msfem_dolfinx.mesh.domain import create_domain
-from msfem_dolfinx.offline.cache.results import digest
+from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.studies.cases import command
 
 

@@ -33,11 +33,13 @@ def estimate_memory(plan: Plan, ranks: int) -> MemoryEstimate:
     element = plan.mesh.element(len(plan.mesh) // 2)
     cell, nodes = element.cell, sorted(n * element.degree + 1 for n in element.grid.counts)
     face_nodes = prod(nodes[1:])
-    per_face = sum(min(n, face_nodes) for n in (plan.modes, plan.face_tractions(element)))
+    per_face = sum(
+        min(n, face_nodes) for n in (plan.enrichment.modes, plan.enrichment.face_tractions(element))
+    )
     columns = len(cell.vertices) * cell.dim + cell.side_count * per_face
     kept = _ELEMENT_BYTES[cell.dim] + _COPIES * 8 * columns**2
-    snapshots = 8 * cell.side_count * face_nodes * _SNAPSHOTS_PER_MODE * plan.modes
-    count, working = -(-len(plan.mesh) // ranks), working_bytes(element, plan.modes)
+    snapshots = 8 * cell.side_count * face_nodes * _SNAPSHOTS_PER_MODE * plan.enrichment.modes
+    count, working = -(-len(plan.mesh) // ranks), working_bytes(element, plan.enrichment.modes)
     # Identical elements share their snapshots and need fewer modes, and voids need nothing.
     least = (count * kept + working) / 4 * plan.medium.conducting_fraction
     return MemoryEstimate(count * (kept + snapshots) + working, least)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from time import perf_counter
 
 from mpi4py import MPI
@@ -12,8 +11,8 @@ from msfem_dolfinx.fem.flux import create_flux_problem
 from msfem_dolfinx.memory import gigabytes, memory_limits, resident_bytes
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.offline.cache.results import ResultCache
-from msfem_dolfinx.offline.cell_problem import CellProblem
 from msfem_dolfinx.offline.modes import proposals
+from msfem_dolfinx.offline.stage import CoarseSpaces
 from msfem_dolfinx.parallel import on_root
 from msfem_dolfinx.studies.schedule import describe_study
 from msfem_dolfinx.workflows.capacity import estimate_memory
@@ -36,7 +35,7 @@ def _describe(problem: Problem, ranks: int) -> list[str]:
     named = {*load.dirichlet, *load.neumann}
     kinds["insulated"] = [part for part in mesh.parts if part not in named]
     if plan.basis is None:
-        basis = f"enriched, {plan.modes} modes per face"
+        basis = f"enriched, {plan.enrichment.modes} modes per face"
     else:
         choice = plan.basis.default
         cells = element.grid.coarsened(choice.stride).cell_count
@@ -68,11 +67,11 @@ def _describe(problem: Problem, ranks: int) -> list[str]:
 
 def _trial_seconds(problem: Problem, element: Element) -> float:
     """Solve most of one element twice: the first time also analyses its grid."""
-    plan = replace(problem.plan, plain=False)
+    plan = problem.plan
     for _ in range(2):
         start = perf_counter()
         proposals.learn(plan, element, ResultCache())
-        local = CellProblem(plan, element, problem.loads)
+        local = CoarseSpaces(plan, lambda _: problem.loads).problem(element)
         local.potential_problem.solve(local.dirichlet[1], local.data.work)
-        create_flux_problem(local.space, local.facets(plan.sides(element, "dirichlet")))
+        create_flux_problem(local.space, local.dirichlet_facets)
     return 2 * (perf_counter() - start)

@@ -101,7 +101,7 @@ def _maps(plan: Plan, elements: list[Element], errors: np.ndarray) -> ElementMap
         basis = (
             (choice.degree, 0, choice.oversampling)
             if choice
-            else (element.degree, plan.face_modes(element), 0)
+            else (element.degree, plan.enrichment.face_modes(element), 0)
         )
         rows.append((element.size, h, *basis))
     names = ("H", "h", "degree", "modes", "oversampling")

@@ -15,7 +15,8 @@ from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.evaluation import GoalEstimate
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.domain import Domain, create_domain
-from msfem_dolfinx.offline.plan import Plan, create_plan
+from msfem_dolfinx.offline.defaults import create_plan
+from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import Partition

@@ -33,6 +33,7 @@ def evaluation_summary(evaluation: Evaluation, guarantee: Guarantee) -> dict[str
     stage = evaluation.stage
     medium = stage.plan.medium
     return case_summary(evaluation.bound, evaluation.lower[0], guarantee, 0) | {
+        "local_solver": stage.plan.numerics.solver,
         "elements": len(stage.plan.mesh),
         "coarse_dofs": evaluation.coarse_dofs,
         "fine_cells": stage.comm.allreduce(sum(e.grid.cell_count for e in stage.elements)),

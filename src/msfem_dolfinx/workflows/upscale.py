@@ -18,7 +18,7 @@ from msfem_dolfinx.estimate.effective import energy_matrix, entry_intervals
 from msfem_dolfinx.estimate.evaluation import GoalEstimate
 from msfem_dolfinx.mesh.domain import Domain, create_domain
 from msfem_dolfinx.offline.cache.results import ResultCache
-from msfem_dolfinx.offline.plan import create_plan
+from msfem_dolfinx.offline.defaults import create_plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total

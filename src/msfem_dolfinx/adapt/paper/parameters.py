@@ -64,7 +64,7 @@ class Parameters:
         basis = Basis("composed", self.order, False, BasisChoice(1, 1), choices)
         wider = min(2 * self.layer, _root(mesh, next(iter(self.roots.values()))).size / 2)
         trial_layer = wider if self.inherit and plan.medium.dim > 1 else 0.0
-        return replace(self, plan=replace(plan, basis=basis, trial_layer=trial_layer))
+        return replace(self, plan=plan.changed(basis=basis, trial_layer=trial_layer))
 
     def refinement_for(self, root: Key, share: float) -> int:
         """The least at which the a priori rate leaves `share` of a root's micro error."""
@@ -110,7 +110,7 @@ def coarsest(comm: MPI.Intracomm, plan: Plan, scale: float | None, order: int) -
         level += 1
     mesh = mesh.with_resolutions(dict.fromkeys(roots, Resolution(level, first.degree)))
     scale = scale or medium.scale()
-    plan = replace(plan, mesh=mesh, surplus=0)
+    plan = plan.changed(mesh=mesh, surplus=0)
     return Parameters(plan, scale, min(scale, first.size / 2), order, roots).planned(comm)
 
 

@@ -18,7 +18,8 @@ from typing import Any, BinaryIO
 from msfem_dolfinx.codec import decode, encode
 
 _HEADER = struct.Struct("<16sQI")
-_SUFFIX = ".journal-1"
+VERSION = 2
+"""Version 1 has the same entries under other keys."""
 
 
 class CheckpointError(OSError):
@@ -46,13 +47,17 @@ def journal_entry(key: bytes, value: Any) -> bytes:
 class Archive:
     """The entries of some journals, read when asked for. Nothing here is collective."""
 
-    def __init__(self, journals: Iterable[Span] = ()) -> None:
+    def __init__(self, journals: Iterable[Span] = (), version: int = VERSION) -> None:
+        self.version = version
         self._places: dict[bytes, tuple[Span, int]] = {}
         for journal in journals:
             self._index(journal)
 
     def __len__(self) -> int:
         return len(self._places)
+
+    def __contains__(self, key: bytes) -> bool:
+        return key in self._places
 
     def _index(self, journal: Span) -> None:
         with journal.path.open("rb", buffering=0) as file:
@@ -83,8 +88,10 @@ class Checkpoint(Archive):
     """Reads what earlier jobs left in a folder, and adds a journal of its own. Close it."""
 
     def __init__(self, folder: Path) -> None:
-        paths = sorted(folder.glob(f"*{_SUFFIX}"), key=lambda p: (p.stat().st_mtime_ns, p))
-        super().__init__(Span(path, 0, path.stat().st_size) for path in paths)
+        version = 1 if any(folder.glob("*.journal-1")) else VERSION
+        self._suffix = f".journal-{version}"
+        paths = sorted(folder.glob(f"*{self._suffix}"), key=lambda p: (p.stat().st_mtime_ns, p))
+        super().__init__((Span(path, 0, path.stat().st_size) for path in paths), version)
         self._folder = folder
         self._journal: BinaryIO | None = None
 
@@ -92,7 +99,7 @@ class Checkpoint(Archive):
         try:
             if self._journal is None:
                 self._folder.mkdir(parents=True, exist_ok=True)
-                self._journal = (self._folder / f"{uuid.uuid4().hex}{_SUFFIX}").open("xb")
+                self._journal = (self._folder / f"{uuid.uuid4().hex}{self._suffix}").open("xb")
             self._journal.write(journal_entry(key, value))
             self._journal.flush()  # from here on it outlives the process
         except OSError as error:

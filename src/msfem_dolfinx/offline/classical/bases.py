@@ -7,27 +7,34 @@ communicates.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from msfem_dolfinx.fem.backends import SolverName
 from msfem_dolfinx.fem.coefficient import component_tensors, estimate_coefficient
 from msfem_dolfinx.fem.potential import PotentialProblem
 from msfem_dolfinx.fem.sampling import Sampler
 from msfem_dolfinx.fem.space import LocalSpace
-from msfem_dolfinx.media import Medium
-from msfem_dolfinx.mesh.coarse import Element, Entity
-from msfem_dolfinx.mesh.fine import FineMesh, Patch
+from msfem_dolfinx.mesh.coarse import Element, Entity, Frame
+from msfem_dolfinx.mesh.fine import Patch
 from msfem_dolfinx.mesh.grid import Grid, single_cell
 from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.mesh.transfer import entity_nodes, evaluation, interpolation
-from msfem_dolfinx.offline.cache.results import ResultCache, digest, medium_key
+from msfem_dolfinx.offline.cache.keys import digest
+from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.classical.nodal import nodal_functions
 from msfem_dolfinx.offline.data import lifting
+from msfem_dolfinx.offline.local_medium import LocalMedium
+from msfem_dolfinx.offline.modes.coarse_space import LocalSkeleton
 from msfem_dolfinx.offline.plan import Basis, BasisChoice, Plan
-from msfem_dolfinx.problem.loads import Load, has_degree
+from msfem_dolfinx.problem.loads import has_degree
+
+if TYPE_CHECKING:
+    from msfem_dolfinx.offline.cell_problem import CellProblem
 
 
 @dataclass(frozen=True)
@@ -52,24 +59,20 @@ class LocalBasis:
     shapes: Callable[[], np.ndarray]
 
 
-def local_basis(
-    plan: Plan, basis: Basis, element: Element, result_cache: ResultCache
-) -> LocalBasis:
+def local_basis(plan: Plan, basis: Basis, element: Element, cache: ResultCache) -> LocalBasis:
     """Solve the basis problems of one element, unless they are known."""
     choice = basis.choice(element)
     if basis.kind in ("composed", "taylor"):
-        return composed_basis(
-            plan, element, choice, basis.order, result_cache, basis.kind == "taylor"
-        )
+        return composed_basis(plan, element, choice, basis.order, cache, basis.kind == "taylor")
     if basis.kind == "oscillatory":
-        found = oscillatory_functions(plan, element, choice, result_cache)
+        found = oscillatory_functions(plan, element, choice, cache)
     else:
-        found = vertex_functions(plan, element, choice, result_cache, element.key)
+        found = vertex_functions(plan, element, choice, cache, element)
     return LocalBasis(found.key, lambda: found.on(element))
 
 
 def vertex_functions(
-    plan: Plan, element: Element, choice: BasisChoice, result_cache: ResultCache, user: object
+    plan: Plan, element: Element, choice: BasisChoice, cache: ResultCache, user: Element
 ) -> Functions:
     """A-harmonic on the patch, with the element's own vertex functions continued to its boundary.
 
@@ -78,35 +81,47 @@ def vertex_functions(
     """
     grid = element.grid.coarsened(choice.stride)
     patch = plan.mesh.patch(element, choice.oversampling, choice.stride)
-    surroundings = medium_key(plan.medium, patch.mesh, choice.stride)
-    key = digest("vertex functions", surroundings, patch.inner, grid.key, choice.degree)
-    values = result_cache.get(user, key, lambda: _harmonic(plan, element, patch, choice), "basis")
+    medium = LocalMedium(plan.medium, patch.mesh, _stride(element, choice))
+    inputs = medium, grid, patch.inner, choice.degree, plan.numerics.solver
+    key, values = cache.get(user, harmonic_functions, *inputs, solves=["basis"])
     return Functions(key, grid, choice.degree, values)
 
 
-def _harmonic(plan: Plan, element: Element, patch: Patch, choice: BasisChoice) -> np.ndarray:
-    grid, points = element.grid.coarsened(choice.stride), patch.mesh.node_points(choice.degree)
-    linear = element.cell.shape_values(1, element.frame.invert(points))
-    values = _extend(plan, element, choice, patch.mesh, linear)
-    values = values[patch.inner_nodes(grid.topology, choice.degree)]
-    if element.dim == 1:
+def harmonic_functions(
+    medium: LocalMedium, grid: Grid, inner: np.ndarray, degree: int, solver: SolverName
+) -> np.ndarray:
+    """-div(A grad phi_i) = 0 on a patch, on whose boundary phi_i is the i-th vertex function.
+
+    Returns their values on the `inner` cells, which make up the element's `grid`.
+    """
+    patch, cell = Patch(medium.mesh, inner, inner[:0]), grid.cell
+    vertices = [entity_nodes(grid, 1, (0, at))[0] for at in (0, *cell.axis_vertices)]
+    corners = patch.mesh.points[patch.inner_nodes(grid.topology, 1)[vertices]]
+    frame = Frame(corners[0], (corners[1:] - corners[0]).T)
+    linear = cell.shape_values(1, frame.invert(patch.mesh.node_points(degree)))
+    values = _extend(medium, degree, solver, linear)[patch.inner_nodes(grid.topology, degree)]
+    if cell.dim == 1:
         # The span does not depend on the patch in 1D, so the continuous basis of it is at hand.
-        values = values @ np.linalg.inv(values[_ends(grid, choice.degree)])
+        values = values @ np.linalg.inv(values[_ends(grid, degree)])
     return values
 
 
 def _extend(
-    plan: Plan,
-    entity: Entity,
-    choice: BasisChoice,
-    mesh: FineMesh,
+    medium: LocalMedium,
+    degree: int,
+    solver: SolverName,
     values: np.ndarray,
     sampler: Sampler | None = None,
 ) -> np.ndarray:
     """The A-harmonic functions with (nodes, n) values on the boundary of a mesh of basis cells."""
-    stride = min(choice.stride, max(entity.grid.counts))
-    coefficient = estimate_coefficient(plan.medium, mesh.cells, choice.degree, stride, sampler)
-    return PotentialProblem(LocalSpace(mesh, coefficient), mesh.topology.boundary).solve(values)
+    mesh = medium.mesh
+    coefficient = estimate_coefficient(medium.whole, mesh.cells, degree, medium.stride, sampler)
+    space = LocalSpace(mesh, coefficient, solver)
+    return PotentialProblem(space, mesh.topology.boundary).solve(values)
+
+
+def _stride(entity: Entity, choice: BasisChoice) -> int:
+    return min(choice.stride, max(entity.grid.counts))
 
 
 def _ends(interval: Grid, degree: int) -> list[int]:
@@ -118,7 +133,7 @@ def composed_basis(
     element: Element,
     choice: BasisChoice,
     order: int,
-    result_cache: ResultCache,
+    cache: ResultCache,
     taylor: bool = False,
 ) -> LocalBasis:
     """Coarse shape functions of the harmonic coordinates w: phi(w), or phi + (w - x) . grad phi.
@@ -127,7 +142,7 @@ def composed_basis(
     ancestor, and no problem is solved that the ancestor has solved.
     """
     source = element if choice.source is None else plan.mesh.ancestor(choice.source)
-    found = vertex_functions(plan, source, choice, result_cache, element.key)
+    found = vertex_functions(plan, source, choice, cache, element)
 
     def inherited(points: np.ndarray) -> np.ndarray:
         at_points = evaluation(found.grid, found.degree, source.frame.invert(points))
@@ -157,40 +172,60 @@ def composed_basis(
 
 
 def oscillatory_functions(
-    plan: Plan, element: Element, choice: BasisChoice, result_cache: ResultCache
+    plan: Plan, element: Element, choice: BasisChoice, cache: ResultCache
 ) -> Functions:
     """Vertex functions that solve the reduced problem on each edge, then each face, then inside.
 
     They stay linear on Dirichlet parts, so that linear data are met exactly.
     """
-    neighbour = cache(plan.mesh.element)
 
-    @cache
-    def medium(index: int) -> bytes:
-        return medium_key(plan.medium, neighbour(index).fine_mesh())
+    @functools.cache
+    def neighbour(index: int) -> tuple[Element, LocalMedium]:
+        found = plan.mesh.element(index)
+        return found, LocalMedium(plan.medium, found.fine_mesh())
 
-    @cache
+    @functools.cache
     def functions(entity: Entity) -> Functions:
-        grid, degree, cell = entity.grid.coarsened(choice.stride), choice.degree, entity.cell
-        values = cell.shape_values(1, grid.mesh.node_points(degree))
-        if not entity.dim or plan.dirichlet_part(entity) is not None:
+        grid, degree = entity.grid.coarsened(choice.stride), choice.degree
+        if not entity.dim or plan.boundary.dirichlet_part(entity) is not None:
+            values = entity.cell.shape_values(1, grid.mesh.node_points(degree))
             return Functions(digest("linear", grid.key, degree), grid, degree, values)
         sides = [functions(side) for side in entity.sides]
-        around = [(e, _place(e, entity)) for e in map(neighbour, entity.elements)]
-
-        def solve() -> np.ndarray:
-            for side, found in enumerate(sides):
-                nodes = entity_nodes(grid, degree, (cell.dim - 1, side))
-                values[nodes[:, None], cell.entities[cell.dim - 1][side]] = found.values
-            sampler = _tangential_sampler(plan.medium, entity, around)
-            return _extend(plan, entity, choice, grid.mesh, values, sampler)
-
-        places = sorted((medium(e.index), at) for e, at in around)
-        key = digest("oscillatory", places, [found.key for found in sides], choice)
+        around = [
+            _Around(e, medium, _place(e, entity)) for e, medium in map(neighbour, entity.elements)
+        ]
+        inputs = entity, around, sides, choice, plan.numerics.solver
         solves = ["basis"] if entity is element else []
-        return Functions(key, grid, degree, result_cache.get(element.key, key, solve, *solves))
+        key, values = cache.get(element, reduced_problem, *inputs, solves=solves)
+        return Functions(key, grid, degree, values)
 
     return functions(element)
+
+
+@dataclass(frozen=True)
+class _Around:
+    """An element that has an entity as its sub-entity `at`."""
+
+    element: Element
+    medium: LocalMedium
+    at: SubEntity
+
+
+def reduced_problem(
+    entity: Entity,
+    around: Sequence[_Around],
+    sides: Sequence[Functions],
+    choice: BasisChoice,
+    solver: SolverName,
+) -> np.ndarray:
+    """-div(A grad phi_i) = 0 along an entity, with the functions of its sides on its boundary."""
+    grid, cell = entity.grid.coarsened(choice.stride), entity.cell
+    values = np.zeros((grid.topology.node_count(choice.degree), len(cell.vertices)))
+    for side, found in enumerate(sides):
+        nodes = entity_nodes(grid, choice.degree, (cell.dim - 1, side))
+        values[nodes[:, None], cell.entities[cell.dim - 1][side]] = found.values
+    medium = LocalMedium(around[0].medium.whole, grid.mesh, _stride(entity, choice))
+    return _extend(medium, choice.degree, solver, values, _tangential_sampler(entity, around))
 
 
 def _place(element: Element, entity: Entity) -> SubEntity:
@@ -198,15 +233,13 @@ def _place(element: Element, entity: Entity) -> SubEntity:
     return (element.dim, 0) if entity.dim == element.dim else next(held)
 
 
-def _tangential_sampler(
-    medium: Medium, entity: Entity, around: Sequence[tuple[Element, SubEntity]]
-) -> Sampler:
+def _tangential_sampler(entity: Entity, around: Sequence[_Around]) -> Sampler:
     """The tangential part of A at an entity's reference points, averaged over its elements."""
-    tangential = np.linalg.pinv(entity.frame.axes)
+    tangential, medium = np.linalg.pinv(entity.frame.axes), around[0].medium.whole
 
     def sampler(points: np.ndarray, _: np.ndarray | None) -> np.ndarray:
         tensors = []
-        for element, at in around:
+        for element, at in ((place.element, place.at) for place in around):
             # A may jump across the entity, so each element samples just inside itself.
             inside = element.cell.embed(at, points)
             inside += 1e-9 * (element.cell.vertices.mean(axis=0) - inside)
@@ -218,28 +251,45 @@ def _tangential_sampler(
     return sampler
 
 
+@dataclass(frozen=True)
+class ClassicalBasis:
+    """The solution space of one element, where it is not the enriched one.
+
+    Attributes:
+        skeleton: The coarse Lagrange functions at the element's coarse nodes.
+    """
+
+    order: int
+    conforming: bool
+    petrov_galerkin: bool
+    choice: BasisChoice
+    functions: LocalBasis
+    skeleton: LocalSkeleton
+
+
 def dirichlet_correction(
-    plan: Plan,
-    basis: Basis,
-    element: Element,
-    shapes: np.ndarray,
-    interpolant: np.ndarray,
-    loads: Sequence[Load],
+    problem: CellProblem, basis: ClassicalBasis, shapes: np.ndarray, interpolant: np.ndarray
 ) -> np.ndarray:
     """(fine nodes, loads): what turns the vertex interpolant of u_D into that of the basis grid.
 
     `interpolant` is the former, at the coarse nodes.
     """
-    parts = set(lifting.dirichlet_entities(plan, element).values())
+    boundary, element, loads, choice = (
+        problem.boundary,
+        problem.element,
+        problem.loads,
+        basis.choice,
+    )
+    parts = set(lifting.dirichlet_entities(boundary, element).values())
     data = [load.dirichlet.get(part) for load in loads for part in parts]
     coarse = single_cell(element.grid)
-    given, values = lifting.interpolate(plan, element, coarse, basis.order, loads)
+    given, values = lifting.interpolate(boundary, element, coarse, basis.order, loads)
     correction = shapes @ (given[:, None] * (values - interpolant))
     if all(has_degree(datum, basis.order) for datum in data):
         return correction
-    choice = basis.choice(element)
     grid, mesh = element.grid.coarsened(choice.stride), element.fine_mesh(choice.stride)
     on_grid = interpolation(coarse, basis.order, grid, choice.degree) @ values
-    given, values = lifting.interpolate(plan, element, grid, choice.degree, loads)
-    lifted = _extend(plan, element, choice, mesh, given[:, None] * (values - on_grid))
+    given, values = lifting.interpolate(boundary, element, grid, choice.degree, loads)
+    medium = LocalMedium(problem.medium.whole, mesh, _stride(element, choice))
+    lifted = _extend(medium, choice.degree, problem.solver, given[:, None] * (values - on_grid))
     return correction + Functions(b"", grid, choice.degree, lifted).on(element)

@@ -11,13 +11,15 @@ import numpy as np
 
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.mesh.transfer import traction_transfer
+from msfem_dolfinx.offline.cache.results import UNNAMED
 from msfem_dolfinx.offline.cell_problem import CellProblem
+from msfem_dolfinx.offline.modes.proposals import Required
 from msfem_dolfinx.offline.modes.snapshots import Samples
 from msfem_dolfinx.offline.reduce.gram import energy_products
 from msfem_dolfinx.offline.reduce.records import FaceMoments
 
 
-def side_candidates(problem: CellProblem) -> dict[int, Samples]:
+def side_candidates(problem: CellProblem) -> Required[int]:
     """On each side, the moments of all that a traction may combine, scaled to like sizes."""
     candidates, least = {}, _flux_sizes(problem)
     for side in range(problem.element.cell.side_count):
@@ -31,14 +33,14 @@ def side_candidates(problem: CellProblem) -> dict[int, Samples]:
         candidates[side] = Samples(
             columns / np.maximum(sizes, 1e-280) * np.sqrt(weights.sum()), weights
         )
-    return candidates
+    return Required(UNNAMED, candidates)
 
 
 def face_moments(problem: CellProblem) -> FaceMoments:
     element, count = problem.element, len(problem.solution.constant)
     sides = [_on_side(problem, side) for side in range(element.cell.side_count)]
     own, traces, pairing = [], [], []
-    for face, modes in zip(element.faces, problem.tractions, strict=True):
+    for face, modes in zip(problem.faces, problem.tractions, strict=True):
         fluxes, tests, areas = sides[face.side]
         prolonged = traction_transfer(element, face)[0] @ modes.values
         root = np.sqrt(areas)[:, None]

@@ -32,7 +32,7 @@ def bound_data(problem: CellProblem) -> tuple[DataBounds, np.ndarray]:
         np.all([sampled.exact for sampled in data.samples], axis=0) & coefficient.cellwise_constant
     )
 
-    parts = set(dirichlet_entities(problem.plan, element).values())
+    parts = set(dirichlet_entities(problem.boundary, element).values())
 
     def polynomial(degree: int) -> np.ndarray:
         given = ([load.dirichlet.get(part) for part in parts] for load in problem.loads)
@@ -84,7 +84,7 @@ def _lift_mismatch(problem: CellProblem, degrees: tuple[int, int]) -> Lifting:
         interpolant = element.cell.shape_values(space.degree, points) @ values
         return given.reshape(interpolant.shape) - offsets - interpolant
 
-    entities = dirichlet_entities(problem.plan, element)
+    entities = dirichlet_entities(problem.boundary, element)
     largest = space.coefficient.eigenvalue_range[1]
     return lift(
         element.grid, space.mesh.cells, largest, entities, mismatch, degrees, len(problem.loads)
@@ -96,7 +96,7 @@ def _dirichlet_sides(
 ) -> Iterator[tuple[np.ndarray, np.ndarray, list[Datum | None]]]:
     """Each side's facets, the cells behind them, and the data of each load."""
     element = problem.element
-    for side in problem.plan.sides(element, "dirichlet"):
+    for side in problem.boundary.sides(element, "dirichlet"):
         facets = element.grid.side_facets(side)
         data = [load.dirichlet.get(str(element.side_parts[side])) for load in problem.loads]
         yield facets, problem.space.topology.facet_cells(facets)[0], data

@@ -12,28 +12,29 @@ from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.mesh.reference import SubEntity, quadrature
 from msfem_dolfinx.mesh.transfer import entity_nodes
-from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import Load, evaluate
 
 type Mismatch = Callable[[str, np.ndarray, np.ndarray], np.ndarray]
 """(part, cell numbers, (n, dim) reference points) to (cells, n, columns) values."""
 
 
-def dirichlet_entities(plan: Plan, element: Element) -> dict[SubEntity, str]:
+def dirichlet_entities(boundary: BoundaryKinds, element: Element) -> dict[SubEntity, str]:
     """The element's sub-entities on the Dirichlet boundary with their parts, vertices last."""
     parts = (
-        (at, plan.dirichlet_part(holder)) for at, holder in reversed(list(element.holders.items()))
+        (at, boundary.dirichlet_part(holder))
+        for at, holder in reversed(list(element.holders.items()))
     )
     return {at: part for at, part in parts if part is not None}
 
 
 def interpolate(
-    plan: Plan, element: Element, grid: Grid, degree: int, loads: Sequence[Load]
+    boundary: BoundaryKinds, element: Element, grid: Grid, degree: int, loads: Sequence[Load]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which nodes are Dirichlet nodes, and the (nodes, loads) values there, zero elsewhere."""
     count = grid.topology.node_count(degree)
     given, values = np.zeros(count, dtype=bool), np.zeros((count, len(loads)))
-    for at, part in dirichlet_entities(plan, element).items():
+    for at, part in dirichlet_entities(boundary, element).items():
         nodes = entity_nodes(grid, degree, at)
         points = element.frame.map(grid.mesh.node_points(degree, nodes))
         given[nodes] = True
@@ -42,9 +43,9 @@ def interpolate(
     return given, values
 
 
-def vertex_values(plan: Plan, entity: Entity, loads: Sequence[Load]) -> list[float]:
+def vertex_values(boundary: BoundaryKinds, entity: Entity, loads: Sequence[Load]) -> list[float]:
     """What each load adds to the unknown of a coarse vertex, or gives in its stead."""
-    part, point = plan.dirichlet_part(entity), entity.frame.origin
+    part, point = boundary.dirichlet_part(entity), entity.frame.origin
     if part is not None:
         return [evaluate(load.dirichlet.get(part), point[None])[0] for load in loads]
     return [0.0 if load.gradient is None else load.gradient @ point for load in loads]

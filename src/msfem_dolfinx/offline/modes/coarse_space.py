@@ -11,9 +11,35 @@ from msfem_dolfinx.mesh.coarse import Element, Entity
 from msfem_dolfinx.offline.data.lifting import vertex_values
 from msfem_dolfinx.offline.modes.numbering import Numbering
 from msfem_dolfinx.offline.modes.selection import Modes
-from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.offline.modes.skeleton import Skeleton
 from msfem_dolfinx.offline.reduce.records import Links
+from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import Load
+
+
+@dataclass(frozen=True)
+class Traces:
+    """An element's modes at nodes, as `Skeleton.table` gives them, with their `Links.anchors`."""
+
+    values: np.ndarray
+    constant: np.ndarray
+    anchors: np.ndarray
+
+    def shortfall(self, given: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """What the vertex functions lack of (nodes, loads) values on the (nodes, 1) given nodes."""
+        if not given.any():
+            return np.zeros_like(values)
+        level = values[given.argmax()]
+        interpolant = self.values @ (self.anchors - self.constant[:, None] * level)
+        return given * (values - level - interpolant)
+
+
+@dataclass(frozen=True)
+class LocalSkeleton:
+    """The way to an element's `Traces`, which most elements of a repeating medium never go."""
+
+    key: bytes
+    traces: Callable[[], Traces]
 
 
 @dataclass(frozen=True)
@@ -21,17 +47,28 @@ class CoarseSpace:
     """An element's columns are the modes of its `entities`, in that order.
 
     Attributes:
-        nodal: Whether the unknown of a vertex is a potential, to which the loads add.
+        skeleton: For potentials, their values on the coarse skeleton. None for tractions.
     """
 
-    plan: Plan
+    boundary: BoundaryKinds
     numbering: Numbering
     modes: Callable[[Entity], Modes]
     entities: Callable[[Element], Sequence[Entity]]
-    nodal: bool = True
+    skeleton: Skeleton | None = None
 
     def element_modes(self, element: Element) -> list[Modes]:
         return [self.modes(entity) for entity in self.entities(element)]
+
+    def local_skeleton(
+        self, element: Element, loads: Sequence[Load], sides: Sequence[int] | None = None
+    ) -> LocalSkeleton:
+        """On the given sides, or on the whole element."""
+        skeleton = self.skeleton
+        assert skeleton is not None
+        return LocalSkeleton(
+            skeleton.key(element, sides),
+            lambda: Traces(skeleton.table(element, sides), *self.anchors(element, loads)),
+        )
 
     def links(self, element: Element, loads: Sequence[Load]) -> Links:
         dofs: list[int] = []
@@ -53,6 +90,6 @@ class CoarseSpace:
         starts = np.cumsum([0, *(len(self.modes(entity)) for entity in entities)])
         constant, anchors = np.zeros(starts[-1]), np.zeros((starts[-1], len(loads)))
         for row, entity in zip(starts, entities, strict=False):
-            if self.nodal and not entity.dim:
-                constant[row], anchors[row] = 1, vertex_values(self.plan, entity, loads)
+            if self.skeleton and not entity.dim:
+                constant[row], anchors[row] = 1, vertex_values(self.boundary, entity, loads)
         return constant, anchors

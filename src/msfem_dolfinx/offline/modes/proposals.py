@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
 
 from msfem_dolfinx.codec import stored_as
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face
 from msfem_dolfinx.mesh.reference import SubEntity
-from msfem_dolfinx.mesh.transfer import entity_nodes
-from msfem_dolfinx.offline.cache.results import ResultCache, digest
+from msfem_dolfinx.mesh.transfer import extension, interpolation, traction_transfer
+from msfem_dolfinx.offline.cache.results import UNNAMED, ResultCache
 from msfem_dolfinx.offline.modes import selection
 from msfem_dolfinx.offline.modes.selection import Proposal
 from msfem_dolfinx.offline.modes.snapshots import Samples, Snapshots, element_snapshots
 from msfem_dolfinx.offline.plan import Plan
+
+type Proposals = list[tuple[Entity, Proposal]]
 
 
 @stored_as("Required")
@@ -33,89 +32,102 @@ def shared_entities(plan: Plan, element: Element) -> list[tuple[SubEntity, Entit
         (at, entity)
         for at, entity in element.own_entities()
         if entity.dim
-        and plan.dirichlet_part(entity) is None
+        and plan.boundary.dirichlet_part(entity) is None
         and not (entity.dim == element.dim - 1 and entity.parts)
     ]
 
 
-def learn(plan: Plan, element: Element, result_cache: ResultCache) -> Snapshots | None:
+def learn(plan: Plan, element: Element, cache: ResultCache) -> Snapshots | None:
     """Solve the element's patch problems, unless its faces get no modes or all there are."""
-    face_modes = plan.face_modes(element)
-    traces = face_modes + plan.surplus and any(
+    face_modes = plan.enrichment.face_modes(element)
+    traces = face_modes + plan.enrichment.surplus and any(
         selection.entity_count(face_modes, entity, element.dim) < selection.trace_size(entity)
         for _, entity in shared_entities(plan, element)
     )
-    tractions = not plan.eet and any(
-        plan.face_tractions(element) < selection.traction_size(element, face)
+    tractions = not plan.estimator.eet and any(
+        plan.enrichment.face_tractions(element) < selection.traction_size(element, face)
         for face in element.faces
     )
-    return element_snapshots(plan, element, result_cache) if traces or tractions else None
-
-
-def basis_traces(element: Element, columns: np.ndarray) -> dict[SubEntity, Samples]:
-    """The traces of a broken basis. The reconstruction needs them among the modes."""
-    sizes = np.abs(columns).max(axis=0)
-    scaled = columns / np.maximum(sizes, 1e-280)
-    nodes = {at: entity_nodes(element.grid, element.degree, at) for at in element.holders if at[0]}
-    return {at: Samples(scaled[on], np.ones(len(on))) for at, on in nodes.items()}
+    return element_snapshots(plan, element, cache) if traces or tractions else None
 
 
 def propose_traces(
     plan: Plan,
     element: Element,
-    result_cache: ResultCache,
-    snapshots: Snapshots | None,
+    cache: ResultCache,
+    learnt: Snapshots | None,
     required: Required[SubEntity] | None,
-) -> list[tuple[Entity, Proposal]]:
-    def propose(at: SubEntity, entity: Entity) -> Proposal:
-        return _proposal(
-            result_cache,
-            element,
-            (at, entity.grid.key, entity.degree),
-            selection.entity_count(plan.face_modes(element), entity, element.dim),
-            None if snapshots is None else (snapshots.key, snapshots.traces[at]),
-            None if required is None else (required.key, required.samples[at]),
-            lambda samples: selection.on_entity(samples, element, at),
-        )
+) -> Proposals:
+    proposals = []
+    for at, entity in shared_entities(plan, element):
+        count = selection.entity_count(plan.enrichment.face_modes(element), entity, element.dim)
+        found = cache.get(element, propose_trace, element, at, entity, count, learnt, required)
+        proposals.append((entity, found.result))
+    return proposals
 
-    return [(entity, propose(at, entity)) for at, entity in shared_entities(plan, element)]
+
+def propose_trace(
+    element: Element,
+    at: SubEntity,
+    entity: Entity,
+    count: int,
+    learnt: Snapshots | None,
+    required: Required[SubEntity] | None,
+) -> Proposal:
+    """An element's traces in the entity's own space, less what its boundary already gives."""
+
+    def moved(samples: Samples) -> Samples:
+        values, weights = samples.values, samples.weights
+        source = element.grid.sub_grid(*at), element.degree
+        if source != (entity.grid, entity.degree):
+            restriction = interpolation(*source, entity.grid, entity.degree)
+            values, weights = restriction @ values, abs(restriction) @ weights
+        interior = entity.grid.interior_nodes(entity.degree)
+        remainder = values[interior] - extension(entity.grid, entity.degree) @ values
+        return Samples(remainder, weights[interior])
+
+    return Proposal(
+        UNNAMED,
+        count,
+        moved(learnt.traces[at]) if learnt else None,
+        moved(required.samples[at]) if required else None,
+    )
 
 
 def propose_tractions(
     plan: Plan,
     element: Element,
-    result_cache: ResultCache,
-    snapshots: Snapshots | None,
+    cache: ResultCache,
+    learnt: Snapshots | None,
     required: Required[int] | None,
-) -> list[tuple[Entity, Proposal]]:
-    def propose(face: Face) -> Proposal:
-        entity = face.entity
-        place = None if element.coincides(entity.dim, entity) else entity.key
-        return _proposal(
-            result_cache,
-            element,
-            (face.side, entity.grid.key, entity.degree, place),
-            0 if plan.eet else plan.face_tractions(element),
-            None if snapshots is None else (snapshots.key, snapshots.tractions[face.side]),
-            None if required is None else (required.key, required.samples[face.side]),
-            lambda samples: selection.on_face(samples, element, face),
+) -> Proposals:
+    count = 0 if plan.estimator.eet else plan.enrichment.face_tractions(element)
+    return [
+        (
+            face.entity,
+            cache.get(element, propose_traction, element, face, count, learnt, required).result,
         )
+        for face in element.faces
+    ]
 
-    return [(face.entity, propose(face)) for face in element.faces]
 
-
-def _proposal(
-    result_cache: ResultCache,
+def propose_traction(
     element: Element,
-    place: object,
+    face: Face,
     count: int,
-    learnt: tuple[bytes, Samples] | None,
-    required: tuple[bytes, Samples] | None,
-    move: Callable[[Samples], Samples],
+    learnt: Snapshots | None,
+    required: Required[int] | None,
 ) -> Proposal:
-    key = digest("proposal", place, count, learnt and learnt[0], required and required[0])
+    """An element's tractions on one side, in the space of one of that side's faces."""
+    prolongation, restriction = traction_transfer(element, face)
 
-    def propose() -> Proposal:
-        return Proposal(key, count, learnt and move(learnt[1]), required and move(required[1]))
+    def moved(by_side: dict[int, Samples]) -> Samples:
+        samples = by_side[face.side]
+        return Samples(restriction @ samples.values, prolongation.power(2).T @ samples.weights)
 
-    return result_cache.get(element.key, key, propose)
+    return Proposal(
+        UNNAMED,
+        count,
+        moved(learnt.tractions) if learnt else None,
+        moved(required.samples) if required else None,
+    )

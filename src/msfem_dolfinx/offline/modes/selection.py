@@ -12,9 +12,8 @@ import numpy as np
 from msfem_dolfinx.codec import stored_as
 from msfem_dolfinx.fem.shapes import shapes
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face
-from msfem_dolfinx.mesh.reference import SubEntity
-from msfem_dolfinx.mesh.transfer import extension, interpolation, traction_transfer
-from msfem_dolfinx.offline.cache.results import digest
+from msfem_dolfinx.offline.cache.keys import digest
+from msfem_dolfinx.offline.cache.results import UNNAMED
 from msfem_dolfinx.offline.modes.snapshots import Samples
 
 _NOISE = 1e-8
@@ -78,36 +77,19 @@ def entity_count(face_modes: int, entity: Entity, dim: int) -> int:
     return face_modes if entity.dim == dim - 1 else ceil(sqrt(face_modes))
 
 
-def on_entity(samples: Samples, element: Element, at: SubEntity) -> Samples:
-    """An element's traces in the entity's own space, less what its boundary already gives."""
-    entity = element.holders[at]
-    values, weights = samples.values, samples.weights
-    source = element.grid.sub_grid(*at), element.degree
-    if source != (entity.grid, entity.degree):
-        restriction = interpolation(*source, entity.grid, entity.degree)
-        values, weights = restriction @ values, abs(restriction) @ weights
-    interior = entity.grid.interior_nodes(entity.degree)
-    remainder = values[interior] - extension(entity.grid, entity.degree) @ values
-    return Samples(remainder, weights[interior])
-
-
-def on_face(samples: Samples, element: Element, face: Face) -> Samples:
-    """An element's tractions on one side, in the space of one of that side's faces."""
-    prolongation, restriction = traction_transfer(element, face)
-    return Samples(restriction @ samples.values, prolongation.power(2).T @ samples.weights)
-
-
-def trace_modes(key: bytes, size: int, proposals: Sequence[Proposal], surplus: int) -> Modes:
+def trace_modes(size: int, proposals: Sequence[Proposal], surplus: int) -> Modes:
+    """The required columns, then the leading left singular vectors of the weighted snapshots."""
     count = max(proposal.count for proposal in proposals)
     if count >= size:
         return unit_modes(size)
     scale, required, learnt = _singular_vectors(size, proposals)
     active = required.shape[1] + min(count, learnt.shape[1])
-    return Modes(key, np.hstack([required, learnt[:, : count + surplus]]) / scale, active)
+    return Modes(UNNAMED, np.hstack([required, learnt[:, : count + surplus]]) / scale, active)
 
 
-def traction_modes(key: bytes, nets: np.ndarray, proposals: Sequence[Proposal]) -> Modes:
-    """`nets` marks the moments that are net fluxes through fine facets."""
+def traction_modes(size: int, facets: int, proposals: Sequence[Proposal]) -> Modes:
+    """The same for the `size` moments of a normal flux on so many fine facets."""
+    nets = np.arange(size) % (size // facets) == 0
     count = max(proposal.count for proposal in proposals)
     if count >= len(nets):
         return unit_modes(len(nets))
@@ -119,7 +101,7 @@ def traction_modes(key: bytes, nets: np.ndarray, proposals: Sequence[Proposal]) 
     if np.linalg.norm(rest) > (0.99 if count else _REQUIRED_SHARE):
         rest -= vectors @ (vectors.T @ rest)
         vectors = np.hstack([vectors, rest / np.linalg.norm(rest)])
-    return Modes(key, vectors / scale, vectors.shape[1])
+    return Modes(UNNAMED, vectors / scale, vectors.shape[1])
 
 
 def _singular_vectors(

@@ -14,7 +14,7 @@ import numpy as np
 from msfem_dolfinx.mesh.coarse import Entity
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.mesh.transfer import entity_nodes, evaluation, extension, interpolation
-from msfem_dolfinx.offline.cache.results import digest
+from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.offline.modes.selection import Modes
 
 

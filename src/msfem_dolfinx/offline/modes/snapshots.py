@@ -10,20 +10,29 @@ import numpy as np
 from scipy.linalg import null_space, solve_triangular
 
 from msfem_dolfinx.codec import stored_as
-from msfem_dolfinx.fem.backends.native.hybrid import Hybrid, facet_moments
+from msfem_dolfinx.fem.backends import SolverName
 from msfem_dolfinx.fem.coefficient import estimate_coefficient
+from msfem_dolfinx.fem.flux import normal_fluxes
 from msfem_dolfinx.fem.potential import PotentialProblem
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import ARTIFICIAL, Patch
 from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.mesh.transfer import entity_nodes
-from msfem_dolfinx.offline.cache.results import ResultCache, digest, medium_key
+from msfem_dolfinx.offline.cache.results import UNNAMED, ResultCache
+from msfem_dolfinx.offline.local_medium import LocalMedium
 from msfem_dolfinx.offline.plan import Plan
-from msfem_dolfinx.offline.reduce import green
 
+_CUT, _DIRICHLET, _NEUMANN = range(3)
+
+# The weight of a snapshot says how much of it a solution is expected to hold. Weights only rank
+# the modes: the bound holds for any.
 _DECAY = 0.5
-"""Boundary data of degree n count n to the minus this much."""
+"""Boundary data of degree n count n to the minus this much, as smooth solutions have few."""
+_SOURCE_WEIGHT, _NEUMANN_WEIGHT = 0.4, 0.3
+"""Like data of degree 6 and 11: the element's own load responses carry most of their effect."""
+_DIRICHLET_SHARE = 0.5
+"""For data that do not vanish on a Dirichlet part, since the user's are most often constant."""
 
 
 @stored_as("Samples")
@@ -45,27 +54,51 @@ class Snapshots:
     tractions: dict[int, Samples]
 
 
-def element_snapshots(plan: Plan, element: Element, result_cache: ResultCache) -> Snapshots:
-    wanted = max(plan.face_modes(element), plan.face_tractions(element) - 1)
-    patch = plan.mesh.patch(element, plan.patch_thickness(element, wanted))
-    degree = max(3, wanted // 2 + 1 if element.dim == 2 else int(np.sqrt(wanted + 1)))
-    is_dirichlet = np.array([part in plan.dirichlet for part in plan.mesh.parts] + [False])
-    kinds = np.where(patch.labels == ARTIFICIAL, 0, np.where(is_dirichlet[patch.labels], 1, 2))
-    surroundings = medium_key(plan.medium, patch.mesh)
-    key = digest("snapshots", surroundings, patch.inner, kinds, element.degree, degree, plan.eet)
-    solves = ("patch",) if plan.eet else ("patch", "flux patch")
-    return result_cache.get(
-        element.key, key, lambda: _solve(plan, element, patch, kinds, degree, key), *solves
-    )
+def element_snapshots(plan: Plan, element: Element, cache: ResultCache) -> Snapshots:
+    enrichment, with_fluxes = plan.enrichment, not plan.estimator.eet
+    wanted = max(enrichment.face_modes(element), enrichment.face_tractions(element) - 1)
+    patch = plan.mesh.patch(element, enrichment.patch_thickness(element, wanted))
+    # There are 2 harmonic polynomials of each degree in 2D, and (n + 1)^2 up to degree n in 3D.
+    order = max(3, wanted // 2 + 1 if element.dim == 2 else int(np.sqrt(wanted + 1)))
+    is_dirichlet = np.array([part in plan.boundary.dirichlet for part in plan.mesh.parts] + [False])
+    kinds = np.where(is_dirichlet[patch.labels], _DIRICHLET, _NEUMANN)
+    kinds[patch.labels == ARTIFICIAL] = _CUT
+    return cache.get(
+        element,
+        solve_patch,
+        LocalMedium(plan.medium, patch.mesh),
+        element,
+        patch.inner,
+        kinds,
+        order,
+        with_fluxes,
+        plan.numerics.solver,
+        solves=("patch", "flux patch") if with_fluxes else ("patch",),
+    ).result
 
 
-def _solve(
-    plan: Plan, element: Element, patch: Patch, kinds: np.ndarray, degree: int, key: bytes
+def solve_patch(
+    medium: LocalMedium,
+    element: Element,
+    inner_cells: np.ndarray,
+    kinds: np.ndarray,
+    order: int,
+    with_fluxes: bool,
+    solver: SolverName,
 ) -> Snapshots:
-    mesh, topology = patch.mesh, patch.mesh.topology
-    space = LocalSpace(mesh, estimate_coefficient(plan.medium, mesh.folded_cells, element.degree))
-    artificial, dirichlet, neumann = (topology.boundary[kinds == kind] for kind in range(3))
-    held = topology.boundary[kinds < 2]
+    """-div(A grad u) = 0 with harmonic polynomials on the patch's boundary, then f = 1 and g = 1.
+
+    The solutions are made orthonormal in energy, weighted, and restricted to the element's
+    boundary. `kinds` tells for each boundary facet where the patch ends.
+    """
+    mesh, topology = medium.mesh, medium.mesh.topology
+    patch = Patch(mesh, inner_cells, kinds)
+    coefficient = estimate_coefficient(medium.whole, mesh.folded_cells, element.degree)
+    space = LocalSpace(mesh, coefficient, solver)
+    artificial, dirichlet, neumann = (
+        topology.boundary[kinds == kind] for kind in (_CUT, _DIRICHLET, _NEUMANN)
+    )
+    held = topology.boundary[kinds != _NEUMANN]
     tables = space.shapes
 
     # A patch that nothing holds is the whole of an insulated domain.
@@ -73,14 +106,16 @@ def _solve(
         held, neumann = neumann, held
     problem = PotentialProblem(space, held)
     nodes = np.flatnonzero(problem.fixed)
-    polynomials, orders = _boundary_data(mesh.node_points(space.degree, nodes), degree)
+    polynomials, orders = _boundary_data(mesh.node_points(space.degree, nodes), order)
     importance = orders**-_DECAY
     if len(dirichlet) and len(artificial):
         away = ~topology.node_mask(space.degree, dirichlet)[nodes, None]
         polynomials = np.hstack([away, away * polynomials, polynomials])
-        importance = np.concatenate([[1], (orders + 1) ** -_DECAY, importance / 2])
+        importance = np.concatenate([[1], (orders + 1) ** -_DECAY, _DIRICHLET_SHARE * importance])
     count = len(importance)
-    importance = np.concatenate([importance, [0.4, 0.3][: 1 + bool(len(neumann))]])
+    importance = np.concatenate(
+        [importance, [_SOURCE_WEIGHT, _NEUMANN_WEIGHT][: 1 + bool(len(neumann))]]
+    )
 
     values = np.zeros((space.node_count, len(importance)))
     values[nodes, :count] = polynomials
@@ -92,14 +127,14 @@ def _solve(
     loads[:, count] = np.bincount(space.dofmap.ravel(), unit.ravel())
     if len(neumann):
         areas = mesh.facets(neumann).measures
-        tractions[kinds == 2, 0, -1] = areas
+        tractions[kinds == _NEUMANN, 0, -1] = areas
         unit = np.outer(areas, tables.facet_pairing[0])
         np.add.at(loads[:, -1], topology.facet_nodes(space.degree, neumann), unit)
     potentials = problem.solve(values, loads)
 
     inner = patch.inner_nodes(element.grid.topology, space.degree)
     own = element.grid.topology.dofmap(space.degree)
-    gram = green.potential_products(problem, potentials, loads[:, count:]).gram
+    gram = problem.energy_products(potentials, loads[:, count:])
     mixing = _orthonormalising(gram) * _distinct(importance)
     weights = np.bincount(own.ravel(), np.einsum("cii->ci", space.stiffness)[patch.inner].ravel())
     traces = {}
@@ -107,19 +142,17 @@ def _solve(
         if at[0]:
             on = entity_nodes(element.grid, space.degree, at)
             traces[at] = Samples(potentials[inner[on]] @ mixing, weights[on])
-    if plan.eet:
-        return Snapshots(key, traces, {})
+    if not with_fluxes:
+        return Snapshots(UNNAMED, traces, {})
 
-    hybrid = Hybrid(space, held)
-    multipliers = hybrid.potentials(tractions, divergence, facet_moments(space, held, potentials))
-    by_side = {}
-    for side in range(element.cell.side_count):
-        cells, local = element.grid.topology.facet_cells(element.grid.side_facets(side))
-        moments = hybrid.normal_fluxes(multipliers, divergence, patch.inner[cells], local)
-        resistance = 1 / hybrid.conductances[patch.inner[cells], local * tables.facet_dofs]
-        values = moments.reshape(-1, len(mixing)) @ mixing
-        by_side[side] = Samples(values, np.repeat(resistance, tables.facet_dofs))
-    return Snapshots(key, traces, by_side)
+    on_sides = [element.grid.side_facets(side) for side in range(element.cell.side_count)]
+    cells, sides = element.grid.topology.facet_cells(np.concatenate(on_sides))
+    data = tractions, divergence, potentials
+    moments, conductances = normal_fluxes(space, held, data, patch.inner[cells], sides)
+    cuts = tables.facet_dofs * np.cumsum([len(facets) for facets in on_sides[:-1]])
+    fluxes = np.split(moments.reshape(-1, len(mixing)) @ mixing, cuts)
+    resistances = np.split(np.repeat(1 / conductances, tables.facet_dofs), cuts)
+    return Snapshots(UNNAMED, traces, dict(enumerate(map(Samples, fluxes, resistances))))
 
 
 def _boundary_data(points: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from msfem_dolfinx.fem.backends.native.hybrid import Hybrid, facet_moments
+from msfem_dolfinx.fem.backends.native.cholesky import Factor
+from msfem_dolfinx.fem.backends.native.hybrid import Hybrid
 from msfem_dolfinx.fem.potential import PotentialProblem
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.space import LocalSpace
@@ -40,11 +41,8 @@ def potential_products(
     problem: PotentialProblem, columns: np.ndarray, work: np.ndarray
 ) -> Products:
     """Of (nodes, k) solutions of a problem, the last of which bear the (nodes, m) loads `work`."""
-    gram = columns[problem.fixed].T @ problem.factor.reactions(columns)
-    if work.any():
-        gram[:, -work.shape[1] :] += columns.T @ (work * ~problem.fixed[:, None])
-    sizes = problem.factor.term_sizes(columns)
-    return Products((gram + gram.T) / 2, sizes)
+    assert isinstance(problem.factor, Factor), "only the native solver reports its rounding"
+    return Products(problem.energy_products(columns, work), problem.factor.term_sizes(columns))
 
 
 def joint_products(
@@ -58,25 +56,27 @@ def joint_products(
     """Extend the `known` products of (nodes, k) potentials by those with l fluxes.
 
     Args:
-        tractions: (boundary facets, facet moments, l) of the fluxes, zero where free.
+        tractions: (boundary facets, facet moments, l) of the fluxes, zero on Dirichlet facets.
         divergence: As for `Hybrid`.
-        driving: (nodes, m) the potentials on the free facets of the last m fluxes.
+        driving: (nodes, m) the potentials on the Dirichlet facets of the last m fluxes.
     """
     space, topology = hybrid.space, hybrid.space.topology
     layout, count = flux_layout(topology, space.degree), tractions.shape[2]
-    free = np.zeros((len(hybrid.free), *tractions.shape[1:]))
-    free[:, :, count - driving.shape[1] :] = facet_moments(
-        space, hybrid.free, driving, centred=True
+    given = np.zeros((len(hybrid.dirichlet), *tractions.shape[1:]))
+    given[:, :, count - driving.shape[1] :] = space.facet_moments(
+        hybrid.dirichlet, driving, centred=True
     )
-    multipliers = hybrid.potentials(tractions, divergence, free)
+    multipliers = hybrid.potentials(tractions, divergence, given)
 
     normal = tractions.copy()
-    on_free = hybrid.normal_fluxes(multipliers, divergence, *topology.facet_cells(hybrid.free))
-    normal[np.searchsorted(topology.boundary, hybrid.free)] = on_free
+    on_dirichlet = hybrid.normal_fluxes(
+        multipliers, divergence, *topology.facet_cells(hybrid.dirichlet)
+    )
+    normal[np.searchsorted(topology.boundary, hybrid.dirichlet)] = on_dirichlet
     normal = normal.reshape(-1, count)
     gram = multipliers[layout.facet_dofs(topology.boundary).ravel()].T @ normal
-    mixed = normal.T @ facet_moments(space, topology.boundary, potentials).reshape(len(normal), -1)
-    imbalance = tractions[:, 0].sum(axis=0)
+    mixed = normal.T @ space.facet_moments(topology.boundary, potentials).reshape(len(normal), -1)
+    imbalance = topology.sum_pieces(tractions[:, 0], topology.boundary)
     sizes = hybrid.factor.term_sizes(multipliers)
     if divergence.any():
         loaded, tables = slice(count - divergence.shape[2], count), space.shapes
@@ -86,11 +86,9 @@ def joint_products(
         sizes[loaded] += np.diag(energy)
         nodal = space.sum_nodes(tables.values.T * tables.weights @ tables.tests @ divergence)
         mixed[loaded] -= nodal.T @ potentials
-        imbalance[loaded] -= divergence[:, 0].sum(axis=0)
-    if hybrid.outlet is not None:
-        mixed -= np.outer(
-            imbalance, facet_moments(space, np.array([hybrid.outlet]), potentials)[0, 0]
-        )
+        imbalance[:, loaded] -= topology.sum_pieces(divergence[:, 0])
+    closed = space.closed_pieces(hybrid.dirichlet)
+    mixed -= imbalance[closed].T @ space.facet_moments(hybrid.outlets, potentials)[:, 0]
     sizes += _conditioning(space) * np.abs(np.diag(gram))
     joint = np.block([[known.gram, mixed.T], [mixed, (gram + gram.T) / 2]])
     return Products(joint, np.concatenate([known.sizes, sizes]))

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx.fem.backends.native.hybrid import Hybrid
-from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.fem.potential import PotentialProblem
-from msfem_dolfinx.fem.space import LocalSpace, cell_products
+from msfem_dolfinx.fem.space import cell_products
 from msfem_dolfinx.offline.cell_problem import CellProblem, Fields
 from msfem_dolfinx.offline.classical.bases import LocalBasis
 from msfem_dolfinx.offline.classical.equilibration import face_moments
@@ -21,10 +20,16 @@ from msfem_dolfinx.offline.reduce.records import Family, Quadratic, Reduced
 
 
 def reduce_element(
-    problem: CellProblem, composed: LocalBasis | None = None, trials: LocalBasis | None = None
+    problem: CellProblem,
+    composed: LocalBasis | None,
+    trials: LocalBasis | None,
+    split: bool,
+    eet: bool,
+    rounding_budget: float,
 ) -> Reduced:
-    plan, potentials = problem.plan, _potentials(problem, composed, trials)
-    fast = green.is_accurate(problem.space, plan.rounding_budget)
+    """The last three are those of the plan's `Estimator` and `Numerics`."""
+    potentials = _potentials(problem, composed, trials)
+    fast = problem.solver == "native" and green.is_accurate(problem.space, rounding_budget)
     products, gap_products = (_by_green if fast else _by_cells)(problem, list(potentials.values()))
     spans, dropped, start = {}, [], 0
     for name, fields in potentials.items():
@@ -51,8 +56,8 @@ def reduce_element(
         supply=supply,
         closed=np.array(float(problem.closed)),
         data=data,
-        gap=_gap(gap_products(), problem.enriched.constant) if plan.split else None,
-        moments=face_moments(problem) if plan.eet else None,
+        gap=_gap(gap_products(), problem.enriched.constant) if split else None,
+        moments=face_moments(problem) if eet else None,
         **families,
     )
 
@@ -62,9 +67,9 @@ def _potentials(
 ) -> dict[str, Fields]:
     """By their names in `Reduced`."""
     potentials = {"enriched": problem.enriched}
-    if problem.plan.basis is not None:
+    if problem.classical is not None:
         potentials |= {"basis": problem.basis, "traces": problem.traces}
-        if problem.plan.basis.petrov_galerkin:
+        if problem.classical.petrov_galerkin:
             potentials["test"] = problem.test
     for name, given, share_of_one in (("composed", composed, 1.0), ("trials", trials, 0.0)):
         if given is not None:
@@ -75,19 +80,19 @@ def _potentials(
 
 
 type _Ways = tuple[Products, Callable[[], Products]]
-"""The joint products, and a way to those of the enriched fields with their free fluxes."""
+"""The joint products, and a way to those of the enriched fields with unconstrained fluxes."""
 
 
 def _by_cells(problem: CellProblem, potentials: list[Fields]) -> _Ways:
     space, columns = problem.space, np.hstack([fields.columns for fields in potentials])
     return (
         joint_products(space, columns, problem.flux.columns),
-        lambda: joint_products(space, problem.enriched.columns, problem.free_fluxes()),
+        lambda: joint_products(space, problem.enriched.columns, problem.unconstrained_fluxes()),
     )
 
 
 def _by_green(problem: CellProblem, potentials: list[Fields]) -> _Ways:
-    plan, space, data, enriched = problem.plan, problem.space, problem.data, problem.enriched
+    space, data, enriched = problem.space, problem.data, problem.enriched
     columns = enriched.columns
     known = harmonic = green.potential_products(problem.potential_problem, columns, data.work)
     if len(potentials) > 1:
@@ -95,18 +100,18 @@ def _by_green(problem: CellProblem, potentials: list[Fields]) -> _Ways:
         known = energy_products(space, columns)
     divergence = -data.source_moments
 
-    def with_free_fluxes() -> Products:
-        hybrid = Hybrid(space, problem.facets(plan.held_sides(problem.element)))
+    def with_unconstrained_fluxes() -> Products:
+        hybrid = Hybrid(space, problem.held_facets)
         tractions = np.pad(data.tractions, ((0, 0), (0, 0), (len(enriched.constant), 0)))
         return green.joint_products(
             hybrid, enriched.columns, harmonic, tractions, divergence, enriched.columns
         )
 
-    hybrid = Hybrid(space, problem.facets(plan.sides(problem.element, "dirichlet")))
+    hybrid = Hybrid(space, problem.dirichlet_facets)
     tractions, given = problem.boundary_tractions, problem.dirichlet[1]
     return green.joint_products(
         hybrid, columns, known, tractions, divergence, given
-    ), with_free_fluxes
+    ), with_unconstrained_fluxes
 
 
 def _pivot(constant: np.ndarray) -> list[int]:
@@ -132,16 +137,16 @@ def bubble_energy(problem: CellProblem) -> Quadratic:
     B(b, w) = F(w) - B(u, w). The form is 2 (F(b) - B(u, b)) - B(b, b). That is the energy of b if
     the solve is exact and less if it is not, so the solve's rounding cannot count as error.
     """
-    plan, element, fields = problem.plan, problem.element, problem.enriched
-    mesh, cell, degree = problem.space.mesh, element.cell, element.degree + 1
-    space = LocalSpace(mesh, sample_coefficient(plan.medium, mesh.cells, degree))
+    element, fields = problem.element, problem.enriched
+    cell, degree = element.cell, element.degree + 1
+    space = problem.space_of(degree)
     raising = cell.shape_values(element.degree, cell.nodes(degree))[1:, 1:]
     slopes = raising @ problem.space.differences(fields.columns)
     stiffness = space.stiffness[:, 1:, 1:]
     pulls = stiffness @ slopes
     work = np.pad(problem.data.work_on(space), ((0, 0), (len(fields.constant), 0)))
     residuals = work - space.sum_nodes(np.concatenate([-pulls.sum(axis=1)[:, None], pulls], axis=1))
-    solver = PotentialProblem(space, problem.facets(plan.held_sides(element)))
+    solver = PotentialProblem(space, problem.held_facets)
     bubbles = solver.solve(np.zeros_like(residuals), residuals)
     energy = energy_products(space, bubbles)
     gain = bubbles.T @ work - cell_products(space.differences(bubbles), pulls)

@@ -11,10 +11,10 @@ from msfem_dolfinx.config import Quantity as WantedQuantity
 from msfem_dolfinx.config import Query
 from msfem_dolfinx.config.messages import Origin, describe
 from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.problem.loads import Load
-from msfem_dolfinx.stores.queries.expansion import Case
 from msfem_dolfinx.problem.boundary import create_load, dirichlet_jumps, jump_cause, known_part
+from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.problem.quantities import Quantity, flux_quantity, mean_source
+from msfem_dolfinx.stores.queries.expansion import Case
 from msfem_dolfinx.stores.stored import StoredStage, holds_object
 
 _INHERITED = ("source", "boundary", "quantities")

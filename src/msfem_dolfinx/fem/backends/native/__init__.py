@@ -1,1 +1,25 @@
-"""The local solver for large problems: reference tensors and C kernels."""
+"""The local solver for large problems: cell matrices from reference tensors, and C kernels."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+
+from msfem_dolfinx.fem.backends.native.cholesky import CellSystem, Factor
+from msfem_dolfinx.fem.backends.native.hybrid import Hybrid
+from msfem_dolfinx.fem.space import LocalSpace
+
+
+def scalar_system(
+    form: Literal["energy", "stream"], space: LocalSpace, fixed: np.ndarray
+) -> Factor:
+    system = space.topology.remember(
+        ("elimination", space.degree, np.packbits(fixed).tobytes()),
+        lambda: CellSystem(space.dofmap, fixed, space.mesh.cells.centres),
+    )
+    matrices = space.stiffness if form == "energy" else space.shapes.curl.T @ space.curl_coupling
+    return system.factorise(matrices)
+
+
+mixed_system = Hybrid

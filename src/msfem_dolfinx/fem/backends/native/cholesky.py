@@ -14,13 +14,11 @@ from functools import cache
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
+from msfem_dolfinx.errors import SolverError
+from msfem_dolfinx.fem.backends import BOOSTS, INDEFINITE
 from msfem_dolfinx.kernels import call
 
 _LEAF_ENTRIES = 64
-_INDEFINITE = (
-    "is not positive definite in floating point: its cells are too thin, or the coefficient's "
-    "contrast or anisotropy too high"
-)
 
 
 class CellSystem:
@@ -65,14 +63,12 @@ class Factor:
         self._system, self._matrices = system, matrices
         self._factor = np.empty(call("factor_size", system.tree))
         workspace = np.empty(call("factorise_workspace", system.tree))
-        # At extreme contrast rounding can cost a pivot its sign. A slightly heavier diagonal
-        # gives slightly worse fields, and the bound holds for any.
-        for boost in (0, 1e-15, 1e-14, 1e-12, 1e-9):
+        for boost in BOOSTS:
             boosted = matrices * (1 + boost * np.eye(matrices.shape[1])) if boost else matrices
             if not call("factorise", system.tree, boosted, self._factor, workspace, _lapack()):
                 self._boost = boost
                 return
-        raise FloatingPointError(f"a local problem {_INDEFINITE}")
+        raise SolverError(f"a local problem {INDEFINITE}")
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """Solve for (dofs, k) columns, overwriting them: values where fixed, loads elsewhere."""
@@ -109,7 +105,7 @@ def solve_each(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
         raise ValueError(f"matrices of shape {matrices.shape} do not fit {columns.shape}")
     columns = np.ascontiguousarray(columns)
     if call("solve_each", *columns.shape, np.array(matrices, order="C"), columns):
-        raise FloatingPointError(f"the matrix of a fine cell {_INDEFINITE}")
+        raise SolverError(f"the matrix of a fine cell {INDEFINITE}")
     return columns
 
 

@@ -1,4 +1,11 @@
-"""The hybridised flux problem: cells are condensed onto a potential's moments on their facets."""
+"""`forms.mixed`, hybridised: cells are condensed onto a potential's moments on their facets.
+
+Fluxes may jump, and multipliers m on the facets make them continuous again. In each cell,
+
+    (A^-1 s, t) = (m, t . n) for all t without divergence,    with div s given,
+
+which leaves a positive definite system for m.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +14,11 @@ import numpy as np
 from msfem_dolfinx.fem.backends.native.cholesky import CellSystem, solve_each
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.space import LocalSpace, summation
+from msfem_dolfinx.mesh.topology import best_of_each
 
 
 class Hybrid:
-    """Factorised once. The potential is given on the `free` facets, and the flux on the others.
+    """A `MixedSystem`, which can also stop at the multipliers.
 
     Divergences are (cells, polynomials, m) moments for the last m of the k columns; the
     columns before have none.
@@ -18,12 +26,12 @@ class Hybrid:
     Attributes:
         sum: Adds the cells' facet moments into the `size` unknowns.
         conductances: (cells, facet moments per cell) the diagonal of the cell matrices.
-        outlet: Where no facet is free, the boundary facet through which a column's imbalance
-            leaves, against a spring.
+        outlets: For each piece with no Dirichlet facet, the boundary facet through which a
+            column's imbalance leaves, against a spring.
     """
 
-    def __init__(self, space: LocalSpace, free: np.ndarray) -> None:
-        self.space, self.free = space, free
+    def __init__(self, space: LocalSpace, dirichlet: np.ndarray) -> None:
+        self.space, self.dirichlet = space, dirichlet
         tables, topology = space.shapes, space.topology
         self._layout = flux_layout(topology, space.degree)
         outer = self._outer = tables.boundary_dofs
@@ -35,13 +43,14 @@ class Hybrid:
         self._condense(mass)
         matrices = tables.solenoidal[:outer] @ self._response * self._scales
         self.conductances = np.einsum("cii->ci", matrices).copy()
-        self.outlet: int | None = None
-        if not len(free):
+        self.outlets = dirichlet[:0]
+        if (closed := space.closed_pieces(dirichlet)).any():
             cells, sides = topology.facet_cells(topology.boundary)
-            best = self.conductances[cells, sides * tables.facet_dofs].argmax()
-            self.outlet, dof = int(topology.boundary[best]), sides[best] * tables.facet_dofs
-            matrices[cells[best], dof, dof] *= 2
-        system = topology.remember(("hybrid", space.degree, free.tobytes()), self._analyse)
+            dofs = sides * tables.facet_dofs
+            best = best_of_each(topology.pieces[cells], self.conductances[cells, dofs])[closed]
+            self.outlets = topology.boundary[best]
+            matrices[cells[best], dofs[best], dofs[best]] *= 2
+        system = topology.remember(("hybrid", space.degree, dirichlet.tobytes()), self._analyse)
         self.factor = system.factorise(matrices)
 
     def _condense(self, mass: np.ndarray) -> None:
@@ -58,18 +67,29 @@ class Hybrid:
 
     def _analyse(self) -> CellSystem:
         fixed = np.zeros(self.size, dtype=bool)
-        fixed[self._layout.facet_dofs(self.free)] = True
+        fixed[self._layout.facet_dofs(self.dirichlet)] = True
         return CellSystem(self._dofmap, fixed, self.space.mesh.cells.centres)
 
+    def solve(self, fluxes: np.ndarray, divergence: np.ndarray, given: np.ndarray) -> np.ndarray:
+        layout, outer = self._layout, self._outer
+        tractions = fluxes[layout.facet_dofs(self.space.topology.boundary)]
+        cells = self.fluxes(self.potentials(tractions, divergence, given), divergence)
+        # The poorer conductor of the two has the smaller rounding error in its flux.
+        trust = 1 / self.conductances.reshape(-1, 1)
+        oriented = (cells[:, :outer] * layout.signs[:, :outer, None]).reshape(-1, fluxes.shape[1])
+        fluxes[: self.size] = self.sum @ (trust * oriented) / (self.sum @ trust)
+        fluxes[layout.dofmap[:, outer:]] = cells[:, outer:]
+        return fluxes
+
     def potentials(
-        self, tractions: np.ndarray, divergence: np.ndarray, free: np.ndarray
+        self, tractions: np.ndarray, divergence: np.ndarray, given: np.ndarray
     ) -> np.ndarray:
-        """(size, k) from (facets, moments, k) boundary tractions, and values where free."""
+        """(size, k) from (facets, moments, k) boundary tractions, and values where given."""
         columns = np.zeros((self.size, tractions.shape[2]))
         columns[self._layout.facet_dofs(self.space.topology.boundary)] = tractions
         if divergence.any():
             columns[:, -divergence.shape[2] :] -= self.outflow(divergence)
-        columns[self._layout.facet_dofs(self.free)] = free
+        columns[self._layout.facet_dofs(self.dirichlet)] = given
         return self.factor.solve(columns)
 
     def outflow(self, divergence: np.ndarray) -> np.ndarray:
@@ -110,13 +130,3 @@ class Hybrid:
         """(n, facet moments, k) through the given side of each of n cells."""
         rows = np.arange(len(cells))[:, None], self._layout.facet_dofs(sides)
         return self.fluxes(potentials, divergence, cells)[rows]
-
-
-def facet_moments(
-    space: LocalSpace, facets: np.ndarray, potentials: np.ndarray, centred: bool = False
-) -> np.ndarray:
-    """(facets, facet moments, k) of (nodes, k) potentials; if `centred`, less a constant each."""
-    values = potentials[space.topology.facet_nodes(space.degree, facets)]
-    if centred and len(facets):
-        values = values - values[0, 0]
-    return space.shapes.facet_pairing @ values

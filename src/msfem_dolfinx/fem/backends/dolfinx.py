@@ -1,0 +1,188 @@
+"""The plain local solver: a DOLFINx subproblem and a PETSc KSP on `COMM_SELF`.
+
+The rest of the program numbers nodes and flux moments by itself, alike on all ranks. A sparse
+matrix, `to_dolfinx`, takes its vectors to DOLFINx's.
+"""
+
+from __future__ import annotations
+
+import weakref
+from functools import lru_cache
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
+
+from msfem_dolfinx.errors import SolverError
+from msfem_dolfinx.fem.backends import BOOSTS, INDEFINITE
+from msfem_dolfinx.fem.coefficient import component_tensors
+from msfem_dolfinx.fem.compiled import FormName, Subproblem, compiled_form, create_mesh
+from msfem_dolfinx.fem.raviart_thomas import flux_layout
+from msfem_dolfinx.fem.space import LocalSpace
+from msfem_dolfinx.mesh.topology import Topology, best_of_each
+
+
+class LagrangeSystem:
+    """A `ScalarSystem`: a(u, v) = load(v) for all v that vanish at the fixed nodes."""
+
+    def __init__(self, form: FormName, space: LocalSpace, fixed: np.ndarray) -> None:
+        V, a, _, cells = _pose(form, space)
+        self._fixed = fixed
+        self._dofs = V.dofmap.list[cells].ravel()[space.topology.node_slots(space.degree)]
+        bc = fem.dirichletbc(0.0, np.sort(self._dofs[fixed]), V)
+        self._solver = _Solver(assemble_matrix(a), bc, definite=True)
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        ordered = np.empty_like(columns)
+        ordered[self._dofs] = columns
+        return self._solver.solve(ordered)[self._dofs]
+
+    def reactions(self, columns: np.ndarray) -> np.ndarray:
+        return self._solver.rows[self._dofs[self._fixed]][:, self._dofs] @ columns
+
+
+class RaviartThomasSystem:
+    """A `MixedSystem`: for all t without traction, and all q,
+
+    (A^-1 s, t) + (p, div t) = (u, t . n) on the Dirichlet facets,    (div s, q) = divergence(q).
+    """
+
+    def __init__(self, space: LocalSpace, dirichlet: np.ndarray) -> None:
+        W, a, _, cells = _pose("mixed", space)
+        topology = space.topology
+        layout = flux_layout(topology, space.degree)
+        self._to_dolfinx, self._from_dolfinx = _flux_maps(W.sub(0), cells, space)
+        self._multipliers = W.sub(1).dofmap.list[cells]
+        self._dirichlet = layout.facet_dofs(dirichlet).ravel()
+        self._test_scale = np.sqrt(topology.cell.volume)  # ours have mean square 1
+
+        neumann = layout.facet_dofs(np.setdiff1d(topology.boundary, dirichlet)).ravel()
+        # Where no potential is given, p is known up to a constant: fix it in the best conductor.
+        best = best_of_each(topology.pieces, space.coefficient.means)
+        pinned = self._multipliers[best[space.closed_pieces(dirichlet)], 0]
+        self._fixed = np.union1d(self._from_dolfinx[neumann].indices, pinned).astype(np.int32)
+        bc = fem.dirichletbc(fem.Function(W), self._fixed)
+        self._solver = _Solver(assemble_matrix(a), bc, definite=False)
+
+    def solve(self, fluxes: np.ndarray, divergence: np.ndarray, given: np.ndarray) -> np.ndarray:
+        columns = self._from_dolfinx[self._dirichlet].T @ given.reshape(-1, fluxes.shape[1])
+        columns[self._multipliers] = divergence / self._test_scale
+        columns[self._fixed] = (self._to_dolfinx @ fluxes)[self._fixed]
+        return self._from_dolfinx @ self._solver.solve(columns)
+
+
+scalar_system, mixed_system = LagrangeSystem, RaviartThomasSystem
+
+
+def _pose(name: FormName, space: LocalSpace) -> Subproblem:
+    """The form on this fine mesh, with this coefficient."""
+    V, _, coefficient, cells = subproblem = _subproblem(name, space.topology, space.degree)
+    geometry, dim = V.mesh.geometry, space.topology.cell.dim
+    geometry.x[:, :dim] = (space.mesh.points - space.mesh.points[0])[geometry.input_global_indices]
+    values = space.coefficient.direct if name == "energy" else space.coefficient.inverse
+    tensors = values @ component_tensors(dim, values.shape[2]).reshape(-1, dim * dim)
+    points = coefficient.function_space.dofmap.list[cells]
+    coefficient.x.array.reshape(-1, dim * dim)[points] = tensors
+    return subproblem
+
+
+# Each DOLFINx object holds communicators, of which MPI has few: keep only the recent shapes.
+@lru_cache(maxsize=24)
+def _subproblem(name: FormName, topology: Topology, degree: int) -> Subproblem:
+    """One form on one grid shape. Each element only moves the vertices and sets the coefficient."""
+    points = np.zeros((topology.node_count(1), topology.cell.dim))
+    mesh = create_mesh(topology.cell, topology.cells, points)
+    mesh.topology.create_entity_permutations()
+    return compiled_form(name, topology.cell, degree).on(mesh)
+
+
+def _flux_maps(
+    V: fem.FunctionSpace, cells: np.ndarray, space: LocalSpace
+) -> tuple[csr_array, csr_array]:
+    """From our flux moments to DOLFINx's coefficients, and back."""
+    layout, size = flux_layout(space.topology, space.degree), V.element.space_dimension
+    # DOLFINx turns each facet's functions to suit its own vertex numbers, by a matrix T.
+    turns = np.tile(np.eye(size), (len(cells), 1, 1))
+    if V.element.needs_dof_transformations:
+        V.element.T_apply(
+            turns.reshape(-1), V.mesh.topology.get_cell_permutation_info()[cells], size
+        )
+    # Its Piola map divides by det J, and ours by the absolute value.
+    orientation = np.sign(np.linalg.det(space.mesh.cells.jacobians))[:, None]
+    scales = layout.signs * space.shapes.flux_scales * orientation
+    cell, local = layout.first_uses
+    places = np.repeat(np.arange(layout.size), size), V.dofmap.list[cells][cell].ravel()
+    shape = layout.size, V.dofmap.index_map.size_local
+    to_dolfinx, from_dolfinx = (
+        csr_array((values[cell, :, local].ravel(), places), shape)
+        for values in (np.linalg.inv(turns).mT * scales[:, None], turns / scales[:, None])
+    )
+    from_dolfinx.eliminate_zeros()
+    return to_dolfinx.T, from_dolfinx
+
+
+class _Solver:
+    """A direct KSP for many right-hand sides, each with its own values for the condition `bc`.
+
+    Attributes:
+        rows: The matrix's rows at those values, and zero elsewhere. They lift all right-hand
+            sides in one product, where `apply_lifting` would assemble for each.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, bc: fem.DirichletBC, definite: bool) -> None:
+        matrix.assemble()
+        self._fixed = fixed = bc.dof_indices()[0].copy()
+        chosen = csr_array((np.ones(len(fixed)), (fixed, fixed)), matrix.size)
+        self.rows = chosen @ csr_array(matrix.getValuesCSR()[::-1])
+        matrix.zeroRowsColumns(fixed)
+        self._ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+        weakref.finalize(self, self._ksp.destroy)
+        self._scales = _equilibrate(matrix)
+        matrix.setOption(PETSc.Mat.Option.SPD if definite else PETSc.Mat.Option.SYMMETRIC, True)
+        self._ksp.setOptionsPrefix("msfem_cell_")
+        self._ksp.setOperators(matrix)
+        self._ksp.setType("preonly")
+        factor = self._ksp.getPC()
+        factor.setType("cholesky")
+        factor.setFactorSolverType("mumps")
+        factor.setFactorSetUpSolverType()
+        factor.getFactorMatrix().setMumpsIcntl(7, 0)  # AMD: at this size METIS costs the most
+        factor.getFactorMatrix().setMumpsIcntl(14, 200)  # room for the pivots that it delays
+        diagonal = matrix.getDiagonal()
+        for boost in BOOSTS:
+            if boost:
+                matrix.setDiagonal(diagonal * (1 + boost))
+            self._ksp.setUp()
+            if not factor.getFailedReason():
+                matrix.destroy()
+                return
+        raise SolverError(f"a local problem {INDEFINITE}")
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        """From (dofs, k) values where `bc` holds, and loads elsewhere."""
+        loads = columns - self.rows.T @ columns
+        loads[self._fixed] = columns[self._fixed]
+        solution = np.empty(loads.shape, order="F")
+        given, found = (
+            PETSc.Mat().createDense(loads.shape, array=array, comm=PETSc.COMM_SELF)
+            for array in (np.multiply(loads, self._scales, order="F"), solution)
+        )
+        self._ksp.matSolve(given, found)
+        given.destroy()
+        found.destroy()
+        return np.multiply(solution, self._scales, order="C")
+
+
+def _equilibrate(matrix: PETSc.Mat) -> np.ndarray:
+    """Scale to a unit diagonal, and the constraints to unit rows. Returns the (n, 1) factors."""
+    scales = matrix.getDiagonal()
+    diagonal = scales.array
+    diagonal[diagonal > 0] **= -0.5
+    if len(constraints := np.flatnonzero(diagonal == 0)):
+        rows = csr_array(matrix.getValuesCSR()[::-1])[constraints]
+        diagonal[constraints] = (rows.power(2) @ diagonal**2) ** -0.5
+    matrix.diagonalScale(scales, scales)
+    return diagonal[:, None].copy()

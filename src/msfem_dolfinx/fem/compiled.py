@@ -1,0 +1,115 @@
+"""The forms, compiled by FFCx once per cell shape and degree, apart from any mesh."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+import dolfinx
+
+from msfem_dolfinx.fem import forms
+from msfem_dolfinx.fem.sampling import rule
+from msfem_dolfinx.kernels import cache_folder
+from msfem_dolfinx.mesh.reference import ReferenceCell, lagrange_element
+
+type FormName = Literal["energy", "stream", "mixed"]
+
+
+class Subproblem(NamedTuple):
+    """A form on a mesh. `cells` has DOLFINx's number of each cell that `create_mesh` was given."""
+
+    space: dolfinx.fem.FunctionSpace
+    form: dolfinx.fem.Form
+    coefficient: dolfinx.fem.Function
+    cells: np.ndarray
+
+
+@dataclass(frozen=True)
+class CompiledForm:
+    """A bilinear form, with the symbol of its coefficient and the element of its arguments."""
+
+    kernel: Any
+    coefficient: ufl.Coefficient
+    element: Any
+
+    def on(self, mesh: dolfinx.mesh.Mesh) -> Subproblem:
+        space = dolfinx.fem.functionspace(mesh, self.element)
+        values = dolfinx.fem.functionspace(mesh, self.coefficient.ufl_element())
+        function = dolfinx.fem.Function(values)
+        form = dolfinx.fem.create_form(
+            self.kernel, [space, space], mesh, {}, {self.coefficient: function}, {}
+        )
+        return Subproblem(space, form, function, np.argsort(mesh.topology.original_cell_index))
+
+
+@cache
+def compiled_form(name: FormName, cell: ReferenceCell, degree: int) -> CompiledForm:
+    """Its coefficient, A or A^-1, is a tensor at each point of `sampling.rule`. Not collective."""
+    domain, (points, weights) = ufl_domain(cell), rule(cell, degree)
+    tensors = basix.ufl.quadrature_element(
+        cell.name, (cell.dim, cell.dim), points=points, weights=weights * cell.volume
+    )
+    coefficient = ufl.Coefficient(ufl.FunctionSpace(domain, tensors))
+    element = basix.ufl.wrap_element(lagrange_element(cell, degree))
+    if name == "mixed":
+        legendre = basix.LagrangeVariant.legendre
+        fluxes = element if cell.dim == 1 else basix.ufl.element("RT", cell.name, degree, legendre)
+        multipliers = basix.ufl.element("DG", cell.name, degree - 1, legendre)
+        element = basix.ufl.mixed_element([fluxes, multipliers])
+    space = ufl.FunctionSpace(domain, element)
+    arguments = [*ufl.TrialFunctions(space), *ufl.TestFunctions(space)]
+    if name == "mixed" and cell.dim == 1:
+        arguments[::2] = [ufl.as_vector([flux]) for flux in arguments[::2]]
+    return compile_bilinear(getattr(forms, name)(coefficient, *arguments), coefficient, element)
+
+
+def form_names(cell: ReferenceCell) -> tuple[FormName, ...]:
+    return ("energy", "mixed", "stream") if cell.dim == 2 else ("energy", "mixed")
+
+
+def compile_bilinear(form: ufl.Form, coefficient: ufl.Coefficient, element: Any) -> CompiledForm:
+    with _jit_cache() as folder:
+        options = {
+            "cache_dir": folder,
+            "cffi_extra_compile_args": ["-O3", "-g0"],
+        }
+        kernel = dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
+    return CompiledForm(kernel, coefficient, element)
+
+
+def create_mesh(cell: ReferenceCell, cells: np.ndarray, points: np.ndarray) -> dolfinx.mesh.Mesh:
+    cells = np.ascontiguousarray(cells, dtype=np.int64)
+    return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, ufl_domain(cell), points)
+
+
+def ufl_domain(cell: ReferenceCell) -> ufl.Mesh:
+    return ufl.Mesh(basix.ufl.element("Lagrange", cell.name, 1, shape=(cell.dim,)))
+
+
+@contextmanager
+def _jit_cache() -> Iterator[Path]:
+    """Our folder in DOLFINx's JIT cache, locked, and rid of what a killed job left half done."""
+    folder = cache_folder()
+    lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT)
+    try:
+        # Some cluster file systems have no locks. FFCx's own marker files then order the jobs.
+        with suppress(OSError):
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            for source in folder.glob("*.c"):
+                if not source.with_suffix(".c.cached").exists():
+                    source.unlink()
+        yield folder
+    finally:
+        os.close(lock)

@@ -1,0 +1,129 @@
+"""The plan that a config asks for, and the choices that it leaves open."""
+
+from __future__ import annotations
+
+from math import prod
+
+from petsc4py import PETSc
+
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.fem.backends import SolverName
+from msfem_dolfinx.media import Medium
+from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
+from msfem_dolfinx.mesh.domain import Domain
+from msfem_dolfinx.offline.plan import (
+    Basis,
+    BasisChoice,
+    Enrichment,
+    Estimator,
+    Numerics,
+    Plan,
+    is_large_brick,
+)
+from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
+
+_LONG_FACE_NODES = 72  # beyond which a face in 2D needs 10 modes for what 8 do on a shorter one
+_FEW_BRICKS = 1000  # up to which the coarse problems can afford 20 modes per face
+_LARGE_BRICK_TRACTIONS = 12
+_FEW_NODES = 200_000  # below which Green's formula would save less than a second
+_PATCH_PERIODS, _LARGE_IN_PERIODS = 3, 12
+_SHARP_NODES = {1: 10**6, 2: 3_000_000, 3: 300_000}  # up to which the bubbles take seconds
+
+# Seconds on one core by which DOLFINx is slower than the native solver, and how many are accepted.
+_DELAY_PER_ELEMENT = 0.02
+_DELAY_PER_NODE = {1: 3e-6, 2: 1.5e-5, 3: 6e-4}
+_PATIENCE = 6
+_PATIENCE_OF_COMPARISONS = 40  # classical bases serve to compare methods, which the plain way suits
+
+
+def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Plan:
+    medium, mesh = domain.medium, domain.mesh
+    first = mesh.element(0)
+    default_modes = _default_modes(mesh, first)
+    enriched = config.basis.kind == "enriched"
+    # With a classical basis, the modes serve only the reconstruction and the lower bound.
+    given = config.basis.modes if enriched else config.estimator.modes
+    modes = default_modes if given is None else given
+    traction_modes = config.estimator.modes
+    if traction_modes is None:
+        traction_modes = max(modes, default_modes if config.basis.modes is None else 2)
+        if config.basis.modes is None and is_large_brick(first):
+            # The bound needs the flux less accurately than the user needs the solution.
+            traction_modes = min(traction_modes, _LARGE_BRICK_TRACTIONS)
+    nodes = len(mesh) * bubble_nodes(first)
+    sharp = enriched and wants_sharp_lower_bound(config, nodes, medium)
+    enrichment = Enrichment(
+        modes,
+        traction_modes,
+        surplus=(2 if sharp else 1) if enriched else 0,
+        thickness=config.basis.oversampling if enriched else _few_periods(medium, first),
+    )
+    estimator = Estimator(
+        config.estimator.flux == "eet", config.estimator.local == "composed", sharp
+    )
+    numerics = Numerics(choose_solver(config, mesh, nodes), _rounding_budget(config, nodes))
+    basis = None if enriched else _basis(config, domain, first)
+    return Plan(medium, mesh, BoundaryKinds(dirichlet), basis, enrichment, estimator, numerics)
+
+
+def choose_solver(config: Config, mesh: CoarseMesh, nodes: int) -> SolverName:
+    """DOLFINx, unless that would cost much time on a mesh with so many `bubble_nodes`."""
+    has_mumps = PETSc.Sys.hasExternalPackage("mumps")
+    if config.fine.assembly == "dolfinx" and not has_mumps:
+        raise config.error("fine.assembly", "`dolfinx` needs a PETSc with MUMPS; use `tensor`")
+    if config.fine.assembly != "auto":
+        return "dolfinx" if config.fine.assembly == "dolfinx" else "native"
+    delay = _DELAY_PER_ELEMENT * len(mesh) + _DELAY_PER_NODE[mesh.cell.dim] * nodes
+    patience = _PATIENCE if config.basis.kind == "enriched" else _PATIENCE_OF_COMPARISONS
+    return "dolfinx" if has_mumps and delay <= patience else "native"
+
+
+def _default_modes(mesh: CoarseMesh, first: Element) -> int:
+    """About what keeps the faces' error below 1 or 2%. In 3D large coarse problems get fewer."""
+    if first.dim == 2:
+        return 10 if max(first.grid.counts) * first.degree > _LONG_FACE_NODES else 8
+    if first.dim == 3:
+        return 20 if mesh.cell.is_box and len(mesh) <= _FEW_BRICKS else 12
+    return 0
+
+
+def _few_periods(medium: Medium, first: Element) -> float | None:
+    """A few periods teach as much as a layer that grows with the element."""
+    if medium.period is None or first.size < _LARGE_IN_PERIODS * max(medium.period):
+        return None
+    return _PATCH_PERIODS * max(medium.period)
+
+
+def _rounding_budget(config: Config, nodes: int) -> float:
+    tolerances = (config.adapt and config.adapt.tolerance, config.upscale.tolerance)
+    if config.fine.assembly == "dolfinx" or (nodes < _FEW_NODES and not any(tolerances)):
+        return 0.0
+    return min([1e-6, *((tolerance / 10) ** 2 for tolerance in tolerances if tolerance)])
+
+
+def bubble_nodes(element: Element) -> int:
+    return prod(count * (element.degree + 1) for count in element.grid.counts)
+
+
+def wants_sharp_lower_bound(config: Config, nodes: int, medium: Medium) -> bool:
+    # Elements that a period makes identical are solved once.
+    affordable = _SHARP_NODES[medium.dim] * (1 if medium.period is None else 4)
+    lower = config.estimator.lower
+    return lower == "sharp" or (lower == "auto" and nodes <= affordable)
+
+
+def _basis(config: Config, domain: Domain, first: Element) -> Basis:
+    kind, oversampling = config.basis.kind, config.basis.oversampling
+    if kind in ("linear", "oscillatory"):
+        oversampling = 0.0
+    elif oversampling is None:
+        oversampling = min(domain.medium.scale(), first.size / 2) if kind == "oversampled" else 0.0
+    order = (config.basis.order or 1) if kind in ("composed", "taylor") else 1
+    if (steps := min(first.grid.counts) * first.degree) < order:
+        raise config.error(
+            "basis.order",
+            f"order {order} needs {order + 1} fine nodes along an element's edge, and there are "
+            f"{steps + 1}; use fewer elements or raise estimator.refine",
+        )
+    choice = BasisChoice(domain.basis_grid.stride, domain.basis_grid.degree, oversampling)
+    return Basis(kind, order, config.basis.test == "petrov-galerkin", choice)

@@ -1,0 +1,59 @@
+"""The medium on the fine mesh of one element or patch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from msfem_dolfinx.media import Medium, VoxelMedium
+from msfem_dolfinx.mesh.fine import FineMesh
+from msfem_dolfinx.offline.cache.keys import digest
+
+
+@dataclass(frozen=True, eq=False)
+class LocalMedium:
+    """With a `stride`, the cells are that many times larger than those that resolve the medium."""
+
+    whole: Medium
+    mesh: FineMesh
+    stride: int = 1
+
+    @property
+    def key(self) -> bytes:
+        return self.content + str(self.stride).encode()
+
+    @cached_property
+    def content(self) -> bytes:
+        """Equal for fine meshes that are translates of each other in the same surroundings.
+
+        Callables have no fingerprint, so a cache must not outlive one.
+        """
+        mesh, topology = self.mesh, self.mesh.topology
+        lengths = np.linalg.norm(mesh.jacobians, axis=1, keepdims=True)
+        shapes = np.round(mesh.jacobians / lengths, 11) + 0.0, np.round(np.log(lengths), 11) + 0.0
+        cells = topology.remember("digest", lambda: digest(topology.cell.name, topology.cells))
+        return digest(self.whole.fingerprint, cells, *shapes, self._surroundings(), mesh.regions)
+
+    def _surroundings(self) -> np.ndarray:
+        medium = self.whole
+        if isinstance(medium, VoxelMedium) and self.stride == 1 and self.mesh.wrap is None:
+            return _voxels_around(medium, self.mesh)
+        cells = self.mesh.folded_cells
+        if medium.piecewise_constant and self.stride == 1:
+            return medium.sample(cells.centres, cells.regions)
+        if medium.period is not None:
+            return np.round(cells.origins[0] / medium.period % 1, 10) % 1
+        return cells.origins[0]
+
+
+def _voxels_around(medium: VoxelMedium, mesh: FineMesh) -> np.ndarray:
+    """The voxels in the mesh's bounding box, and where it cuts them. Faster than sampling."""
+    ranges, cuts = [], []
+    for faces, low, high in zip(medium.faces, *mesh.box, strict=True):
+        slack = 1e-12 * (high - low)
+        start, stop = np.searchsorted(faces[1:-1], [low + slack, high - slack])
+        ranges.append(slice(int(start), int(stop) + 1))
+        cuts.append(np.round((faces[start + 1 : stop + 1] - low) / (high - low), 11))
+    return np.concatenate([medium.block(tuple(ranges)).ravel(), *cuts, list(map(len, cuts))])
