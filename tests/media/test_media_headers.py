@@ -19,10 +19,12 @@ CELLS = [(i, j, VALUES[j][i]) for i in range(3) for j in range(2)]
     "content",
     [
         ",0,1,2\n0,1.5,2,7\n1,4,20,0.25\n",
+        ",0,1,2,\n0,1.5,2,7,\n1,4,20,0.25,\n,,,,\n",
         ";0;1;2\n0;1,5;2;7\n1;4;20;0,25\n",
         "\t0\t1\t2\n0\t1.5\t2\t7\n1\t4\t20\t0.25\n",
         '"","V1","V2","V3"\n"1",1.5,2,7\n"2",4,20,0.25\n',
         '"V1" "V2" "V3"\n"1" 1.5 2 7\n"2" 4 20 0.25\n',
+        "row,0,1,2\n0,1.5,2,7\n1,4,20,0.25\n",
         ",c1,c2,c3\ntop,1.5,2,7\nbottom,4,20,0.25\n",
         ",0.5,1.5,2.5\n1.5,4,20,0.25\n0.5,1.5,2,7\n",
         "x,y,k\n" + "".join(f"{i + 0.5},{j + 0.5},{k}\n" for i, j, k in CELLS),
@@ -42,12 +44,31 @@ def test_tables_that_describe_themselves(read, content, keys):
     assert table.box[1].tolist() == [3, 2]
 
 
+@pytest.mark.parametrize("content", ["0,1,2\n1.5,2,7\n4,20,0.25\n", "0,1.5,2,7\n1,4,20,0.25\n"])
+def test_the_shape_settles_a_lone_row_or_column_of_numbers(read, content):
+    assert whole(read(content, shape=[3, 2])).T.tolist() == VALUES
+
+
+def test_a_wide_table_with_row_names(read):
+    values = np.random.default_rng(0).uniform(1, 2, (3, 400))
+    rows = [["", *range(400)], *([k, *row] for k, row in enumerate(values))]
+    assert np.array_equal(whole(read("\n".join(",".join(map(str, row)) for row in rows))), values.T)
+
+
 def test_gslib_without_a_grid_in_its_header(read):
     text = "layered sand\n1\nperm\n1.5\n2\n7\n4\n20\n-9966699\n"
     assert whole(read(text, "k.dat", shape=[3, 2])).T.tolist() == [[1.5, 2, 7], [4, 20, 0]]
     for keys, message in (({}, "set `shape`"), ({"shape": [3]}, "2 realisations")):
         with pytest.raises(InputError, match=message):
             read(text, "k.dat", **keys)
+
+
+def test_coordinates_that_form_no_grid_give_way_to_indices_or_to_the_order(read):
+    rows = [f"{i},{j},{i + 0.1 * j},{j - 0.1 * i},{k}\n" for i, j, k in CELLS]
+    keys = {"shape": [3, 2], "columns": "perm"}
+    assert whole(read("i,j,x,y,perm\n" + "".join(rows), **keys)).T.tolist() == VALUES
+    listed = read("a,b,x,y,perm\n" + "".join(rows[::2] + rows[1::2]), **keys)
+    assert whole(listed).T.tolist() == VALUES and "form no grid" in listed.warnings[0]
 
 
 def test_uneven_coordinates_and_vertical_sections(read):
@@ -67,6 +88,7 @@ def test_uneven_coordinates_and_vertical_sections(read):
         ("x,y,k\n0,0,1\n0,1,2\n1,0,3\n1,1,4\n", {"shape": [4, 1]}, "`shape` says 4 x 1"),
         ("".join(f"{i + 1},{j + 1},{k}\n" for i, j, k in CELLS), {}, "look like coordinates"),
         ("0,5,5,5\n1,6,6,6\n2,7,7,7\n", {}, "first column: 0, 1, 2, ... may be row numbers"),
+        (",2,7,9\n4,20,5,3\n8,9,10,11\n", {}, "line 1, field 1: the cell is empty"),
         ("OPEN/CLOSE hk.ref FACTOR 2\n", {}, "in another file"),
         ("ncols 3\nnrows 2\ncellsize 1\n1 2 3\n4 5\n", {}, "has 5 values"),
     ],

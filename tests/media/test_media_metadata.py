@@ -82,6 +82,26 @@ def test_channels_and_times_are_no_depth(tiff, options, message):
     assert np.array_equal(whole(tiff(values, {"order": "zyx"}, **options)), values.T)
 
 
+def test_many_unnamed_imagej_pages_are_slices(tiff):
+    read = tiff(LABELS, {"phases": PHASES}, imagej=True)
+    assert np.array_equal(whole(read), LAYERS.T)
+    assert "5 channels were read as slices" in read.warnings[0]
+
+
+@pytest.mark.filterwarnings("ignore:.*utcnow")
+def test_nrrd_axes_without_kinds(tmp_path):
+    path, diagonal = tmp_path / "a.nrrd", np.multiply.outer([1.0, 2, 3], LAYERS.T)
+    for saved, expected in (
+        (LAYERS.T[..., None], LAYERS.T),
+        (diagonal, np.moveaxis(diagonal, 0, 3)),
+    ):
+        nrrd.write(str(path), saved)
+        assert np.array_equal(whole(medium({"file": path})), expected)
+    nrrd.write(str(path), np.stack([LAYERS.T] * 2, axis=3))
+    with pytest.raises(InputError, match="has 2 times"):
+        medium({"file": path})
+
+
 def test_a_constant_second_band_is_no_alpha(tiff):
     bands = np.dstack([RAMP, np.ones_like(RAMP)])
     with pytest.raises(InputError, match="one of its 2 channels"):

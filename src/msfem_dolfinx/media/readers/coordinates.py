@@ -24,8 +24,13 @@ def split_unit(heading: str) -> tuple[str, str | None]:
     return heading.strip(), None
 
 
-def coordinate_columns(spec: FileCoefficient, table: Table) -> dict[str, int]:
-    """For x, y and z, the column that the header names so, unless it is chosen as a value."""
+def coordinate_columns(
+    spec: FileCoefficient, table: Table, by_index: bool = False
+) -> dict[str, int]:
+    """For x, y and z, the column that the header names so, unless it is chosen as a value.
+
+    Indices such as i, j, k serve if there are no coordinates, or `by_index`.
+    """
     if len(table.header) != table.widths[0]:
         return {}
     chosen = {key.casefold() if isinstance(key, str) else key for key in spec.columns or ()}
@@ -41,25 +46,30 @@ def coordinate_columns(spec: FileCoefficient, table: Table) -> dict[str, int]:
     if len(exact) > 1 and len(spec.shape or ()) < 3 and (spec.shape or "z" not in found):
         found = {}
     found |= exact
-    for letters in _INDICES if len(found) < 2 else ():
+    for letters in _INDICES if len(found) < 2 or by_index else ():
         indices = {letters[name]: k for k, name in names.items() if name in letters}
         found = indices if {"x", "y"} <= indices.keys() else found
     if not chosen and len(found) == len([name for name in names.values() if name]):
         found.pop("z", None)  # as in `x, y, z` or `i, j, k`, where the last is the value
+    if len(found) == 1 and not chosen and len(table.header) > 2:
+        return {}  # a matrix beside the names of its rows
     return dict(sorted(found.items())) if len(found) < len(table.header) else {}
 
 
 def grid_of_rows(
     spec: FileCoefficient, table: Table, rows: np.ndarray, columns: dict[str, int]
 ) -> tuple[np.ndarray, dict[str, Axis]] | None:
-    """The row of each voxel, indexed z, y, x, and the axes; None if the columns span too few."""
-    axes, counts, number = {}, [], np.zeros(len(rows), dtype=np.int64)
+    """The row of each voxel, indexed z, y, x, and the axes.
+
+    None if the columns form no grid, as in a dipping layer, but `shape` accounts for all rows.
+    """
+    lines, counts, number = {}, [], np.zeros(len(rows), dtype=np.int64)
     for key, column in reversed(columns.items()):
         centres, index = _levels(rows[:, column])
-        axes[key] = axis_at(spec.file, key, centres, split_unit(table.header[column])[1])
+        lines[key] = centres, split_unit(table.header[column])[1]
         counts.append(len(centres))
         number = number * len(centres) + index
-    if math.prod(counts) < len(rows) and len(columns) < len(spec.shape or ()):
+    if spec.shape and math.prod(spec.shape) == len(rows) != math.prod(counts):
         return None
     names = ", ".join(table.header[column] for column in columns.values())
     order = np.argsort(number, kind="stable")
@@ -71,7 +81,7 @@ def grid_of_rows(
             f"{spec.file}: its columns {names} span {join(counts[::-1])} cells, but it has "
             f"{len(rows):,} rows; every cell of a regular grid needs one, with 0 for a void"
         )
-    return order.reshape(counts), axes
+    return order.reshape(counts), {key: axis_at(spec.file, key, *lines[key]) for key in lines}
 
 
 def is_lattice(points: np.ndarray) -> bool:

@@ -14,22 +14,14 @@ import numpy as np
 
 from msfem_dolfinx.config.text import read_text
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.media.readers.headings import INSTRUCTION, WORD, is_corner, is_title
 from msfem_dolfinx.media.readers.numbers import excerpt, parse_number, parse_plain
 from msfem_dolfinx.media.readers.volume import check_loadable
 
 _LINE = re.compile(r"(.*)\n?")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#+(?:[,;]|$))|%|//|--(?![\d.])|!)")
-_WORD = re.compile(r"[^\s,;|\"']+")
-_NUMERIC = re.compile(r"[-+\N{MINUS SIGN}]?\.?\d")
-_MISSING = re.compile(
-    r"[+-]?(nan|inf|infinity)|n/?a|null|none|-+|\?|#N/A|#[A-Z/0]+[!?]", re.IGNORECASE
-)
+_LONGEST_ROW = 1 << 20
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_INSTRUCTION = re.compile(
-    r"(?i)\b(factor|multipl\w+|scale\w*|offset|no_?data\w*|missing|fill\w*|spacing|d[xyz]"
-    r"|(cell|voxel|pixel)[ _]?size)\b\W{1,4}(by |value\W+)?\.?\d"
-    r"|\blog(10)?\b|\bln\b|\b1e-?\d|10\^|\border\W+[xyz]{2}|[xyz] (\w+ )?fastest"
-)
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", None: "spaces"}
 
 
@@ -73,10 +65,10 @@ def parse_table(
     text = read_text(path) if text is None else text
     if start is not None:
         text = "\n" * start + "".join(text.split("\n", start)[start:])
-    last = text[-1000:].rstrip().rpartition("\n")[2]
+    last = text[-_LONGEST_ROW:].rstrip(" \t\n,;").rpartition("\n")[2]
     titles: list[tuple[int, str]] = []
     for number, line in _lines(text):
-        if start is not None or not (_is_title(line, last, bool(titles)) or _is_corner(line, last)):
+        if start is not None or not (is_title(line, last, bool(titles)) or is_corner(line, last)):
             break
         titles.append((number, line))
     else:
@@ -122,7 +114,7 @@ def parse_table(
         tuple(
             f"{path}, line {number}: {excerpt(line.strip())} is not applied."
             for number, line in enumerate(above[:100], start=(start or 0) + 1)
-            if _INSTRUCTION.search(line)
+            if INSTRUCTION.search(line)
         ),
     )
 
@@ -131,35 +123,8 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
     """Numbered lines without comments and blank rows."""
     for number, match in enumerate(_LINE.finditer(text), start=1):
         line = match[1]
-        if line[:1].isdigit() or (_WORD.search(line) and not _COMMENT.match(line)):
+        if line[:1].isdigit() or (WORD.search(line) and not _COMMENT.match(line)):
             yield number, line.partition(" #")[0] if " # " in line else line
-
-
-def _is_title(line: str, last: str, below_title: bool) -> bool:
-    """Whether a line is a heading. A row of numbers with a slip in it is not, and gets refused."""
-    kinds = _kinds(line)
-    usual = _kinds(last)
-    if "n" in kinds and kinds == usual:
-        return False
-    if kinds.count("n") == usual.count("n") > max(1, kinds.count("t")):
-        return False
-    if set(kinds) == {"?"}:
-        return below_title and len(kinds) > 1  # A row of units, such as `-,-,-`.
-    if kinds[0] == "t":
-        return len(kinds) < 3 or "t" in kinds[1:] or len(kinds) != len(usual)
-    return 2 * kinds.count("t") > len(kinds)
-
-
-def _is_corner(line: str, last: str) -> bool:
-    """Whether a line numbers the columns, after an empty cell above the rows' names."""
-    if not (match := re.match(r'(?:""|Unnamed: 0)?([,;\t])', line)) or last[:1] == match[1]:
-        return False
-    words = line[match.end() :].replace('"', "").split(match[1])
-    labels = [parse_number(word.strip().replace(",", ".")) for word in words]
-    if None in labels or len(words) != last.count(match[1]):
-        return False
-    steps = np.diff(np.array(labels))
-    return labels == [0] or (len(labels) > 1 and bool((steps > 0).all() or (steps < 0).all()))
 
 
 def _names_rows(parser: _Parser, heading: str, rows: list[str]) -> bool:
@@ -168,16 +133,8 @@ def _names_rows(parser: _Parser, heading: str, rows: list[str]) -> bool:
     if len(names) < 1 or len({row[0] for row in cells if row and row[0]}) < len(cells):
         return False
     if len(names) == len(cells[0]):
-        return names[0] in ("", "Unnamed: 0")
+        return names[0] in ("", "Unnamed: 0") or is_corner(heading, rows[-1])
     return len(names) + 1 == len(cells[0]) and bool(re.match(r'"[^"]*"\s*[,;]?\s*[-+.\d]', rows[0]))
-
-
-def _kinds(line: str) -> str:
-    """A letter per word: n if it starts like a number, ? for a missing value, t for text."""
-    return "".join(
-        "n" if _NUMERIC.match(word) else "?" if _MISSING.fullmatch(word) else "t"
-        for word in _WORD.findall(line)
-    )
 
 
 def _refuse_split_decimals(path: Path, rows: list[str], line: int, twice_header: bool) -> None:

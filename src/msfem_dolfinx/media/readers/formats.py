@@ -197,7 +197,7 @@ def _as_text(start: bytes) -> str:
     text = re.sub(rb"^(\xef\xbb\xbf|\xff\xfe(\0\0)?|(\0\0)?\xfe\xff)", b"", start)
     narrow = text.replace(b"\0", b"")
     is_wide = text != start or (b"\n" in narrow and re.fullmatch(rb"[\s -\xff]+", narrow))
-    return (narrow if is_wide else text).decode("latin-1")
+    return (narrow if is_wide else text).decode("latin-1").replace("\xc2\xa0", " ")
 
 
 def _suffix(path: Path) -> str:

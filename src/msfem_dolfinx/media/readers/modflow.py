@@ -20,7 +20,7 @@ from msfem_dolfinx.media.readers.volume import Volume, check_loadable, flat_layo
 
 
 def read_modflow(spec: FileCoefficient, box_dim: int | None) -> Volume:
-    path, text = spec.file, read_text(spec.file)
+    path, text = spec.file, read_text(spec.file).replace("\N{NO-BREAK SPACE}", " ")
     records = list(MODFLOW_RECORD.finditer(text))
     if not records:
         raise InputError(f"{path}: has no MODFLOW control record, such as `INTERNAL FACTOR 1`")

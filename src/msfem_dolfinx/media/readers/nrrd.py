@@ -74,9 +74,12 @@ def _axes(path: Path, fields: dict[str, Any]) -> tuple[list[Axis], tuple[str, ..
         for k, (kind, step) in enumerate(zip(kinds, steps, strict=True))
         if kind.lower() in _SPATIAL_KINDS and step is not None and np.isfinite(step).all()
     ]
-    if len(spatial) > len(AXES):  # perhaps a tensor per voxel, as in any array
-        spatial = spatial[-len(AXES) :]
     axes = [Axis("" if kind == "" else "time" if kind == "time" else "channel") for kind in kinds]
+    while len(spatial) > len(AXES):  # With no `kinds`: a spare axis, a tensor, or times.
+        spare = [k for k in spatial if counts[k] == 1 and "spacedirections" not in fields]
+        is_tensor = not spare and counts[spatial[0]] == len(AXES) and not kinds[spatial[0]]
+        spatial.remove(k := spatial[0] if is_tensor else (spare or spatial)[-1])
+        axes[k] = Axis("" if is_tensor else "time")
     if "spacedirections" in fields:
         vectors = np.array([steps[k] for k in spatial])[:, : len(AXES)]
         found, warnings = axes_along(path, vectors, list(fields.get("spaceorigin", ())))

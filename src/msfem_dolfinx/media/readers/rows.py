@@ -20,9 +20,10 @@ KIND = "text table"
 
 def row_per_voxel(spec: FileCoefficient, table: Table) -> Volume:
     """The rows lie where their coordinates say, if the header names any, and else in `order`."""
-    coordinates = coordinate_columns(spec, table)
-    if coordinates and (grid := grid_of_rows(spec, table, rectangle(spec, table), coordinates)):
-        return _at_coordinates(spec, table, coordinates, *grid)
+    for by_index in (False, True):
+        coordinates = coordinate_columns(spec, table, by_index)
+        if coordinates and (grid := grid_of_rows(spec, table, rectangle(spec, table), coordinates)):
+            return _at_coordinates(spec, table, coordinates, *grid)
     height = len(table.widths)
     shape = spec.shape or (height,)
     order, sizes = flat_layout(spec.file, shape, spec.order)
@@ -38,10 +39,16 @@ def row_per_voxel(spec: FileCoefficient, table: Table) -> Volume:
             + "".join(f"; line {line} was taken for a heading" for line in table.skipped[-1:])
         )
     rows = rectangle(spec, table)
-    values, notes, warnings = _chosen_columns(spec, table, rows, len(shape), range(rows.shape[1]))
+    others = range(table.has_row_names, rows.shape[1])
+    values, notes, warnings = _chosen_columns(spec, table, rows, len(shape), others)
     first = rows[:, : len(shape)]
     is_indexed = rows.shape[1] > len(shape) > 1 and spec.order is None and is_lattice(first)
-    if is_indexed and first[0, 0] == first[1, 0]:
+    if coordinates and spec.order is None:
+        warnings += (
+            f"{spec.file}: its columns {', '.join(table.header[k] for k in coordinates.values())} "
+            f"form no grid of {join(shape)} cells, so the rows were taken in the order {order}.",
+        )
+    elif is_indexed and first[0, 0] == first[1, 0]:
         warnings += (
             f"{spec.file}: the first columns look like coordinates, and the first is not the "
             "fastest. If it is x, name them in a header such as `x,y,k`, or set `order`.",

@@ -33,6 +33,8 @@ def table_volume(spec: FileCoefficient, table: Table) -> Volume:
         volume = _matrix(spec, table)
     elif math.prod(spec.shape) == len(table.values):
         volume = _flat(spec, table, spec.shape)
+    elif inner := _without_numbering(table, math.prod(spec.shape)):
+        volume = _flat(spec, inner, spec.shape)
     else:
         volume = row_per_voxel(spec, table)
     return replace(volume, warnings=(*volume.warnings, *table.warnings))
@@ -70,6 +72,19 @@ def _with_row_names(spec: FileCoefficient, table: Table) -> Volume:
     return replace(volume, warnings=(*volume.warnings, warning))
 
 
+def _without_numbering(table: Table, count: int) -> Table | None:
+    """The `count` values under a row 0, 1, 2, ... or beside such a column, as pandas saves them."""
+    if np.ptp(table.widths):
+        return None
+    rows = table.values.reshape(len(table.widths), -1)
+    for what, line, inner in (("row", rows[0], rows[1:]), ("column", rows[:, 0], rows[:, 1:])):
+        if inner.size == count and np.array_equal(line, np.arange(len(line))):
+            notes = (*table.notes, f"the first {what}, 0, 1, 2, ..., only numbers the values")
+            widths = np.full(len(inner), inner.shape[1])
+            return replace(table, values=inner.ravel(), widths=widths, notes=notes)
+    return None
+
+
 def _counts_up(line: np.ndarray) -> bool:
     return line[0] in (0, 1) and bool((np.diff(line) == 1).all())
 
@@ -85,6 +100,8 @@ def _matrix(spec: FileCoefficient, table: Table) -> Volume:
             f"`shape`, and `columns` if a row is one voxel (`shape: [{width}, {height}]` reads "
             "them as a matrix)"
         )
+    if {"x", "y"} <= {name.lower() for name in table.header} and len(table.header) > width:
+        raise InputError(f"{spec.file}: has no values under {table.header[-1]!r}")
     if any(dim < width <= 9 and height > 4 and is_lattice(rows[:, :dim]) for dim in (2, 3)):
         raise InputError(
             f"{spec.file}: the first columns look like coordinates; name them in a header such as "
@@ -98,7 +115,7 @@ def _matrix(spec: FileCoefficient, table: Table) -> Volume:
         if len(line) > 2 and 1 not in rows.shape and _counts_up(line):
             doubt = (
                 f"{spec.file}, {place}: {join(line[:3], ', ')}, ... may be {what} numbers; remove "
-                f"the {remedy}, or give `shape` if they are values"
+                f"the {remedy}, or give `shape`, which settles it"
             )
             if line[0] == 0 or (what == "row" and len(table.header) == width):
                 raise InputError(doubt)

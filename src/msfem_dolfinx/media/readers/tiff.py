@@ -138,8 +138,8 @@ def _axis_names(
         raise InputError(f"{path}: is cut short, with {count} of its {claimed} pages")
 
     warnings, imagej = [], file.imagej_metadata or {}
-    # Unless told otherwise, tifffile calls the pages of an ImageJ stack grey channels.
-    unnamed = imagej.get("ImageJ") == "1.11a" and imagej.get("mode") == "grayscale"
+    # Unless told otherwise, tifffile calls the pages of an ImageJ stack channels.
+    unnamed = imagej.get("ImageJ") == "1.11a"  # the version that it claims
     if letter == "C" and unnamed and (count > _MOST_COLOURS or "spacing" in imagej):
         letter = "Z"
         if spec.order is None:
@@ -163,11 +163,11 @@ def _samples_are_slices(
         check_loadable(spec.file, first.size)
         planes = np.moveaxis(first.asarray(maxworkers=1), first.axes.index("S"), 0)
         opaque = np.iinfo(planes.dtype).max if planes.dtype.kind in "iu" else 1
-        if _has_alpha(first) and (planes[-1] == opaque).all():
-            planes = planes[:-1]
+        is_grey = not _has_alpha(first) or (planes[-1] == opaque).all()
+        is_grey = is_grey and (planes[: len(planes) - _has_alpha(first)] == planes[0]).all()
         found = f"{spec.file}: has {first.samplesperpixel} channels, which may be the slices of"
         remedy = f"an array of shape {first.shape}; if so, set `order: zyx`"
-        if (planes != planes[0]).any():
+        if not is_grey:
             raise InputError(f"{found} {remedy}. Else save a grey image, without colours")
         if not (spec.order or spec.shape):
             warnings.append(f"{found} {remedy}. They were read as one grey image.")
