@@ -15,6 +15,7 @@ from test_media_voxels import whole
 
 from msfem_dolfinx.config import load_config
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.studies.identity import Identities
 
 LAYERS = np.broadcast_to(np.repeat([1.0, 4.0], 4), (5, 6, 8))
 LABELS = (1 + (LAYERS > 1)).astype(np.uint8)
@@ -310,3 +311,41 @@ def test_pages_of_unequal_size_are_refused_unless_flagged_as_overviews(tmp_path)
     assert np.array_equal(whole(read(1)), RAMP.T)
     with pytest.raises(InputError, match="page 1 has 4 x 3 pixels"):
         read(0)
+
+
+def test_a_short_strip_is_not_padded_with_voids(tmp_path):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, LABELS[0], compression="lzw")
+    with tifffile.TiffFile(path, mode="r+") as file:
+        for tag in ("ImageLength", "RowsPerStrip"):
+            file.pages[0].tags[tag].overwrite(7)
+    with pytest.raises(InputError, match=r"a\.tif, page 0: not a readable TIFF page"):
+        medium({"file": path})
+
+
+def test_ome_slices_that_each_describe_the_whole_stack(tmp_path):
+    xml = tifffile.OmeXml()
+    xml.addimage(
+        "u1", LABELS.shape, (5, 1, 1, 6, 8, 1), axes="ZYX", PhysicalSizeX=2, PhysicalSizeY=3
+    )
+    for k, page in enumerate(LABELS):
+        tifffile.imwrite(
+            tmp_path / f"z{k}.ome.tif", page, description=xml.tostring(), metadata=None
+        )
+    read = medium({"file": tmp_path, "phases": PHASES})
+    assert np.array_equal(whole(read), LAYERS.T) and read.box[1, :2].tolist() == [16, 18]
+
+
+def test_text_stays_text_where_its_length_happens_to_fit_the_dtype(tmp_path):
+    (tmp_path / "a.dat").write_text("1 2\n3 4\n")
+    read = medium({"file": tmp_path / "a.dat", "shape": [2, 2], "dtype": "uint16"})
+    assert whole(read).T.tolist() == [[1, 2], [3, 4]]
+
+
+def test_a_study_notices_a_changed_slice(tmp_path):
+    def name(value):
+        for k in range(2):
+            np.save(tmp_path / f"{k}.npy", RAMP + k * value)
+        return Identities().of_result(load_config({"coefficient": {"file": tmp_path}}))
+
+    assert name(1) == name(1) != name(2)

@@ -91,7 +91,7 @@ def _read_stack(spec: FileCoefficient) -> Volume:
         name = format_of(one)
         if name not in _SLICE_FORMATS:
             raise InputError(f"{one.file}: slices are TIFF, PNG, .npy or raw files, not {name}")
-        return _read(name, one, 2, **({"in_stack": True} if name == "png" else {}))
+        return _read(name, one, 2, **({"in_stack": True} if name in ("tiff", "png") else {}))
 
     volume = read_slices(spec, slices, read_slice)
     if others := sorted({path.name for path in files} - {path.name for path in slices}):

@@ -16,14 +16,15 @@ from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.media.medium import AXES, join
 from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.axes import Axis, axis_at, axis_between
-from msfem_dolfinx.media.readers.volume import Blocks, NoData, Volume
+from msfem_dolfinx.media.readers.volume import Blocks, NoData, Volume, decoding
 
 # A variable with no more values than this may be an attribute of its neighbour, as `spacing` is.
 SMALL_VALUES = 4
 
 _ORDERS = ("permute_order", "axes", "axis_order", "axisorder", "dimension_order", "dims", "order")
-_SIZES = ("spacing", "voxel_size", "voxelsize", "pixel_size", "cell_size", "cellsize", "resolution")
+_SIZES = ("spacing", "voxel_size", "voxelsize", "pixel_size", "cell_size", "cellsize")
 _MARKS = ("_fillvalue", "missing_value", "fill_value", "nodata", "nodata_value", "no_data")
+_TELLING = re.compile(r"(?i)scale|offset|slope|factor|multipl|resolution|spacing|voxel|pixel")
 _BOOKKEEPING = re.compile(r"_.*|matlab_.*|class|name|dimension_l.*|reference_list|coordinates")
 
 
@@ -86,7 +87,9 @@ def described_volume(
 ) -> Volume:
     """An array with its attributes: those of the CF conventions, and the usual names of others."""
     left = {key.casefold(): value for key, value in attributes.items()}
-    axes = _named(left, list(axes) or [Axis()] * len(data.shape))
+    with decoding(name, "set of attributes"):
+        axes = _named(left, list(axes) or [Axis()] * len(data.shape))
+        low, high = _numbers(left.pop("valid_range", ())) or (-math.inf, math.inf)
     volume = array_volume(name, data, kind, spec, box_dim, axes, fortran)
     letters = volume.order[:: -1 if fortran else 1]
     if volume.sizes is None and (sized := _sized(left, axes, letters)):
@@ -101,14 +104,13 @@ def described_volume(
     if text(left.pop("_unsigned", "")).lower() == "true" and data.dtype.kind == "i":
         raise InputError(f"{name}: is marked _Unsigned; save it as NetCDF-4, with an unsigned type")
     marks = tuple(mark for key in _MARKS if key in left for mark in _numbers(left.pop(key)))
-    low, high = _numbers(left.pop("valid_range", ())) or (-math.inf, math.inf)
     valid = (number("valid_min", low), number("valid_max", high))
     scale, offset = number("scale_factor", 1), number("add_offset", 0)
     units = [volume.units, "units" in left and f"values in {text(left.pop('units'))}"]
     unused = [key for key in attributes if key.casefold() in left]
     unused = [key for key in unused if not _BOOKKEEPING.fullmatch(key.casefold())]
-    telling = [key for key in unused if re.search(r"(?i)scale|offset|slope|factor|multipl", key)]
-    warning = f"{name}: the attribute {', '.join(telling)} is not applied to the values."
+    telling = [key for key in unused if _TELLING.search(key)]
+    warning = f"{name}: the attribute {', '.join(telling)} is not applied."
     return replace(
         volume,
         scale=scale,

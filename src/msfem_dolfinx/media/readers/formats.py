@@ -159,7 +159,8 @@ def _recognised(spec: FileCoefficient) -> str:
         if form.signature and re.match(form.signature, start):
             return named if named in ("netcdf", "mat") and name == "hdf5" else name
     is_binary = re.search(r"[\0-\x08\x0e-\x19]", _as_text(start)) is not None
-    if named in (None, "table", "eclipse") and spec.dtype and (is_binary or _fits_raw(spec)):
+    is_bare = is_binary or (_fits_raw(spec) and not re.fullmatch(rb"[-+\d\s.,;eE]+", start))
+    if named in (None, "table", "eclipse") and spec.dtype and is_bare:
         return "raw"
     if named in (None, "table", "esri", "gslib") and (text := _text_format(start)):
         return text
@@ -179,8 +180,10 @@ def _recognised(spec: FileCoefficient) -> str:
 
 
 def _fits_raw(spec: FileCoefficient) -> bool:
+    if spec.shape is None or spec.dtype is None:
+        return False
     size = spec.file.stat().st_size - (spec.header_bytes or 0)
-    return spec.shape is not None and size == math.prod(spec.shape) * np.dtype(spec.dtype).itemsize
+    return size == math.prod(spec.shape) * np.dtype(spec.dtype).itemsize
 
 
 def _text_format(start: bytes) -> str | None:

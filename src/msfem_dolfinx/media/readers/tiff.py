@@ -30,10 +30,11 @@ _NAMES = {"C": "channel", "S": "channel", "E": "channel", "T": "time", "Q": "z",
 _MOST_COLOURS = 4
 
 
-def read_tiff(spec: FileCoefficient, box_dim: int | None) -> Volume:
+def read_tiff(spec: FileCoefficient, box_dim: int | None, in_stack: bool = False) -> Volume:
+    """`in_stack`, the file is one slice, though its OME metadata may describe them all."""
     path = spec.file
     with decoding(path, "TIFF file"), _logged() as complaints, ExitStack() as stack:
-        file = stack.enter_context(TiffFile(path))
+        file = stack.enter_context(TiffFile(path, is_ome=False if in_stack else None))
         numbers, notes = _full_pages(path, file)
         first = file.pages[numbers[0]].aspage()
         count, names, warnings = _axis_names(spec, file, first, len(numbers))
@@ -74,7 +75,7 @@ def _logged() -> Iterator[list[str]]:
         complaints.append(record.getMessage())
         return False
 
-    tifffile.logger().addFilter(keep)
+    tifffile.logger().filters.insert(0, keep)  # before that of an enclosing block
     try:
         yield complaints
     finally:
@@ -161,7 +162,7 @@ def _samples_are_slices(
         return spec.shape is None or 1 not in spec.shape
     if file.is_shaped and "axes" not in (file.shaped_metadata or [{}])[0] and first.ndim == 3:
         check_loadable(spec.file, first.size)
-        planes = np.moveaxis(first.asarray(maxworkers=1), first.axes.index("S"), 0)
+        planes = np.moveaxis(_pixels(first), first.axes.index("S"), 0)
         opaque = np.iinfo(planes.dtype).max if planes.dtype.kind in "iu" else 1
         is_grey = not _has_alpha(first) or (planes[-1] == opaque).all()
         is_grey = is_grey and (planes[: len(planes) - _has_alpha(first)] == planes[0]).all()
@@ -191,9 +192,9 @@ def _stack(path: Path, file: TiffFile, numbers: list[int], count: int) -> Blocks
 
     def decode(index: int) -> np.ndarray:
         place = f"{path}, page {numbers[index]}"
-        with decoding(place, "TIFF page"):
+        with decoding(place, "TIFF page"), _logged():  # Its tags were reported on opening.
             page = file.pages[numbers[index]].aspage()
-            pixels = page.asarray(maxworkers=1)
+            pixels = _pixels(page)
         if page.samplesperpixel == 1:
             return pixels.reshape(shape[-2:])
         return grey_channel(place, np.moveaxis(pixels, page.axes.index("S"), 2), _has_alpha(page))
@@ -202,7 +203,17 @@ def _stack(path: Path, file: TiffFile, numbers: list[int], count: int) -> Blocks
 
 
 def _whole(path: Path) -> list[np.ndarray]:
-    return [tifffile.imread(path, key=0, maxworkers=1)]
+    with TiffFile(path) as file:
+        return [_pixels(file.pages.first)]
+
+
+def _pixels(page: TiffPage) -> np.ndarray:
+    """tifffile pads a short strip with zeros, which would pass for voids."""
+    with _logged() as complaints:
+        pixels = page.asarray(maxworkers=1)
+    if complaints:
+        raise ValueError(complaints[0])
+    return pixels
 
 
 def _display_warnings(path: Path, page: TiffPage) -> list[str]:

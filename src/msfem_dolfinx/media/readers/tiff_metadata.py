@@ -31,8 +31,8 @@ def calibrated_axes(
     warnings: tuple[str, ...] = ()
     if "ModelPixelScaleTag" in page.tags or "ModelTransformationTag" in page.tags:
         axes, warnings = _geotiff(path, file, page)
-    elif file.is_ome:
-        axes = _ome(file)
+    elif page.is_ome:
+        axes = _ome(page)
     elif file.is_imagej:
         axes = _imagej(file, page, (1, *shape)[-3:])
     else:
@@ -70,8 +70,8 @@ def with_values(path: Path, volume: Volume, file: TiffFile, page: TiffPage) -> V
     return volume
 
 
-def _ome(file: TiffFile) -> list[Axis]:
-    pixels = ElementTree.fromstring(file.ome_metadata or "").find(".//{*}Pixels")
+def _ome(page: TiffPage) -> list[Axis]:
+    pixels = ElementTree.fromstring(page.description).find(".//{*}Pixels")
     given = {} if pixels is None else pixels.attrib
     keys = [f"PhysicalSize{letter}" for letter in "ZYX"]
     return [
