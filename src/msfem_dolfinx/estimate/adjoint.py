@@ -26,12 +26,18 @@ _SUM_ROUNDING = 64 * np.finfo(np.float64).eps
 
 @dataclass(frozen=True)
 class Intervals:
-    """(k,) centres and half widths, with the residual norms of the cases and of the adjoint."""
+    """(k,) centres and half widths, with the residual norms of the cases and of the adjoint.
+
+    Attributes:
+        weight: The integral of the adjoint's source on the fine cells. For a mean it is 1 but for
+            the rounding of their coordinates, which a large offset in u would magnify.
+    """
 
     centre: np.ndarray
     radius: np.ndarray
     primal_error: np.ndarray
     adjoint_error: np.ndarray
+    weight: float
 
 
 def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) -> Intervals:
@@ -57,12 +63,12 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
         product(r.vector, r.vector[:, :, at]) / 2,
         -product(weights, solution.flux.work[:, :, at]),
     ]
-    reach = np.abs(model.reduced.supply[:, None, :] @ weights[:, :, at])[:, 0]
+    supply = wide((model.reduced.supply[:, None, :] @ weights[:, :, at])[:, 0], bound.data.shape)
     remainder_work = [
         remainder.loads * np.sqrt(y.squares()),
         remainder.loads[:, at] * np.sqrt(v.squares()),
         remainder.flux_work * np.sqrt(solution.flux[at].squares()),
-        remainder.peak * reach,
+        remainder.peak * np.abs(supply),
         np.abs(product(remainder.envelope, y.work)),
     ]
     parts = [
@@ -70,12 +76,13 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
         np.abs(terms).sum(axis=0),
         np.sum(remainder_work, axis=0),
         remainder.sizes[:2].sum(axis=0),
+        supply,
         r.squares(),
         bound.data**2,
         bound.mismatch**2,
         solution.noise,
     ]
-    centre, size, missed, gross, *squares = total(model.comm, np.sum(parts, axis=1))
+    centre, size, missed, gross, weight, *squares = total(model.comm, np.sum(parts, axis=1))
     residual, data, mismatch, noise = np.sqrt(squares)
     p, data_p = residual[adjoint], data[adjoint]
     # Inflow and outflow may cancel in a load's work, but their rounding errors do not.
@@ -91,7 +98,7 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
         + _SUM_ROUNDING * size
     )
     error = residual + data + bound.envelope + mismatch
-    return Intervals(centre, radius, error, np.full_like(centre, p + data_p))
+    return Intervals(centre, radius, error, np.full_like(centre, p + data_p), float(weight[0]))
 
 
 def _vertex_peaks(model: CoarseModel, solution: Solution) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.certificate import certify
 from msfem_dolfinx.estimate.eet import ElementEquilibration
+from msfem_dolfinx.estimate.energy import with_true_energy
 from msfem_dolfinx.estimate.guarantee import Guarantee, continuity
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.offline.stage import OfflineStage
@@ -68,13 +69,14 @@ def evaluate(
         stage.comm, stage.records, options, not plan.boundary.dirichlet, rule
     ) as model:
         found, continuous = certify(model, weights, remainder), continuity(stage)
+        bound = with_true_energy(stage, model, found.solution, found.bound)
         return Evaluation(
             stage,
             found.solution,
-            found.bound,
+            bound,
             found.lower,
             [guarantee & continuous for guarantee in found.guarantees],
-            estimate_goal(stage, model, found.solution, found.bound),
+            estimate_goal(stage, model, found.solution, bound),
             model.primal.size,
             model.warnings,
             perf_counter() - start,

@@ -87,13 +87,15 @@ def configure(
 
 
 def _defaults(direct: bool, symmetric: bool, chosen: _Settings) -> _Settings:
-    settings: _Settings = {"ksp_rtol": 1e-9, "ksp_max_it": 5000}
+    settings: _Settings = {"ksp_rtol": 1e-9, "ksp_atol": 0.0, "ksp_max_it": 5000}
     settings["ksp_type"] = "cg" if symmetric else "gmres"
     if direct:
         settings["pc_type"] = "cholesky" if symmetric else "lu"
         if PETSc.Sys.hasExternalPackage("mumps"):
             settings |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
         return settings if "pc_type" in chosen else settings | {"ksp_type": "preonly"}
+    if (settings | chosen)["ksp_type"] == "cg":
+        settings["ksp_norm_type"] = "natural"  # about the error's energy, however it is scaled
     tunes_gamg = any(key.startswith(("pc_gamg_", "pc_mg_", "mg_")) for key in chosen)
     two_levels = not tunes_gamg and (settings | chosen)["ksp_type"] in _TWO_LEVEL_METHODS
     return settings | {"pc_type": "python" if two_levels else "gamg"}

@@ -17,6 +17,9 @@ from msfem_dolfinx.online.failures import (
 )
 from msfem_dolfinx.online.solver import SolverOptions, configure
 
+_HEADROOM = 2.0**30
+"""Squared, the contrast up to which all pivots of the lower level stay above 1."""
+
 _BOOSTS = (0.0, 1e-15, 1e-14, 1e-12, 1e-9)
 """Shares by which the diagonal is enlarged, in turn, while rounding makes the matrix singular.
 
@@ -59,6 +62,7 @@ class CoarseSystem:
             if best[1] == layout.comm.rank and len(grip):
                 shift[grip.argmax()] += diagonal[grip.argmax()]
         self.matrix = _assemble(layout, matrices, shift)
+        constant = self._remove_units(diagonal, constant)
         self.matrix.setOption(
             PETSc.Mat.Option.SPD if symmetric else PETSc.Mat.Option.SYMMETRIC, symmetric
         )
@@ -75,6 +79,21 @@ class CoarseSystem:
         if failure:
             raise setup_failure(name, failure)
 
+    def _remove_units(self, diagonal: np.ndarray, constant: np.ndarray) -> np.ndarray:
+        """Scale the diagonal to about 1, and return the constant function in the new unknowns.
+
+        PETSc's factorisations take any pivot below 1e-14 for zero, as a permeability in m^2 is.
+        """
+        self._scales = np.ldexp(1.0, -(np.frexp(diagonal)[1] // 2))[:, None]
+        scales = self.matrix.createVecRight()
+        scales.array[:] = self._scales[:, 0]
+        self.matrix.diagonalScale(scales, scales)
+        scales.destroy()
+        constant = constant / self._scales[:, 0]
+        # The two-level preconditioner's lower matrix has its scale from this function.
+        most = self.layout.comm.allreduce(np.abs(constant).max(initial=0), op=MPI.MAX)
+        return constant * (_HEADROOM / most) if most else constant
+
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """(elements, n, k) values of the solutions for (elements, n, k) element loads."""
         if not self.layout.size:
@@ -83,10 +102,13 @@ class CoarseSystem:
 
     def solve_assembled(self, loads: np.ndarray) -> np.ndarray:
         """(owned, k) from (owned, k)."""
+        loads = loads * self._scales
         try:
             solution = self._solve_one(loads) if loads.shape[1] == 1 else self._solve_many(loads)
         except PETSc.Error as error:
             raise petsc_failure(self.name, error) from error
+        with np.errstate(over="ignore"):
+            solution = solution * self._scales
         reason = self.ksp.getConvergedReason()
         if not self.layout.comm.allreduce(bool(np.isfinite(solution).all()), op=MPI.LAND):
             raise breakdown(self.name, reason)

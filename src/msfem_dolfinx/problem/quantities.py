@@ -39,8 +39,11 @@ class Quantity:
     warning: str | None = None
 
     def entry(self, intervals: Intervals, case: int) -> dict[str, float | None]:
-        value = float(intervals.centre[case]) * (1 if self.part is None else -1)
-        radius = float(intervals.radius[case])
+        unit = intervals.weight if self.part is None else -1
+        value, radius = (
+            float(intervals.centre[case]) / unit,
+            float(intervals.radius[case]) / abs(unit),
+        )
         if self.warning is not None:
             return {"value": value, "lower": None, "upper": None}
         return {"value": value, "lower": value - radius, "upper": value + radius}

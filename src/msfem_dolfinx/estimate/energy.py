@@ -1,0 +1,57 @@
+"""The energy norm of u_H where the coarse matrices have lost its digits.
+
+On cells of aspect ratio r the basis functions have r^2 times the energy of a combination that
+varies along them, and so has the rounding of their products. Gradients lose only a factor r.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from msfem_dolfinx.estimate.bound import Bound
+from msfem_dolfinx.fem.coefficient import component_tensors
+from msfem_dolfinx.fem.space import LocalSpace
+from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.online.fields import noise
+from msfem_dolfinx.online.model import CoarseModel, Solution
+from msfem_dolfinx.parallel import together, total
+
+_LOST = 1e-4
+"""The rounding allowance, as a share of the energy, from which the fine fields are worth it."""
+
+
+def with_true_energy(
+    stage: OfflineStage, model: CoarseModel, solution: Solution, bound: Bound
+) -> Bound:
+    """The bound, with its energies summed from the fine fields if need be. Collective."""
+    allowance = noise(model.primal.family, solution.coefficients, solution.weights)
+    lost = total(stage.comm, allowance.sum(axis=0)) > _LOST * bound.energy_norm**2
+    if not lost.any():
+        return bound
+    energy = np.zeros(lost.sum())
+    with together(stage.comm):
+        for element, coefficients, weights in zip(
+            stage.elements, solution.coefficients, solution.weights, strict=True
+        ):
+            problem = stage.problem(element)
+            fields = problem.solution
+            own = coefficients[: len(fields.constant), lost]
+            # Less a constant, since a large offset would cost digits too.
+            own = own - np.outer(fields.constant, own[fields.constant.argmax()])
+            values = fields.modes @ own + fields.loads @ weights[: len(problem.loads), lost]
+            energy += _energies(problem.space, values)
+    squares = bound.energy_norm**2
+    squares[lost] = total(stage.comm, energy)
+    potential_energy = bound.potential_energy + (squares - bound.energy_norm**2) / 2
+    return replace(bound, energy_norm=np.sqrt(squares), potential_energy=potential_energy)
+
+
+def _energies(space: LocalSpace, potentials: np.ndarray) -> np.ndarray:
+    """(k,) of (nodes, k) potentials, from their gradients at the points of the fixed rule."""
+    cells, shapes, values = space.mesh.cells, space.shapes, space.coefficient.direct
+    slopes = shapes.gradients[None, :, :, 1:] @ space.differences(potentials)[:, None]
+    gradients = np.linalg.inv(cells.jacobians).swapaxes(1, 2)[:, None] @ slopes
+    tensors = np.tensordot(values, component_tensors(cells.cell.dim, values.shape[2]), 1)
+    return cells.measures @ (shapes.weights @ (gradients * (tensors @ gradients)).sum(axis=2))
