@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal
+from functools import partial
+from itertools import product
+from typing import Literal, get_args
 
 from mpi4py import MPI
 
@@ -13,10 +15,16 @@ from petsc4py import PETSc
 
 from msfem_dolfinx import kernels
 from msfem_dolfinx.errors import InputError, SetupError
+from msfem_dolfinx.fem.compiled import compiled_form, form_names
+from msfem_dolfinx.fem.tensors import Integrand, constitutive_tensors
 from msfem_dolfinx.memory import gigabytes, memory_limits
+from msfem_dolfinx.mesh.reference import ReferenceCell, reference_cell
+from msfem_dolfinx.mesh.sizes import MAX_DEGREE
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.runtime import TESTED_DOLFINX, dolfinx_release
 from msfem_dolfinx.workflows.summary_keys import versions
+
+CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
 @dataclass(frozen=True)
@@ -49,9 +57,22 @@ def before_a_run(comm: MPI.Comm) -> list[str]:
 
 
 def compile_everything(progress: Progress) -> None:
-    """Fill the cache with every kernel. Not collective."""
-    kernels.library()
-    kernels.compile_portable()
+    """Fill the cache with every form and kernel. Not collective."""
+    steps = [step for cell in CELLS for step in _compilations(reference_cell(cell))]
+    progress.start("compiling", len(steps) + 2)
+    for step in [*steps, kernels.library, kernels.compile_portable]:
+        step()
+        progress.advance()
+    progress.finish()
+
+
+def _compilations(cell: ReferenceCell) -> Iterator[Callable[[], object]]:
+    highest = MAX_DEGREE[cell.dim]
+    for name, degree in product(form_names(cell), range(1, highest + 1)):
+        yield partial(compiled_form, name, cell, degree)
+    yield partial(compiled_form, "energy", cell, highest + 1)  # for the lower bound's bubbles
+    for integrand in get_args(Integrand.__value__):
+        yield partial(constitutive_tensors, integrand, cell.dim)
 
 
 def _dolfinx() -> Finding:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import fcntl
-import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import Context
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -13,15 +13,17 @@ from typing import Any, Literal, NamedTuple
 
 import basix
 import basix.ufl
+import cffi
 import numpy as np
 import ufl
 from mpi4py import MPI
 
 import dolfinx
 
+from msfem_dolfinx.errors import SetupError
 from msfem_dolfinx.fem import forms
 from msfem_dolfinx.fem.sampling import rule
-from msfem_dolfinx.kernels import cache_folder
+from msfem_dolfinx.kernels import NO_COMPILER, cache_folder, compiler, unusable_cache
 from msfem_dolfinx.mesh.reference import ReferenceCell, lagrange_element
 
 type FormName = Literal["energy", "stream", "mixed"]
@@ -58,8 +60,13 @@ class CompiledForm:
 def compiled_form(name: FormName, cell: ReferenceCell, degree: int) -> CompiledForm:
     """Its coefficient, A or A^-1, is a tensor at each point of `sampling.rule`. Not collective."""
     domain, (points, weights) = ufl_domain(cell), rule(cell, degree)
-    tensors = basix.ufl.quadrature_element(
-        cell.name, (cell.dim, cell.dim), points=points, weights=weights * cell.volume
+    # The cache knows a rule by its printed arrays, and a caller may have changed how NumPy prints.
+    tensors = Context().run(
+        basix.ufl.quadrature_element,
+        cell.name,
+        (cell.dim, cell.dim),
+        points=points,
+        weights=weights * cell.volume,
     )
     coefficient = ufl.Coefficient(ufl.FunctionSpace(domain, tensors))
     element = basix.ufl.wrap_element(lagrange_element(cell, degree))
@@ -85,7 +92,13 @@ def compile_bilinear(form: ufl.Form, coefficient: ufl.Coefficient, element: Any)
             "cache_dir": folder,
             "cffi_extra_compile_args": ["-O3", "-g0"],
         }
-        kernel = dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
+        try:
+            kernel = dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
+        except cffi.VerificationError as error:
+            cause = f"the C compiler failed on a form; it needs Python's headers too: {error}"
+            raise SetupError(cause if compiler() else NO_COMPILER) from error
+        except OSError as error:
+            raise unusable_cache(folder, error) from error
     return CompiledForm(kernel, coefficient, element)
 
 
@@ -102,14 +115,11 @@ def ufl_domain(cell: ReferenceCell) -> ufl.Mesh:
 def _jit_cache() -> Iterator[Path]:
     """Our folder in DOLFINx's JIT cache, locked, and rid of what a killed job left half done."""
     folder = cache_folder()
-    lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT)
-    try:
-        # Some cluster file systems have no locks. FFCx's own marker files then order the jobs.
+    with ExitStack() as held:
+        # A filled cache may be read-only. Where there are no locks, FFCx's marker files order jobs.
         with suppress(OSError):
-            fcntl.flock(lock, fcntl.LOCK_EX)
+            fcntl.flock(held.enter_context(open(folder / "lock", "a")), fcntl.LOCK_EX)
             for source in folder.glob("*.c"):
                 if not source.with_suffix(".c.cached").exists():
                     source.unlink()
         yield folder
-    finally:
-        os.close(lock)

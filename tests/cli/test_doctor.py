@@ -1,0 +1,79 @@
+"""After `msfem doctor`, a node with no compiler and another processor can run."""
+
+import shutil
+
+import numpy as np
+import pytest
+from test_cli import read_summary, write_config
+
+from msfem_dolfinx import kernels
+from msfem_dolfinx.cli import doctor, main
+
+NO_COMPILER = {"CC": "/no/such/compiler"}
+LINE = {
+    "domain": {"box": [0, 1]},
+    "coarse": {"cells": 2},
+    "estimator": {"lower": "sharp", "refine": 1},
+    "fine": {"cells": 4, "degree": 1},
+}
+
+
+def small_doctor():
+    """All cells, degrees and processors take minutes."""
+    doctor.CELLS, doctor.MAX_DEGREE = ("interval",), {1: 1}
+    kernels._FLAGS += ("-O0",)
+    kernels._PORTABLE = {}
+    raise SystemExit(main(["doctor"]))
+
+
+def on_another_processor():
+    kernels._FLAGS += ("-O0",)
+    kernels._processor_features = lambda: ["another"]
+    np.set_printoptions(precision=3)  # as a script may; forms are named after printed arrays
+    raise SystemExit(main())
+
+
+@pytest.fixture
+def call(mpirun, tmp_path):
+    def launch(ranks, function, *arguments, **variables):
+        script = f"import test_doctor as t; t.{function}()"
+        variables["XDG_CACHE_HOME"] = str(tmp_path / "cache")
+        return mpirun(ranks, "-c", script, *arguments, env=variables, cwd=tmp_path)
+
+    return launch
+
+
+def test_the_cache_that_doctor_fills_is_all_that_a_node_needs(call, tmp_path):
+    run = ["run", write_config(tmp_path, **LINE), "-o", tmp_path / "out", "--overwrite"]
+    before = call(2, "on_another_processor", *run, **NO_COMPILER)
+    assert before.returncode == 1
+    warning, error = before.stderr.splitlines()
+    assert "no C compiler" in warning and "run `msfem doctor`" in error
+
+    examined = call(1, "small_doctor")
+    assert examined.returncode == 0, examined.stderr
+    assert all(
+        f"ok      {part}" in examined.stdout for part in ("DOLFINx", "PETSc", "MPI", "cache")
+    )
+
+    for ranks, assembly in [(2, "dolfinx"), (1, "tensor")]:
+        option = f"--set=fine.assembly={assembly}"
+        after = call(ranks, "on_another_processor", *run, option, **NO_COMPILER)
+        assert (after.returncode, after.stderr) == (0, "")
+        summary = read_summary(tmp_path / "out")
+        assert summary["energy_norm"] ** 2 + summary["error_bound"] ** 2 == pytest.approx(
+            1 / 6, 0.01
+        )
+
+
+def test_a_portable_kernel_is_chosen_only_if_the_processor_can_run_it(tmp_path, monkeypatch):
+    built = kernels.library()._name
+    monkeypatch.setattr(kernels, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(kernels.platform, "machine", lambda: "x86_64")
+    monkeypatch.setenv("CC", NO_COMPILER["CC"])
+    paths = [kernels._library_path(tuning) for tuning in kernels._PORTABLE["x86_64"]]
+    for path in paths:
+        shutil.copy(built, path)
+    for features, path in zip(["fma avx2 avx512f", "fma avx2", "avx2"], paths, strict=True):
+        monkeypatch.setattr(kernels, "_processor_features", features.split)
+        assert kernels.library.__wrapped__()._name == str(path)
