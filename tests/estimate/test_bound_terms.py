@@ -216,3 +216,20 @@ def test_a_jump_of_the_coefficient_that_every_rule_steps_over(jump, step):
     found = result.effective["xx"]
     assert result.guarantee == "quadrature"
     assert found["lower"] <= exact <= found["upper"] < found["lower"] * (1 + 1e-3)
+
+
+@pytest.mark.parametrize("name", ["load_error", "unlifted", "work_error"])
+def test_what_the_records_say_was_missed_counts_as_withheld(name):
+    """The config's own load is zero, and stands for f = 1 or for u = x."""
+    reduced, first = line(1).reduced, np.eye(3)[0]
+    size = NORM if name == "load_error" else 1
+    data = replace(reduced.data, **{name: size * first[None]})
+    _, upper, ends = solve(replace(line(1), reduced=replace(reduced, data=data)), first, RAMP)
+    assert_attained(size, ends[1] if name == "work_error" else upper)
+
+
+def test_a_wave_across_the_grain_costs_less_than_one_along_it():
+    """The source varies along the good direction alone, and so does the flux that balances it."""
+    config = ONE_CELL | {"coefficient": [1, 100], "source": "y - 0.5"}
+    data = msfem_dolfinx.run(config).summary["bound_terms"]["data"]
+    assert 120**-0.5 / 10 <= data < 1.01 * 120**-0.5 / 10

@@ -8,7 +8,11 @@ from scipy.linalg import eigh
 
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import quadrature, reference_cell
-from msfem_dolfinx.offline.data.constants import poincare_constant, trace_constant
+from msfem_dolfinx.offline.data.constants import (
+    inverse_trace_constant,
+    poincare_constant,
+    trace_constant,
+)
 
 EQUILATERAL = [[1, 0.5], [0, 0.75**0.5]]
 REGULAR = [[1, 0.5, 0.5], [0, 0.75**0.5, 12**-0.5], [0, 0, (2 / 3) ** 0.5]]
@@ -70,3 +74,15 @@ def test_they_hold_on_any_cell_with_any_tensor(name):
     for _ in range(5):
         jacobian, root = np.eye(dim) + 0.4 * rng.normal(size=(2, dim, dim))
         assert least_constants(name, jacobian, root @ root.T).max() <= 1
+
+
+@pytest.mark.parametrize("degree", [1, 2, 4])
+@pytest.mark.parametrize("name", ["quadrilateral", "triangle", "tetrahedron"])
+def test_the_inverse_trace_constant(name, degree):
+    cell = reference_cell(name)
+    points, weights = quadrature(cell.side_cell, 2 * degree)
+    values = cell.orthonormal(degree, cell.embed((cell.dim - 1, 0), points))
+    attained = np.linalg.eigvalsh(values.T * weights @ values)[-1] / cell.volume
+    cells = Cells(cell, np.zeros((1, cell.dim)), np.eye(cell.dim)[None])
+    ratio = attained / inverse_trace_constant(cells, degree, np.ones(1))[0]
+    assert (0.999 if cell.is_box else 0.4) < ratio <= 1 + 1e-12

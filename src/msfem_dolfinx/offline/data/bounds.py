@@ -9,6 +9,7 @@ import numpy as np
 from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.offline.cell_problem import CellProblem
+from msfem_dolfinx.offline.data.constants import inverse_trace_constant
 from msfem_dolfinx.offline.data.lifting import Lifting, dirichlet_entities, lift
 from msfem_dolfinx.offline.data.projection import (
     between_nodes,
@@ -132,8 +133,7 @@ def _mismatch_work(problem: CellProblem) -> tuple[np.ndarray, np.ndarray, np.nda
             - tables.facet_pairing @ nodal
         )
         work += np.tensordot(moments, fluxes[layout.facet_dofs(numbers)], ((0, 1), (0, 1)))
-        # Polynomials of degree q have |p|_F^2 <= (q + 1)^2 |F| / |T| |p|_T^2.
-        trace = (space.degree + 1) ** 2 * facets.measures / space.mesh.cells.measures[cells]
+        trace = inverse_trace_constant(space.mesh.cells[cells], space.degree, facets.measures)
         largest = space.coefficient.eigenvalue_range[1][cells]
         error += np.sqrt(largest * trace * facets.measures @ given.errors**2)
         checks += given.unsettled, given.sizes

@@ -33,6 +33,14 @@ def trace_constant(cells: Cells, inverse: np.ndarray, facets: np.ndarray) -> np.
     return unit * facets / cells.measures * _squared_lengths(cells, inverse).max(axis=1)
 
 
+def inverse_trace_constant(cells: Cells, degree: int, facets: np.ndarray) -> np.ndarray:
+    """(cells,) C with |p|^2 on a facet <= C |p|^2 on the cell, for polynomials of the degree.
+
+    An interval attains it, and so does a box; a simplex needs less.
+    """
+    return (degree + 1) ** 2 * facets / cells.measures
+
+
 def mode_constants(cells: Cells, inverse: np.ndarray, degree: int) -> np.ndarray:
     """(cells, modes) the Poincare constants that a load's orthonormal polynomials need.
 

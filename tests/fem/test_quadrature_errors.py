@@ -1,0 +1,101 @@
+"""What checked quadrature says it may have missed, against rules that know where the kinks are."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from problems import evaluate
+
+from msfem_dolfinx.config import load_config, make_field
+from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.fem.coefficient import sample_coefficient
+from msfem_dolfinx.mesh.domain import create_domain
+from msfem_dolfinx.mesh.grid import BoxGrid
+from msfem_dolfinx.offline.data.projection import project_formula
+
+ONE_CELL = {"coefficient": 1, "coarse": {"cells": 1}, "fine": {"cells": 1, "degree": 1}}
+
+
+def exact_projection(function, cell, kink):
+    """At the fixed rule of degree 1, and the mean square of the rest. The kink lies across x."""
+    roots, shares = np.polynomial.legendre.leggauss(12)
+    widths = np.array([[kink], [1 - kink]]) / 2
+    line, weights = (widths * (roots + 1) + [[0], [kink]]).ravel(), (widths * shares).ravel()
+    points = np.reshape(np.meshgrid(*[line] * cell.dim), (cell.dim, -1)).T
+    weights = np.prod(np.meshgrid(*[weights] * cell.dim), axis=0).ravel()
+    basis, values = cell.orthonormal(2, points), function(points)
+    moments = basis.T * weights @ values
+    tail = weights @ (values - basis @ moments) ** 2
+    return cell.orthonormal(2, sampling.rule(cell, 1)[0]) @ moments, tail
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("formula", ["x + where(x > {}, 0.1, 0)", "abs(x - {})"])
+@pytest.mark.parametrize("kink", [1e-3, 0.02, 0.4321])
+def test_the_error_at_a_kink_is_enclosed(dim, formula, kink):
+    datum, cells = (
+        make_field(formula.format(kink), ("x", "y")[:dim], ""),
+        BoxGrid([1] * dim).mesh.cells,
+    )
+    found, (exact, tail) = (
+        project_formula(datum, cells, 1),
+        exact_projection(datum, cells.cell, kink),
+    )
+    missed = found.values[0, :, 0] - exact
+    assert (np.abs(missed) <= found.error[0, :, 0] + 1e-15).all()
+    assert abs(sampling.rule(cells.cell, 1)[1] @ missed) <= found.mean_error[0, 0] + 1e-15
+    assert tail <= found.tail[0, 0] * (1 + 1e-6)
+    assert found.error.max() < (np.abs(missed).max() + 1e-8 if dim == 1 else 0.03)
+
+
+def test_the_error_of_a_callable_is_the_difference_of_its_last_rules():
+    datum, cells = make_field(lambda x: x[0] ** 2.5, ("x",), ""), BoxGrid([1]).mesh.cells
+    found = project_formula(datum, cells, 1)
+    nodes = sampling.rule(cells.cell, 1)[0]
+    moments = np.linalg.solve(1 / (np.add.outer(range(3), range(3)) + 1), 1 / (np.arange(3) + 3.5))
+    missed = found.values[0, :, 0] - nodes ** np.arange(3) @ moments
+    assert (np.abs(missed) <= found.error[0, :, 0]).all() and found.error.max() < 1e-4
+    assert abs(sampling.rule(cells.cell, 1)[1] @ missed) <= found.mean_error[0, 0]
+
+
+@pytest.mark.parametrize("step", [0.1, -0.1])
+@pytest.mark.parametrize(
+    "form", ["{0}", ["{0}", "1e-4*({0})"], [["{0}", 0.5], [0.5, "{0}"]]], ids=str
+)
+def test_the_coefficient_and_its_inverse_get_their_upper_ends(form, step):
+    entry = f"2 + x + where(x > 0.001, {step}, 0)"
+    given = np.vectorize(lambda text: str(text).format(entry))(
+        np.array(form, dtype=object)
+    ).tolist()
+    medium = create_domain(load_config(ONE_CELL | {"coefficient": given}), MPI.COMM_SELF).medium
+    cells = BoxGrid([1, 1]).mesh.cells
+    found = sample_coefficient(medium, cells, 1)
+
+    def tensors(values):
+        values = values.reshape(len(values), -1)
+        return values.reshape(-1, 2, 2) if values.shape[1] == 4 else values[:, :, None] * np.eye(2)
+
+    for upper, power in ((found.direct, 1), (found.inverse, -1)):
+
+        def entries(points, power=power):
+            return np.linalg.matrix_power(tensors(medium.sample(points)), power).reshape(-1, 4)
+
+        exact = tensors(exact_projection(entries, cells.cell, 0.001)[0])
+        shares = np.linalg.eigvals(np.linalg.solve(exact, tensors(upper[0]) - exact)).real
+        assert found.resolved and shares.min() >= 0 and shares.max() < 0.05
+        assert power < 0 or shares.max() <= found.excess < 0.05
+
+
+def test_the_records_hold_what_is_missed_of_a_source_beside_its_mean():
+    """The jump leaves out a thin slice at x = 0, whose work on x - 1/2 is half its integral."""
+    config = ONE_CELL | {"domain": {"box": [0, 1]}, "source": "x + where(x < 0.001, 0.1, 0)"}
+    reduced = evaluate(config).stage.records.reduced
+    assert 0.5e-4 <= reduced.data.load_error[0, 0] < 1e-4
+    assert reduced.supply[0] == pytest.approx([0.5, 1e-4], rel=1e-5)
+
+
+def test_the_records_hold_what_is_missed_of_dirichlet_data():
+    """The rules miss a sliver of area 1e-6 at y = 0, and a flux of norm 1 can be 2 there."""
+    boundary = {"xmin": {"dirichlet": "abs(y - 0.001)"}}
+    data = evaluate(ONE_CELL | {"source": 0, "boundary": boundary}).stage.records.reduced.data
+    assert 2e-6 <= data.work_error[0, 0] < 1e-5
+    assert 1e-4 < data.unlifted[0, 0] < 0.1
