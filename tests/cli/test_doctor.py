@@ -1,6 +1,7 @@
 """After `msfem doctor`, a node with no compiler and another processor can run."""
 
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -30,7 +31,9 @@ def on_another_processor():
     kernels._FLAGS += ("-O0",)
     kernels._processor_features = lambda: ["another"]
     np.set_printoptions(precision=3)  # as a script may; forms are named after printed arrays
-    raise SystemExit(main())
+    for assembly in ("dolfinx", "tensor"):
+        if status := main([*sys.argv[1:], "-o", assembly, f"--set=fine.assembly={assembly}"]):
+            raise SystemExit(status)
 
 
 @pytest.fixture
@@ -44,8 +47,8 @@ def call(mpirun, tmp_path):
 
 
 def test_the_cache_that_doctor_fills_is_all_that_a_node_needs(call, tmp_path):
-    run = ["run", write_config(tmp_path, **LINE), "-o", tmp_path / "out", "--overwrite"]
-    before = call(2, "on_another_processor", *run, **NO_COMPILER)
+    run = ["run", write_config(tmp_path, **LINE)]
+    before = call(1, "on_another_processor", *run, **NO_COMPILER)
     assert before.returncode == 1
     warning, error = before.stderr.splitlines()
     assert "no C compiler" in warning and "run `msfem doctor`" in error
@@ -56,11 +59,10 @@ def test_the_cache_that_doctor_fills_is_all_that_a_node_needs(call, tmp_path):
         f"ok      {part}" in examined.stdout for part in ("DOLFINx", "PETSc", "MPI", "cache")
     )
 
-    for ranks, assembly in [(2, "dolfinx"), (1, "tensor")]:
-        option = f"--set=fine.assembly={assembly}"
-        after = call(ranks, "on_another_processor", *run, option, **NO_COMPILER)
-        assert (after.returncode, after.stderr) == (0, "")
-        summary = read_summary(tmp_path / "out")
+    after = call(2, "on_another_processor", *run, **NO_COMPILER)
+    assert (after.returncode, after.stderr) == (0, "")
+    for assembly in ("dolfinx", "tensor"):
+        summary = read_summary(tmp_path / assembly)
         assert summary["energy_norm"] ** 2 + summary["error_bound"] ** 2 == pytest.approx(
             1 / 6, 0.01
         )

@@ -59,8 +59,9 @@ def before_a_run(comm: MPI.Comm) -> list[str]:
 def compile_everything(progress: Progress) -> None:
     """Fill the cache with every form and kernel. Not collective."""
     steps = [step for cell in CELLS for step in _compilations(reference_cell(cell))]
-    progress.start("compiling", len(steps) + 2)
-    for step in [*steps, kernels.library, kernels.compile_portable]:
+    steps += [kernels.library, kernels.compile_portable]
+    progress.start("compiling", len(steps))
+    for step in steps:
         step()
         progress.advance()
     progress.finish()
