@@ -180,7 +180,8 @@ def test_undeclared_marks_of_undefined_cells_are_refused(hdf5, mark):
     ):
         hdf5(values)
     assert hdf5(values, {"nodata": mark}).conducting_fraction == 47 / 48
-    assert not hdf5(1e25 * RAMP).has_voids
+    for real in (1e25 * RAMP, np.where(RAMP > 9, mark, 1e-14 * mark), 3.7 ** (1.5 * RAMP)):
+        assert np.array_equal(whole(hdf5(real)), real.T)
 
 
 def test_a_print_resolution_is_no_voxel_size(tmp_path, tiff):

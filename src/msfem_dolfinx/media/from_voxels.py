@@ -26,8 +26,8 @@ from msfem_dolfinx.parallel import together
 
 type Spec = FileCoefficient | ArrayCoefficient
 
-# Huge values are only a matter of units, unless the others lie this far below them.
-_MARKER_CONTRAST = 1e12
+# A round, huge value is only a matter of units, unless all others vanish in its rounding.
+_MARKER_CONTRAST = 1e16
 
 
 def create_voxel_medium(config: Config, spec: Spec, comm: MPI.Intracomm) -> VoxelMedium:
@@ -148,11 +148,11 @@ def _refuse_all_void(name: str, voxels: VoxelValues, stats: Statistics) -> None:
 
 
 def _refuse_undefined(name: str, stats: Statistics) -> None:
-    if stats.huge and stats.high > _MARKER_CONTRAST * stats.low:
+    if stats.marked and 0 < stats.unmarked_high < stats.high / _MARKER_CONTRAST:
         raise InputError(
-            f"{name}: values up to {stats.high:.6g}, in {stats.huge:,} of its cells, look like the "
-            f"mark of an undefined value. Set `nodata: {stats.high:.6g}` to make those voids, or "
-            "`nodata: false` if they are meant"
+            f"{name}: values up to {stats.high:.6g}, in {stats.marked:,} of its cells, look like "
+            f"the mark of an undefined value. Set `nodata: {stats.high:.6g}` to make those voids, "
+            "or `nodata: false` if they are meant"
         )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.media import tensors
-from msfem_dolfinx.media.readers.volume import MARKER_SIZE
+from msfem_dolfinx.media.readers.volume import MARKER_SIZE, is_usual_mark
 from msfem_dolfinx.media.values import VoxelValues
 from msfem_dolfinx.parallel import together
 
@@ -32,7 +32,8 @@ class Statistics:
         phase_counts: Voxels per phase.
         floored: Voxels that the floor raised.
         empty: Voxels that the file marks as having no data.
-        huge: Voxels whose value is as large as the marks of undefined cells.
+        marked: Voxels whose value is one that programs write into undefined cells.
+        unmarked_high: The largest eigenvalue apart from those.
         voids: Voxels that conduct nothing.
         low, high: The extreme eigenvalues of the others.
         conducting_volumes: Of each block, by its number.
@@ -45,7 +46,8 @@ class Statistics:
     phase_counts: Counter[int] = field(default_factory=Counter)
     floored: int = 0
     empty: int = 0
-    huge: int = 0
+    marked: int = 0
+    unmarked_high: float = -np.inf
     voids: int = 0
     low: float = np.inf
     high: float = -np.inf
@@ -61,7 +63,8 @@ class Statistics:
         self.floored += other.floored
         self.low, self.high = min(self.low, other.low), max(self.high, other.high)
         self.empty += other.empty
-        self.huge += other.huge
+        self.marked += other.marked
+        self.unmarked_high = max(self.unmarked_high, other.unmarked_high)
         self.voids += other.voids
         self.conducting_volumes |= other.conducting_volumes
         self.digests |= other.digests
@@ -131,8 +134,11 @@ def _block_statistics(
     eigenvalues = tensors.eigenvalues(values[~void] if stats.voids else values)
     stats.low = float(eigenvalues.min(initial=np.inf))
     stats.high = float(eigenvalues.max(initial=-np.inf))
+    stats.unmarked_high = stats.high
     if stats.high >= MARKER_SIZE:
-        stats.huge = int((eigenvalues >= MARKER_SIZE).any(axis=1).sum())
+        marked = is_usual_mark(eigenvalues).any(axis=1)
+        stats.marked = int(marked.sum())
+        stats.unmarked_high = float(eigenvalues[~marked].max(initial=-np.inf))
     volume = ~void.reshape(sizes)
     for axis in reversed(order):
         volume = volume @ widths[axis][ranges[axis]]

@@ -17,8 +17,9 @@ COMPONENT = "c"
 SINGLE = "1"
 MAX_VOXELS = 4096**3
 MAX_LOADED_VALUES = 500_000_000
-# Programs mark undefined cells with 1e20, 1e30, 1e33, 9.97e36 or the largest float32.
+# Programs mark undefined cells with a power of ten from here up, or as NetCDF, Surfer or GDAL do.
 MARKER_SIZE = 1e20
+_OTHER_MARKS = (9.96921e36, 1.70141e38, 3.40282e38, 1.79769e308)
 
 
 class Blocks(Protocol):
@@ -138,6 +139,15 @@ class Volume:
         empty = self.nodata.find(stored) if self.nodata else None
         values = self.scale * stored.astype(np.float64) + self.offset if self.is_scaled else stored
         return values, empty if empty is not None and empty.any() else None
+
+
+def is_usual_mark(values: np.ndarray) -> np.ndarray:
+    """Which positive values are, to six digits, what some program writes into undefined cells."""
+    logs = np.log10(values)
+    found = (values >= MARKER_SIZE) & (np.abs(logs - np.round(logs)) < 5e-6)
+    for mark in _OTHER_MARKS:
+        found |= np.abs(logs - math.log10(mark)) < 5e-6
+    return found
 
 
 def default_order(dim: int) -> str:
