@@ -19,7 +19,7 @@ from campaigns.manufactured import cancelling, manufactured
 from campaigns.voxels import porous, random_voxels
 
 # Kinds that run only when `--kind` names them, since the solver does not offer them yet.
-WAITING = ("voids", "sharpen")
+WAITING = ("sharpen",)
 
 # Each with its share of the seeds, which is smaller for the costly ones.
 KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {

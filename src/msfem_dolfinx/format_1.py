@@ -18,6 +18,12 @@ _EPSILON = np.finfo(np.float64).eps
 def migrate(kind: str, members: dict[str, Any]) -> dict[str, Any]:
     """The members of a dataclass, by its tag. Those of a later version pass unchanged."""
     members = {RENAMED_FIELDS.get(name, name): value for name, value in members.items()}
+    if kind == "Record":
+        members.pop("across", None)
+    if kind == "Reduced" and "porous" not in members:  # every element was one piece
+        pieces = {name: members[name][..., None, :] for name in ("net", "supply")}
+        closed = members["closed"]
+        return members | pieces | {"closed": closed[..., None], "porous": np.zeros_like(closed)}
     if kind == "DataBounds" and "doubt" in members:
         return _data_bounds(**members)
     if kind == "Quadratic" and "noise" not in members:

@@ -36,7 +36,7 @@ def test_the_tractions_balance_each_element_with_no_repair(case):
     stage, solution = evaluation.stage, evaluation.solution
     equilibrate = eet.ElementEquilibration(stage)
     tractions = equilibrate(solution.coefficients, solution.weights, solution.potential)[:, :, 0]
-    outflows = (stage.records.reduced.net * tractions).sum(axis=1)
+    outflows = (stage.records.reduced.net[:, 0] * tractions).sum(axis=1)
 
     closed = [
         at for at, e in enumerate(stage.elements) if not stage.plan.boundary.sides(e, "dirichlet")

@@ -90,7 +90,7 @@ def test_the_records_hold_what_is_missed_of_a_source_beside_its_mean():
     config = ONE_CELL | {"domain": {"box": [0, 1]}, "source": "x + where(x < 0.001, 0.1, 0)"}
     reduced = evaluate(config).stage.records.reduced
     assert 0.5e-4 <= reduced.data.load_error[0, 0] < 1e-4
-    assert reduced.supply[0] == pytest.approx([0.5, 1e-4], rel=1e-5)
+    assert reduced.supply[0, 0] == pytest.approx([0.5, 1e-4], rel=1e-5)
 
 
 def test_the_records_hold_what_is_missed_of_dirichlet_data():

@@ -63,7 +63,7 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
         product(r.vector, r.vector[:, :, at]) / 2,
         -product(weights, solution.flux.work[:, :, at]),
     ]
-    supply = wide((model.reduced.supply[:, None, :] @ weights[:, :, at])[:, 0], bound.data.shape)
+    supply = wide((model.reduced.supply @ weights[:, :, at]).sum(axis=1), bound.data.shape)
     remainder_work = [
         remainder.loads * np.sqrt(y.squares()),
         remainder.loads[:, at] * np.sqrt(v.squares()),

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from msfem_dolfinx.media import tensors
+
 AXES = ("x", "y", "z")
 
 
@@ -49,6 +51,12 @@ class Medium(ABC):
     @abstractmethod
     def sample(self, points: np.ndarray, regions: np.ndarray | None = None) -> np.ndarray:
         """A at (n, d) points: 0 in a void, else symmetric positive definite, or InputError."""
+
+    def conducts(self, points: np.ndarray) -> np.ndarray:
+        """(n,) which points lie in no void."""
+        if not self.has_voids:
+            return np.ones(len(points), dtype=bool)
+        return ~tensors.voids(self.sample(points))
 
     @abstractmethod
     def scale(self) -> float:

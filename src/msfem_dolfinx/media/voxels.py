@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from copy import copy
 
 import numpy as np
 
@@ -33,6 +35,7 @@ class VoxelMedium(Medium):
         self.shape, self.storage_order = values.shape, values.storage_order
         self._values = values
         self._held: np.ndarray | None = None
+        self._dropped: np.ndarray | None = None
         if math.prod(self.shape) <= HELD_VOXELS:
             self._held = self.block((slice(None),) * self.dim).copy()
 
@@ -43,7 +46,45 @@ class VoxelMedium(Medium):
         stored = self._values.stored(ranges)
         values, _ = self._values.convert(stored.reshape(-1, *stored.shape[self.dim :]))
         values = values.copy() if np.may_share_memory(values, stored) else values
-        return values.reshape(stored.shape[: self.dim] + values.shape[1:])
+        values = values.reshape(stored.shape[: self.dim] + values.shape[1:])
+        if self._dropped is not None:
+            values[self._is_dropped(ranges)] = 0
+        return values
+
+    def without(self, dropped: np.ndarray) -> VoxelMedium:
+        """The same medium with more voids. It shares this one's file.
+
+        `dropped` marks them, with the file's slowest axis first and, unless that is the only one,
+        the last packed into bits. Every rank holds it: one bit for each voxel.
+        """
+        other = copy(self)
+        other._dropped, other._held = dropped, None
+        if self._held is not None:
+            other._held = other.block((slice(None),) * self.dim)
+        return other
+
+    def dropped_voxels(self, share: int, shares: int) -> Iterator[tuple[np.ndarray, ...]]:
+        """The indices along each axis of what `without` took from one share of the layers."""
+        axis = self.storage_order[0]
+        step = max(_SCALE_VOXELS * self.shape[axis] // math.prod(self.shape), 1)
+        for start in range(
+            share * step, self.shape[axis] * (self._dropped is not None), shares * step
+        ):
+            ranges = [
+                slice(start, start + step) if a == axis else slice(None) for a in range(self.dim)
+            ]
+            index = np.nonzero(self._is_dropped(tuple(ranges)))
+            yield tuple(at + start * (a == axis) for a, at in enumerate(index))
+
+    def _is_dropped(self, ranges: tuple[slice, ...]) -> np.ndarray:
+        assert self._dropped is not None
+        if self.dim == 1:
+            return self._dropped[ranges]
+        slowest = self.storage_order[0]
+        order = [slowest, *(axis for axis in range(self.dim) if axis != slowest)]
+        rows = self._dropped[tuple(ranges[axis] for axis in order[:-1])]
+        bits = np.unpackbits(rows, axis=-1, count=self.shape[order[-1]])[..., ranges[order[-1]]]
+        return np.moveaxis(bits.view(bool), 0, slowest)
 
     def sample(self, points: np.ndarray, regions: np.ndarray | None = None) -> np.ndarray:
         """A point on a face gets the voxel above it; a point outside gets the nearest voxel."""
@@ -63,8 +104,12 @@ class VoxelMedium(Medium):
         """The values at (d, n) voxel indices, from enclosing blocks of bounded size."""
         start, stop = index.min(axis=1), index.max(axis=1) + 1
         if np.prod(stop - start) <= _READ_VOXELS:
-            stored = self._values.stored(tuple(map(slice, start.tolist(), stop.tolist())))
-            return self._values.convert(stored[tuple(index - start[:, None])])[0]
+            ranges = tuple(map(slice, start.tolist(), stop.tolist()))
+            within = tuple(index - start[:, None])
+            values = self._values.convert(self._values.stored(ranges)[within])[0]
+            if self._dropped is not None:
+                values[self._is_dropped(ranges)[within]] = 0
+            return values
         axis = next(axis for axis in self._values.storage_order if stop[axis] - start[axis] > 1)
         below = index[axis] < (start[axis] + stop[axis]) // 2
         first = self._gather(index[:, below])

@@ -5,14 +5,12 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import ARTIFICIAL, FineMesh, Patch
 from msfem_dolfinx.mesh.grid import BoxGrid, box_topology, lattice_points, strided, unit_axis
 from msfem_dolfinx.mesh.layout import Layout, Lines
-from msfem_dolfinx.mesh.topology import Topology
+from msfem_dolfinx.mesh.topology import Topology, components
 
 _VOID = -2
 
@@ -108,27 +106,12 @@ def _connect(
     labels = labels.reshape(len(full), -1)
     cells = np.arange(len(full)).reshape(counts)[tuple(slice(*span) for span in inner)].ravel()
 
-    shared = full.facet_slots[full.facet_slots[:, 1] >= 0]
-    is_open = (labels.ravel()[shared] == ARTIFICIAL).all(axis=1)
+    inner_facets, first, second = full.joints
+    is_open = (labels.ravel()[full.facet_slots[inner_facets]] == ARTIFICIAL).all(axis=1)
     if is_open.all():
         return full, slice(None), cells, labels[full.facet_cells(full.boundary)]
-    topology, lattice, kept = _glue(full, shared[is_open], cells[0])
+    pieces = components(first[is_open], second[is_open], len(full))
+    kept = np.flatnonzero(pieces == pieces[cells[0]])
+    topology, lattice = full.glued(inner_facets[is_open], kept)
     on_boundary = labels[kept][topology.facet_cells(topology.boundary)]
     return topology, lattice, np.searchsorted(kept, cells), on_boundary
-
-
-def _glue(full: Topology, joints: np.ndarray, seed: int) -> tuple[Topology, np.ndarray, np.ndarray]:
-    """Join cells across the given pairs of facet slots only, and keep the piece around `seed`."""
-
-    def pieces(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
-        graph = coo_array((np.ones(first.size), (first.ravel(), second.ravel())), (size, size))
-        return connected_components(graph, directed=False)[1]
-
-    cell = full.cell
-    cells, sides = np.divmod(joints, cell.side_count)
-    corners = cells[..., None] * len(cell.vertices) + np.array(cell.entities[cell.dim - 1])[sides]
-    piece = pieces(cells[:, 0], cells[:, 1], len(full))
-    kept = np.flatnonzero(piece == piece[seed])
-    glued = pieces(corners[:, 0], corners[:, 1], full.cells.size).reshape(full.cells.shape)[kept]
-    _, first, vertices = np.unique(glued, return_index=True, return_inverse=True)
-    return Topology(cell, vertices.reshape(glued.shape)), full.cells[kept].ravel()[first], kept

@@ -84,6 +84,18 @@ class Topology:
         """(cells,) equal numbers, from 0, for cells that are connected through facets."""
         return components(*self.joints[1:], len(self))
 
+    def glued(self, joints: np.ndarray, kept: np.ndarray) -> tuple[Topology, np.ndarray]:
+        """The `kept` cells, joined across the facets `joints` alone, and their old vertices."""
+        cell = self.cell
+        cells, sides = np.divmod(self.facet_slots[joints], cell.side_count)
+        corners = (
+            cells[..., None] * len(cell.vertices) + np.array(cell.entities[cell.dim - 1])[sides]
+        )
+        groups = components(corners[:, 0], corners[:, 1], self.cells.size)
+        groups = groups.reshape(self.cells.shape)[kept]
+        _, first, vertices = np.unique(groups, return_index=True, return_inverse=True)
+        return Topology(cell, vertices.reshape(groups.shape)), self.cells[kept].ravel()[first]
+
     def facet_pieces(self, facets: np.ndarray) -> np.ndarray:
         return self.pieces[self.facet_cells(facets)[0]]
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -60,6 +61,7 @@ class CellProblem:
     Each property solves what it needs when first asked.
 
     Attributes:
+        openings: The items of `open_facets`. A facet with a void beyond it is insulated.
         skeleton, trace_modes: The enriched space on the element's held sides, and its modes.
         faces, tractions: The element's faces, and the traction modes of each.
     """
@@ -69,6 +71,7 @@ class CellProblem:
     boundary: BoundaryKinds
     loads: Sequence[Load]
     solver: SolverName
+    openings: Sequence[tuple[int, np.ndarray]] = ()
     classical: ClassicalBasis | None = None
     skeleton: LocalSkeleton | None = None
     trace_modes: Sequence[Modes] = ()
@@ -88,15 +91,14 @@ class CellProblem:
         return self.space_of(self.element.degree)
 
     def space_of(self, degree: int) -> LocalSpace:
-        mesh = self.medium.mesh
+        mesh = self.medium.conducting.mesh
         return LocalSpace(
             mesh, sample_coefficient(self.medium.whole, mesh.cells, degree), self.solver
         )
 
     @cached_property
     def data(self) -> DataTerms:
-        sides = self.boundary.sides(self.element, "neumann")
-        return DataTerms(self.space, self.element, sides, self.loads)
+        return DataTerms(self.space, self.boundary_facets("neumann"), self.loads)
 
     @cached_property
     def held_facets(self) -> np.ndarray:
@@ -110,16 +112,38 @@ class CellProblem:
     @cached_property
     def _fine_traces(self) -> Traces:
         assert self.skeleton is not None
-        return self.skeleton.traces()
+        traces = self.skeleton.traces()
+        if self.medium.conducting.is_full and not self.openings:
+            return traces
+        held = self.space.topology.node_mask(self.element.degree, self.held_facets)
+        return replace(traces, values=traces.values[self._full_nodes] * held[:, None])
+
+    @cached_property
+    def _full_nodes(self) -> np.ndarray | slice:
+        return self.medium.conducting.full_nodes(self.element.degree)
 
     @cached_property
     def _coarse_traces(self) -> Traces:
         assert self.classical is not None
         return self.classical.skeleton.traces()
 
+    def side_facets(self, side: int) -> np.ndarray:
+        """The facets on a side, in the order of its own cells, with -1 where a void closes one."""
+        facets = self.medium.conducting.facets(self.element.grid.side_facets(side))
+        return np.where(dict(self.openings).get(side, True), facets, -1)
+
     def facets(self, sides: Sequence[int]) -> np.ndarray:
-        on_sides = [self.element.grid.side_facets(side) for side in sides]
-        return np.sort(np.concatenate([np.zeros(0, dtype=np.int64), *on_sides]))
+        """The open ones, ascending."""
+        facets = np.concatenate([np.zeros(0, dtype=np.int64), *map(self.side_facets, sides)])
+        return np.sort(facets[facets >= 0])
+
+    def boundary_facets(
+        self, kind: Literal["dirichlet", "neumann"]
+    ) -> list[tuple[str, np.ndarray]]:
+        """The part and the facets of each side of that kind, unless it is all void."""
+        sides = self.boundary.sides(self.element, kind)
+        found = ((str(self.element.side_parts[side]), self.facets([side])) for side in sides)
+        return [(part, facets) for part, facets in found if len(facets)]
 
     @cached_property
     def dirichlet(self) -> tuple[np.ndarray, np.ndarray]:
@@ -128,7 +152,7 @@ class CellProblem:
         given, values = lifting.interpolate(
             self.boundary, element, element.grid, element.degree, self.loads
         )
-        return given[:, None], values
+        return given[self._full_nodes, None], values[self._full_nodes]
 
     @cached_property
     def potential_problem(self) -> PotentialProblem:
@@ -140,9 +164,15 @@ class CellProblem:
 
         Dirichlet data enter as the coarse interpolant plus a correction on the boundary.
         """
-        problem, traces = self.potential_problem, self._fine_traces
-        loads = np.where(problem.fixed[:, None], traces.shortfall(*self.dirichlet), self.data.work)
-        return Fields(problem.factor.solve(np.hstack([traces.values, loads])), traces.constant)
+        return Fields(
+            self.potential_problem.factor.solve(self._given()), self._fine_traces.constant
+        )
+
+    def _given(self) -> np.ndarray:
+        """(nodes, n + loads) the values of those fields where they are held, and their loads."""
+        fixed, traces = self.potential_problem.fixed[:, None], self._fine_traces
+        loads = np.where(fixed, traces.shortfall(*self.dirichlet), self.data.work)
+        return np.hstack([traces.values, loads])
 
     @cached_property
     def basis(self) -> Fields:
@@ -194,22 +224,24 @@ class CellProblem:
         columns, at = np.zeros((*given.shape[:2], count + given.shape[2])), 0
         columns[:, :, count:] = given
         for face, modes in zip(self.faces, self.tractions, strict=True):
-            rows = np.searchsorted(boundary, element.grid.side_facets(face.side))
+            facets = self.side_facets(face.side)
             moments = traction_transfer(element, face)[0] @ modes.values
-            columns[rows, :, at : (at := at + len(modes))] = moments.reshape(
-                len(rows), -1, len(modes)
-            )
+            moments = moments.reshape(len(facets), given.shape[1], len(modes))[facets >= 0]
+            rows = np.searchsorted(boundary, facets[facets >= 0])
+            columns[rows, :, at : (at := at + len(modes))] = moments
         return columns
 
-    @property
-    def closed(self) -> bool:
-        return not len(self.dirichlet_facets)
+    @cached_property
+    def closed(self) -> np.ndarray:
+        """(pieces,) which have no Dirichlet facet to take up an imbalance."""
+        return self.space.closed_pieces(self.dirichlet_facets)
 
     @cached_property
     def outflow(self) -> np.ndarray:
-        """(tractions + loads,) what each flux column would need to be supplied with."""
-        outflow = self.boundary_tractions[:, 0].sum(axis=0)
-        outflow[-len(self.loads) :] += self.data.source_moments[:, 0].sum(axis=0)
+        """(pieces, tractions + loads) what each flux column would need to be supplied with."""
+        topology = self.space.topology
+        outflow = topology.sum_pieces(self.boundary_tractions[:, 0], topology.boundary)
+        outflow[:, -len(self.loads) :] += topology.sum_pieces(self.data.source_moments[:, 0])
         return outflow
 
     @cached_property
@@ -218,7 +250,7 @@ class CellProblem:
 
         Each column draws its imbalance from a sink, and the sinks of a balanced sum cancel.
         """
-        count = len(self.outflow) - len(self.loads)
+        count = self.outflow.shape[1] - len(self.loads)
         divergence = _after_zeros(count, -self.data.source_moments)
         solved = self._solve_flux(
             self.boundary_tractions,
@@ -240,11 +272,21 @@ class CellProblem:
         self, coefficients: np.ndarray, tractions: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The (nodes,) values of u_H and the (moments,) of s, from possibly padded coefficients."""
-        weights, solution = weights[: len(self.loads)], self.solution
-        potential = solution.columns @ np.concatenate(
-            [coefficients[: len(solution.constant)], weights]
-        )
-        mix = np.concatenate([tractions[: len(self.outflow) - len(weights)], weights])[:, None]
+        weights = weights[: len(self.loads)]
+        if self.classical is None:
+            count = len(self._fine_traces.constant)
+            mix = np.concatenate([coefficients[:count], weights])
+            # Less one vertex's value, so that a large offset stays out of the solve.
+            level = mix[self._fine_traces.constant.argmax()] if count else 0.0
+            mix[:count] -= level * self._fine_traces.constant
+            potential = (
+                level + self.potential_problem.factor.solve(self._given() @ mix[:, None])[:, 0]
+            )
+        else:
+            potential = self.basis.columns @ np.append(
+                coefficients[: len(self.basis.constant)], weights
+            )
+        mix = np.concatenate([tractions[: self.outflow.shape[1] - len(weights)], weights])[:, None]
         divergence = -self.data.source_moments @ weights[:, None]
         given = self.dirichlet[1] @ weights[:, None]
         flux = self._solve_flux(
@@ -259,10 +301,11 @@ class CellProblem:
         potentials: np.ndarray,
         outflow: np.ndarray,
     ) -> np.ndarray:
-        if self.closed:
-            # A sink in poorly conducting cells would cost energy, and then digits when it cancels.
-            sink = self.space.coefficient.means * self.space.mesh.cells.measures
-            divergence[:, 0] += np.outer(sink / sink.sum(), outflow)
+        # A sink in poorly conducting cells would cost energy, and then digits when it cancels.
+        topology = self.space.topology
+        sink = (self.space.coefficient.means * self.space.mesh.cells.measures)[:, None]
+        density = self.closed[:, None] * outflow / topology.sum_pieces(sink)
+        divergence[:, 0] += sink * density[topology.pieces]
         return create_flux_problem(self.space, self.dirichlet_facets).solve(
             tractions, divergence, potentials
         )

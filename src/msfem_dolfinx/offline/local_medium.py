@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from msfem_dolfinx.media import Medium, VoxelMedium
+from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.mesh.conducting import ConductingCells
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.offline.cache.keys import digest
 
@@ -19,6 +22,12 @@ class LocalMedium:
     whole: Medium
     mesh: FineMesh
     stride: int = 1
+
+    @cached_property
+    def conducting(self) -> ConductingCells:
+        if not self.whole.has_voids:
+            return ConductingCells(self.mesh)
+        return ConductingCells(self.mesh, self.whole.conducts(self.mesh.folded_cells.centres))
 
     @property
     def key(self) -> bytes:
@@ -46,6 +55,21 @@ class LocalMedium:
         if medium.period is not None:
             return np.round(cells.origins[0] / medium.period % 1, 10) % 1
         return cells.origins[0]
+
+
+def open_facets(medium: Medium, element: Element, sides: Sequence[int]) -> dict[int, np.ndarray]:
+    """For the sides of a box that have a void beyond them, which of their facets do not."""
+    if not (isinstance(medium, VoxelMedium) and medium.has_voids and sides):
+        return {}
+    cell, step = element.cell, np.array([np.diff(faces).min() / 2 for faces in medium.faces])
+    beyond = []
+    for side in sides:
+        centres = cell.embed((cell.dim - 1, side), element.grid.side(side).mesh.cells.centres)
+        outward = np.sign(cell.vertices[cell.entities[cell.dim - 1][side]].mean(axis=0) - 0.5)
+        beyond.append(element.frame.map(centres) + outward * step)
+    points = (np.vstack(beyond) - medium.box[0]) % np.ptp(medium.box, axis=0) + medium.box[0]
+    found = np.split(medium.conducts(points), np.cumsum([len(p) for p in beyond[:-1]]))
+    return {side: mask for side, mask in zip(sides, found, strict=True) if not mask.all()}
 
 
 def _voxels_around(medium: VoxelMedium, mesh: FineMesh) -> np.ndarray:

@@ -22,7 +22,7 @@ from msfem_dolfinx.offline.classical.bases import (
 )
 from msfem_dolfinx.offline.classical.equilibration import side_candidates
 from msfem_dolfinx.offline.classical.trials import trial_functions
-from msfem_dolfinx.offline.local_medium import LocalMedium
+from msfem_dolfinx.offline.local_medium import LocalMedium, open_facets
 from msfem_dolfinx.offline.modes.agreement import Agreement
 from msfem_dolfinx.offline.modes.coarse_space import CoarseSpace
 from msfem_dolfinx.offline.modes.proposals import (
@@ -32,7 +32,7 @@ from msfem_dolfinx.offline.modes.proposals import (
     propose_traces,
     propose_tractions,
 )
-from msfem_dolfinx.offline.modes.snapshots import Samples
+from msfem_dolfinx.offline.modes.window import Samples
 from msfem_dolfinx.offline.plan import BasisChoice, Plan
 from msfem_dolfinx.offline.reduce.records import Record, stack
 from msfem_dolfinx.offline.reduce.reduction import bubble_energy, reduce_element
@@ -76,6 +76,9 @@ class CoarseSpaces:
             plan.boundary,
             loads,
             plan.numerics.solver,
+            tuple(
+                open_facets(plan.medium, element, plan.boundary.sides(element, "interior")).items()
+            ),
             classical,
             self.traces.local_skeleton(element, loads, held) if self.traces else None,
             self.traces.element_modes(element) if self.traces else (),
@@ -218,12 +221,10 @@ def _record(spaces: CoarseSpaces, element: Element, cache: ResultCache) -> Recor
     if estimator.bubbles:
         bubbles = cache.get(element, bubble_energy, problem.without_tractions(), solves=["probe"])
         reduced = replace(reduced, bubbles=bubbles.result)
-    neighbours = np.array([face.neighbour for face in element.faces], dtype=np.int64)
     return Record(
         np.array(element.index),
         reduced,
         spaces.traces.links(element, problem.loads),
         spaces.tractions.links(element, problem.loads),
-        np.repeat(neighbours, [len(found) for found in problem.tractions]),
         spaces.polynomials.links(element, problem.loads) if spaces.polynomials else None,
     )

@@ -1,11 +1,11 @@
 """Makes tractions admissible to rounding, however they were found.
 
-The two sides of a face must have opposite tractions, and every element without a Dirichlet side
-must balance its loads (the paper's "Construction of an equilibrated flux field"):
+The two sides of a face must have opposite tractions, and every piece of an element without a
+Dirichlet side must balance its loads (the paper's "Construction of an equilibrated flux field"):
 
     net . tractions + supply . weights = 0.
 
-What an element lacks is sent through a network with one node per element and one resistor per
+What a piece lacks is sent through a network with one node per piece and one resistor per
 traction mode, whose resistance is the mode's energy.
 """
 
@@ -20,7 +20,7 @@ from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import dot
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.online.system import CoarseSystem
+from msfem_dolfinx.online.system import CoarseSystem, NullSpace
 from msfem_dolfinx.parallel import total
 
 BALANCED = 1e-12
@@ -36,7 +36,7 @@ class Balancer:
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, records: Record, options: SolverOptions, floating: bool
+        self, comm: MPI.Intracomm, records: Record, options: SolverOptions, null_space: NullSpace
     ) -> None:
         self.comm, self.reduced = comm, records.reduced
         self.faces = DofLayout(comm, records.flux.dofs, int(records.flux.owned.sum()))
@@ -44,32 +44,41 @@ class Balancer:
         both = self.faces.share(costs)
         both[both == 0] = np.inf
         self._trust = costs / both
-        self._steps = self.reduced.net[:, :, None] / both
-
-        # One potential per element drives the corrections; a Dirichlet side grounds it.
-        self._options, self._floating = options, floating
-        self._index, self._across = records.index, records.across
+        # A mode that has a net flux has it out of one piece.
+        net = self.reduced.net
+        self._pieces = (
+            np.abs(net).argmax(axis=1) if net.size else np.zeros(records.flux.dofs.shape, int)
+        )
+        self._net = np.take_along_axis(net, self._pieces[:, None], axis=1).reshape(
+            self._pieces.shape
+        )
+        self._steps = self._net[:, :, None] / both
+        self._options, self._null_space = options, null_space
         self._system: CoarseSystem | None = None
 
     def _network(self) -> CoarseSystem:
+        """One potential per piece drives the corrections; a Dirichlet side grounds it."""
         if self._system is None:
-            closed = np.broadcast_to(self.reduced.closed[:, None], self._across.shape)
-            beyond_closed = self.faces.share(closed[:, :, None])[:, :, 0] - closed > 0
-            own = np.where(closed > 0, self._index[:, None], -1)
-            pairs = np.stack([own, np.where(beyond_closed, self._across, -1)], axis=2)
-            layout = DofLayout(self.comm, pairs.reshape(-1, 2), len(self._index))
-            halves = (self._steps[:, :, 0] * self.reduced.net / 2).reshape(-1, 1, 1)
+            closed = self.reduced.closed
+            first = self.comm.exscan(closed.size) or 0
+            nodes = np.where(closed > 0, first + np.arange(closed.size).reshape(closed.shape), -1)
+            own = np.take_along_axis(nodes, self._pieces, axis=1)
+            both = self.faces.share(own[:, :, None].astype(float))[:, :, 0].astype(np.int64)
+            pairs = np.stack([own, np.where(self.faces.dofs >= 0, both - own, -1)], axis=2)
+            layout = DofLayout(self.comm, pairs.reshape(-1, 2), closed.size)
+            halves = (self._steps[:, :, 0] * self._net / 2).reshape(-1, 1, 1)
             matrices = halves * np.array([[1, -1], [-1, 1]])
             options = replace(self._options, kind="auto")
             self._system = CoarseSystem(
-                "balance", layout, matrices, np.ones((len(halves), 2)), options, self._floating
+                "balance", layout, matrices, np.ones((len(halves), 2)), options, self._null_space
             )
         return self._system
 
     def excess(self, tractions: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """(elements, k) the net outflow that no supply offsets. Not collective."""
-        net, supply = self.reduced.net[:, None, :], self.reduced.supply[:, None, :]
-        return self.reduced.closed[:, None] * (net @ tractions + supply @ weights)[:, 0]
+        """(elements * pieces, k) the net outflow that no supply offsets. Not collective."""
+        reduced = self.reduced
+        excess = reduced.closed[:, :, None] * (reduced.net @ tractions + reduced.supply @ weights)
+        return excess.reshape(reduced.closed.size, weights.shape[2])
 
     def restore(self, tractions: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Admissible (elements, t, k) tractions near the given, and their relative imbalance."""
@@ -77,7 +86,7 @@ class Balancer:
         tractions = tractions - (1 - self._trust) * self.faces.share(tractions)
         tractions -= self.faces.share(tractions) / 2
         # Inflow and outflow may cancel within one supply, and leave only their rounding.
-        net, supply = np.abs(self.reduced.net), self.reduced.data.sizes[:, :2].sum(axis=1)
+        net, supply = np.abs(self._net), self.reduced.data.sizes[:, :2].sum(axis=1)
         terms = np.einsum("et,etk->k", net, np.abs(tractions))
         terms = total(self.comm, terms + np.einsum("el,elk->k", supply, np.abs(weights)))
         for sweep in range(_SWEEPS + 1):

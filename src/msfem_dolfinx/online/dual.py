@@ -9,7 +9,7 @@ element and are opposite on the two sides of every face, gives the saddle-point 
 
     t + t' = 0                                                      on each face.
 
-An element with a Dirichlet side has no mu and no second row. Eliminating t and mu leaves
+There is one mu for each connected piece that has no Dirichlet side. Eliminating t and mu leaves
 t = t_0 - R lambda, so the faces' multipliers solve (sum of R) lambda = sum of t_0. They are the
 moments of a potential, and their system is positive definite and as sparse as the primal one.
 
@@ -24,49 +24,50 @@ from msfem_dolfinx.offline.reduce.records import Reduced
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import centred, dot, transposed
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.online.system import CoarseSystem
+from msfem_dolfinx.online.system import CoarseSystem, NullSpace
 
 
 class DualProblem:
     """Factorised once, for any number of cases. Collective throughout."""
 
     def __init__(
-        self, faces: DofLayout, reduced: Reduced, options: SolverOptions, floating: bool
+        self, faces: DofLayout, reduced: Reduced, options: SolverOptions, null_space: NullSpace
     ) -> None:
         self.reduced, self._family = reduced, reduced.basis or reduced.enriched
-        modes, net = reduced.flux.modes, reduced.net * reduced.closed[:, None]
+        modes, net = reduced.flux.modes, reduced.net * reduced.closed[:, :, None]
         self._response, self._carrying = _responses(modes, net)
         self._of_modes = transposed(modes) @ self._family.modes
         self._of_loads = transposed(modes) @ (self._family.loads - reduced.flux.loads)
-        self.system = CoarseSystem("dual", faces, self._response, reduced.net, options, floating)
+        constant = reduced.net.sum(axis=1)
+        self.system = CoarseSystem("dual", faces, self._response, constant, options, null_space)
 
     def solve(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(elements, t, k) outward traction coefficients, given those of u_H."""
         pull = self._of_modes @ centred(self._family, coefficients) + self._of_loads @ weights
-        alone = self._response @ pull - self._carrying * (self.reduced.supply[:, None, :] @ weights)
+        alone = self._response @ pull - self._carrying @ (self.reduced.supply @ weights)
         return alone - self._response @ self.system.solve(alone)
 
 
 def _responses(modes: np.ndarray, net: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The blocks of the inverse saddle-point matrix that give t.
 
-    They are R, (elements, t, t), and the least tractions of unit net outflow, (elements, t, 1).
+    They are R, (elements, t, t), and the least tractions of unit outflow, (elements, t, pieces).
     The matrix is scaled to a unit diagonal first, so that units and contrast cost no digits.
     """
-    count, costs = net.shape[1], dot(modes, modes)
+    count, costs = net.shape[2], dot(modes, modes)
     scales = np.divide(1, np.sqrt(costs), out=np.zeros_like(costs), where=costs > 0)
-    length = np.linalg.norm(net * scales, axis=1)
+    length = np.linalg.norm(net * scales[:, None], axis=2)
     scales = np.column_stack(
         [scales, np.divide(1, length, out=np.zeros_like(length), where=length > 0)]
     )
     scaling = scales[:, :, None] * scales[:, None, :]
     saddle = np.zeros_like(scaling)
     saddle[:, :count, :count] = transposed(modes) @ modes
-    saddle[:, count, :count] = saddle[:, :count, count] = net
+    saddle[:, count:, :count], saddle[:, :count, count:] = net, transposed(net)
     saddle *= scaling
     np.einsum("eii->ei", saddle)[scales == 0] = 1
     inverse = np.linalg.inv(saddle)
-    # Balance alone fixes an element's only net flux. Its response is then rounding, of any sign.
+    # Balance alone fixes a piece's only net flux. Its response is then rounding, of any sign.
     responds = np.einsum("eii->ei", inverse)[:, :count] > np.finfo(np.float64).eps
     inverse *= scaling
     response = inverse[:, :count, :count] + transposed(inverse[:, :count, :count])

@@ -16,7 +16,7 @@ from msfem_dolfinx.online.dual import DualProblem
 from msfem_dolfinx.online.fields import Field, combine, noise
 from msfem_dolfinx.online.primal import PrimalProblem, SurplusModes
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.online.system import CoarseSystem
+from msfem_dolfinx.online.system import CoarseSystem, NullSpace
 
 type TractionRule = Callable[[np.ndarray, np.ndarray, Field], np.ndarray]
 """Tractions from the solution's coefficients, the load weights and the solution itself."""
@@ -64,15 +64,19 @@ class CoarseModel:
         traction_rule: TractionRule | None = None,
     ) -> None:
         self.comm, self.records, self.reduced = comm, records, records.reduced
-        self.options, self.floating, self._traction_rule = options, floating, traction_rule
+        self.options, self._traction_rule = options, traction_rule
+        # Between voids, modes can depend on each other, and each piece floats by itself.
+        porous = comm.allreduce(bool(records.reduced.porous.any()), op=MPI.LOR)
+        of_fluxes: NullSpace = None if not floating else "unknown" if porous else "constant"
+        self._null_space: NullSpace = "unknown" if porous else of_fluxes
         reduced = self.reduced
         family, links = reduced.basis or reduced.enriched, records.basis or records.enriched
-        self.primal = PrimalProblem(comm, family, links, options, floating, reduced.test)
-        self.balancer = Balancer(comm, records, options, floating)
+        self.primal = PrimalProblem(comm, family, links, options, self._null_space, reduced.test)
+        self.balancer = Balancer(comm, records, options, of_fluxes)
         self._systems: list[CoarseSystem] = [self.primal.system]
         self._richest: PrimalProblem | None = None
         if traction_rule is None:
-            self._dual = DualProblem(self.balancer.faces, reduced, options, floating)
+            self._dual = DualProblem(self.balancer.faces, reduced, options, of_fluxes)
             self._systems.append(self._dual.system)
         broken = reduced.traces is not None and bool(reduced.traces.constant.any())
         self.broken = comm.allreduce(broken, op=MPI.LOR)
@@ -83,7 +87,7 @@ class CoarseModel:
         if self._richest is None:
             family, links = self.reduced.enriched, self.records.enriched
             self._richest = PrimalProblem(
-                self.comm, family, links, self.options, self.floating, surplus=True
+                self.comm, family, links, self.options, self._null_space, surplus=True
             )
             self._systems.append(self._richest.system)
         return self._richest
@@ -138,5 +142,5 @@ class CoarseModel:
 
 def each_load(records: Record) -> np.ndarray:
     """The weights of the cases that are the loads themselves."""
-    count = records.reduced.supply.shape[1]
+    count = records.reduced.load_count
     return np.broadcast_to(np.eye(count), (len(records.index), count, count))

@@ -11,7 +11,7 @@ from msfem_dolfinx.offline.reduce.records import Family, Links
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import Selection, centred, dot, transposed
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.online.system import CoarseSystem
+from msfem_dolfinx.online.system import CoarseSystem, NullSpace
 
 
 class PrimalProblem:
@@ -19,7 +19,6 @@ class PrimalProblem:
 
     Args:
         surplus: Whether the modes kept for the lower bound take part.
-        floating: Whether no potential is given anywhere.
     """
 
     def __init__(
@@ -28,7 +27,7 @@ class PrimalProblem:
         family: Family,
         links: Links,
         options: SolverOptions,
-        floating: bool,
+        null_space: NullSpace,
         test: Family | None = None,
         surplus: bool = False,
     ) -> None:
@@ -39,7 +38,7 @@ class PrimalProblem:
         self.size = comm.allreduce(int(np.count_nonzero(ones)))
         matrices = transposed(self.test.modes) @ family.modes
         self.system = CoarseSystem(
-            "primal", layout, matrices, family.constant, options, floating, test is None
+            "primal", layout, matrices, family.constant, options, null_space, test is None
         )
         # Loads anchor vertex functions only, so a case needs just these two small operators.
         self.vertices = Selection(family, family.constant > 0)

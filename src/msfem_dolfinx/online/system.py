@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 from mpi4py import MPI
 
@@ -25,6 +27,10 @@ _BOOSTS = (0.0, 1e-15, 1e-14, 1e-12, 1e-9)
 
 The bounds hold for any coefficients, so this can cost only sharpness.
 """
+_TIKHONOV = 1e-13
+"""The share of the diagonal that picks one of many solutions. Energies move by its square."""
+
+type NullSpace = Literal["constant", "unknown"] | None
 
 
 class CoarseSystem:
@@ -33,7 +39,7 @@ class CoarseSystem:
     Args:
         matrices: (elements, n, n). Unknowns that no matrix touches come out as zero.
         constant: (elements, n) the coefficients of the constant function.
-        floating: Whether the matrix annuls that function, and loads are consistent.
+        null_space: What the matrix annuls. Loads must be consistent with it.
     """
 
     def __init__(
@@ -43,7 +49,7 @@ class CoarseSystem:
         matrices: np.ndarray,
         constant: np.ndarray,
         options: SolverOptions,
-        floating: bool = False,
+        null_space: NullSpace = None,
         symmetric: bool = True,
     ) -> None:
         self.name, self.layout = name, layout
@@ -54,8 +60,8 @@ class CoarseSystem:
         touched = np.abs(np.einsum("eii->ei", matrices))
         sums = layout.assemble(np.stack([touched, constant, np.ones_like(constant)], axis=2))
         diagonal, constant = sums[:, 0], sums[:, 1] / np.maximum(sums[:, 2], 1)
-        shift = np.where(diagonal == 0, 1.0, 0.0)
-        if floating:
+        shift = np.where(diagonal == 0, 1.0, _TIKHONOV * diagonal * (null_space == "unknown"))
+        if null_space == "constant":
             # Doubling one diagonal entry ties that unknown to zero and changes nothing else.
             grip = diagonal * constant**2
             best = layout.comm.allreduce((grip.max(initial=0), layout.comm.rank), op=MPI.MAXLOC)

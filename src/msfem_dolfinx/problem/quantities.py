@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,6 +14,7 @@ from msfem_dolfinx.config import Config, make_field
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.estimate.adjoint import Intervals
 from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.domain import Domain
@@ -57,13 +58,13 @@ def create_quantities(
     elements: Callable[[], Iterable[Element]],
 ) -> list[Quantity]:
     """Collective. `elements` gives this rank's."""
-    quantities, cell = [], domain.mesh.cell
+    quantities = []
     for name, wanted in config.quantities.items():
         if wanted.mean is not None:
-            corners = [element.frame.map(cell.vertices) for element in elements()]
-            cells = Cells.from_corners(cell, np.reshape(corners, (-1, *cell.vertices.shape)))
+            cells = domain_cells(domain, elements())
             where = config.where(f"quantities.{name}.mean")
-            quantities.append(Quantity(name, Load(mean_source(comm, cells, wanted.mean, where))))
+            source = mean_source(comm, cells, domain.medium.dim, wanted.mean, where)
+            quantities.append(Quantity(name, Load(source)))
             continue
         part = str(wanted.flux)
         known_part(part, domain.mesh.parts, f"{config.origin}: quantities.{name}.flux")
@@ -92,27 +93,46 @@ def flux_quantity(
     return Quantity(name, adjoint, part, warning)
 
 
-def mean_source(comm: MPI.Intracomm, elements: Cells, corners: ArrayLike, where: str) -> BoxSource:
-    """The source whose work is the mean over a box. Collective; `elements` are this rank's."""
-    box, cell = np.sort(np.array(corners, dtype=float), axis=0), elements.cell
-    if box.shape != (2, cell.dim):
-        raise InputError(f"{where}: needs two corners of {cell.dim} coordinates")
-    parents, pieces = clip(elements, box)
-    volume = comm.allreduce(float(elements.measures[parents] @ pieces.measures) / cell.volume)
-    if not volume > 0:
+def domain_cells(domain: Domain, elements: Iterable[Element]) -> Iterator[Cells]:
+    """Batches of cells that make up these elements, without their voids."""
+    cell = domain.mesh.cell
+    if not domain.medium.has_voids:
+        corners = [element.frame.map(cell.vertices) for element in elements]
+        yield Cells.from_corners(cell, np.reshape(corners, (-1, *cell.vertices.shape)))
+        return
+    for cells in (element.fine_mesh().cells for element in elements):
+        yield cells[np.flatnonzero(domain.medium.conducts(cells.centres))]
+
+
+def mean_source(
+    comm: MPI.Intracomm, cells: Iterable[Cells], dim: int, corners: ArrayLike, where: str
+) -> BoxSource:
+    """The source whose work is the mean over a box. Collective; `cells` are this rank's."""
+    box, volume = np.sort(np.array(corners, dtype=float), axis=0), 0.0
+    if box.shape != (2, dim):
+        raise InputError(f"{where}: needs two corners of {dim} coordinates")
+    with together(comm):
+        for batch in cells:
+            parents, pieces = clip(batch, box)
+            volume += float(batch.measures[parents] @ pieces.measures) / batch.cell.volume
+    if not (volume := comm.allreduce(volume)) > 0:
         raise InputError(f"{where}: the box has no volume inside the domain")
     return BoxSource(box, 1 / volume)
 
 
 def given_flux(
-    comm: MPI.Intracomm, elements: Sequence[Element], part: str, datum: Datum | None
+    comm: MPI.Intracomm, medium: Medium, elements: Sequence[Element], part: str, datum: Datum | None
 ) -> dict[str, float | None]:
     """The summary entry of the flux through a Neumann part. Collective."""
     sums = np.zeros(3)
     with together(comm):
         for element in elements:
             for side in (s for s, name in enumerate(element.side_parts) if name == part):
-                facets = element.fine_mesh().facets(element.grid.side_facets(side))
+                mesh, numbers = element.fine_mesh(), element.grid.side_facets(side)
+                behind = mesh.cells[mesh.topology.facet_cells(numbers)[0]]
+                if not len(numbers := numbers[medium.conducts(behind.centres)]):
+                    continue
+                facets = mesh.facets(numbers)
                 sampled = sample_data([datum], facets, element.degree)
                 integral = (
                     facets.measures

@@ -110,7 +110,7 @@ class OnlineStage:
         ]
 
     def _certify(self, model: CoarseModel, expansion: Expansion, queries: int) -> Certified:
-        expansion = expansion.padded(model.reduced.supply.shape[1])
+        expansion = expansion.padded(model.reduced.load_count)
         return certify_queries(model, expansion, range(queries, expansion.weights.shape[2]))
 
     def _certify_on(self, stage: OfflineStage, expansion: Expansion) -> Certified:
@@ -121,7 +121,9 @@ class OnlineStage:
         stored, guarantee = self.stored, found.guarantees[at]
         entries, warnings = {}, []
         for quantity, adjoint in request.quantities:
-            if adjoint is None:
+            if adjoint is None and stored.is_porous:
+                entry = stored.given_flux(str(quantity.part), request.load)
+            elif adjoint is None:
                 part = stored.space.parts.index(str(quantity.part))
                 value, radius = found.fluxes[:, part, at].tolist()
                 entry = {"value": value, "lower": value - radius, "upper": value + radius}

@@ -79,12 +79,15 @@ def offline(
     cost["timings"]["offline"] += seconds
     is_unresolved = comm.allreduce(bool(stage.records.reduced.data.unresolved.any()), op=MPI.LOR)
     reasons = unresolved("the coefficient").reasons if is_unresolved else ()
+    warnings = [*medium.warnings, *problem.dropped_warnings]
     summary = {
         "local_solver": plan.numerics.solver,
         "elements": len(plan.mesh),
         "fine_cells": comm.allreduce(sum(element.grid.cell_count for element in stage.elements)),
+        "conducting_fraction": medium.conducting_fraction,
+        "dropped_pieces": problem.dropped.pieces,
         "medium": medium.description,
-        "warnings": [*reasons, *medium.warnings],
+        "warnings": [*reasons, *warnings],
         **adaptivity,
         **cost,
         "config": config.resolved(),
@@ -97,7 +100,7 @@ def offline(
         dirichlet=sorted(plan.boundary.dirichlet),
         degree=space.degree,
         adjoints=adjoints,
-        medium_warnings=medium.warnings,
+        medium_warnings=warnings,
         seams=list(continuity(stage).reasons),
         fingerprints=fingerprints(plan),
         plan=plan_state(comm, problem.plan, plan),

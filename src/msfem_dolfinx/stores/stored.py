@@ -15,6 +15,7 @@ from msfem_dolfinx.config import Config, FormulaCoefficient, load_config
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.estimate.eet import ElementEquilibration
 from msfem_dolfinx.mesh.box_config import formula_size
+from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.reference import reference_cell
 from msfem_dolfinx.offline.cache.journal import Archive
 from msfem_dolfinx.offline.cache.results import ResultCache
@@ -23,13 +24,14 @@ from msfem_dolfinx.offline.stage import OfflineStage, run_offline_stage
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.parallel import Partition, together
 from msfem_dolfinx.problem.loads import Load, Loads
+from msfem_dolfinx.problem.quantities import given_flux
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.stores.building import fingerprints, own_geometries, store_loads
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.plan_state import restore_plan
 from msfem_dolfinx.stores.queries.expansion import Expander
 from msfem_dolfinx.stores.reading import read_archive, read_elements, verified_contents
-from msfem_dolfinx.workflows.setup import create_problem
+from msfem_dolfinx.workflows.setup import Problem, create_problem
 
 _FILE_KEYS = ("coefficient.file", "domain.mesh")
 _FREE_SECTIONS = ("solver", "output")
@@ -44,6 +46,7 @@ class StoredStage:
 
     Attributes:
         config: The stored config, resolved.
+        is_porous: Whether the medium has voids.
     """
 
     def __init__(
@@ -68,6 +71,7 @@ class StoredStage:
         self.records, self.geometries = read_elements(comm, self.contents)
         self._version = version = self.contents.summary["store"]["version"]
         self.expander = Expander(comm, self.space, self.geometries, self.records, version)
+        self.is_porous = self.contents.summary.get("conducting_fraction", 1) < 1
 
     def model(self, stage: OfflineStage | None = None) -> CoarseModel:
         """The coarse problems of the stored elements, or of a rebuilt stage. Destroy it."""
@@ -97,8 +101,24 @@ class StoredStage:
             self._require_same("medium", np.allclose(now, then, rtol=1e-9, atol=0))
         return stage
 
+    def given_flux(self, part: str, load: Load) -> dict[str, float | None]:
+        """Through a Neumann part, where voids make it take the medium to tell."""
+        datum = load.neumann.get(part)
+        if datum is None or datum.constant == 0:
+            return dict.fromkeys(("value", "lower", "upper"), 0.0)
+        return given_flux(self.comm, self.problem.domain.medium, self.elements, part, datum)
+
     @cached_property
-    def _origin(self) -> tuple[Plan, Loads, Archive]:
+    def elements(self) -> list[Element]:
+        """This rank's. It takes the medium."""
+        mesh = self._origin[0].mesh
+        return [
+            mesh.element(i) for i in Partition.even(len(mesh), self.comm.size).owned(self.comm.rank)
+        ]
+
+    @cached_property
+    def problem(self) -> Problem:
+        """That of the stored config, with its medium read again."""
         try:
             with together(self.comm):
                 config = self._original_config()
@@ -114,6 +134,11 @@ class StoredStage:
             ) from error
         for name, fingerprint in fingerprints(problem.plan).items():
             self._require_same(name, fingerprint == self.manifest.fingerprints[name])
+        return problem
+
+    @cached_property
+    def _origin(self) -> tuple[Plan, Loads, Archive]:
+        problem = self.problem
         plan = restore_plan(problem.plan, self.manifest.plan)
         owned = Partition.even(len(plan.mesh), self.comm.size).owned(self.comm.rank)
         geometries = own_geometries(self.comm, plan, owned)

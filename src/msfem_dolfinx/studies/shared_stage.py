@@ -48,7 +48,13 @@ class _Shared:
             )
             for case, problem in enumerate(self.problems):
                 found[case][quantity.name] = (
-                    given_flux(stage.comm, stage.elements, part, problem.load.neumann.get(part))
+                    given_flux(
+                        stage.comm,
+                        stage.plan.medium,
+                        stage.elements,
+                        part,
+                        problem.load.neumann.get(part),
+                    )
                     if intervals is None
                     else quantity.entry(intervals, case)
                 )
@@ -69,7 +75,7 @@ def solve_shared(problems: Sequence[Problem], comm: MPI.Intracomm) -> list[Outco
         guarantee = reduce(and_, of_adjoints, evaluation.guarantees[case])
         summary = evaluation_summary(evaluation, guarantee)
         summary |= case_summary(evaluation.bound, evaluation.lower[case], guarantee, case)
-        summary["warnings"] += [q.warning for q in problem.quantities if q.warning is not None]
+        summary["warnings"] += problem.warnings
         summary |= {"quantities": quantities[case]} | (_spent_nothing(cost) if case else cost)
         summary |= {"config": problem.config.resolved(), "versions": versions()}
         outcomes.append(

@@ -61,7 +61,7 @@ def _describe(problem: Problem, ranks: int) -> list[str]:
         *[f"warning: {short}"] * (memory > available),
         *(f"warning: {text}" for text in likely_slips(problem.config, "check")),
         *(f"warning: {text}" for text in plan.medium.warnings),
-        *(f"warning: {q.warning}" for q in problem.quantities if q.warning),
+        *(f"warning: {text}" for text in problem.warnings),
     ]
 
 
@@ -72,6 +72,7 @@ def _trial_seconds(problem: Problem, element: Element) -> float:
         start = perf_counter()
         proposals.learn(plan, element, ResultCache())
         local = CoarseSpaces(plan, lambda _: problem.loads).problem(element)
-        local.potential_problem.solve(local.dirichlet[1], local.data.work)
-        create_flux_problem(local.space, local.dirichlet_facets)
+        if local.medium.conducting.count:
+            local.potential_problem.solve(local.dirichlet[1], local.data.work)
+            create_flux_problem(local.space, local.dirichlet_facets)
     return 2 * (perf_counter() - start)

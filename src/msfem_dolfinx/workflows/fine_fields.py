@@ -32,12 +32,15 @@ def case_outcome(
     plan, medium = stage.plan, stage.plan.medium
 
     @lru_cache(maxsize=8)  # so that a loop over nearby points solves each element once
-    def field(position: int) -> ElementField:
-        return element_field(*_solve_again(stage, solution, position, case))
+    def field(position: int) -> ElementField | None:
+        problem = stage.problem(stage.elements[position])
+        if not problem.medium.conducting.count:
+            return None
+        return element_field(problem, *_solve_again(problem, solution, position, case))
 
     def fields(positions: Iterable[int] | None = None) -> Iterator[ElementField]:
         chosen = range(len(stage.elements)) if positions is None else positions
-        return (found for found in map(field, map(int, chosen)) if len(found.cells))
+        return (found for found in map(field, map(int, chosen)) if found)
 
     return Outcome(
         stage.comm,
@@ -56,15 +59,15 @@ def fine_solution(
     evaluation: Evaluation, position: int, case: int = 0
 ) -> tuple[CellProblem, np.ndarray, np.ndarray]:
     """Solve one of this rank's elements again, for the nodal values of u_H and the moments of s."""
-    return _solve_again(evaluation.stage, evaluation.solution, position, case)
+    problem = evaluation.stage.problem(evaluation.stage.elements[position])
+    return problem, *_solve_again(problem, evaluation.solution, position, case)
 
 
 def _solve_again(
-    stage: OfflineStage, solution: Solution, position: int, case: int
-) -> tuple[CellProblem, np.ndarray, np.ndarray]:
-    problem = stage.problem(stage.elements[position])
+    problem: CellProblem, solution: Solution, position: int, case: int
+) -> tuple[np.ndarray, np.ndarray]:
     given = (solution.coefficients, solution.tractions, solution.weights)
-    return problem, *problem.solve_case(*(array[position, :, case] for array in given))
+    return problem.solve_case(*(array[position, :, case] for array in given))
 
 
 def element_field(problem: CellProblem, potential: np.ndarray, flux: np.ndarray) -> ElementField:

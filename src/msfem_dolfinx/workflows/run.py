@@ -29,7 +29,7 @@ def run(
     solved = job.solve(problem.plan, problem.loads, problem.estimate_goal, tolerance)
     evaluation = solved.evaluation
     summary = evaluation_summary(evaluation, reduce(and_, evaluation.guarantees))
-    summary["warnings"] += [q.warning for q in problem.quantities if q.warning is not None]
+    summary["warnings"] += problem.warnings
     summary |= evaluation.goal.findings | solved.adaptivity | job.cost()
     return create_outcome(
         evaluation, summary | {"config": config.resolved(), "versions": versions()}

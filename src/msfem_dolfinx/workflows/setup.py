@@ -23,6 +23,7 @@ from msfem_dolfinx.parallel import Partition
 from msfem_dolfinx.problem.boundary import create_load, dirichlet_jump, jump_cause, require_anchor
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.problem.quantities import Quantity, create_quantities, given_flux
+from msfem_dolfinx.problem.voids import Dropped, held_domain, refuse_unheld_loads, refuse_with_voids
 from msfem_dolfinx.workflows.capacity import require_memory
 
 
@@ -33,6 +34,16 @@ class Problem:
     plan: Plan
     load: Load
     quantities: list[Quantity]
+    dropped: Dropped
+
+    @property
+    def dropped_warnings(self) -> list[str]:
+        loose = f"Dropped {self.dropped}: no Dirichlet part reaches them, so u has no value there."
+        return [loose] * bool(self.dropped.pieces)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.dropped_warnings + [q.warning for q in self.quantities if q.warning]
 
     @property
     def loads(self) -> list[Load]:
@@ -49,7 +60,7 @@ class Problem:
             if quantity.adjoint is None:
                 part = str(quantity.part)
                 entries[quantity.name] = given_flux(
-                    stage.comm, stage.elements, part, self.load.neumann.get(part)
+                    stage.comm, stage.plan.medium, stage.elements, part, self.load.neumann.get(part)
                 )
                 continue
             intervals = enclose(model, solution, bound, case := case + 1)
@@ -70,17 +81,22 @@ def create_problem(
     config: Config, comm: MPI.Intracomm, domain: Domain | None = None, must_fit: bool = True
 ) -> Problem:
     """Collective. A `domain` must be that of a config with the same medium and meshes."""
-    config = starting_config(config, config.adapt is not None)
+    given, config = config, starting_config(config, config.adapt is not None)
     domain = domain or create_domain(config, comm)
     mesh = domain.mesh
     load = create_load(
         config.source, config.boundary, mesh.parts, domain.medium.axes, f"{config.origin}: "
     )
     dirichlet = frozenset(load.dirichlet)
+    if domain.medium.has_voids:
+        refuse_with_voids(given)
     plan = create_plan(config, domain, dirichlet)
     if must_fit:
         require_memory(config, plan, comm)
     require_anchor(config, mesh, dirichlet)
+    domain, dropped = held_domain(config, comm, domain, dirichlet)
+    refuse_unheld_loads(comm, domain.medium, load)
+    plan = plan.changed(medium=domain.medium)
 
     @cache
     def elements() -> list[Element]:
@@ -95,4 +111,4 @@ def create_problem(
             raise config.error(
                 "adapt.quantity", quantity.warning or "the flux through a Neumann part is given"
             )
-    return Problem(config, domain, plan, load, quantities)
+    return Problem(config, domain, plan, load, quantities, dropped)

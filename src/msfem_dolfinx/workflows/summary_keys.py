@@ -37,6 +37,7 @@ def evaluation_summary(evaluation: Evaluation, guarantee: Guarantee) -> dict[str
         "elements": len(stage.plan.mesh),
         "coarse_dofs": evaluation.coarse_dofs,
         "fine_cells": stage.comm.allreduce(sum(e.grid.cell_count for e in stage.elements)),
+        "conducting_fraction": medium.conducting_fraction,
         "medium": medium.description,
         "warnings": [*guarantee.reasons, *medium.warnings, *evaluation.warnings],
     }

@@ -24,10 +24,17 @@ from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total
 from msfem_dolfinx.problem.boundary import require_anchor
 from msfem_dolfinx.problem.loads import Datum, Load
+from msfem_dolfinx.problem.voids import refuse_with_voids
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.workflows.capacity import require_memory
 from msfem_dolfinx.workflows.fine_fields import create_outcome
 from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.workflows.porous import (
+    PorousSample,
+    SampleFigures,
+    outcome_without_flux,
+    summary_without_flux,
+)
 from msfem_dolfinx.workflows.summary_keys import evaluation_summary, versions
 
 
@@ -106,35 +113,50 @@ def upscale(
     domain = create_domain(start, comm, periodic=conditions == "periodic")
     for line in domain.medium.description:
         progress.note(line)
-    wanted = _directions(config, domain.medium.axes)
+    wanted, axes = _directions(config, domain.medium.axes), domain.medium.axes
+    porous = None
+    if domain.medium.has_voids:
+        refuse_with_voids(config)
+        if conditions == "flux":
+            cause = "`flux` would drive a flux into voids; use `fixed`, `periodic` or `linear`"
+            raise config.error("upscale.conditions", cause)
+        porous = PorousSample(domain, comm, conditions)
+    solved = wanted if porous is None else porous.open_axes(wanted)
     # A flux in one direction drives gradients in all, so the tensor needs every one.
-    driven = wanted + [
-        a for a in range(domain.medium.dim) if conditions == "flux" and a not in wanted
-    ]
-    groups = [([axis], [axis]) for axis in wanted] if conditions == "fixed" else [(driven, wanted)]
+    driven = solved + [a for a in range(len(axes)) if conditions == "flux" and a not in solved]
+    groups = [([axis], [axis]) for axis in solved] if conditions == "fixed" else [(driven, solved)]
 
     runs: list[Solved] = []
-    for group in groups:
-        experiment = _Experiment(domain, conditions, *group)
+    for group in groups if solved else ():
+        carrying = domain if porous is None else porous.carrying(group[0])
+        experiment = _Experiment(carrying, conditions, *group)
         loads = experiment.loads
         dirichlet = frozenset(loads[0].dirichlet)
-        plan = create_plan(start, domain, dirichlet)
+        plan = create_plan(start, carrying, dirichlet)
         require_memory(config, plan, comm)
         if dirichlet:
             require_anchor(config, domain.mesh, dirichlet)
         runs.append(job.solve(plan, loads, experiment.estimate_goal, tolerance))
 
-    first = runs[0].evaluation
-    summary = evaluation_summary(
-        first, reduce(and_, (g for r in runs for g in r.evaluation.guarantees))
-    )
-    summary["effective"] = {k: v for run in runs for k, v in run.evaluation.goal.findings.items()}
-    summary |= _classical_bounds(config, first.stage, wanted) | _adaptivity(
-        runs, [g[1] for g in groups], domain.medium.axes
-    )
-    return create_outcome(
-        first, summary | job.cost() | {"config": config.resolved(), "versions": versions()}
-    )
+    if runs:
+        guarantee = reduce(and_, (g for run in runs for g in run.evaluation.guarantees))
+        summary = evaluation_summary(runs[0].evaluation, guarantee)
+        summary |= _adaptivity(runs, [group[1] for group in groups], axes)
+    else:
+        summary = summary_without_flux(domain.medium, adaptive=tolerance is not None)
+    pairs = [(i, j) for i in wanted for j in wanted if i == j or conditions != "fixed"]
+    summary["effective"] = {axes[i] + axes[j]: {"lower": 0.0, "upper": 0.0} for i, j in pairs}
+    for run in runs:
+        summary["effective"] |= run.evaluation.goal.findings
+    if porous is None:
+        figures = _classical_bounds(config, runs[0].evaluation.stage)
+    else:
+        figures, summary["warnings"] = porous.figures, summary["warnings"] + porous.warnings
+    summary |= figures.summary(axes, wanted, summary["effective"])
+    summary |= job.cost() | {"config": config.resolved(), "versions": versions()}
+    if not runs:
+        return outcome_without_flux(comm, domain, summary)
+    return create_outcome(runs[0].evaluation, summary)
 
 
 def _refuse_unsupported(config: Config) -> None:
@@ -168,7 +190,7 @@ def _means(stage: OfflineStage) -> np.ndarray:
     return integrals / np.ptp(stage.plan.mesh.box, axis=0).prod()
 
 
-def _classical_bounds(config: Config, stage: OfflineStage, wanted: list[int]) -> dict[str, Any]:
+def _classical_bounds(config: Config, stage: OfflineStage) -> SampleFigures:
     mean, inverse = _means(stage)
     # With the other sides insulated, only a flux along the axis itself is admissible.
     reuss = (
@@ -177,12 +199,11 @@ def _classical_bounds(config: Config, stage: OfflineStage, wanted: list[int]) ->
         else np.diag(np.linalg.inv(inverse))
     )
     if config.domain.remove or config.domain.slits:
-        reuss = np.zeros_like(reuss)
-    axes = stage.plan.medium.axes
-    return {
-        name: {2 * axes[axis]: float(values[axis]) for axis in wanted}
-        for name, values in (("voigt", np.diag(mean)), ("reuss", reuss))
-    }
+        return SampleFigures(np.diag(mean), np.zeros_like(reuss))
+    is_uniform = np.allclose(mean @ inverse, np.eye(len(mean)), rtol=0, atol=1e-12)
+    return SampleFigures(
+        np.diag(mean), reuss, np.ones_like(reuss), np.diag(mean) if is_uniform else None
+    )
 
 
 def _adaptivity(

@@ -14,7 +14,7 @@ from msfem_dolfinx.mesh.transfer import traction_transfer
 from msfem_dolfinx.offline.cache.results import UNNAMED
 from msfem_dolfinx.offline.cell_problem import CellProblem
 from msfem_dolfinx.offline.modes.proposals import Required
-from msfem_dolfinx.offline.modes.snapshots import Samples
+from msfem_dolfinx.offline.modes.window import Samples
 from msfem_dolfinx.offline.reduce.gram import energy_products
 from msfem_dolfinx.offline.reduce.records import FaceMoments
 

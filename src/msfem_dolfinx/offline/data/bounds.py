@@ -10,7 +10,7 @@ from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.offline.cell_problem import CellProblem
 from msfem_dolfinx.offline.data.constants import inverse_trace_constant
-from msfem_dolfinx.offline.data.lifting import Lifting, dirichlet_entities, lift
+from msfem_dolfinx.offline.data.lifting import Lifting, dirichlet_entities, lift, touching_cells
 from msfem_dolfinx.offline.data.projection import (
     between_nodes,
     lifting_order,
@@ -40,7 +40,7 @@ def bound_data(problem: CellProblem) -> tuple[DataBounds, np.ndarray]:
         return np.array([all(has_degree(datum, degree) for datum in data) for data in given])
 
     mismatch, (unlifted, work_error) = np.zeros((count, count)), np.zeros((2, count))
-    work = np.zeros((count, len(problem.outflow)))
+    work = np.zeros((count, problem.outflow.shape[1]))
     if element.dim > 1 and not polynomial(element.degree).all():
         degrees = (element.degree + 2, element.degree + (5 if element.dim == 2 else 4))
         lifting = _lift_mismatch(problem, degrees)
@@ -87,19 +87,18 @@ def _lift_mismatch(problem: CellProblem, degrees: tuple[int, int]) -> Lifting:
 
     entities = dirichlet_entities(problem.boundary, element)
     largest = space.coefficient.eigenvalue_range[1]
-    return lift(
-        element.grid, space.mesh.cells, largest, entities, mismatch, degrees, len(problem.loads)
-    )
+    numbers = problem.medium.conducting.numbers
+    groups = [(numbers[cells], on) for cells, on in touching_cells(element.grid, entities)]
+    groups = [(cells[cells >= 0], on) for cells, on in groups if cells.max() >= 0]
+    return lift(space.mesh.cells, largest, groups, mismatch, degrees, len(problem.loads))
 
 
 def _dirichlet_sides(
     problem: CellProblem,
 ) -> Iterator[tuple[np.ndarray, np.ndarray, list[Datum | None]]]:
     """Each side's facets, the cells behind them, and the data of each load."""
-    element = problem.element
-    for side in problem.boundary.sides(element, "dirichlet"):
-        facets = element.grid.side_facets(side)
-        data = [load.dirichlet.get(str(element.side_parts[side])) for load in problem.loads]
+    for part, facets in problem.boundary_facets("dirichlet"):
+        data = [load.dirichlet.get(part) for load in problem.loads]
         yield facets, problem.space.topology.facet_cells(facets)[0], data
 
 

@@ -65,10 +65,9 @@ class Lifting:
 
 
 def lift(
-    grid: Grid,
     cells: Cells,
     largest: np.ndarray,
-    entities: Mapping[SubEntity, str],
+    groups: Sequence[tuple[np.ndarray, Mapping[SubEntity, str]]],
     mismatch: Mismatch,
     degrees: tuple[int, int],
     columns: int,
@@ -77,14 +76,15 @@ def lift(
 
     Args:
         largest: (cells,) bounds above the eigenvalues of A.
+        groups: The `touching_cells`.
         degrees: The mismatch is resolved by polynomials of the second degree, and the first
             serves as the check.
     """
-    cell = grid.cell
+    cell = cells.cell
     points, weights = quadrature(cell, 2 * degrees[1])
     gradients = cell.shape_gradients(degrees[1], points).transpose(1, 0, 2)
     gram, unlifted = np.zeros((columns, columns)), np.zeros(columns)
-    for numbers, touching in _touching_cells(grid, entities):
+    for numbers, touching in groups:
         coarse_terms, terms = (cell.blend(touching, cell.nodes(degree)) for degree in degrees)
         coarse = sum(
             w[:, None] * mismatch(touching[at], numbers, feet) for at, w, feet in coarse_terms
@@ -103,7 +103,7 @@ def lift(
     return Lifting(gram, unlifted)
 
 
-def _touching_cells(
+def touching_cells(
     grid: Grid, entities: Mapping[SubEntity, str]
 ) -> list[tuple[np.ndarray, dict[SubEntity, str]]]:
     """Groups of fine cells whose same sub-entities lie on the same Dirichlet parts."""

@@ -19,17 +19,16 @@ import numpy as np
 from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.fem.tensors import work_factor
-from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.offline.data.constants import mode_constants, trace_constant
 from msfem_dolfinx.offline.data.projection import Sampled, sample_data
 from msfem_dolfinx.problem.loads import BoxSource, Load, has_degree
 
 
 class DataTerms:
-    """The loads of one element, in its fine spaces."""
+    """The loads of one element, in its fine spaces. `neumann` has each side's part and facets."""
 
     def __init__(
-        self, space: LocalSpace, element: Element, neumann: Sequence[int], loads: Sequence[Load]
+        self, space: LocalSpace, neumann: Sequence[tuple[str, np.ndarray]], loads: Sequence[Load]
     ) -> None:
         self.space = space
         self.sources = sample_data([load.source for load in loads], space.mesh.cells, space.degree)
@@ -38,10 +37,9 @@ class DataTerms:
             for load in loads
         )
         self.sides: list[tuple[np.ndarray, np.ndarray, Sampled]] = []
-        for side in neumann:
-            data = [load.neumann.get(str(element.side_parts[side])) for load in loads]
+        for part, facets in neumann:
+            data = [load.neumann.get(part) for load in loads]
             if any(datum is not None and datum.constant != 0 for datum in data):
-                facets = element.grid.side_facets(side)
                 cells = space.mesh.facets(facets)
                 self.sides.append((facets, cells.measures, sample_data(data, cells, space.degree)))
 

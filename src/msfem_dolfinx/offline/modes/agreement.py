@@ -79,7 +79,7 @@ class Agreement:
             element, face = own[key]
             inputs = (
                 selection.traction_size(element, face),
-                face.entity.grid.cell_count,
+                face.entity.grid,
                 gathered[key],
             )
             return self.cache.get(element, selection.traction_modes, *inputs).result

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from msfem_dolfinx.codec import stored_as
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face
 from msfem_dolfinx.mesh.reference import SubEntity
@@ -11,7 +13,8 @@ from msfem_dolfinx.mesh.transfer import extension, interpolation, traction_trans
 from msfem_dolfinx.offline.cache.results import UNNAMED, ResultCache
 from msfem_dolfinx.offline.modes import selection
 from msfem_dolfinx.offline.modes.selection import Proposal
-from msfem_dolfinx.offline.modes.snapshots import Samples, Snapshots, element_snapshots
+from msfem_dolfinx.offline.modes.snapshots import Snapshots, element_snapshots
+from msfem_dolfinx.offline.modes.window import Samples
 from msfem_dolfinx.offline.plan import Plan
 
 type Proposals = list[tuple[Entity, Proposal]]
@@ -86,12 +89,16 @@ def propose_trace(
         remainder = values[interior] - extension(entity.grid, entity.degree) @ values
         return Samples(remainder, weights[interior])
 
+    if learnt is not None and not learnt.traces:
+        return _of_a_void(count, selection.trace_size(entity))
+    needed = required.samples[at] if required else learnt.dry.get(at) if learnt else None
     return Proposal(
-        UNNAMED,
-        count,
-        moved(learnt.traces[at]) if learnt else None,
-        moved(required.samples[at]) if required else None,
+        UNNAMED, count, moved(learnt.traces[at]) if learnt else None, needed and moved(needed)
     )
+
+
+def _of_a_void(count: int, size: int) -> Proposal:
+    return Proposal(UNNAMED, count, Samples(np.zeros((size, 0)), np.zeros(size)))
 
 
 def propose_tractions(
@@ -120,6 +127,8 @@ def propose_traction(
 ) -> Proposal:
     """An element's tractions on one side, in the space of one of that side's faces."""
     prolongation, restriction = traction_transfer(element, face)
+    if learnt is not None and not learnt.traces and not learnt.tractions:
+        return _of_a_void(count, prolongation.shape[1])
 
     def moved(by_side: dict[int, Samples]) -> Samples:
         samples = by_side[face.side]

@@ -12,9 +12,11 @@ import numpy as np
 from msfem_dolfinx.codec import stored_as
 from msfem_dolfinx.fem.shapes import shapes
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face
+from msfem_dolfinx.mesh.grid import Grid
+from msfem_dolfinx.mesh.topology import components
 from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.offline.cache.results import UNNAMED
-from msfem_dolfinx.offline.modes.snapshots import Samples
+from msfem_dolfinx.offline.modes.window import Samples
 
 _NOISE = 1e-8
 _REQUIRED_SHARE = 1e-7
@@ -79,46 +81,82 @@ def entity_count(face_modes: int, entity: Entity, dim: int) -> int:
 
 def trace_modes(size: int, proposals: Sequence[Proposal], surplus: int) -> Modes:
     """The required columns, then the leading left singular vectors of the weighted snapshots."""
-    count = max(proposal.count for proposal in proposals)
-    if count >= size:
-        return unit_modes(size)
-    scale, required, learnt = _singular_vectors(size, proposals)
+    count, scale = max(proposal.count for proposal in proposals), _scale(size, proposals)
+    if count >= np.count_nonzero(scale):
+        return _all_modes(scale[:, 0] > 0)
+    least = _REQUIRED_SHARE * float(np.linalg.norm(scale))
+    required = _leading([p.required for p in proposals], scale, np.zeros((size, 0)), least)
+    learnt = _leading([p.learnt for p in proposals], scale, required, _NOISE)
     active = required.shape[1] + min(count, learnt.shape[1])
-    return Modes(UNNAMED, np.hstack([required, learnt[:, : count + surplus]]) / scale, active)
+    return _unscaled(np.hstack([required, learnt[:, : count + surplus]]), scale, active)
 
 
-def traction_modes(size: int, facets: int, proposals: Sequence[Proposal]) -> Modes:
-    """The same for the `size` moments of a normal flux on so many fine facets."""
-    nets = np.arange(size) % (size // facets) == 0
-    count = max(proposal.count for proposal in proposals)
-    if count >= len(nets):
-        return unit_modes(len(nets))
-    scale, required, learnt = _singular_vectors(len(nets), proposals)
+def traction_modes(size: int, grid: Grid, proposals: Sequence[Proposal]) -> Modes:
+    """The same for the `size` moments of a normal flux on the facets of a face's grid.
+
+    Balance needs a net flux through every contact: each connected part of the face that is open.
+    The cheapest follows the conductivity.
+    """
+    count, scale = max(proposal.count for proposal in proposals), _scale(size, proposals)
+    for samples in (proposal.learnt for proposal in proposals if proposal.learnt):
+        scale[samples.weights == 0] = 0
+    if count >= np.count_nonzero(scale):
+        return _all_modes(scale[:, 0] > 0)
+    nets = _net_fluxes(grid, scale)
+    least = _REQUIRED_SHARE * float(np.linalg.norm(scale))
+    if nets.shape[1] > 1:  # no other mode may then have a net flux, for it would join two pieces
+        learnt = _leading([p.learnt for p in proposals], scale, nets, _NOISE)
+        return _unscaled(np.hstack([nets, learnt[:, : count - 1]]), scale)
+    required = _leading([p.required for p in proposals], scale, np.zeros((size, 0)), least)
+    learnt = _leading([p.learnt for p in proposals], scale, required, _NOISE)
     vectors = np.hstack([required, learnt[:, :count]])
-    # Balance needs a net flux through every face. The cheapest follows the conductivity.
-    cheapest = nets[:, None] / scale / np.linalg.norm(nets[:, None] / scale)
-    rest = cheapest - vectors @ (vectors.T @ cheapest)
+    rest = nets - vectors @ (vectors.T @ nets)
+    # Learnt modes serve as the net flux unless they are all but orthogonal to it.
     if np.linalg.norm(rest) > (0.99 if count else _REQUIRED_SHARE):
         rest -= vectors @ (vectors.T @ rest)
         vectors = np.hstack([vectors, rest / np.linalg.norm(rest)])
-    return Modes(UNNAMED, vectors / scale, vectors.shape[1])
+    return _unscaled(vectors, scale)
 
 
-def _singular_vectors(
-    size: int, proposals: Sequence[Proposal]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The row scaling, a basis of the required columns, and the leading vectors of the rest."""
-    required = [p.required for p in proposals if p.required is not None]
-    learnt = [p.learnt for p in proposals if p.learnt is not None]
-    weights = [samples.weights for samples in learnt or required] or [np.ones(size)]
-    scale = np.sqrt(np.sum(weights, axis=0))[:, None]
+def _net_fluxes(grid: Grid, scale: np.ndarray) -> np.ndarray:
+    """(size, contacts) unit vectors: the cheapest net flux through each contact, scaled."""
+    moments = len(scale) // grid.cell_count
+    is_open, contacts = scale[::moments, 0] > 0, np.zeros(grid.cell_count, dtype=int)
+    if not is_open.all():
+        _, first, second = grid.topology.joints
+        joined = is_open[first] & is_open[second]
+        contacts = components(first[joined], second[joined], grid.cell_count)
+    rows = moments * np.flatnonzero(is_open)
+    contacts = np.unique(contacts[is_open], return_inverse=True)[1]
+    nets = np.zeros((len(scale), contacts.max() + 1))
+    nets[rows, contacts] = 1 / scale[rows, 0]
+    return nets / np.linalg.norm(nets, axis=0)
 
-    def leading(samples: list[Samples], known: np.ndarray, least: float) -> np.ndarray:
-        columns = scale * np.hstack([np.zeros((size, 0)), *(s.values for s in samples)])
-        for _ in range(2):
-            columns -= known @ (known.T @ columns)
-        vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-        return vectors[:, sizes > least]
 
-    first = leading(required, np.zeros((size, 0)), _REQUIRED_SHARE * float(np.linalg.norm(scale)))
-    return scale, first, leading(learnt, first, _NOISE)
+def _scale(size: int, proposals: Sequence[Proposal]) -> np.ndarray:
+    """(size, 1) factors after which squares are like energies; zero where voids close a row."""
+    weights = [p.learnt.weights for p in proposals if p.learnt]
+    weights = weights or [p.required.weights for p in proposals if p.required] or [np.ones(size)]
+    return np.sqrt(np.sum(weights, axis=0))[:, None]
+
+
+def _leading(
+    samples: Sequence[Samples | None], scale: np.ndarray, known: np.ndarray, least: float
+) -> np.ndarray:
+    """The scaled samples' left singular vectors above `least`, orthogonal to those `known`."""
+    columns = scale * np.hstack([np.zeros((len(scale), 0)), *(s.values for s in samples if s)])
+    for _ in range(2):
+        columns -= known @ (known.T @ columns)
+    vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, sizes > least]
+
+
+def _unscaled(vectors: np.ndarray, scale: np.ndarray, active: int | None = None) -> Modes:
+    values = np.divide(vectors, scale, out=np.zeros_like(vectors), where=scale > 0)
+    return Modes(UNNAMED, values, vectors.shape[1] if active is None else active)
+
+
+def _all_modes(is_open: np.ndarray) -> Modes:
+    if is_open.all():
+        return unit_modes(len(is_open))
+    return Modes(UNNAMED, np.eye(len(is_open))[:, is_open], int(is_open.sum()))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import product
 
@@ -16,14 +16,14 @@ from msfem_dolfinx.fem.flux import normal_fluxes
 from msfem_dolfinx.fem.potential import PotentialProblem
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.mesh.coarse import Element
-from msfem_dolfinx.mesh.fine import ARTIFICIAL, Patch
+from msfem_dolfinx.mesh.fine import ARTIFICIAL
 from msfem_dolfinx.mesh.reference import SubEntity
-from msfem_dolfinx.mesh.transfer import entity_nodes
 from msfem_dolfinx.offline.cache.results import UNNAMED, ResultCache
 from msfem_dolfinx.offline.local_medium import LocalMedium
+from msfem_dolfinx.offline.modes.window import Samples, Window
 from msfem_dolfinx.offline.plan import Plan
 
-_CUT, _DIRICHLET, _NEUMANN = range(3)
+_CUT, _DIRICHLET, _NEUMANN, _WALL = range(4)
 
 # The weight of a snapshot says how much of it a solution is expected to hold. Weights only rank
 # the modes: the bound holds for any.
@@ -35,23 +35,22 @@ _DIRICHLET_SHARE = 0.5
 """For data that do not vanish on a Dirichlet part, since the user's are most often constant."""
 
 
-@stored_as("Samples")
-@dataclass(frozen=True)
-class Samples:
-    """Columns on one sub-entity, with (rows,) weights that make their squares like energies."""
-
-    values: np.ndarray
-    weights: np.ndarray
-
-
 @stored_as("Snapshots")
 @dataclass(frozen=True)
 class Snapshots:
-    """Potentials at the nodes of each edge and face, and flux moments on each side."""
+    """Potentials at the nodes of each edge and face, and flux moments on each side.
+
+    A node or facet that voids close has no weight.
+
+    Attributes:
+        dry: What the modes of an edge or face must span to undo the function of a vertex that lies
+            in a void. No snapshot has a value there, so none tells that vertex's coefficient.
+    """
 
     key: bytes
     traces: dict[SubEntity, Samples]
     tractions: dict[int, Samples]
+    dry: dict[SubEntity, Samples] = field(default_factory=dict)
 
 
 def element_snapshots(plan: Plan, element: Element, cache: ResultCache) -> Snapshots:
@@ -91,14 +90,19 @@ def solve_patch(
     The solutions are made orthonormal in energy, weighted, and restricted to the element's
     boundary. `kinds` tells for each boundary facet where the patch ends.
     """
-    mesh, topology = medium.mesh, medium.mesh.topology
-    patch = Patch(mesh, inner_cells, kinds)
+    conducting, full = medium.conducting, medium.mesh.topology
+    if conducting.numbers[inner_cells].max() < 0:
+        return Snapshots(UNNAMED, {}, {})
+    mesh, topology = conducting.mesh, conducting.mesh.topology
+    outer, ends = conducting.facets(full.boundary), kinds
+    kinds = np.full(len(topology.boundary), _WALL)
+    kinds[np.searchsorted(topology.boundary, outer[outer >= 0])] = ends[outer >= 0]
     coefficient = estimate_coefficient(medium.whole, mesh.folded_cells, element.degree)
     space = LocalSpace(mesh, coefficient, solver)
     artificial, dirichlet, neumann = (
         topology.boundary[kinds == kind] for kind in (_CUT, _DIRICHLET, _NEUMANN)
     )
-    held = topology.boundary[kinds != _NEUMANN]
+    held = topology.boundary[np.isin(kinds, (_CUT, _DIRICHLET))]
     tables = space.shapes
 
     # A patch that nothing holds is the whole of an insulated domain.
@@ -132,27 +136,17 @@ def solve_patch(
         np.add.at(loads[:, -1], topology.facet_nodes(space.degree, neumann), unit)
     potentials = problem.solve(values, loads)
 
-    inner = patch.inner_nodes(element.grid.topology, space.degree)
-    own = element.grid.topology.dofmap(space.degree)
-    gram = problem.energy_products(potentials, loads[:, count:])
-    mixing = _orthonormalising(gram) * _distinct(importance)
-    weights = np.bincount(own.ravel(), np.einsum("cii->ci", space.stiffness)[patch.inner].ravel())
-    traces = {}
-    for at in element.holders:
-        if at[0]:
-            on = entity_nodes(element.grid, space.degree, at)
-            traces[at] = Samples(potentials[inner[on]] @ mixing, weights[on])
+    mixing = _orthonormalising(problem.energy_products(potentials, loads[:, count:]))
+    mixing *= _distinct(importance)
+    window = Window(element, space, conducting, inner_cells, kinds == _WALL)
+    traces, dry = window.traces(potentials, mixing)
     if not with_fluxes:
-        return Snapshots(UNNAMED, traces, {})
-
-    on_sides = [element.grid.side_facets(side) for side in range(element.cell.side_count)]
-    cells, sides = element.grid.topology.facet_cells(np.concatenate(on_sides))
-    data = tractions, divergence, potentials
-    moments, conductances = normal_fluxes(space, held, data, patch.inner[cells], sides)
-    cuts = tables.facet_dofs * np.cumsum([len(facets) for facets in on_sides[:-1]])
-    fluxes = np.split(moments.reshape(-1, len(mixing)) @ mixing, cuts)
-    resistances = np.split(np.repeat(1 / conductances, tables.facet_dofs), cuts)
-    return Snapshots(UNNAMED, traces, dict(enumerate(map(Samples, fluxes, resistances))))
+        return Snapshots(UNNAMED, traces, {}, dry)
+    cells, sides = window.open_sides()
+    moments, conductances = normal_fluxes(
+        space, held, (tractions, divergence, potentials), cells, sides
+    )
+    return Snapshots(UNNAMED, traces, window.tractions(moments @ mixing, 1 / conductances), dry)
 
 
 def _boundary_data(points: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:

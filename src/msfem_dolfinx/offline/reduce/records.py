@@ -126,9 +126,10 @@ class Reduced:
         enriched: Conforming A-harmonic potentials, one per mode of the vertices, edges and
             faces around, and the responses to the loads.
         flux: One equilibrated flux per traction mode, directed outward, and one per load.
-        net: (tractions,) the net outflow of each traction mode.
-        supply: (loads,) the integrals of f and g, which that outflow must offset.
-        closed: () 1 if it must, and 0 if a Dirichlet side takes up the difference.
+        net: (pieces, tractions) the net outflow of each traction mode from each connected piece.
+        supply: (pieces, loads) the integrals of f and g, which that outflow must offset.
+        closed: (pieces,) 1 if it must, and 0 if a Dirichlet side takes up the difference.
+        porous: () 1 if voids lie in the element or against it.
         basis: The solution's fields, if they are not the enriched ones.
         traces: For each of those, the A-harmonic function with its trace, less u_D's.
         test: The test functions of the Petrov-Galerkin method.
@@ -143,6 +144,7 @@ class Reduced:
     net: np.ndarray
     supply: np.ndarray
     closed: np.ndarray
+    porous: np.ndarray
     data: DataBounds
     basis: Family | None = None
     traces: Family | None = None
@@ -152,6 +154,10 @@ class Reduced:
     bubbles: Quadratic | None = None
     gap: Quadratic | None = None
     moments: FaceMoments | None = None
+
+    @property
+    def load_count(self) -> int:
+        return self.supply.shape[-1]
 
 
 @dataclass(frozen=True)
@@ -177,14 +183,12 @@ class Record:
 
     Attributes:
         index: () its number.
-        across: (tractions,) the neighbour that shares each traction mode.
     """
 
     index: np.ndarray
     reduced: Reduced
     enriched: Links
     flux: Links
-    across: np.ndarray
     basis: Links | None = None
 
 

@@ -17,6 +17,7 @@ from msfem_dolfinx.offline.data.bounds import bound_data
 from msfem_dolfinx.offline.reduce import green
 from msfem_dolfinx.offline.reduce.gram import Products, energy_products, factorise, joint_products
 from msfem_dolfinx.offline.reduce.records import Family, Quadratic, Reduced
+from msfem_dolfinx.offline.reduce.void import void_element, void_form
 
 
 def reduce_element(
@@ -28,6 +29,8 @@ def reduce_element(
     rounding_budget: float,
 ) -> Reduced:
     """The last three are those of the plan's `Estimator` and `Numerics`."""
+    if not problem.medium.conducting.count:
+        return void_element(problem, split)
     potentials = _potentials(problem, composed, trials)
     fast = problem.solver == "native" and green.is_accurate(problem.space, rounding_budget)
     products, gap_products = (_by_green if fast else _by_cells)(problem, list(potentials.values()))
@@ -45,16 +48,17 @@ def reduce_element(
         )
 
     data, flux_work = bound_data(problem)
-    net, supply = np.split(problem.outflow, [-len(problem.loads)])
+    net, supply = np.hsplit(problem.outflow, [-len(problem.loads)])
     families: dict[str, Any] = {
         name: family(spans[name], fields.constant, problem.data.work.T @ fields.columns)
         for name, fields in potentials.items()
     }
     return Reduced(
-        flux=family(slice(start, None), np.zeros_like(net), flux_work),
+        flux=family(slice(start, None), np.zeros_like(net[0]), flux_work),
         net=net,
         supply=supply,
-        closed=np.array(float(problem.closed)),
+        closed=problem.closed.astype(float),
+        porous=np.array(float(bool(problem.openings) or not problem.medium.conducting.is_full)),
         data=data,
         gap=_gap(gap_products(), problem.enriched.constant) if split else None,
         moments=face_moments(problem) if eet else None,
@@ -137,6 +141,8 @@ def bubble_energy(problem: CellProblem) -> Quadratic:
     B(b, w) = F(w) - B(u, w). The form is 2 (F(b) - B(u, b)) - B(b, b). That is the energy of b if
     the solve is exact and less if it is not, so the solve's rounding cannot count as error.
     """
+    if not problem.medium.conducting.count:
+        return void_form(problem)
     element, fields = problem.element, problem.enriched
     cell, degree = element.cell, element.degree + 1
     space = problem.space_of(degree)

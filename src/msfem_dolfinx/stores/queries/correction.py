@@ -33,6 +33,7 @@ def correct(
     comm, old = stored.comm, first.expansion.remainder
     allowed = np.append(_SHARE * first.rest[0], _ADJOINT_SHARE * first.bound.energy_norm[1:])
     marked = old.loads > allowed / np.sqrt(stored.contents.summary["elements"])
+    marked |= (stored.records.reduced.porous[:, None] > 0) & (old.loads > 0)
     # Dirichlet data must stay continuous, so they are corrected everywhere or nowhere.
     lifted = np.zeros_like(marked)
     lifts = np.sqrt(total(comm, (old.dirichlet**2 + old.unlifted**2).sum(axis=0))) > allowed / 2
@@ -51,7 +52,7 @@ def correct(
     stage = stored.rebuild(extra)
 
     # An element's own loads follow its modes, and take the place of those of their kind.
-    space, width = stored.space, stage.records.reduced.supply.shape[1]
+    space, width = stored.space, stage.records.reduced.load_count
     is_dirichlet = np.arange(width) >= space.neumann_slots(stored.geometries)[:, -1:]
     replaced = np.where(is_dirichlet[:, :, None], lifted[:, None], marked[:, None])
     wide = first.expansion.padded(width)

@@ -85,7 +85,7 @@ class Expander:
         self.comm, self.space, self.geometries = comm, space, geometries
         self.cells = Cells(space.cell, geometries.origin, geometries.axes)
         self.boundary = DirichletBoundary(comm, space, geometries)
-        self._width = records.reduced.supply.shape[1]
+        self._width = records.reduced.load_count
         self._least, self._largest = records.reduced.data.eigenvalues.T
         self._version = version
         self._source_factors = self._constants(np.arange(len(self.cells))) * self.cells.measures

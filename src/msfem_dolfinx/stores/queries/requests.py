@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,9 +11,11 @@ from msfem_dolfinx.config import Quantity as WantedQuantity
 from msfem_dolfinx.config import Query
 from msfem_dolfinx.config.messages import Origin, describe
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.problem.boundary import create_load, dirichlet_jumps, jump_cause, known_part
-from msfem_dolfinx.problem.loads import Load
-from msfem_dolfinx.problem.quantities import Quantity, flux_quantity, mean_source
+from msfem_dolfinx.problem.loads import Load, has_degree
+from msfem_dolfinx.problem.quantities import Quantity, domain_cells, flux_quantity, mean_source
+from msfem_dolfinx.problem.voids import nonzero_data, refuse_unheld_loads
 from msfem_dolfinx.stores.queries.expansion import Case
 from msfem_dolfinx.stores.stored import StoredStage, holds_object
 
@@ -55,11 +57,25 @@ def create_requests(stored: StoredStage, queries: Sequence[Query], origin: str) 
             quantities.append(known[identity])
         resolved = query.resolved()
         config = stored.config | {key: resolved[key] for key in given}
-        requests.append(Request(query.name, load, quantities, query.correct, config))
+        if stored.contents.summary.get("dropped_pieces") and nonzero_data(load):
+            refuse_unheld_loads(stored.comm, stored.problem.domain.medium, load)
+        correct = query.correct or (stored.is_porous and _has_remainder(stored, load, quantities))
+        requests.append(Request(query.name, load, quantities, correct, config))
     for where, jump in zip(places, _jumps(stored, [r.load for r in requests]), strict=True):
         if jump is not None:
             raise InputError(f"{where}boundary: {jump_cause(jump)}")
     return requests
+
+
+def _has_remainder(stored: StoredStage, load: Load, quantities: Sequence[Wanted]) -> bool:
+    """Whether the modes miss part of a source or of Neumann data.
+
+    An element with voids has no Poincare constant to bound that part, so it must be corrected.
+    """
+    means = any(isinstance(case, Load) and case.source for _, case in quantities)
+    return means or not all(
+        has_degree(datum, stored.space.degree) for _, datum in nonzero_data(load)
+    )
 
 
 def _stored_value(stored: StoredStage, key: str, where: str) -> Any:
@@ -99,7 +115,12 @@ def _quantity(stored: StoredStage, name: str, wanted: WantedQuantity, where: str
             if warning is None or other == name:  # the warning names the quantity
                 return replace(quantity, name=name), slot
     if wanted.mean is not None:
-        source = mean_source(stored.comm, stored.expander.cells, wanted.mean, f"{where}.mean")
+        cells: Iterable[Cells] = [stored.expander.cells]
+        if stored.is_porous:
+            cells = domain_cells(stored.problem.domain, stored.elements)
+        source = mean_source(
+            stored.comm, cells, stored.space.cell.dim, wanted.mean, f"{where}.mean"
+        )
         quantity = Quantity(name, Load(source))
     else:
         part, axes = str(wanted.flux), tuple(manifest.axes)

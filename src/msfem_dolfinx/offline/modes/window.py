@@ -1,0 +1,109 @@
+"""From the fields of a patch to samples on the edges, faces and sides of its element."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msfem_dolfinx.codec import stored_as
+from msfem_dolfinx.fem.space import LocalSpace
+from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.mesh.conducting import ConductingCells
+from msfem_dolfinx.mesh.reference import SubEntity
+from msfem_dolfinx.mesh.transfer import entity_nodes
+
+
+@stored_as("Samples")
+@dataclass(frozen=True)
+class Samples:
+    """Columns on one sub-entity, with (rows,) weights that make their squares like energies."""
+
+    values: np.ndarray
+    weights: np.ndarray
+
+
+class Window:
+    """An element within its patch: takes the patch's fields to the element's whole boundary.
+
+    Args:
+        inner: The element's cells in the patch, voids included.
+        walls: Which of the patch's boundary facets have a void beyond them.
+    """
+
+    def __init__(
+        self,
+        element: Element,
+        space: LocalSpace,
+        conducting: ConductingCells,
+        inner: np.ndarray,
+        walls: np.ndarray,
+    ) -> None:
+        self.element, self.space, self.conducting, self.inner = element, space, conducting, inner
+        self.cells, grid, topology = conducting.numbers[inner], element.grid, space.topology
+        self.on_sides = [grid.side_facets(side) for side in range(element.cell.side_count)]
+        self.facets = np.concatenate(self.on_sides)
+        cells, self.sides = grid.topology.facet_cells(self.facets)
+        self.behind = self.cells[cells]
+        is_wall = np.isin(topology.facets[self.behind, self.sides], topology.boundary[walls])
+        self.is_open = (self.behind >= 0) & ~is_wall
+
+    def open_sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """The patch's cell behind each open facet of the element, and its side there."""
+        return self.behind[self.is_open], self.sides[self.is_open]
+
+    def tractions(self, moments: np.ndarray, resistances: np.ndarray) -> dict[int, Samples]:
+        """From (facets, facet moments, k) and (facets,) on the `open_sides`."""
+        values = np.zeros((len(self.facets), *moments.shape[1:]))
+        weights = np.zeros(values.shape[:2])
+        values[self.is_open], weights[self.is_open] = moments, resistances[:, None]
+        cuts = moments.shape[1] * np.cumsum([len(facets) for facets in self.on_sides[:-1]])
+        by_side = np.split(values.reshape(weights.size, -1), cuts), np.split(weights.ravel(), cuts)
+        return dict(enumerate(map(Samples, *by_side)))
+
+    def traces(
+        self, potentials: np.ndarray, mixing: np.ndarray
+    ) -> tuple[dict[SubEntity, Samples], dict[SubEntity, Samples]]:
+        """`Snapshots.traces` and `Snapshots.dry`, of (nodes, k) potentials times a mixing."""
+        element, space, degree = self.element, self.space, self.space.degree
+        topology, solid = element.grid.topology, self.cells >= 0
+        own, cells = topology.dofmap(degree)[solid], self.cells[solid]
+        diagonal = np.einsum("cii->ci", space.stiffness)[cells]
+        weights = np.bincount(own.ravel(), diagonal.ravel(), topology.node_count(degree))
+        sources, opened = self._sources(), topology.node_mask(degree, self.facets[self.is_open])
+        traces, dry = {}, {}
+        for at in (at for at in element.holders if at[0]):
+            on = entity_nodes(element.grid, degree, at)
+            values, is_dry = potentials[sources[on]] @ mixing, sources[on] < 0
+            # An edge in 3D also feeds the faces around it, so it keeps every node that conducts.
+            traces[at] = Samples(values, weights[on] * (opened[on] | (at[0] < element.dim - 1)))
+            if is_dry.any():
+                grid = element.grid.sub_grid(*at)
+                linear = grid.cell.shape_values(1, grid.mesh.node_points(degree)) * is_dry[:, None]
+                vertices = [entity_nodes(grid, degree, (0, v))[0] for v in range(linear.shape[1])]
+                values[is_dry] = 0
+                values += linear @ values[vertices]
+                dry[at] = Samples(linear[:, is_dry[vertices]], traces[at].weights)
+        return traces, dry
+
+    def _sources(self) -> np.ndarray:
+        """For each node of the element, one of the patch at its place, or -1 in a void.
+
+        Where there are several, those of the element's open facets come first, then its own.
+        """
+        conducting, degree, dofmap = self.conducting, self.space.degree, self.space.dofmap
+        topology, solid = self.element.grid.topology, self.cells >= 0
+        places = conducting.full.topology.dofmap(degree)[self.inner].ravel()[
+            topology.node_slots(degree)
+        ]
+        if conducting.is_full:
+            return places
+        sources = np.full(conducting.full.topology.node_count(degree), -1)
+        sources[conducting.full_nodes(degree)] = np.arange(self.space.node_count)
+        sources = sources[places]
+        own = topology.dofmap(degree)
+        sources[own[solid]] = dofmap[self.cells[solid]]
+        facets = self.space.topology.facets[self.open_sides()]
+        opened = topology.facet_nodes(degree, self.facets[self.is_open])
+        sources[opened] = self.space.topology.facet_nodes(degree, facets)
+        return sources

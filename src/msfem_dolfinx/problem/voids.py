@@ -1,0 +1,128 @@
+"""What a problem on a porous medium may ask, and the pieces of the medium that it holds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.media import Medium, VoxelMedium
+from msfem_dolfinx.media.pieces import Pieces
+from msfem_dolfinx.mesh.domain import Domain
+from msfem_dolfinx.mesh.grid import lattice_points
+from msfem_dolfinx.parallel import together
+from msfem_dolfinx.problem.loads import BoxSource, Datum, Load, describe_point
+
+_SAMPLES = np.array([0.1127, 0.5, 0.8873])  # Gauss's points, which miss no quadratic
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """How many pieces were left out, and their share of the box's volume."""
+
+    pieces: int = 0
+    fraction: float = 0.0
+
+    def __str__(self) -> str:
+        count = f"{self.pieces:,} piece{'s' * (self.pieces != 1)}"
+        return f"{count} of the medium, {100 * self.fraction:.3g}% of the volume"
+
+
+def refuse_with_voids(config: Config) -> None:
+    """Call it with the config as the user gave it."""
+    paper = config.adapt is not None and config.adapt.strategy == "paper"
+    classical = config.basis.kind != "enriched" and config.adapt is None
+    refusals = {
+        "basis.kind": classical and (config.basis.kind, "`enriched`"),
+        "adapt.strategy": paper and ("paper", "`enrich`"),
+        "estimator.flux": config.estimator.flux == "eet" and ("eet", "`optimal`"),
+        "estimator.local": config.estimator.local == "composed" and ("composed", "`exact`"),
+    }
+    for key, refused in refusals.items():
+        if refused:
+            raise config.error(
+                key,
+                f"`{refused[0]}` needs connected elements, and the medium has voids; use "
+                f"{refused[1]}, or fill the voids with `floor`",
+            )
+    for key in ("remove", "slits"):
+        if getattr(config.domain, key):
+            raise config.error(f"domain.{key}", "is not offered with voids; make the cut of voids")
+
+
+def keep_pieces(domain: Domain, pieces: Pieces, chosen: np.ndarray) -> tuple[Domain, Dropped]:
+    """Collective."""
+    dropped = Dropped(pieces.count(~chosen), pieces.fraction(~chosen))
+    return replace(domain, medium=pieces.keep(chosen)), dropped
+
+
+def held_domain(
+    config: Config, comm: MPI.Intracomm, domain: Domain, dirichlet: frozenset[str]
+) -> tuple[Domain, Dropped]:
+    """Without the pieces on which u is not determined: those with no Dirichlet face. Collective."""
+    if not (isinstance(domain.medium, VoxelMedium) and domain.medium.has_voids):
+        return domain, Dropped()
+    pieces = Pieces(domain.medium, comm)
+    given = [[axis + end in dirichlet for end in ("min", "max")] for axis in domain.medium.axes]
+    held = (pieces.touches & given).any(axis=(1, 2))
+    if not pieces.count(held):
+        parts = ", ".join(sorted(dirichlet))
+        raise config.error("boundary", f"no conducting voxel lies on a Dirichlet part ({parts})")
+    return keep_pieces(domain, pieces, held)
+
+
+def refuse_unheld_loads(comm: MPI.Intracomm, medium: Medium, load: Load) -> None:
+    """A dropped piece has no steady state if anything flows into it. Collective."""
+    data = nonzero_data(load)
+    if not isinstance(medium, VoxelMedium) or not data:
+        return
+    with together(comm):
+        for lower, upper in _dropped_boxes(medium, comm):
+            for part, datum in data:
+                boxes = (lower, upper) if part is None else _on_side(medium, part, lower, upper)
+                if len(loaded := np.flatnonzero(_is_nonzero(datum, *boxes))):
+                    centre = (boxes[0] + boxes[1])[loaded[0]] / 2
+                    raise InputError(
+                        f"{datum.where}: is not zero at {describe_point(centre)}, in a piece of "
+                        "the medium that no Dirichlet part reaches, so there is no steady state. "
+                        "Make it zero there, or fill the voids with `floor`"
+                    )
+
+
+def nonzero_data(load: Load) -> list[tuple[str | None, Datum]]:
+    """Its formulas for the source, with None, and for the Neumann data, with their parts."""
+    source = None if isinstance(load.source, BoxSource) else load.source
+    data = [(None, source), *load.neumann.items()]
+    return [(part, datum) for part, datum in data if datum is not None and datum.constant != 0]
+
+
+def _dropped_boxes(medium: VoxelMedium, comm: MPI.Intracomm) -> Iterator[tuple[np.ndarray, ...]]:
+    """(n, d) lower and upper corners of this rank's share of the dropped voxels, in batches."""
+    for index in medium.dropped_voxels(comm.rank, comm.size):
+        lines = list(zip(medium.faces, index, strict=True))
+        yield tuple(np.column_stack([faces[at + end] for faces, at in lines]) for end in (0, 1))
+
+
+def _on_side(
+    medium: Medium, part: str, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The faces that boxes have on a side of the domain."""
+    axis, end = medium.axes.index(part[0]), int(part.endswith("max"))
+    touching = (lower, upper)[end][:, axis] == medium.box[end, axis]
+    lower, upper = lower[touching], upper[touching]
+    lower[:, axis] = upper[:, axis] = medium.box[end, axis]
+    return lower, upper
+
+
+def _is_nonzero(datum: Datum, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """(n,) whether it differs from zero inside each box."""
+    count, dim = lower.shape
+    points = lower[:, None] + lattice_points([_SAMPLES] * dim) * (upper - lower)[:, None]
+    seen = datum(points.reshape(-1, dim)).reshape(count, len(_SAMPLES) ** dim).any(axis=1)
+    if seen.any() or not count:
+        return seen
+    return datum.hides_feature(lower, upper, np.zeros(count), np.zeros(count), None)

@@ -1,0 +1,138 @@
+"""What `upscale` does about voids, and the figures by which porous media are compared."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.media import Medium, VoxelMedium
+from msfem_dolfinx.media.pieces import Pieces
+from msfem_dolfinx.mesh.domain import Domain
+from msfem_dolfinx.problem.voids import keep_pieces
+from msfem_dolfinx.workflows.outcome import ElementMaps, Outcome, Voxels
+
+
+@dataclass(frozen=True)
+class SampleFigures:
+    """What is known of a sample without a solve, as (d,) values along its axes.
+
+    Attributes:
+        voigt, reuss: The arithmetic and the harmonic mean of A, voids included.
+        connected: The share of the volume that conducts across the sample, where it was found.
+        conductivity: That of the one phase that conducts, if there is only one.
+    """
+
+    voigt: np.ndarray
+    reuss: np.ndarray
+    connected: np.ndarray | None = None
+    conductivity: np.ndarray | None = None
+
+    def summary(
+        self,
+        names: Sequence[str],
+        axes: Sequence[int],
+        effective: Mapping[str, Mapping[str, float]],
+    ) -> dict[str, Any]:
+        """With tortuosity = voigt / effective, and formation factor = conductivity / effective."""
+
+        def over_effective(values: np.ndarray) -> dict[str, dict[str, float] | None]:
+            return {names[a]: _quotient(float(values[a]), **effective[2 * names[a]]) for a in axes}
+
+        found: dict[str, Any] = {
+            "voigt": {2 * names[axis]: float(self.voigt[axis]) for axis in axes},
+            "reuss": {2 * names[axis]: float(self.reuss[axis]) for axis in axes},
+            "tortuosity": over_effective(self.voigt),
+        }
+        if self.connected is not None:
+            found["connected_fraction"] = {
+                names[axis]: float(self.connected[axis]) for axis in axes
+            }
+        if self.conductivity is not None:
+            found["formation_factor"] = over_effective(self.conductivity)
+        return found
+
+
+def _quotient(value: float, lower: float, upper: float) -> dict[str, float] | None:
+    return {"lower": value / upper, "upper": value / lower if lower else np.inf} if upper else None
+
+
+class PorousSample:
+    """A voxel medium with voids under one kind of conditions. All methods are collective.
+
+    Attributes:
+        warnings: On the axes and the pieces that were left out.
+    """
+
+    def __init__(self, domain: Domain, comm: MPI.Intracomm, conditions: str) -> None:
+        assert isinstance(domain.medium, VoxelMedium)
+        self.domain, self.conditions = domain, conditions
+        self.pieces = Pieces(domain.medium, comm, periodic=conditions == "periodic")
+        connected = np.array([self.pieces.fraction(spans) for spans in self.pieces.spans.T])
+        mean = self.pieces.mean
+        self.figures = SampleFigures(mean, np.zeros_like(mean), connected, self.pieces.conductivity)
+        self.warnings: list[str] = []
+
+    def open_axes(self, axes: Sequence[int]) -> list[int]:
+        """Those along which the effective value is above zero."""
+        blocked = [axis for axis in axes if self._is_blocked(axis)]
+        self.warnings += [
+            f"The sample does not percolate along {self.domain.medium.axes[axis]}: no conducting "
+            "voxels that share faces lead across it, so its effective value there is exactly 0."
+            for axis in blocked
+        ]
+        return [axis for axis in axes if axis not in blocked]
+
+    def _is_blocked(self, axis: int) -> bool:
+        # Linear data vary along the other sides, so they drive a flux through all that lies there.
+        along = np.delete(self.pieces.touches, axis, axis=1).any(axis=(1, 2))
+        return not self.pieces.count(self.pieces.spans[:, axis]) and not (
+            self.conditions == "linear" and self.pieces.count(along)
+        )
+
+    def carrying(self, axes: Sequence[int]) -> Domain:
+        """The domain with only the pieces that carry flux along these axes.
+
+        On the others u is constant, or not determined at all, and they add no energy.
+        """
+        pieces, names = self.pieces, [self.domain.medium.axes[axis] for axis in axes]
+        if self.conditions == "linear":
+            chosen, reason = pieces.touches.any(axis=(1, 2)), "they do not reach the boundary"
+        else:
+            chosen = pieces.spans[:, list(axes)].any(axis=1)
+            reason = f"they do not cross the sample along {' or '.join(names)}"
+        domain, dropped = keep_pieces(self.domain, pieces, chosen)
+        self.warnings += [f"Dropped {dropped}: {reason}."] * bool(dropped.pieces)
+        return domain
+
+
+def summary_without_flux(medium: Medium, adaptive: bool) -> dict[str, Any]:
+    """The keys of `evaluation_summary` where no piece carries any, so that nothing was solved."""
+    norms = ("energy_norm", "potential_energy", "error_bound", "relative_error_bound")
+    return {
+        **dict.fromkeys((*norms, "error_lower_bound"), 0.0),
+        "guarantee": "strict",
+        "bound_terms": dict.fromkeys(("constitutive", "nonconformity", "data"), 0.0),
+        "local_solver": None,
+        **dict.fromkeys(("elements", "coarse_dofs", "fine_cells"), 0),
+        "conducting_fraction": medium.conducting_fraction,
+        "medium": medium.description,
+        "warnings": list(medium.warnings),
+        **({"converged": True, "indicators": {}, "history": []} if adaptive else {}),
+    }
+
+
+def outcome_without_flux(comm: MPI.Intracomm, domain: Domain, summary: dict[str, Any]) -> Outcome:
+    """It has no fine fields."""
+    medium, cell = domain.medium, domain.mesh.cell
+    assert isinstance(medium, VoxelMedium)
+    corners = (medium.box[0] + cell.vertices * np.ptp(medium.box, axis=0))[None][: comm.rank == 0]
+    names = ("error", "H", "h", "degree", "modes", "oversampling")
+    maps = ElementMaps(corners, dict.fromkeys(names, np.zeros(len(corners))))
+    voxels = Voxels(medium.faces, medium.storage_order)
+    return Outcome(
+        comm, summary, medium.axes, medium.box, cell.name, maps, lambda _=None: iter(()), 1, voxels
+    )

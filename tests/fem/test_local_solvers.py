@@ -1,0 +1,134 @@
+"""The two local solvers agree, and both take their physics from the forms."""
+
+import numpy as np
+import pytest
+import ufl
+from mpi4py import MPI
+from problems import log_normal, voxel_medium
+
+import dolfinx
+
+import msfem_dolfinx as msfem
+from msfem_dolfinx.config import example_path, load_config
+from msfem_dolfinx.fem import compiled, forms, tensors
+from msfem_dolfinx.fem.backends import dolfinx as backend
+from msfem_dolfinx.workflows.setup import create_problem
+
+CELLS = {"interval": 1, "quadrilateral": 2, "triangle": 2, "hexahedron": 3, "tetrahedron": 3}
+SPACES = [(cell, q) for cell, dim in CELLS.items() for q in range(1, 3 if dim == 3 else 5)]
+BASES = [
+    {"kind": "linear"},
+    {"kind": "oscillatory"},
+    {"kind": "oversampled", "oversampling": 0.2},
+    {"kind": "oversampled", "oversampling": 0.2, "test": "petrov-galerkin"},
+    {"kind": "composed", "order": 2, "oversampling": 0.2},
+    {"kind": "taylor", "order": 2},
+]
+
+
+def config(cell, degree, **keys):
+    """Full tensors, loads of each kind, and Dirichlet sides that a stream function cannot take."""
+    dim = CELLS[cell]
+    tensor = [[f"2 + x^2 + {i}" if i == j else "x/3" for j in range(dim)] for i in range(dim)]
+    found = {
+        "coefficient": tensor if dim > 1 else "2 + x^2",
+        "source": "1 + x",
+        "boundary": {"xmin": {"dirichlet": "y^2" if dim > 1 else 1}, "xmax": {"neumann": 2}},
+        "fine": {"cells": 2, "degree": degree},
+        "estimator": {"modes": 1, "degree": degree, "refine": 1},
+    }
+    if cell == "triangle":
+        found["domain"] = {"mesh": dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 2, 1)}
+    elif cell == "tetrahedron":
+        found["domain"] = {"mesh": dolfinx.mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1)}
+    else:
+        found |= {"domain": {"box": [[0] * dim, [1] * dim]}, "coarse": {"cells": [2, 1, 1][:dim]}}
+    if dim > 1:
+        found["boundary"] = {"all": {"neumann": 1}} | dict.fromkeys(
+            ("ymin", "ymax"), found["boundary"]["xmin"]
+        )
+    return found | keys
+
+
+def figures(config, assembly):
+    result = msfem.run(config, overrides=[f"fine.assembly={assembly}"])
+    assert result.summary["local_solver"] == ("native" if assembly == "tensor" else assembly)
+    keys = ("energy_norm", "potential_energy", "error_bound", "error_lower_bound")
+    return np.array([result.summary[key] for key in keys])
+
+
+def assert_agreement(config, rel=1e-10):
+    """Squares agree, since a small error is the root of a difference of energies."""
+    plain, native = (figures(config, assembly) ** 2 for assembly in ("dolfinx", "tensor"))
+    assert plain == pytest.approx(native, rel=rel, abs=1e-13 * native[0])
+
+
+@pytest.mark.parametrize(("cell", "degree"), SPACES)
+def test_the_solvers_agree_on_every_cell_and_degree(cell, degree):
+    assert_agreement(config(cell, degree, basis={"modes": 1}))
+
+
+@pytest.mark.parametrize("basis", BASES, ids=lambda basis: "-".join(map(str, basis.values())))
+@pytest.mark.parametrize("cell", CELLS)
+def test_the_solvers_agree_on_every_basis(cell, basis):
+    assert_agreement(config(cell, 1 if CELLS[cell] == 3 else 2, basis=basis))
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+@pytest.mark.parametrize("shape", [(6, 6), (4, 4, 4)], ids=str)
+def test_the_solvers_agree_in_any_units_and_around_voids(shape, scale):
+    values = scale * log_normal(shape) * (np.random.default_rng(1).random(shape) < 0.8)
+    nodes = [1e-6 * np.arange(n + 1.0) ** 1.2 for n in shape]
+    method = {"coarse": {"cells": 2}, "fine": {"degree": 1}, "basis": {"modes": 1}}
+    boundary = {"xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 1}}
+    assert_agreement(voxel_medium(values, nodes) | method | {"boundary": boundary}, rel=1e-8)
+
+
+@pytest.fixture
+def restate(monkeypatch):
+    """Replace functions of `forms`, and forget what was compiled from them."""
+
+    def forget():
+        for function in (compiled.compiled_form, tensors.constitutive_tensors, backend._subproblem):
+            function.cache_clear()
+
+    def change(**functions):
+        for name, function in functions.items():
+            monkeypatch.setattr(forms, name, function)
+        forget()
+
+    yield change
+    forget()
+
+
+@pytest.mark.parametrize("assembly", ["dolfinx", "tensor"])
+def test_both_solvers_follow_the_forms(assembly, restate):
+    """A law with 3 A along y and a doubled load must give what those data give."""
+    method = {"coarse": {"cells": 2}, "fine": {"cells": 3, "degree": 1}, "basis": {"modes": 1}}
+    method["estimator"] = {"lower": "cheap"}
+    stated = {"coefficient": "1 + x", "source": 1} | method
+    before = figures(stated, assembly)
+    wanted = figures({"coefficient": ["1 + x", "3 + 3*x"], "source": 2} | method, assembly)
+
+    def law(factor):
+        root = ufl.as_matrix([[1, 0], [0, factor**0.5]])
+        return lambda A, u, v: ufl.inner(A * (root * u), root * v) * ufl.dx
+
+    restate(
+        energy=lambda A, u, v: law(3)(A, ufl.grad(u), ufl.grad(v)),
+        complementary_energy=law(1 / 3),
+        work=lambda f, v: 2 * f * v * ufl.dx,
+    )
+    assert figures(stated, assembly) == pytest.approx(wanted, rel=1e-9)
+    assert abs(wanted[0] / before[0] - 1) > 0.1
+
+
+@pytest.mark.parametrize("example", ["demo", "oned", "periodic", "fibre", "crack"])
+def test_the_examples_start_with_dolfinx(example):
+    plan = create_problem(load_config(example_path(example)), MPI.COMM_SELF).plan
+    assert plan.numerics.solver == "dolfinx"
+
+
+def test_large_problems_get_the_native_solver():
+    plan = create_problem(load_config({"coefficient": np.ones((40, 40, 40))}), MPI.COMM_SELF).plan
+    assert plan.numerics.solver == "native"

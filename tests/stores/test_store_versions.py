@@ -1,0 +1,45 @@
+"""What each released format stored still opens, whole, and gives the same answers."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import msfem_dolfinx as msfem
+
+FIXTURES = Path(__file__).parent / "fixtures"
+SOURCE = "where(x > 4/3, x*y, 0)"
+
+
+@pytest.mark.parametrize(
+    ("correct", "wanted", "solves"),
+    [
+        (False, [0.8803459433258533, 0.5939462852247457, 11.966953791119948], 0),
+        (True, [0.9311060809694127, 0.13624690958770688, 9.454454884469271], 6),
+    ],
+)
+def test_a_store_of_version_1_gives_the_answers_of_its_release(correct, wanted, solves):
+    with msfem.open_store(FIXTURES / "modes-1") as store:
+        result = store.query(source=SOURCE, correct=correct)
+        field = np.linalg.norm(result.function().x.array)
+    assert [result.energy_norm, field] == pytest.approx(wanted[::2], rel=1e-9)
+    assert result.error_bound == pytest.approx(
+        wanted[1], rel=1e-6
+    )  # it left out quadrature's error
+    assert result.summary["local_solves"] == solves
+
+
+def test_a_checkpoint_of_version_1_spares_all_that_it_holds(tmp_path):
+    config = FIXTURES / "modes.yaml"
+    resumed = shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "resumed")
+    assert msfem.write_store(config, resumed)["solves_by_kind"] == {
+        "flux": 1,
+        "potential": 1,
+        "probe": 1,
+    }
+    msfem.write_store(config, tmp_path / "fresh")
+    with msfem.open_store(resumed) as old, msfem.open_store(tmp_path / "fresh") as new:
+        ours, theirs = (store.query(source=SOURCE, correct=True) for store in (old, new))
+    assert ours.energy_norm == pytest.approx(theirs.energy_norm, rel=1e-9)
+    assert ours.summary["local_solves"] == theirs.summary["local_solves"]
