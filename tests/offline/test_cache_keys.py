@@ -86,7 +86,7 @@ def test_every_field_of_a_cell_problem_is_in_its_key():
             "solver": "dolfinx",
             "openings": [(0, np.array([True, False]))],
             "classical": None,
-            "skeleton": beside.skeleton,
+            "skeleton": replace(problem.skeleton, key=b"another"),
             "trace_modes": problem.trace_modes[1:],
             "faces": problem.faces[::-1],
             "tractions": problem.tractions[1:],
@@ -103,7 +103,7 @@ def test_every_field_of_a_cell_problem_is_in_its_key():
             "petrov_galerkin": True,
             "choice": BasisChoice(2, 1),
             "functions": beside.classical.functions,
-            "skeleton": beside.classical.skeleton,
+            "skeleton": replace(basis.skeleton, key=b"another"),
         },
     }
     posed = {
