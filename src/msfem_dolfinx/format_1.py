@@ -2,7 +2,7 @@
 
 Arrays may have a leading axis of elements or not. Version 1 could count rounding as error in its
 bubbles, so the records get allowances for that. They change no digit that matters unless the
-contrast within an element exceeds 1e5, or the energies of its loads are 1e30 apart.
+contrast within an element exceeds about 1e4, or the energies of its loads are 1e30 apart.
 """
 
 from __future__ import annotations

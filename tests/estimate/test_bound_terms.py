@@ -14,7 +14,9 @@ from problems import evaluate
 
 import msfem_dolfinx
 from msfem_dolfinx.estimate.adjoint import enclose
+from msfem_dolfinx.estimate.bound import upper_bound
 from msfem_dolfinx.estimate.certificate import certify
+from msfem_dolfinx.estimate.effective import energy_matrix
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.online.solver import SolverOptions
@@ -27,10 +29,11 @@ ONE_CELL = {"coefficient": 1, "coarse": {"cells": 1}, "fine": {"cells": 1, "degr
 
 
 @cache
-def line(degree):
+def line(degree, elements=1):
     quantities = {"mean": {"mean": [[0], [1]]}, "flux": {"flux": "xmax"}}
     config = ONE_CELL | {"domain": {"box": [0, 1]}, "source": 0, "quantities": quantities}
     config["boundary"] = {"all": {"dirichlet": 0}}
+    config["coarse"] = {"cells": elements}
     return evaluate(config | {"fine": {"cells": 1, "degree": degree}}).stage.records
 
 
@@ -114,6 +117,9 @@ def test_rounding_as_large_as_its_allowance():
     reduced = replace(reduced, enriched=spoilt(reduced.enriched), flux=spoilt(reduced.flux))
     ends = solve(replace(line(2), reduced=reduced), SOURCE, SOURCE)[2]
     assert ends[0] <= 1 / 12 <= ends[1] < 1 / 12 + 2 * size**2
+    with CoarseModel(MPI.COMM_SELF, replace(line(2), reduced=reduced), SolverOptions(1)) as model:
+        below, above = energy_matrix(model, model.solve(SOURCE[None, :, None]), False)
+    assert below <= 1 / 12 <= above
 
 
 @pytest.mark.parametrize("cause", ["noise", "excess", "bubbles' excess", "bubbles' noise"])
@@ -233,3 +239,96 @@ def test_a_wave_across_the_grain_costs_less_than_one_along_it():
     config = ONE_CELL | {"coefficient": [1, 100], "source": "y - 0.5"}
     data = msfem_dolfinx.run(config).summary["bound_terms"]["data"]
     assert 120**-0.5 / 10 <= data < 1.01 * 120**-0.5 / 10
+
+
+def lower_bound_of(middle, degree, share, **changes):
+    """For f = 1 on two elements, of the u_H with that value in the middle.
+
+    The test function is then the hat, of energy 4, and the bubbles take that `share` of it.
+    """
+    records = line(degree, 2)
+    hat = records.reduced.enriched
+    bubbles = replace(records.reduced.bubbles, modes=share**0.5 * hat.modes, loads=0 * hat.loads)
+    reduced = replace(records.reduced, bubbles=bubbles)
+    reduced = replace(reduced, **{k: replace(getattr(reduced, k), **v) for k, v in changes.items()})
+    with CoarseModel(MPI.COMM_SELF, replace(records, reduced=reduced), SolverOptions(1)) as model:
+        model.primal.solve = lambda _: middle * (records.enriched.dofs >= 0)[:, :, None]
+        weights = np.tile(SOURCE[:, None], (2, 1, 1))
+        return certify(model, weights, Remainder.nothing(2, 3, 1)).lower[0]
+
+
+def test_a_test_function_does_not_count_what_the_bubbles_have():
+    """The error is the hat, whatever share of it they see."""
+    assert_attained(lower_bound_of(1.125, 2, 0.0), 2)
+    records = line(2, 2).reduced.enriched
+    through_exact = {"loads": -(0.75**0.5) * records.modes @ [[[0], [1]], [[1], [0]]] * SOURCE / 8}
+    assert_attained(lower_bound_of(1.125, 2, 0.75, bubbles=through_exact), 2)
+
+
+@pytest.mark.parametrize(
+    "allowance",
+    [
+        {"enriched": {"noise": np.array([[0, 0.8]] * 2)}},
+        {"bubbles": {"noise": np.array([[0, 0.8]] * 2)}},
+        {"bubbles": {"excess": np.array([0.4] * 2)}},
+    ],
+    ids=["noise", "bubbles' noise", "bubbles' excess"],
+)
+def test_a_test_function_may_have_more_energy_than_its_bubbles_leave(allowance):
+    """They claim 90% of it, of which 40% is in doubt. Its residual is 1/2."""
+    assert 0.25 < lower_bound_of(0.0, 1, 0.9, **allowance) <= 0.5 / (0.5 * 4) ** 0.5 * (1 + 1e-9)
+
+
+def test_a_test_function_that_cancels_magnifies_the_error_of_quadrature():
+    """The exact solution seems to have a residual on the hat, as an excess of 0.1% allows."""
+    hat = line(2, 2).reduced.enriched
+    spoilt = {"enriched": {"work": hat.work + 1e-3 * NORM}}
+    spoilt["bubbles"] = {"loads": -(0.99**0.5) * hat.modes @ [[[0], [1]], [[1], [0]]] * SOURCE / 8}
+    assert lower_bound_of(0.125, 2, 0.99, **spoilt) > 5e-3 * NORM
+    assert lower_bound_of(0.125, 2, 0.99, **spoilt, data={"excess": np.full(2, 1e-3)}) == 0
+
+
+def test_a_broken_solution_pays_for_its_jumps():
+    """u_H = 0 is in equilibrium with the flux 0, but lacks the Dirichlet data of u = x."""
+    records = line(2, 2)
+    with CoarseModel(MPI.COMM_SELF, records, SolverOptions(1)) as model:
+        exact = model.solve(np.tile(RAMP[:, None], (2, 1, 1)))
+        nothing = exact.potential - exact.potential
+        broken = replace(exact, potential=nothing, flux=nothing)
+        assert_attained(1, upper_bound(model, broken, Remainder.nothing(2, 3, 1)).error[0] + 1e-9)
+
+
+def test_a_query_counts_what_quadrature_misses_beside_the_mean(tmp_path):
+    """Two slices that every rule steps over have no mean together, and the work 1e-4 on x."""
+    source = "x + where(x < 0.001, 0.1, 0) - where(x > 0.999, 0.1, 0)"
+    config = ONE_CELL | {"domain": {"box": [0, 1]}, "store": {"degree": 1}}
+    msfem_dolfinx.write_store(config, tmp_path / "store")
+    with msfem_dolfinx.open_store(tmp_path / "store") as store:
+        remainder = store.query(source=source).summary["remainder"]
+    assert remainder == pytest.approx((2e-5**0.5 + 12**0.5 * 1e-4) / np.pi, rel=0.01)
+
+
+def test_the_last_digits_under_a_large_offset_are_not_claimed_as_error():
+    config = ONE_CELL | {"domain": {"box": [0, 1]}, "source": 0, "coarse": {"cells": 2}}
+    records = evaluate(config | {"boundary": {"all": {"dirichlet": 1e7}}}).stage.records
+    with CoarseModel(MPI.COMM_SELF, records, SolverOptions(1)) as model:
+        exact = model.primal.solve(np.ones((2, 1, 1)))
+        model.primal.solve = lambda _: exact + 1e-8 * (records.enriched.dofs >= 0)[:, :, None]
+        found = certify(model, np.ones((2, 1, 1)), Remainder.nothing(2, 1, 1))
+    assert found.lower[0] == 0 < 2e-8 * 0.9 < found.bound.error[0]
+
+
+@pytest.mark.parametrize("offset", [1.2345e7, 3.3e7, 7.77e7])
+def test_a_small_error_under_a_large_offset_and_a_large_load(offset):
+    """The load's work on the test function is a difference of its work on two large fields."""
+    config = {
+        "domain": {"box": [0, 1]},
+        "coefficient": 1,
+        "source": 1e-3,
+        "boundary": {"xmin": {"dirichlet": offset}, "xmax": {"neumann": 0.7}},
+        "basis": {"kind": "linear"},
+        "coarse": {"cells": 3},
+        "fine": {"cells": 2, "degree": 2},
+    }
+    result = msfem_dolfinx.run(config)
+    assert result.error_lower_bound <= 1e-3 * NORM / 3 <= result.error_bound

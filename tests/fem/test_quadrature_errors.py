@@ -99,3 +99,14 @@ def test_the_records_hold_what_is_missed_of_dirichlet_data():
     data = evaluate(ONE_CELL | {"source": 0, "boundary": boundary}).stage.records.reduced.data
     assert 2e-6 <= data.work_error[0, 0] < 1e-5
     assert 1e-4 < data.unlifted[0, 0] < 0.1
+
+
+def test_an_upper_end_can_be_twice_its_margin_above_the_coefficient():
+    config = {"domain": {"box": [0, 1]}, "coefficient": "2 + x/10 + where(x > 0.001, 0.01, 0)"}
+    medium = create_domain(load_config(ONE_CELL | config), MPI.COMM_SELF).medium
+    cells = BoxGrid([1]).mesh.cells
+    found = sample_coefficient(medium, cells, 1)
+    share = (
+        found.direct[0, :, 0] / exact_projection(medium.sample, cells.cell, 0.001)[0] - 1
+    ).max()
+    assert share <= found.excess < 1.1 * share

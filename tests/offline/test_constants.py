@@ -10,6 +10,7 @@ from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import quadrature, reference_cell
 from msfem_dolfinx.offline.data.constants import (
     inverse_trace_constant,
+    mode_constants,
     poincare_constant,
     trace_constant,
 )
@@ -40,6 +41,9 @@ def least_constants(name, jacobian, tensor):
     cells = Cells(cell, np.zeros((1, cell.dim)), jacobian[None])
     inverse = np.linalg.inv(tensor)[None]
     ratios = [quotient(points, weights, volume) / poincare_constant(cells, inverse)[0]]
+    assert mode_constants(cells, inverse, 2).max() == pytest.approx(
+        poincare_constant(cells, inverse)[0]
+    )
     on_side, shares = quadrature(cell.side_cell, 12)
     for side, vertices in enumerate(cell.entities[cell.dim - 1] if cell.dim > 1 else ()):
         area = Cells.from_corners(cell.side_cell, cells.map(cell.vertices[vertices])).measures

@@ -86,8 +86,7 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
     residual, data, mismatch, noise = np.sqrt(squares)
     p, data_p = residual[adjoint], data[adjoint]
     # Inflow and outflow may cancel in a load's work, but their rounding errors do not.
-    peaks = _vertex_peaks(model, solution)
-    size += gross * peaks[adjoint] + gross[adjoint] * peaks
+    size += gross * _vertex_peak(model, solution, adjoint)
     radius = (
         residual * p / 2
         + (data + bound.envelope) * (p + data_p)
@@ -101,9 +100,6 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
     return Intervals(centre, radius, error, np.full_like(centre, p + data_p), float(weight[0]))
 
 
-def _vertex_peaks(model: CoarseModel, solution: Solution) -> np.ndarray:
-    """(k,) the largest values at coarse vertices. Collective."""
-    values = model.primal.family.constant[:, :, None] * solution.coefficients
-    peaks = np.abs(values).max(axis=(0, 1), initial=0)
-    model.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
-    return peaks
+def _vertex_peak(model: CoarseModel, solution: Solution, case: int) -> float:
+    values = model.primal.family.constant * solution.coefficients[:, :, case]
+    return model.comm.allreduce(float(np.abs(values).max(initial=0)), op=MPI.MAX)
