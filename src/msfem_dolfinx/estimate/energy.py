@@ -39,7 +39,7 @@ def with_true_energy(
             fields = problem.solution
             own = coefficients[: len(fields.constant), lost]
             # Less a constant, since a large offset would cost digits too.
-            own = own - np.outer(fields.constant, own[fields.constant.argmax()])
+            own = own - fields.constant[:, None] * own[fields.constant > 0][:1].sum(axis=0)
             values = fields.modes @ own + fields.loads @ weights[: len(problem.loads), lost]
             energy += _energies(problem.space, values)
     squares = bound.energy_norm**2
