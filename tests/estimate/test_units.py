@@ -5,6 +5,7 @@ import pytest
 from problems import log_normal, voxel_medium
 
 import msfem_dolfinx
+from msfem_dolfinx.offline.modes.snapshots import _orthonormalising
 from msfem_dolfinx.online import solver
 
 CORNERS = [(1e-9, 1e-30, 1.0), (1e-9, 1e30, 1e-9), (1e6, 1e-30, 1e9), (1e6, 1e30, 1.0)]
@@ -130,3 +131,9 @@ def test_stored_queries(seed, tmp_path):
         return label, first + second
 
     assert_same(solve, seed)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_a_snapshot_whose_energy_was_lost_to_rounding_is_dropped(unit):
+    mixing = _orthonormalising(unit * np.array([[4, 1], [1, -1e-16]]))
+    assert mixing * unit**0.5 == pytest.approx(np.diag([0.5, 0]))

@@ -180,8 +180,9 @@ def _harmonics(dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _orthonormalising(gram: np.ndarray) -> np.ndarray:
     """Gram-Schmidt as a matrix. Columns that depend on earlier ones fade instead of blowing up."""
-    scales = 1 / np.sqrt(np.maximum(np.diag(gram), 1e-300))
-    scaled, ridge = gram * np.outer(scales, scales), 1e-9
+    # On flat cells rounding can leave a column no energy, and it is then dropped.
+    scales = np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5
+    scaled, ridge = scales[:, None] * gram * scales, 1e-9
     while np.linalg.eigvalsh(scaled)[0] < -ridge / 2:
         ridge *= 100
     factor = np.linalg.cholesky(scaled + ridge * np.eye(len(gram)))
