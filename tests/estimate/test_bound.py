@@ -38,7 +38,9 @@ def test_random_problems_get_no_needlessly_large_bound(dim, seed):
     """With every mode, the bound is the least that the fine spaces allow: a plain mixed solve's."""
     problem = random_problem(seed, dim)
     fine = {"fine": {"refine": 1, "degree": 2}, "basis": {"modes": 200}}
-    result = msfem_dolfinx.run(problem.config | fine | {"estimator": {"lower": "cheap"}})
+    result = msfem_dolfinx.run(
+        problem.config | fine | {"estimator": {"lower": "cheap", "sharpen": 0}}
+    )
     coefficient = reference.voxels(problem.values, problem.nodes)
     plain = reference.solve(problem.nodes, coefficient, problem.source, problem.boundary)
     rounding = plain.rounding + 1e-4 * plain.energy_norm

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
+from math import inf
 from time import perf_counter
 from typing import Any
 
@@ -25,6 +28,7 @@ from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.parallel import Partition, peak_memory_bytes
 from msfem_dolfinx.problem.loads import Load, has_degree, with_envelopes
 from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.sharpen.stage import Effort
 
 _DEFAULT_ITERATIONS = 40
 
@@ -59,23 +63,32 @@ class Job:
         estimate_goal: Goal,
         tolerance: float | None,
         any_dirichlet_data: bool = False,
+        sharpen: Callable[[Evaluation, Effort], Evaluation] | None = None,
     ) -> Solved:
         """Adapt if there is a tolerance.
 
         With `any_dirichlet_data`, the discretisation must also suit other data than the loads'.
+        If given, `sharpen` narrows each evaluation before the tolerance is checked.
         """
         options = solver_options(self.config, plan.medium.dim)
-        all_loads = with_envelopes(loads)
+        all_loads, effort = with_envelopes(loads), self.effort(tolerance)
 
         def once(plan: Plan, partition: Partition | None) -> Evaluation:
-            began = perf_counter()
-            stage = run_offline_stage(
-                self.comm, plan, lambda _: all_loads, self.progress, self.result_cache, partition
-            )
-            self._seconds["offline"] += perf_counter() - began
+            with self.timed("offline"):
+                stage = run_offline_stage(
+                    self.comm,
+                    plan,
+                    lambda _: all_loads,
+                    self.progress,
+                    self.result_cache,
+                    partition,
+                )
             evaluation = evaluate(stage, options, estimate_goal, loads)
             self._seconds["online"] += evaluation.seconds
-            return evaluation
+            if sharpen is None:
+                return evaluation
+            with self.timed("sharpening"):
+                return sharpen(evaluation, effort)
 
         if tolerance is None:
             return Solved(once(plan, None), {})
@@ -97,7 +110,7 @@ class Job:
             self.result_cache,
             strategy,
             tolerance,
-            self._limits(),
+            self.limits(),
             self.progress,
         )
         best, stage = found.best, found.best.stage
@@ -106,6 +119,7 @@ class Job:
             plan.estimator.bubbles
             and first.basis is None
             and found.limit is None
+            and not best.sharpening
             and wants_sharp_lower_bound(self.config, nodes, plan.medium)
         ):
             best = once(stage.plan.changed(bubbles=True), stage.partition)
@@ -138,7 +152,24 @@ class Job:
             raise config.error("coarse.cells", f"the elements are too large: {shortfall}")
         return Paper(first, config.adapt.gamma, options, enrich), first.plan
 
-    def _limits(self) -> Limits:
+    @contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        began = perf_counter()
+        yield
+        self._seconds[stage] = self._seconds.get(stage, 0.0) + perf_counter() - began
+
+    def effort(self, tolerance: float | None) -> Effort:
+        """What sharpening may spend on one problem, from now on."""
+        limits, steps = self.limits(), self.config.estimator.sharpen
+        return Effort(
+            self.progress,
+            None if steps == "auto" else steps,
+            tolerance,
+            deadline=perf_counter() + (limits.seconds or inf),
+            shortfall=partial(memory_shortfall, self.comm, limits.memory_bytes),
+        )
+
+    def limits(self) -> Limits:
         given = self.config.adapt
         if given is None:
             return Limits(_DEFAULT_ITERATIONS)

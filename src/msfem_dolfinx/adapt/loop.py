@@ -130,7 +130,9 @@ def adapt(
             return Adaptation(evaluation, latest.diagnosis.indicators, history)
 
         reason = None
-        if len(history) >= limits.iterations:
+        if comm.allreduce(progress.interrupted, op=MPI.LOR):
+            reason = "interrupted"
+        elif len(history) >= limits.iterations:
             reason = f"adapt.max_iterations, {limits.iterations}, is reached"
         elif (proposed := current.diagnosis.step()) is None:
             reason = "no step is left that would lower the bound"

@@ -181,6 +181,7 @@ def _upscale(arguments: argparse.Namespace) -> int:
 def _solve(solver: Callable[..., msfem_dolfinx.Result], arguments: argparse.Namespace) -> int:
     output = arguments.output or Path("results", arguments.config.stem)
     with _progress(arguments) as progress:
+        progress.finishes_early = True
         result = solver(
             arguments.config,
             output=output,

@@ -63,6 +63,15 @@ def _directions(value: Any, parameters: Parameters) -> tuple[str, ...]:
     return directions
 
 
+def _steps(value: Any, parameters: Parameters) -> int | str:
+    if isinstance(value, str) and value == "auto":
+        return value
+    try:
+        return read.whole(0)(value, parameters)
+    except ValueError as error:
+        raise ValueError(f"expected auto or a number of steps, not {describe(value)}") from error
+
+
 class Coarse(Section):
     """`cells` is the number of elements along every axis, or along each."""
 
@@ -110,6 +119,11 @@ class Estimator(Section):
     refine: Count | None = None
     degree: Degree | None = None
     lower: Annotated[LowerKind, _choice(LowerKind)] = "auto"
+    sharpen: Annotated[int | Literal["auto"], read_by(_steps)] = "auto"
+
+    def resolved(self) -> dict[str, Any]:
+        """Without `sharpen: auto`, so that files from before that key still match their config."""
+        return {k: v for k, v in super().resolved().items() if (k, v) != ("sharpen", "auto")}
 
 
 class Solver(Section):

@@ -11,7 +11,7 @@ Each part of the data that a pair misses adds its work on the other problem's er
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -31,6 +31,7 @@ class Intervals:
     Attributes:
         weight: The integral of the adjoint's source on the fine cells. For a mean it is 1 but for
             the rounding of their coordinates, which a large offset in u would magnify.
+        known, slack: The centres and radii without the energy product of the two errors.
     """
 
     centre: np.ndarray
@@ -38,6 +39,24 @@ class Intervals:
     primal_error: np.ndarray
     adjoint_error: np.ndarray
     weight: float
+    known: np.ndarray
+    slack: np.ndarray
+
+    def narrowed(self, case: int, product: float, radius: float) -> Intervals:
+        """With one case's product of errors known to lie within `radius` of `product`."""
+        shift, radius = self.known[case] - self.centre[case] + product, self.slack[case] + radius
+        low, high = overlap(
+            (-self.radius[case], self.radius[case]), (shift - radius, shift + radius)
+        )
+        centres, radii = self.centre.copy(), self.radius.copy()
+        centres[case], radii[case] = centres[case] + (low + high) / 2, (high - low) / 2
+        return replace(self, centre=centres, radius=radii)
+
+
+def overlap(first: tuple[float, float], second: tuple[float, float]) -> tuple[float, float]:
+    """Of two intervals that both hold a value. Should rounding ever part them, both are kept."""
+    low, high = max(first[0], second[0]), min(first[1], second[1])
+    return (low, high) if low <= high else (min(first[0], second[0]), max(first[1], second[1]))
 
 
 def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) -> Intervals:
@@ -77,19 +96,19 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
         np.sum(remainder_work, axis=0),
         remainder.sizes[:2].sum(axis=0),
         supply,
+        terms[3],
         r.squares(),
         bound.data**2,
         bound.mismatch**2,
         solution.noise,
     ]
-    centre, size, missed, gross, weight, *squares = total(model.comm, np.sum(parts, axis=1))
+    centre, size, missed, gross, weight, half, *squares = total(model.comm, np.sum(parts, axis=1))
     residual, data, mismatch, noise = np.sqrt(squares)
     p, data_p = residual[adjoint], data[adjoint]
     # Inflow and outflow may cancel in a load's work, but their rounding errors do not.
     size += gross * _vertex_peak(model, solution, adjoint)
-    radius = (
-        residual * p / 2
-        + (data + bound.envelope) * (p + data_p)
+    slack = (
+        (data + bound.envelope) * (p + data_p)
         + data_p * residual
         + mismatch * (p + 2 * data_p)
         + missed
@@ -97,7 +116,8 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
         + _SUM_ROUNDING * size
     )
     error = residual + data + bound.envelope + mismatch
-    return Intervals(centre, radius, error, np.full_like(centre, p + data_p), float(weight[0]))
+    adjoint_error, radius = np.full_like(centre, p + data_p), slack + residual * p / 2
+    return Intervals(centre, radius, error, adjoint_error, float(weight[0]), centre - half, slack)
 
 
 def _vertex_peak(model: CoarseModel, solution: Solution, case: int) -> float:

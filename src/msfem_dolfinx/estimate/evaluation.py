@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
+from msfem_dolfinx.estimate.adjoint import Intervals
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.certificate import certify
 from msfem_dolfinx.estimate.eet import ElementEquilibration
@@ -29,12 +31,14 @@ class GoalEstimate:
         emphasis: (k,) how much each case's squared error counts toward it.
         power: The measure goes as this power of the error.
         findings: Keys for the summary.
+        intervals: Those behind the quantities, by name.
     """
 
     measure: float
     emphasis: np.ndarray
     power: int
-    findings: dict[str, object]
+    findings: dict[str, Any]
+    intervals: dict[str, Intervals] = field(default_factory=dict)
 
 
 type Goal = Callable[[OfflineStage, CoarseModel, Solution, Bound], GoalEstimate]
@@ -42,7 +46,11 @@ type Goal = Callable[[OfflineStage, CoarseModel, Solution, Bound], GoalEstimate]
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The loads of an offline stage, each solved as one case."""
+    """The loads of an offline stage, each solved as one case.
+
+    Attributes:
+        sharpening: For each case that was sharpened, the summary's account of that.
+    """
 
     stage: OfflineStage
     solution: Solution
@@ -53,6 +61,7 @@ class Evaluation:
     coarse_dofs: int
     warnings: list[str]
     seconds: float
+    sharpening: dict[int, dict[str, Any]] = field(default_factory=dict)
 
 
 def evaluate(

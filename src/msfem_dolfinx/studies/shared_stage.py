@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import and_
 from typing import Any
@@ -23,7 +23,8 @@ from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.workflows.fine_fields import case_outcome
 from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.setup import Problem
-from msfem_dolfinx.workflows.summary_keys import case_summary, evaluation_summary, versions
+from msfem_dolfinx.workflows.sharpening import sharpen_run, unused_steps, wants_sharpening
+from msfem_dolfinx.workflows.summary_keys import evaluation_summary, versions
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,14 @@ class _Shared:
     ) -> GoalEstimate:
         found: list[dict[str, Any]] = [{} for _ in self.problems]
         adjoints = iter(range(len(self.problems), len(self.loads)))
+        enclosed = {}
         for quantity in self.problems[0].quantities:
             part = str(quantity.part)
             intervals = (
                 enclose(model, solution, bound, next(adjoints)) if quantity.adjoint else None
             )
+            if intervals is not None:
+                enclosed[quantity.name] = intervals
             for case, problem in enumerate(self.problems):
                 found[case][quantity.name] = (
                     given_flux(
@@ -59,7 +63,7 @@ class _Shared:
                     else quantity.entry(intervals, case)
                 )
         return GoalEstimate(
-            float(bound.relative.max()), np.ones(len(self.loads)), 1, {"cases": found}
+            float(bound.relative.max()), np.ones(len(self.loads)), 1, {"cases": found}, enclosed
         )
 
 
@@ -68,14 +72,22 @@ def solve_shared(problems: Sequence[Problem], comm: MPI.Intracomm) -> list[Outco
     shared, first = _Shared(problems), problems[0]
     job = Job(first.config, comm, Progress())
     evaluation = job.solve(first.plan, shared.loads, shared.estimate_goal, None).evaluation
+    quantities, goal = evaluation.goal.findings["cases"], evaluation.goal
+    for case, problem in enumerate(problems):
+        if wants_sharpening(problem.config, problem.plan):
+            own = replace(goal, findings={"quantities": quantities[case]})
+            cases = [case, *range(len(problems), len(shared.loads))]
+            with job.timed("sharpening"):
+                evaluation = sharpen_run(
+                    problem, replace(evaluation, goal=own), job.effort(None), cases
+                )
+            quantities[case] = evaluation.goal.findings["quantities"]
     cost, outcomes = job.cost(), []
-    quantities: Any = evaluation.goal.findings["cases"]
     for case, problem in enumerate(problems):
         of_adjoints = evaluation.guarantees[len(problems) :]
         guarantee = reduce(and_, of_adjoints, evaluation.guarantees[case])
-        summary = evaluation_summary(evaluation, guarantee)
-        summary |= case_summary(evaluation.bound, evaluation.lower[case], guarantee, case)
-        summary["warnings"] += problem.warnings
+        summary = evaluation_summary(evaluation, guarantee, case)
+        summary["warnings"] += problem.warnings + unused_steps(problem.config, problem.plan)
         summary |= {"quantities": quantities[case]} | (_spent_nothing(cost) if case else cost)
         summary |= {"config": problem.config.resolved(), "versions": versions()}
         outcomes.append(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import reduce
+from functools import partial, reduce
 from operator import and_
 
 from mpi4py import MPI
@@ -14,6 +14,7 @@ from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.workflows.fine_fields import create_outcome
 from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.setup import create_problem
+from msfem_dolfinx.workflows.sharpening import sharpen_run, unused_steps, wants_sharpening
 from msfem_dolfinx.workflows.summary_keys import evaluation_summary, versions
 
 
@@ -26,10 +27,15 @@ def run(
     for line in problem.domain.medium.description:
         progress.note(line)
     tolerance = None if config.adapt is None else config.adapt.tolerance
-    solved = job.solve(problem.plan, problem.loads, problem.estimate_goal, tolerance)
+    sharpen = (
+        partial(sharpen_run, problem) if wants_sharpening(problem.config, problem.plan) else None
+    )
+    solved = job.solve(
+        problem.plan, problem.loads, problem.estimate_goal, tolerance, sharpen=sharpen
+    )
     evaluation = solved.evaluation
     summary = evaluation_summary(evaluation, reduce(and_, evaluation.guarantees))
-    summary["warnings"] += problem.warnings
+    summary["warnings"] += problem.warnings + unused_steps(problem.config, problem.plan)
     summary |= evaluation.goal.findings | solved.adaptivity | job.cost()
     return create_outcome(
         evaluation, summary | {"config": config.resolved(), "versions": versions()}

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config
-from msfem_dolfinx.estimate.adjoint import enclose
+from msfem_dolfinx.estimate.adjoint import Intervals, enclose
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.evaluation import GoalEstimate
 from msfem_dolfinx.mesh.coarse import Element
@@ -54,27 +55,33 @@ class Problem:
         self, stage: OfflineStage, model: CoarseModel, solution: Solution, bound: Bound
     ) -> GoalEstimate:
         """Enclose the quantities, and measure what the config adapts on. Collective."""
-        measure, power, emphasis = float(bound.relative[0]), 1, np.eye(len(self.loads))[0]
-        entries, case = {}, 0
+        entries: dict[str, Any] = {}
+        intervals: dict[str, Intervals] = {}
         for quantity in self.quantities:
             if quantity.adjoint is None:
                 part = str(quantity.part)
                 entries[quantity.name] = given_flux(
                     stage.comm, stage.plan.medium, stage.elements, part, self.load.neumann.get(part)
                 )
-                continue
-            intervals = enclose(model, solution, bound, case := case + 1)
-            entries[quantity.name] = quantity.entry(intervals, 0)
-            if self.config.adapt is not None and self.config.adapt.quantity == quantity.name:
-                tiny = np.finfo(np.float64).tiny
-                measure, power = (
-                    2 * float(intervals.radius[0]) / max(abs(float(intervals.centre[0])), tiny),
-                    2,
-                )
-                emphasis[case] = (
-                    intervals.primal_error[0] / max(intervals.adjoint_error[0], 1e-150)
-                ) ** 2
-        return GoalEstimate(measure, emphasis, power, {"quantities": entries})
+            else:
+                intervals[quantity.name] = enclose(model, solution, bound, len(intervals) + 1)
+        return self.goal(bound, entries, intervals)
+
+    def goal(
+        self, bound: Bound, given: dict[str, Any], intervals: dict[str, Intervals], case: int = 0
+    ) -> GoalEstimate:
+        """From the entries of the quantities that are `given`, and the intervals of the others."""
+        measure, power, emphasis = float(bound.relative[case]), 1, np.eye(len(self.loads))[0]
+        entries = {
+            q.name: q.entry(intervals[q.name], case) if q.adjoint else given[q.name]
+            for q in self.quantities
+        }
+        if self.config.adapt is not None and (name := self.config.adapt.quantity) is not None:
+            found, tiny = intervals[name], np.finfo(np.float64).tiny
+            measure = 2 * float(found.radius[case]) / max(abs(float(found.centre[case])), tiny)
+            ratio = found.primal_error[case] / max(found.adjoint_error[case], 1e-150)
+            power, emphasis[1 + list(intervals).index(name)] = 2, ratio**2
+        return GoalEstimate(measure, emphasis, power, {"quantities": entries}, intervals)
 
 
 def create_problem(

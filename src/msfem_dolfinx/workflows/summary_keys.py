@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import platform
+from collections.abc import Sequence
 from functools import cache
 from importlib import import_module, metadata
 from typing import Any
@@ -14,6 +15,7 @@ from petsc4py import PETSc
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.estimate.guarantee import Guarantee
+from msfem_dolfinx.media import Medium
 
 
 def case_summary(bound: Bound, lower: float, guarantee: Guarantee, case: int) -> dict[str, Any]:
@@ -28,18 +30,32 @@ def case_summary(bound: Bound, lower: float, guarantee: Guarantee, case: int) ->
     }
 
 
-def evaluation_summary(evaluation: Evaluation, guarantee: Guarantee) -> dict[str, Any]:
-    """The first case, and the size of the discretisation. Collective."""
+def evaluation_summary(
+    evaluation: Evaluation, guarantee: Guarantee, case: int = 0
+) -> dict[str, Any]:
+    """One case, and the size of the discretisation. Collective."""
     stage = evaluation.stage
     medium = stage.plan.medium
-    return case_summary(evaluation.bound, evaluation.lower[0], guarantee, 0) | {
+    summary = case_summary(evaluation.bound, evaluation.lower[case], guarantee, case)
+    if case in evaluation.sharpening:
+        summary["sharpening"] = evaluation.sharpening[case]
+    return summary | {
         "local_solver": stage.plan.numerics.solver,
         "elements": len(stage.plan.mesh),
         "coarse_dofs": evaluation.coarse_dofs,
         "fine_cells": stage.comm.allreduce(sum(e.grid.cell_count for e in stage.elements)),
+        **medium_summary(medium, evaluation.warnings, guarantee.reasons),
+    }
+
+
+def medium_summary(
+    medium: Medium, warnings: Sequence[str], reasons: Sequence[str] = ()
+) -> dict[str, Any]:
+    """With all warnings, led by the `reasons` why there is no guarantee."""
+    return {
         "conducting_fraction": medium.conducting_fraction,
         "medium": medium.description,
-        "warnings": [*guarantee.reasons, *medium.warnings, *evaluation.warnings],
+        "warnings": [*reasons, *medium.warnings, *warnings],
     }
 
 

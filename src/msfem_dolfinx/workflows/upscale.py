@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import reduce
 from operator import and_
 from typing import Any
@@ -10,24 +10,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.adapt.driver import Job, Solved
+from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.adapt.start import starting_config
-from msfem_dolfinx.config import Config, make_field
-from msfem_dolfinx.estimate.bound import Bound
-from msfem_dolfinx.estimate.effective import energy_matrix, entry_intervals
-from msfem_dolfinx.estimate.evaluation import GoalEstimate
-from msfem_dolfinx.mesh.domain import Domain, create_domain
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.mesh.domain import create_domain
 from msfem_dolfinx.offline.cache.results import ResultCache
-from msfem_dolfinx.offline.defaults import create_plan
-from msfem_dolfinx.offline.stage import OfflineStage
-from msfem_dolfinx.online.model import CoarseModel, Solution
-from msfem_dolfinx.parallel import total
-from msfem_dolfinx.problem.boundary import require_anchor
-from msfem_dolfinx.problem.loads import Datum, Load
 from msfem_dolfinx.problem.voids import refuse_with_voids
 from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.workflows.capacity import require_memory
-from msfem_dolfinx.workflows.fine_fields import create_outcome
+from msfem_dolfinx.workflows.experiment import Experiment, Upscaled
 from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.porous import (
     PorousSample,
@@ -35,71 +25,8 @@ from msfem_dolfinx.workflows.porous import (
     outcome_without_flux,
     summary_without_flux,
 )
-from msfem_dolfinx.workflows.summary_keys import evaluation_summary, versions
-
-
-@dataclass(frozen=True)
-class _Experiment:
-    """Loads that share an offline stage: a unit mean gradient or flux along each `driven` axis."""
-
-    domain: Domain
-    conditions: str
-    driven: list[int]
-    wanted: list[int]
-
-    @property
-    def loads(self) -> list[Load]:
-        return [self._load(axis) for axis in self.driven]
-
-    def _load(self, axis: int) -> Load:
-        axes, box = self.domain.medium.axes, self.domain.mesh.box
-
-        def datum(value: float | str) -> Datum:
-            return make_field(value, axes, "upscale")
-
-        ends = [axes[axis] + end for end in ("min", "max")]
-        if self.conditions == "periodic":
-            return Load(gradient=np.eye(len(axes))[axis])
-        if self.conditions == "flux":
-            return Load(neumann={ends[0]: datum(-1.0), ends[1]: datum(1.0)})
-        if self.conditions == "fixed":
-            return Load(
-                dirichlet={ends[0]: datum(0.0), ends[1]: datum(float(np.ptp(box[:, axis])))}
-            )
-        return Load(
-            dirichlet={name + end: datum(axes[axis]) for name in axes for end in ("min", "max")}
-        )
-
-    def estimate_goal(
-        self, stage: OfflineStage, model: CoarseModel, solution: Solution, bound: Bound
-    ) -> GoalEstimate:
-        volume = np.ptp(self.domain.mesh.box, axis=0).prod()
-        by_flux = self.conditions == "flux"
-        below, above = (matrix / volume for matrix in energy_matrix(model, solution, by_flux))
-        counted = np.isin(self.driven, self.wanted) | by_flux
-        emphasis = counted / np.maximum(np.diag(above), 1e-300)
-        if by_flux:
-            definite = np.linalg.eigvalsh(below)[0] > 0
-            below, above = (
-                np.linalg.inv(above),
-                np.linalg.inv(below) if definite else _means(stage)[0],
-            )
-        lower, upper = entry_intervals(below, above)
-        np.fill_diagonal(lower, np.maximum(np.diag(lower), 0))
-        names, shown = self.domain.medium.axes, [self.driven.index(axis) for axis in self.wanted]
-        effective = {
-            names[self.driven[i]] + names[self.driven[j]]: {
-                "lower": float(lower[i, j]),
-                "upper": float(upper[i, j]),
-            }
-            for i in shown
-            for j in shown
-        }
-        widths = [
-            (upper[i, i] - lower[i, i]) / max(lower[i, i], 1e-12 * upper[i, i], 1e-300)
-            for i in shown
-        ]
-        return GoalEstimate(float(max(widths)), emphasis / emphasis.max(), 2, dict(effective))
+from msfem_dolfinx.workflows.summary_keys import versions
+from msfem_dolfinx.workflows.upscale_voxels import suits_voxels
 
 
 def upscale(
@@ -126,37 +53,39 @@ def upscale(
     driven = solved + [a for a in range(len(axes)) if conditions == "flux" and a not in solved]
     groups = [([axis], [axis]) for axis in solved] if conditions == "fixed" else [(driven, solved)]
 
-    runs: list[Solved] = []
-    for group in groups if solved else ():
+    runs: list[Upscaled] = []
+    on_voxels = suits_voxels(config, domain.medium)
+    # Only the first load's fields are kept. Voxels solve it last, to have its memory till then.
+    for group in groups[:: -1 if on_voxels else 1] if solved else ():
         carrying = domain if porous is None else porous.carrying(group[0])
-        experiment = _Experiment(carrying, conditions, *group)
-        loads = experiment.loads
-        dirichlet = frozenset(loads[0].dirichlet)
-        plan = create_plan(start, carrying, dirichlet)
-        require_memory(config, plan, comm)
-        if dirichlet:
-            require_anchor(config, domain.mesh, dirichlet)
-        runs.append(job.solve(plan, loads, experiment.estimate_goal, tolerance))
+        experiment = Experiment(carrying, conditions, *group)
+        if on_voxels:
+            runs = [replace(run, outcome=None) for run in runs]
+            runs.insert(0, experiment.on_voxels(job, tolerance))
+        else:
+            runs.append(experiment.with_modes(job, start, tolerance))
 
     if runs:
-        guarantee = reduce(and_, (g for run in runs for g in run.evaluation.guarantees))
-        summary = evaluation_summary(runs[0].evaluation, guarantee)
+        guarantee = reduce(and_, (run.guarantee for run in runs))
+        warnings = dict.fromkeys(text for run in runs for text in run.summary["warnings"])
+        summary = runs[0].summary | {"guarantee": guarantee.level}
+        summary["warnings"] = [*guarantee.reasons, *warnings]
         summary |= _adaptivity(runs, [group[1] for group in groups], axes)
     else:
         summary = summary_without_flux(domain.medium, adaptive=tolerance is not None)
     pairs = [(i, j) for i in wanted for j in wanted if i == j or conditions != "fixed"]
     summary["effective"] = {axes[i] + axes[j]: {"lower": 0.0, "upper": 0.0} for i, j in pairs}
     for run in runs:
-        summary["effective"] |= run.evaluation.goal.findings
+        summary["effective"] |= run.effective
     if porous is None:
-        figures = _classical_bounds(config, runs[0].evaluation.stage)
+        figures = _classical_bounds(config, runs[0].means)
     else:
         figures, summary["warnings"] = porous.figures, summary["warnings"] + porous.warnings
     summary |= figures.summary(axes, wanted, summary["effective"])
     summary |= job.cost() | {"config": config.resolved(), "versions": versions()}
-    if not runs:
-        return outcome_without_flux(comm, domain, summary)
-    return create_outcome(runs[0].evaluation, summary)
+    if runs and runs[0].outcome:
+        return runs[0].outcome(summary)
+    return outcome_without_flux(comm, domain, summary)
 
 
 def _refuse_unsupported(config: Config) -> None:
@@ -184,14 +113,8 @@ def _directions(config: Config, axes: tuple[str, ...]) -> list[int]:
     return [axes.index(name) for name in dict.fromkeys(config.upscale.directions or axes)]
 
 
-def _means(stage: OfflineStage) -> np.ndarray:
-    """(2, d, d) means of A and of A^-1 over the bounding box. Collective."""
-    integrals = total(stage.comm, stage.records.reduced.data.integrals.sum(axis=0))
-    return integrals / np.ptp(stage.plan.mesh.box, axis=0).prod()
-
-
-def _classical_bounds(config: Config, stage: OfflineStage) -> SampleFigures:
-    mean, inverse = _means(stage)
+def _classical_bounds(config: Config, means: np.ndarray) -> SampleFigures:
+    mean, inverse = means
     # With the other sides insulated, only a flux along the axis itself is admissible.
     reuss = (
         1 / np.diag(inverse)
@@ -207,7 +130,7 @@ def _classical_bounds(config: Config, stage: OfflineStage) -> SampleFigures:
 
 
 def _adaptivity(
-    runs: list[Solved], directions: list[list[int]], axes: tuple[str, ...]
+    runs: list[Upscaled], directions: list[list[int]], axes: tuple[str, ...]
 ) -> dict[str, Any]:
     if not runs[0].adaptivity:
         return {}

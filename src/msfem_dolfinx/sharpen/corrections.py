@@ -1,0 +1,140 @@
+"""One side's correction of a pair, and the energy products that certify it.
+
+A conforming potential v and an equilibrated flux s leave the constitutive residual
+r = s - A grad v. A correction c is A grad w or curl psi, and makes it r - c. The two kinds are
+orthogonal in the A^-1 product, so each side minimises |r - c|^2 by itself and gains
+
+    2 (r, c) - |c|^2.
+
+Any w keeps the potential conforming and any psi the flux equilibrated, so nothing rests on how
+well, or in what precision, the steps did their work.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from msfem_dolfinx.parallel import total
+from msfem_dolfinx.sharpen.lattice import Lattice
+from msfem_dolfinx.sharpen.shapes import Side
+from msfem_dolfinx.sharpen.space import Space
+
+_ROUNDING = 4096 * np.finfo(np.float64).eps
+"""Of the terms of an energy product, which are summed a few thousand voxels at a time."""
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The potentials and fluxes of k cases on a lattice, as far as sharpening needs them.
+
+    Attributes:
+        fields: For a range of voxels, (f, voxels, d, (degree + 1)^d) Legendre coefficients of
+            reference fluxes. The first k are the residuals; any others are only measured.
+        held: For each side, the (d, 2) sides of the lattice that its correction must leave alone.
+        blur: (k,) bounds the squared norm of the rounding errors in each case's fields.
+        allowance: (k,) what else must be added to the squared residual.
+    """
+
+    lattice: Lattice
+    cases: int
+    count: int
+    degree: int
+    fields: Callable[[slice], np.ndarray]
+    held: dict[Side, np.ndarray]
+    blur: np.ndarray
+    allowance: np.ndarray
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        """(f, f) energy products of the fields. Collective."""
+        gram, resistance = np.zeros((self.count, self.count)), self.lattice.resistance
+        for chunk in self.lattice.chunks():
+            fields = self.fields(chunk)
+            gram += _flat(fields) @ _flat(resistance.times(fields, chunk)).T
+        return total(self.lattice.comm, (gram + gram.T) / 2)
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """(f,) the rounding allowance in their squared norms. Collective."""
+        noise = _ROUNDING * self.lattice.skewness * np.diag(self.gram)
+        noise[: self.cases] += self.allowance
+        return noise
+
+    def tested(self, side: Side, chunk: slice) -> np.ndarray:
+        """(f, voxels, terms) the fields, in the form that meets a side's functions."""
+        fields = self.fields(chunk)
+        if side == "flux":
+            fields = self.lattice.resistance.times(fields, chunk)
+        return fields.reshape(self.count, chunk.stop - chunk.start, -1)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The energy products of one side's k corrections.
+
+    Attributes:
+        work: (f, k) with the pair's fields.
+        energy: (k, k) with each other.
+        noise: (k,) the rounding allowance in their squared norms.
+    """
+
+    work: np.ndarray
+    energy: np.ndarray
+    noise: np.ndarray
+
+    @classmethod
+    def none(cls, pair: Pair) -> Correction:
+        cases = pair.cases
+        return cls(np.zeros((pair.count, cases)), np.zeros((cases, cases)), np.zeros(cases))
+
+    @property
+    def gain(self) -> np.ndarray:
+        """(k,) by how much they lower the squared residuals, at least."""
+        return 2 * np.diag(self.work) - np.diag(self.energy) - self.noise
+
+
+type Watch = Callable[[int, list[float]], bool]
+"""Given a case and the gains of its steps so far, says whether to stop. Collective."""
+
+
+def relax(pair: Pair, space: Space, watch: Watch) -> tuple[np.ndarray, np.ndarray]:
+    """(k, size) unknowns of a correction, and the (k,) factors that they lack. Collective."""
+    lattice = pair.lattice
+    # With these, single precision has room for any units.
+    factors = np.sqrt(np.diag(pair.gram)[: pair.cases] / max(lattice.count, 1)) / space.unit**0.5
+    table = np.ascontiguousarray(space.shapes.moments(pair.degree).T)
+    unknowns = space.zeros(pair.cases)
+    for case in np.flatnonzero(factors):
+        load, scaled = space.zeros(), table / (space.unit * factors[case])
+        for chunk in lattice.chunks():
+            space.add_load(load, chunk, pair.tested(space.side, chunk)[case], scaled)
+        gains: list[float] = []
+        for gain in space.steps(unknowns[case], load):
+            gains.append(gain * space.unit * factors[case] ** 2)
+            if watch(int(case), gains):
+                break
+        space.make_conforming(unknowns[case])
+    return unknowns, factors
+
+
+def measure(pair: Pair, space: Space, unknowns: np.ndarray, factors: np.ndarray) -> Correction:
+    """In double precision, from the unknowns alone. Collective."""
+    lattice, table = pair.lattice, space.shapes.moments(pair.degree)
+    work = np.zeros((pair.count, pair.cases))
+    for chunk in lattice.chunks():
+        moments = np.array([space.project(case, chunk, table) for case in unknowns])
+        work += _flat(pair.tested(space.side, chunk)) @ _flat(moments).T
+    energy, sizes = space.energies(unknowns)
+    return Correction(
+        total(lattice.comm, work) * factors,
+        energy * factors[:, None] * factors,
+        _ROUNDING * lattice.skewness * sizes * factors**2,
+    )
+
+
+def _flat(fields: np.ndarray) -> np.ndarray:
+    return fields.reshape(len(fields), -1)

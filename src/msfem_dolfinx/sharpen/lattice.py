@@ -1,0 +1,217 @@
+"""A medium on a distributed lattice, in the coordinates of the reference voxel.
+
+On a voxel with sizes h and volume V, a gradient is stored as g_a = h_a dv/dx_a and a flux as
+s_a V / h_a. Energies are then integrals over the unit cube of g . W g and s . W^-1 s, with the
+conductance W_ab = A_ab V / (h_a h_b).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import combinations_with_replacement
+from math import prod
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.fem.coefficient import component_tensors
+from msfem_dolfinx.fem.tensors import constitutive_tensors
+from msfem_dolfinx.parallel import total
+from msfem_dolfinx.sharpen.blocks import Blocks
+
+_CHUNK = 2048
+"""Voxels whose fields are handled at a time, so that they stay in the cache."""
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A matrix per conducting voxel: the sum of its (n, c) `weights` times (c, d, d) `tensors`."""
+
+    weights: np.ndarray
+    tensors: np.ndarray
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.tensors) > self.tensors.shape[1]
+
+    def diagonal(self, chunk: slice | np.ndarray = slice(None)) -> np.ndarray:
+        return self.weights[chunk] @ np.einsum("caa->ca", self.tensors)
+
+    def times(self, fields: np.ndarray, chunk: slice) -> np.ndarray:
+        """Of (..., voxels, d, polynomials) fields."""
+        if self.is_full:
+            return np.tensordot(self.weights[chunk], self.tensors, 1) @ fields
+        if len(self.tensors) == 1 and np.ptp(np.diag(self.tensors[0])) == 0:
+            return (self.weights[chunk] * self.tensors[0, 0, 0])[:, :, None] * fields
+        return self.diagonal(chunk)[:, :, None] * fields
+
+    def inverse(self) -> Metric:
+        if not self.is_full:
+            tensors = np.divide(
+                1, self.tensors, np.zeros_like(self.tensors), where=self.tensors > 0
+            )
+            return Metric(1 / self.weights, tensors)
+        matrices = np.tensordot(self.weights, self.tensors, 1)
+        # With a unit diagonal, the shape of the voxel costs no digits.
+        roots = np.sqrt(self.diagonal())
+        scales = roots[:, :, None] * roots[:, None]
+        return _full(np.linalg.inv(matrices / scales) / scales)
+
+
+class Lattice:
+    """The conducting voxels of this rank's block, in C order. Collective.
+
+    Args:
+        faces: The coordinates of the whole lattice along each axis.
+        values: A on the block, with no, one or two trailing axes; zero in voids.
+
+    Attributes:
+        conducting: The padded block, with its halo.
+        places: (n,) flat indices of its own conducting voxels.
+        sizes, all_sizes: The voxels' sizes along each axis of the block, and of the lattice.
+        count: Conducting voxels on all ranks.
+    """
+
+    def __init__(self, blocks: Blocks, faces: Sequence[np.ndarray], values: np.ndarray) -> None:
+        self.blocks, self.faces, self.comm, self.dim = blocks, faces, blocks.comm, blocks.dim
+        self.all_sizes = sizes = [_sizes(along) for along in faces]
+        self.sizes = [along[own] for along, own in zip(sizes, blocks.ranges, strict=True)]
+        own = np.any(values != 0, axis=tuple(range(self.dim, values.ndim)))
+        self.conducting = np.zeros(blocks.padded, dtype=bool)
+        self.conducting[blocks.inner] = own
+        self.places = np.flatnonzero(self.conducting).astype(np.int32)
+        blocks.fill_halo(self.conducting)
+        self.count = self.comm.allreduce(len(self.places))
+        if even := all(np.ptp(along) == 0 for along in sizes):
+            voxel = np.array([[along[0] for along in sizes]])
+        else:
+            voxel = np.column_stack([h[i] for h, i in zip(self.sizes, own.nonzero(), strict=True)])
+        self._voxel = voxel
+        self.conductance = _conductance(_constitutive(values[own], self.dim), voxel, even)
+        self._singular: dict[float, list[np.ndarray]] = {}
+
+    @cached_property
+    def resistance(self) -> Metric:
+        return self.conductance.inverse()
+
+    def chunks(self) -> Iterator[slice]:
+        count = len(self.places)
+        return (slice(at, min(at + _CHUNK, count)) for at in range(0, count, _CHUNK))
+
+    def voxel_sizes(self, chunk: slice = slice(None)) -> np.ndarray:
+        """(voxels, d)."""
+        return np.broadcast_to(self._voxel, (len(self.places), self.dim))[chunk]
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """The padded block with one value per conducting voxel, and zeros. Collective."""
+        padded = np.zeros(self.blocks.padded)
+        padded.reshape(-1)[self.places] = values
+        self.blocks.fill_halo(padded)
+        return padded
+
+    @cached_property
+    def stiffness(self) -> tuple[float, ...]:
+        """The geometric mean of W along each axis, over that along the first. Collective.
+
+        It is rounded to a power of 2, so that it does not depend on the ranks.
+        """
+        metric = self.conductance
+        if len(metric.tensors) == 1:
+            logs = np.log2(np.diag(metric.tensors[0]))
+        else:
+            logs = total(self.comm, np.log2(metric.diagonal()).sum(axis=0)) / max(self.count, 1)
+        return tuple(2.0 ** np.clip(np.round(logs - logs[0] + 0.01), -20, 20))
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest diagonal entry of W. Collective."""
+        metric = self.conductance
+        if len(metric.tensors) == 1:
+            ends = metric.weights.min(initial=np.inf), metric.weights.max(initial=0)
+            least, most = np.array(ends) * np.sort(np.diag(metric.tensors[0]))[[0, -1]]
+        else:
+            least, most = metric.diagonal().min(initial=np.inf), metric.diagonal().max(initial=0)
+        return self.comm.allreduce(least, op=MPI.MIN), self.comm.allreduce(most, op=MPI.MAX)
+
+    @cached_property
+    def skewness(self) -> float:
+        """How much a full tensor amplifies rounding: the largest W_aa (W^-1)_aa. Collective."""
+        if not self.conductance.is_full:
+            return 1.0
+        products = self.conductance.diagonal() * self.resistance.diagonal()
+        return self.comm.allreduce(float(products.max(initial=1)), op=MPI.MAX)
+
+    def singular_edges(self, threshold: float) -> list[np.ndarray]:
+        """For each axis, where the padded block's edges along it are singular. Collective.
+
+        In 2D there is one such array, for the vertices.
+        """
+        if threshold not in self._singular:
+            planes = [(0, 1)] if self.dim == 2 else [(1, 2), (0, 2), (0, 1)]
+            found = [np.zeros(self.blocks.padded, dtype=bool) for _ in planes]
+            metric = self.conductance
+            for weights in (metric.diagonal() if metric.is_full else metric.weights).T:
+                padded = self.spread(weights)
+                for axis, end in np.ndindex(self.dim, 2):
+                    if self.blocks.on_boundary(axis, end):
+                        plane = self.blocks.plane
+                        padded[plane(axis, -end)] = padded[plane(axis, 1 - 3 * end)]
+                np.sqrt(padded, out=padded)
+                for edges, axes in zip(found, planes, strict=True):
+                    marks, roots = (np.moveaxis(a, axes, (-2, -1)) for a in (edges, padded))
+                    _mark_singular(marks, roots, threshold**0.5)
+            self._singular = {threshold: found}
+        return self._singular[threshold]
+
+
+def _mark_singular(edges: np.ndarray, values: np.ndarray, threshold: float) -> None:
+    """Compare the diagonals of each 2 x 2 voxels in the last two axes, plane by plane."""
+    for at in np.ndindex(edges.shape[:-2]):
+        plane = np.ascontiguousarray(values[at])
+        a, b, c, d = plane[:-1, :-1], plane[1:, 1:], plane[1:, :-1], plane[:-1, 1:]
+        one, other = a * b, c * d
+        # Two voxels that meet only along the edge are two convex corners.
+        edges[at][1:, 1:] |= ((one > threshold * other) & (c + d > 0)) | (
+            (other > threshold * one) & (a + b > 0)
+        )
+
+
+def _sizes(faces: np.ndarray) -> np.ndarray:
+    """Voxels that differ by the rounding of their coordinates alone are equal."""
+    sizes = np.diff(faces)
+    if np.ptp(sizes) <= 4 * np.spacing(np.abs(faces).max()):
+        return np.full_like(sizes, (faces[-1] - faces[0]) / len(sizes))
+    return sizes
+
+
+def _constitutive(values: np.ndarray, dim: int) -> np.ndarray:
+    """The tensor C of the energy C grad u . grad v that the forms state, for n values of A."""
+    law = constitutive_tensors("energy", dim).reshape(dim * dim, dim * dim)
+    if np.allclose(law, law[0, 0] * np.eye(dim * dim), rtol=0, atol=1e-14):
+        return values if abs(law[0, 0] - 1) < 1e-14 else law[0, 0] * values
+    components = values.reshape(len(values), prod(values.shape[1:]))
+    units = component_tensors(dim, components.shape[1]).reshape(-1, dim * dim)
+    return (components @ units @ law).reshape(-1, dim, dim)
+
+
+def _conductance(values: np.ndarray, sizes: np.ndarray, even: bool) -> Metric:
+    """From A in n voxels and their (n, d) sizes, which are (1, d) if all are `even`."""
+    dim = sizes.shape[1]
+    volumes = reduce(np.multiply, sizes.T)[:, None]
+    if values.ndim == 3:
+        return _full(values * (volumes / sizes)[:, :, None] / sizes[:, None])
+    shape = volumes / sizes / sizes
+    if values.ndim == 1 and even:
+        return Metric(values[:, None], np.diag(shape[0])[None])
+    values = values[:, None] if values.ndim == 1 else values
+    return Metric(np.ascontiguousarray(values * shape), np.array([np.diag(e) for e in np.eye(dim)]))
+
+
+def _full(matrices: np.ndarray) -> Metric:
+    dim = matrices.shape[1]
+    rows, columns = np.transpose(list(combinations_with_replacement(range(dim), 2)))
+    tensors = np.zeros((len(rows), dim, dim))
+    tensors[np.arange(len(rows)), rows, columns] = tensors[np.arange(len(rows)), columns, rows] = 1
+    return Metric(np.ascontiguousarray(matrices[:, rows, columns]), tensors)

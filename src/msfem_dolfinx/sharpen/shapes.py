@@ -1,0 +1,285 @@
+"""The functions that sharpening adds on the reference voxel, and their exact integrals.
+
+Each is f(x, y) g(z) for some axis z. The plane functions f are polynomials and singular ones:
+t^p - t along one edge of the square, from one of its corners, extended harmonically. All are
+piecewise quadratic on one graded grid, so Gauss rules integrate them exactly.
+
+    potentials   the polynomials, and each singular f times a hat in z
+    fluxes       curl(f g e_z), for every f, with Legendre polynomials g
+
+In 2D there is only the axis z, and g = 1. A voxel's field is the gradient or the curl.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
+from itertools import product
+from typing import Literal
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+type Side = Literal["potential", "flux"]
+
+_GRADING = 0.25
+"""Each cell toward a corner is this much of the one before; quadratics follow t^p well enough."""
+_GAUSS_POINTS = 4
+"""Exact for a quadratic times the degree 5 that no fine space exceeds."""
+_LANES = 16
+
+
+@dataclass(frozen=True)
+class Enrichment:
+    """A choice of functions.
+
+    Attributes:
+        exponents: The p of each singular function.
+        layers: Of the graded grid. Small exponents need many.
+        threshold: An edge gets singular functions if the products of the conductivities on its two
+            diagonals differ by more than this factor. Equal products cause no singularity.
+        complete: Whether 3D fluxes get all curls of that degree. The lowest half of them does most.
+        degree: Of the polynomials.
+    """
+
+    exponents: tuple[float, ...] = ()
+    layers: int = 9
+    threshold: float = 1.0
+    complete: bool = False
+    degree: int = 2
+
+
+@dataclass(frozen=True)
+class Shape:
+    """One function of a voxel.
+
+    Attributes:
+        plane, line: Nodal values of f and g on the graded grid.
+        corner: Bit a is set if the vertex that carries its unknown is the upper one along a.
+        family: Equal for the functions of neighbouring voxels that share this unknown.
+        block: For a singular function, its axis and the degree of g.
+    """
+
+    axis: int
+    plane: np.ndarray
+    line: np.ndarray
+    corner: int
+    family: tuple[int, ...]
+    block: tuple[int, int] | None = None
+
+
+class GradedLine:
+    """Quadratic elements on [0, 1], graded toward both ends.
+
+    Attributes:
+        nodes: Near 1 they lack digits, so a function of 1 - t is made by reversing one of t.
+        value, slope: (points, nodes), times the roots of the Gauss weights.
+    """
+
+    def __init__(self, layers: int) -> None:
+        half = np.concatenate([[0], 0.5 * _GRADING ** np.arange(layers, 0, -1), [0.3, 0.5]])
+        left = np.sort(np.concatenate([half, (half[1:] + half[:-1]) / 2]))
+        self.nodes = np.concatenate([left, 1 - left[-2::-1]])
+        x, weights = legendre.leggauss(_GAUSS_POINTS)
+        values = np.stack([x * (x - 1) / 2, 1 - x * x, x * (x + 1) / 2], axis=1)
+        slopes = np.stack([x - 0.5, -2 * x, x + 0.5], axis=1)
+        widths = np.concatenate([np.diff(half), np.diff(half)[::-1]])
+        self.value, self.slope = np.zeros((2, len(x) * len(widths), len(self.nodes)))
+        self._slope_of_differences = np.zeros_like(self.slope[:, 1:])
+        for cell, width in enumerate(widths):
+            at = slice(len(x) * cell, len(x) * (cell + 1)), slice(2 * cell, 2 * cell + 3)
+            self.value[at] = values * np.sqrt(weights * width / 2)[:, None]
+            self.slope[at] = slopes * np.sqrt(weights * 2 / width)[:, None]
+            ends = self.slope[at][:, [0, 2]] * [-1, 1]
+            self._slope_of_differences[at[0], 2 * cell : 2 * cell + 2] = ends
+
+    def polynomials(self, degree: int) -> list[tuple[np.ndarray, int, int]]:
+        """Two hats and then bubbles, each with the end at which it is 1, and its order.
+
+        Beyond degree 2 they are interpolants, which serve as well.
+        """
+        t = self.nodes
+        slopes = (legendre.Legendre.basis(order).deriv() for order in range(1, degree))
+        bubbles = (4 * t * t[::-1] * slope(t - t[::-1]) for slope in slopes)
+        return [(t[::-1], 0, 0), (t, 1, 0), *((b, 0, m) for m, b in enumerate(bubbles, start=1))]
+
+    def legendre(self, degree: int) -> np.ndarray:
+        """(degree + 1, points) orthonormal polynomials, weighted as `value` is."""
+        roots = self.value.sum(axis=1)
+        return orthonormal(degree, self.value @ self.nodes / roots).T * roots
+
+    def at_points(self, nodal: np.ndarray, derived: bool) -> np.ndarray:
+        """Weighted values or slopes along the last axis. Differences keep a tiny cell's digits."""
+        if derived:
+            return np.diff(nodal) @ self._slope_of_differences.T
+        return nodal @ self.value.T
+
+    def extended(self, trace: np.ndarray, ratio: float) -> np.ndarray:
+        """The solution of ratio f_xx + f_yy = 0 that is `trace` on y = 0, and 0 elsewhere."""
+        count = len(self.nodes)
+        value, slope = (sparse.csr_array(m.T @ m) for m in (self.value, self.slope))
+        stiffness = (ratio * sparse.kron(slope, value) + sparse.kron(value, slope)).tocsr()
+        inner = np.arange(count**2).reshape(count, count)[1:-1, 1:-1].ravel()
+        plane = np.zeros((count, count))
+        plane[1:-1, 0] = trace[1:-1]
+        flat = plane.reshape(-1)
+        factor = splu(stiffness[inner][:, inner].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        flat[inner] = -factor.solve((stiffness @ flat)[inner])
+        return plane
+
+
+def orthonormal(degree: int, t: np.ndarray) -> np.ndarray:
+    """(points, degree + 1) Legendre polynomials that are orthonormal on [0, 1]."""
+    return legendre.legvander(2 * t - 1, degree) * np.sqrt(2 * np.arange(degree + 1) + 1)
+
+
+class Shapes:
+    """The functions of one side, sorted by corner: the plain ones, then the singular ones.
+
+    Args:
+        stiffness: The typical energy of a unit difference along each axis of a voxel.
+
+    Attributes:
+        rows: Each function's row in the tables. Both kinds are padded to whole vectors.
+    """
+
+    def __init__(self, side: Side, enrichment: Enrichment, stiffness: tuple[float, ...]) -> None:
+        self.side, self.enrichment, self.dim = side, enrichment, len(stiffness)
+        self.line = _graded_line(enrichment.layers if enrichment.exponents else 0)
+        axes = range(3) if self.dim == 3 else [2]
+        found = [s for axis in axes for s in (*self._plain(axis), *self._singular(axis, stiffness))]
+        self.functions = sorted(found, key=lambda s: (bool(s.block), s.corner, s.family))
+        plain = sum(s.block is None for s in found)
+        self.plain_width = -(-plain // _LANES) * _LANES
+        self.width = self.plain_width - (plain - len(found)) // _LANES * _LANES
+        self.rows = np.concatenate(
+            [np.arange(plain), self.plain_width + np.arange(len(found) - plain)]
+        )
+
+    def _lines(self, degree: int) -> list[tuple[np.ndarray, int, int]]:
+        """Each g, with the end at which it is 1 and its order among those that have none."""
+        t = self.line.nodes
+        if self.dim == 2:
+            return [(np.ones_like(t), 0, 0)]
+        if self.side == "potential":
+            return self.line.polynomials(degree)
+        return [(g, 0, order) for order, g in enumerate(orthonormal(degree - 1, t).T)]
+
+    def _plain(self, axis: int) -> Iterator[Shape]:
+        first, second = (a for a in range(3) if a != axis)
+        degree, complete = self.enrichment.degree, self.enrichment.complete
+        polynomials = self.line.polynomials(degree)
+        for (f, i, m), (e, j, n), (g, k, order) in product(
+            polynomials, polynomials, self._lines(degree)
+        ):
+            bubbles = bool(m) + bool(n)
+            if self.side == "potential" or self.dim == 2:
+                needed = axis == 2
+            elif order:
+                # The curls of the others are combinations of these.
+                needed = complete and (bubbles == 1 or (bubbles == 2 and axis < 2 < degree))
+            else:
+                needed = complete or bubbles < 2
+            if needed:
+                corner = i << first | j << second | k << axis
+                yield Shape(axis, np.outer(f, e), g, corner, (axis, order, m, n))
+
+    def _singular(self, axis: int, stiffness: tuple[float, ...]) -> Iterator[Shape]:
+        plane_axes = [a for a in range(3) if a != axis]
+        lines = self._lines(1 if self.side == "potential" else 2)
+        for (variant, power), turned in product(enumerate(self.enrichment.exponents), (0, 1)):
+            along, across = plane_axes[:: 1 - 2 * turned]
+            ratio = stiffness[along] / stiffness[across]
+            at_origin = _extension(self.enrichment.layers, power, ratio)
+            for (g, k, order), end, edge in product(lines, (0, 1), (0, 1)):
+                plane = at_origin[:: 1 - 2 * end, :: 1 - 2 * edge]
+                corner = end << along | edge << across | k << axis
+                family = axis, order, variant, turned, end
+                yield Shape(axis, plane.T if turned else plane, g, corner, family, (axis, order))
+
+    @cached_property
+    def _fields(self) -> list[list[_Products]]:
+        """For each component of the field, the functions of each axis at the Gauss points."""
+        fields: list[list[_Products]] = [[] for _ in range(self.dim)]
+        for component, axis in product(range(self.dim), range(3)):
+            chosen = [i for i, shape in enumerate(self.functions) if shape.axis == axis]
+            if not chosen or (self.side == "flux" and component == axis):
+                continue
+            derived, sign = component, 1
+            if self.side == "flux":
+                derived, sign = 3 - component - axis, 1 if (axis - component) % 3 == 2 else -1
+            first, second = (a for a in range(3) if a != axis)
+            at_points = self.line.at_points
+            planes = np.array([self.functions[i].plane for i in chosen])
+            if derived == first:
+                planes = at_points(at_points(planes.mT, True).mT, False)
+            else:
+                planes = at_points(at_points(planes, derived == second).mT, False).mT
+            lines = np.array([self.functions[i].line for i in chosen])
+            lines = sign * at_points(lines, derived == axis)
+            fields[component].append(_Products(axis, self.rows[chosen], planes, lines))
+        return fields
+
+    @cached_property
+    def products(self) -> np.ndarray:
+        """(d, d, width, width) integrals of one component of a field times one of another."""
+        table = np.zeros((self.dim, self.dim, self.width, self.width))
+        for a in range(self.dim):
+            for b in range(a + 1):
+                for left, right in product(self._fields[a], self._fields[b]):
+                    table[a, b][np.ix_(left.rows, right.rows)] = left.integrals(right)
+                table[b, a] = table[a, b].T
+        return table
+
+    @cache  # noqa: B019 - `shapes` keeps the instances anyway
+    def moments(self, degree: int) -> np.ndarray:
+        """(width, d * (degree + 1)^d) integrals of the fields against Legendre polynomials."""
+        tests = self.line.legendre(degree)
+        table = np.zeros((self.width, self.dim, *[degree + 1] * 3))
+        for component, groups in enumerate(self._fields):
+            for group in groups:
+                planes, lines = tests @ group.planes @ tests.T, group.lines @ tests.T
+                both = planes[..., None] * lines[:, None, None]
+                table[group.rows, component] = np.moveaxis(both, 3, 1 + group.axis)
+        return (table if self.dim == 3 else table[..., 0]).reshape(self.width, -1)
+
+
+@dataclass(frozen=True)
+class _Products:
+    """Functions planes[i](x, y) lines[i](z) at the Gauss points, where z is `axis`."""
+
+    axis: int
+    rows: np.ndarray
+    planes: np.ndarray
+    lines: np.ndarray
+
+    def integrals(self, other: _Products) -> np.ndarray:
+        if self.axis == other.axis:
+            mine, theirs = (g.planes.reshape(len(g.rows), -1) for g in (self, other))
+            return (mine @ theirs.T) * (self.lines @ other.lines.T)
+        return np.einsum("isj,jsi->ij", self._against(other), other._against(self))
+
+    def _against(self, other: _Products) -> np.ndarray:
+        """(n, points, m): the planes times the other's lines, integrated along those."""
+        is_first = other.axis < 3 - self.axis - other.axis
+        return (self.planes.transpose(0, 2, 1) if is_first else self.planes) @ other.lines.T
+
+
+@lru_cache(maxsize=16)
+def shapes(side: Side, enrichment: Enrichment, stiffness: tuple[float, ...]) -> Shapes:
+    return Shapes(side, enrichment, stiffness)
+
+
+_graded_line = cache(GradedLine)
+
+
+@lru_cache(maxsize=64)
+def _extension(layers: int, power: float, ratio: float) -> np.ndarray:
+    """The function that is singular at the origin and lives on the edge y = 0."""
+    line = _graded_line(layers)
+    t = line.nodes
+    trace = t**power - t
+    return line.extended(trace, ratio)

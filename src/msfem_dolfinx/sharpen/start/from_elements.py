@@ -1,0 +1,186 @@
+"""The pair of the online stage: the elements are solved again, and their cells go to the blocks."""
+
+from __future__ import annotations
+
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+
+from msfem_dolfinx.fem.raviart_thomas import flux_layout
+from msfem_dolfinx.fem.shapes import shapes
+from msfem_dolfinx.mesh.boxes import BoxMesh
+from msfem_dolfinx.mesh.reference import ReferenceCell, quadrature
+from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.online.fields import centred
+from msfem_dolfinx.online.model import Solution
+from msfem_dolfinx.parallel import exchange, together, total
+from msfem_dolfinx.sharpen.blocks import Blocks
+from msfem_dolfinx.sharpen.corrections import Pair
+from msfem_dolfinx.sharpen.lattice import Lattice
+from msfem_dolfinx.sharpen.shapes import Side, orthonormal
+
+_DIGITS = 16 * np.finfo(np.float64).eps
+"""Of a fine field's values, which are sums over an element's modes."""
+
+
+def obstacle(plan: Plan) -> str | None:
+    """Why this discretisation cannot be sharpened, if it cannot."""
+    if plan.medium.faces is None or not isinstance(plan.mesh, BoxMesh) or plan.medium.dim == 1:
+        return "it needs voxels in 2D or 3D, on a box"
+    if plan.mesh.layout.removed or plan.mesh.layout.slits:
+        return "it is not offered with domain.remove or domain.slits"
+    if plan.basis is not None or plan.estimator.eet or plan.estimator.composed_flux:
+        return "it needs the enriched basis and the default estimator"
+    return None
+
+
+def element_pair(
+    stage: OfflineStage, solution: Solution, chosen: list[int], given: Side | None
+) -> Pair | None:
+    """None if adaptivity has left the elements without a common grid. Collective.
+
+    Args:
+        chosen: Which of the cases.
+        given: The side whose fields follow the residuals, if any.
+    """
+    comm, plan, mesh = stage.comm, stage.plan, stage.plan.mesh
+    assert isinstance(mesh, BoxMesh) and obstacle(plan) is None
+    found = set().union(*comm.allgather({mesh.resolution(e.root) for e in stage.elements}))
+    if len(levels := {resolution.level for resolution in found}) > 1:
+        return None
+    level, degree = levels.pop(), max(resolution.degree for resolution in found)
+    faces = [
+        np.concatenate(
+            [*(lines.nodes(at, level)[:-1] for at in range(len(lines))), lines.breaks[-1:]]
+        )
+        for lines in mesh.layout.lines
+    ]
+    blocks = Blocks(comm, [len(along) - 1 for along in faces], mesh.layout.periodic)
+    with together(comm):
+        outbox, peaks = _solve_again(stage, solution, chosen, blocks, faces, degree)
+    arrived = [parcel for parcels in exchange(comm, outbox).values() for parcel in parcels]
+    del outbox
+
+    cases, (gradients, fluxes) = len(chosen), _tables(mesh.cell, degree)
+    shape = tuple(own.stop - own.start for own in blocks.ranges)
+    values = np.zeros(shape + plan.medium.sample(plan.medium.box[:1]).shape[1:])
+    cells = [
+        tuple(at - own.start for at, own in zip(p[0], blocks.ranges, strict=True)) for p in arrived
+    ]
+    for at, parcel in zip(cells, arrived, strict=True):
+        values[at] = parcel[1]
+    lattice = Lattice(blocks, faces, values)
+    numbers = np.cumsum(lattice.conducting[blocks.inner]).reshape(shape) - 1
+    differences, moments = (
+        np.zeros((cases, len(lattice.places), len(table))) for table in (gradients, fluxes)
+    )
+    while arrived:
+        at = numbers[cells.pop()]
+        differences[:, at], moments[:, at] = arrived.pop()[2:]
+
+    def fields(chunk: slice) -> np.ndarray:
+        split = cases, chunk.stop - chunk.start, lattice.dim, -1
+        flux = (moments[:, chunk] @ fluxes).reshape(split)
+        driving = lattice.conductance.times(
+            (differences[:, chunk] @ gradients).reshape(split), chunk
+        )
+        if given is None:
+            return flux - driving
+        return np.concatenate([flux - driving, flux if given == "flux" else driving])
+
+    dirichlet = np.array(
+        [
+            [axis + end in plan.boundary.dirichlet for end in ("min", "max")]
+            for axis in plan.medium.axes
+        ]
+    )
+    least, most = lattice.extremes
+    sizes = [degree**4 * most * peaks, np.einsum("kvm,kvm->k", moments, moments) / least]
+    blur, allowance = total(comm, [sum(sizes), solution.noise.sum(axis=0)[chosen]])
+    return Pair(
+        lattice,
+        cases,
+        cases * (1 if given is None else 2),
+        degree,
+        fields,
+        {"potential": dirichlet, "flux": ~dirichlet},
+        _DIGITS**2 * blur,
+        allowance,
+    )
+
+
+def _solve_again(
+    stage: OfflineStage,
+    solution: Solution,
+    chosen: list[int],
+    blocks: Blocks,
+    faces: list[np.ndarray],
+    degree: int,
+) -> tuple[dict[int, list[Any]], np.ndarray]:
+    """Parcels of cells by the rank that gets them, and (k,) sums of the cells' squared values.
+
+    A parcel has its cells' (d, n) indices, their A, their (k, n, nodes - 1) differences of the
+    potential and their (k, n, moments) of the flux.
+    """
+    # Only gradients matter, and an offset would cost them digits.
+    coefficients = centred(stage.records.reduced.enriched, solution.coefficients)
+    outbox: dict[int, list[Any]] = {}
+    peaks = np.zeros(len(chosen))
+    given = coefficients, solution.tractions, solution.weights
+    for position, element in enumerate(stage.elements):
+        problem = stage.problem(element)
+        if not problem.medium.conducting.count:
+            continue
+        solved = [
+            problem.solve_case(*(array[position, :, case] for array in given)) for case in chosen
+        ]
+        potentials, fluxes = (np.column_stack(columns) for columns in zip(*solved, strict=True))
+        space = problem.space
+        fields = [
+            space.differences(potentials),
+            flux_layout(space.topology, space.degree).by_cell(fluxes),
+        ]
+        fields = [columns.transpose(2, 0, 1) for columns in fields]
+        if space.degree < degree:
+            raising = _raising(space.topology.cell, space.degree, degree)
+            fields = [columns @ table for columns, table in zip(fields, raising, strict=True)]
+        centres = space.mesh.cells.centres
+        peaks += len(centres) * np.abs(potentials).max(axis=0, initial=0) ** 2
+        indices = np.array(
+            [np.searchsorted(f, x) - 1 for f, x in zip(faces, centres.T, strict=True)]
+        )
+        values, owners = stage.plan.medium.sample(centres), blocks.owners(indices)
+        for owner in np.unique(owners).tolist():
+            own = owners == owner
+            parcel = indices[:, own], values[own], *(columns[:, own] for columns in fields)
+            outbox.setdefault(owner, []).append(parcel)
+    return outbox, peaks
+
+
+@cache
+def _tables(cell: ReferenceCell, degree: int, up_to: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Legendre coefficients of the gradient, by difference, and of the flux, by moment."""
+    tables, up_to = shapes(cell, degree), up_to or degree
+    points, weights = quadrature(cell, 2 * up_to)
+    tests = reduce(
+        lambda left, right: (left[:, :, None] * right[:, None]).reshape(len(points), -1),
+        (orthonormal(up_to, along) for along in points.T),
+    )
+    gradients = cell.shape_gradients(degree, points)[:, :, 1:]
+    fluxes = tables.flux_element.tabulate(0, points)[0].transpose(0, 2, 1) * tables.flux_scales
+    first, second = (
+        np.einsum("q,qai,qm->iam", weights, values, tests, optimize=True).reshape(
+            values.shape[2], -1
+        )
+        for values in (gradients, fluxes)
+    )
+    return first, second
+
+
+@cache
+def _raising(cell: ReferenceCell, degree: int, higher: int) -> list[np.ndarray]:
+    """The same fields, from their coefficients of one degree to those of a higher one."""
+    both = zip(_tables(cell, degree, higher), _tables(cell, higher), strict=True)
+    return [low @ np.linalg.pinv(high) for low, high in both]

@@ -1,0 +1,126 @@
+"""Sharpening an evaluation: whether it pays, and what it does to the bounds and the goal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.estimate.bound import Bound
+from msfem_dolfinx.estimate.evaluation import Evaluation
+from msfem_dolfinx.estimate.guarantee import consistency
+from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.sharpen.bounds import Sharpened
+from msfem_dolfinx.sharpen.corrections import Pair
+from msfem_dolfinx.sharpen.shapes import Side
+from msfem_dolfinx.sharpen.stage import Effort, sharpen
+from msfem_dolfinx.sharpen.start.from_elements import element_pair, obstacle
+from msfem_dolfinx.workflows.setup import Problem
+
+_AFFORDABLE_CELLS = 300_000
+"""For `run`. Sharpening adds a third or so to its time, which is then still a few seconds."""
+_EXCESS = 0.15
+"""`run` tries richer spaces while the upper bound exceeds the lower one by more than this."""
+_DISAGREEMENT = 1e-6
+
+
+def wants_sharpening(config: Config, plan: Plan, any_size: bool = False) -> bool:
+    if _obstacle(config, plan) is not None:
+        return False
+    if (steps := config.estimator.sharpen) != "auto":
+        return steps > 0
+    return any_size or len(plan.mesh) * plan.mesh.element(0).grid.cell_count <= _AFFORDABLE_CELLS
+
+
+def unused_steps(config: Config, plan: Plan) -> list[str]:
+    """A warning, not an error, since a study may sweep what rules them out."""
+    if config.estimator.sharpen in ("auto", 0) or (reason := _obstacle(config, plan)) is None:
+        return []
+    return [f"`estimator.sharpen` was not used: {reason}."]
+
+
+def _obstacle(config: Config, plan: Plan) -> str | None:
+    if config.adapt is not None and config.adapt.strategy == "paper":
+        return "the `paper` strategy keeps the paper's estimator"
+    return obstacle(plan)
+
+
+def sharpen_run(
+    problem: Problem, evaluation: Evaluation, effort: Effort, cases: list[int] | None = None
+) -> Evaluation:
+    """Narrow the bounds on one case's error, and its quantities. Collective.
+
+    Args:
+        cases: That case and the quantities' adjoints, if the evaluation has others too.
+    """
+    cases = cases or list(range(len(problem.loads)))
+    case, goal, adapt = cases[0], evaluation.goal, problem.config.adapt
+
+    def conclude(narrowed: Evaluation, pair: Sharpened) -> Evaluation:
+        intervals = {
+            name: found.narrowed(case, *pair.error_product(0, adjoint))
+            for adjoint, (name, found) in enumerate(goal.intervals.items(), start=1)
+        }
+        given = goal.findings["quantities"]
+        return replace(narrowed, goal=problem.goal(narrowed.bound, given, intervals, case))
+
+    def excess(narrowed: Evaluation) -> float:
+        """The data's terms stay, so only the constitutive one is worth more steps."""
+        lower = narrowed.lower[case] + narrowed.bound.terms["data"][case]
+        upper = narrowed.bound.terms["constitutive"][case]
+        return float(upper / lower - 1) if lower > 0 else inf
+
+    if adapt is not None and adapt.quantity is not None:
+        return sharpened(evaluation, cases, effort, conclude)
+    # No flux takes the bound below the error of u_H, so an adaptive run spends its time on that.
+    effort = replace(effort, tolerance=None if adapt else _EXCESS)
+    return sharpened(evaluation, cases, effort, conclude, ("the bounds differ by", excess))
+
+
+def sharpened(
+    evaluation: Evaluation,
+    cases: list[int],
+    effort: Effort,
+    conclude: Callable[[Evaluation, Sharpened], Evaluation],
+    measure: tuple[str, Callable[[Evaluation], float]] = ("width", lambda e: e.goal.measure),
+    given: Side | None = None,
+) -> Evaluation:
+    """With the first case's error bounds narrowed, and the goal by `conclude`. Collective."""
+    pair = element_pair(evaluation.stage, evaluation.solution, cases, given)
+    first = cases[0]
+    if pair is None or not _reproduces(pair, evaluation.bound.terms["constitutive"][cases]):
+        return evaluation
+
+    def narrowed(state: Sharpened) -> Evaluation:
+        below, above = (bounds[0] for bounds in state.error_bounds())
+        bound, lower = _narrowed(evaluation.bound, first, above), evaluation.lower.copy()
+        lower[first] = max(lower[first], below - bound.terms["data"][first])
+        guarantees = list(evaluation.guarantees)
+        guarantees[first] &= consistency(lower[first], bound.error[first])
+        return conclude(replace(evaluation, bound=bound, lower=lower, guarantees=guarantees), state)
+
+    found = sharpen(pair, lambda state: measure[1](narrowed(state)), effort, measure[0])
+    account = {"steps": found.steps, "error_bound_before": float(evaluation.bound.error[first])}
+    return replace(
+        narrowed(found.last.pair),
+        sharpening=evaluation.sharpening | {first: account},
+        warnings=[*evaluation.warnings, *found.warnings],
+    )
+
+
+def _reproduces(pair: Pair, norms: np.ndarray) -> bool:
+    """Whether the fields that were solved again have all of the online stage's residual."""
+    found = np.diag(pair.gram)[: pair.cases] + 4 * pair.noise[: pair.cases]
+    return bool((found >= (1 - _DISAGREEMENT) * norms**2).all())
+
+
+def _narrowed(bound: Bound, case: int, constitutive: float) -> Bound:
+    """With a smaller constitutive term, if that helps. The elements' shares stay as they were."""
+    terms, errors = {name: term.copy() for name, term in bound.terms.items()}, bound.error.copy()
+    error = np.hypot(constitutive + terms["data"][case], terms["nonconformity"][case])
+    if error < errors[case]:
+        errors[case], terms["constitutive"][case] = error, constitutive
+    return replace(bound, error=errors, terms=terms)
