@@ -130,7 +130,7 @@ def test_a_shared_case_writes_its_own_fields_when_asked(tmp_path):
     msfem.run(set_key(base, "parameters.f", -20), output=tmp_path / "alone")
     case = tmp_path / "study" / "case-002"
     assert sorted(os.listdir(case)) == sorted(os.listdir(tmp_path / "alone"))
-    (piece,) = case.glob("*.h5")
+    (piece,) = case.glob("solution*.h5")
     with h5py.File(piece) as shared, h5py.File(tmp_path / "alone" / piece.name) as alone:
         names = []
         alone.visititems(
