@@ -60,7 +60,7 @@ def test_the_prolongation_condition_holds(dim, basis):
         reduced, solution = evaluation.stage.records.reduced, evaluation.solution
         gap = (solution.flux - solution.potential).vector
         found = np.einsum("erv,erk->ev", (reduced.test or reduced.basis).modes, gap)
-        return np.abs(found[reduced.closed > 0]).max()
+        return np.abs(found[reduced.closed[:, 0] > 0]).max()
 
     assert works("eet") < 1e-8
     assert works("optimal") > 1e-3

@@ -173,3 +173,15 @@ def test_a_mean_under_a_large_offset_far_from_the_origin():
     }
     level = msfem_dolfinx.run(config).quantities["level"]
     assert level["lower"] <= 1e4 <= level["upper"] < 1e4 + 1e-8
+
+
+@pytest.mark.parametrize("width", [1.9e-6, 3e-6, 7e-6])
+def test_a_full_tensor_from_the_flux_across_a_thin_sample(width):
+    """The rounding of the large inflow has to travel the sample's whole length."""
+    tensor = np.array([[9.06, -4.63], [-4.63, 2.54]])
+    config = voxel_medium(tensor[None, None], [np.array([0, width]), np.array([0, 1.4])])
+    config |= {"upscale": {"conditions": "flux"}, "fine": {"degree": 2, "refine": 2}}
+    result = msfem_dolfinx.upscale(config | {"coarse": {"cells": 1}})
+    for name, entry in result.effective.items():
+        exact = tensor["xy".index(name[0]), "xy".index(name[1])]
+        assert entry["lower"] - 1e-14 <= exact <= entry["upper"] + 1e-14

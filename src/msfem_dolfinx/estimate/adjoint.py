@@ -21,7 +21,7 @@ from msfem_dolfinx.online.fields import dot
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total
 
-_SUM_ROUNDING = 64 * np.finfo(np.float64).eps
+SUM_ROUNDING = 64 * np.finfo(np.float64).eps
 
 
 @dataclass(frozen=True)
@@ -106,20 +106,22 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
     residual, data, mismatch, noise = np.sqrt(squares)
     p, data_p = residual[adjoint], data[adjoint]
     # Inflow and outflow may cancel in a load's work, but their rounding errors do not.
-    size += gross * _vertex_peak(model, solution, adjoint)
+    size += gross * _peak(model, solution, adjoint)
     slack = (
         (data + bound.envelope) * (p + data_p)
         + data_p * residual
         + mismatch * (p + 2 * data_p)
         + missed
         + 2 * noise * noise[adjoint]
-        + _SUM_ROUNDING * size
+        + SUM_ROUNDING * size
     )
     error = residual + data + bound.envelope + mismatch
     adjoint_error, radius = np.full_like(centre, p + data_p), slack + residual * p / 2
     return Intervals(centre, radius, error, adjoint_error, float(weight[0]), centre - half, slack)
 
 
-def _vertex_peak(model: CoarseModel, solution: Solution, case: int) -> float:
+def _peak(model: CoarseModel, solution: Solution, case: int) -> float:
+    """About an adjoint's largest value: that at the coarse vertices, or its mean over its box."""
     values = model.primal.family.constant * solution.coefficients[:, :, case]
-    return model.comm.allreduce(float(np.abs(values).max(initial=0)), op=MPI.MAX)
+    mean = model.comm.allreduce(dot(solution.weights, solution.conforming.work)[:, case].sum())
+    return model.comm.allreduce(float(np.abs(values).max(initial=abs(mean))), op=MPI.MAX)

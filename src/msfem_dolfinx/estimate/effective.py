@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total
 
@@ -21,7 +22,27 @@ def energy_matrix(
     products = [np.einsum("eri,erj->ij", vectors, vectors) for vectors in (trial, residual)]
     upper, gap, noise = total(model.comm, [*products, np.diag(solution.noise.sum(axis=0))])
     # The products include the rounding allowance, so only the lower bound still needs it.
-    return upper - gap - 2 * len(noise) * noise, upper
+    lower = upper - gap - 2 * len(noise) * noise
+    if not driven_by_flux:
+        return lower, upper
+    slack = _imbalance(model, solution, upper)
+    return lower - slack, upper + slack
+
+
+def _imbalance(model: CoarseModel, solution: Solution, products: np.ndarray) -> np.ndarray:
+    """A diagonal matrix above what the rounding of the fluxes' balance does to their products.
+
+    A flux balances to the last digits of its inflow, and the rest works on the potentials' range.
+    Across a thin sample the inflow is large, and so is that range along it.
+    """
+    sizes = model.reduced.data.sizes[:, 1:2] @ np.abs(solution.weights)
+    inflows = total(model.comm, sizes.sum(axis=(0, 1)))
+    # A product is one case's inflow times the drop of the other's potential along that axis.
+    ranges = (np.abs(products) / np.where(inflows > 0, inflows, np.inf)).sum(axis=1)
+    errors, scales = SUM_ROUNDING * np.outer(inflows, ranges), np.sqrt(np.diag(products))
+    return np.diag(
+        scales * ((errors + errors.T) / np.where(scales > 0, scales, np.inf)).sum(axis=1)
+    )
 
 
 def entry_intervals(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
