@@ -4,42 +4,76 @@
 #include "lanes.h"
 
 /* Room for one voxel's functions, and for the overrun of the last vector. */
-enum { MOST = 512, LARGEST_BLOCK = 32 };
-typedef int32_t Indices __attribute__((vector_size(64), aligned(4), may_alias));
+enum { MOST = 512, LARGEST_BLOCK = 32, BATCH = 16 };
+typedef int32_t Indices __attribute__((vector_size(32), aligned(4), may_alias));
 
 typedef struct {
-  Index voxels, corners, components, plain_width, width, plain_dofs, blocks, block;
+  Index voxels, corners, components, plain_width, width, plain_dofs, blocks, block, room;
   const int32_t *places;   /* (voxels) where each lies in the padded lattice */
   const Index *shifts;     /* (corners) from there to its vertices */
   const int32_t *patterns; /* (vertices) */
   const int32_t *starts;   /* (vertices, 2) first plain and first singular unknown */
-  const int32_t *ranges;   /* (patterns, 2, corners, 2) first entry and count */
-  const int32_t *offsets, *rows; /* (entries) unknown from its start, and local function */
-  const double *weights;         /* (voxels, components) */
+  const int32_t *counts;   /* (patterns, 2, corners) functions of each kind in the voxel that has
+                            * the vertex as that corner */
+  const int32_t *entries;  /* (patterns, 2, corners, room) for each, 2^16 times its row in the
+                            * tables, plus its unknown's offset from the start */
+  const double *weights;   /* (voxels, components) */
 } Space;
 
+/* One voxel's unknowns, and the rows of their functions in the tables. */
 typedef struct {
   int count, width;
-  int32_t dofs[MOST], rows[MOST];
+  const int32_t *dofs, *rows;
 } Local;
 
-INLINE void list_unknowns(const Space *s, Index voxel, Local *local) {
-  int n = 0, plain = 0;
-  for (int kind = 0; kind < 1 + (s->blocks > 0); kind++) {
-    for (int corner = 0; corner < s->corners; corner++) {
-      Index vertex = s->places[voxel] + s->shifts[corner];
-      const int32_t *range = s->ranges + 2 * ((2 * s->patterns[vertex] + kind) * s->corners + corner);
-      int32_t start = s->starts[2 * vertex + kind], first = range[0], count = range[1], j = 0;
-      do { /* whole vectors, since a loop of each list's own length would be mispredicted */
-        *(Indices *)(local->dofs + n + j) = *(const Indices *)(s->offsets + first + j) + start;
-        *(Indices *)(local->rows + n + j) = *(const Indices *)(s->rows + first + j);
-      } while ((j += 16) < count);
-      n += count;
+/* The lists of several voxels are written ahead, since reading a part of a vector that was only
+ * just stored stalls the processor. */
+typedef struct {
+  Local voxels[BATCH];
+  int32_t dofs[BATCH * MOST], rows[BATCH * MOST];
+} Batch;
+
+INLINE void list_some(const Space s, const int corners, const int kinds, const int room,
+                      Index first, Index last, Batch *restrict batch) {
+  /* First where everything goes, so that no load waits for the address of a store. */
+  typedef struct { int32_t list, start, at; } Job;
+  Job jobs[BATCH * 16], *job = jobs;
+  int32_t n = 0;
+  for (Index voxel = first; voxel < last; voxel++) {
+    Index begin = n, plain = 0, place = s.places[voxel];
+    for (int kind = 0; kind < kinds; kind++) {
+#pragma GCC unroll 8
+      for (int corner = 0; corner < corners; corner++) {
+        Index vertex = place + s.shifts[corner];
+        int32_t list = (2 * s.patterns[vertex] + kind) * corners + corner, count = s.counts[list];
+        job->list = list, job->start = s.starts[2 * vertex + kind], job->at = n;
+        n += count, job += !kind || count;
+      }
+      if (!kind) plain = n;
     }
-    if (!kind) plain = n;
+    batch->voxels[voxel - first] = (Local){n - begin, n > plain ? s.width : s.plain_width,
+                                           batch->dofs + begin, batch->rows + begin};
   }
-  local->count = n;
-  local->width = n > plain ? s->width : s->plain_width;
+  for (const Job *done = jobs; done < job; done++)
+    /* Whole vectors, since a loop of each list's own length would be mispredicted. */
+    for (int j = 0; j < room; j += 8) {
+      Indices entries = *(const Indices *)(s.entries + (Index)done->list * room + j);
+      *(Indices *)(batch->dofs + done->at + j) = (entries & 0xffff) + done->start;
+      *(Indices *)(batch->rows + done->at + j) = entries >> 16;
+    }
+}
+
+static void list_unknowns(const Space *s, Index first, Index last, Batch *batch) {
+  int kinds = 1 + (s->blocks > 0);
+  if (s->corners == 8 && s->room == 8) list_some(*s, 8, kinds, 8, first, last, batch);
+  else if (s->corners == 8 && s->room == 16) list_some(*s, 8, kinds, 16, first, last, batch);
+  else list_some(*s, s->corners, kinds, s->room, first, last, batch);
+}
+
+/* To be called for each voxel from `first` to `last`, in turn. */
+INLINE Local unknowns_of(const Space *s, Index voxel, Index first, Index last, Batch *batch) {
+  if ((voxel - first) % BATCH == 0) list_unknowns(s, voxel, smaller(voxel + BATCH, last), batch);
+  return batch->voxels[(voxel - first) % BATCH];
 }
 
 /* Gauss-Jordan in place, with the diagonal raised by `shift`. Empty rows stay empty. */

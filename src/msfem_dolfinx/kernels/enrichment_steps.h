@@ -45,23 +45,24 @@ static void NAMED(product)(Real *y, int width, const Real *x, const int32_t *row
 /* q += K p over this rank's voxels, and their share of p . K p. */
 Index NAMED(apply_energy)(const Space *s, const Real *tables, const Real *p, Real *q,
                           double *energy) {
-  Local local;
+  Batch batch;
   Real x[MOST], y[MOST] __attribute__((aligned(64)));
   double sum = 0;
   for (Index voxel = 0; voxel < s->voxels; voxel++) {
-    list_unknowns(s, voxel, &local);
+    Local local = unknowns_of(s, voxel, 0, s->voxels, &batch);
     int n = local.count, j;
     for (j = 0; j < n; j++) x[j] = p[local.dofs[j]];
     NAMED(product)(y, local.width, x, local.rows, n, tables, s->width,
                    s->weights + voxel * s->components, s->components);
-    Real even = 0, odd = 0;
-    for (j = 0; j + 1 < n; j += 2) {
-      Real a = y[local.rows[j]], b = y[local.rows[j + 1]];
-      q[local.dofs[j]] += a, q[local.dofs[j + 1]] += b;
-      even += a * x[j], odd += b * x[j + 1];
+    Real parts[4] = {0};
+    for (j = 0; j + 4 <= n; j += 4) { /* four at a time, with their addresses known first */
+      Real *at[4], add[4];
+      for (int k = 0; k < 4; k++) at[k] = q + local.dofs[j + k], add[k] = y[local.rows[j + k]];
+      for (int k = 0; k < 4; k++) parts[k] += add[k] * x[j + k];
+      for (int k = 0; k < 4; k++) *at[k] += add[k];
     }
-    if (j < n) q[local.dofs[j]] += y[local.rows[j]], even += y[local.rows[j]] * x[j];
-    sum += even + odd;
+    for (; j < n; j++) q[local.dofs[j]] += y[local.rows[j]], parts[0] += y[local.rows[j]] * x[j];
+    sum += (parts[0] + parts[1]) + (parts[2] + parts[3]);
   }
   *energy = sum;
   return 0;
@@ -70,11 +71,11 @@ Index NAMED(apply_energy)(const Space *s, const Real *tables, const Real *p, Rea
 /* load += the (last - first, terms) values times a (terms, width) table. */
 Index NAMED(add_load)(const Space *s, Index first, Index last, Index terms, const double *values,
                       const double *table, Real *load) {
-  Local local;
+  Batch batch;
   double x[MOST], y[MOST] __attribute__((aligned(64))), one = 1;
   int32_t rows[MOST];
   for (Index voxel = first; voxel < last; voxel++, values += terms) {
-    list_unknowns(s, voxel, &local);
+    Local local = unknowns_of(s, voxel, first, last, &batch);
     int n = 0;
     for (int m = 0; m < terms; m++) x[n] = values[m], rows[n] = m, n += values[m] != 0;
     product_float64(y, local.width, x, rows, n, table, s->width, &one, 1);
@@ -86,10 +87,10 @@ Index NAMED(add_load)(const Space *s, Index first, Index last, Index terms, cons
 /* (last - first, terms) values from the unknowns and a (width, stride) table. */
 Index NAMED(project)(const Space *s, Index first, Index last, Index terms, Index stride,
                      const double *table, const Real *unknowns, double *values) {
-  Local local;
+  Batch batch;
   double x[MOST], y[MOST] __attribute__((aligned(64))), one = 1;
   for (Index voxel = first; voxel < last; voxel++, values += terms) {
-    list_unknowns(s, voxel, &local);
+    Local local = unknowns_of(s, voxel, first, last, &batch);
     for (int j = 0; j < local.count; j++) x[j] = unknowns[local.dofs[j]];
     product_float64(y, terms, x, local.rows, local.count, table, stride, &one, 1);
     memcpy(values, y, terms * sizeof(double));
@@ -101,11 +102,11 @@ Index NAMED(project)(const Space *s, Index first, Index last, Index terms, Index
 Index NAMED(energy_products)(const Space *s, Index first, Index last, Index cases,
                              const double *tables, const double *roots, const Real *unknowns,
                              double *products, double *sizes) {
-  Local local;
+  Batch batch;
   double x[MOST], y[MOST] __attribute__((aligned(64)));
   Index dofs = s->plain_dofs + s->blocks * s->block;
   for (Index voxel = first; voxel < last; voxel++) {
-    list_unknowns(s, voxel, &local);
+    Local local = unknowns_of(s, voxel, first, last, &batch);
     const double *weights = s->weights + voxel * s->components;
     for (Index a = 0; a < cases; a++) {
       for (int j = 0; j < local.count; j++) x[j] = unknowns[a * dofs + local.dofs[j]];
@@ -129,11 +130,11 @@ Index NAMED(energy_products)(const Space *s, Index first, Index last, Index case
 
 /* The diagonal of K for the plain unknowns, then its blocks for the singular ones. */
 Index NAMED(add_blocks)(const Space *s, const Real *tables, Real *entries) {
-  Local local;
+  Batch batch;
   Real *blocks = entries + s->plain_dofs;
   int32_t block = s->block, plain = s->plain_dofs, width = s->width;
   for (Index voxel = 0; voxel < s->voxels; voxel++) {
-    list_unknowns(s, voxel, &local);
+    Local local = unknowns_of(s, voxel, 0, s->voxels, &batch);
     for (Index c = 0; c < s->components; c++) {
       const Real *table = tables + c * width * width;
       Real weight = s->weights[voxel * s->components + c];

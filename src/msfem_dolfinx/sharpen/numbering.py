@@ -21,7 +21,7 @@ from msfem_dolfinx.sharpen.shapes import Shapes
 
 _EDGE_BITS, _SIDE_BITS = 8, 14
 """Where a pattern's key has its edges (two per axis) and its sides, after its voxels."""
-_OVERRUN = 16
+_LANES = 8
 
 
 class Numbering:
@@ -31,7 +31,7 @@ class Numbering:
         held: (d, 2) the sides of the lattice on which the functions must vanish.
 
     Attributes:
-        patterns, starts, ranges, offsets, rows: As `kernels/enrichment.c` describes them.
+        patterns, starts, counts, entries: As `kernels/enrichment.c` describes them.
         block: Unknowns per block; those that a void or a side rules out stay zero.
         shared: Per axis, the unknowns on the block's two ends.
         copies: Those of them that the rank above counts as its own.
@@ -47,24 +47,15 @@ class Numbering:
         self.patterns = seen[keys]
         del keys
         self.block = 4 * len(shapes.enrichment.exponents)
-        offsets, self._counts = _offsets(distinct, shapes, held, self.block)
-        present = offsets >= 0
-        groups = np.array([bool(s.block) * 2**lattice.dim + s.corner for s in shapes.functions])
-        lengths = present.astype(int) @ (groups[:, None] == np.arange(2 ** (lattice.dim + 1)))
-        self.ranges = np.column_stack([lengths.cumsum() - lengths.ravel(), lengths.ravel()])
-        self.ranges = self.ranges.astype(np.int32)
-        self.offsets, self.rows = (
-            np.append(entries[present], np.zeros(_OVERRUN)).astype(np.int32)
-            for entries in (offsets, np.broadcast_to(shapes.rows, offsets.shape))
-        )
-
-        self.plain, singular = (np.bincount(self.patterns) @ self._counts).tolist()
+        offsets, self._unknowns = _offsets(distinct, shapes, held, self.block)
+        self.counts, self.entries = _lists(offsets, shapes)
+        self.plain, singular = (np.bincount(self.patterns) @ self._unknowns).tolist()
         self.size = self.plain + singular
         if max(lattice.comm.allgather(max(self.size, len(self.patterns)))) >= 2**31:
             raise InputError("the medium is too large to sharpen on so few ranks; use more")
         self.starts = np.empty((len(self.patterns), 2), dtype=np.int32)
         for kind, first in enumerate((0, self.plain)):
-            counts = self._counts[:, kind].astype(np.int32)[self.patterns]
+            counts = self._unknowns[:, kind].astype(np.int32)[self.patterns]
             self.starts[:, kind] = np.cumsum(counts, dtype=np.int32) - counts + first
         self.shared = [[self._on_end(axis, end) for end in (0, 1)] for axis in range(lattice.dim)]
         self.copies = np.unique(np.concatenate([upper for _, upper in self.shared]))
@@ -75,7 +66,7 @@ class Numbering:
             return np.zeros(0, dtype=np.int64)
         plane = blocks.plane(axis, 1 - 2 * end)
         starts = self.starts.reshape(*blocks.padded, 2)[plane].ravel()
-        counts = self._counts[self.patterns.reshape(blocks.padded)[plane]].ravel()
+        counts = self._unknowns[self.patterns.reshape(blocks.padded)[plane]].ravel()
         return np.repeat(starts - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
 
     def add_shared(self, values: np.ndarray) -> None:
@@ -91,6 +82,19 @@ class Numbering:
             self.blocks.add_shared(
                 rows, axis, [end[end >= self.plain] - self.plain for end in ends]
             )
+
+
+def _lists(offsets: np.ndarray, shapes: Shapes) -> tuple[np.ndarray, np.ndarray]:
+    """(keys, lists) counts and (keys, lists, room) entries, with a list per kind and corner."""
+    lists = np.array([bool(s.block) * 2**shapes.dim + s.corner for s in shapes.functions])
+    room = -(-np.bincount(lists).max() // _LANES) * _LANES
+    counts = np.zeros((len(offsets), 2 ** (shapes.dim + 1)), dtype=np.int32)
+    entries = np.zeros((*counts.shape, room), dtype=np.int32)
+    for own, row, offset in zip(lists, shapes.rows, offsets.T, strict=True):
+        keys = np.flatnonzero(offset >= 0)
+        entries[keys, own, counts[keys, own]] = row << 16 | offset[keys]
+        counts[keys, own] += 1
+    return counts, entries
 
 
 def _keys(lattice: Lattice, shapes: Shapes) -> np.ndarray:

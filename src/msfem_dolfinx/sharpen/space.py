@@ -53,13 +53,13 @@ class Space:
         self._arrays = (
             lattice.places,
             corners @ lattice.blocks.strides,
-            *(getattr(numbering, n) for n in ("patterns", "starts", "ranges", "offsets", "rows")),
+            *(getattr(numbering, n) for n in ("patterns", "starts", "counts", "entries")),
             self.metric.weights,
         )
         blocks = (self.size - numbering.plain) // max(numbering.block, 1)
         counts = len(lattice.places), len(corners), len(self._energies), tables.plain_width
         self._record = np.array(
-            [*counts, tables.width, numbering.plain, blocks, numbering.block]
+            [*counts, tables.width, numbering.plain, blocks, numbering.block, numbering.entries.shape[2]]
             + [array.ctypes.data for array in self._arrays]
         )
 

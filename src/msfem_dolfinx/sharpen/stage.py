@@ -30,9 +30,11 @@ SPACES = {
 """By dimension, ever richer. An edge between conductivities a and 1 has an exponent from 2/3, for
 one odd voxel or void, down to 4 / (pi sqrt(a)) in a checkerboard."""
 
-_STALLED, _STALLED_AT, _STALLED_LEAST = 5e-3, 1e6, 5e-4
+_STALLED, _STALLED_AT, _STALLED_LEAST = 1.5e-2, 2e6, 5e-4
 """Steps end when they gain less than this share of the gap each. On fewer voxels than the second
 number they are cheap, and the share falls to the third."""
+_WIDE = 0.08
+"""Beyond this measure a step is worth more, up to five times."""
 _STRICTER = 8
 """Each richer space costs about so many times more, and its steps go on that much longer."""
 _HIGHEST_DEGREE = {2: 5, 3: 3}
@@ -172,6 +174,7 @@ class _Watch:
         self.gaps = state.squares(state.residual)
         self.restarted = state.squares(state.residual + state.correction(side))
         small = min(self.lattice.count / _STALLED_AT, 1) ** 0.5
+        small *= np.clip(_WIDE / max(before.measure, 1e-300), 0.2, 1)
         self.stalled = max(_STALLED * small, _STALLED_LEAST) / _STRICTER**level
         self.steps, self.reserve = 0, 0.0
         self.began = self.noted = perf_counter()

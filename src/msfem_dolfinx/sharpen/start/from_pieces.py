@@ -19,7 +19,7 @@ from msfem_dolfinx.sharpen.shapes import Enrichment
 from msfem_dolfinx.sharpen.space import Space
 from msfem_dolfinx.sharpen.start.two_point import TwoPoint
 
-_STALLED = 2e-3
+_STALLED = 5e-3
 """The sweeps end when one gains less than this share of the remaining gap."""
 _SWEEPS = 500
 _EPS = np.finfo(np.float64).eps
@@ -85,7 +85,7 @@ class PiecesStart:
 
         def watch(case: int, gains: list[float]) -> bool:
             remaining = gaps[case] - sum(gains)
-            return len(gains) >= _SWEEPS or max(gains[-3:]) < _STALLED * remaining
+            return len(gains) >= _SWEEPS or max(gains[-2:]) < _STALLED * remaining
 
         steps, factors = relax(pair, self.space, watch)
         self.nodal += steps * factors[:, None]

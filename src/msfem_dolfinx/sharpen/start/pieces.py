@@ -108,6 +108,9 @@ class Pieces:
         if self.size <= _LARGEST_DIRECT:
             settings = {"pc_type": "redundant", "redundant_pc_type": "cholesky"}
             settings["redundant_pc_factor_mat_ordering_type"] = "nd"
+        # PETSc takes a small pivot for zero, but a poor conductor's pivots are small.
+        factors = "redundant" if self.size <= _LARGEST_DIRECT else "mg_coarse_sub"
+        settings[f"{factors}_pc_factor_zeropivot"] = 0.0
         solver, database = PETSc.PC().create(self.lattice.comm), PETSc.Options("msfem_pieces_")
         solver.setOptionsPrefix("msfem_pieces_")
         solver.setOperators(matrix)
