@@ -18,11 +18,11 @@ from msfem_dolfinx.parallel import private, together
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.result import Result
 from msfem_dolfinx.runtime import one_thread
+from msfem_dolfinx.workflows.blocks import upscale_with_blocks as upscale_workflow
 from msfem_dolfinx.workflows.check import check as check_workflow
 from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.remarks import describe_data, likely_slips
 from msfem_dolfinx.workflows.run import run as run_workflow
-from msfem_dolfinx.workflows.upscale import upscale as upscale_workflow
 
 type PathLike = str | Path
 type ConfigSource = PathLike | Mapping[str, Any] | Config

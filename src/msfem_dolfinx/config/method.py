@@ -154,6 +154,13 @@ class Upscale(Section):
     conditions: Annotated[Conditions, _choice(Conditions)] = "fixed"
     directions: Annotated[tuple[str, ...] | None, read_by(_directions)] = None
     tolerance: Ratio | None = None
+    blocks: Annotated[
+        int | tuple[int, ...] | None, read_by(read.one_or_per_axis(read.whole(1)))
+    ] = None
+
+    def resolved(self) -> dict[str, Any]:
+        """With `blocks` only if set, so that files from before that key still match."""
+        return {k: v for k, v in super().resolved().items() if (k, v) != ("blocks", None)}
 
 
 class Store(Section):

@@ -36,6 +36,8 @@ def with_true_energy(
             stage.elements, solution.coefficients, solution.weights, strict=True
         ):
             problem = stage.problem(element)
+            if not problem.medium.conducting.count:
+                continue
             fields = problem.solution
             own = coefficients[: len(fields.constant), lost]
             # Less a constant, since a large offset would cost digits too.

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -50,6 +52,24 @@ class VoxelMedium(Medium):
         if self._dropped is not None:
             values[self._is_dropped(ranges)] = 0
         return values
+
+    def part(self, ranges: tuple[slice, ...]) -> VoxelMedium:
+        """A block as a medium of its own. It shares this one's file."""
+        window = list(self._values.window)
+        for axis, span in zip(self._values.kept, ranges, strict=True):
+            window[axis] = window[axis][span]
+        faces = tuple(
+            line[s.start : s.stop + 1] for line, s in zip(self.faces, ranges, strict=True)
+        )
+        part = VoxelMedium(replace(self._values, window=tuple(window)), faces)
+        part.fingerprint = self.fingerprint
+        if self.has_voids:
+            block = self.block(ranges)
+            voids = tensors.voids(block.reshape(-1, *block.shape[self.dim :]))
+            shares = reduce(np.multiply.outer, [np.diff(line) / np.ptp(line) for line in faces])
+            part.has_voids = bool(voids.any())
+            part.conducting_fraction = float(shares.ravel() @ ~voids) if part.has_voids else 1.0
+        return part
 
     def without(self, dropped: np.ndarray) -> VoxelMedium:
         """The same medium with more voids. It shares this one's file.

@@ -21,11 +21,13 @@ class Domain:
     basis_grid: BasisGrid
 
 
-def create_domain(config: Config, comm: MPI.Intracomm, periodic: bool = False) -> Domain:
-    """Collective."""
+def create_domain(
+    config: Config, comm: MPI.Intracomm, periodic: bool = False, medium: Medium | None = None
+) -> Domain:
+    """Collective. A `medium` on a box stands in for the config's."""
     if config.domain.mesh is not None:
         if periodic:
             raise config.error("domain.mesh", "periodic conditions are offered on boxes only")
         return Domain(*create_simplex_mesh(config, comm))
-    medium = create_medium(config, comm)
+    medium = medium or create_medium(config, comm)
     return Domain(medium, *create_box_mesh(config, medium, periodic))

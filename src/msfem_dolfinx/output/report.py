@@ -102,6 +102,19 @@ def _answers(summary: Summary) -> Rows:
             if entry[0] == entry[1] and _is_number(mean):
                 text += f"  {name.capitalize()} {mean:.6g}"
         yield f"effective {entry}", text
+    for entry, bounds in summary.get("block_spread", {}).items():
+        yield f"blocks {entry}", f"all {len(summary['blocks']):,} lie in {interval(bounds)}"
+    if summary.get("conducting_fraction", 1) < 1:
+        yield from _porous(summary)
+
+
+def _porous(summary: Summary) -> Rows:
+    connected = summary.get("connected_fraction", {})
+    across = "".join(f"; {100 * share:.4g}% across {axis}" for axis, share in connected.items())
+    yield "conducting", f"{100 * summary['conducting_fraction']:.4g}% of the volume{across}"
+    for key in ("tortuosity", "formation_factor"):
+        for axis, bounds in summary.get(key, {}).items():
+            yield f"{key.replace('_', ' ')} {axis}", interval(bounds) if bounds else "none: no path"
 
 
 def _adaptation(summary: Summary) -> Rows:

@@ -10,7 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from msfem_dolfinx.output import vtu, xdmf
+from msfem_dolfinx.output import blocks, vtu, xdmf
 from msfem_dolfinx.output.folder import ResultFolder
 from msfem_dolfinx.output.raster import Raster
 from msfem_dolfinx.output.spool import Spool, spread_arrays
@@ -22,6 +22,7 @@ _PICTURES = ("overview", "solution", "flux", "coefficient", "error", "maps", "co
 FILES = (
     *(f"{stem}.{suffix}" for stem in xdmf.STEMS.values() for suffix in ("xdmf", "h5")),
     vtu.FILE,
+    *blocks.FILES,
     *(f"{name}.png" for name in _PICTURES),
 )
 """Every file that `write_outcome` may write beside the summary."""
@@ -37,6 +38,9 @@ def write_outcome(outcome: Outcome, folder: ResultFolder, progress: Progress) ->
     wanted = summary["config"].get("output") or {}
     with_fields, with_pictures = wanted.get("fields", True), wanted.get("pictures", True)
     with folder.publishing(summary) as staging, ExitStack() as scratch:
+        with folder.writing():
+            if "blocks" in summary and outcome.comm.rank == 0:
+                blocks.write_blocks(staging, summary, outcome.axes, with_pictures)
         if not (with_fields or with_pictures):
             return summary
         with folder.writing():

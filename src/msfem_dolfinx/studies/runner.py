@@ -19,10 +19,10 @@ from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.studies.cases import Case, command
 from msfem_dolfinx.studies.schedule import Group, Schedule, split_ranks, wait_for_all
 from msfem_dolfinx.studies.shared_stage import solve_shared
+from msfem_dolfinx.workflows.blocks import upscale_with_blocks
 from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.run import run
 from msfem_dolfinx.workflows.setup import Problem, create_problem
-from msfem_dolfinx.workflows.upscale import upscale
 
 _LARGE_SECONDS = 0.5
 
@@ -129,7 +129,7 @@ class _Worker:
 
     def _alone(self, case: Case) -> None:
         config, comm = case.config(), self.group.comm
-        workflow = upscale if command(config) == "upscale" else run
+        workflow = upscale_with_blocks if command(config) == "upscale" else run
         adapts = config.adapt or config.upscale.tolerance
         with self.ledger.checkpoint(case, comm) if adapts else nullcontext() as result_cache:
             self.ledger.record(case, workflow(config, comm, Progress(), result_cache), comm)

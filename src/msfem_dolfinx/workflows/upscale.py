@@ -13,6 +13,7 @@ from mpi4py import MPI
 from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.domain import create_domain
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.problem.voids import refuse_with_voids
@@ -30,14 +31,18 @@ from msfem_dolfinx.workflows.upscale_voxels import suits_voxels
 
 
 def upscale(
-    config: Config, comm: MPI.Intracomm, progress: Progress, result_cache: ResultCache | None = None
+    config: Config,
+    comm: MPI.Intracomm,
+    progress: Progress,
+    result_cache: ResultCache | None = None,
+    medium: Medium | None = None,
 ) -> Outcome:
     """Collective. The summary's other keys, and the fields, are those of the first load."""
     job, conditions = Job(config, comm, progress, result_cache), config.upscale.conditions
     tolerance = config.upscale.tolerance or (config.adapt.tolerance if config.adapt else None)
     start = starting_config(config, tolerance is not None)
     _refuse_unsupported(start)
-    domain = create_domain(start, comm, periodic=conditions == "periodic")
+    domain = create_domain(start, comm, conditions == "periodic", medium)
     for line in domain.medium.description:
         progress.note(line)
     wanted, axes = _directions(config, domain.medium.axes), domain.medium.axes

@@ -22,7 +22,7 @@ from msfem_dolfinx.offline.data.polynomials import DataMode
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import BoxSource, Datum
 
-_PLAIN = frozenset({type(None), bool, int, float, str, bytes, np.ndarray})
+_PLAIN = frozenset({type(None), bool, int, float, str, bytes})
 NAME_BYTES = 8
 
 
@@ -49,7 +49,7 @@ def derive_key(problem: str, element: Element, inputs: Sequence[object]) -> tupl
     """The name of a problem, equal on all ranks, and the key of this rank's `variant` of it."""
     view = _View(element)
     view.add(inputs)
-    name = digest(problem, *view.parts)
+    name = digest(problem, view.parts, *view.arrays)
     return name, variant(name, view.checksums) if view.checksums else name
 
 
@@ -59,15 +59,19 @@ class _View:
     def __init__(self, element: Element) -> None:
         self.element = element
         self.parts: list[object] = []
+        self.arrays: list[np.ndarray] = []
         self.checksums: list[bytes] = []
 
     def add(self, value: Any) -> None:
-        if type(value) in _PLAIN:
+        if (kind := type(value)) in _PLAIN:
             self.parts.append(value)
-        elif isinstance(value, list | tuple):
-            self.parts.append(len(value))
+        elif kind is list or kind is tuple:
+            self.parts.append([len(value)])
             for item in value:
                 self.add(item)
+        elif kind is np.ndarray:
+            self.parts.append(())
+            self.arrays.append(value)
         else:
             self.add(_describe(value, self))
 
