@@ -75,7 +75,8 @@ def other(formula):
 def test_every_field_of_a_cell_problem_is_in_its_key():
     """A new field fails here until it is given another value below."""
     stage = evaluate(CONFIGS["oscillatory"] | METHOD).stage
-    problem, beside = (stage.problem(stage.elements[at]) for at in (3, 9))
+    elements = {element.root: element for element in stage.elements}
+    problem, beside = (stage.problem(elements[root]) for root in ((0, 3), (2, 1)))
     load, basis = problem.loads[0], problem.classical
     changes = {
         CellProblem: {

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
+from math import prod
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -55,12 +56,19 @@ class Lines:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Which roots exist, and what boundary lies between two of them."""
+    """Which roots exist, in which order, and what boundary lies between two of them.
+
+    Attributes:
+        by_rows: Whether they are numbered as in stores of version 1, the last axis fastest.
+            Otherwise the box is bisected again and again across its longest axis, and the lower
+            half comes first. Any range of numbers, such as a rank's, is then a compact block.
+    """
 
     lines: Sequence[Lines]
     removed: Mapping[str, Span] = field(default_factory=dict)
     slits: Mapping[str, Span] = field(default_factory=dict)
     periodic: bool = False
+    by_rows: bool = False
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -105,7 +113,49 @@ class Layout:
         return None
 
     def roots(self) -> list[Root]:
-        return [root for root in product(*map(range, self.shape)) if self.void(root) is None]
+        return [root for root in map(self.root, range(prod(self.shape))) if self.void(root) is None]
+
+    def root(self, number: int) -> Root:
+        """The position with this number, among those of the whole box."""
+        lower, counts, size = [0] * len(self.shape), list(self.shape), prod(self.shape)
+        while size > 1:
+            axis = self._cut_axis(counts)
+            half = counts[axis] // 2
+            if number < (below := size // counts[axis] * half):
+                counts[axis], size = half, below
+            else:
+                lower[axis] += half
+                counts[axis] -= half
+                number, size = number - below, size - below
+        return tuple(lower)
+
+    def number(self, root: Root) -> int:
+        """The inverse of `root`."""
+        if (number := self._numbers.get(root)) is not None:
+            return number
+        rest, counts, size, number = list(root), list(self.shape), prod(self.shape), 0
+        while size > 1:
+            axis = self._cut_axis(counts)
+            half = counts[axis] // 2
+            below = size // counts[axis] * half
+            if rest[axis] < half:
+                counts[axis], size = half, below
+            else:
+                rest[axis] -= half
+                counts[axis] -= half
+                number, size = number + below, size - below
+        self._numbers[root] = number
+        return number
+
+    @cached_property
+    def _numbers(self) -> dict[Root, int]:
+        """Those asked for so far. Each entity of an element asks for its neighbours'."""
+        return {}
+
+    def _cut_axis(self, counts: list[int]) -> int:
+        if self.by_rows:
+            return next(axis for axis, count in enumerate(counts) if count > 1)
+        return counts.index(max(counts))
 
     def floating_roots(self, anchored: frozenset[str]) -> list[Root]:
         """A root of each connected piece that touches none of the given parts."""

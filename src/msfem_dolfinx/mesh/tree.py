@@ -70,20 +70,13 @@ class Tree:
     def leaf(self, number: int) -> Box:
         if self._leaves:
             return self._leaves[number]
-        corner: list[int] = []
-        for count in reversed(self.layout.shape):
-            number, at = divmod(number, count)
-            corner.insert(0, at * ROOT_SIZE)
-        return Box(tuple(corner), 0)
+        return Box(tuple(at * ROOT_SIZE for at in self.layout.root(number)), 0)
 
     def number(self, leaf: Box) -> int:
         corner = self.wrap(leaf.corner)
         if self._leaves:
             return self._numbers[Box(corner, leaf.depth)]
-        number = 0
-        for x, count in zip(corner, self.layout.shape, strict=True):
-            number = number * count + x // ROOT_SIZE
-        return number
+        return self.layout.number(root_at(corner))
 
     def leaf_at(self, point: Point) -> Box:
         depth = 0

@@ -59,7 +59,14 @@ class Space:
         blocks = (self.size - numbering.plain) // max(numbering.block, 1)
         counts = len(lattice.places), len(corners), len(self._energies), tables.plain_width
         self._record = np.array(
-            [*counts, tables.width, numbering.plain, blocks, numbering.block, numbering.entries.shape[2]]
+            [
+                *counts,
+                tables.width,
+                numbering.plain,
+                blocks,
+                numbering.block,
+                numbering.entries.shape[2],
+            ]
             + [array.ctypes.data for array in self._arrays]
         )
 

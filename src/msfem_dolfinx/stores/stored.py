@@ -15,6 +15,7 @@ from msfem_dolfinx.config import Config, FormulaCoefficient, load_config
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.estimate.eet import ElementEquilibration
 from msfem_dolfinx.mesh.box_config import formula_size
+from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.reference import reference_cell
 from msfem_dolfinx.offline.cache.journal import Archive
@@ -140,6 +141,8 @@ class StoredStage:
     def _origin(self) -> tuple[Plan, Loads, Archive]:
         problem = self.problem
         plan = restore_plan(problem.plan, self.manifest.plan)
+        if self._version == 1 and isinstance(plan.mesh, BoxMesh):
+            plan = plan.changed(mesh=plan.mesh.numbered_by_rows())
         owned = Partition.even(len(plan.mesh), self.comm.size).owned(self.comm.rank)
         geometries = own_geometries(self.comm, plan, owned)
         self._require_same(

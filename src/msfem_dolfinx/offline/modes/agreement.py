@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 from mpi4py import MPI
 
@@ -95,7 +96,16 @@ class Agreement:
         )
 
     def _gather(self, proposals: Sequence[Proposals]) -> dict[Key, list[Proposal]]:
-        return send_to_owners(self.comm, self.partition, (p for own in proposals for p in own))
+        """In the order of the senders' positions, so that translated entities get equal modes."""
+        items = (
+            (entity, (element.root, proposal))
+            for element, own in zip(self.elements, proposals, strict=True)
+            for entity, proposal in own
+        )
+        gathered = send_to_owners(self.comm, self.partition, items)
+        return {
+            key: [p for _, p in sorted(sent, key=itemgetter(0))] for key, sent in gathered.items()
+        }
 
     def _unknown(self, entities: Iterable[Entity]) -> list[Entity]:
         return [entity for entity in entities if self.plan.boundary.dirichlet_part(entity) is None]
