@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Install the committed code as a user would, outside the checkout, and run a bundled example:
+# Install the committed code as a user would, outside the checkout, and run two bundled examples:
 # from a built wheel (first without DOLFINx), then from a git URL. Needs `make setup` or PYTHON.
 set -euo pipefail
 
@@ -11,10 +11,14 @@ cd "$scratch"
 unset PYTHONPATH
 export PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 
-run_example() {
+run_examples() {
   "$1/bin/msfem" example demo >demo.yaml
   "$1/bin/mpirun" -n 2 "$1/bin/msfem" run demo.yaml -o "result-$1"
   test -s "result-$1/summary.json" -a -s "result-$1/solution.png"
+  "$1/bin/msfem" example porous >porous.yaml
+  "$1/bin/mpirun" -n 2 "$1/bin/msfem" upscale porous.yaml -o "porous-$1"
+  grep --quiet '"tortuosity"' "porous-$1/summary.json"
+  grep --quiet '"guarantee": "strict"' "porous-$1/summary.json"
 }
 
 echo "== from a wheel, without DOLFINx"
@@ -32,11 +36,11 @@ grep --quiet "pip install dolfinx-solver-real" message
 
 echo "== from a wheel, with the wheels extra"
 wheel/bin/pip install "${built[0]}[wheels]"
-run_example wheel
+run_examples wheel
 
 echo "== from a git URL, with the wheels extra"
 "$python" -m venv git
 git/bin/pip install "msfem-dolfinx[wheels] @ git+file://$root"
-run_example git
+run_examples git
 
 echo "== every installation works"

@@ -1,7 +1,7 @@
 """Every command and Python snippet of the README and the tutorial, in the order of the page.
 
-To be quick, the bundled examples are made smaller and result folders get no pictures. Set
-MSFEM_AS_WRITTEN=1 to run the pages with neither.
+To be quick, the problems are made smaller, commands run in this process, and result folders get
+no pictures. Set MSFEM_AS_WRITTEN=1 to run the pages exactly as they stand.
 """
 
 import io
@@ -17,16 +17,22 @@ import numpy as np
 import pytest
 
 from msfem_dolfinx.cli import main
-from msfem_dolfinx.output import pictures
+from msfem_dolfinx.output import pictures, raster
 
 ROOT = Path(__file__).resolve().parents[1]
 AS_WRITTEN = bool(os.environ.get("MSFEM_AS_WRITTEN"))
+NATIVE = "fine.assembly=tensor"
 SMALLER = {
-    "demo.yaml": ["parameters.eps=0.25", "adapt.tolerance=0.3"],
-    "hole.yaml": ["parameters.eps=1", "fine.cells=1", "adapt=null"],
-    "modes.yaml": ["parameters.eps=0.5", "coarse.cells=2", "study={basis.modes: [0, 2]}"],
+    "demo.yaml": [NATIVE, "parameters.eps=0.5", "coarse.cells=2", "adapt.tolerance=0.3"],
+    "hole.yaml": ["parameters.eps=2", "fine={cells: 1, degree: 1}", NATIVE, "adapt=null"],
+    "modes.yaml": [NATIVE, "parameters.eps=0.5", "coarse.cells=2", "study={basis.modes: [0, 2]}"],
+    "rock.yaml": [NATIVE],
 }
-SMALLER_IN_PYTHON = {"sin(50*": "sin(5*"}
+SMALLER_TEXT = {
+    "sin(50*": "sin(5*",
+    "size=(40, 80)": "size=(20, 40)",
+    "spacing: 0.5": "spacing: 1",
+}
 # What scripts/check_install.sh and the run of this very suite stand for.
 NOT_HERE = (["pip", "install"], ["make", "setup"], ["make", "test"])
 
@@ -47,9 +53,8 @@ def run_command(line, mpirun):
     target, words = (words[-1], words[1:-2]) if ">" in words else (None, words[1:])
     if not AS_WRITTEN and words[0] != "example":
         changes = [change for word in words for change in SMALLER.get(Path(word).name, ())]
-        changes += ["output.pictures=false"] * bool(ranks)
         words += [word for change in changes for word in ("--set", change)]
-    if ranks:
+    if ranks and AS_WRITTEN:
         process = mpirun(ranks, "-m", "msfem_dolfinx", *words)
         assert process.returncode == 0, f"{line}\n{process.stdout}{process.stderr}"
     else:
@@ -63,11 +68,11 @@ def run_page(page, mpirun):
     """Returns the names that its snippets have defined."""
     names = {}
     for language, text in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", (ROOT / page).read_text()):
+        for large, small in () if AS_WRITTEN else SMALLER_TEXT.items():
+            text = text.replace(large, small)
         if language == "yaml":
             Path(text.splitlines()[0].removeprefix("# ")).write_text(text)
         elif language == "python":
-            for large, small in () if AS_WRITTEN else SMALLER_IN_PYTHON.items():
-                text = text.replace(large, small)
             exec(compile(text, page, "exec"), names)
         elif language == "sh":
             for line in re.split(r"\n|&&", text):
@@ -84,6 +89,7 @@ def in_a_clone(tmp_path, monkeypatch):
     (tmp_path / "configs").symlink_to(ROOT / "configs")
     if not AS_WRITTEN:
         monkeypatch.setattr(pictures, "write_pictures", lambda *_: None)
+        monkeypatch.setattr(raster, "_PIXELS", 20)
 
 
 def test_the_readme(mpirun):
@@ -102,4 +108,8 @@ def test_the_tutorial(mpirun):
     p = names["p"].x.array
     assert (p.min(), p.max()) == pytest.approx((0, 1), abs=1e-3)
     assert len(json.loads(Path("results/finer/summary.json").read_text())["history"]) > 1
+    # The figures in its text, from the snippet and from the command.
+    for pores in (names["pores"], json.loads(Path("results/porous/summary.json").read_text())):
+        assert round(pores["conducting_fraction"], 3) == 0.399 and pores["guarantee"] == "strict"
+        assert 1.96 <= pores["tortuosity"]["z"]["lower"] < pores["tortuosity"]["z"]["upper"] <= 1.98
     assert Path("results/modes/report.html").exists()

@@ -1,9 +1,11 @@
 """The paper's examples, against the values of plain fine-scale solves."""
 
+import runpy
 from pathlib import Path
 
 import pytest
 import reference
+import tifffile
 
 import msfem_dolfinx
 
@@ -49,3 +51,8 @@ def test_crack_with_the_linear_basis():
     result, least, most = run("crack")
     assert most <= result.error_bound <= 1.05 * least
     assert 0.9 * most <= result.error_lower_bound <= least
+
+
+def test_the_porous_image_is_what_its_script_makes():
+    made = runpy.run_path(str(CONFIGS.parent / "scripts" / "make_porous.py"))["grains"]()
+    assert (tifffile.imread(CONFIGS / "porous.tif") == made).all()

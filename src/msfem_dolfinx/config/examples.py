@@ -27,13 +27,13 @@ def example_path(name: str) -> Path:
 
 
 def example_text(name: str) -> str:
-    """The config, naming its bundled mesh in full so that a copy runs from any folder."""
+    """The config, naming its bundled mesh or image in full so that a copy runs from any folder."""
     path = example_path(name)
 
     def in_full(match: re.Match[str]) -> str:
         return match[1] + json.dumps(str(path.parent / match[2]), ensure_ascii=False)
 
-    return re.sub(r"(?m)^( +mesh: )([\w.]+)", in_full, read_text(path))
+    return re.sub(r"(?m)^( +(?:mesh|file): )([\w.]+)", in_full, read_text(path))
 
 
 def example_description(name: str) -> str:

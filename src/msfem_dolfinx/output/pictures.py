@@ -17,7 +17,7 @@ from msfem_dolfinx.output.raster import Image
 from msfem_dolfinx.output.report import headline
 
 _DPI = 130
-_MARGINS = (0.85, 0.95, 0.55, 0.4)  # left, right, bottom and top of a panel, in inches
+_MARGINS = (0.85, 0.95, 0.55, 0.5)  # left, right, bottom and top of a panel, in inches
 _LOG_SPAN = 50.0
 _LOG_FLOOR = 1e-9
 
@@ -180,7 +180,7 @@ def _draw_plane(axes: Axes, image: Image, layer: str) -> None:
     title = "|Flux|, cell means" if layer == "flux" else style.title
     if len(image.axes) == 3:
         title += f", {image.axes[2]} = {image.box[:, 2].mean():g}"
-    axes.set_title(title, y=1)
+    axes.set_title(title, y=1, pad=16)  # above the axis' power of ten
     axes.set(xlabel=image.axes[0], ylabel=image.axes[1])
 
 

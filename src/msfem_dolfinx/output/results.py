@@ -86,14 +86,15 @@ def _collect(
 def _write_fields(outcome: Outcome, spool: Spool, staging: Path, folder: ResultFolder) -> None:
     comm, offsets = outcome.comm, {}
     arrays = spread_arrays(comm.allgather(spool.shapes), comm.rank)
+    meshes = [mesh for mesh in xdmf.STEMS if f"{mesh}/cells" in arrays]  # readers refuse empty ones
     with folder.writing():
         if comm.rank == 0:
-            offsets = {m: xdmf.lay_out(staging, m, outcome.cell, arrays) for m in xdmf.STEMS}
+            offsets = {mesh: xdmf.lay_out(staging, mesh, outcome.cell, arrays) for mesh in meshes}
             if "lagrange/points" in arrays:
                 offsets[vtu.FILE] = vtu.lay_out(staging, arrays)
     offsets = comm.bcast(offsets)
     with folder.writing():
-        for mesh in xdmf.STEMS:
+        for mesh in meshes:
             xdmf.fill(staging, mesh, spool, arrays, offsets[mesh])
         vtu.fill(staging, spool, arrays, offsets.get(vtu.FILE, {}))
 
