@@ -16,6 +16,7 @@ CONFIG = {
     "coefficient": np.exp(np.random.default_rng(0).normal(size=(12, 12))),
     "coarse": {"cells": 3},
     "fine": {"degree": 1, "refine": 1, "assembly": "tensor"},
+    "estimator": {"sharpen": 0},
     "output": {"pictures": False},
 }
 POOR = {"ksp_type": "cg", "ksp_max_it": 1, "pc_type": "none"}

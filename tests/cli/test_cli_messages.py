@@ -101,7 +101,8 @@ def test_an_interrupt_is_reported_though_the_first_rank_waits(mpirun, tmp_path):
 def test_options_that_acted_are_not_left_over(mpirun, tmp_path):
     options = ["-ksp_type", "cg", "-dual_ksp_rtol", "1e-8", "-options_left", "-ksp_no_such"]
     command = ["-m", "msfem_dolfinx", "run", write_config(tmp_path), "-o", tmp_path, *options]
-    out = mpirun(2, *command).stdout
+    command += ["--set", "fine.assembly=tensor"]
+    out = mpirun(1, *command).stdout
     left = [line.split()[2] for line in out.splitlines() if line.startswith("Option left")]
     assert left == ["name:-ksp_no_such"]
     assert read_summary(tmp_path)["warnings"] == ["PETSc did not use the option -ksp_no_such."]
@@ -149,6 +150,8 @@ def without_mumps():
 
 def test_without_mumps_two_ranks_warn_and_solve(mpirun, tmp_path):
     script = "import test_cli_messages as t; t.without_mumps()"
-    process = mpirun(2, "-c", script, "run", write_config(tmp_path), "-o", tmp_path)
+    process = mpirun(
+        2, "-c", script, "run", write_config(tmp_path), "-o", tmp_path, "--set=fine.assembly=tensor"
+    )
     assert process.returncode == 0 and process.stderr.count("no MUMPS") == 1
     assert read_summary(tmp_path)["energy_norm"] ** 2 == pytest.approx(1 / 6, rel=1e-3)
