@@ -252,6 +252,4 @@ def _load(
         {("quantities", name): interval for name, interval in intervals.items()},
         widths={("quantities", part): _SHARP * gross_flux for part in parts if sharp},
         excess=_SHARP * gross_norm if sharp else None,
-        excuses=("quadrature of the source",) * bool(kinks)
-        + ("quadrature of the coefficient",) * bool(interfaces),
     )

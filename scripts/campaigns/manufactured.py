@@ -14,7 +14,7 @@ from campaigns.solution import EPS, Solution
 
 type Tensor = list[list[Expression]]
 
-_ROUGH_DATA = ("quadrature of the (source|Neumann data|Dirichlet data)", "Dirichlet data .*bend")
+_ROUGH_DATA = ("quadrature of the Dirichlet data", "Dirichlet data .*bend")
 
 
 def manufactured(

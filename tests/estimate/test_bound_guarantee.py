@@ -61,15 +61,15 @@ def test_ordinary_formulas_raise_no_alarm(keys):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"coefficient": "where(abs(x - 0.3123) < 1e-6, 1e-6, 1 + x)"}, "the coefficient"),
+        ({"coefficient": lambda x: 1 + 9 * (x[0] > 0.3123)}, "the coefficient"),
         ({"coefficient": "2 + sin(1e5*x)"}, "the coefficient"),
-        ({"source": "where(hypot(x - 0.31, y - 0.42) < 1e-5, 1e10, 0)"}, "the source"),
-        (neumann("where(abs(y - 0.3123) < 1e-8, 1e8, 0)"), "the Neumann data"),
+        ({"source": "1e10*exp(-((x - 0.31)^2 + (y - 0.42)^2)/1e-10)"}, "the source"),
+        (neumann("where(y > 0.3123, (y - 0.3123)^-0.25, 0)"), "the Neumann data"),
         (dirichlet("x + exp(-((x - 0.3217)/0.0005)^2)"), "the Dirichlet data"),
         (dirichlet("where(y > 0.5, 1, 0)"), "the Dirichlet data"),
         (dirichlet("1e7 + where(y > 0.31, 1, 0)"), "the Dirichlet data"),
     ],
-    ids=["layer", "wave", "well", "jet", "bump", "step", "step on an offset"],
+    ids=["callable", "wave", "well", "pole", "bump", "step", "step on an offset"],
 )
 def test_what_the_fine_grid_hides_voids_the_guarantee(keys, words):
     result = msfem_dolfinx.run(SMALL | {"fine": SMALL["fine"] | {"cells": 2}} | keys)
@@ -89,7 +89,7 @@ def test_bounds_that_cross_void_the_guarantee():
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_a_jump_anywhere_in_a_cell_is_integrated_or_reported(seed):
+def test_a_jump_anywhere_in_a_cell_is_integrated(seed):
     """In 1D the bound equals the error, so any quadrature error that passes the check shows."""
     rng = np.random.default_rng(seed)
     at = float(0.25 + rng.choice([-1, 1]) * 10 ** rng.uniform(-7, -1))
@@ -103,4 +103,5 @@ def test_a_jump_anywhere_in_a_cell_is_integrated_or_reported(seed):
     result = msfem_dolfinx.run(config)
     energy = 1 / (at + (1 - at) / right)
     encloses = result.energy_norm**2 - result.error_bound**2 <= energy * (1 + 1e-4)
-    assert result.guarantee == "none" or (encloses and energy <= result.energy_norm**2 * (1 + 1e-4))
+    assert result.guarantee == "quadrature"
+    assert encloses and energy <= result.energy_norm**2 * (1 + 1e-4)

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 import pytest
 from mpi4py import MPI
-from problems import evaluate
+from problems import COMB, evaluate
 
 import msfem_dolfinx
 from msfem_dolfinx.estimate.adjoint import enclose
@@ -299,13 +299,16 @@ def test_a_broken_solution_pays_for_its_jumps():
 
 
 def test_a_query_counts_what_quadrature_misses_beside_the_mean(tmp_path):
-    """Two slices that every rule steps over have no mean together, and the work 1e-4 on x."""
-    source = "x + where(x < 0.001, 0.1, 0) - where(x > 0.999, 0.1, 0)"
+    """Each of two combs may fill its slice, and add 1e-4 times the kernel there to a quadratic."""
+    source = f"x + 0.1*(abs(x - 0.5) > 0.499)*{COMB}"
     config = ONE_CELL | {"domain": {"box": [0, 1]}, "store": {"degree": 1}}
     msfem_dolfinx.write_store(config, tmp_path / "store")
     with msfem_dolfinx.open_store(tmp_path / "store") as store:
         remainder = store.query(source=source).summary["remainder"]
-    assert remainder == pytest.approx((2e-5**0.5 + 12**0.5 * 1e-4) / np.pi, rel=0.01)
+    x, weights = np.polynomial.legendre.leggauss(3)
+    kernels = sum(abs(1 + sign * 3 * x + 2.5 * (3 * x**2 - 1)) for sign in (-1, 1))
+    missed = 1e-4 * np.sqrt(weights @ kernels**2 / 2)
+    assert remainder == pytest.approx((2e-5**0.5 + missed) / np.pi, rel=0.02)
 
 
 def test_the_last_digits_under_a_large_offset_are_not_claimed_as_error():

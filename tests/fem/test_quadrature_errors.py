@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from problems import evaluate
+from problems import COMB, evaluate
 
 from msfem_dolfinx.config import load_config, make_field
 from msfem_dolfinx.fem import sampling
@@ -86,27 +86,25 @@ def test_the_coefficient_and_its_inverse_get_their_upper_ends(form, step):
 
 
 def test_the_records_hold_what_is_missed_of_a_source_beside_its_mean():
-    """The jump leaves out a thin slice at x = 0, whose work on x - 1/2 is half its integral."""
-    config = ONE_CELL | {"domain": {"box": [0, 1]}, "source": "x + where(x < 0.001, 0.1, 0)"}
+    """Had the comb no gaps, its work on x - 1/2 would be half its integral."""
+    config = ONE_CELL | {"domain": {"box": [0, 1]}, "source": f"x + 0.1*(x < 0.001)*{COMB}"}
     reduced = evaluate(config).stage.records.reduced
     assert 0.5e-4 <= reduced.data.load_error[0, 0] < 1e-4
-    assert reduced.supply[0, 0] == pytest.approx([0.5, 1e-4], rel=1e-5)
+    assert reduced.supply[0, 0] == pytest.approx([0.5, 1e-4], rel=1e-2, abs=0)
 
 
 def test_the_records_hold_what_is_missed_of_dirichlet_data():
-    """The rules miss a sliver of area 1e-6 at y = 0, and a flux of norm 1 can be 2 there."""
-    boundary = {"xmin": {"dirichlet": "abs(y - 0.001)"}}
+    """Teeth of height 1e-3 fill a length of 1e-3 at y = 0, where a flux of norm 1 can be 2."""
+    boundary = {"xmin": {"dirichlet": "y + 0.002*(y < 0.001)*abs(y*1e9 % 2 - 1)"}}
     data = evaluate(ONE_CELL | {"source": 0, "boundary": boundary}).stage.records.reduced.data
     assert 2e-6 <= data.work_error[0, 0] < 1e-5
     assert 1e-4 < data.unlifted[0, 0] < 0.1
 
 
 def test_an_upper_end_can_be_twice_its_margin_above_the_coefficient():
-    config = {"domain": {"box": [0, 1]}, "coefficient": "2 + x/10 + where(x > 0.001, 0.01, 0)"}
+    config = {"domain": {"box": [0, 1]}, "coefficient": f"2 - 0.01*(x < 0.001)*(1 - {COMB})"}
     medium = create_domain(load_config(ONE_CELL | config), MPI.COMM_SELF).medium
     cells = BoxGrid([1]).mesh.cells
     found = sample_coefficient(medium, cells, 1)
-    share = (
-        found.direct[0, :, 0] / exact_projection(medium.sample, cells.cell, 0.001)[0] - 1
-    ).max()
-    assert share <= found.excess < 1.1 * share
+    most = 2 * (found.direct[0, :, 0] / exact_projection(medium.sample, cells.cell, 0.001)[0] - 1)
+    assert most.max() <= found.excess < 1.1 * most.max()

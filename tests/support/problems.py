@@ -170,3 +170,7 @@ def _random_tensors(rng, counts, contrast):
     turns = np.linalg.qr(rng.normal(size=(*counts, dim, dim)))[0]
     tensors = turns * diagonals[..., None, :] @ np.swapaxes(turns, -1, -2)
     return (tensors + np.swapaxes(tensors, -1, -2)) / 2
+
+
+COMB = "(x*1e9 % 1 < 1e-9)"
+"""Nearly always 0, with so many jumps that interval arithmetic can only say: from 0 to 1."""

@@ -31,6 +31,10 @@ from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.sharpen.stage import Effort
 
 _DEFAULT_ITERATIONS = 40
+_UNCERTIFIED = (
+    "The estimate is within the tolerance, but it has no guarantee, so the error may not be. "
+    "The warnings say why."
+)
 
 
 @dataclass(frozen=True)
@@ -124,12 +128,15 @@ class Job:
         ):
             best = once(stage.plan.changed(bubbles=True), stage.partition)
         best = replace(best, warnings=[*best.warnings, *overridden(self.config)])
+        limit = found.limit
+        if limit is None and any(guarantee.level == "none" for guarantee in best.guarantees):
+            limit = _UNCERTIFIED
         adaptivity = {
-            "converged": found.limit is None,
+            "converged": limit is None,
             "indicators": found.indicators,
             "history": found.history,
         }
-        return Solved(best, adaptivity | ({} if found.limit is None else {"limit": found.limit}))
+        return Solved(best, adaptivity | ({} if limit is None else {"limit": limit}))
 
     def _strategy(
         self, plan: Plan, options: SolverOptions, even_boundary: bool

@@ -7,6 +7,7 @@ is its fine space's; the rest lies on its faces, and goes with more modes and tr
 from __future__ import annotations
 
 from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,14 @@ _MOST = 0.4
 _EXPECTED_GAIN = 0.8
 _STALLED = 0.7
 _LARGEST_ELEMENT = 2.7
+_MOST_HALVINGS = {1: 5, 2: 2, 3: 1}
+
+
+class _Gain(NamedTuple):
+    """What a fine space gains in one step."""
+
+    halvings: int
+    degrees: int
 
 
 class Enrich:
@@ -69,35 +78,39 @@ class Enrich:
             if refine:
                 # Where a formula is far from resolved, one degree more would be a wasted pass.
                 far = error[1] > _FAR * kept * whole / len(plan.mesh)
-                finer.append((element.root, 2 if far and not plan.medium.piecewise_constant else 1))
+                smooth = _Gain(0, 2 if far and not plan.medium.piecewise_constant else 1)
+                cut = _is_cut(plan, element)
+                finer.append((element.root, _gain_when_cut(element, kept) if cut else smooth))
             stalled = error[0] > _STALLED * self._before_modes.get(element.key, np.inf)
             # A poor fine space also shows on the faces, so improve it before judging the modes.
             add_modes &= not refine or error[0] > error[1]
             if add_modes and not stalled and not _saturated(plan, element):
                 more_modes.append((element.root, element.key, error[0]))
             elif add_modes and not refine:
-                finer += [(root, 1) for root in _coarsest_around(plan, element)]
+                finer += [(root, _Gain(0, 1)) for root in _coarsest_around(plan, element)]
         more_modes, steps = united(stage.comm, more_modes), dict(sorted(united(stage.comm, finer)))
         if not more_modes and not steps:
             return None
         self._before_modes = {key: error for root, key, error in more_modes if root not in steps}
         return self._improved(evaluation, {root for root, _, _ in more_modes}, steps)
 
-    def _improved(self, evaluation: Evaluation, enriched: set[Key], steps: dict[Key, int]) -> Step:
+    def _improved(
+        self, evaluation: Evaluation, enriched: set[Key], steps: dict[Key, _Gain]
+    ) -> Step:
         stage, plan = evaluation.stage, evaluation.stage.plan
         if _repeats(plan):
             # Elements that stay alike are solved once, which is cheaper than improving only some.
             roots = set(united(stage.comm, (element.root for element in stage.elements)))
             enriched = roots if len(enriched) > _MOST * len(roots) else enriched
             if len(steps) > _MOST * len(roots):
-                steps = dict.fromkeys(roots, int(np.median(list(steps.values()))))
+                steps = dict.fromkeys(roots, sorted(steps.values())[(len(steps) - 1) // 2])
         added = dict(plan.enrichment.added_modes)
         for root in enriched:
             now = plan.enrichment.modes + added.get(root, 0)
             added[root] = added.get(root, 0) + max(now if now < 12 else now // 2, 2)
         resolutions = {
-            root: _better(plan.mesh.resolution(root), plan.medium.dim, degrees)
-            for root, degrees in steps.items()
+            root: _better(plan.mesh.resolution(root), plan.medium.dim, gain)
+            for root, gain in steps.items()
         }
         if self.even_boundary:
             resolutions = level_boundary(evaluation, resolutions)
@@ -153,11 +166,32 @@ def level_boundary(
     return resolutions | dict.fromkeys(roots, max(raised)) if raised else resolutions
 
 
-def _better(resolution: Resolution, dim: int, degrees: int) -> Resolution:
+def _better(resolution: Resolution, dim: int, gain: _Gain) -> Resolution:
     """A higher degree gains more per unknown than a finer grid, at corners of voxels too."""
-    if resolution.degree < MAX_DEGREE[dim]:
-        return Resolution(resolution.level, min(resolution.degree + degrees, MAX_DEGREE[dim]))
-    return Resolution(resolution.level + 1, resolution.degree)
+    degree = min(resolution.degree + gain.degrees, MAX_DEGREE[dim])
+    return Resolution(resolution.level + max(gain.halvings, degree == resolution.degree), degree)
+
+
+def _is_cut(plan: Plan, element: Element) -> bool:
+    if not any(map(len, plan.medium.jumps())):
+        return False
+    cells = element.fine_mesh().cells
+    return bool(plan.medium.branches(*cells.bounding_boxes(), cells.regions).cut.any())
+
+
+def _gain_when_cut(element: Element, kept: float) -> _Gain:
+    """Where A jumps within cells, the squared error falls only as h over the degree.
+
+    So the grid is halved, and one degree more serves only to spare the last halving.
+    """
+    for halvings in range(_MOST_HALVINGS[element.dim] + 1):
+        left = 0.5**halvings
+        if halvings and left <= kept:
+            break
+        has_degree_left = element.degree < MAX_DEGREE[element.dim]
+        if has_degree_left and left * element.degree / (element.degree + 1) <= kept:
+            return _Gain(halvings, 1)
+    return _Gain(halvings, 0)
 
 
 def _repeats(plan: Plan) -> bool:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from msfem_dolfinx.config.expression import Expression, make_expression
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.formula import intervals
+from msfem_dolfinx.formula.branches import Branches, Piecewise
 from msfem_dolfinx.formula.features import FeatureSearch
 from msfem_dolfinx.formula.parts import Boxes, Simplices
 from msfem_dolfinx.formula.program import Array, Program
@@ -106,6 +107,13 @@ class Field:
         if not isinstance(self._source, Program):
             return np.full(len(boxes.lower), np.inf)
         return FeatureSearch(self._source, self.expression.floor).roughness(boxes)
+
+    def branches(self, lower: ArrayLike, upper: ArrayLike) -> Branches:
+        """Where it jumps or kinks in the boxes with corners (n, d). A callable does not tell."""
+        lower, upper = self._as_points(lower), self._as_points(upper)
+        if not isinstance(self._source, Program):
+            return Branches.unknown(len(lower))
+        return Piecewise((self._source.root,), self.axes).branches(lower, upper)
 
     def _as_points(self, points: ArrayLike) -> Array:
         points = np.ascontiguousarray(points, dtype=np.float64)

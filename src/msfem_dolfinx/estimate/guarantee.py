@@ -57,8 +57,9 @@ _SEAM = Guarantee(
 
 def unresolved(what: str) -> Guarantee:
     reason = (
-        f"No guarantee: the quadrature of {what} does not settle, because of a jump or a fast "
-        "change within fine cells. Refine the fine grid, or put jumps and kinks on grid lines."
+        f"No guarantee: the quadrature of {what} does not settle. Where it changes fast within "
+        "fine cells, refine the fine grid. Where a callable jumps, write it as a formula, whose "
+        "jumps can be located. Where it is unbounded, cap it with `min` or `max`."
     )
     return Guarantee("none", (reason,))
 

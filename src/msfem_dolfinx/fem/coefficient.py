@@ -17,8 +17,9 @@ from functools import cache, cached_property
 import numpy as np
 
 from msfem_dolfinx.fem import sampling
-from msfem_dolfinx.fem.kinks import Formula, enclose_kinks
+from msfem_dolfinx.fem.cut_cells import Formula, project_piecewise
 from msfem_dolfinx.fem.sampling import Projection, Sampler
+from msfem_dolfinx.formula.branches import Branches
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.topology import number_rows
@@ -125,8 +126,8 @@ def sample_coefficient(medium: Medium, cells: Cells, degree: int) -> Coefficient
         return estimate_coefficient(medium, cells, degree)
     dim = medium.dim
 
-    def scales(projection: Projection) -> np.ndarray:
-        high = projection.high.reshape(len(projection.high), 2, -1)
+    def scales(_: np.ndarray, high: np.ndarray) -> np.ndarray:
+        high = high.reshape(len(high), 2, -1)
         if high.shape[2] > dim:
             diagonal = np.sqrt(high[:, :, :: dim + 1])
             high = diagonal[..., None] * diagonal[..., None, :]
@@ -141,7 +142,7 @@ def sample_coefficient(medium: Medium, cells: Cells, degree: int) -> Coefficient
 
     def variation(chosen: Cells) -> np.ndarray:
         widths = medium.variation(*chosen.bounding_boxes(), chosen.regions)
-        count = found.values.shape[2] // 2
+        count = medium.sample(chosen.centres[:1], chosen[:1].regions).size
         if count <= dim:
             return widths[:, :, :count].reshape(len(chosen), -1)
         return np.where(np.eye(dim, dtype=bool), widths[..., None], 0).reshape(len(chosen), -1)
@@ -149,10 +150,12 @@ def sample_coefficient(medium: Medium, cells: Cells, degree: int) -> Coefficient
     def roughness(chosen: Cells) -> np.ndarray:
         return medium.roughness(*chosen.bounding_boxes(), chosen.regions)
 
+    def branches(chosen: Cells) -> Branches:
+        return medium.branches(*chosen.bounding_boxes(), chosen.regions)
+
     first, copies = _distinct(medium, cells)
-    formula = Formula(_with_inverse(medium.sample), roughness, variation)
-    found = sampling.project_checked(formula.sample, cells[first], degree, scales, lookout)
-    enclose_kinks(found, formula, cells[first], degree, np.flatnonzero(found.settled))
+    formula = Formula(_with_inverse(medium.sample), scales, lookout, branches, roughness, variation)
+    found = project_piecewise(formula, cells[first], degree)
     margins = _margins(found, dim)[copies]
     values = found.values[copies] + margins.reshape(*margins.shape[:2], -1)
     low, high, resolved = found.low[copies], found.high[copies], bool(found.settled.all())

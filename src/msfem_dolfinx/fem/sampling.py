@@ -12,7 +12,7 @@ the fixed rule integrates exactly and with positive weights. A bound at the rule
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache, lru_cache
 
 import numpy as np
@@ -31,6 +31,9 @@ _POINTS_PER_CHUNK = 2**17
 type Sampler = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 """(n, d) points and their regions to (n, components) values."""
 
+type Scales = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""The sizes against which errors are measured, from the (cells, components) range of values."""
+
 type Lookout = Callable[[Cells, np.ndarray, np.ndarray], np.ndarray]
 """Which cells hide values well outside the (cells, components) range that a rule saw."""
 
@@ -44,7 +47,7 @@ class Projection:
         low, high: (cells, components) extremes of the samples.
         tail: (cells, components) mean square of what the projection leaves out.
         error: (cells, points, components) how far `values` may be from the exact projection:
-            the difference of the last two rules, or what `kinks` finds.
+            the difference of the last two rules, or what `cut_cells` finds.
         mean_error: (cells, components) the same for their mean.
         disagreement: (cells,) of those rules, relative to the formula's size; infinite where it
             has a feature that all rules missed.
@@ -57,6 +60,18 @@ class Projection:
     error: np.ndarray
     mean_error: np.ndarray
     disagreement: np.ndarray
+
+    @classmethod
+    def of_constants(cls, values: np.ndarray, cell: ReferenceCell, degree: int) -> Projection:
+        """From (cells, components) values."""
+        at_rule = np.repeat(values[:, None], len(rule(cell, degree)[1]), axis=1)
+        tail, mean_error = np.zeros((2, *values.shape))
+        errors = np.zeros(at_rule.shape), mean_error, np.zeros(len(values))
+        return cls(at_rule, values.copy(), values.copy(), tail, *errors)
+
+    def __setitem__(self, cells: np.ndarray, part: Projection) -> None:
+        for name in (field.name for field in fields(self)):
+            getattr(self, name)[cells] = getattr(part, name)
 
     @property
     def settled(self) -> np.ndarray:
@@ -97,13 +112,12 @@ def project_checked(
     sampler: Sampler,
     cells: Cells,
     degree: int,
-    scales: Callable[[Projection], np.ndarray],
+    scales: Scales,
     lookout: Lookout,
     least_points: np.ndarray | None = None,
 ) -> Projection:
     """Project with ever finer rules, on each cell until two in a row agree.
 
-    `scales` gives the (cells, components) sizes against which disagreement is measured.
     `least_points` (cells,) keeps rules with fewer points per axis from settling the matter.
     """
     weights = rule(cells.cell, degree)[1]
@@ -118,7 +132,7 @@ def project_checked(
         finer = project(sampler, cells[pending], degree, points_per_axis)
         result.error[pending] = change = np.abs(finer.values - result.values[pending])
         result.mean_error[pending] = weights @ change
-        sizes = np.maximum(scales(finer), np.finfo(np.float64).tiny)
+        sizes = np.maximum(scales(finer.low, finer.high), np.finfo(np.float64).tiny)
         relative = change / np.broadcast_to(sizes, finer.low.shape)[:, None]
         with np.errstate(over="ignore"):
             disagreement = np.sqrt(weights @ relative**2).max(axis=1)

@@ -6,14 +6,13 @@ the rest is bisected. Only a point value counts as proof, so a loose enclosure r
 """
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
-from msfem_dolfinx.formula.intervals import Interval, enclose, step_interval, wraps
+from msfem_dolfinx.formula.intervals import Interval, enclose, reads, step_interval, wraps
 from msfem_dolfinx.formula.operations import Values
-from msfem_dolfinx.formula.parts import Parts
+from msfem_dolfinx.formula.parts import FACE_LAYER, Parts
 from msfem_dolfinx.formula.program import Array, Program
 from msfem_dolfinx.formula.tree import Node
 
@@ -23,8 +22,7 @@ _MARGIN = 2.0
 _RELATIVE_MARGIN = 1e-6
 _ROUNDING_MARGIN = 1e-13
 
-_FACE_LAYER = 1e-10  # the part of a box's width that counts as its face
-_BISECTIONS = 34  # per axis, which reaches that width
+_BISECTIONS = 34  # per axis, which reaches the width of the face layer
 _PARTS_PER_BOX = 64
 _BOXES_PER_SEARCH = 512
 
@@ -42,7 +40,7 @@ class FeatureSearch:
 
     def __call__(self, cells: Parts, seen_min: Array, seen_max: Array) -> NDArray[np.bool_]:
         """Which of the cells hold a value well outside the range (n,)."""
-        cells = cells.inset(_FACE_LAYER)
+        cells = cells.inset(FACE_LAYER)
         found = np.zeros(len(cells.lower), dtype=bool)
         with np.errstate(all="ignore"):
             least, most = self._allowed(seen_min, seen_max)
@@ -56,12 +54,14 @@ class FeatureSearch:
 
     def roughness(self, cells: Parts) -> Array:
         """About how many pieces per axis each cell needs to hold nothing narrow."""
-        cells = cells.inset(_FACE_LAYER)
+        cells = cells.inset(FACE_LAYER)
 
         def compute(node: Node, operands: list[tuple[Interval, Values]]) -> tuple[Interval, Values]:
             ranges = [pair[0] for pair in operands]
             result = step_interval(self.program.axes, cells.lower, cells.upper, node, ranges)
-            rough = reduce(np.maximum, (pair[1] for pair in operands), np.float64(0))
+            rough: Values = np.float64(0)
+            for read, (_, inner) in zip(reads(node, ranges), operands, strict=True):
+                rough = np.maximum(rough, np.where(read, inner, 0.0))
             if operands and node.operation not in _SMOOTH:
                 rough = np.maximum(rough, _compounded(node, ranges, result, rough))
             return result, np.where(result.width == 0, 0.0, rough)

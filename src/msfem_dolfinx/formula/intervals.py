@@ -25,6 +25,10 @@ class Interval(NamedTuple):
         return self.high - self.low
 
     @property
+    def is_point(self) -> Values:
+        return (self.low == self.high) & np.logical_not(self.may_be_nan)
+
+    @property
     def nearest(self) -> Values:
         """The smallest absolute value."""
         return np.maximum(0.0, np.maximum(self.low, -self.high))
@@ -73,6 +77,18 @@ def step_interval(
             low, high = high, low
     may_be_nan = may_be_nan | ~np.isfinite(high - low)  # an infinity can turn into NaN later
     return Interval(np.fmax(low, -np.inf), np.fmin(high, np.inf), may_be_nan)  # NaN: no bound
+
+
+def reads(node: Node, operands: list[Interval]) -> list[Values]:
+    """Where a step's value may depend on each of its operands."""
+    match node.operation, operands:
+        case "where", [condition, _, _]:
+            return [np.True_, condition.high != 0, condition.low != 1]
+        case "min", [a, b]:
+            return [a.low <= b.high, b.low <= a.high]
+        case "max", [a, b]:
+            return [a.high >= b.low, b.high >= a.low]
+    return [np.True_] * len(operands)
 
 
 def _is_whole(exponent: Interval) -> bool:
@@ -132,9 +148,14 @@ def _wave(function: Callable[..., Values], crest: float, a: Interval) -> Range:
     )
 
 
+def quotients(a: Interval, b: Interval) -> Range:
+    """The range of `a // b`, where b is not zero."""
+    return _corners(np.floor_divide, a, b)
+
+
 def wraps(a: Interval, b: Interval) -> Values:
     """Whether `a mod b` may jump."""
-    low, high = _corners(np.floor_divide, a, b)
+    low, high = quotients(a, b)
     return (low != high) | (b.nearest == 0) | np.isinf(a.farthest)
 
 

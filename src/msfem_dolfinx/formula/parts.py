@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 
 from msfem_dolfinx.formula.program import Array
 
+FACE_LAYER = 1e-10
+"""The part of a box's width that counts as its face."""
+
 # Off the centre and the diagonals, where formulas are often singular.
 _SAMPLE_AT = 0.5 + np.array([-np.pi, np.e, -np.sqrt(2), np.sqrt(3)]) / 200
 

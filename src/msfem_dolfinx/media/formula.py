@@ -11,7 +11,11 @@ import numpy as np
 
 from msfem_dolfinx.config import Field
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.formula import tree
+from msfem_dolfinx.formula.branches import Branches, Piecewise
+from msfem_dolfinx.formula.intervals import enclose
 from msfem_dolfinx.media import tensors
+from msfem_dolfinx.media.jumps import find_jumps
 from msfem_dolfinx.media.medium import Medium, join
 from msfem_dolfinx.media.wavelength import shortest_wavelength
 
@@ -91,6 +95,8 @@ class FormulaMedium(Medium):
         if self.rank == 2:
             shape = (len(lower), self.dim, self.dim)
             low, high = _enclose_eigenvalues(low.reshape(shape), high.reshape(shape))
+            below, above = self._eigenvalues_by_branch(lower, upper)
+            low, high = np.maximum(low, below), np.minimum(high, above)
         else:
             low, high = low.min(axis=1), high.max(axis=1)
         if self.floor is None:
@@ -103,6 +109,36 @@ class FormulaMedium(Medium):
         formulas = (field.roughness(lower, upper) for field in self.fields if field.key)
         return np.max([np.zeros(len(lower)), *formulas], axis=0)
 
+    def branches(
+        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
+    ) -> Branches:
+        if self._piecewise is None:
+            return super().branches(lower, upper)
+        return self._piecewise.branches(lower, upper)
+
+    @cached_property
+    def _piecewise(self) -> Piecewise | None:
+        """None with a callable."""
+        given = (field.expression.definition for field in self.fields)
+        roots = [root for root in given if isinstance(root, tree.Node)]
+        if len(roots) < len(self.fields):
+            return None
+        if self.floor is not None and self.rank < 2:
+            roots = [tree.apply("max", root, tree.number(self.floor)) for root in roots]
+        return Piecewise(tuple(roots), self.axes)
+
+    def _eigenvalues_by_branch(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """(2, n) bounds. Entry by entry, the range of two tensors holds many that are singular."""
+        branches = self.branches(lower, upper)
+        found = np.where(branches.cut & ~branches.tangled, 1, -1) * [[np.inf], [-np.inf]]
+        for programs, at in branches.smooth:
+            if len(at := at[branches.cut[at]]):
+                entries = np.array([enclose(entry, lower[at], upper[at]) for entry in programs])
+                entries = entries.transpose(1, 2, 0).reshape(2, -1, self.dim, self.dim)
+                low, high = _enclose_eigenvalues(*entries)
+                found[:, at] = np.minimum(found[0, at], low), np.maximum(found[1, at], high)
+        return found
+
     def variation(
         self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
     ) -> np.ndarray:
@@ -114,7 +150,8 @@ class FormulaMedium(Medium):
                 # By Gershgorin's discs, and by A^-1 - B^-1 = A^-1 (B - A) B^-1.
                 widths = (entries[1] - entries[0]).reshape(-1, self.dim, self.dim).sum(axis=2)
                 least = np.maximum(eigenvalues[0], 0)
-                found[:, 0], found[:, 1] = widths, (widths.max(axis=1) / least**2)[:, None]
+                inverse = np.fmin(widths.max(axis=1) / least**2, 1 / least)
+                found[:, 0], found[:, 1] = widths, inverse[:, None]
             else:
                 low, high = np.maximum(entries, self.floor or 0)
                 found[:, 0], found[:, 1] = high - low, 1 / low - 1 / high
@@ -138,6 +175,15 @@ class FormulaMedium(Medium):
         if self.piecewise_constant:
             return float((self.box[1] - self.box[0]).max())
         return shortest_wavelength(self._signal, self.box)
+
+    def jumps(self) -> list[np.ndarray]:
+        return self._jumps
+
+    @cached_property
+    def _jumps(self) -> list[np.ndarray]:
+        if self._piecewise is None or not self._piecewise.has_switch:
+            return super().jumps()
+        return find_jumps(self._signal, self.box)
 
     def _signal(self, points: np.ndarray) -> np.ndarray:
         """Dimensionless measures of A: the logarithm of its diagonal, and its correlations."""

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from msfem_dolfinx.formula.branches import Branches
 from msfem_dolfinx.media import tensors
 
 AXES = ("x", "y", "z")
@@ -62,6 +63,10 @@ class Medium(ABC):
     def scale(self) -> float:
         """An estimate of the shortest wavelength on which A varies, equal on all ranks."""
 
+    def jumps(self) -> list[np.ndarray]:
+        """For each axis, a sample of the coordinates at which formulas jump; equal on all ranks."""
+        return [np.zeros(0)] * self.dim
+
     def hides_feature(
         self,
         lower: np.ndarray,
@@ -91,6 +96,12 @@ class Medium(ABC):
     ) -> np.ndarray:
         """(n,) as `Field.roughness`, of the entries that are formulas."""
         return np.zeros(len(lower))
+
+    def branches(
+        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
+    ) -> Branches:
+        """Where formulas jump or kink in each of n boxes."""
+        return Branches.unknown(len(lower))
 
     def variation(
         self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from msfem_dolfinx.formula.branches import Branches
 from msfem_dolfinx.media import tensors
 from msfem_dolfinx.media.formula import FormulaMedium
 from msfem_dolfinx.media.medium import Medium
@@ -67,6 +68,14 @@ class RegionMedium(Medium):
             found[rows] = part.roughness(lower[rows], upper[rows])
         return found
 
+    def branches(
+        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
+    ) -> Branches:
+        found = Branches.unknown(len(lower))
+        for part, rows in self._split(regions):
+            found.include(part.branches(lower[rows], upper[rows]), np.flatnonzero(rows))
+        return found
+
     def variation(
         self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
     ) -> np.ndarray:
@@ -77,6 +86,9 @@ class RegionMedium(Medium):
 
     def scale(self) -> float:
         return min(part.scale() for part in self._parts)
+
+    def jumps(self) -> list[np.ndarray]:
+        return list(map(np.concatenate, zip(*(part.jumps() for part in self._parts), strict=True)))
 
     def _split(self, regions: np.ndarray | None) -> Iterator[tuple[FormulaMedium, np.ndarray]]:
         if regions is None or np.any((regions < 0) | (regions >= len(self._parts))):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import islice
-from math import gcd, prod
+from math import gcd, inf, prod
 
 import numpy as np
 
@@ -22,6 +22,22 @@ _LEAST_ELEMENTS = 4
 
 
 def create_box_mesh(config: Config, medium: Medium, periodic: bool) -> tuple[BoxMesh, BasisGrid]:
+    """Without `fine.size` or `fine.cells`, a formula gets finer cells if its jumps cut them."""
+    size = formula_size(config, medium) if medium.faces is None else inf
+    mesh, grid = _create(config, medium, periodic, size)
+    if config.fine.size or config.fine.cells or not any(map(len, medium.jumps())):
+        return mesh, grid
+    for axis, jumps in zip(mesh.layout.lines, medium.jumps(), strict=True):
+        cells = (jumps - axis.breaks[0]) / np.diff(axis.breaks)[0] * axis.split
+        if not np.allclose(cells, np.round(cells), rtol=0, atol=1e-8):
+            return _create(config, medium, periodic, formula_size(config, medium, cut=True))
+    return mesh, grid
+
+
+def _create(
+    config: Config, medium: Medium, periodic: bool, wanted_size: float
+) -> tuple[BoxMesh, BasisGrid]:
+    """`wanted_size` is that of the fine cells of a formula."""
     features = _features(config, medium)
     splits = _voxel_splits(config, medium)
     voxel_cells = None
@@ -30,15 +46,15 @@ def create_box_mesh(config: Config, medium: Medium, periodic: bool) -> tuple[Box
     degree = sizes.basis_degree(config, medium.dim, voxel_cells)
     if config.fine.cells is None:
         extents = np.ptp(medium.box, axis=0)
-        wanted = voxel_cells or np.prod(extents / formula_size(config, medium))
+        wanted = voxel_cells or np.prod(extents / wanted_size)
         sizes.require_feasible(config, float(wanted) * degree**medium.dim)
     counts = _given_counts(config, medium, periodic) or [
-        _default_count(config, medium, axis, splits[axis], degree, features, periodic)
+        _default_count(config, medium, axis, splits[axis], wanted_size, degree, features, periodic)
         for axis in range(medium.dim)
     ]
     sizes.require_feasible(config, 0, prod(counts))
     lines = [_lines(medium, axis, counts[axis], splits[axis]) for axis in range(medium.dim)]
-    lines, coarser = _with_basis_cells(config, medium, lines)
+    lines, coarser = _with_basis_cells(config, medium, lines, wanted_size)
     lines = _following_anisotropy(config, medium, lines, degree)
 
     size = max(np.diff(axis.breaks).max() / axis.split for axis in lines)
@@ -108,13 +124,14 @@ def _default_count(
     medium: Medium,
     axis: int,
     split: int,
+    size: float,
     degree: int,
     features: dict[str, np.ndarray],
     periodic: bool,
 ) -> int:
     lengths = medium.box[1] - medium.box[0]
     if medium.faces is None:
-        cells = np.prod(lengths / formula_size(config, medium))
+        cells = np.prod(lengths / size)
     else:
         cells = prod((len(faces) - 1) * split for faces in medium.faces)
     nodes = sizes.element_nodes(medium.dim, cells * degree**medium.dim)
@@ -126,7 +143,6 @@ def _default_count(
         if count > voxels:
             count = voxels * max(gcd(count // voxels, split), 1 + (periodic and voxels == 1))
     else:
-        size = formula_size(config, medium)
         count = max(round(lengths[axis] / size / cells_per_element), least)
         count = (
             _nearest(count, least, lambda n: _repeats(medium, axis, n, size), 2 * count) or count
@@ -134,9 +150,9 @@ def _default_count(
     return _nearest(count, least, _follows(medium, axis, features), _MOST_LINES) or count
 
 
-def formula_size(config: Config, medium: Medium) -> float:
+def formula_size(config: Config, medium: Medium, cut: bool = False) -> float:
     extent = np.ptp(medium.box, axis=0).prod() ** (1 / medium.dim)
-    return config.fine.size or sizes.default_size(config, medium.dim, medium.scale(), extent)
+    return config.fine.size or sizes.default_size(config, medium.dim, medium.scale(), extent, cut)
 
 
 def _repeats(medium: Medium, axis: int, count: int, size: float) -> bool:
@@ -190,12 +206,11 @@ def _lines(medium: Medium, axis: int, count: int, split: int) -> Lines:
 
 
 def _with_basis_cells(
-    config: Config, medium: Medium, lines: list[Lines]
+    config: Config, medium: Medium, lines: list[Lines], size: float
 ) -> tuple[list[Lines], int]:
     """Apply `fine`. Also returns how many cells make one basis cell, where that exceeds a voxel."""
     fine = config.fine
     if medium.faces is None:
-        size = formula_size(config, medium)
         return [
             replace(a, split=fine.cells or whole(np.diff(a.breaks)[0] / size)) for a in lines
         ], 1

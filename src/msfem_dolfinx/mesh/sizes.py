@@ -15,6 +15,8 @@ _MOST_ELEMENT_NODES = {1: 96, 2: 100, 3: 16}
 _AFFORDABLE_CELLS = {1: 10**6, 2: 300, 3: 40}
 _FORMULA_DEGREE = {1: 4, 2: 3, 3: 2}
 _CELLS_PER_WAVELENGTH = {1: 12, 2: 8, 3: 5}
+# Where a jump cuts cells the error falls as the root of h over the degree, so it takes many more.
+_CUT_CELLS_PER_WAVELENGTH = {1: 400, 2: 32, 3: 8}
 _STARTING_CELLS = {1: 4, 2: 3, 3: 2}
 _FLUX_NODES_PER_WAVELENGTH = {1: 48, 2: 9, 3: 6}
 _SOURCE_CELLS = {1: 1, 2: 64, 3: 16}
@@ -38,10 +40,13 @@ def whole(ratio: float) -> int:
     return max(1, ceil(ratio * (1 - 1e-9)))
 
 
-def default_size(config: Config, dim: int, scale: float, extent: float) -> float:
-    """For a formula of wavelength `scale`. Adaptivity starts coarse, and large domains get less."""
+def default_size(config: Config, dim: int, scale: float, extent: float, cut: bool) -> float:
+    """For a formula of wavelength `scale`, whose jumps may `cut` cells.
+
+    Adaptivity starts coarse, and large domains get less.
+    """
     affordable = _AFFORDABLE_CELLS[dim] * scale / extent
-    most = _CELLS_PER_WAVELENGTH[dim]
+    most = (_CUT_CELLS_PER_WAVELENGTH if cut else _CELLS_PER_WAVELENGTH)[dim]
     if config.adapt is not None or config.upscale.tolerance is not None:
         most = max(min(most, int(affordable / 5)), 2) if dim > 1 else 4
     return scale / min(most, max(int(affordable * (1 + 1e-2)), 3))

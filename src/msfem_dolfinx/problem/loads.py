@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.formula.branches import Branches
 from msfem_dolfinx.mesh.coarse import Element
 
 
@@ -48,6 +49,8 @@ class Datum(Protocol):
     ) -> tuple[np.ndarray, np.ndarray] | None: ...
 
     def roughness(self, lower: np.ndarray, upper: np.ndarray, /) -> np.ndarray: ...
+
+    def branches(self, lower: np.ndarray, upper: np.ndarray, /) -> Branches: ...
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from itertools import product
 
 import numpy as np
 
+from msfem_dolfinx.formula.branches import Branches
 from msfem_dolfinx.mesh.reference import ReferenceCell, quadrature
 
 
@@ -38,6 +39,9 @@ class DataMode:
 
     def roughness(self, lower: np.ndarray, /, *_: object) -> np.ndarray:
         return np.zeros(len(lower))
+
+    def branches(self, lower: np.ndarray, /, *_: object) -> Branches:
+        return Branches.unknown(len(lower))
 
 
 class Orthonormal:

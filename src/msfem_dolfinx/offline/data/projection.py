@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from msfem_dolfinx.fem import sampling
-from msfem_dolfinx.fem.kinks import Formula, enclose_kinks
+from msfem_dolfinx.fem.cut_cells import Formula, project_piecewise
 from msfem_dolfinx.fem.sampling import Projection
 from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.fine import Cells
@@ -128,13 +128,18 @@ def project_formula(
         assert enclosure is not None, "a formula has enclosures"
         return (enclosure[1] - enclosure[0])[:, None]
 
-    found = sampling.project_checked(
-        sampler, cells, degree, lambda p: sizes(p.low, p.high), lookout, least_points
+    if datum.key is None or least_points is not None:  # a callable's kinks cannot be located
+        return sampling.project_checked(sampler, cells, degree, sizes, lookout, least_points)
+    formula = Formula(
+        sampler,
+        sizes,
+        lookout,
+        lambda chosen: datum.branches(*chosen.bounding_boxes()),
+        lambda chosen: datum.roughness(*chosen.bounding_boxes()),
+        variation,
+        may_jump=not continuous,
     )
-    if datum.key is not None and least_points is None:  # a callable's kinks cannot be located
-        formula = Formula(sampler, lambda c: datum.roughness(*c.bounding_boxes()), variation)
-        enclose_kinks(found, formula, cells, degree, np.arange(len(cells)))
-    return found
+    return project_piecewise(formula, cells, degree)
 
 
 def lifting_order(degree: int) -> int:
