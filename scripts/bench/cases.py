@@ -1,7 +1,6 @@
 """The benchmark cases. Each yields lines to print, and is collective."""
 
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from time import sleep
 
@@ -9,40 +8,13 @@ import numpy as np
 from mpi4py import MPI
 
 import msfem_dolfinx as msfem
-from bench import media, rival
+from bench import images, media, rival
 from bench.measure import CountingComm, Measured, measure, resident_bytes, solver_counts
+from bench.setting import Setting, cost
 from msfem_dolfinx.config import example_path
 
 QUERY_BATCH = 200
 SCALING_ROUNDS = 5
-
-
-@dataclass(frozen=True)
-class Setting:
-    """`shrink` divides the edge of every generated medium, for a quick trial."""
-
-    comm: MPI.Intracomm
-    scratch: Path
-    data: Path | None
-    shrink: int
-
-    def medium(self, size: int, dim: int, period: int | None = None) -> Path:
-        return media.log_normal(self.comm, self.scratch, size // self.shrink, dim, period)
-
-    def run(self, config: object, *overrides: str) -> Measured[dict]:
-        return measure(
-            self.comm, lambda: msfem.run(config, comm=self.comm, overrides=overrides).summary
-        )
-
-    def warm_up(self, dim: int) -> None:
-        """Fill the JIT caches of both sides."""
-        small = media.log_normal(self.comm, self.scratch, 24, dim)
-        self.run(media.flow_through(small))
-        rival.solve(self.comm, small, "CG + GAMG")
-
-
-def _cost(measured: Measured) -> str:
-    return f"{measured.seconds:.1f} s, {measured.bytes / 1e9:.2f} GB"
 
 
 def _compare(
@@ -53,7 +25,7 @@ def _compare(
     ours = setting.run(config)
     summary = ours.value
     bound = f"{summary['relative_error_bound']:.2%} ({summary['guarantee']})"
-    yield f"msfem: {_cost(ours)}, bound {bound}"
+    yield f"msfem: {cost(ours)}, bound {bound}"
     rivals = []
     for solver in solvers:
         rivals.append(
@@ -86,7 +58,7 @@ def square(setting: Setting) -> Iterator[str]:
     path = setting.scratch / "store"
     config = media.flow_through(medium, store={"degree": 1})
     written = measure(comm, lambda: msfem.write_store(config, path, comm=comm, overwrite=True))
-    yield f"writing a store: {_cost(written)}"
+    yield f"writing a store: {cost(written)}"
     queries = [{"source": f"1e-6 * ({number} + x / 1000)"} for number in range(QUERY_BATCH)]
     with msfem.open_store(path, comm=comm) as store:
         store.query(**queries[0])
@@ -111,7 +83,7 @@ def cube(setting: Setting) -> Iterator[str]:
 def _adapted(setting: Setting, example: str, *overrides: str) -> str:
     done = setting.run(example_path(example), "basis={}", "fine={}", *overrides)
     bound, steps = done.value["relative_error_bound"], len(done.value["history"])
-    return f"{example} {' '.join(overrides)}: {bound:.2%} in {steps} iterations, {_cost(done)}"
+    return f"{example} {' '.join(overrides)}: {bound:.2%} in {steps} iterations, {cost(done)}"
 
 
 def tiny_period(setting: Setting) -> Iterator[str]:
@@ -145,32 +117,6 @@ def adaptive_paper(setting: Setting) -> Iterator[str]:
         yield _adapted(setting, example, f"adapt={{tolerance: {tolerance}, strategy: paper}}")
 
 
-def _upscaled(setting: Setting, coefficient: dict, axis: str) -> Iterator[str]:
-    """One pass of adaptivity, which also tells how much of the width is the fine grid's own."""
-    config = {
-        "coefficient": coefficient,
-        "upscale": {"directions": [axis]},
-        "adapt": {"tolerance": 0.999, "max_iterations": 1},
-    }
-    done = measure(setting.comm, lambda: msfem.upscale(config, comm=setting.comm).summary)
-    found, parts = done.value["effective"][2 * axis], done.value["indicators"]
-    share = parts["fine"] ** 2 / (parts["fine"] ** 2 + parts["modes"] ** 2)
-    yield f"[{found['lower']:.5g}, {found['upper']:.5g}] ({done.value['guarantee']}), {_cost(done)}"
-    yield f"{share:.0%} of the width would remain with wholly free tractions"
-
-
-def spe10(setting: Setting) -> Iterator[str]:
-    """The whole of SPE10 model 2, along y. Needs --data."""
-    file = str(setting.data / "spe10" / "spe_perm.dat.gz")
-    yield from _upscaled(setting, {"file": file, "format": "spe10"}, "y")
-
-
-def electrode(setting: Setting) -> Iterator[str]:
-    """The 256^3 electrode, along z. Needs --data."""
-    file = str(setting.data / "images" / "electrode_256.tiff")
-    yield from _upscaled(setting, {"file": file, "phases": {0: 1, 85: 20, 170: 0.05}}, "z")
-
-
 def scaling(setting: Setting) -> Iterator[str]:
     """One rank against all, and ten times the cells, at 100 voxels per element edge."""
     setting.warm_up(2)
@@ -190,7 +136,7 @@ def scaling(setting: Setting) -> Iterator[str]:
         _wait_idly(comm)
         efficiency = comm.bcast(alone) / comm.size / large.value["timings"]["offline"]
         rounds.append((large.seconds / small.seconds, large.bytes / small.bytes, efficiency))
-        yield "; ".join(f"{r.value['fine_cells']} cells: {_cost(r)}" for r in (small, large))
+        yield "; ".join(f"{r.value['fine_cells']} cells: {cost(r)}" for r in (small, large))
     names = "time x", "memory x", f"offline efficiency from 1 to {comm.size} ranks"
     for name, values in zip(names, np.transpose(rounds), strict=True):
         yield f"{name} {np.median(values):.2f}, from {values.min():.2f} to {values.max():.2f}"
@@ -245,8 +191,7 @@ CASES = {
         tiny_period,
         adaptive,
         adaptive_paper,
-        spe10,
-        electrode,
+        *images.CASES,
         scaling,
         per_rank,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from msfem_dolfinx.sharpen.shapes import orthonormal
+from msfem_dolfinx.sharpen.lines import orthonormal
 
 
 class PlainSpace:

@@ -92,6 +92,26 @@ def test_the_data_terms_stay_in_both_bounds(hidden):
     assert result.error_lower_bound <= high and low <= result.error_bound
 
 
+def test_a_weak_flux_on_a_formula_is_improved_alone():
+    def coefficient(x):
+        return 1 / np.prod(2 + 1.8 * np.cos(6 * np.pi * x), axis=0)
+
+    config = {
+        "coefficient": "1 / ((2 + 1.8*cos(6*pi*x)) * (2 + 1.8*cos(6*pi*y)))",
+        "source": 1,
+        "boundary": {"xmin": {"dirichlet": 0}, "ymax": {"dirichlet": 0}},
+        "coarse": {"cells": 3},
+        "fine": {"cells": 4, "degree": 3} | NATIVE,
+        "adapt": {"tolerance": 0.2},
+    }
+    plain, better = run(config, 0), run(config)
+    exact = reference.solve(reference.uniform([36, 36]), coefficient, 1, config["boundary"], 4)
+    assert better.guarantee == "quadrature" and better.energy_norm == plain.energy_norm
+    assert better.error_lower_bound <= exact.error(better) <= better.error_bound
+    assert plain.error_bound > 6 * plain.error_lower_bound
+    assert better.error_bound < 3 * better.error_lower_bound
+
+
 def test_the_key_is_checked_and_leaves_old_configs_as_they_were():
     base = voxel_medium(log_normal((4, 4))) | {"source": 1}
     assert "sharpen" not in load_config(base).resolved()["estimator"]

@@ -4,7 +4,7 @@
 #include "lanes.h"
 
 /* Room for one voxel's functions, and for the overrun of the last vector. */
-enum { MOST = 512, LARGEST_BLOCK = 32, BATCH = 16 };
+enum { MOST = 576, LARGEST_BLOCK = 32, BATCH = 16 };
 typedef int32_t Indices __attribute__((vector_size(32), aligned(4), may_alias));
 
 typedef struct {

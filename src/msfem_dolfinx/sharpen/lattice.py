@@ -89,7 +89,7 @@ class Lattice:
         else:
             voxel = np.column_stack([h[i] for h, i in zip(self.sizes, own.nonzero(), strict=True)])
         self._voxel = voxel
-        self.conductance = _conductance(_constitutive(values[own], self.dim), voxel, even)
+        self.conductance = conductance(values[own], voxel, even)
         self._singular: dict[float, list[np.ndarray]] = {}
 
     @cached_property
@@ -196,9 +196,10 @@ def _constitutive(values: np.ndarray, dim: int) -> np.ndarray:
     return (components @ units @ law).reshape(-1, dim, dim)
 
 
-def _conductance(values: np.ndarray, sizes: np.ndarray, even: bool) -> Metric:
+def conductance(values: np.ndarray, sizes: np.ndarray, even: bool = False) -> Metric:
     """From A in n voxels and their (n, d) sizes, which are (1, d) if all are `even`."""
     dim = sizes.shape[1]
+    values = _constitutive(values, dim)
     volumes = reduce(np.multiply, sizes.T)[:, None]
     if values.ndim == 3:
         return _full(values * (volumes / sizes)[:, :, None] / sizes[:, None])

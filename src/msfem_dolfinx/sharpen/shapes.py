@@ -19,16 +19,11 @@ from itertools import product
 from typing import Literal
 
 import numpy as np
-from numpy.polynomial import legendre
-from scipy import sparse
-from scipy.sparse.linalg import splu
+
+from msfem_dolfinx.sharpen.lines import extension, graded_line, orthonormal, plain_line
 
 type Side = Literal["potential", "flux"]
 
-_GRADING = 0.25
-"""Each cell toward a corner is this much of the one before; quadratics follow t^p well enough."""
-_GAUSS_POINTS = 4
-"""Exact for a quadratic times the degree 5 that no fine space exceeds."""
 _LANES = 16
 
 
@@ -43,6 +38,7 @@ class Enrichment:
             diagonals differ by more than this factor. Equal products cause no singularity.
         complete: Whether 3D fluxes get all curls of that degree. The lowest half of them does most.
         degree: Of the polynomials.
+        points: Of the Gauss rule along an axis, where there are no singular functions.
     """
 
     exponents: tuple[float, ...] = ()
@@ -50,6 +46,7 @@ class Enrichment:
     threshold: float = 1.0
     complete: bool = False
     degree: int = 2
+    points: int = 6
 
 
 @dataclass(frozen=True)
@@ -71,71 +68,6 @@ class Shape:
     block: tuple[int, int] | None = None
 
 
-class GradedLine:
-    """Quadratic elements on [0, 1], graded toward both ends.
-
-    Attributes:
-        nodes: Near 1 they lack digits, so a function of 1 - t is made by reversing one of t.
-        value, slope: (points, nodes), times the roots of the Gauss weights.
-    """
-
-    def __init__(self, layers: int) -> None:
-        half = np.concatenate([[0], 0.5 * _GRADING ** np.arange(layers, 0, -1), [0.3, 0.5]])
-        left = np.sort(np.concatenate([half, (half[1:] + half[:-1]) / 2]))
-        self.nodes = np.concatenate([left, 1 - left[-2::-1]])
-        x, weights = legendre.leggauss(_GAUSS_POINTS)
-        values = np.stack([x * (x - 1) / 2, 1 - x * x, x * (x + 1) / 2], axis=1)
-        slopes = np.stack([x - 0.5, -2 * x, x + 0.5], axis=1)
-        widths = np.concatenate([np.diff(half), np.diff(half)[::-1]])
-        self.value, self.slope = np.zeros((2, len(x) * len(widths), len(self.nodes)))
-        self._slope_of_differences = np.zeros_like(self.slope[:, 1:])
-        for cell, width in enumerate(widths):
-            at = slice(len(x) * cell, len(x) * (cell + 1)), slice(2 * cell, 2 * cell + 3)
-            self.value[at] = values * np.sqrt(weights * width / 2)[:, None]
-            self.slope[at] = slopes * np.sqrt(weights * 2 / width)[:, None]
-            ends = self.slope[at][:, [0, 2]] * [-1, 1]
-            self._slope_of_differences[at[0], 2 * cell : 2 * cell + 2] = ends
-
-    def polynomials(self, degree: int) -> list[tuple[np.ndarray, int, int]]:
-        """Two hats and then bubbles, each with the end at which it is 1, and its order.
-
-        Beyond degree 2 they are interpolants, which serve as well.
-        """
-        t = self.nodes
-        slopes = (legendre.Legendre.basis(order).deriv() for order in range(1, degree))
-        bubbles = (4 * t * t[::-1] * slope(t - t[::-1]) for slope in slopes)
-        return [(t[::-1], 0, 0), (t, 1, 0), *((b, 0, m) for m, b in enumerate(bubbles, start=1))]
-
-    def legendre(self, degree: int) -> np.ndarray:
-        """(degree + 1, points) orthonormal polynomials, weighted as `value` is."""
-        roots = self.value.sum(axis=1)
-        return orthonormal(degree, self.value @ self.nodes / roots).T * roots
-
-    def at_points(self, nodal: np.ndarray, derived: bool) -> np.ndarray:
-        """Weighted values or slopes along the last axis. Differences keep a tiny cell's digits."""
-        if derived:
-            return np.diff(nodal) @ self._slope_of_differences.T
-        return nodal @ self.value.T
-
-    def extended(self, trace: np.ndarray, ratio: float) -> np.ndarray:
-        """The solution of ratio f_xx + f_yy = 0 that is `trace` on y = 0, and 0 elsewhere."""
-        count = len(self.nodes)
-        value, slope = (sparse.csr_array(m.T @ m) for m in (self.value, self.slope))
-        stiffness = (ratio * sparse.kron(slope, value) + sparse.kron(value, slope)).tocsr()
-        inner = np.arange(count**2).reshape(count, count)[1:-1, 1:-1].ravel()
-        plane = np.zeros((count, count))
-        plane[1:-1, 0] = trace[1:-1]
-        flat = plane.reshape(-1)
-        factor = splu(stiffness[inner][:, inner].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-        flat[inner] = -factor.solve((stiffness @ flat)[inner])
-        return plane
-
-
-def orthonormal(degree: int, t: np.ndarray) -> np.ndarray:
-    """(points, degree + 1) Legendre polynomials that are orthonormal on [0, 1]."""
-    return legendre.legvander(2 * t - 1, degree) * np.sqrt(2 * np.arange(degree + 1) + 1)
-
-
 class Shapes:
     """The functions of one side, sorted by corner: the plain ones, then the singular ones.
 
@@ -148,7 +80,9 @@ class Shapes:
 
     def __init__(self, side: Side, enrichment: Enrichment, stiffness: tuple[float, ...]) -> None:
         self.side, self.enrichment, self.dim = side, enrichment, len(stiffness)
-        self.line = _graded_line(enrichment.layers if enrichment.exponents else 0)
+        self.line = graded_line(enrichment.layers)
+        if not enrichment.exponents:
+            self.line = plain_line(enrichment.degree, enrichment.points)
         axes = range(3) if self.dim == 3 else [2]
         found = [s for axis in axes for s in (*self._plain(axis), *self._singular(axis, stiffness))]
         self.functions = sorted(found, key=lambda s: (bool(s.block), s.corner, s.family))
@@ -193,7 +127,7 @@ class Shapes:
         for (variant, power), turned in product(enumerate(self.enrichment.exponents), (0, 1)):
             along, across = plane_axes[:: 1 - 2 * turned]
             ratio = stiffness[along] / stiffness[across]
-            at_origin = _extension(self.enrichment.layers, power, ratio)
+            at_origin = extension(self.enrichment.layers, power, ratio)
             for (g, k, order), end, edge in product(lines, (0, 1), (0, 1)):
                 plane = at_origin[:: 1 - 2 * end, :: 1 - 2 * edge]
                 corner = end << along | edge << across | k << axis
@@ -234,6 +168,15 @@ class Shapes:
                 table[b, a] = table[a, b].T
         return table
 
+    @cached_property
+    def values(self) -> np.ndarray:
+        """(width, points^2 * 2) the fields of a plane at the Gauss points, weighted."""
+        table = np.zeros((self.width, len(self.line.value) ** 2, 2))
+        for component, (group,) in enumerate(self._fields):
+            signs = group.lines @ self.line.roots
+            table[group.rows, :, component] = group.planes.reshape(len(signs), -1) * signs[:, None]
+        return table.reshape(self.width, -1)
+
     @cache  # noqa: B019 - `shapes` keeps the instances anyway
     def moments(self, degree: int) -> np.ndarray:
         """(width, d * (degree + 1)^d) integrals of the fields against Legendre polynomials."""
@@ -271,15 +214,3 @@ class _Products:
 @lru_cache(maxsize=16)
 def shapes(side: Side, enrichment: Enrichment, stiffness: tuple[float, ...]) -> Shapes:
     return Shapes(side, enrichment, stiffness)
-
-
-_graded_line = cache(GradedLine)
-
-
-@lru_cache(maxsize=64)
-def _extension(layers: int, power: float, ratio: float) -> np.ndarray:
-    """The function that is singular at the origin and lives on the edge y = 0."""
-    line = _graded_line(layers)
-    t = line.nodes
-    trace = t**power - t
-    return line.extended(trace, ratio)

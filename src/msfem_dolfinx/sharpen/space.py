@@ -43,7 +43,7 @@ class Space:
         weights = np.array([least, most]) / lattice.conductance.tensors.max()
         single = (
             lattice.count >= _SINGLE_VOXELS
-            and enrichment.degree > 1
+            and bool(enrichment.exponents)
             and most <= _SINGLE_RANGE[0] * least
             and np.abs(np.log(weights)).max() < np.log(_SINGLE_RANGE[1])
         )
@@ -57,18 +57,11 @@ class Space:
             self.metric.weights,
         )
         blocks = (self.size - numbering.plain) // max(numbering.block, 1)
-        counts = len(lattice.places), len(corners), len(self._energies), tables.plain_width
-        self._record = np.array(
-            [
-                *counts,
-                tables.width,
-                numbering.plain,
-                blocks,
-                numbering.block,
-                numbering.entries.shape[2],
-            ]
-            + [array.ctypes.data for array in self._arrays]
-        )
+        counts = len(lattice.places), len(corners), len(self._energies)
+        widths = tables.plain_width, tables.width
+        sizes = numbering.plain, blocks, numbering.block, numbering.entries.shape[2]
+        pointers = (array.ctypes.data for array in self._arrays)
+        self._record = np.array([*counts, *widths, *sizes, *pointers])
 
     def _call(self, name: str, *arguments: np.ndarray | int) -> None:
         call(f"{name}_{self.dtype.name}", self._record, *arguments)
@@ -124,13 +117,22 @@ class Space:
     def _scaled(self) -> np.ndarray:
         return _aligned((self._energies / self.unit).astype(self.dtype))
 
+    def _apply(self, p: np.ndarray, q: np.ndarray) -> float:
+        """Add this rank's share of K p / unit to q, and return that of p . K p / unit."""
+        energy = np.zeros(1)
+        self._call("apply_energy", self._scaled, p, q, energy)
+        return float(energy[0])
+
+    def _add_blocks(self, entries: np.ndarray) -> None:
+        self._call("add_blocks", self._scaled, entries)
+
     @cached_property
     def _preconditioner(self) -> np.ndarray:
         """The inverse of K's diagonal, with a block for the singular functions around an edge."""
         numbering = self.numbering
         count = numbering.plain + (self.size - numbering.plain) * numbering.block
         entries = np.zeros(count, dtype=self.dtype)
-        self._call("add_blocks", self._scaled, entries)
+        self._add_blocks(entries)
         numbering.add_shared_blocks(entries)
         self._call("invert_blocks", entries)
         return entries
@@ -156,10 +158,9 @@ class Space:
         turn(0.0, 0.0)
         # K is singular for fluxes, so steps on a residual of mere rounding would diverge.
         while square > (100 * np.finfo(self.dtype).eps) ** 2 * first:
-            energy = np.zeros(1)
-            self._call("apply_energy", self._scaled, p, q, energy)
+            energy = self._apply(p, q)
             numbering.add_shared(q)
-            if not (curvature := comm.allreduce(energy[0])) > 0:
+            if not (curvature := comm.allreduce(energy)) > 0:
                 return
             alpha, last = square / curvature, square
             square = precondition(alpha)

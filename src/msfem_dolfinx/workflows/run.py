@@ -14,7 +14,12 @@ from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.workflows.fine_fields import create_outcome
 from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.setup import create_problem
-from msfem_dolfinx.workflows.sharpening import sharpen_run, unused_steps, wants_sharpening
+from msfem_dolfinx.workflows.sharpening import (
+    sharpen_run,
+    unused_steps,
+    wants_sharpening,
+    with_better_flux,
+)
 from msfem_dolfinx.workflows.summary_keys import evaluation_summary, versions
 
 
@@ -34,6 +39,9 @@ def run(
         problem.plan, problem.loads, problem.estimate_goal, tolerance, sharpen=sharpen
     )
     evaluation = solved.evaluation
+    if solved.adaptivity.get("converged"):
+        with job.timed("online"):
+            evaluation = with_better_flux(problem, evaluation, job.effort(None))
     summary = evaluation_summary(evaluation, reduce(and_, evaluation.guarantees))
     summary["warnings"] += problem.warnings + unused_steps(problem.config, problem.plan)
     summary |= evaluation.goal.findings | solved.adaptivity | job.cost()

@@ -15,6 +15,7 @@ from msfem_dolfinx.estimate.guarantee import consistency
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.sharpen.bounds import Sharpened
 from msfem_dolfinx.sharpen.corrections import Pair
+from msfem_dolfinx.sharpen.formulas import improve_flux
 from msfem_dolfinx.sharpen.shapes import Side
 from msfem_dolfinx.sharpen.stage import Effort, sharpen
 from msfem_dolfinx.sharpen.start.from_elements import element_pair, obstacle
@@ -25,6 +26,10 @@ _AFFORDABLE_CELLS = 300_000
 _EXCESS = 0.15
 """`run` tries richer spaces while the upper bound exceeds the lower one by more than this."""
 _DISAGREEMENT = 1e-6
+_WEAK_FLUX = 3
+"""A flux is the weaker if it leaves the upper bound this many times the lower one."""
+_SMOOTH_CELLS = 20_000
+"""Up to so many cells of a formula take a few seconds."""
 
 
 def wants_sharpening(config: Config, plan: Plan, any_size: bool = False) -> bool:
@@ -45,7 +50,7 @@ def unused_steps(config: Config, plan: Plan) -> list[str]:
 def _obstacle(config: Config, plan: Plan) -> str | None:
     if config.adapt is not None and config.adapt.strategy == "paper":
         return "the `paper` strategy keeps the paper's estimator"
-    return obstacle(plan)
+    return "it needs voxels" if plan.medium.faces is None else obstacle(plan)
 
 
 def sharpen_run(
@@ -78,6 +83,47 @@ def sharpen_run(
     # No flux takes the bound below the error of u_H, so an adaptive run spends its time on that.
     effort = replace(effort, tolerance=None if adapt else _EXCESS)
     return sharpened(evaluation, cases, effort, conclude, ("the bounds differ by", excess))
+
+
+def with_better_flux(problem: Problem, evaluation: Evaluation, effort: Effort) -> Evaluation:
+    """An adapted solution on a formula, with its flux improved alone if that is the weaker.
+
+    Collective.
+    """
+    stage, bound, lower = evaluation.stage, evaluation.bound, evaluation.lower[0]
+    constitutive = bound.terms["constitutive"][0]
+    is_weak = constitutive > max(_WEAK_FLUX * lower, bound.error[0] / 2) and lower > 0
+    if not is_weak or not _suits_formula(problem.config, evaluation):
+        return evaluation
+    pair = element_pair(evaluation.stage, evaluation.solution, [0], "flux")
+    if pair is None:
+        return evaluation
+    square, steps = improve_flux(pair, stage.plan.medium, constitutive**2, lower**2, effort)
+    if not steps:
+        return evaluation
+    bound = _narrowed(bound, 0, square**0.5)
+    guarantee = evaluation.guarantees[0] & consistency(lower, bound.error[0])
+    return replace(
+        evaluation,
+        bound=bound,
+        guarantees=[guarantee, *evaluation.guarantees[1:]],
+        sharpening={0: {"steps": steps, "error_bound_before": float(evaluation.bound.error[0])}},
+    )
+
+
+def _suits_formula(config: Config, evaluation: Evaluation) -> bool:
+    """Collective."""
+    stage, plan = evaluation.stage, evaluation.stage.plan
+    cells = stage.comm.allreduce(sum(element.grid.cell_count for element in stage.elements))
+    return (
+        config.estimator.sharpen != 0
+        and (config.adapt is None or config.adapt.strategy == "enrich")
+        and plan.medium.faces is None
+        and plan.medium.dim == 2
+        and obstacle(plan) is None
+        and evaluation.guarantees[0].level != "none"
+        and cells <= _SMOOTH_CELLS
+    )
 
 
 def sharpened(

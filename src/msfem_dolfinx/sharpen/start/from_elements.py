@@ -19,7 +19,8 @@ from msfem_dolfinx.parallel import exchange, together, total
 from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.corrections import Pair
 from msfem_dolfinx.sharpen.lattice import Lattice
-from msfem_dolfinx.sharpen.shapes import Side, orthonormal
+from msfem_dolfinx.sharpen.lines import orthonormal
+from msfem_dolfinx.sharpen.shapes import Side
 
 _DIGITS = 16 * np.finfo(np.float64).eps
 """Of a fine field's values, which are sums over an element's modes."""
@@ -27,8 +28,8 @@ _DIGITS = 16 * np.finfo(np.float64).eps
 
 def obstacle(plan: Plan) -> str | None:
     """Why this discretisation cannot be sharpened, if it cannot."""
-    if plan.medium.faces is None or not isinstance(plan.mesh, BoxMesh) or plan.medium.dim == 1:
-        return "it needs voxels in 2D or 3D, on a box"
+    if not isinstance(plan.mesh, BoxMesh) or plan.medium.dim == 1:
+        return "it needs a box in 2D or 3D"
     if plan.mesh.layout.removed or plan.mesh.layout.slits:
         return "it is not offered with domain.remove or domain.slits"
     if plan.basis is not None or plan.estimator.eet or plan.estimator.composed_flux:

@@ -98,8 +98,9 @@ class Pieces:
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         settings: dict[str, object] = {
             "pc_type": "gamg",
-            "pc_gamg_threshold": 0.02,
-            "pc_gamg_aggressive_coarsening": 0,
+            # Ten times this fills the coarser levels of an anisotropic medium.
+            "pc_gamg_threshold": 0.004,
+            "pc_gamg_aggressive_coarsening": 1,
             "pc_gamg_coarse_eq_limit": 500,
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": 1,

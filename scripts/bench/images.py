@@ -1,0 +1,165 @@
+"""Cases on real samples: how narrow the intervals get, and the race against TauFactor."""
+
+import json
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+import tifffile
+import yaml
+
+import msfem_dolfinx as msfem
+from bench.measure import measure
+from bench.setting import Setting, cost
+
+PORES, THREE_PHASES = {0: 1, 85: 0, 170: 0}, {0: 1, 85: 20, 170: 0.05}
+ROUNDS, CORES = 3, 2
+# Without these, TauFactor spends over half of its time on a large image in page faults.
+PEER_MALLOC = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "8000000000"}
+
+
+def _crop(setting: Setting, size: int, first: int = 0) -> Path:
+    path = setting.scratch / f"electrode-{first}-{size}.tiff"
+    if setting.comm.rank == 0 and not path.exists():
+        whole = tifffile.imread(setting.data / "images" / "electrode_256.tiff")
+        tifffile.imwrite(path, whole[(slice(first, first + size),) * 3], photometric="minisblack")
+    setting.comm.Barrier()
+    return path
+
+
+def _interval(summary: dict, axis: str) -> str:
+    lower, upper = (summary["effective"][2 * axis][end] for end in ("lower", "upper"))
+    return f"[{lower:.6g}, {upper:.6g}], width {upper / lower - 1:.2%} ({summary['guarantee']})"
+
+
+def _upscale(setting: Setting, coefficient: dict, axis: str, **adapt: float):
+    config = {"coefficient": coefficient, "upscale": {"directions": [axis]}}
+    config |= {"adapt": adapt} if adapt else {}
+    return measure(setting.comm, lambda: msfem.upscale(config, comm=setting.comm).summary)
+
+
+def _line(setting: Setting, name: str, coefficient: dict, axis: str, **adapt: float) -> str:
+    done = _upscale(setting, coefficient, axis, **adapt)
+    asked = f"to {adapt['tolerance']:.1%}" if adapt else "by default"
+    return f"{name}, {asked}: {_interval(done.value, axis)}, {cost(done)}"
+
+
+def widths(setting: Setting) -> Iterator[str]:
+    """Electrode crops, a layer of SPE10 and a checkerboard, by default and to a tolerance."""
+    samples = [
+        (f"{size}^3 {name}", {"file": _crop(setting, size, first), "phases": phases}, "z", 0.01)
+        for size, first in ((24, 100), (96 // setting.shrink, 0))
+        for name, phases in (("pores", PORES), ("three phases", THREE_PHASES))
+    ]
+    layer = np.loadtxt(setting.data / "spe10" / "layer85.csv.gz", delimiter=",")[:, 0]
+    picture = setting.data / "images" / "electrode_slice128.png"
+    samples += [
+        ("SPE10 layer 85", {"array": layer.reshape(220, 60), "spacing": [20, 10]}, "y", 0.005),
+        ("electrode slice", {"file": picture, "phases": THREE_PHASES}, "x", 0.002),
+        ("checkerboard", {"array": 100.0 ** (np.indices((8, 8)).sum(axis=0) % 2)}, "x", 0.02),
+    ]
+    _upscale(setting, *samples[0][1:3])
+    for name, coefficient, axis, tolerance in samples:
+        yield _line(setting, name, coefficient, axis)
+        yield _line(setting, name, coefficient, axis, tolerance=tolerance)
+
+
+def spe10(setting: Setting) -> Iterator[str]:
+    """The whole of SPE10 model 2 along y: by default, and as far as ten minutes go."""
+    coefficient = {"file": setting.data / "spe10" / "spe_perm.dat.gz", "format": "spe10"}
+    yield _line(setting, "model 2", coefficient, "y")
+    yield _line(setting, "model 2", coefficient, "y", tolerance=0.05, max_seconds=560)
+
+
+def growth(setting: Setting) -> Iterator[str]:
+    """A 32^3 pore space in all three directions, and ten times the voxels in one."""
+    small = {"coefficient": {"file": _crop(setting, 32), "phases": PORES}}
+    for state in ("first", "again"):
+        yield f"32^3, {state}: {cost(measure(setting.comm, lambda: msfem.upscale(small)))}"
+    sizes = 119 // setting.shrink, 256 // setting.shrink
+    few, many = (
+        _upscale(setting, {"file": _crop(setting, n), "phases": PORES}, "z") for n in sizes
+    )
+    yield f"{sizes[0]}^3: {cost(few)}; {sizes[1]}^3: {cost(many)}"
+    yield f"time x {many.seconds / few.seconds:.1f}, memory x {many.bytes / few.bytes:.1f}"
+
+
+def _process(setting: Setting, command: list, **variables: str) -> tuple[float, str]:
+    start, environment = perf_counter(), setting.environment | variables
+    done = subprocess.run([*map(str, command)], env=environment, stdout=subprocess.PIPE, check=True)
+    return perf_counter() - start, done.stdout.decode()
+
+
+def _ours(setting: Setting, image: Path, phases: dict) -> tuple[float, dict]:
+    """The command with default settings. Like TauFactor, it writes no fields."""
+    config, folder = setting.scratch / "image.yaml", setting.scratch / "result"
+    keys = {"coefficient": {"file": str(image), "phases": phases}, "upscale": {"directions": ["z"]}}
+    config.write_text(yaml.safe_dump(keys | {"output": {"fields": False, "pictures": False}}))
+    launcher = [Path(sys.executable).with_name("mpirun"), "-n", CORES, sys.executable]
+    command = ["-m", "msfem_dolfinx", "upscale", config, "-o", folder, "--overwrite", "--quiet"]
+    seconds, _ = _process(setting, launcher + command)
+    return seconds, json.loads((folder / "summary.json").read_text())
+
+
+def _peer(setting: Setting, image: Path, phases: dict, split: int = 1) -> tuple[float, dict]:
+    command = [setting.peer, Path(__file__).with_name("taufactor_peer.py"), image, split]
+    command += [f"{label}={value}" for label, value in phases.items()]
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(CORES))
+    seconds, text = _process(setting, command, **PEER_MALLOC, **threads)
+    return seconds, json.loads(text.splitlines()[-1])
+
+
+def _distance(value: float, summary: dict) -> float:
+    """From our interval, which holds the true value."""
+    nearest = np.clip(value, *(summary["effective"]["zz"][end] for end in ("lower", "upper")))
+    return value / nearest - 1
+
+
+def _race(setting: Setting, size: int, phases: dict) -> Iterator[str]:
+    image, size = _crop(setting, size // setting.shrink), size // setting.shrink
+    for warm_up in (_ours, _peer):
+        warm_up(setting, _crop(setting, 24), phases)
+    times = []
+    for _ in range(ROUNDS):
+        (ours, summary), (theirs, peer) = (f(setting, image, phases) for f in (_ours, _peer))
+        times.append((ours, theirs, ours / theirs))
+    ours, theirs, ratio = np.median(times, axis=0)
+    memory = summary["peak_memory_bytes"] / 1e9
+    yield f"{size}^3, msfem: {_interval(summary, 'z')}, {ours:.1f} s, {memory:.2f} GB"
+    yield (
+        f"{size}^3, TauFactor: {peer['value']:.5g}, {_distance(peer['value'], summary):+.1%} from "
+        f"the interval, {theirs:.1f} s, {peer['bytes'] / 1e9:.2f} GB"
+    )
+    yield f"{size}^3, time ratio {ratio:.2f}, of " + ", ".join(f"{t[2]:.2f}" for t in times)
+
+
+def pores(setting: Setting) -> Iterator[str]:
+    """The electrode's pore space at 128^3 and 256^3 against TauFactor, as whole processes."""
+    for size in (128, 256):
+        yield from _race(setting, size, PORES)
+
+
+def electrode(setting: Setting) -> Iterator[str]:
+    """The same at 256^3, with three phases."""
+    yield from _race(setting, 256, THREE_PHASES)
+
+
+def split_voxels(setting: Setting) -> Iterator[str]:
+    """TauFactor on a 64^3 pore space, with its voxels split until it is within 2%."""
+    image = _crop(setting, 64 // setting.shrink)
+    seconds, summary = min((_ours(setting, image, PORES) for _ in range(2)), key=lambda run: run[0])
+    yield f"msfem: {_interval(summary, 'z')}, {seconds:.1f} s"
+    for split in range(1, 7):
+        seconds, peer = _peer(setting, image, PORES, split)
+        distance = _distance(peer["value"], summary)
+        spent = f"{seconds:.1f} s, {peer['bytes'] / 1e9:.2f} GB"
+        yield f"TauFactor, split {split}: {distance:+.1%}, {spent}"
+        if abs(distance) <= 0.02:
+            return
+
+
+AGAINST_PEER = pores, electrode, split_voxels
+CASES = widths, spe10, growth, *AGAINST_PEER

@@ -1,0 +1,45 @@
+"""What every benchmark case is given."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+import msfem_dolfinx as msfem
+from bench import media, rival
+from bench.measure import Measured, measure
+
+
+@dataclass(frozen=True)
+class Setting:
+    """`shrink` divides the edge of every generated medium, for a quick trial.
+
+    Attributes:
+        peer: The Python of an environment that has TauFactor.
+        environment: For the processes that a case starts, as it was before MPI changed it.
+    """
+
+    comm: MPI.Intracomm
+    scratch: Path
+    data: Path | None
+    shrink: int
+    peer: Path | None
+    environment: dict[str, str]
+
+    def medium(self, size: int, dim: int, period: int | None = None) -> Path:
+        return media.log_normal(self.comm, self.scratch, size // self.shrink, dim, period)
+
+    def run(self, config: object, *overrides: str) -> Measured[dict]:
+        return measure(
+            self.comm, lambda: msfem.run(config, comm=self.comm, overrides=overrides).summary
+        )
+
+    def warm_up(self, dim: int) -> None:
+        """Fill the JIT caches of both sides."""
+        small = media.log_normal(self.comm, self.scratch, 24, dim)
+        self.run(media.flow_through(small))
+        rival.solve(self.comm, small, "CG + GAMG")
+
+
+def cost(measured: Measured) -> str:
+    return f"{measured.seconds:.1f} s, {measured.bytes / 1e9:.2f} GB"

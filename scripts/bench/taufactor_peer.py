@@ -1,0 +1,33 @@
+"""TauFactor on a TIFF stack, along its pages. Run it with the Python of TauFactor's environment.
+
+python taufactor_peer.py FILE SPLIT LABEL=CONDUCTIVITY ...
+"""
+
+import json
+import resource
+import sys
+
+import numpy as np
+import taufactor
+import tifffile
+
+
+def main(file: str, split: str, *pairs: str) -> None:
+    labels = tifffile.imread(file)
+    for axis in range(3):
+        labels = labels.repeat(int(split), axis) if int(split) > 1 else labels
+    phases = {int(label): float(value) for label, value in (pair.split("=") for pair in pairs)}
+    conducting = {label: value for label, value in phases.items() if value}
+    if set(conducting.values()) == {1.0}:
+        solver = taufactor.Solver(np.isin(labels, list(conducting)).astype(np.uint8), device="cpu")
+    else:
+        # It keeps the label 0 for an insulator.
+        shifted = {label + 1: value for label, value in conducting.items()}
+        solver = taufactor.MultiPhaseSolver(labels + 1, shifted, device="cpu")
+    solver.solve(verbose=False)
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(json.dumps({"value": float(np.ravel(solver.D_eff)[0]), "bytes": peak}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
