@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +53,7 @@ class Problem:
 class Case:
     """A `command` of run, upscale or offline. The last has a truth per query, the others one.
 
-    In the config, `coefficient.file` may be an array and `domain.mesh` a `Sample`.
+    In the config, a `file` may be an array and `domain.mesh` a `Sample`.
     """
 
     command: str
@@ -63,10 +64,12 @@ class Case:
     def write(self, folder: Path) -> None:
         """As `case.yaml` and `queries.yaml`, with the files that they name."""
 
+        names = (f"voxels{number or ''}.npy" for number in count())
+
         def plain(value: Any) -> Any:
             if isinstance(value, np.ndarray):
-                np.save(folder / "voxels.npy", value)
-                return "voxels.npy"
+                np.save(folder / (name := next(names)), value)
+                return name
             if isinstance(value, Sample):
                 return Path(value.write(folder / "mesh.msh")).name
             if isinstance(value, dict):

@@ -10,9 +10,10 @@ from collections.abc import Callable, Sequence
 from hashlib import sha256
 from math import log
 
-from campaigns import upscaling
-from campaigns.case import Case
+from campaigns import convection, upscaling
+from campaigns.case import Case, Problem
 from campaigns.commands import adaptive, by_default, run, sharpened, store
+from campaigns.cooled_voxels import cooled
 from campaigns.draws import Draw
 from campaigns.layers import behind_barrier, jump_in_formula, laminate, separable, two_regions
 from campaigns.manufactured import cancelling, manufactured
@@ -70,6 +71,27 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
     "voids-store": (1, lambda d: store(d, porous(d, d.pick(1, 2, 2)))),
     "voids-upscale": (4, lambda d: upscaling.porous(d, d.dim())),
     "voids-adapt": (1, lambda d: adaptive(d, run(porous(d, 2)), measured=False)),
+    "robin": (4, lambda d: run(convection.manufactured(d, d.dim()))),
+    "robin-smooth": (2, lambda d: run(convection.manufactured(d, d.dim(), smooth=True))),
+    "robin-classical": (1, lambda d: run(convection.manufactured(d, d.pick(1, 2), classical=True))),
+    "robin-voxels": (2, lambda d: run(cooled(d, d.dim(), voids=d.pick(True, False)))),
+    "robin-adapt": (1, lambda d: adaptive(d, run(_any_data(d, "robin", d.pick(1, 2))))),
+    "robin-store": (
+        1,
+        lambda d: convection.without_norm(store(d, _any_data(d, "robin", d.pick(1, 2, 2)))),
+    ),
+    "robin-store-voids": (1, lambda d: store(d, cooled(d, 2, voids=True))),
+    "neumann": (3, lambda d: run(_any_data(d, "neumann", d.dim()))),
+    "neumann-classical": (
+        1,
+        lambda d: run(convection.manufactured(d, d.pick(1, 2), "neumann", classical=True)),
+    ),
+    "neumann-adapt": (1, lambda d: adaptive(d, run(_any_data(d, "neumann", d.pick(1, 2))))),
+    "neumann-store": (1, lambda d: store(d, _any_data(d, "neumann", d.pick(1, 2)))),
+    "materials": (
+        3,
+        lambda d: run(_by_material(d, d.pick("robin", "neumann", "dirichlet"), d.dim())),
+    ),
     "sharpen-laminate": (2, lambda d: sharpened(d, run(laminate(d, d.dim(2))))),
     "sharpen-voxels": (2, lambda d: sharpened(d, run(random_voxels(d, d.dim(2))))),
     "sharpen-upscale": (2, lambda d: sharpened(d, upscaling.random_voxels(d, d.dim(2)))),
@@ -79,6 +101,16 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
     "sharpen-voids-upscale": (1, lambda d: sharpened(d, upscaling.porous(d, d.dim(2)))),
 }
 DEFAULT = [kind for kind in KINDS if not any(word in kind for word in WAITING)]
+
+
+def _by_material(draw: Draw, ends: str, dim: int) -> Problem:
+    return convection.manufactured(draw, dim, ends, material=draw.pick("phases", "file", "regions"))
+
+
+def _any_data(draw: Draw, ends: str, dim: int) -> Problem:
+    if draw.pick(True, False, False):
+        return _by_material(draw, ends, dim)
+    return convection.manufactured(draw, dim, ends, smooth=draw.pick(True, False))
 
 
 def kind_of(seed: int, kinds: Sequence[str]) -> str:

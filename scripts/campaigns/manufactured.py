@@ -31,7 +31,7 @@ def manufactured(
     entries = as_tensors(draw.conductivity * draw.tensors((1,) * dim, dim, rank), dim)
     factor = constant(1)
     if shape == "smooth":
-        factor = draw.pick(exp(_wave(draw, box)), 1.2 + _wave(draw, box))
+        factor = draw.pick(exp(wave(draw, box)), 1.2 + wave(draw, box))
     tensor = [[entry * factor for entry in row] for row in entries.reshape(dim, dim)]
     texts = [[entry.text for entry in row] for row in tensor]
     method = draw.method(dim, classical, most_degree=2 if simplices else 4)
@@ -57,7 +57,7 @@ def cancelling(draw: Draw, dim: int) -> Problem:
     return Problem(draw.on_voxels(box, values, draw.method(dim)), load)
 
 
-def _wave(draw: Draw, box: Box) -> Expression:
+def wave(draw: Draw, box: Box) -> Expression:
     phase = sum((draw.random.uniform(-4, 4) * x for x in box.coordinates()), ZERO)
     return sin(phase + draw.random.uniform(0, 6))
 
@@ -69,7 +69,7 @@ def _load(
     degree = draw.pick(1, 2, 3, 3) if shape == "polynomial" else 1
     u = draw.polynomial(box, degree, draw.potential)
     if shape == "smooth":
-        u, degree = u + draw.potential * _wave(draw, box), 6
+        u, degree = u + draw.potential * wave(draw, box), 6
     if shape == "kinked":
         axis, degree = draw.integer(0, box.dim - 1), draw.pick(2, 3)
         distance = draw.place(np.linspace(0, box.sides[axis], 5))
@@ -93,14 +93,14 @@ def _load(
         return np.transpose([[entry(points.T) for entry in row] for row in tensor])
 
     # The data are rounded, so they miss those of u by `precision` times their gross size.
-    points, _ = _rule(box.corners, breaks, 4)
+    points, _ = gauss_rule(box.corners, breaks, 4)
     spectrum, volume = np.linalg.eigvalsh(tensors(points.T)), box.sides.prod()
     steepest = np.abs(gradient(points.T)).max() + draw.potential / box.sides.max()
     stray_flux = box.precision * spectrum.max() * steepest * (2 * volume / box.sides).sum()
     stray_value = box.precision * steepest * box.sides.max() + 2 * EPS * draw.offset
     resistance = box.sides.max() ** 2 / (spectrum.min() * volume)
 
-    mean = draw.offset + _integrate(u, region, breaks) / np.ptp(region, axis=0).prod()
+    mean = draw.offset + integrate(u, region, breaks) / np.ptp(region, axis=0).prod()
     intervals = {("quantities", "mean"): around(mean, stray_value + stray_flux * resistance)}
     for part in measured:
         axis, end = divmod(box.parts.index(part), 2)
@@ -108,7 +108,7 @@ def _load(
         face[:, axis] = face[end, axis]
         conductance = spectrum.max() * volume / box.sides[axis] ** 2
         slack = stray_flux + (part in dirichlet) * (len(dirichlet) - 1) * stray_value * conductance
-        intervals["quantities", part] = around(_integrate(outward[part], face, breaks), slack)
+        intervals["quantities", part] = around(integrate(outward[part], face, breaks), slack)
 
     def measure(solution: Solution) -> tuple[Interval, Interval]:
         values = np.array(solution.norms(gradient, tensors, breaks, degree))
@@ -124,12 +124,12 @@ def _load(
     return data, Truth(measure, intervals, excuses=_ROUGH_DATA if shape == "kinked" else ())
 
 
-def _integrate(function: Expression, corners: np.ndarray, breaks: list[list[float]]) -> float:
-    points, weights = _rule(corners, breaks, 14)  # exact to rounding for waves of 4 radians
+def integrate(function: Expression, corners: np.ndarray, breaks: list[list[float]]) -> float:
+    points, weights = gauss_rule(corners, breaks, 14)  # exact to rounding for waves of 4 radians
     return float(weights @ function(points))
 
 
-def _rule(
+def gauss_rule(
     corners: np.ndarray, breaks: list[list[float]], count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """(d, n) Gauss points and their weights, on a box or one of its faces, cut at the breaks."""

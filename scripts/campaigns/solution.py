@@ -28,8 +28,8 @@ class Solution:
         corners, values = map(np.concatenate, zip(*mesh.comm.allgather(own), strict=True))
         conducting = ~np.isnan(values).all(axis=1)
         corners, self._values = corners[conducting], values[conducting]
-        self._is_box = corners.shape[1] == 2**dim
-        ends = [2**axis if self._is_box else axis + 1 for axis in range(dim)]
+        self.is_box = corners.shape[1] == 2**dim
+        ends = [2**axis if self.is_box else axis + 1 for axis in range(dim)]
         self._origins, self._edges = corners[:, 0], corners[:, ends] - corners[:, :1]
         self._inverses = np.linalg.inv(self._edges)
         self._low, self._high = corners.min(axis=1), corners.max(axis=1)
@@ -65,6 +65,39 @@ class Solution:
         )
         return error, norm
 
+    def on_side(self, axis: int, level: float, degree: int) -> tuple[np.ndarray, ...]:
+        """(n, d) points on a side of the box, their weights, and the solution there.
+
+        The rule is exact for that degree more than the solution's square.
+        """
+        kind, found = self._element.cell_type, []
+        vertices = basix.geometry(kind)
+        for side, ends in enumerate(basix.topology(kind)[self.dim - 1]):
+            spans = vertices[ends[1 : self.dim]] - vertices[ends[0]]
+            rule, weights = np.zeros((1, 0)), np.ones(1)
+            if self.dim > 1:
+                facet = basix.cell.subentity_types(kind)[self.dim - 1][side]
+                rule, weights = basix.make_quadrature(facet, degree + 2 * self._element.degree)
+            local = np.ascontiguousarray(vertices[ends[0]] + rule @ spans)
+            heights = (self._origins[:, None] + vertices[ends] @ self._edges)[:, :, axis]
+            widths = (self._high - self._low)[:, axis]
+            on = np.abs(heights - level).max(axis=1) < 1e-6 * widths
+            areas = np.abs(np.linalg.det(np.delete(spans @ self._edges[on], axis, axis=2)))
+            points = self._origins[on, None] + local @ self._edges[on]
+            values = self._values_at(on, local)
+            found.append((points.reshape(-1, self.dim), np.kron(areas, weights), values.ravel()))
+        return tuple(map(np.concatenate, zip(*found, strict=True)))
+
+    def mean(self) -> float:
+        rule, weights = basix.make_quadrature(self._element.cell_type, self._element.degree)
+        volumes = np.abs(np.linalg.det(self._edges))
+        integral = volumes @ self._values_at(slice(None), rule) @ weights
+        return float(integral / (volumes.sum() * weights.sum()))
+
+    def _values_at(self, cells: np.ndarray | slice, local: np.ndarray) -> np.ndarray:
+        first, table = self._values[cells, :1], self._element.tabulate(0, local)[0, :, :, 0]
+        return first + (self._values[cells] - first) @ table.T
+
     def rounding(self, tensor: Function) -> float:
         """The energy norm of independent errors of two units in the last place of nodal values.
 
@@ -94,7 +127,7 @@ class Solution:
         cells = np.arange(len(self._values))
         low, high = np.zeros((len(cells), self.dim)), np.ones((len(cells), self.dim))
         for axis, places in enumerate(breaks):
-            assert self._is_box or not len(places), "simplices cannot be cut"
+            assert self.is_box or not len(places), "simplices cannot be cut"
             for place in places:
                 at = (place - self._origins[cells, axis]) / self._edges[cells, axis, axis]
                 cut = np.flatnonzero((at > low[:, axis]) & (at < high[:, axis]))

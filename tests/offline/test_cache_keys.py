@@ -27,6 +27,14 @@ CONFIGS = {
     "voxels": voxel_medium(FLAWED) | {"boundary": SIDES, "quantities": MEAN, "basis": {"modes": 0}},
     "voids": voxel_medium(POROUS) | {"boundary": SIDES, "basis": {"modes": 0}},
     "source": voxel_medium(TILES) | {"source": "x*y"},
+    "heated": voxel_medium(TILES) | {"source": FLAWED},
+    "robin": voxel_medium(TILES)
+    | {
+        "boundary": {
+            "ymin": {"robin": {"coefficient": "1 + x", "ambient": 2}},
+            "ymax": {"robin": {"coefficient": 1, "ambient": "x*x"}},
+        }
+    },
     "widths": voxel_medium(TILES, [np.arange(13.0), np.array([0, 1, 2, 3, 4, 5.5, 6, 7, 8])]),
     "oversampled": voxel_medium(FLAWED)
     | {"basis": {"kind": "oversampled"}, "estimator": {"flux": "eet"}},
@@ -97,6 +105,7 @@ def test_every_field_of_a_cell_problem_is_in_its_key():
             "dirichlet": {"xmin": other("y")},
             "neumann": {"ymax": other(3)},
             "gradient": np.ones(2),
+            "ambient": {"ymax": other(3)},
         },
         ClassicalBasis: {
             "order": 2,

@@ -19,14 +19,14 @@ from msfem_dolfinx.adapt.paper.parameters import coarsest
 from msfem_dolfinx.adapt.paper.strategy import Paper
 from msfem_dolfinx.adapt.start import overridden, starting_config
 from msfem_dolfinx.config import Config
-from msfem_dolfinx.estimate.evaluation import Evaluation, Goal, evaluate
+from msfem_dolfinx.estimate.evaluation import Evaluation, Goal, evaluate, stage_loads
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.defaults import bubble_nodes, choose_solver, wants_sharp_lower_bound
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import run_offline_stage
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.parallel import Partition, peak_memory_bytes
-from msfem_dolfinx.problem.loads import Load, has_degree, with_envelopes
+from msfem_dolfinx.problem.loads import Load, has_degree
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.sharpen.stage import Effort
 
@@ -75,7 +75,7 @@ class Job:
         If given, `sharpen` narrows each evaluation before the tolerance is checked.
         """
         options = solver_options(self.config, plan.medium.dim)
-        all_loads, effort = with_envelopes(loads), self.effort(tolerance)
+        all_loads, effort = stage_loads(plan, loads), self.effort(tolerance)
 
         def once(plan: Plan, partition: Partition | None) -> Evaluation:
             with self.timed("offline"):

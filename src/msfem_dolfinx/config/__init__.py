@@ -32,12 +32,14 @@ from msfem_dolfinx.config.method import (
 from msfem_dolfinx.config.problem import Condition, Domain, Quantity
 from msfem_dolfinx.config.queries import Query, load_queries
 from msfem_dolfinx.config.schema import Config
+from msfem_dolfinx.config.source import ArraySource, FileSource, PhaseSource, RegionSources
 from msfem_dolfinx.config.text import read_text
 from msfem_dolfinx.config.yaml_file import read_yaml
 
 __all__ = [
     "Adapt",
     "ArrayCoefficient",
+    "ArraySource",
     "Basis",
     "Coarse",
     "Coefficient",
@@ -48,13 +50,16 @@ __all__ = [
     "Expression",
     "Field",
     "FileCoefficient",
+    "FileSource",
     "Fine",
     "FormulaCoefficient",
     "Output",
     "Phase",
+    "PhaseSource",
     "Quantity",
     "Query",
     "RegionCoefficient",
+    "RegionSources",
     "Solver",
     "Store",
     "Upscale",

@@ -74,7 +74,11 @@ def _spacing(value: Any, parameters: Parameters) -> Spacing:
     return read.positive(value, parameters)
 
 
-def _phases(value: Any, parameters: Parameters) -> tuple[Phase, ...]:
+def read_phases(
+    value: Any, parameters: Parameters, read_value: read.Reader[Any] | None = None
+) -> tuple[Phase, ...]:
+    """Their values are conductivities, unless `read_value` reads something else."""
+    read_value = read_value or read.one_or_per_axis(read.non_negative)
     if isinstance(value, tuple) and all(isinstance(row, tuple) and len(row) == 3 for row in value):
         pairs = [(f"{low}-{high}", given) for low, high, given in value]
     elif isinstance(value, Mapping):
@@ -89,10 +93,10 @@ def _phases(value: Any, parameters: Parameters) -> tuple[Phase, ...]:
         if not match or float(match[1]) > float(match[2] or match[1]):
             raise KeyedError(label, "expected a label such as 255, or a rising range such as 10-20")
         try:
-            conductivity = read.one_or_per_axis(read.non_negative)(given, parameters)
+            found = read_value(given, parameters)
         except ValueError as error:
             raise KeyedError(label, str(error)) from None
-        phases.append(Phase(float(match[1]), float(match[2] or match[1]), conductivity))
+        phases.append(Phase(float(match[1]), float(match[2] or match[1]), found))
     phases.sort(key=lambda phase: phase.low)
     for first, second in itertools.pairwise(phases):
         if second.low <= first.high:
@@ -210,7 +214,7 @@ class RegionCoefficient(Section):
 class _VoxelCoefficient(Section):
     spacing: Annotated[Spacing | None, read_by(_spacing)] = None
     order: Word | None = None
-    phases: Annotated[tuple[Phase, ...] | None, read_by(_phases)] = None
+    phases: Annotated[tuple[Phase, ...] | None, read_by(read_phases)] = None
     floor: Positive | None = None
 
     def resolved(self) -> dict[str, Any]:
@@ -256,7 +260,7 @@ _FORMS: dict[str, type[Coefficient]] = {
     "file": FileCoefficient,
     "array": ArrayCoefficient,
 }
-_FILE_NAME = re.compile(
+FILE_NAME = re.compile(
     r"[^()*]*\.(np[yz]|csv|tsv|txt|dat|gz|png|tiff?|raw|h5|hdf5|data|grdecl|nc|mat|mh[ad]|nrrd"
     r"|vt[ik]|asc|gslib)",
     re.IGNORECASE,
@@ -270,7 +274,7 @@ def read_coefficient(value: Any, parameters: Parameters) -> Coefficient:
         return value
     if isinstance(value, np.ndarray) and value.ndim > 0:
         return ArrayCoefficient(array=_array(value, parameters))
-    if isinstance(value, Path) or (isinstance(value, str) and _FILE_NAME.fullmatch(value)):
+    if isinstance(value, Path) or (isinstance(value, str) and FILE_NAME.fullmatch(value)):
         raise ValueError(f"to read a file, write {{file: {value}}}")
     if not isinstance(value, Mapping):
         return FormulaCoefficient(formula=_entries(value, parameters))

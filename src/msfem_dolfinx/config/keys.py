@@ -12,7 +12,7 @@ from msfem_dolfinx.config.values import is_list
 from msfem_dolfinx.config.yaml_file import MAX_DEPTH
 from msfem_dolfinx.errors import InputError
 
-_PATH_KEYS = ("coefficient.file", "domain.mesh")
+_PATH_KEYS = ("coefficient.file", "source.file", "domain.mesh")
 # Keys that exclude each other, by the section that they are in and their depth.
 _ALTERNATIVES = {
     ("fine", 1): FINE_SIZES,
@@ -40,6 +40,8 @@ def set_key(raw: Mapping[str, Any], dotted: str, value: Any) -> dict[str, Any]:
             return [replaced(v, depth + 1) if i == int(part) else v for i, v in enumerate(old)]
         if parent == "coefficient" and not isinstance(old, Mapping | None):
             old = {"array" if getattr(old, "ndim", 0) else "formula": old}
+        if parent == "source" and not isinstance(old, Mapping | None):
+            old = {"array": old} if getattr(old, "ndim", 0) else None
         if not isinstance(old, Mapping | None):
             raise InputError(f"{dotted}: cannot be set, because {parent} is {describe(old)}")
         new = dict(old or {})

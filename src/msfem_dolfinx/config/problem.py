@@ -10,10 +10,10 @@ from msfem_dolfinx.config import values as read
 from msfem_dolfinx.config.expression import make_expression
 from msfem_dolfinx.config.messages import KeyedError, describe
 from msfem_dolfinx.config.section import Section, plain, unknown_key
-from msfem_dolfinx.config.values import Box, Corners, Formula, Name, Named, Parameters, read_by
+from msfem_dolfinx.config.values import Box, Corners, Formula, Named, Parameters, read_by
 from msfem_dolfinx.formula.tree import AXES
 
-CONDITION_KINDS = ("dirichlet", "neumann")
+CONDITION_KINDS = ("dirichlet", "neumann", "robin")
 _BUILT_IN_PARTS = ("all", *(axis + end for axis in AXES for end in ("min", "max")))
 
 
@@ -64,13 +64,32 @@ class Domain(Section):
             raise KeyedError(key, cause)
 
 
-class Condition(Section):
-    """The value of u (dirichlet) or of (A grad u) . n (neumann) on a boundary part."""
+class Robin(Section):
+    """-(A grad u) . n = coefficient (u - ambient). A query may leave the coefficient out."""
 
-    kind: Annotated[Literal["dirichlet", "neumann"], read_by(read.one_of(*CONDITION_KINDS))]
+    coefficient: Formula | None = None
+    ambient: Formula
+
+    @model_validator(mode="after")
+    def _check_sign(self) -> Self:
+        if self.coefficient is not None and (value := self.coefficient.constant or 0) < 0:
+            cause = "the flux out of the domain is coefficient * (u - ambient)"
+            raise KeyedError("coefficient", f"must be 0 or more, not {value:g}; {cause}")
+        return self
+
+
+class Condition(Section):
+    """On a part, the value of u (dirichlet), (A grad u) . n (neumann) or the ambient (robin)."""
+
+    kind: Annotated[
+        Literal["dirichlet", "neumann", "robin"], read_by(read.one_of(*CONDITION_KINDS))
+    ]
     value: Formula
+    coefficient: Formula | None = None
 
     def resolved(self) -> dict[str, Any]:
+        if self.kind == "robin":
+            return {"robin": {"coefficient": plain(self.coefficient), "ambient": plain(self.value)}}
         return {self.kind: plain(self.value)}
 
 
@@ -78,13 +97,17 @@ def _condition(value: Any, parameters: Parameters) -> Condition:
     if isinstance(value, Condition):
         return value
     if not isinstance(value, Mapping):
-        raise ValueError(f"expected {{dirichlet: ...}} or {{neumann: ...}}, not {describe(value)}")
+        forms = "{dirichlet: ...}, {neumann: ...} or {robin: ...}"
+        raise ValueError(f"expected {forms}, not {describe(value)}")
     for key in value:
         if key not in CONDITION_KINDS:
             raise KeyedError(key, unknown_key(key, CONDITION_KINDS))
     kinds = [kind for kind in value if value[kind] is not None]
     if len(kinds) != 1:
-        raise ValueError("give a value for exactly one of dirichlet and neumann")
+        raise ValueError("give a value for exactly one of dirichlet, neumann and robin")
+    if kinds == ["robin"]:
+        robin = Robin.nested(value["robin"], parameters, "robin")
+        return Condition(kind="robin", value=robin.ambient, coefficient=robin.coefficient)
     try:
         return Condition(kind=kinds[0], value=make_expression(value[kinds[0]], parameters))
     except ValueError as error:
@@ -94,11 +117,32 @@ def _condition(value: Any, parameters: Parameters) -> Condition:
 type Boundary = Named[Annotated[Condition, read_by(_condition)]]
 
 
-class Quantity(Section):
-    """The mean of u over a box, or the integral of (A grad u) . n over a boundary part."""
+def _box_or_name(value: Any, parameters: Parameters) -> Corners | str:
+    return (read.box if read.is_list(value) else read.name)(value, parameters)
 
-    mean: Box | None = None
-    flux: Name | None = None
+
+def _parts(value: Any, parameters: Parameters) -> str | tuple[str, ...]:
+    if not read.is_list(value):
+        return read.name(value, parameters)
+    names = tuple(read.name(item, parameters) for item in value)
+    if not names:
+        raise ValueError("no boundary part is given")
+    if len(set(names)) < len(names):
+        raise ValueError(f"the part {max(names, key=names.count)!r} is given twice")
+    return names
+
+
+class Quantity(Section):
+    """The mean of u over a box, a boundary part or a region of a mesh, or the integral of
+    (A grad u) . n over a boundary part, a list of them, or `all`."""
+
+    mean: Annotated[Corners | str | None, read_by(_box_or_name)] = None
+    flux: Annotated[str | tuple[str, ...] | None, read_by(_parts)] = None
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """Those that `flux` names."""
+        return (self.flux,) if isinstance(self.flux, str) else self.flux or ()
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:

@@ -3,13 +3,15 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
+from msfem_dolfinx.config.keys import with_absolute_paths
 from msfem_dolfinx.config.messages import Origin, describe
 from msfem_dolfinx.config.problem import Boundary, Quantity
 from msfem_dolfinx.config.schema import Config
 from msfem_dolfinx.config.section import Section, unknown_key
-from msfem_dolfinx.config.values import Formula, Name, Named
+from msfem_dolfinx.config.source import Source, read_source
+from msfem_dolfinx.config.values import Name, Named, read_by
 from msfem_dolfinx.config.yaml_file import read_mapping
 
 _FIXED = "the store fixes this key, so a change to it needs another offline stage"
@@ -19,7 +21,7 @@ class Query(Section):
     """One load. A key that is None keeps the value that the store was made with."""
 
     name: Name
-    source: Formula | None = None
+    source: Annotated[Source | None, read_by(read_source)] = None
     boundary: Boundary | None = None
     quantities: Named[Quantity] | None = None
     correct: bool = False
@@ -38,10 +40,10 @@ def load_queries(
     """
     document: Mapping[str, Any]
     if isinstance(source, str | os.PathLike):
-        document, origin = read_mapping(source)
+        (document, origin), folder = read_mapping(source), Path(source).absolute().parent
     else:
         document = source if isinstance(source, Mapping) else {"queries": source}
-        origin = Origin("queries")
+        origin, folder = Origin("queries"), Path.cwd()
     for key in document:
         if key in Query.model_fields:
             raise origin.error(key, "belongs in a query: write queries: [{name: a, ...}]")
@@ -56,6 +58,7 @@ def load_queries(
     for index, entry in enumerate(entries):
         if isinstance(entry, Mapping) and entry.get("name") is None:
             entry = {**entry, "name": f"query-{index + 1}"}
+        entry = with_absolute_paths(entry, folder)
         query = Query.from_mapping(entry, parameters, origin, f"queries.{index}")
         if query.name in queries:
             cause = f"the name {describe(query.name)} is given twice"

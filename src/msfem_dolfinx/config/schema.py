@@ -11,6 +11,7 @@ from msfem_dolfinx.config.coefficient import (
     RegionCoefficient,
     read_coefficient,
 )
+from msfem_dolfinx.config.expression import Expression
 from msfem_dolfinx.config.keys import copy_containers
 from msfem_dolfinx.config.messages import KeyedError, Origin, describe, suggest
 from msfem_dolfinx.config.method import (
@@ -27,7 +28,8 @@ from msfem_dolfinx.config.method import (
 from msfem_dolfinx.config.parameters import evaluate_parameters
 from msfem_dolfinx.config.problem import Boundary, Domain, Quantity
 from msfem_dolfinx.config.section import Section, unknown_key
-from msfem_dolfinx.config.values import Formula, Named, Parameters, is_list, read_by
+from msfem_dolfinx.config.source import Source, read_source, source_formulas
+from msfem_dolfinx.config.values import Named, Parameters, is_list, read_by
 from msfem_dolfinx.errors import InputError
 
 
@@ -53,7 +55,7 @@ class Config(Section):
     parameters: dict[str, float] = Field(default_factory=dict)
     domain: Domain = Domain()
     coefficient: Annotated[Coefficient, read_by(read_coefficient)]
-    source: Formula
+    source: Annotated[Source, read_by(read_source)]
     boundary: Boundary
     coarse: Coarse = Coarse()
     fine: Fine = Fine()
@@ -124,10 +126,23 @@ class Config(Section):
             )
         return self
 
+    @property
+    def formulas(self) -> list[Expression]:
+        """Those of the source and the boundary conditions."""
+        given = (f for part in self.boundary.values() for f in (part.value, part.coefficient))
+        return [*source_formulas(self.source), *filter(None, given)]
+
+    @model_validator(mode="after")
+    def _check_robin(self) -> Self:
+        for name, condition in self.boundary.items():
+            if condition.kind == "robin" and condition.coefficient is None:
+                raise KeyedError(f"boundary.{name}.robin.coefficient", "this key is required")
+        return self
+
     @model_validator(mode="after")
     def _check_quantities(self) -> Self:
         for name, quantity in self.quantities.items():
-            if quantity.mean:
+            if isinstance(quantity.mean, tuple):
                 self.domain.check_dimension(f"quantities.{name}.mean", quantity.mean)
         target = self.adapt.quantity if self.adapt else None
         if target is not None and target not in self.quantities:

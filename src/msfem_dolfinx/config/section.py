@@ -32,6 +32,15 @@ class Section(BaseModel):
             raise origin.error(".".join(filter(None, [key, inner])), cause) from None
 
     @classmethod
+    def nested(cls, data: Any, parameters: Mapping[str, float], key: str) -> Self:
+        """For a reader that finds the data under `key`. Raises `KeyedError`."""
+        try:
+            return cls.model_validate(data, context=parameters)
+        except ValidationError as error:
+            inner, cause = _first_fault(error)
+            raise KeyedError(".".join(filter(None, [key, inner])), cause) from None
+
+    @classmethod
     def known_keys(cls) -> list[str]:
         return [field.alias or name for name, field in cls.model_fields.items()]
 

@@ -65,7 +65,8 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
     F' is the load of the case `adjoint`, and y any function with its Dirichlet data, which must
     be constant on each part. J is then the mean of u for a box source, and minus the flux
     through the parts where y is 1. Either adjoint is positive by the maximum principle, so the
-    envelope's work on it bounds that of any load below the envelope.
+    envelope's work on it bounds that of any load below the envelope. The adjoint of a pure Neumann
+    problem is not, and takes the envelope's norm instead.
     """
     at = [adjoint]
     v, y, weights = solution.conforming, solution.conforming[at], solution.weights
@@ -105,6 +106,9 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
     centre, size, missed, gross, weight, half, *squares = total(model.comm, np.sum(parts, axis=1))
     residual, data, mismatch, noise = np.sqrt(squares)
     p, data_p = residual[adjoint], data[adjoint]
+    if model.floating:
+        missed += bound.envelope * np.sqrt(total(model.comm, y.squares().sum(axis=0)))
+        weight = np.ones(1)  # its source has been balanced, and u has no offset
     # Inflow and outflow may cancel in a load's work, but their rounding errors do not.
     size += gross * _peak(model, solution, adjoint)
     slack = (

@@ -7,10 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from msfem_dolfinx.estimate.bound import Bound, upper_bound
+from msfem_dolfinx.estimate.floating import Drain
 from msfem_dolfinx.estimate.guarantee import UNLIFTED, Guarantee, guarantees
 from msfem_dolfinx.estimate.lower import lower_bound
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.online.model import CoarseModel, Solution
+
+_STRANDED = Guarantee(
+    "none",
+    (
+        "No guarantee: in a pure Neumann problem, data that need quadrature need an element free "
+        "of voids. Use smaller elements, or give the data as polynomials or per voxel.",
+    ),
+)
 
 
 @dataclass(frozen=True)
@@ -28,13 +37,22 @@ def certify(
     weights: np.ndarray,
     remainder: Remainder,
     unlifted_data: Guarantee = UNLIFTED,
+    drain: Drain | None = None,
 ) -> Certificate:
     """The cases whose data are the loads with (elements, loads, k) weights, plus a remainder.
 
-    Collective. `unlifted_data` is as for `guarantees`.
+    Collective. `unlifted_data` is as for `guarantees`. A pure Neumann problem needs a `drain`.
     """
-    solution = model.solve(weights)
+    stranded = np.zeros(weights.shape[2], dtype=bool)
+    if drain is None:
+        solution = model.solve(weights)
+    else:
+        weights = drain.balanced(model, weights)
+        remainder, stranded = drain.drained(model, remainder)
+        solution = drain.levelled(model, model.solve(weights))
     bound = upper_bound(model, solution, remainder.with_quadrature(model.reduced.data, weights))
     lower = lower_bound(model, solution, bound)
     found = guarantees(model, solution, bound, lower, unlifted_data)
+    for case in np.flatnonzero(stranded):
+        found[case] &= _STRANDED
     return Certificate(solution, bound, lower, found)

@@ -44,6 +44,10 @@ def with_true_energy(
             own = own - fields.constant[:, None] * own[fields.constant > 0][:1].sum(axis=0)
             values = fields.modes @ own + fields.loads @ weights[: len(problem.loads), lost]
             energy += _energies(problem.space, values)
+            if (layer := problem.space.robin) is not None:
+                drops = layer.drops(element.degree, fields.columns, problem.ambient(fields))
+                drops = drops @ np.vstack([own, weights[: len(problem.loads), lost]])
+                energy += (drops * (layer.conductance @ drops)).sum(axis=(0, 1))
     squares = bound.energy_norm**2
     squares[lost] = total(stage.comm, energy)
     potential_energy = bound.potential_energy + (squares - bound.energy_norm**2) / 2

@@ -9,17 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from msfem_dolfinx.config import make_field
 from msfem_dolfinx.estimate.adjoint import Intervals
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.certificate import certify
 from msfem_dolfinx.estimate.eet import ElementEquilibration
 from msfem_dolfinx.estimate.energy import with_true_energy
+from msfem_dolfinx.estimate.floating import Drain
 from msfem_dolfinx.estimate.guarantee import Guarantee, continuity
 from msfem_dolfinx.estimate.remainder import Remainder
+from msfem_dolfinx.mesh.coarse import element_cells
+from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution, each_load
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.problem.loads import Load
+from msfem_dolfinx.problem.loads import Load, with_envelopes
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class GoalEstimate:
         power: The measure goes as this power of the error.
         findings: Keys for the summary.
         intervals: Those behind the quantities, by name.
+        given: What the data alone add to each quantity, and the radius of that.
     """
 
     measure: float
@@ -39,6 +44,7 @@ class GoalEstimate:
     power: int
     findings: dict[str, Any]
     intervals: dict[str, Intervals] = field(default_factory=dict)
+    given: dict[str, tuple[float, float]] = field(default_factory=dict)
 
 
 type Goal = Callable[[OfflineStage, CoarseModel, Solution, Bound], GoalEstimate]
@@ -64,20 +70,27 @@ class Evaluation:
     sharpening: dict[int, dict[str, Any]] = field(default_factory=dict)
 
 
+def stage_loads(plan: Plan, loads: Sequence[Load]) -> list[Load]:
+    """These, their envelopes, and for a pure Neumann problem the source 1 of its `Drain`."""
+    uniform = Load(make_field(1, plan.medium.axes, "source"))
+    return with_envelopes(loads) + [uniform] * plan.boundary.mean_zero
+
+
 def evaluate(
     stage: OfflineStage, options: SolverOptions, estimate_goal: Goal, loads: Sequence[Load]
 ) -> Evaluation:
-    """The online stage and the estimates. Collective. The stage has `with_envelopes(loads)`."""
+    """The online stage and the estimates. Collective. The stage has `stage_loads`."""
     start, plan = perf_counter(), stage.plan
     rule = ElementEquilibration(stage) if plan.estimator.eet else None
     weights = each_load(stage.records)[:, :, : len(loads)]
     remainder = Remainder.nothing(*weights.shape)
     inexact = [case for case, load in enumerate(loads) if load.envelope]
     remainder.envelope[:, len(loads) + np.arange(len(inexact)), inexact] = 1
-    with CoarseModel(
-        stage.comm, stage.records, options, not plan.boundary.dirichlet, rule
-    ) as model:
-        found, continuous = certify(model, weights, remainder), continuity(stage)
+    drain = None
+    if plan.boundary.mean_zero:
+        drain = Drain(len(loads) + len(inexact), element_cells(plan.mesh.cell, stage.elements))
+    with CoarseModel(stage.comm, stage.records, options, not plan.boundary.anchors, rule) as model:
+        found, continuous = certify(model, weights, remainder, drain=drain), continuity(stage)
         bound = with_true_energy(stage, model, found.solution, found.bound)
         return Evaluation(
             stage,

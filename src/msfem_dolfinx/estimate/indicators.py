@@ -71,7 +71,7 @@ def _enriched(evaluation: Evaluation, options: SolverOptions) -> Evaluation:
     stage, emphasis = evaluation.stage, evaluation.goal.emphasis
     reduced = replace(stage.records.reduced, basis=None, traces=None, test=None)
     records = replace(stage.records, reduced=reduced, basis=None)
-    with CoarseModel(stage.comm, records, options, not stage.plan.boundary.dirichlet) as model:
+    with CoarseModel(stage.comm, records, options, not stage.plan.boundary.anchors) as model:
         solution = model.solve(evaluation.solution.weights)
         bound = upper_bound(model, solution, evaluation.bound.remainder)
     goal = GoalEstimate(float(np.sqrt(bound.error**2 @ emphasis)), emphasis, 1, {})

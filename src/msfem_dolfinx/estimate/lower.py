@@ -34,6 +34,9 @@ def lower_bound(model: CoarseModel, solution: Solution, bound: Bound) -> np.ndar
         step = model.richest.solve(weights)
         test = combine(family, step, weights) - solution.conforming
         allowance = noise(family, step, weights) + solution.noise
+        # Loads may cancel, as a mean over the whole domain does with its drain.
+        amounts = np.abs(weights)
+        uncertain += _VALUE_ROUNDING * dot(amounts, np.abs(family.load_work) @ amounts)
     else:
         if reduced.bubbles is None:
             family = model.surplus.family

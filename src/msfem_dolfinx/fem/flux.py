@@ -1,6 +1,7 @@
 """The local dual problem: the flux of least energy with given divergence and tractions.
 
-    minimise  (A^-1 s, s) / 2 - (u, s . n) on the Dirichlet facets,
+    minimise  (A^-1 s, s) / 2 - (u, s . n) on the Dirichlet facets
+              + (s . n - g, s . n - g) / 2h - (ambient, s . n) on the Robin facets,
     with div s given in each cell, and s . n on the other boundary facets.
 
 Whatever the accuracy of the linear solve, the result is in H(div) and has the given
@@ -32,7 +33,11 @@ class FluxProblem(ABC):
         self.layout = flux_layout(space.topology, space.degree)
 
     def solve(
-        self, tractions: np.ndarray, divergence: np.ndarray, potentials: np.ndarray
+        self,
+        tractions: np.ndarray,
+        divergence: np.ndarray,
+        potentials: np.ndarray,
+        ambient: np.ndarray | None = None,
     ) -> np.ndarray:
         """The (moments, k) fluxes nearest to A grad u in the A^-1 norm.
 
@@ -40,8 +45,17 @@ class FluxProblem(ABC):
             tractions: (boundary facets, facet moments, k), zero on the Dirichlet facets.
             divergence: (cells, polynomials, k) moments of div s.
             potentials: (nodes, k) u, of which only the values on Dirichlet facets matter.
+            ambient: The values behind the space's Robin layer, if it has one.
         """
-        given = self.space.facet_moments(self.dirichlet, potentials, centred=True)
+        space = self.space
+        given = space.facet_moments(self.dirichlet, potentials, centred=True)
+        if space.robin is not None:
+            assert ambient is not None
+            behind = space.robin.against_fluxes(ambient)
+            if len(self.dirichlet):  # less the same constant
+                nodes = space.topology.facet_nodes(space.degree, self.dirichlet[:1])
+                behind[:, 0] -= potentials[nodes[0, 0]]
+            given = np.concatenate([given, behind])
         fluxes = np.zeros((self.layout.size, tractions.shape[2]))
         fluxes[self.layout.facet_dofs(self.space.topology.boundary)] = tractions
         return self._solve(fluxes, divergence, given)
@@ -54,8 +68,13 @@ class FluxProblem(ABC):
 def create_flux_problem(space: LocalSpace, dirichlet: np.ndarray) -> FluxProblem:
     """The stream-function problem where it is equivalent to the mixed one, being much smaller."""
     topology = space.topology
-    if topology.cell.dim == 2 and topology.remember(
-        ("has stream function", dirichlet.tobytes()), lambda: _has_stream_function(space, dirichlet)
+    if (
+        topology.cell.dim == 2
+        and space.robin is None
+        and topology.remember(
+            ("has stream function", dirichlet.tobytes()),
+            lambda: _has_stream_function(space, dirichlet),
+        )
     ):
         return StreamProblem(space, dirichlet)
     return MixedProblem(space, dirichlet)
@@ -79,11 +98,12 @@ class MixedProblem(FluxProblem):
         self._system = local_solver(space.solver).mixed_system(space, dirichlet)
 
     def _solve(self, fluxes: np.ndarray, divergence: np.ndarray, given: np.ndarray) -> np.ndarray:
-        neumann = self.layout.facet_dofs(np.setdiff1d(self.space.topology.boundary, self.dirichlet))
+        outlets = self.space.outlets(self.dirichlet)
+        neumann = self.layout.facet_dofs(np.setdiff1d(self.space.topology.boundary, outlets))
         tractions = fluxes[neumann]
         fluxes = self._system.solve(fluxes, divergence, given)
         fluxes[neumann] = tractions
-        self.layout.balance(fluxes, divergence, self.dirichlet)
+        self.layout.balance(fluxes, divergence, outlets)
         return fluxes
 
 

@@ -2,7 +2,8 @@
 
 Find u with the Dirichlet data such that, for all v that vanish there,
 
-    energy(A, u, v) = work(f, v) + work(g, v) on the Neumann boundary.
+    energy(A, u, v) + transfer(h, u - ambient, v) on the Robin boundary
+        = work(f, v) + work(g, v) on the Neumann boundary.
 
 Its dual: among the fluxes s with s . n = g and equilibrium(s, q) = -work(f, q) for all q, the
 exact one, A grad u, has the least complementary energy. By Prager and Synge's theorem the distance
@@ -25,6 +26,11 @@ def work(f: Expr, v: Expr) -> Form:
 
 def complementary_energy(A_inverse: Expr, s: Expr, t: Expr) -> Form:
     return inner(A_inverse * s, t) * dx
+
+
+def transfer(h: Expr, u: Expr, v: Expr) -> Form:
+    """The energy of a Robin part, on its facets. With 1 / h and s . n, the complementary one."""
+    return h * u * v * dx
 
 
 def equilibrium(s: Expr, q: Expr) -> Form:

@@ -6,17 +6,20 @@ import numpy as np
 
 from msfem_dolfinx.fem.backends import local_solver
 from msfem_dolfinx.fem.space import LocalSpace
+from msfem_dolfinx.mesh.topology import best_of_each
 
 
 class PotentialProblem:
-    """`forms.energy`, factorised once for any number of right-hand sides.
+    """`forms.energy` and the space's `forms.transfer`, factorised once for any right-hand sides.
 
     Attributes:
-        fixed: (nodes,) which nodes lie on the `dirichlet` facets.
+        fixed: (nodes,) which nodes lie on the `dirichlet` facets, and one of each piece that
+            nothing else holds.
     """
 
     def __init__(self, space: LocalSpace, dirichlet: np.ndarray) -> None:
         self.fixed = space.topology.node_mask(space.degree, dirichlet)
+        self.fixed[_loose_nodes(space, dirichlet)] = True
         self.factor = local_solver(space.solver).scalar_system("energy", space, self.fixed)
 
     def solve(self, values: np.ndarray, loads: np.ndarray | None = None) -> np.ndarray:
@@ -34,3 +37,11 @@ class PotentialProblem:
         if loads.any():
             gram[:, -loads.shape[1] :] += solutions.T @ (loads * ~self.fixed[:, None])
         return (gram + gram.T) / 2
+
+
+def _loose_nodes(space: LocalSpace, dirichlet: np.ndarray) -> np.ndarray:
+    """A node of the best conductor in each piece whose potential is known up to a constant."""
+    holding = dirichlet if space.robin is None else np.append(dirichlet, space.robin.facets)
+    if not (loose := space.closed_pieces(holding)).any():
+        return dirichlet[:0]
+    return space.dofmap[best_of_each(space.topology.pieces, space.coefficient.means)[loose], 0]

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from msfem_dolfinx.fem.backends import SolverName
 from msfem_dolfinx.fem.coefficient import Coefficient
+from msfem_dolfinx.fem.robin import RobinLayer
 from msfem_dolfinx.fem.shapes import Shapes, shapes
 from msfem_dolfinx.fem.tensors import cell_matrices
 from msfem_dolfinx.mesh.fine import FineMesh
@@ -22,11 +23,13 @@ class LocalSpace:
 
     Attributes:
         solver: Which of `backends` solves the problems in them.
+        robin: The layer on the mesh's Robin facets, if it has any.
     """
 
     mesh: FineMesh
     coefficient: Coefficient
     solver: SolverName
+    robin: RobinLayer | None = None
 
     @property
     def degree(self) -> int:
@@ -83,6 +86,10 @@ class LocalSpace:
         if centred and len(facets):
             values = values - values[0, 0]
         return self.shapes.facet_pairing @ values
+
+    def outlets(self, dirichlet: np.ndarray) -> np.ndarray:
+        """The facets whose normal flux is free: these, then the open ones of the Robin layer."""
+        return dirichlet if self.robin is None else np.append(dirichlet, self.robin.open_facets)
 
     def closed_pieces(self, dirichlet: np.ndarray) -> np.ndarray:
         """(pieces,) which of them have none of these facets."""

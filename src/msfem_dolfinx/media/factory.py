@@ -111,7 +111,7 @@ def _default_box(config: Config, spec: FormulaCoefficient) -> np.ndarray:
     if config.domain.box is not None:
         return np.array(config.domain.box)
     entries = np.array(spec.entries, dtype=object)
-    formulas = [*entries.flat, config.source, *(part.value for part in config.boundary.values())]
+    formulas = [*entries.flat, *config.formulas]
     cuts = [*config.domain.remove.values(), *config.domain.slits.values()]
     lists = [spec.entries, config.coarse.cells, spec.period, *(corners[0] for corners in cuts)]
     has_z = any("z" in formula.axes for formula in formulas)

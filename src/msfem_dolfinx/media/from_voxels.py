@@ -42,7 +42,7 @@ def create_voxel_medium(config: Config, spec: Spec, comm: MPI.Intracomm) -> Voxe
         volume = open_volume(spec, comm, box_dim)
     else:
         name, crop, units = config.where("coefficient"), {}, None
-        volume = _from_memory(name, spec, comm, box_dim)
+        volume = from_memory(name, spec, comm, box_dim)
 
     window = crop_window(config, volume, crop)
     kept = kept_axes(config, volume, window)
@@ -55,6 +55,11 @@ def create_voxel_medium(config: Config, spec: Spec, comm: MPI.Intracomm) -> Voxe
         _refuse_undefined(name, stats)
     with together(comm):
         medium = VoxelMedium(voxels, faces)
+    # NumPy's own arrays may be stored in either order, which their users do not see.
+    is_numpy = isinstance(spec, ArrayCoefficient) or spec.file.suffix.lower() == ".npy"
+    medium.array_order = spec.order or (
+        None if is_numpy else "".join(filter(AXES.count, volume.order))
+    )
     if stats.voids:
         conducting = math.fsum(stats.conducting_volumes.values())
         medium.conducting_fraction = conducting / float(np.prod(medium.box[1] - medium.box[0]))
@@ -81,7 +86,7 @@ def create_voxel_medium(config: Config, spec: Spec, comm: MPI.Intracomm) -> Voxe
     return medium
 
 
-def _from_memory(
+def from_memory(
     name: str, spec: ArrayCoefficient, comm: MPI.Intracomm, box_dim: int | None
 ) -> Volume:
     values = spec.values

@@ -59,6 +59,20 @@ class Pieces:
             volume = np.einsum("...i,i", volume, shares)
         return self.comm.allreduce(float(volume))
 
+    def largest(self) -> np.ndarray:
+        """(n,) which rows belong to the piece of the greatest volume, or to the first of them."""
+        volumes = np.zeros(len(self._names) + 1)
+        for at, layer in enumerate(self._own):
+            shares = reduce(np.multiply.outer, self._shares(range(layer, layer + 1)))
+            np.add.at(volumes, np.ravel(self._labels.take(at, self._axis)), shares.ravel())
+        names, rows = np.unique(self._names, return_inverse=True)
+        volumes, is_linked = np.bincount(rows, volumes[1:]), np.isin(names, self._linked)
+        sums = np.zeros(len(self._linked))
+        sums[np.searchsorted(self._linked, names[is_linked])] = volumes[is_linked]
+        volumes[is_linked] = total(self.comm, sums)[np.searchsorted(self._linked, names[is_linked])]
+        ranking = zip(np.round(volumes, 12).tolist(), (-names).tolist(), strict=True)
+        return self._names == -max(self.comm.allgather(max(ranking, default=(0.0, 0))))[1]
+
     def count(self, chosen: np.ndarray) -> int:
         return self.comm.allreduce(int(np.count_nonzero(chosen & self._is_first)))
 
@@ -137,6 +151,9 @@ class Pieces:
         touches[rows] = joined[pieces[ours]]
         winds, is_first = np.zeros((count, dim), dtype=bool), np.ones(count, dtype=bool)
         is_first[rows] = firsts[pieces[ours]] == ours
+        # A piece goes by the global number of its first part.
+        self._names, self._linked = first + np.arange(count), np.sort(linked[firsts])
+        self._names[rows] = linked[firsts[pieces[ours]]]
         if periodic and len(links):
             turns = (links[:, 2:] == np.arange(dim)).astype(int)
             winds[rows] = _windings(ends, turns, pieces, firsts)[pieces[ours]]

@@ -26,16 +26,19 @@ class VoxelMedium(Medium):
     Attributes:
         shape: Voxels along each axis.
         storage_order: The axes, from the slowest in the file to the fastest.
+        array_order: The axis order that other arrays on its grid are taken to have, if not zyx.
+        values: What the file stores, and the way from there to A.
     """
 
     faces: tuple[np.ndarray, ...]
     piecewise_constant = True
+    array_order: str | None = None
 
     def __init__(self, values: VoxelValues, faces: tuple[np.ndarray, ...]) -> None:
         super().__init__(values.axes, np.array([(line[0], line[-1]) for line in faces]).T)
         self.faces = faces
         self.shape, self.storage_order = values.shape, values.storage_order
-        self._values = values
+        self.values = values
         self._held: np.ndarray | None = None
         self._dropped: np.ndarray | None = None
         if math.prod(self.shape) <= HELD_VOXELS:
@@ -45,8 +48,8 @@ class VoxelMedium(Medium):
         """The voxels at one slice per axis, indexed in x, y, z order, with components last."""
         if self._held is not None:
             return self._held[ranges].copy()
-        stored = self._values.stored(ranges)
-        values, _ = self._values.convert(stored.reshape(-1, *stored.shape[self.dim :]))
+        stored = self.values.stored(ranges)
+        values, _ = self.values.convert(stored.reshape(-1, *stored.shape[self.dim :]))
         values = values.copy() if np.may_share_memory(values, stored) else values
         values = values.reshape(stored.shape[: self.dim] + values.shape[1:])
         if self._dropped is not None:
@@ -55,13 +58,13 @@ class VoxelMedium(Medium):
 
     def part(self, ranges: tuple[slice, ...]) -> VoxelMedium:
         """A block as a medium of its own. It shares this one's file."""
-        window = list(self._values.window)
-        for axis, span in zip(self._values.kept, ranges, strict=True):
+        window = list(self.values.window)
+        for axis, span in zip(self.values.kept, ranges, strict=True):
             window[axis] = window[axis][span]
         faces = tuple(
             line[s.start : s.stop + 1] for line, s in zip(self.faces, ranges, strict=True)
         )
-        part = VoxelMedium(replace(self._values, window=tuple(window)), faces)
+        part = VoxelMedium(replace(self.values, window=tuple(window)), faces)
         part.fingerprint = self.fingerprint
         if self.has_voids:
             block = self.block(ranges)
@@ -126,11 +129,11 @@ class VoxelMedium(Medium):
         if np.prod(stop - start) <= _READ_VOXELS:
             ranges = tuple(map(slice, start.tolist(), stop.tolist()))
             within = tuple(index - start[:, None])
-            values = self._values.convert(self._values.stored(ranges)[within])[0]
+            values = self.values.convert(self.values.stored(ranges)[within])[0]
             if self._dropped is not None:
                 values[self._is_dropped(ranges)[within]] = 0
             return values
-        axis = next(axis for axis in self._values.storage_order if stop[axis] - start[axis] > 1)
+        axis = next(axis for axis in self.values.storage_order if stop[axis] - start[axis] > 1)
         below = index[axis] < (start[axis] + stop[axis]) // 2
         first = self._gather(index[:, below])
         values = np.empty((len(below), *first.shape[1:]))
@@ -153,7 +156,7 @@ class VoxelMedium(Medium):
         return min(filter(None, lengths), default=float((spacing * counts).max()))
 
     def close(self) -> None:
-        if close := getattr(self._values.volume.data, "close", None):
+        if close := getattr(self.values.volume.data, "close", None):
             close()
 
 

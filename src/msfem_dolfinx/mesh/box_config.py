@@ -10,6 +10,7 @@ from math import gcd, inf, prod
 import numpy as np
 
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.config.source import source_formulas
 from msfem_dolfinx.media import Medium, tensors
 from msfem_dolfinx.mesh import sizes
 from msfem_dolfinx.mesh.boxes import BoxMesh
@@ -229,7 +230,8 @@ def _following_anisotropy(
 ) -> list[Lines]:
     """Default cells for a formula, made finer across the medium's grain if the source varies."""
     given = config.fine.size or config.fine.cells or config.adapt
-    if given or medium.faces is not None or config.source.constant is not None:
+    varies = any(formula.constant is None for formula in source_formulas(config.source))
+    if given or medium.faces is not None or not varies:
         return lines
     # Not the centre, where a formula may well be singular.
     point = medium.box[0] + np.ptp(medium.box, axis=0) * np.sqrt([0.2, 0.3, 0.4][: medium.dim])

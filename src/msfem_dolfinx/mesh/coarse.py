@@ -10,7 +10,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from msfem_dolfinx.codec import stored_as
-from msfem_dolfinx.mesh.fine import FineMesh, Patch
+from msfem_dolfinx.mesh.fine import Cells, FineMesh, Patch
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity
 
@@ -145,6 +145,11 @@ class Element(Entity):
     def own_entities(self) -> Iterator[tuple[SubEntity, Entity]]:
         """The sub-entities that do not hang."""
         return ((at, e) for at, e in self.holders.items() if self.coincides(at[0], e))
+
+
+def element_cells(cell: ReferenceCell, elements: Iterable[Element]) -> Cells:
+    corners = [element.frame.map(cell.vertices) for element in elements]
+    return Cells.from_corners(cell, np.reshape(corners, (-1, *cell.vertices.shape)))
 
 
 class CoarseMesh(Protocol):

@@ -17,7 +17,7 @@ from msfem_dolfinx.mesh.readers import read_mesh
 from msfem_dolfinx.mesh.readers.from_dolfinx import gather_mesh
 from msfem_dolfinx.mesh.readers.source import MeshError, MeshSource
 from msfem_dolfinx.mesh.simplex_checks import check_triangulation, describe_simplex
-from msfem_dolfinx.mesh.simplex_groups import check_names, find_parts, find_regions
+from msfem_dolfinx.mesh.simplex_groups import check_names, find_parts, find_regions, named_groups
 from msfem_dolfinx.mesh.simplices import Incidence, SimplexMesh
 from msfem_dolfinx.mesh.sizes import BasisGrid, whole
 from msfem_dolfinx.mesh.triangulation import Triangulation, triangulate
@@ -60,7 +60,9 @@ def create_simplex_mesh(
             1, f"slits: {len(lips) // 2:,} facets have two lips, as at {where}"
         )
     count, resolution, basis_grid = _fine_grids(config, medium, coarse)
-    return medium, SimplexMesh(Incidence(coarse, parts), count, resolution), basis_grid
+    groups = named_groups(triangulation.cell_groups, config.domain.names)
+    incidence = Incidence(coarse, parts, {name: group.members for name, group in groups.items()})
+    return medium, SimplexMesh(incidence, count, resolution), basis_grid
 
 
 def _load(config: Config, comm: MPI.Intracomm) -> tuple[Triangulation, np.ndarray]:

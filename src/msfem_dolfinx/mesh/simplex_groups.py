@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from msfem_dolfinx.config import Config, RegionCoefficient
 from msfem_dolfinx.config.messages import suggest
+from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.mesh.simplex_checks import describe_simplex
 from msfem_dolfinx.mesh.triangulation import Marked, Triangulation
@@ -29,24 +30,30 @@ def find_regions(config: Config, triangulation: Triangulation) -> Labels | None:
     """The groups that the coefficient names, if it is given per region. They must tile the mesh."""
     if not isinstance(config.coefficient, RegionCoefficient):
         return None
-    key, mesh = "coefficient.regions", triangulation.mesh
     groups = named_groups(triangulation.cell_groups, config.domain.names)
+    members = {name: group.members for name, group in groups.items()}
+    where = config.where("coefficient.regions")
+    return tile(triangulation.mesh, members, config.coefficient.regions, "coefficient", where)
+
+
+def tile(
+    mesh: FineMesh, groups: Mapping[str, np.ndarray], chosen: Iterable[str], what: str, where: str
+) -> Labels:
+    """Label each cell by the one chosen group that holds it. Each of them has its own `what`."""
     if not groups:
-        raise config.error(key, "the mesh has no physical groups or tags on its cells")
-    names = tuple(sorted(config.coefficient.regions))
-    indices = np.full(len(mesh.topology), -1)
+        raise InputError(f"{where}: the mesh has no physical groups or tags on its cells")
+    names, indices = tuple(sorted(chosen)), np.full(len(mesh.topology), -1)
     for index, name in enumerate(names):
         if name not in groups:
-            raise config.error(f"{key}.{name}", _unknown("region", name, list(groups)))
-        if (other := indices[groups[name].members].max()) >= 0:
-            raise config.error(key, f"the regions '{names[other]}' and '{name}' overlap")
-        indices[groups[name].members] = index
+            raise InputError(f"{where}.{name}: {_unknown('region', name, list(groups))}")
+        if (other := indices[groups[name]].max()) >= 0:
+            raise InputError(f"{where}: the regions '{names[other]}' and '{name}' overlap")
+        indices[groups[name]] = index
     if len(left := np.flatnonzero(indices < 0)):
-        lacking = [name for name, group in groups.items() if np.isin(group.members, left).any()]
-        if lacking:
-            raise config.error(key, f"gives no coefficient for the region {', '.join(lacking)}")
+        if lacking := [name for name, cells in groups.items() if np.isin(cells, left).any()]:
+            raise InputError(f"{where}: gives no {what} for the region {', '.join(lacking)}")
         corners = describe_simplex(mesh.points[mesh.topology.cells[left[0]]])
-        raise config.error(key, f"{len(left)} cells are in no region, such as that at {corners}")
+        raise InputError(f"{where}: {len(left)} cells are in no region, such as that at {corners}")
     return Labels(names, indices)
 
 
@@ -69,7 +76,11 @@ def find_parts(config: Config, triangulation: Triangulation) -> Labels:
     usable = [n for n, g in groups.items() if not g.stray and not is_inner[g.members].any()]
     rest = next(name for n in range(len(groups) + 1) if (name := UNNAMED + "_" * n) not in groups)
 
-    wanted = {q.flux: f"quantities.{n}.flux" for n, q in config.quantities.items() if q.flux}
+    quantities = config.quantities.items()
+    wanted = {
+        part: f"quantities.{n}.flux" for n, q in quantities for part in q.parts if part != "all"
+    }
+    wanted |= {str(q.mean): f"quantities.{n}.mean" for n, q in quantities if q.mean in usable}
     wanted |= {name: f"boundary.{name}" for name in config.boundary if name != "all"}
     wanted.pop(rest, None)
     for name, key in wanted.items():

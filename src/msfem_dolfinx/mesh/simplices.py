@@ -27,11 +27,14 @@ class Incidence:
         mesh: The elements as cells, with their regions.
         neighbours: (elements, sides) the element beyond each side, or -1.
         side_parts: (elements, sides) indices into `parts`, or -1.
+        groups: The elements of each named group, whether the coefficient uses it or not.
     """
 
-    def __init__(self, mesh: FineMesh, parts: Labels) -> None:
+    def __init__(
+        self, mesh: FineMesh, parts: Labels, groups: Mapping[str, np.ndarray] | None = None
+    ) -> None:
         topology, cell = mesh.topology, mesh.topology.cell
-        self.mesh, self.parts = mesh, parts.names
+        self.mesh, self.parts, self.groups = mesh, parts.names, groups or {}
         self.side_parts = parts.indices[topology.facets]
         pairs = (topology.facet_slots // cell.side_count)[topology.facets]
         self.neighbours = pairs.sum(axis=2) - np.arange(len(topology))[:, None]

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
@@ -20,10 +19,11 @@ from msfem_dolfinx.mesh.transfer import interpolation, traction_transfer
 from msfem_dolfinx.offline.classical.bases import ClassicalBasis, dirichlet_correction
 from msfem_dolfinx.offline.data import lifting
 from msfem_dolfinx.offline.data.oscillation import DataTerms
+from msfem_dolfinx.offline.data.robin import RobinTerms, ambient_levels
 from msfem_dolfinx.offline.local_medium import LocalMedium
 from msfem_dolfinx.offline.modes.coarse_space import LocalSkeleton, Traces
 from msfem_dolfinx.offline.modes.selection import Modes
-from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
+from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds, Kind
 from msfem_dolfinx.problem.loads import Load
 
 
@@ -34,10 +34,12 @@ class Fields:
     Attributes:
         columns: (dofs, n + loads) those of the modes, then those of the loads.
         constant: (n,) the coefficients of the constant potential 1, or zeros.
+        loaded: Whether the loads' columns have their ambient values, and not zero.
     """
 
     columns: np.ndarray
     constant: np.ndarray
+    loaded: bool = False
 
     def __post_init__(self) -> None:
         """Make the vertex functions sum to 1 to the last digit; large offsets rely on it."""
@@ -82,7 +84,7 @@ class CellProblem:
         """The problem of the potentials alone, with those that are already solved for."""
         bare = replace(self, faces=(), tractions=())
         vars(bare).update(
-            {name: v for name, v in vars(self).items() if name in ("space", "enriched")}
+            {name: v for name, v in vars(self).items() if name in ("space", "robin", "enriched")}
         )
         return bare
 
@@ -92,9 +94,35 @@ class CellProblem:
 
     def space_of(self, degree: int) -> LocalSpace:
         mesh = self.medium.conducting.mesh
-        return LocalSpace(
-            mesh, sample_coefficient(self.medium.whole, mesh.cells, degree), self.solver
-        )
+        coefficient = sample_coefficient(self.medium.whole, mesh.cells, degree)
+        return LocalSpace(mesh, coefficient, self.solver, self.robin.layer)
+
+    @cached_property
+    def robin(self) -> RobinTerms:
+        mesh, sides = self.medium.conducting.mesh, self.boundary_facets("robin")
+        return RobinTerms(mesh, self.element.degree, self.boundary, sides, self.loads)
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        return ambient_levels(self.boundary, self.element, self.loads)
+
+    def ambient(self, *families: Fields) -> np.ndarray | None:
+        """What lies behind the Robin layer, if there is one, for all their columns."""
+        if self.robin.layer is None:
+            return None
+        return np.concatenate([self._ambient(f.constant, f.loaded) for f in families], axis=2)
+
+    def _ambient(self, constant: np.ndarray, loaded: bool) -> np.ndarray:
+        """The last vertex function is 1 there, and the loads have the rest."""
+        ambient = _after_zeros(len(constant), loaded * self.robin.ambient(self._levels))
+        ambient[:, 0, len(constant) - 1] = constant[-1]
+        return ambient
+
+    def _heating(self, constant: np.ndarray, loaded: bool) -> np.ndarray | None:
+        """(nodes, n + loads) the loads that those ambient values exert."""
+        if (layer := self.robin.layer) is None:
+            return None
+        return layer.loads(self.element.degree, self._ambient(constant, loaded))
 
     @cached_property
     def data(self) -> DataTerms:
@@ -137,9 +165,7 @@ class CellProblem:
         facets = np.concatenate([np.zeros(0, dtype=np.int64), *map(self.side_facets, sides)])
         return np.sort(facets[facets >= 0])
 
-    def boundary_facets(
-        self, kind: Literal["dirichlet", "neumann"]
-    ) -> list[tuple[str, np.ndarray]]:
+    def boundary_facets(self, kind: Kind) -> list[tuple[str, np.ndarray]]:
         """The part and the facets of each side of that kind, unless it is all void."""
         sides = self.boundary.sides(self.element, kind)
         found = ((str(self.element.side_parts[side]), self.facets([side])) for side in sides)
@@ -164,15 +190,17 @@ class CellProblem:
 
         Dirichlet data enter as the coarse interpolant plus a correction on the boundary.
         """
-        return Fields(
-            self.potential_problem.factor.solve(self._given()), self._fine_traces.constant
-        )
+        columns = self.potential_problem.factor.solve(self._given())
+        return Fields(columns, self._fine_traces.constant, loaded=True)
 
     def _given(self) -> np.ndarray:
         """(nodes, n + loads) the values of those fields where they are held, and their loads."""
         fixed, traces = self.potential_problem.fixed[:, None], self._fine_traces
         loads = np.where(fixed, traces.shortfall(*self.dirichlet), self.data.work)
-        return np.hstack([traces.values, loads])
+        given = np.hstack([traces.values, loads])
+        if (heating := self._heating(traces.constant, True)) is not None:
+            given += ~fixed * heating
+        return given
 
     @cached_property
     def basis(self) -> Fields:
@@ -182,7 +210,7 @@ class CellProblem:
         shapes, traces = self.classical.functions.shapes()[:, coarse], self._coarse_traces
         interpolant = traces.values @ traces.anchors
         correction = dirichlet_correction(self, self.classical, shapes, interpolant)
-        return Fields(np.hstack([shapes @ traces.values, correction]), traces.constant)
+        return Fields(np.hstack([shapes @ traces.values, correction]), traces.constant, True)
 
     @property
     def solution(self) -> Fields:
@@ -213,14 +241,18 @@ class CellProblem:
             mended = self.potential_problem.solve(given * basis.loads - lacking)
             return Fields(np.hstack([0 * basis.modes, mended]), np.zeros_like(basis.constant))
         correction = self._fine_traces.shortfall(given, values)
-        solved = self.potential_problem.solve(np.hstack([basis.modes, basis.loads - correction]))
+        held = np.hstack([basis.modes, basis.loads - correction])
+        solved = self.potential_problem.solve(held, self._heating(basis.constant, False))
         return Fields(solved, basis.constant)
 
     @cached_property
     def boundary_tractions(self) -> np.ndarray:
-        """(boundary facets, facet moments, tractions + loads): the faces' modes, then g."""
+        """(boundary facets, facet moments, tractions + loads): the faces' modes, then g.
+
+        Between them come zeros for the `vents`.
+        """
         element, boundary = self.element, self.space.topology.boundary
-        given, count = self.data.tractions, sum(map(len, self.tractions))
+        given, count = self.data.tractions, sum(map(len, self.tractions)) + len(self.vents)
         columns, at = np.zeros((*given.shape[:2], count + given.shape[2])), 0
         columns[:, :, count:] = given
         for face, modes in zip(self.faces, self.tractions, strict=True):
@@ -237,12 +269,35 @@ class CellProblem:
         return self.space.closed_pieces(self.dirichlet_facets)
 
     @cached_property
+    def vents(self) -> np.ndarray:
+        """The closed pieces with a Robin facet. Each has a traction mode of its own: a unit flux
+        through the layer. No other column then has a net flux there, which may cost 1 / h."""
+        if (layer := self.robin.layer) is None:
+            return np.zeros(0, dtype=int)
+        return np.flatnonzero(self.closed & ~self.space.closed_pieces(layer.open_facets))
+
+    @cached_property
     def outflow(self) -> np.ndarray:
         """(pieces, tractions + loads) what each flux column would need to be supplied with."""
         topology = self.space.topology
         outflow = topology.sum_pieces(self.boundary_tractions[:, 0], topology.boundary)
         outflow[:, -len(self.loads) :] += topology.sum_pieces(self.data.source_moments[:, 0])
+        outflow[self.vents, sum(map(len, self.tractions)) + np.arange(len(self.vents))] = 1
         return outflow
+
+    @cached_property
+    def _drive(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """(nodes, loads) Dirichlet values and the ambient values of all flux columns."""
+        if (layer := self.robin.layer) is None:
+            return self.dirichlet[1], None
+        first = sum(map(len, self.tractions))
+        ambient = _after_zeros(first + len(self.vents), self.robin.ambient(self._levels))
+        # A vent's flux is the same for any constant. This one keeps the potential inside near zero.
+        pieces = self.space.topology.facet_pieces(layer.facets)
+        for column, piece in enumerate(self.vents, first):
+            own = layer.is_open & (pieces == piece)
+            ambient[own, 0, column] = 1 / layer.conductance[own, 0, 0].sum()
+        return self.dirichlet[1] - self._levels, ambient
 
     @cached_property
     def flux(self) -> Fields:
@@ -252,11 +307,9 @@ class CellProblem:
         """
         count = self.outflow.shape[1] - len(self.loads)
         divergence = _after_zeros(count, -self.data.source_moments)
+        given, ambient = self._drive
         solved = self._solve_flux(
-            self.boundary_tractions,
-            divergence,
-            _after_zeros(count, self.dirichlet[1]),
-            self.outflow,
+            self.boundary_tractions, divergence, _after_zeros(count, given), ambient, self.outflow
         )
         return Fields(solved, np.zeros(count))
 
@@ -266,7 +319,9 @@ class CellProblem:
         problem = create_flux_problem(self.space, self.held_facets)
         tractions = _after_zeros(count, self.data.tractions)
         divergence = _after_zeros(count, -self.data.source_moments)
-        return problem.solve(tractions, divergence, self.enriched.columns)
+        return problem.solve(
+            tractions, divergence, self.enriched.columns, self.ambient(self.enriched)
+        )
 
     def solve_case(
         self, coefficients: np.ndarray, tractions: np.ndarray, weights: np.ndarray
@@ -288,9 +343,13 @@ class CellProblem:
             )
         mix = np.concatenate([tractions[: self.outflow.shape[1] - len(weights)], weights])[:, None]
         divergence = -self.data.source_moments @ weights[:, None]
-        given = self.dirichlet[1] @ weights[:, None]
+        given, ambient = self._drive
         flux = self._solve_flux(
-            self.boundary_tractions @ mix, divergence, given, self.outflow @ mix
+            self.boundary_tractions @ mix,
+            divergence,
+            given @ weights[:, None],
+            None if ambient is None else ambient @ mix,
+            self.outflow @ mix,
         )
         return potential, flux[:, 0]
 
@@ -299,6 +358,7 @@ class CellProblem:
         tractions: np.ndarray,
         divergence: np.ndarray,
         potentials: np.ndarray,
+        ambient: np.ndarray | None,
         outflow: np.ndarray,
     ) -> np.ndarray:
         # A sink in poorly conducting cells would cost energy, and then digits when it cancels.
@@ -307,7 +367,7 @@ class CellProblem:
         density = self.closed[:, None] * outflow / topology.sum_pieces(sink)
         divergence[:, 0] += sink * density[topology.pieces]
         return create_flux_problem(self.space, self.dirichlet_facets).solve(
-            tractions, divergence, potentials
+            tractions, divergence, potentials, ambient
         )
 
 

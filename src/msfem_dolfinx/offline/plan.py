@@ -144,7 +144,8 @@ class Plan:
     def settings(self) -> dict[str, Any]:
         """The basis, and the fields of the other parts that are plain data, by name."""
         parts = (vars(getattr(self, part)) for part in _PARTS)
-        return {"basis": self.basis} | {name: own[name] for own in parts for name in own}
+        found = {name: own[name] for own in parts for name in own if name != "robin"}
+        return {"basis": self.basis} | found
 
     def changed(self, **settings: Any) -> Plan:
         """With other values for its own fields, or for those of its parts."""

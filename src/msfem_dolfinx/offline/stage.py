@@ -59,7 +59,8 @@ class CoarseSpaces:
     tractions: CoarseSpace | None = None
 
     def problem(self, element: Element) -> CellProblem:
-        plan, loads, classical = self.plan, self.loads(element), None
+        plan, classical = self.plan, None
+        loads = [load.on(element) for load in self.loads(element)]
         if (basis := plan.basis) and self.bases and self.polynomials:
             classical = ClassicalBasis(
                 basis.order,
@@ -221,10 +222,11 @@ def _record(spaces: CoarseSpaces, element: Element, cache: ResultCache) -> Recor
     if estimator.bubbles:
         bubbles = cache.get(element, bubble_energy, problem.without_tractions(), solves=["probe"])
         reduced = replace(reduced, bubbles=bubbles.result)
+    tractions = spaces.tractions.links(element, problem.loads)
     return Record(
         np.array(element.index),
         reduced,
         spaces.traces.links(element, problem.loads),
-        spaces.tractions.links(element, problem.loads),
+        tractions.padded(reduced.net.shape[1]) if plan.boundary.robin else tractions,
         spaces.polynomials.links(element, problem.loads) if spaces.polynomials else None,
     )

@@ -6,7 +6,7 @@ Dirichlet side must balance its loads (the paper's "Construction of an equilibra
     net . tractions + supply . weights = 0.
 
 What a piece lacks is sent through a network with one node per piece and one resistor per
-traction mode, whose resistance is the mode's energy.
+traction mode, whose resistance is the mode's energy. A vent's resistor leads to the ground.
 """
 
 from __future__ import annotations
@@ -41,7 +41,8 @@ class Balancer:
         self.comm, self.reduced = comm, records.reduced
         self.faces = DofLayout(comm, records.flux.dofs, int(records.flux.owned.sum()))
         costs = dot(self.reduced.flux.modes, self.reduced.flux.modes)[:, :, None]
-        both = self.faces.share(costs)
+        self._is_shared = records.flux.dofs >= 0
+        both = np.where(self._is_shared[:, :, None], self.faces.share(costs), costs)
         both[both == 0] = np.inf
         self._trust = costs / both
         # A mode that has a net flux has it out of one piece.
@@ -64,9 +65,9 @@ class Balancer:
             nodes = np.where(closed > 0, first + np.arange(closed.size).reshape(closed.shape), -1)
             own = np.take_along_axis(nodes, self._pieces, axis=1)
             both = self.faces.share(own[:, :, None].astype(float))[:, :, 0].astype(np.int64)
-            pairs = np.stack([own, np.where(self.faces.dofs >= 0, both - own, -1)], axis=2)
+            pairs = np.stack([own, np.where(self._is_shared, both - own, -1)], axis=2)
             layout = DofLayout(self.comm, pairs.reshape(-1, 2), closed.size)
-            halves = (self._steps[:, :, 0] * self._net / 2).reshape(-1, 1, 1)
+            halves = (self._steps[:, :, 0] * self._net / (1 + self._is_shared)).reshape(-1, 1, 1)
             matrices = halves * np.array([[1, -1], [-1, 1]])
             options = replace(self._options, kind="auto")
             self._system = CoarseSystem(

@@ -35,6 +35,7 @@ class Solution:
         flux: The equilibrated flux s.
         noise: (elements, k) rounding allowances in the squared norms of the three.
         imbalance: (k,) the relative imbalance of the tractions, equal on all ranks.
+        level: (k,) what is to be added to the values of a potential that floats.
     """
 
     weights: np.ndarray
@@ -45,6 +46,7 @@ class Solution:
     flux: Field
     noise: np.ndarray
     imbalance: np.ndarray
+    level: np.ndarray | None = None
 
 
 class CoarseModel:
@@ -64,7 +66,7 @@ class CoarseModel:
         traction_rule: TractionRule | None = None,
     ) -> None:
         self.comm, self.records, self.reduced = comm, records, records.reduced
-        self.options, self._traction_rule = options, traction_rule
+        self.options, self.floating, self._traction_rule = options, floating, traction_rule
         # Between voids, modes can depend on each other, and each piece floats by itself.
         porous = comm.allreduce(bool(records.reduced.porous.any()), op=MPI.LOR)
         of_fluxes: NullSpace = None if not floating else "unknown" if porous else "constant"

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.config import Config, make_field
+from msfem_dolfinx.config import Condition, Config, Field, make_field
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
 from msfem_dolfinx.parallel import together
-from msfem_dolfinx.problem.loads import Datum, Load, describe_point, evaluate
+from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
+from msfem_dolfinx.problem.loads import Datum, Load, Source, describe_point, evaluate
 
 _JUMP = 1e-6  # of the range of the data
 _ROUNDING = 1e-14  # of their values
@@ -26,8 +26,8 @@ type _Worst = tuple[float, float, tuple[float, str]]
 
 
 def create_load(
-    source: Any,
-    boundary: Mapping[str, Any],
+    source: Source,
+    boundary: Mapping[str, Condition],
     parts: tuple[str, ...],
     axes: tuple[str, ...],
     where: str,
@@ -36,12 +36,28 @@ def create_load(
     for name in boundary:
         if name != "all":
             known_part(name, parts, f"{where}boundary.{name}")
-    data: dict[str, dict[str, Datum]] = {"dirichlet": {}, "neumann": {}}
+    data: dict[str, dict[str, Datum]] = {"dirichlet": {}, "neumann": {}, "robin": {}}
     for name, condition in boundary.items():
-        datum = make_field(condition.value, axes, f"{where}boundary.{name}.{condition.kind}")
-        for part in [part for part in parts if part not in boundary] if name == "all" else [name]:
-            data[condition.kind][part] = datum
-    return Load(make_field(source, axes, f"{where}source"), data["dirichlet"], data["neumann"])
+        key = f"{where}boundary.{name}.{condition.kind}" + ".ambient" * (condition.kind == "robin")
+        datum = make_field(condition.value, axes, key)
+        data[condition.kind] |= dict.fromkeys(_meant(name, boundary, parts), datum)
+    return Load(source, data["dirichlet"], data["neumann"], ambient=data["robin"])
+
+
+def robin_coefficients(
+    boundary: Mapping[str, Condition], parts: tuple[str, ...], axes: tuple[str, ...], where: str
+) -> dict[str, Field]:
+    """By part, where one is given."""
+    return {
+        part: make_field(condition.coefficient, axes, f"{where}boundary.{name}.robin.coefficient")
+        for name, condition in boundary.items()
+        if condition.coefficient is not None
+        for part in _meant(name, boundary, parts)
+    }
+
+
+def _meant(name: str, boundary: Mapping[str, Condition], parts: tuple[str, ...]) -> list[str]:
+    return [part for part in parts if part not in boundary] if name == "all" else [name]
 
 
 def known_part(name: str, parts: tuple[str, ...], where: str) -> None:
@@ -52,15 +68,14 @@ def known_part(name: str, parts: tuple[str, ...], where: str) -> None:
         )
 
 
-def require_anchor(config: Config, mesh: CoarseMesh, dirichlet: frozenset[str]) -> None:
-    if not dirichlet:
+def require_anchor(config: Config, mesh: CoarseMesh, boundary: BoundaryKinds) -> None:
+    """Each piece of the domain needs a part that fixes its level, unless it is the only one."""
+    firm = boundary.dirichlet.union(p for p, h in boundary.robin.items() if not h.vanishes)
+    if (loose := mesh.floating_pieces(firm)) and len(mesh.floating_pieces(frozenset())) > 1:
         raise config.error(
-            "boundary", "no part has a Dirichlet condition, so the solution is not unique"
-        )
-    if loose := mesh.floating_pieces(dirichlet):
-        piece = f"the piece of the domain around {describe_point(loose[0])}"
-        raise config.error(
-            "boundary", f"{piece} has no Dirichlet part, so the solution is not unique"
+            "boundary",
+            f"the piece of the domain around {describe_point(loose[0])} has no Dirichlet part, nor "
+            "a Robin part whose coefficient is positive throughout, so the solution is not unique",
         )
 
 

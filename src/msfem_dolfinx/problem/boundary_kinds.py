@@ -2,25 +2,56 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
+from msfem_dolfinx.config import Field
 from msfem_dolfinx.mesh.coarse import Element, Entity
+
+type Kind = Literal["interior", "dirichlet", "neumann", "robin"]
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """The coefficient h of a Robin part.
+
+    Attributes:
+        largest: Above its values on the part, and positive.
+        vanishes: Whether it is zero on some of the part.
+    """
+
+    coefficient: Field
+    largest: float
+    vanishes: bool = False
 
 
 @dataclass(frozen=True)
 class BoundaryKinds:
-    """The potential is given on the `dirichlet` parts, and the normal flux on all others."""
+    """The potential is given on the `dirichlet` parts, and Neumann data act on all others.
+
+    The `robin` parts are among those others: their flux is g + h (ambient - u).
+
+    Attributes:
+        mean_zero: Whether it is a pure Neumann problem, whose solution is the one of mean zero.
+    """
 
     dirichlet: frozenset[str]
+    robin: Mapping[str, Transfer] = field(default_factory=dict)
+    mean_zero: bool = False
+
+    @property
+    def anchors(self) -> frozenset[str]:
+        """The parts that fix the level of the potential. Without any, it floats."""
+        return self.dirichlet.union(self.robin)
 
     def dirichlet_part(self, entity: Entity) -> str | None:
         """The part that gives the potential on an entity, if any does."""
         return next((part for part in entity.parts if part in self.dirichlet), None)
 
-    def sides(
-        self, element: Element, kind: Literal["interior", "dirichlet", "neumann"]
-    ) -> list[int]:
+    def sides(self, element: Element, kind: Kind) -> list[int]:
+        if kind == "robin":
+            return [side for side, part in enumerate(element.side_parts) if part in self.robin]
         kinds = (
             "interior" if part is None else "dirichlet" if part in self.dirichlet else "neumann"
             for part in element.side_parts

@@ -1,9 +1,9 @@
-"""The data of a problem: source, Dirichlet values and Neumann fluxes."""
+"""The data of a problem: source, Dirichlet values, Neumann fluxes and ambient values."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.formula.branches import Branches
+from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.coarse import Element
 
 
@@ -78,32 +79,53 @@ class Envelope:
 
 
 @dataclass(frozen=True, eq=False)
+class RegionSource:
+    """A datum for each region of a mesh. `regions` has each element's index into them, or -1."""
+
+    regions: np.ndarray
+    data: Sequence[Any]
+
+
+@dataclass(frozen=True, eq=False)
 class Load:
     """One set of data. Whatever is absent is zero.
 
     Attributes:
         gradient: On a periodic mesh, the (d,) mean gradient of the potential.
+        ambient: The values behind the Robin parts.
     """
 
-    source: Datum | BoxSource | None = None
+    source: Source | None = None
     dirichlet: Mapping[str, Datum] = field(default_factory=dict)
     neumann: Mapping[str, Datum] = field(default_factory=dict)
     gradient: np.ndarray | None = None
+    ambient: Mapping[str, Datum] = field(default_factory=dict)
+
+    def on(self, element: Element) -> Load:
+        """With the source of that element's region, if each has its own."""
+        if not isinstance(self.source, RegionSource):
+            return self
+        region = self.source.regions[element.index]
+        return replace(self, source=self.source.data[region] if region >= 0 else None)
 
     @cached_property
     def envelope(self) -> Load | None:
         """The load that lies above whatever quadrature misses of f and g, if they need any."""
 
-        def above(datum: Datum | BoxSource | None) -> Any:
-            if datum is None or isinstance(datum, BoxSource) or datum.degree is not None:
+        def above(datum: Source | None) -> Any:
+            if isinstance(datum, RegionSource):
+                found = [above(own) for own in datum.data]
+                return RegionSource(datum.regions, found) if any(found) else None
+            if datum is None or isinstance(datum, BoxSource | VoxelSource):
                 return None
-            return Envelope(datum)
+            return Envelope(datum) if datum.degree is None else None
 
         neumann = {part: found for part, g in self.neumann.items() if (found := above(g))}
         source = above(self.source)
         return Load(source, neumann=neumann) if source or neumann else None
 
 
+type Source = Datum | BoxSource | VoxelSource | RegionSource
 type Loads = Callable[[Element], Sequence[Load]]
 """The loads to which an element's responses are computed. Cases are combinations of them."""
 

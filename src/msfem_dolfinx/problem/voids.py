@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,10 +12,12 @@ from msfem_dolfinx.config import Config
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.media.pieces import Pieces
+from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.grid import lattice_points
 from msfem_dolfinx.parallel import together
-from msfem_dolfinx.problem.loads import BoxSource, Datum, Load, describe_point
+from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
+from msfem_dolfinx.problem.loads import BoxSource, Datum, Load, RegionSource, describe_point
 
 _SAMPLES = np.array([0.1127, 0.5, 0.8873])  # Gauss's points, which miss no quadratic
 
@@ -61,25 +63,44 @@ def keep_pieces(domain: Domain, pieces: Pieces, chosen: np.ndarray) -> tuple[Dom
 
 
 def held_domain(
-    config: Config, comm: MPI.Intracomm, domain: Domain, dirichlet: frozenset[str]
+    config: Config, comm: MPI.Intracomm, domain: Domain, boundary: BoundaryKinds
 ) -> tuple[Domain, Dropped]:
-    """Without the pieces on which u is not determined: those with no Dirichlet face. Collective."""
+    """Without the pieces on which u is not determined. Collective.
+
+    They are those with no face on a Dirichlet or Robin part. A pure Neumann problem fixes the
+    level of one piece, and that is the largest.
+    """
     if not (isinstance(domain.medium, VoxelMedium) and domain.medium.has_voids):
         return domain, Dropped()
-    pieces = Pieces(domain.medium, comm)
-    given = [[axis + end in dirichlet for end in ("min", "max")] for axis in domain.medium.axes]
-    held = (pieces.touches & given).any(axis=(1, 2))
+    pieces, anchors = Pieces(domain.medium, comm), boundary.anchors
+    if not anchors:
+        return keep_pieces(domain, pieces, pieces.largest())
+
+    def touching(parts: Collection[str]) -> np.ndarray:
+        given = [[axis + end in parts for end in ("min", "max")] for axis in domain.medium.axes]
+        return (pieces.touches & given).any(axis=(1, 2))
+
+    held, partial = touching(anchors), {p for p, h in boundary.robin.items() if h.vanishes}
     if not pieces.count(held):
-        parts = ", ".join(sorted(dirichlet))
-        raise config.error("boundary", f"no conducting voxel lies on a Dirichlet part ({parts})")
+        kind = "Dirichlet or Robin" if boundary.robin else "Dirichlet"
+        parts = ", ".join(sorted(anchors))
+        raise config.error("boundary", f"no conducting voxel lies on a {kind} part ({parts})")
+    if pieces.count(held & ~touching(anchors - partial)):
+        raise InputError(
+            f"{boundary.robin[min(partial)].coefficient.where}: is zero on some of its part, which "
+            "is all that holds a piece of this porous medium; make it positive throughout"
+        )
     return keep_pieces(domain, pieces, held)
 
 
-def refuse_unheld_loads(comm: MPI.Intracomm, medium: Medium, load: Load) -> None:
+def refuse_unheld_loads(
+    comm: MPI.Intracomm, medium: Medium, load: Load, boundary: BoundaryKinds
+) -> None:
     """A dropped piece has no steady state if anything flows into it. Collective."""
     data = nonzero_data(load)
     if not isinstance(medium, VoxelMedium) or not data:
         return
+    piece = f"{unheld(boundary)} reaches, so there is no steady state"
     with together(comm):
         for lower, upper in _dropped_boxes(medium, comm):
             for part, datum in data:
@@ -88,16 +109,23 @@ def refuse_unheld_loads(comm: MPI.Intracomm, medium: Medium, load: Load) -> None
                     centre = (boxes[0] + boxes[1])[loaded[0]] / 2
                     raise InputError(
                         f"{datum.where}: is not zero at {describe_point(centre)}, in a piece of "
-                        "the medium that no Dirichlet part reaches, so there is no steady state. "
-                        "Make it zero there, or fill the voids with `floor`"
+                        f"the medium that {piece}. Make it zero there, or fill the voids with "
+                        "`floor`"
                     )
 
 
-def nonzero_data(load: Load) -> list[tuple[str | None, Datum]]:
-    """Its formulas for the source, with None, and for the Neumann data, with their parts."""
-    source = None if isinstance(load.source, BoxSource) else load.source
+def unheld(boundary: BoundaryKinds) -> str:
+    """What does not reach the dropped pieces."""
+    if not boundary.anchors:
+        return "no path from the largest piece"
+    return "no Dirichlet or Robin part" if boundary.robin else "no Dirichlet part"
+
+
+def nonzero_data(load: Load) -> list[tuple[str | None, Datum | VoxelSource]]:
+    """Its source on voxels or as a formula, with None, and its Neumann data, with their parts."""
+    source = None if isinstance(load.source, BoxSource | RegionSource) else load.source
     data = [(None, source), *load.neumann.items()]
-    return [(part, datum) for part, datum in data if datum is not None and datum.constant != 0]
+    return [(p, d) for p, d in data if isinstance(d, VoxelSource) or (d and d.constant != 0)]
 
 
 def _dropped_boxes(medium: VoxelMedium, comm: MPI.Intracomm) -> Iterator[tuple[np.ndarray, ...]]:
@@ -118,8 +146,10 @@ def _on_side(
     return lower, upper
 
 
-def _is_nonzero(datum: Datum, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def _is_nonzero(datum: Datum | VoxelSource, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """(n,) whether it differs from zero inside each box."""
+    if isinstance(datum, VoxelSource):
+        return datum((lower + upper) / 2) != 0
     count, dim = lower.shape
     points = lower[:, None] + lattice_points([_SAMPLES] * dim) * (upper - lower)[:, None]
     seen = datum(points.reshape(-1, dim)).reshape(count, len(_SAMPLES) ** dim).any(axis=1)

@@ -111,7 +111,8 @@ class OnlineStage:
 
     def _certify(self, model: CoarseModel, expansion: Expansion, queries: int) -> Certified:
         expansion = expansion.padded(model.reduced.load_count)
-        return certify_queries(model, expansion, range(queries, expansion.weights.shape[2]))
+        adjoints = range(queries, expansion.weights.shape[2])
+        return certify_queries(model, expansion, adjoints, self.stored.drain)
 
     def _certify_on(self, stage: OfflineStage, expansion: Expansion) -> Certified:
         with self.stored.model(stage) as model:
@@ -121,19 +122,18 @@ class OnlineStage:
         stored, guarantee = self.stored, found.guarantees[at]
         entries, warnings = {}, []
         for quantity, adjoint in request.quantities:
-            if adjoint is None and stored.is_porous:
-                entry = stored.given_flux(str(quantity.part), request.load)
-            elif adjoint is None:
-                part = stored.space.parts.index(str(quantity.part))
-                value, radius = found.fluxes[:, part, at].tolist()
-                entry = {"value": value, "lower": value - radius, "upper": value + radius}
+            if quantity.is_flux and not stored.is_porous:
+                parts = [stored.space.parts.index(part) for part in quantity.given]
+                given = tuple(found.fluxes[:, parts, at].sum(axis=1).tolist())
             else:
-                case = cases.index(adjoint)
-                entry = quantity.entry(found.intervals[case], at)
+                given = stored.given_share(quantity, request.load)
+            intervals = None
+            if adjoint is not None:
+                intervals = found.intervals[case := cases.index(adjoint)]
                 guarantee &= found.guarantees[case]
                 is_cut = found.remainder[case] > _CUT * found.bound.energy_norm[case]
                 warnings += [_WIDE.format(quantity.name)] if is_cut and not request.correct else []
-            entries[quantity.name] = entry
+            entries[quantity.name] = quantity.entry(intervals, at, given)
             warnings += [quantity.warning] if quantity.warning else []
         if found.remainder[at] > found.rest[at]:
             warnings.append(_DOMINATES.format(stored.space.degree))

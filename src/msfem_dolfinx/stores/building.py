@@ -16,6 +16,7 @@ from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.reduce.records import Record, stack
 from msfem_dolfinx.offline.stage import run_offline_stage
 from msfem_dolfinx.parallel import Partition, together
+from msfem_dolfinx.problem.boundary import robin_coefficients
 from msfem_dolfinx.problem.loads import Load, Loads
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.stores.data_space import DataSpace
@@ -69,7 +70,8 @@ def offline(
     began, owned = perf_counter(), partition.owned(comm.rank)
     adjoints = {q.name: q.warning for q in problem.quantities if q.adjoint is not None}
     parts = sorted(plan.mesh.parts)
-    space = DataSpace(plan.mesh.cell, config.store.degree, tuple(parts), len(adjoints))
+    largest = {part: transfer.largest for part, transfer in plan.boundary.robin.items()}
+    space = DataSpace(plan.mesh.cell, config.store.degree, tuple(parts), len(adjoints), largest)
     geometries = own_geometries(comm, plan, owned)
     loads = store_loads(space, problem.loads[1:], dict(zip(owned, geometries, strict=True)))
     stage = run_offline_stage(comm, plan, loads, progress, result_cache, partition)
@@ -93,6 +95,7 @@ def offline(
         "config": config.resolved(),
         "versions": versions(),
     }
+    coefficients = robin_coefficients(config.boundary, plan.mesh.parts, medium.axes, "")
     manifest = Manifest(
         cell=plan.mesh.cell.name,
         axes=list(medium.axes),
@@ -104,6 +107,7 @@ def offline(
         seams=list(continuity(stage).reasons),
         fingerprints=fingerprints(plan),
         plan=plan_state(comm, problem.plan, plan),
+        robin={part: (h.key, largest.get(part, 0.0)) for part, h in coefficients.items()},
     )
     # Keys do not tell one callable coefficient from another.
     results = result_cache.entries if medium.fingerprint else {}

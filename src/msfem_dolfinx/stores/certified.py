@@ -8,6 +8,7 @@ import numpy as np
 
 from msfem_dolfinx.estimate.adjoint import Intervals, enclose
 from msfem_dolfinx.estimate.certificate import Certificate, certify
+from msfem_dolfinx.estimate.floating import Drain
 from msfem_dolfinx.estimate.guarantee import UNLIFTED, Guarantee
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.parallel import total
@@ -40,10 +41,13 @@ class Certified(Certificate):
     warnings: list[str]
 
 
-def certify_queries(model: CoarseModel, expansion: Expansion, adjoints: range) -> Certified:
+def certify_queries(
+    model: CoarseModel, expansion: Expansion, adjoints: range, drain: Drain | None
+) -> Certified:
     """Collective."""
     missed = expansion.remainder
-    found = certify(model, expansion.weights, missed, UNLIFTED if expansion.lifted else _UNLIFTED)
+    unlifted = UNLIFTED if expansion.lifted else _UNLIFTED
+    found = certify(model, expansion.weights, missed, unlifted, drain)
     bound = found.bound
     rest = replace(
         bound, data=bound.data - missed.loads, mismatch=bound.mismatch - missed.dirichlet

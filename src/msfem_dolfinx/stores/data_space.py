@@ -1,14 +1,15 @@
 """The loads of a store: polynomial modes of each element's data.
 
 An element's loads come in this order: the adjoints of the config's quantities, the source modes,
-the modes of each Neumann side, and the Dirichlet modes. The last span the Lagrange space on the
-element's root, so neighbours and hanging children interpolate one continuous function.
+the modes of each Neumann or Robin side, those of the ambient value on each Robin side, and the
+Dirichlet modes. The last span the Lagrange space on the element's root, so neighbours and hanging
+children interpolate one continuous function.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -27,12 +28,14 @@ class DataSpace:
     Attributes:
         parts: The names of the boundary parts, sorted.
         adjoints: How many loads precede the modes.
+        transfers: For each Robin part, a bound above its coefficient.
     """
 
     cell: ReferenceCell
     degree: int
     parts: tuple[str, ...]
     adjoints: int
+    transfers: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def sources(self) -> Orthonormal:
@@ -58,13 +61,25 @@ class DataSpace:
         return geometries.dirichlet.any(axis=-1)[..., self.node_entities]
 
     def neumann_slots(self, geometries: ElementGeometry) -> np.ndarray:
-        """(elements, sides + 1) where each side's modes start, and then the Dirichlet modes."""
+        """(elements, sides + 1) where each side's modes start, and then the ambient modes."""
         before = np.cumsum(np.pad(geometries.neumann >= 0, ((0, 0), (1, 0))), axis=1)
         return self.adjoints + len(self.sources) + len(self.fluxes) * before
 
+    def is_robin(self, geometries: ElementGeometry) -> np.ndarray:
+        """(..., sides)."""
+        return np.isin(geometries.neumann, [self.parts.index(part) for part in self.transfers])
+
+    def ambient_slots(self, geometries: ElementGeometry) -> np.ndarray:
+        """(elements, sides + 1) where each side's ambient modes start, then the Dirichlet modes.
+
+        An element's first is 1 on all its Robin sides, so that a large offset stays in that one.
+        """
+        before = np.cumsum(np.pad(self.is_robin(geometries), ((0, 0), (1, 0))), axis=1)
+        return self.neumann_slots(geometries)[:, -1:] + len(self.fluxes) * before
+
     def load_counts(self, geometries: ElementGeometry) -> np.ndarray:
         """(elements,)."""
-        return self.neumann_slots(geometries)[:, -1] + self.given_nodes(geometries).sum(axis=1)
+        return self.ambient_slots(geometries)[:, -1] + self.given_nodes(geometries).sum(axis=1)
 
     def dirichlet_weights(self, nodal: np.ndarray, given: np.ndarray) -> np.ndarray:
         """The modes' weights from the values at the given nodes; all are (elements, nodes).
@@ -85,16 +100,26 @@ class DataSpace:
         """One element's loads, after the adjoints."""
         frame = Frame(geometry.origin, geometry.axes)
         sources = _orthonormal_modes("source", self.sources, frame)
-        return [*map(Load, sources), *self._neumann(geometry, frame), *self._dirichlet(geometry)]
+        sides, robin = (
+            np.flatnonzero(geometry.neumann >= 0),
+            np.flatnonzero(self.is_robin(geometry)),
+        )
+        neumann = [Load(neumann=data) for data in self._on_sides(geometry, frame, sides)]
+        ambient = [Load(ambient=data) for data in self._on_sides(geometry, frame, robin)]
+        if ambient:
+            ambient[0] = Load(ambient={self.parts[at]: _ONE for at in geometry.neumann[robin]})
+        return [*map(Load, sources), *neumann, *ambient, *self._dirichlet(geometry)]
 
-    def _neumann(self, geometry: ElementGeometry, frame: Frame) -> Iterator[Load]:
-        for side in np.flatnonzero(geometry.neumann >= 0).tolist():
+    def _on_sides(
+        self, geometry: ElementGeometry, frame: Frame, sides: np.ndarray
+    ) -> Iterator[dict[str, DataMode]]:
+        for side in sides.tolist():
             on_side = frame.sub_frame(self.cell, (self.cell.dim - 1, side))
             alike = np.flatnonzero(geometry.neumann == geometry.neumann[side]).tolist()
             for mode in _orthonormal_modes(f"side {side}", self.fluxes, on_side):
                 values = partial(_on_one_side, mode, self.cell, frame, alike, side)
                 own = mode if len(alike) == 1 else DataMode(mode.key, mode.degree, values)
-                yield Load(neumann={self.parts[geometry.neumann[side]]: own})
+                yield {self.parts[geometry.neumann[side]]: own}
 
     def _dirichlet(self, geometry: ElementGeometry) -> Iterator[Load]:
         nodes = np.flatnonzero(self.given_nodes(geometry)).tolist()

@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +42,7 @@ class Manifest:
         seams: Why Dirichlet data that are not affine get no guarantee, if they do not.
         fingerprints: Of the "medium" and the "mesh", where they can be told.
         plan: See `plan_state`.
+        robin: For each Robin part, its coefficient's `key` and `Transfer.largest`, or 0.
     """
 
     cell: str
@@ -54,6 +55,12 @@ class Manifest:
     seams: list[str]
     fingerprints: dict[str, str | None]
     plan: str
+    robin: dict[str, tuple[str | None, float]] = field(default_factory=dict)
+
+    @property
+    def transfers(self) -> dict[str, float]:
+        """Bounds above the Robin coefficients that are not zero throughout."""
+        return {part: largest for part, (_, largest) in self.robin.items() if largest}
 
 
 @dataclass(frozen=True)
@@ -107,7 +114,7 @@ def read_contents(path: Path) -> Contents:
     if summary.get("checksum") != summary_checksum(summary) or text != as_written:
         raise InputError(f"{file}: is damaged: its checksum does not match. {_REMEDY}")
     stored = summary["store"]
-    manifest = Manifest(**{field.name: stored[field.name] for field in fields(Manifest)})
+    manifest = Manifest(**{f.name: stored[f.name] for f in fields(Manifest) if f.name in stored})
     return Contents(path, summary, manifest, [Piece(**piece) for piece in stored["pieces"]])
 
 

@@ -14,6 +14,7 @@ from msfem_dolfinx.adapt.driver import solver_options
 from msfem_dolfinx.config import Config, FormulaCoefficient, load_config
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.estimate.eet import ElementEquilibration
+from msfem_dolfinx.estimate.floating import Drain
 from msfem_dolfinx.mesh.box_config import formula_size
 from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import Element
@@ -25,7 +26,7 @@ from msfem_dolfinx.offline.stage import OfflineStage, run_offline_stage
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.parallel import Partition, together
 from msfem_dolfinx.problem.loads import Load, Loads
-from msfem_dolfinx.problem.quantities import given_flux
+from msfem_dolfinx.problem.quantities import Quantity
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.stores.building import fingerprints, own_geometries, store_loads
 from msfem_dolfinx.stores.data_space import DataSpace
@@ -48,6 +49,7 @@ class StoredStage:
     Attributes:
         config: The stored config, resolved.
         is_porous: Whether the medium has voids.
+        drain: That of a pure Neumann problem.
     """
 
     def __init__(
@@ -68,11 +70,15 @@ class StoredStage:
         self.config = stored | {name: getattr(free, name).resolved() for name in _FREE_SECTIONS}
         cell = reference_cell(manifest.cell)
         self.options = solver_options(free, cell.dim)
-        self.space = DataSpace(cell, manifest.degree, tuple(manifest.parts), len(manifest.adjoints))
+        self.space = DataSpace(
+            cell, manifest.degree, tuple(manifest.parts), len(manifest.adjoints), manifest.transfers
+        )
         self.records, self.geometries = read_elements(comm, self.contents)
         self._version = version = self.contents.summary["store"]["version"]
         self.expander = Expander(comm, self.space, self.geometries, self.records, version)
         self.is_porous = self.contents.summary.get("conducting_fraction", 1) < 1
+        floats = not (manifest.dirichlet or manifest.transfers)
+        self.drain = Drain(self.space.adjoints, self.expander.cells) if floats else None
 
     def model(self, stage: OfflineStage | None = None) -> CoarseModel:
         """The coarse problems of the stored elements, or of a rebuilt stage. Destroy it."""
@@ -81,7 +87,7 @@ class StoredStage:
         if records.reduced.moments is not None:
             assert stage is not None, "element equilibration walks the mesh"
             rule = ElementEquilibration(stage)
-        return CoarseModel(self.comm, records, self.options, False, rule)
+        return CoarseModel(self.comm, records, self.options, self.drain is not None, rule)
 
     def rebuild(self, extra: Mapping[int, Sequence[Load]]) -> OfflineStage:
         """The stage again, with more loads on the elements at some positions on this rank.
@@ -102,12 +108,11 @@ class StoredStage:
             self._require_same("medium", np.allclose(now, then, rtol=1e-9, atol=0))
         return stage
 
-    def given_flux(self, part: str, load: Load) -> dict[str, float | None]:
-        """Through a Neumann part, where voids make it take the medium to tell."""
-        datum = load.neumann.get(part)
-        if datum is None or datum.constant == 0:
-            return dict.fromkeys(("value", "lower", "upper"), 0.0)
-        return given_flux(self.comm, self.problem.domain.medium, self.elements, part, datum)
+    def given_share(self, quantity: Quantity, load: Load) -> tuple[float, float]:
+        """`Quantity.given_share`, where it takes the medium to tell."""
+        if not quantity.given_data(load):
+            return 0.0, 0.0
+        return quantity.given_share(self.comm, self.problem.domain.medium, self.elements, load)
 
     @cached_property
     def elements(self) -> list[Element]:

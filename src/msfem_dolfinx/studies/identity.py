@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.config import Config, Expression, FileCoefficient
+from msfem_dolfinx.config import Config, Expression, FileCoefficient, FileSource
 from msfem_dolfinx.config.section import Section
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.formula.tree import Node
 from msfem_dolfinx.media.readers import has_parts
+from msfem_dolfinx.media.source import create_voxel_source
 from msfem_dolfinx.mesh.domain import create_domain
 from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.studies.cases import command
@@ -45,7 +46,7 @@ class Identities:
         # Adaptivity follows the data, and `eet` takes its traction modes from the responses.
         if command(config) != "run" or config.adapt is not None or config.estimator.flux == "eet":
             return None
-        basis, data = config.basis, [config.source, *(c.value for c in config.boundary.values())]
+        basis, data = config.basis, config.formulas
         # A broken basis is reconstructed with modes that hold the traces of its Dirichlet lifting.
         broken = basis.kind == "oversampled" or (basis.kind != "enriched" and basis.oversampling)
         shared = dict(config) | {
@@ -53,7 +54,9 @@ class Identities:
             "output": None,
             "source": any("z" in datum.axes for datum in data),  # it may decide the dimension
             "boundary": {
-                part: condition if broken and condition.kind == "dirichlet" else condition.kind
+                part: condition
+                if broken and condition.kind == "dirichlet"
+                else (condition.kind, condition.coefficient)
                 for part, condition in config.boundary.items()
             },
         }
@@ -84,6 +87,12 @@ class Identities:
         """A deck, a stack of slices or an XDMF mesh has further files, which its reader finds."""
         spec, mesh = config.coefficient, config.domain.mesh
         is_split = isinstance(spec, FileCoefficient) and has_parts(spec)
+        source = config.source
+        if isinstance(source, FileSource) and has_parts(source):
+            with suppress(InputError):
+                medium = create_domain(config, MPI.COMM_SELF).medium
+                values = create_voxel_source(source, medium, MPI.COMM_SELF, "source")
+                return medium.fingerprint, values.fingerprint()
         if not is_split and not (isinstance(mesh, Path) and mesh.suffix.lower() != ".msh"):
             return None
         key = digest(self._canonical([spec, config.domain]))

@@ -18,7 +18,6 @@ from msfem_dolfinx.estimate.evaluation import GoalEstimate
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.problem.loads import Load
-from msfem_dolfinx.problem.quantities import given_flux
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.workflows.fine_fields import case_outcome
 from msfem_dolfinx.workflows.outcome import Outcome
@@ -40,30 +39,15 @@ class _Shared:
     def estimate_goal(
         self, stage: OfflineStage, model: CoarseModel, solution: Solution, bound: Bound
     ) -> GoalEstimate:
-        found: list[dict[str, Any]] = [{} for _ in self.problems]
-        adjoints = iter(range(len(self.problems), len(self.loads)))
-        enclosed = {}
-        for quantity in self.problems[0].quantities:
-            part = str(quantity.part)
-            intervals = (
-                enclose(model, solution, bound, next(adjoints)) if quantity.adjoint else None
-            )
-            if intervals is not None:
-                enclosed[quantity.name] = intervals
-            for case, problem in enumerate(self.problems):
-                found[case][quantity.name] = (
-                    given_flux(
-                        stage.comm,
-                        stage.plan.medium,
-                        stage.elements,
-                        part,
-                        problem.load.neumann.get(part),
-                    )
-                    if intervals is None
-                    else quantity.entry(intervals, case)
-                )
+        quantities = self.problems[0].quantities
+        names = enumerate((q.name for q in quantities if q.adjoint), len(self.problems))
+        enclosed = {name: enclose(model, solution, bound, at) for at, name in names}
+        goals = [
+            problem.goal(bound, problem.given_shares(stage), enclosed, case)
+            for case, problem in enumerate(self.problems)
+        ]
         return GoalEstimate(
-            float(bound.relative.max()), np.ones(len(self.loads)), 1, {"cases": found}, enclosed
+            float(bound.relative.max()), np.ones(len(self.loads)), 1, {"cases": goals}
         )
 
 
@@ -72,23 +56,22 @@ def solve_shared(problems: Sequence[Problem], comm: MPI.Intracomm) -> list[Outco
     shared, first = _Shared(problems), problems[0]
     job = Job(first.config, comm, Progress())
     evaluation = job.solve(first.plan, shared.loads, shared.estimate_goal, None).evaluation
-    quantities, goal = evaluation.goal.findings["cases"], evaluation.goal
+    goals = evaluation.goal.findings["cases"]
     for case, problem in enumerate(problems):
         if wants_sharpening(problem.config, problem.plan):
-            own = replace(goal, findings={"quantities": quantities[case]})
             cases = [case, *range(len(problems), len(shared.loads))]
             with job.timed("sharpening"):
                 evaluation = sharpen_run(
-                    problem, replace(evaluation, goal=own), job.effort(None), cases
+                    problem, replace(evaluation, goal=goals[case]), job.effort(None), cases
                 )
-            quantities[case] = evaluation.goal.findings["quantities"]
+            goals[case] = evaluation.goal
     cost, outcomes = job.cost(), []
     for case, problem in enumerate(problems):
         of_adjoints = evaluation.guarantees[len(problems) :]
         guarantee = reduce(and_, of_adjoints, evaluation.guarantees[case])
         summary = evaluation_summary(evaluation, guarantee, case)
         summary["warnings"] += problem.warnings + unused_steps(problem.config, problem.plan)
-        summary |= {"quantities": quantities[case]} | (_spent_nothing(cost) if case else cost)
+        summary |= goals[case].findings | (_spent_nothing(cost) if case else cost)
         summary |= {"config": problem.config.resolved(), "versions": versions()}
         outcomes.append(
             case_outcome(evaluation.stage, evaluation.solution, evaluation.bound, summary, case)

@@ -32,7 +32,8 @@ def _describe(problem: Problem, ranks: int) -> list[str]:
     element = mesh.element(len(mesh) // 2)
     box = " x ".join(f"[{low:g}, {high:g}]" for low, high in mesh.box.T)
     kinds = {"Dirichlet": list(load.dirichlet), "Neumann": list(load.neumann)}
-    named = {*load.dirichlet, *load.neumann}
+    kinds["Robin"] = list(plan.boundary.robin)
+    named = {*load.neumann, *plan.boundary.anchors}
     kinds["insulated"] = [part for part in mesh.parts if part not in named]
     if plan.basis is None:
         basis = f"enriched, {plan.enrichment.modes} modes per face"

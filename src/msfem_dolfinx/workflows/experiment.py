@@ -110,7 +110,7 @@ class Experiment:
         plan = create_plan(start, self.domain, dirichlet)
         require_memory(config, plan, job.comm)
         if dirichlet:
-            require_anchor(config, self.domain.mesh, dirichlet)
+            require_anchor(config, self.domain.mesh, plan.boundary)
         sharpen = self._sharpen if wants_sharpening(start, plan, any_size=True) else None
         solved = job.solve(plan, loads, self._estimate_goal, tolerance, sharpen=sharpen)
         evaluation = solved.evaluation

@@ -67,7 +67,8 @@ def _solve_again(
     problem: CellProblem, solution: Solution, position: int, case: int
 ) -> tuple[np.ndarray, np.ndarray]:
     given = (solution.coefficients, solution.tractions, solution.weights)
-    return problem.solve_case(*(array[position, :, case] for array in given))
+    potential, flux = problem.solve_case(*(array[position, :, case] for array in given))
+    return potential if solution.level is None else potential + solution.level[case], flux
 
 
 def element_field(problem: CellProblem, potential: np.ndarray, flux: np.ndarray) -> ElementField:

@@ -23,7 +23,7 @@ def describe_data(config: Config) -> list[str]:
 def likely_slips(config: Config, command: str) -> Iterator[str]:
     """Warnings about input that is valid, but hardly what was meant for this command."""
     data = [config.source, *(condition.value for condition in config.boundary.values())]
-    if command in ("run", "check") and all(datum.constant == 0 for datum in data):
+    if command in ("run", "check") and all(getattr(d, "constant", None) == 0 for d in data):
         yield "The source and all boundary data are zero, so the solution is zero."
     tolerances = {
         "adapt": config.adapt and config.adapt.tolerance,
@@ -40,4 +40,6 @@ def likely_slips(config: Config, command: str) -> Iterator[str]:
 
 
 def _shown(value: object) -> str:
+    if isinstance(value, dict):
+        return f"({', '.join(f'{k}: {_shown(v)}' for k, v in value.items() if v or v == 0)})"
     return f"{value:.12g}" if isinstance(value, float) else " ".join(str(value).split())

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -21,10 +20,25 @@ from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import Partition
-from msfem_dolfinx.problem.boundary import create_load, dirichlet_jump, jump_cause, require_anchor
+from msfem_dolfinx.problem.boundary import (
+    create_load,
+    dirichlet_jump,
+    jump_cause,
+    require_anchor,
+    robin_coefficients,
+)
+from msfem_dolfinx.problem.floating import require_balance
 from msfem_dolfinx.problem.loads import Load
-from msfem_dolfinx.problem.quantities import Quantity, create_quantities, given_flux
-from msfem_dolfinx.problem.voids import Dropped, held_domain, refuse_unheld_loads, refuse_with_voids
+from msfem_dolfinx.problem.quantities import Quantity, create_quantities
+from msfem_dolfinx.problem.robin import create_transfers, refuse_with_robin
+from msfem_dolfinx.problem.sources import create_source
+from msfem_dolfinx.problem.voids import (
+    Dropped,
+    held_domain,
+    refuse_unheld_loads,
+    refuse_with_voids,
+    unheld,
+)
 from msfem_dolfinx.workflows.capacity import require_memory
 
 
@@ -39,7 +53,8 @@ class Problem:
 
     @property
     def dropped_warnings(self) -> list[str]:
-        loose = f"Dropped {self.dropped}: no Dirichlet part reaches them, so u has no value there."
+        cause = f"{unheld(self.plan.boundary)} reaches them"
+        loose = f"Dropped {self.dropped}: {cause}, so u has no value there."
         return [loose] * bool(self.dropped.pieces)
 
     @property
@@ -55,33 +70,36 @@ class Problem:
         self, stage: OfflineStage, model: CoarseModel, solution: Solution, bound: Bound
     ) -> GoalEstimate:
         """Enclose the quantities, and measure what the config adapts on. Collective."""
-        entries: dict[str, Any] = {}
-        intervals: dict[str, Intervals] = {}
-        for quantity in self.quantities:
-            if quantity.adjoint is None:
-                part = str(quantity.part)
-                entries[quantity.name] = given_flux(
-                    stage.comm, stage.plan.medium, stage.elements, part, self.load.neumann.get(part)
-                )
-            else:
-                intervals[quantity.name] = enclose(model, solution, bound, len(intervals) + 1)
-        return self.goal(bound, entries, intervals)
+        enclosed = [quantity.name for quantity in self.quantities if quantity.adjoint]
+        intervals = {
+            name: enclose(model, solution, bound, at) for at, name in enumerate(enclosed, 1)
+        }
+        return self.goal(bound, self.given_shares(stage), intervals)
+
+    def given_shares(self, stage: OfflineStage) -> dict[str, tuple[float, float]]:
+        """What the data alone add to each quantity. Collective."""
+        on = stage.comm, stage.plan.medium, stage.elements, self.load
+        return {quantity.name: quantity.given_share(*on) for quantity in self.quantities}
 
     def goal(
-        self, bound: Bound, given: dict[str, Any], intervals: dict[str, Intervals], case: int = 0
+        self,
+        bound: Bound,
+        given: dict[str, tuple[float, float]],
+        intervals: dict[str, Intervals],
+        case: int = 0,
     ) -> GoalEstimate:
-        """From the entries of the quantities that are `given`, and the intervals of the others."""
+        """From the quantities' `given_shares`, and the intervals of those with an adjoint."""
         measure, power, emphasis = float(bound.relative[case]), 1, np.eye(len(self.loads))[0]
         entries = {
-            q.name: q.entry(intervals[q.name], case) if q.adjoint else given[q.name]
-            for q in self.quantities
+            q.name: q.entry(intervals.get(q.name), case, given[q.name]) for q in self.quantities
         }
         if self.config.adapt is not None and (name := self.config.adapt.quantity) is not None:
-            found, tiny = intervals[name], np.finfo(np.float64).tiny
-            measure = 2 * float(found.radius[case]) / max(abs(float(found.centre[case])), tiny)
+            found, wanted = intervals[name], next(q for q in self.quantities if q.name == name)
+            value, radius = wanted.enclosure(found, case, given[name])
+            measure = 2 * radius / max(abs(value), np.finfo(np.float64).tiny)
             ratio = found.primal_error[case] / max(found.adjoint_error[case], 1e-150)
             power, emphasis[1 + list(intervals).index(name)] = 2, ratio**2
-        return GoalEstimate(measure, emphasis, power, {"quantities": entries}, intervals)
+        return GoalEstimate(measure, emphasis, power, {"quantities": entries}, intervals, given)
 
 
 def create_problem(
@@ -90,32 +108,37 @@ def create_problem(
     """Collective. A `domain` must be that of a config with the same medium and meshes."""
     given, config = config, starting_config(config, config.adapt is not None)
     domain = domain or create_domain(config, comm)
-    mesh = domain.mesh
-    load = create_load(
-        config.source, config.boundary, mesh.parts, domain.medium.axes, f"{config.origin}: "
-    )
-    dirichlet = frozenset(load.dirichlet)
+    mesh, axes, where = domain.mesh, domain.medium.axes, f"{config.origin}: "
+    source = create_source(config.source, comm, axes, lambda: domain, f"{where}source")
+    load = create_load(source, config.boundary, mesh.parts, axes, where)
     if domain.medium.has_voids:
         refuse_with_voids(given)
-    plan = create_plan(config, domain, dirichlet)
+    plan = create_plan(config, domain, frozenset(load.dirichlet))
     if must_fit:
         require_memory(config, plan, comm)
-    require_anchor(config, mesh, dirichlet)
-    domain, dropped = held_domain(config, comm, domain, dirichlet)
-    refuse_unheld_loads(comm, domain.medium, load)
-    plan = plan.changed(medium=domain.medium)
 
     @cache
     def elements() -> list[Element]:
         return [mesh.element(i) for i in Partition.even(len(mesh), comm.size).owned(comm.rank)]
 
+    robin = create_transfers(
+        comm, elements, robin_coefficients(config.boundary, mesh.parts, axes, where)
+    )
+    if robin:
+        refuse_with_robin(given)
+    plan = plan.changed(robin=robin, mean_zero=not (load.dirichlet or robin))
+    require_anchor(config, mesh, boundary := plan.boundary)
+    held, dropped = held_domain(config, comm, domain, boundary)
+    refuse_unheld_loads(comm, held.medium, load, boundary)
+    plan = plan.changed(medium=held.medium)
+    if boundary.mean_zero:
+        require_balance(comm, held.medium, elements(), load, config.where("boundary"))
     if (jump := dirichlet_jump(comm, elements, load)) is not None:
         raise config.error("boundary", jump_cause(jump))
-    quantities = create_quantities(config, comm, domain, dirichlet, elements)
+    quantities = create_quantities(config, comm, held, boundary, elements)
     for quantity in quantities:
         adapts = config.adapt is not None and config.adapt.quantity == quantity.name
         if adapts and (quantity.adjoint is None or quantity.warning):
-            raise config.error(
-                "adapt.quantity", quantity.warning or "the flux through a Neumann part is given"
-            )
-    return Problem(config, domain, plan, load, quantities, dropped)
+            known = "flux through a Neumann" if quantity.is_flux else "mean over a Dirichlet"
+            raise config.error("adapt.quantity", quantity.warning or f"the {known} part is given")
+    return Problem(config, held, plan, load, quantities, dropped)

@@ -69,8 +69,7 @@ def sharpen_run(
             name: found.narrowed(case, *pair.error_product(0, adjoint))
             for adjoint, (name, found) in enumerate(goal.intervals.items(), start=1)
         }
-        given = goal.findings["quantities"]
-        return replace(narrowed, goal=problem.goal(narrowed.bound, given, intervals, case))
+        return replace(narrowed, goal=problem.goal(narrowed.bound, goal.given, intervals, case))
 
     def excess(narrowed: Evaluation) -> float:
         """The data's terms stay, so only the constitutive one is worth more steps."""

@@ -22,7 +22,10 @@ these shares gives slightly worse fields, and the bound holds for any."""
 
 
 class ScalarSystem(Protocol):
-    """The matrix of a form on the Lagrange space, factorised with some nodes fixed."""
+    """The matrix of a form on the Lagrange space, factorised with some nodes fixed.
+
+    That of the energy includes the space's Robin layer.
+    """
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """Solve for (nodes, k) values where fixed and loads elsewhere. May overwrite them."""
@@ -39,7 +42,7 @@ class MixedSystem(Protocol):
 
         Args:
             divergence: (cells, polynomials, k) moments of div s.
-            given: (Dirichlet facets, facet moments, k) moments of the potential.
+            given: (outlets, facet moments, k) moments of the potential, or of the ambient value.
         """
 
 

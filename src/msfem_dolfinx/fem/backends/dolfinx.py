@@ -33,7 +33,11 @@ class LagrangeSystem:
         self._fixed = fixed
         self._dofs = V.dofmap.list[cells].ravel()[space.topology.node_slots(space.degree)]
         bc = fem.dirichletbc(0.0, np.sort(self._dofs[fixed]), V)
-        self._solver = _Solver(assemble_matrix(a), bc, definite=True)
+        matrix = assemble_matrix(a)
+        if form == "energy" and space.robin is not None:
+            nodes = space.topology.facet_nodes(space.degree, space.robin.facets)
+            _add(matrix, self._dofs[nodes], space.robin.stiffness(space.degree))
+        self._solver = _Solver(matrix, bc, definite=True)
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         ordered = np.empty_like(columns)
@@ -48,33 +52,51 @@ class RaviartThomasSystem:
     """A `MixedSystem`: for all t without traction, and all q,
 
     (A^-1 s, t) + (p, div t) = (u, t . n) on the Dirichlet facets,    (div s, q) = divergence(q).
+
+    On a Robin facet u stands for the ambient value less (s . n - g) / h.
     """
 
     def __init__(self, space: LocalSpace, dirichlet: np.ndarray) -> None:
-        W, a, _, cells = _pose("mixed", space)
+        W, a, _, order = _pose("mixed", space)
         topology = space.topology
         layout = flux_layout(topology, space.degree)
-        self._to_dolfinx, self._from_dolfinx = _flux_maps(W.sub(0), cells, space)
-        self._multipliers = W.sub(1).dofmap.list[cells]
-        self._dirichlet = layout.facet_dofs(dirichlet).ravel()
+        self._to_dolfinx, self._from_dolfinx = _flux_maps(W.sub(0), order, space)
+        self._multipliers = W.sub(1).dofmap.list[order]
+        self._robin, outlets = space.robin, space.outlets(dirichlet)
+        self._outlets = layout.facet_dofs(outlets)
         self._test_scale = np.sqrt(topology.cell.volume)  # ours have mean square 1
 
-        neumann = layout.facet_dofs(np.setdiff1d(topology.boundary, dirichlet)).ravel()
+        neumann = layout.facet_dofs(np.setdiff1d(topology.boundary, outlets)).ravel()
         # Where no potential is given, p is known up to a constant: fix it in the best conductor.
         best = best_of_each(topology.pieces, space.coefficient.means)
-        pinned = self._multipliers[best[space.closed_pieces(dirichlet)], 0]
+        pinned = self._multipliers[best[space.closed_pieces(outlets)], 0]
         self._fixed = np.union1d(self._from_dolfinx[neumann].indices, pinned).astype(np.int32)
         bc = fem.dirichletbc(fem.Function(W), self._fixed)
-        self._solver = _Solver(assemble_matrix(a), bc, definite=False)
+        matrix = assemble_matrix(a)
+        if space.robin is not None and len(space.robin.open_facets):
+            facets = space.robin.open_facets
+            dofs = W.sub(0).dofmap.list[order[topology.facet_cells(facets)[0]]]
+            rows, columns = np.broadcast_arrays(layout.facet_dofs(facets)[..., None], dofs[:, None])
+            maps = self._from_dolfinx[rows.ravel(), columns.ravel()].reshape(rows.shape)
+            _add(matrix, dofs, maps.mT @ space.robin.resistance @ maps)
+        self._solver = _Solver(matrix, bc, definite=False)
 
     def solve(self, fluxes: np.ndarray, divergence: np.ndarray, given: np.ndarray) -> np.ndarray:
-        columns = self._from_dolfinx[self._dirichlet].T @ given.reshape(-1, fluxes.shape[1])
+        if self._robin is not None and (count := len(self._robin.open_facets)):
+            given[-count:] += self._robin.resistance @ fluxes[self._outlets[-count:]]
+        columns = self._from_dolfinx[self._outlets.ravel()].T @ given.reshape(-1, fluxes.shape[1])
         columns[self._multipliers] = divergence / self._test_scale
         columns[self._fixed] = (self._to_dolfinx @ fluxes)[self._fixed]
         return self._from_dolfinx @ self._solver.solve(columns)
 
 
 scalar_system, mixed_system = LagrangeSystem, RaviartThomasSystem
+
+
+def _add(matrix: PETSc.Mat, dofs: np.ndarray, blocks: np.ndarray) -> None:
+    """Add the (facets, n, n) matrices of the Robin layer at their (facets, n) unknowns."""
+    dofs = dofs.astype(PETSc.IntType)
+    matrix.setValuesRCV(dofs, dofs, blocks.reshape(len(dofs), -1), addv=True)
 
 
 def _pose(name: FormName, space: LocalSpace) -> Subproblem:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx.config import Field
+from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.offline.data.polynomials import DataMode
@@ -119,7 +120,9 @@ def _(face: Face, view: _View) -> object:
 
 @_describe.register
 def _(kinds: BoundaryKinds, view: _View) -> object:
-    return [(at, kinds.dirichlet_part(entity) is None) for at, entity in view.on_boundary]
+    free = [(at, kinds.dirichlet_part(entity) is None) for at, entity in view.on_boundary]
+    parts, sides = view.element.side_parts, kinds.sides(view.element, "robin")
+    return [*free, *((side, kinds.robin[str(parts[side])]) for side in sides)]
 
 
 @_describe.register(Mapping)
@@ -137,6 +140,11 @@ def _(datum: Field, view: _View) -> object:
 @_describe.register
 def _(mode: DataMode, view: _View) -> object:
     return mode.key if mode.constant is None else mode.constant
+
+
+@_describe.register
+def _(source: VoxelSource, view: _View) -> object:
+    return source(view.element.fine_mesh().cells.centres)
 
 
 @_describe.register

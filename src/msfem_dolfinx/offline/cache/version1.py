@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.offline.cache.keys import digest, variant
 from msfem_dolfinx.offline.data.lifting import dirichlet_entities
@@ -88,6 +89,8 @@ def _data(cell: Any) -> bytes:
             if isinstance(datum, BoxSource):
                 inside = datum.box.clip(lower, upper) - lower
                 keys += [inside, f"{datum.value:.12e}"] if (inside[1] > inside[0]).all() else [0.0]
+            elif isinstance(datum, VoxelSource):
+                keys.append("no journal of this format has one")
             elif datum is None or datum.constant is not None:
                 keys.append(0.0 if datum is None else datum.constant)
             else:

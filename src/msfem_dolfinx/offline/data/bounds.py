@@ -52,18 +52,25 @@ def bound_data(problem: CellProblem) -> tuple[DataBounds, np.ndarray]:
         work, work_error, checks[2] = _mismatch_work(problem)
     low, high = coefficient.eigenvalue_range
     oscillation, tails, load_error = data.oscillation()
+    robin = problem.robin
+    beyond, unsure = robin.remainder()
+    tails[1] += beyond
+    exact &= robin.exact
+    for sampled in robin.samples:
+        checks[2] += sampled.unsettled, sampled.sizes
+        exact &= sampled.exact
     bounds = DataBounds(
         oscillation=oscillation,
         tails=tails,
         mismatch=mismatch,
         unlifted=np.sqrt(unlifted),
-        load_error=load_error,
+        load_error=load_error + unsure,
         work_error=work_error,
         excess=np.array(coefficient.excess),
         unsettled=checks[:, 0],
         sizes=checks[:, 1],
         inexact=np.where(exact, 0.0, 1.0),
-        unresolved=np.array(float(not coefficient.resolved)),
+        unresolved=np.array(float(not (coefficient.resolved and robin.resolved))),
         eigenvalues=np.array([low.min(), high.max()]),
         integrals=coefficient.integrals(),
     )

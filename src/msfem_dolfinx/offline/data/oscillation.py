@@ -19,9 +19,10 @@ import numpy as np
 from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.fem.tensors import work_factor
+from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.offline.data.constants import mode_constants, trace_constant
 from msfem_dolfinx.offline.data.projection import Sampled, sample_data
-from msfem_dolfinx.problem.loads import BoxSource, Load, has_degree
+from msfem_dolfinx.problem.loads import BoxSource, Load, RegionSource, Source, has_degree
 
 
 class DataTerms:
@@ -32,10 +33,7 @@ class DataTerms:
     ) -> None:
         self.space = space
         self.sources = sample_data([load.source for load in loads], space.mesh.cells, space.degree)
-        self._balanced = all(
-            not isinstance(load.source, BoxSource) and has_degree(load.source, space.degree - 1)
-            for load in loads
-        )
+        self._balanced = all(_is_balanced(load.source, space.degree) for load in loads)
         self.sides: list[tuple[np.ndarray, np.ndarray, Sampled]] = []
         for part, facets in neumann:
             data = [load.neumann.get(part) for load in loads]
@@ -118,3 +116,10 @@ class DataTerms:
             tails[kind] += factors.max(axis=1) @ sampled.tails
             errors[kind] += factors.max(axis=1) @ sampled.errors**2
         return grams, np.sqrt(tails), np.sqrt(errors).sum(axis=0)
+
+
+def _is_balanced(source: Source | None, degree: int) -> bool:
+    """Whether fluxes of that degree have it as their divergence."""
+    if isinstance(source, BoxSource | VoxelSource | RegionSource):
+        return isinstance(source, VoxelSource)
+    return has_degree(source, degree - 1)

@@ -11,9 +11,10 @@ import numpy as np
 from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.fem.cut_cells import Formula, project_piecewise
 from msfem_dolfinx.fem.sampling import Projection
+from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.fine import Cells
-from msfem_dolfinx.problem.loads import BoxSource, Datum, Envelope, evaluate
+from msfem_dolfinx.problem.loads import BoxSource, Datum, Envelope, RegionSource, Source, evaluate
 
 _DIGITS = 64 * np.finfo(np.float64).eps
 _HIDDEN = 1e100
@@ -44,7 +45,7 @@ class Sampled:
 
 
 def sample_data(
-    data: Sequence[Datum | BoxSource | Envelope | None],
+    data: Sequence[Source | Envelope | None],
     cells: Cells,
     degree: int,
     continuous: bool = False,
@@ -60,7 +61,10 @@ def sample_data(
     for column, datum in enumerate(data):
         if datum is None:
             continue
-        if isinstance(datum, BoxSource):
+        assert not isinstance(datum, RegionSource), "an element has one region"
+        if isinstance(datum, VoxelSource):  # fine cells lie within voxels
+            values[:, :, column] = datum(cells.centres)[:, None]
+        elif isinstance(datum, BoxSource):
             values[:, :, column], tails[:, column] = _project_box(datum, cells, degree)
         elif isinstance(datum, Envelope):
             values[:, :, column] = projected(datum.datum).mean_error

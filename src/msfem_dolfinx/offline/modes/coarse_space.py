@@ -9,6 +9,7 @@ import numpy as np
 
 from msfem_dolfinx.mesh.coarse import Element, Entity
 from msfem_dolfinx.offline.data.lifting import vertex_values
+from msfem_dolfinx.offline.data.robin import ambient_levels
 from msfem_dolfinx.offline.modes.numbering import Numbering
 from msfem_dolfinx.offline.modes.selection import Modes
 from msfem_dolfinx.offline.modes.skeleton import Skeleton
@@ -46,6 +47,9 @@ class LocalSkeleton:
 class CoarseSpace:
     """An element's columns are the modes of its `entities`, in that order.
 
+    The potentials of an element with a Robin side end with one more: a vertex function that is 1
+    behind the layer and 0 on the skeleton. The ambient value gives its coefficient.
+
     Attributes:
         skeleton: For potentials, their values on the coarse skeleton. None for tractions.
     """
@@ -65,10 +69,17 @@ class CoarseSpace:
         """On the given sides, or on the whole element."""
         skeleton = self.skeleton
         assert skeleton is not None
-        return LocalSkeleton(
-            skeleton.key(element, sides),
-            lambda: Traces(skeleton.table(element, sides), *self.anchors(element, loads)),
-        )
+
+        def traces() -> Traces:
+            table = skeleton.table(element, sides)
+            if self._has_ambient(element):
+                table = np.pad(table, ((0, 0), (0, 1)))
+            return Traces(table, *self.anchors(element, loads))
+
+        return LocalSkeleton(skeleton.key(element, sides), traces)
+
+    def _has_ambient(self, element: Element) -> bool:
+        return self.skeleton is not None and bool(self.boundary.sides(element, "robin"))
 
     def links(self, element: Element, loads: Sequence[Load]) -> Links:
         dofs: list[int] = []
@@ -77,6 +88,8 @@ class CoarseSpace:
             found, first = self.modes(entity), self.numbering.first.get(entity.key)
             dofs += [-1] * len(found) if first is None else range(first, first + len(found))
             surplus += [False] * found.active + [True] * (len(found) - found.active)
+        if self._has_ambient(element):
+            dofs, surplus = [*dofs, -1], [*surplus, False]
         return Links(
             np.array(dofs, dtype=np.int64),
             np.array(surplus, dtype=np.float64),
@@ -92,4 +105,7 @@ class CoarseSpace:
         for row, entity in zip(starts, entities, strict=False):
             if self.skeleton and not entity.dim:
                 constant[row], anchors[row] = 1, vertex_values(self.boundary, entity, loads)
+        if self._has_ambient(element):
+            levels = ambient_levels(self.boundary, element, loads)
+            return np.append(constant, 1.0), np.vstack([anchors, levels])
         return constant, anchors

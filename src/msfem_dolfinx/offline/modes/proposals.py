@@ -13,7 +13,7 @@ from msfem_dolfinx.mesh.transfer import extension, interpolation, traction_trans
 from msfem_dolfinx.offline.cache.results import UNNAMED, ResultCache
 from msfem_dolfinx.offline.modes import selection
 from msfem_dolfinx.offline.modes.selection import Proposal
-from msfem_dolfinx.offline.modes.snapshots import Snapshots, element_snapshots
+from msfem_dolfinx.offline.modes.snapshots import Snapshots, element_snapshots, stiff_parts
 from msfem_dolfinx.offline.modes.window import Samples
 from msfem_dolfinx.offline.plan import Plan
 
@@ -64,6 +64,8 @@ def propose_traces(
     proposals = []
     for at, entity in shared_entities(plan, element):
         count = selection.entity_count(plan.enrichment.face_modes(element), entity, element.dim)
+        if plan.boundary.robin and entity.parts and stiff_parts(plan, element) & {*entity.parts}:
+            count = selection.trace_size(entity)  # the edge must follow any ambient value closely
         found = cache.get(element, propose_trace, element, at, entity, count, learnt, required)
         proposals.append((entity, found.result))
     return proposals

@@ -15,6 +15,7 @@ from msfem_dolfinx.fem.coefficient import estimate_coefficient
 from msfem_dolfinx.fem.flux import normal_fluxes
 from msfem_dolfinx.fem.potential import PotentialProblem
 from msfem_dolfinx.fem.space import LocalSpace
+from msfem_dolfinx.media import tensors
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import ARTIFICIAL
 from msfem_dolfinx.mesh.reference import SubEntity
@@ -33,6 +34,8 @@ _SOURCE_WEIGHT, _NEUMANN_WEIGHT = 0.4, 0.3
 """Like data of degree 6 and 11: the element's own load responses carry most of their effect."""
 _DIRICHLET_SHARE = 0.5
 """For data that do not vanish on a Dirichlet part, since the user's are most often constant."""
+_STIFF = 10
+"""The Biot number from which a Robin part gets better modes as a Dirichlet part."""
 
 
 @stored_as("Snapshots")
@@ -59,7 +62,8 @@ def element_snapshots(plan: Plan, element: Element, cache: ResultCache) -> Snaps
     patch = plan.mesh.patch(element, enrichment.patch_thickness(element, wanted))
     # There are 2 harmonic polynomials of each degree in 2D, and (n + 1)^2 up to degree n in 3D.
     order = max(3, wanted // 2 + 1 if element.dim == 2 else int(np.sqrt(wanted + 1)))
-    is_dirichlet = np.array([part in plan.boundary.dirichlet for part in plan.mesh.parts] + [False])
+    holding = plan.boundary.dirichlet | stiff_parts(plan, element, patch.labels)
+    is_dirichlet = np.array([part in holding for part in plan.mesh.parts] + [False])
     kinds = np.where(is_dirichlet[patch.labels], _DIRICHLET, _NEUMANN)
     kinds[patch.labels == ARTIFICIAL] = _CUT
     return cache.get(
@@ -74,6 +78,22 @@ def element_snapshots(plan: Plan, element: Element, cache: ResultCache) -> Snaps
         plan.numerics.solver,
         solves=("patch", "flux patch") if with_fluxes else ("patch",),
     ).result
+
+
+def stiff_parts(plan: Plan, element: Element, labels: np.ndarray | None = None) -> set[str]:
+    """The Robin parts, among those with these labels, whose Biot number on the element is large.
+
+    Modes are learnt as if they were Dirichlet parts, and the others Neumann parts.
+    """
+    parts = set(plan.boundary.robin)
+    if parts and labels is not None:
+        parts &= {plan.mesh.parts[label] for label in np.unique(labels[labels != ARTIFICIAL])}
+    if not parts:
+        return parts
+    cells = element.fine_mesh().cells
+    values = tensors.diagonal(plan.medium.sample(cells.centres, cells.regions))
+    least = _STIFF * np.median(values[values > 0]) / element.size if values.any() else np.inf
+    return {part for part in parts if plan.boundary.robin[part].largest > least}
 
 
 def solve_patch(

@@ -22,6 +22,8 @@ def is_accurate(space: LocalSpace, budget: float) -> bool:
 
     This only chooses the way. The allowance itself is computed, and enters the bound.
     """
+    if space.robin is not None:  # the formulas here know no layer
+        return False
     means = space.coefficient.means
     spread = means.mean() * (1 / means).mean()
     growth = space.node_count * space.degree * spread + _conditioning(space)

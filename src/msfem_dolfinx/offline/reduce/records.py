@@ -55,7 +55,8 @@ class DataBounds:
             of f and g less their means. Those means lie below `Load.envelope`.
         work_error: (loads,) bounds the quadrature error in `Family.work` of a flux of norm 1.
         excess: () `Coefficient.excess`.
-        unsettled, sizes: (3, loads) as in `Sampled`, of the source, Neumann and Dirichlet data.
+        unsettled, sizes: (3, loads) as in `Sampled`, of the source, the Neumann data, and the
+            Dirichlet data with the ambient values.
         inexact: (loads,) 1 where an integral of A or of the load needed quadrature.
         unresolved: () 1 where the quadrature of A failed its check.
         eigenvalues: (2,) bounds below and above those of A on the element.
@@ -125,7 +126,8 @@ class Reduced:
     Attributes:
         enriched: Conforming A-harmonic potentials, one per mode of the vertices, edges and
             faces around, and the responses to the loads.
-        flux: One equilibrated flux per traction mode, directed outward, and one per load.
+        flux: One equilibrated flux per traction mode, directed outward, and one per load. The last
+            modes may be `CellProblem.vents`, which no neighbour shares.
         net: (pieces, tractions) the net outflow of each traction mode from each connected piece.
         supply: (pieces, loads) the integrals of f and g, which that outflow must offset.
         closed: (pieces,) 1 if it must, and 0 if a Dirichlet side takes up the difference.
@@ -165,7 +167,7 @@ class Links:
     """Where an element's n modes of one family stand in the coarse problem.
 
     Attributes:
-        dofs: (n,) global numbers; -1 where the coefficient is given.
+        dofs: (n,) global numbers; -1 where the coefficient is given, or is a vent's.
         surplus: (n,) 1 for the modes that only the lower bound uses.
         anchors: (n, loads) what each load adds to the coefficients.
         owned: () how many unknowns the element owns. They are numbered element by element.
@@ -175,6 +177,12 @@ class Links:
     surplus: np.ndarray
     anchors: np.ndarray
     owned: np.ndarray
+
+    def padded(self, count: int) -> Links:
+        """For `count` modes, of which the new ones have no global number."""
+        more = (0, count - len(self.dofs))
+        dofs, surplus = np.pad(self.dofs, more, constant_values=-1), np.pad(self.surplus, more)
+        return Links(dofs, surplus, np.pad(self.anchors, (more, (0, 0))), self.owned)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,13 @@ from msfem_dolfinx.offline.classical.bases import LocalBasis
 from msfem_dolfinx.offline.classical.equilibration import face_moments
 from msfem_dolfinx.offline.data.bounds import bound_data
 from msfem_dolfinx.offline.reduce import green
-from msfem_dolfinx.offline.reduce.gram import Products, energy_products, factorise, joint_products
+from msfem_dolfinx.offline.reduce.gram import (
+    Products,
+    energy_products,
+    factorise,
+    joint_products,
+    layer_excess,
+)
 from msfem_dolfinx.offline.reduce.records import Family, Quadratic, Reduced
 from msfem_dolfinx.offline.reduce.void import void_element, void_form
 
@@ -48,6 +55,11 @@ def reduce_element(
         )
 
     data, flux_work = bound_data(problem)
+    if (layer := problem.space.robin) is not None and layer.excess:
+        columns = np.hstack([fields.columns for fields in potentials.values()])
+        drops = layer.drops(layer.degree, columns, problem.ambient(*potentials.values()))
+        excess = layer_excess(layer, drops, factor[:, :start], noise[:start] > 0)
+        data = replace(data, excess=np.maximum(data.excess, excess))
     net, supply = np.hsplit(problem.outflow, [-len(problem.loads)])
     families: dict[str, Any] = {
         name: family(spans[name], fields.constant, problem.data.work.T @ fields.columns)
@@ -89,10 +101,15 @@ type _Ways = tuple[Products, Callable[[], Products]]
 
 def _by_cells(problem: CellProblem, potentials: list[Fields]) -> _Ways:
     space, columns = problem.space, np.hstack([fields.columns for fields in potentials])
-    return (
-        joint_products(space, columns, problem.flux.columns),
-        lambda: joint_products(space, problem.enriched.columns, problem.unconstrained_fluxes()),
-    )
+    enriched, neumann = problem.enriched, problem.data.tractions
+
+    def with_unconstrained_fluxes() -> Products:
+        fluxes = problem.unconstrained_fluxes()
+        return joint_products(space, enriched.columns, fluxes, problem.ambient(enriched), neumann)
+
+    ambient = problem.ambient(*potentials)
+    products = joint_products(space, columns, problem.flux.columns, ambient, neumann)
+    return products, with_unconstrained_fluxes
 
 
 def _by_green(problem: CellProblem, potentials: list[Fields]) -> _Ways:
@@ -151,13 +168,17 @@ def bubble_energy(problem: CellProblem) -> Quadratic:
     stiffness = space.stiffness[:, 1:, 1:]
     pulls = stiffness @ slopes
     work = np.pad(problem.data.work_on(space), ((0, 0), (len(fields.constant), 0)))
+    sizes = np.einsum("cii,cik,cik->k", stiffness, slopes, slopes)
+    if (layer := space.robin) is not None:  # what flows in through the layer acts as a load
+        drops = layer.drops(element.degree, fields.columns, problem.ambient(fields))
+        work += layer.loads(degree, drops)
+        sizes += np.einsum("cii,cik,cik->k", layer.conductance, drops, drops)
     residuals = work - space.sum_nodes(np.concatenate([-pulls.sum(axis=1)[:, None], pulls], axis=1))
     solver = PotentialProblem(space, problem.held_facets)
     bubbles = solver.solve(np.zeros_like(residuals), residuals)
     energy = energy_products(space, bubbles)
     gain = bubbles.T @ work - cell_products(space.differences(bubbles), pulls)
-    sizes = energy.sizes + np.einsum("cii,cik,cik->k", stiffness, slopes, slopes)
-    factor, noise = _root(gain + gain.T - energy.gram, sizes)
+    factor, noise = _root(gain + gain.T - energy.gram, energy.sizes + sizes)
     return _split(factor, noise, fields.constant, space.coefficient.excess)
 
 

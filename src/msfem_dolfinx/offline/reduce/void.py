@@ -46,5 +46,6 @@ def void_element(problem: CellProblem, split: bool) -> Reduced:
 
 
 def void_form(problem: CellProblem) -> Quadratic:
-    count, loads = sum(map(len, problem.trace_modes)), len(problem.loads)
+    assert problem.skeleton is not None
+    count, loads = len(problem.skeleton.traces().constant), len(problem.loads)
     return Quadratic(*map(np.zeros, ((1, count), (1, loads), (count,), (loads,), ())))

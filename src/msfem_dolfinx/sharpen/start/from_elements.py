@@ -32,6 +32,8 @@ def obstacle(plan: Plan) -> str | None:
         return "it needs a box in 2D or 3D"
     if plan.mesh.layout.removed or plan.mesh.layout.slits:
         return "it is not offered with domain.remove or domain.slits"
+    if plan.boundary.robin:
+        return "it is not offered with Robin parts"
     if plan.basis is not None or plan.estimator.eet or plan.estimator.composed_flux:
         return "it needs the enriched basis and the default estimator"
     return None

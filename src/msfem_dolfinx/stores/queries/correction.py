@@ -53,7 +53,7 @@ def correct(
 
     # An element's own loads follow its modes, and take the place of those of their kind.
     space, width = stored.space, stage.records.reduced.load_count
-    is_dirichlet = np.arange(width) >= space.neumann_slots(stored.geometries)[:, -1:]
+    is_dirichlet = np.arange(width) >= space.ambient_slots(stored.geometries)[:, -1:]
     replaced = np.where(is_dirichlet[:, :, None], lifted[:, None], marked[:, None])
     wide = first.expansion.padded(width)
     weights, envelope = (np.where(replaced, 0, w) for w in (wide.weights, wide.remainder.envelope))

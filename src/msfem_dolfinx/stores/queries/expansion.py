@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -15,8 +16,9 @@ from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.offline.data.constants import poincare_constant, trace_constant
 from msfem_dolfinx.offline.reduce.records import Record
-from msfem_dolfinx.parallel import together
-from msfem_dolfinx.problem.loads import BoxSource, Datum, Load
+from msfem_dolfinx.parallel import together, total
+from msfem_dolfinx.problem.integrals import Integral
+from msfem_dolfinx.problem.loads import Load, RegionSource, Source
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.geometry import ElementGeometry, fine_grid
 from msfem_dolfinx.stores.queries.dirichlet import DirichletBoundary
@@ -95,7 +97,8 @@ class Expander:
             for side, parts in enumerate(geometries.neumann.T)
             for part in np.unique(parts[parts >= 0])
         ]
-        rows, given = self.boundary.rows, self.boundary.given
+        self._indices, self._ambient_slots = records.index, space.ambient_slots(geometries)
+        starts, rows, given = self._ambient_slots, self.boundary.rows, self.boundary.given
         slots = starts[rows, -1:] + np.cumsum(given, axis=1) - 1
         self._dirichlet_slots = np.repeat(rows, given.sum(axis=1)), slots[given]
 
@@ -134,6 +137,8 @@ class Expander:
                     self._add_source(found, at, case)
                 for sides in self._sides:
                     self._add_neumann(found, at, case, sides)
+                if self.space.transfers:
+                    self._add_ambient(found, at, case)
                 weights = self.space.dirichlet_weights(nodal[at], boundary.given)
                 found.weights[(*self._dirichlet_slots, at)] = weights[boundary.given]
                 left.inexact[:, at] += not boundary.is_exact(case.dirichlet)
@@ -146,25 +151,60 @@ class Expander:
 
     def _add_source(self, found: Expansion, at: int, load: Load) -> None:
         assert load.source is not None
-        basis, rows = self.space.sources, np.arange(len(self.cells))
-        source = project(load.source, self.cells, basis, self._grid)
+        source, basis = load.source, self.space.sources
         slots = self.space.adjoints + np.arange(len(basis))[None]
-        _add(found, at, 0, rows, slots, self._source_factors, source)
+        if isinstance(source, RegionSource):
+            regions, data = source.regions[self._indices], source.data
+        else:
+            regions, data = np.zeros(len(self.cells)), [source]
+        for region, datum in enumerate(data):
+            if len(rows := np.flatnonzero(regions == region)):
+                projected = project(datum, self.cells[rows], basis, partial(self._grid, rows, None))
+                _add(found, at, 0, rows, slots, self._source_factors[rows], projected)
 
     def _add_neumann(self, found: Expansion, at: int, load: Load, sides: _Sides) -> None:
         datum, rows = load.neumann.get(self.space.parts[sides.part]), sides.rows
         if datum is None or _is_zero(datum):
             return
-        flux = project(
-            datum, sides.cells, self.space.fluxes, lambda n: self._grid(rows[n]).side(sides.side)
-        )
+        flux = project(datum, sides.cells, self.space.fluxes, partial(self._grid, rows, sides.side))
         _add(found, at, 1, rows, sides.slots, sides.factors, flux)
         value, error = sides.cells.measures @ np.column_stack([flux.weights[:, 0], flux.errors[0]])
         radius = error + (1e-13 if flux.exact else TOLERANCE) * flux.checks[1].sum()
         found.fluxes[:, sides.part, at] += value, radius
 
-    def _grid(self, row: int) -> Grid:
-        return fine_grid(self.geometries.grid[row])
+    def _add_ambient(self, found: Expansion, at: int, load: Load) -> None:
+        """What the modes miss of it is paid for as in `offline.data.robin`."""
+        space, left, starts = self.space, found.remainder, self._ambient_slots
+        for sides in self._sides:
+            part, rows = space.parts[sides.part], sides.rows
+            if part not in space.transfers or _is_zero(datum := load.ambient.get(part)):
+                continue
+            assert datum is not None
+            value = project(datum, sides.cells, space.fluxes, partial(self._grid, rows, sides.side))
+            slots = starts[rows, sides.side, None] + np.arange(len(space.fluxes))
+            found.weights[rows[:, None], slots, at] = value.weights
+            factors = np.sqrt(space.transfers[part] * sides.cells.measures)
+            left.loads[rows, at] += factors * (np.sqrt(value.rest) + value.errors.sum(axis=0))
+            left.unsettled[2, rows, at] += value.checks[0]
+            left.sizes[2, rows, at] += value.checks[1]
+            left.inexact[rows, at] += not value.exact
+        rows, later = np.nonzero(space.is_robin(self.geometries) & (starts[:, :-1] > starts[:, :1]))
+        found.weights[rows, starts[rows, later], at] -= found.weights[rows, starts[rows, 0], at]
+
+    def integrals(self, load: Load) -> tuple[Integral, Integral]:
+        """Of its source and of its Neumann data, where there are no voids. Collective."""
+        found, slot = self.expand([load]), self.space.adjoints
+        left = found.remainder
+        source = self.cells.measures @ np.hstack([found.weights[:, slot], left.envelope[:, slot]])
+        values = np.array([source, found.fluxes.sum(axis=(1, 2))])
+        checks = np.hstack([left.sizes[:2].sum(axis=1), left.unsettled[:2].sum(axis=1)])
+        first, second = total(self.comm, np.hstack([values, checks])).tolist()
+        return Integral(*first), Integral(*second)
+
+    def _grid(self, rows: np.ndarray, side: int | None, at: int) -> Grid:
+        """The fine grid of the element at one of the rows, or of its side."""
+        grid = fine_grid(self.geometries.grid[rows[at]])
+        return grid if side is None else grid.side(side)
 
 
 def _add(
@@ -186,5 +226,5 @@ def _add(
     left.inexact[rows, case] += not datum.exact
 
 
-def _is_zero(datum: Datum | BoxSource | None) -> bool:
-    return not isinstance(datum, BoxSource) and (datum is None or datum.constant == 0)
+def _is_zero(datum: Source | None) -> bool:
+    return datum is None or getattr(datum, "constant", None) == 0

@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.mesh.reference import quadrature
@@ -37,13 +38,22 @@ class Projected:
 
 
 def project(
-    datum: Datum | BoxSource, cells: Cells, basis: Orthonormal, grid: Callable[[int], Grid]
+    datum: Datum | BoxSource | VoxelSource,
+    cells: Cells,
+    basis: Orthonormal,
+    grid: Callable[[int], Grid],
 ) -> Projected:
     """`grid` gives the fine grid of a cell, for data that no rule on the whole cell resolves."""
     half = max(-(-basis.degree // 2), 1)  # the sampling projects on twice this degree
     if isinstance(datum, BoxSource):
         sampled = sample_data([datum], cells, half)
         return _from_samples(cells, basis, 4 * half, sampled.values[:, :, 0], sampled.tails[:, 0])
+    if isinstance(datum, VoxelSource):
+        rows = (
+            _by_fine_cells(datum, cells[n : n + 1], grid(n), basis, half) for n in range(len(cells))
+        )
+        weights, rest, errors, checks = map(np.array, zip(*rows, strict=True))
+        return Projected(weights, rest, errors.T, checks.T)
     degree = datum.degree if cells.cell.dim else 0
     if degree is not None:
         rule = degree + max(degree, basis.degree)
@@ -96,7 +106,7 @@ def _from_samples(
 
 
 def _by_fine_cells(
-    datum: Datum, whole: Cells, grid: Grid, basis: Orthonormal, degree: int
+    datum: Datum | VoxelSource, whole: Cells, grid: Grid, basis: Orthonormal, degree: int
 ) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
     """One cell's row of `Projected`. Jumps along fine grid lines are integrated exactly."""
     inner = grid.mesh.cells

@@ -2,20 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from msfem_dolfinx.config import Condition, Query
 from msfem_dolfinx.config import Quantity as WantedQuantity
-from msfem_dolfinx.config import Query
 from msfem_dolfinx.config.messages import Origin, describe
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.fine import Cells
-from msfem_dolfinx.problem.boundary import create_load, dirichlet_jumps, jump_cause, known_part
+from msfem_dolfinx.problem.boundary import (
+    create_load,
+    dirichlet_jumps,
+    jump_cause,
+    robin_coefficients,
+)
+from msfem_dolfinx.problem.floating import refuse_imbalance, require_balance
 from msfem_dolfinx.problem.loads import Load, has_degree
-from msfem_dolfinx.problem.quantities import Quantity, domain_cells, flux_quantity, mean_source
+from msfem_dolfinx.problem.quantities import (
+    Quantity,
+    domain_cells,
+    flux_parts,
+    flux_quantity,
+    mean_source,
+    named_mean,
+)
+from msfem_dolfinx.problem.sources import create_source
 from msfem_dolfinx.problem.voids import nonzero_data, refuse_unheld_loads
+from msfem_dolfinx.stores.manifest import Manifest
 from msfem_dolfinx.stores.queries.expansion import Case
 from msfem_dolfinx.stores.stored import StoredStage, holds_object
 
@@ -38,7 +54,7 @@ class Request:
 
 def create_requests(stored: StoredStage, queries: Sequence[Query], origin: str) -> list[Request]:
     """Collective. `origin` names the queries' file in messages."""
-    manifest, requests = stored.manifest, []
+    requests = []
     defaults: dict[str, Any] = {}
     known: dict[tuple[str, str], Wanted] = {}
     places = [f"{origin}: query {describe(query.name)}: " for query in queries]
@@ -48,8 +64,7 @@ def create_requests(stored: StoredStage, queries: Sequence[Query], origin: str) 
             if key not in given and key not in defaults:
                 defaults[key] = _stored_value(stored, key, where)
         source, boundary, wanted = ((defaults | given)[key] for key in _INHERITED)
-        load = create_load(source, boundary, stored.space.parts, tuple(manifest.axes), where)
-        _require_stored_kinds(manifest.dirichlet, load, where)
+        load = _load(stored, source, boundary, where)
         quantities = []
         for name, quantity in wanted.items():
             if (identity := (name, repr(quantity))) not in known:
@@ -57,14 +72,32 @@ def create_requests(stored: StoredStage, queries: Sequence[Query], origin: str) 
             quantities.append(known[identity])
         resolved = query.resolved()
         config = stored.config | {key: resolved[key] for key in given}
-        if stored.contents.summary.get("dropped_pieces") and nonzero_data(load):
-            refuse_unheld_loads(stored.comm, stored.problem.domain.medium, load)
         correct = query.correct or (stored.is_porous and _has_remainder(stored, load, quantities))
         requests.append(Request(query.name, load, quantities, correct, config))
     for where, jump in zip(places, _jumps(stored, [r.load for r in requests]), strict=True):
         if jump is not None:
             raise InputError(f"{where}boundary: {jump_cause(jump)}")
     return requests
+
+
+def _load(stored: StoredStage, given: Any, boundary: Mapping[str, Condition], where: str) -> Load:
+    comm, parts, axes = stored.comm, stored.space.parts, tuple(stored.manifest.axes)
+    source = create_source(given, comm, axes, lambda: stored.problem.domain, f"{where}source")
+    load = create_load(source, boundary, parts, axes, where)
+    _require_stored_kinds(stored.manifest, load, where)
+    for part, h in robin_coefficients(boundary, parts, axes, where).items():
+        if h.key is None or h.key != stored.manifest.robin[part][0]:
+            raise InputError(
+                f"{h.where}: is not the store's, and another needs another offline stage. Leave "
+                "it out to keep the store's, and give only `ambient`"
+            )
+    if stored.contents.summary.get("dropped_pieces") and nonzero_data(load):
+        refuse_unheld_loads(comm, stored.problem.plan.medium, load, stored.problem.plan.boundary)
+    if stored.drain and not stored.is_porous:
+        refuse_imbalance(*stored.expander.integrals(load), f"{where}boundary")
+    elif stored.drain:
+        require_balance(comm, stored.problem.plan.medium, stored.elements, load, f"{where}boundary")
+    return load
 
 
 def _has_remainder(stored: StoredStage, load: Load, quantities: Sequence[Wanted]) -> bool:
@@ -74,7 +107,8 @@ def _has_remainder(stored: StoredStage, load: Load, quantities: Sequence[Wanted]
     """
     means = any(isinstance(case, Load) and case.source for _, case in quantities)
     return means or not all(
-        has_degree(datum, stored.space.degree) for _, datum in nonzero_data(load)
+        not isinstance(datum, VoxelSource) and has_degree(datum, stored.space.degree)
+        for _, datum in nonzero_data(load)
     )
 
 
@@ -88,14 +122,18 @@ def _stored_value(stored: StoredStage, key: str, where: str) -> Any:
     return getattr(query, key)
 
 
-def _require_stored_kinds(dirichlet: Sequence[str], load: Load, where: str) -> None:
-    for part in sorted(set(dirichlet) ^ load.dirichlet.keys()):
-        here = "a Neumann part" if part in load.neumann else "not named, and so insulated,"
-        kinds = ("Dirichlet", here) if part in dirichlet else ("Neumann", "a Dirichlet part")
+def _require_stored_kinds(manifest: Manifest, load: Load, where: str) -> None:
+    stored = dict.fromkeys(manifest.dirichlet, "Dirichlet") | dict.fromkeys(manifest.robin, "Robin")
+    given = dict.fromkeys(load.dirichlet, "Dirichlet") | dict.fromkeys(load.ambient, "Robin")
+    for part in sorted(part for part, _ in stored.items() ^ given.items()):
+        named = part in given or part in load.neumann
+        here = f"a {given.get(part, 'Neumann')} part" if named else "not named, and so insulated,"
+        has = {"Dirichlet data": manifest.dirichlet, "Robin conditions": list(manifest.robin)}
+        listed = " and ".join(f"{kind} on {', '.join(on)}" for kind, on in has.items() if on)
         raise InputError(
-            f"{where}boundary: {part} is a {kinds[0]} part in the store, but {kinds[1]} here. "
-            "Other kinds of boundary need another offline stage; this one has Dirichlet data on "
-            f"{', '.join(dirichlet)}."
+            f"{where}boundary: {part} is a {stored.get(part, 'Neumann')} part in the store, but "
+            f"{here} here. Other kinds of boundary need another offline stage; this one has "
+            f"{listed or 'only Neumann parts'}."
         )
 
 
@@ -108,22 +146,26 @@ def _jump(stored: StoredStage, load: Load) -> str | None:
 
 
 def _quantity(stored: StoredStage, name: str, wanted: WantedQuantity, where: str) -> Wanted:
-    manifest = stored.manifest
-    for slot, (other, warning) in enumerate(manifest.adjoints.items()):
+    manifest, comm, axes = stored.manifest, stored.comm, tuple(stored.manifest.axes)
+    quantity = Quantity(name, None)
+    if wanted.mean is None:
+        parts, jump = (
+            flux_parts(wanted.parts, stored.space.parts, f"{where}.flux"),
+            partial(_jump, stored),
+        )
+        quantity = flux_quantity(name, parts, manifest.dirichlet, manifest.transfers, axes, jump)
+    for slot, other in enumerate(manifest.adjoints):
         if stored.config["quantities"][other] == wanted.resolved():
-            quantity = Quantity(other, None, wanted.flux, warning)
-            if warning is None or other == name:  # the warning names the quantity
-                return replace(quantity, name=name), slot
-    if wanted.mean is not None:
+            return quantity, slot
+    if isinstance(wanted.mean, str):
+        domain, boundary = stored.problem.domain, stored.problem.plan.boundary
+        quantity = named_mean(
+            name, wanted.mean, comm, domain, boundary, stored.elements, f"{where}.mean"
+        )
+    elif wanted.mean is not None:
         cells: Iterable[Cells] = [stored.expander.cells]
         if stored.is_porous:
             cells = domain_cells(stored.problem.domain, stored.elements)
-        source = mean_source(
-            stored.comm, cells, stored.space.cell.dim, wanted.mean, f"{where}.mean"
-        )
+        source = mean_source(comm, cells, len(axes), wanted.mean, f"{where}.mean")
         quantity = Quantity(name, Load(source))
-    else:
-        part, axes = str(wanted.flux), tuple(manifest.axes)
-        known_part(part, stored.space.parts, f"{where}.flux")
-        quantity = flux_quantity(name, part, manifest.dirichlet, axes, partial(_jump, stored))
     return quantity, quantity.adjoint

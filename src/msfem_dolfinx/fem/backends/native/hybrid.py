@@ -4,7 +4,8 @@ Fluxes may jump, and multipliers m on the facets make them continuous again. In 
 
     (A^-1 s, t) = (m, t . n) for all t without divergence,    with div s given,
 
-which leaves a positive definite system for m.
+which leaves a positive definite system for m. On a Robin facet m is free, and the normal flux is
+g plus what the drop from the ambient value to m drives through the layer.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ class Hybrid:
     Attributes:
         sum: Adds the cells' facet moments into the `size` unknowns.
         conductances: (cells, facet moments per cell) the diagonal of the cell matrices.
-        outlets: For each piece with no Dirichlet facet, the boundary facet through which a
+        outlets: For each piece with no Dirichlet or Robin facet, the one through which a
             column's imbalance leaves, against a spring.
     """
 
@@ -44,7 +45,12 @@ class Hybrid:
         matrices = tables.solenoidal[:outer] @ self._response * self._scales
         self.conductances = np.einsum("cii->ci", matrices).copy()
         self.outlets = dirichlet[:0]
-        if (closed := space.closed_pieces(dirichlet)).any():
+        if space.robin is not None:
+            self._layer = np.linalg.inv(space.robin.resistance)
+            cells, sides = topology.facet_cells(space.robin.open_facets)
+            local = self._layout.facet_dofs(sides)
+            matrices[cells[:, None, None], local[:, :, None], local[:, None]] += self._layer
+        if (closed := space.closed_pieces(space.outlets(dirichlet))).any():
             cells, sides = topology.facet_cells(topology.boundary)
             dofs = sides * tables.facet_dofs
             best = best_of_each(topology.pieces[cells], self.conductances[cells, dofs])[closed]
@@ -89,7 +95,10 @@ class Hybrid:
         columns[self._layout.facet_dofs(self.space.topology.boundary)] = tractions
         if divergence.any():
             columns[:, -divergence.shape[2] :] -= self.outflow(divergence)
+        given, ambient = np.split(given, [len(self.dirichlet)])
         columns[self._layout.facet_dofs(self.dirichlet)] = given
+        if (robin := self.space.robin) is not None:
+            columns[self._layout.facet_dofs(robin.open_facets)] += self._layer @ ambient
         return self.factor.solve(columns)
 
     def outflow(self, divergence: np.ndarray) -> np.ndarray:

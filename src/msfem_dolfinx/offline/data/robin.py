@@ -1,0 +1,168 @@
+"""The Robin parts of one element: their layer, the ambient values, and what those leave out.
+
+The fine fields answer the projection Pa of an ambient value. The rest acts as a load, whose work on
+a potential w is the integral of h (a - Pa) w. The layer's own share of |||w||| pays for that:
+
+    |work|  <=  sqrt(max h) |a - Pa|  |||w|||.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from msfem_dolfinx.config import Expression, Field
+from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.fem.robin import RobinLayer
+from msfem_dolfinx.formula import tree
+from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.mesh.fine import Cells, FineMesh
+from msfem_dolfinx.offline.data.projection import Sampled, project_formula, sample_data
+from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds, Transfer
+from msfem_dolfinx.problem.loads import Load, evaluate
+from msfem_dolfinx.problem.robin import largest_values, refuse_negative
+
+_NEGLIGIBLE = 1e-14
+"""No flux crosses a facet where h falls below this share of its largest value on the part. The
+bound holds for any such choice; beyond it, rounding in the flux would cost more than it saves."""
+
+
+def ambient_levels(boundary: BoundaryKinds, element: Element, loads: Sequence[Load]) -> np.ndarray:
+    """(loads,) the ambient values at the centre of the element's first Robin side.
+
+    They are the given coefficient of one more vertex function, which is 1 behind the layer.
+    """
+    side, cell = boundary.sides(element, "robin")[0], element.cell
+    centre = cell.vertices[cell.entities[cell.dim - 1][side]].mean(axis=0, keepdims=True)
+    part, point = str(element.side_parts[side]), element.frame.map(centre)
+    return np.array([evaluate(load.ambient.get(part), point)[0] for load in loads])
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The facets of one side on which h is not zero. `largest` is (facets,) above h."""
+
+    part: str
+    facets: np.ndarray
+    cells: Cells
+    direct: np.ndarray
+    inverse: np.ndarray
+    largest: np.ndarray
+    margins: np.ndarray
+    excess: float = 0.0
+    resolved: bool = True
+
+
+class RobinTerms:
+    """`sides` has the part and the facets of each Robin side.
+
+    Attributes:
+        layer: None if h is zero on all of them.
+        resolved, exact: Whether the quadrature of h passed its check, and whether none was needed.
+    """
+
+    def __init__(
+        self,
+        mesh: FineMesh,
+        degree: int,
+        boundary: BoundaryKinds,
+        sides: Sequence[tuple[str, np.ndarray]],
+        loads: Sequence[Load],
+    ) -> None:
+        found = [
+            _sample_side(part, boundary.robin[part], mesh, facets, 2 * degree)
+            for part, facets in sides
+        ]
+        self._sides = [side for side in found if len(side.facets)]
+        self._degree, self._loads = degree, loads
+        self._uniform = {
+            part: boundary.robin[part].coefficient.constant is not None or mesh.points.shape[1] == 1
+            for part, _ in sides
+        }
+        self.resolved = all(side.resolved for side in found)
+        self.exact = all(self._uniform.values())
+        self.layer = None
+        if self._sides:
+            arrays = (
+                (s.facets, s.cells.measures, s.direct, s.inverse, s.margins) for s in self._sides
+            )
+            facets, measures, direct, inverse, margins = map(
+                np.concatenate, zip(*arrays, strict=True)
+            )
+            excess = max(side.excess for side in self._sides)
+            self.layer = RobinLayer(
+                mesh.topology, facets, degree, measures, direct, inverse, margins, excess
+            )
+
+    @cached_property
+    def samples(self) -> list[Sampled]:
+        return [
+            sample_data([load.ambient.get(s.part) for load in self._loads], s.cells, self._degree)
+            for s in self._sides
+        ]
+
+    def ambient(self, levels: np.ndarray) -> np.ndarray:
+        """The moments of the loads' ambient values, less (loads,) levels."""
+        assert self.layer is not None
+        return self.layer.moments(np.concatenate([s.values for s in self.samples]) - levels)
+
+    def remainder(self) -> tuple[np.ndarray, np.ndarray]:
+        """(loads,) bounds on the work of a - Pa on a potential of energy 1.
+
+        The first is of the part that does no work on the fine potentials, the second of the rest.
+        """
+        tails, errors = np.zeros((2, len(self._loads)))
+        for side, sampled in zip(self._sides, self.samples, strict=True):
+            factors = side.largest * side.cells.measures
+            if self._uniform[side.part]:
+                tails += factors @ sampled.tails
+            errors += factors @ (sampled.errors**2 + sampled.tails * (not self._uniform[side.part]))
+        return np.sqrt(tails), np.sqrt(errors)
+
+
+def _sample_side(
+    part: str, transfer: Transfer, mesh: FineMesh, facets: np.ndarray, degree: int
+) -> _Side:
+    h, cells = transfer.coefficient, mesh.facets(facets)
+    if h.constant is not None:
+        direct = np.full((len(facets), len(sampling.rule(cells.cell, degree)[1])), h.constant)
+        return _Side(part, facets, cells, direct, 1 / direct, direct[:, 0], np.zeros(len(facets)))
+    found = project_formula(h, cells, degree, scale=0.0)
+    low, high, errors = found.low[:, 0], found.high[:, 0], found.error[:, :, 0]
+    refuse_negative(h, low, cells.centres)
+    direct, floor = found.values[:, :, 0] + errors, _NEGLIGIBLE * transfer.largest
+    inverse = np.zeros_like(direct)
+    if len(rows := np.flatnonzero(low > floor)):
+        # Should h dip to zero between the samples, this is too large to be taken for the truth.
+        other = project_formula(_reciprocal(h, 1e-40 * floor), cells[rows], degree, scale=0.0)
+        upper = (other.values + other.error)[:, :, 0]
+        is_sound = other.settled & (upper.max(axis=1) < 1 / floor)
+        inverse[rows[is_sound]] = upper[is_sound]
+    kept, margins = np.flatnonzero(direct.any(axis=1)), 2 * errors.max(axis=1)
+    # No error can be more than all of the energy.
+    shares = np.divide(margins, np.maximum(low, margins), out=0 * low, where=margins > 0)
+    resolved = bool((found.settled | ((high < floor) & np.isfinite(found.disagreement))).all())
+    largest = largest_values(h, cells, high)
+    return _Side(
+        part,
+        facets[kept],
+        cells[kept],
+        direct[kept],
+        inverse[kept],
+        largest[kept],
+        margins[kept],
+        float(shares.max()),
+        resolved,
+    )
+
+
+def _reciprocal(h: Field, least: float) -> Field:
+    """1 / max(h, least)."""
+    given = h.expression.definition
+    if isinstance(given, tree.Node):
+        raised = tree.apply("max", given, tree.number(least))
+        return Field(Expression(tree.apply("div", tree.number(1), raised), "1/h"), h.axes, h.where)
+    return Field(Expression(lambda x: 1 / np.maximum(given(x), least), "1/h"), h.axes, h.where)

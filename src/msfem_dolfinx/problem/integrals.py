@@ -1,0 +1,81 @@
+"""Integrals of the data over the conducting part of the domain or of a boundary part."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.media import Medium
+from msfem_dolfinx.mesh.coarse import Element, element_cells
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.offline.data.projection import sample_data
+from msfem_dolfinx.parallel import together, total
+from msfem_dolfinx.problem.loads import Datum, Load, Source
+
+
+class Integral(NamedTuple):
+    """`value` within `radius`. `gross` is that of the absolute value, and `unsettled` as in
+    `Sampled`."""
+
+    value: float = 0.0
+    radius: float = 0.0
+    gross: float = 0.0
+    unsettled: float = 0.0
+
+
+def part_facets(medium: Medium, element: Element, part: str) -> Iterator[Cells]:
+    """The fine facets of each of the element's sides on a part, without those on voids."""
+    for side in (s for s, name in enumerate(element.side_parts) if name == part):
+        mesh, numbers = element.fine_mesh(), element.grid.side_facets(side)
+        behind = mesh.cells[mesh.topology.facet_cells(numbers)[0]]
+        if len(numbers := numbers[medium.conducts(behind.centres)]):
+            yield mesh.facets(numbers)
+
+
+def over_parts(
+    comm: MPI.Intracomm, medium: Medium, elements: Iterable[Element], data: Mapping[str, Datum]
+) -> Integral:
+    """Of each datum over its part, summed. Collective; `elements` are this rank's."""
+    terms = (
+        (datum, facets, element.degree)
+        for element in (elements if data else ())
+        for part, datum in data.items()
+        for facets in part_facets(medium, element, part)
+    )
+    return _summed(comm, terms)
+
+
+def of_source(
+    comm: MPI.Intracomm, medium: Medium, elements: Iterable[Element], load: Load
+) -> Integral:
+    """Collective."""
+
+    def terms() -> Iterator[tuple[Source, Cells, int]]:
+        for element in elements:
+            source = load.on(element).source
+            if source is None or getattr(source, "constant", None) == 0:
+                continue
+            if getattr(source, "degree", None) is not None and not medium.has_voids:
+                yield source, element_cells(element.cell, [element]), 1
+                continue
+            cells = element.fine_mesh().cells
+            if len(kept := np.flatnonzero(medium.conducts(cells.centres))):
+                yield source, cells[kept], element.degree
+
+    return _summed(comm, terms())
+
+
+def _summed(comm: MPI.Intracomm, terms: Iterable[tuple[Source, Cells, int]]) -> Integral:
+    sums = np.zeros(4)
+    with together(comm):
+        for datum, cells, degree in terms:
+            found = sample_data([datum], cells, degree)
+            value = cells.measures @ found.values[:, :, 0] @ sampling.rule(cells.cell, degree)[1]
+            accuracy = 1e-13 if found.exact[0] else sampling.TOLERANCE
+            radius = cells.measures @ found.mean_errors[:, 0] + accuracy * found.sizes[0]
+            sums += value, radius, found.sizes[0], found.unsettled[0]
+    return Integral(*total(comm, sums).tolist())
