@@ -2,6 +2,7 @@
 
 from msfem_dolfinx.config.coefficient import (
     ArrayCoefficient,
+    CellCoefficient,
     Coefficient,
     FileCoefficient,
     FormulaCoefficient,
@@ -41,6 +42,7 @@ __all__ = [
     "ArrayCoefficient",
     "ArraySource",
     "Basis",
+    "CellCoefficient",
     "Coarse",
     "Coefficient",
     "Condition",

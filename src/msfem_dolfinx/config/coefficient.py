@@ -211,6 +211,13 @@ class RegionCoefficient(Section):
         return self
 
 
+class CellCoefficient(Section):
+    """A value or tensor on each cell of `domain.mesh`, with the cells' (n, d) centres."""
+
+    centres: Annotated[np.ndarray, read_by(_array)]
+    values: Annotated[np.ndarray, read_by(_array)]
+
+
 class _VoxelCoefficient(Section):
     spacing: Annotated[Spacing | None, read_by(_spacing)] = None
     order: Word | None = None
@@ -252,7 +259,9 @@ class ArrayCoefficient(_VoxelCoefficient):
     values: Annotated[np.ndarray, read_by(_array)] = Field(alias="array")
 
 
-type Coefficient = FormulaCoefficient | RegionCoefficient | FileCoefficient | ArrayCoefficient
+type Coefficient = (
+    CellCoefficient | FormulaCoefficient | RegionCoefficient | FileCoefficient | ArrayCoefficient
+)
 
 _FORMS: dict[str, type[Coefficient]] = {
     "formula": FormulaCoefficient,
@@ -269,7 +278,12 @@ FILE_NAME = re.compile(
 
 def read_coefficient(value: Any, parameters: Parameters) -> Coefficient:
     if isinstance(
-        value, FormulaCoefficient | RegionCoefficient | FileCoefficient | ArrayCoefficient
+        value,
+        CellCoefficient
+        | FormulaCoefficient
+        | RegionCoefficient
+        | FileCoefficient
+        | ArrayCoefficient,
     ):
         return value
     if isinstance(value, np.ndarray) and value.ndim > 0:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from msfem_dolfinx.config.from_function import with_function_gathered
 from msfem_dolfinx.config.keys import copy_containers, set_key, with_absolute_paths
 from msfem_dolfinx.config.messages import Origin, describe, shorten
 from msfem_dolfinx.config.schema import Config
@@ -15,7 +16,9 @@ from msfem_dolfinx.errors import InputError
 def load_config(
     source: str | Path | Mapping[str, Any] | Config, overrides: Sequence[str] = ()
 ) -> Config:
-    """Reads and validates a configuration. Not collective; it opens no file but `source`.
+    """Reads and validates a configuration. It opens no file but `source`.
+
+    Not collective, but that a DOLFINx function as the coefficient is gathered from its ranks.
 
     Args:
         source: a YAML file, a mapping of the same keys, or a configuration to vary. Paths are
@@ -42,4 +45,5 @@ def load_config(
         raw = set_key(raw, key, parse_yaml(text, f"--set {key}")[0])
         lines = {k: line for k, line in origin.lines.items() if not k.startswith(f"{key}.")}
         origin = Origin(origin.name, lines | {key: None})
+    raw = with_function_gathered(raw, origin)
     return Config.from_raw(with_absolute_paths(raw, folder), origin)

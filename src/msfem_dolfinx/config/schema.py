@@ -6,8 +6,9 @@ from typing import Annotated, Any, Self
 from pydantic import Field, PrivateAttr, model_validator
 
 from msfem_dolfinx.config.coefficient import (
+    ArrayCoefficient,
     Coefficient,
-    FormulaCoefficient,
+    FileCoefficient,
     RegionCoefficient,
     read_coefficient,
 )
@@ -111,7 +112,7 @@ class Config(Section):
     @model_validator(mode="after")
     def _check_geometry(self) -> Self:
         has_mesh = self.domain.mesh is not None
-        has_voxels = not isinstance(self.coefficient, FormulaCoefficient | RegionCoefficient)
+        has_voxels = isinstance(self.coefficient, FileCoefficient | ArrayCoefficient)
         if isinstance(self.coefficient, RegionCoefficient) and not has_mesh:
             raise KeyedError("coefficient.regions", "needs domain.mesh; on a box, use where(...)")
         if has_mesh and has_voxels:

@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.config import (
+    CellCoefficient,
     Config,
     Expression,
     FormulaCoefficient,
@@ -17,6 +18,7 @@ from msfem_dolfinx.config import (
 )
 from msfem_dolfinx.config.messages import suggest
 from msfem_dolfinx.media import tensors
+from msfem_dolfinx.media.cells import CellMedium
 from msfem_dolfinx.media.formula import FormulaMedium
 from msfem_dolfinx.media.formula_checks import check_values, declare_period, sample_points
 from msfem_dolfinx.media.from_voxels import create_voxel_medium
@@ -40,6 +42,8 @@ def create_medium(
         axes: The names of that mesh's coordinates.
     """
     spec = config.coefficient
+    if isinstance(spec, CellCoefficient):
+        return CellMedium(config, spec, np.asarray(box))
     if not isinstance(spec, FormulaCoefficient | RegionCoefficient):
         if box is not None:
             raise config.error("coefficient", "voxels need a box; on a mesh, give formulas")

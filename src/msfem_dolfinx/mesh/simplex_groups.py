@@ -6,8 +6,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from msfem_dolfinx.config import Config, RegionCoefficient
+from msfem_dolfinx.config import CellCoefficient, Config, RegionCoefficient
 from msfem_dolfinx.config.messages import suggest
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.mesh.fine import FineMesh
@@ -28,6 +29,8 @@ class Labels:
 
 def find_regions(config: Config, triangulation: Triangulation) -> Labels | None:
     """The groups that the coefficient names, if it is given per region. They must tile the mesh."""
+    if isinstance(config.coefficient, CellCoefficient):
+        return Labels((), _matching_cells(config, config.coefficient.centres, triangulation.mesh))
     if not isinstance(config.coefficient, RegionCoefficient):
         return None
     groups = named_groups(triangulation.cell_groups, config.domain.names)
@@ -55,6 +58,15 @@ def tile(
         corners = describe_simplex(mesh.points[mesh.topology.cells[left[0]]])
         raise InputError(f"{where}: {len(left)} cells are in no region, such as that at {corners}")
     return Labels(names, indices)
+
+
+def _matching_cells(config: Config, centres: np.ndarray, mesh: FineMesh) -> np.ndarray:
+    """For each of the mesh's cells, its row among the centres of a function's cells."""
+    if centres.shape == mesh.cells.centres.shape:
+        distances, rows = KDTree(centres).query(mesh.cells.centres)
+        if (distances <= 1e-6 * mesh.cells.diameters).all():
+            return rows
+    raise config.error("domain.mesh", "is not the mesh of the coefficient's function")
 
 
 def find_parts(config: Config, triangulation: Triangulation) -> Labels:

@@ -1,0 +1,82 @@
+"""A DG0 `dolfinx.fem.Function` as the coefficient: its cells become voxels or coarse elements."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from msfem_dolfinx.config.coefficient import CellCoefficient
+from msfem_dolfinx.config.messages import Origin
+
+_ROUNDING = 1e-10  # of the mesh's extent
+
+
+def with_function_gathered(raw: dict[str, Any], origin: Origin) -> dict[str, Any]:
+    """The same config, with arrays in place of a function. Then collective on its mesh."""
+    # Whoever made a function has imported DOLFINx, and nobody else should pay for that.
+    module, function = sys.modules.get("dolfinx.fem.function"), raw.get("coefficient")
+    domain = raw.get("domain") or {}
+    if module is None or not isinstance(function, module.Function) or not isinstance(domain, dict):
+        return raw
+    mesh = function.function_space.mesh
+    try:
+        corners, values = _gather(function)
+        if mesh.topology.cell_name() in ("triangle", "tetrahedron"):
+            coefficient = CellCoefficient(centres=corners.mean(axis=1), values=values)
+            return raw | {"coefficient": coefficient, "domain": {"mesh": mesh} | domain}
+        faces, voxels = _as_voxels(corners, values)
+    except ValueError as error:
+        raise origin.error("coefficient", f"the DOLFINx function {error}") from None
+    box = [[line[0] for line in faces], [line[-1] for line in faces]]
+    spacing = [np.diff(line).tolist() for line in faces]
+    return raw | {
+        "coefficient": {"array": voxels, "order": "zyx"[-len(faces) :], "spacing": spacing},
+        "domain": {"box": box} | {k: v for k, v in domain.items() if v is not mesh},
+    }
+
+
+def _gather(function: Any) -> tuple[np.ndarray, np.ndarray]:
+    """(cells, vertices, d) corners, and values (cells,), (cells, d) or (cells, d, d)."""
+    space, shape = function.function_space, function.ufl_shape
+    mesh, element, dim = space.mesh, space.ufl_element(), space.mesh.topology.dim
+    if space.dofmap.list.shape[1] != 1 or element.embedded_superdegree != 0:
+        raise ValueError('must be constant on each cell; interpolate it into ("DG", 0)')
+    if shape not in ((), (dim,), (dim, dim)) or space.dofmap.bs != np.prod(shape):
+        raise ValueError(f"must store 1, {dim} or all {dim} x {dim} components for each cell")
+    if np.iscomplexobj(function.x.array):
+        raise ValueError("must be real")
+    if mesh.geometry.cmaps[0].degree > 1:
+        raise ValueError("lies on curved cells, which are not offered")
+    owned = mesh.topology.index_map(dim).size_local
+    own = (
+        mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], :dim],
+        function.x.array.reshape(-1, *shape)[space.dofmap.list[:owned, 0]],
+        mesh.geometry.x[:, dim:],
+    )
+    corners, values, beyond = map(np.concatenate, zip(*mesh.comm.allgather(own), strict=True))
+    if (np.ptp(beyond, axis=0) > _ROUNDING * np.ptp(corners[..., 0])).any():
+        raise ValueError(f"lies on a {dim}D mesh that is not flat along the first {dim} axes")
+    # In an order that does not depend on the partition, so that stores recognise the medium.
+    order = np.lexsort(np.sort(corners, axis=1).sum(axis=1).T)
+    return corners[order].astype(np.float64), values[order]
+
+
+def _as_voxels(corners: np.ndarray, values: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The faces along each axis, and the values in z, y, x order. Absent cells are voids."""
+    faces, steps = [], []
+    for along in np.moveaxis(corners, 2, 0):
+        levels = np.unique(along)
+        faces.append(levels[np.diff(levels, prepend=-np.inf) > _ROUNDING * np.ptp(levels)])
+        steps.append(np.searchsorted(faces[-1], along, side="right") - 1)
+    index = np.min(steps, axis=2)
+    bits = np.array(steps) - index[:, :, None]
+    vertices = np.sort(np.tensordot(2 ** np.arange(len(faces)), bits, 1), axis=1)
+    if bits.max() > 1 or (vertices != np.arange(corners.shape[1])).any():
+        raise ValueError(
+            "lies on cells that are no grid along the axes; use triangles or tetrahedra"
+        )
+    voxels = np.zeros(
+        [len(line) - 1 for line in faces[::-1]] + list(values.shape[1:]), values.dtype
+    )
+    voxels[tuple(index[::-1])] = values
+    return faces, voxels
