@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import msfem_dolfinx as msfem
 from bench import images, media, rival
+from bench.local_solvers import kernel, local_solvers
 from bench.measure import CountingComm, Measured, measure, resident_bytes, solver_counts
 from bench.setting import Setting, cost
 from msfem_dolfinx.config import example_path
@@ -154,7 +155,6 @@ def per_rank(setting: Setting) -> Iterator[str]:
     setting.warm_up(2)
     comm, side = setting.comm, 500 // setting.shrink
     square = media.log_normal(comm, setting.scratch, 8 * side, 2)
-    # Ranks get slabs across x, so a medium that grows along y is the worst case.
     for axis, kind in (("x", "direct"), ("x", "iterative"), ("y", "iterative")):
         lengths = {name: comm.size if name == axis else 1 for name in "xy"}
         config = media.flow_through(
@@ -194,5 +194,7 @@ CASES = {
         *images.CASES,
         scaling,
         per_rank,
+        local_solvers,
+        kernel,
     )
 }
