@@ -13,7 +13,11 @@ from msfem_dolfinx.online import solver, two_level
 from msfem_dolfinx.online.model import CoarseModel, each_load
 
 FLOW = {"boundary": {"xmin": {"dirichlet": 1}, "xmax": {"dirichlet": 0}}, "source": 1}
-FINE = {"fine": {"refine": 1, "degree": 1}, "basis": {"modes": 2}}
+FINE = {
+    "fine": {"refine": 1, "degree": 1, "assembly": "tensor"},
+    "basis": {"modes": 2},
+    "estimator": {"sharpen": 0},
+}
 PLANE = voxel_medium(log_normal((24, 24))) | FINE | {"coarse": {"cells": 6}}
 CASES = {
     "2D": PLANE | FLOW,

@@ -27,6 +27,7 @@ SMALL = {
     "coarse": {"cells": [3, 3]},
     "fine": {"refine": 2, "degree": 2},
     "basis": {"modes": 4},
+    "estimator": {"sharpen": 0},  # which queries never are
     "quantities": {"mean": {"mean": MEAN}},
     "output": {"pictures": False},
 }
@@ -85,7 +86,7 @@ def test_polynomial_data_give_the_run_and_its_fields(made, store):
     [
         {"basis": {"kind": "oversampled", "oversampling": 0.1}},
         {"basis": {"kind": "composed", "order": 2}},
-        {"basis": {"kind": "linear"}, "estimator": {"flux": "eet"}},
+        {"basis": {"kind": "linear"}, "estimator": {"flux": "eet", "sharpen": 0}},
         # One Neumann part holds two sides of an element, and the mesh has a slit.
         {
             "domain": {
@@ -354,7 +355,7 @@ def distance_to_harmonic(answer, wave):
 def test_the_dirichlet_remainder_bounds_the_error_on_any_mesh(mesh, tmp_path, monkeypatch):
     dim = 2 if mesh in ("hanging", "triangles") else 3
     config = {"coefficient": 1, "source": 0, "fine": {"cells": 2, "degree": 2}}
-    config |= {"store": {"degree": 4 - dim}, "estimator": {"lower": "cheap"}}
+    config |= {"store": {"degree": 4 - dim}, "estimator": {"lower": "cheap", "sharpen": 0}}
     if mesh in ("hanging", "bricks"):
         config["coarse"] = {"cells": [2, 2] if dim == 2 else [2, 1, 1]}
     else:
