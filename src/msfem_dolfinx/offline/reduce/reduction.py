@@ -59,7 +59,7 @@ def reduce_element(
         columns = np.hstack([fields.columns for fields in potentials.values()])
         drops = layer.drops(layer.degree, columns, problem.ambient(*potentials.values()))
         excess = layer_excess(layer, drops, factor[:, :start], noise[:start] > 0)
-        data = replace(data, excess=np.maximum(data.excess, excess))
+        data = replace(data, excess=np.array(max(float(data.excess), excess)))
     net, supply = np.hsplit(problem.outflow, [-len(problem.loads)])
     families: dict[str, Any] = {
         name: family(spans[name], fields.constant, problem.data.work.T @ fields.columns)
