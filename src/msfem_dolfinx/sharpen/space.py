@@ -17,7 +17,7 @@ from msfem_dolfinx.sharpen.shapes import Enrichment, Side, shapes
 
 _SINGLE_VOXELS = 50_000
 """From here on the steps, never the energies, are computed in single precision..."""
-_SINGLE_RANGE = 1e9, 1e25
+_SINGLE_RANGE = 1e13, 1e22
 """...if the conductances have at most this contrast, and lie within this factor of 1."""
 
 

@@ -140,8 +140,9 @@ def _sharpen(
         if (shortfall := effort.shortfall(space.working_bytes(pair.cases))) is not None:
             found.limit = shortfall
             break
-        # The first correction leaves the other side its half of the time.
-        end = effort.deadline if any(levels.values()) else (began + effort.deadline) / 2
+        # The first side in a space leaves the other its half of the time.
+        is_first = min(levels.values()) == max(levels.values())
+        end = (began + effort.deadline) / 2 if is_first else effort.deadline
         watch = _Watch(found.last, side, levels[side], effort, end, shown)
         correction = measure(pair, space, *relax(pair, space, watch))
         del space
