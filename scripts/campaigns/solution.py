@@ -53,7 +53,9 @@ class Solution:
         the `breaks` of each axis, where those functions are not smooth.
         """
         order = 2 * max(degree, self._element.degree)
-        rule, weights = basix.make_quadrature(self._element.cell_type, order)
+        # The default rules on tetrahedra have points on faces, where the medium may jump.
+        interior = basix.QuadratureType.gauss_jacobi
+        rule, weights = basix.make_quadrature(self._element.cell_type, order, interior)
         cells, starts, sizes = self._pieces(breaks)
         local = starts[:, None] + rule * sizes[:, None]
         points = (self._origins[cells, None] + local @ self._edges[cells]).reshape(-1, self.dim)

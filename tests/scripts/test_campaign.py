@@ -50,6 +50,11 @@ def test_a_seed_of_each_kind_passes(kind, tmp_path):
     assert try_seed(kind, SEEDS.get(kind, 0), MPI.COMM_SELF, tmp_path).faults == []
 
 
+def test_the_error_is_measured_off_the_faces_of_tetrahedra(tmp_path):
+    """The medium jumps on some of them."""
+    assert try_seed("simplices-regions", 2026, MPI.COMM_SELF, tmp_path).faults == []
+
+
 @pytest.fixture(scope="module")
 def answer(tmp_path_factory):
     case, folder = draw_case("line", SHARP_LINE), tmp_path_factory.mktemp("line")
