@@ -10,7 +10,8 @@ from mpi4py import MPI
 
 from msfem_dolfinx.config import Condition, Config, Field, make_field
 from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
+from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Entity
+from msfem_dolfinx.mesh.reference import quadrature
 from msfem_dolfinx.parallel import together
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import Datum, Load, Source, describe_point, evaluate
@@ -89,8 +90,20 @@ def dirichlet_jump(
         for entity in entities.values():
             if parts := [part for part in entity.parts if part in load.dirichlet]:
                 yield parts, entity.frame.map(entity.grid.mesh.node_points(entity.degree))
+                if entity.dim:
+                    yield parts, entity.frame.map(_between_nodes(entity, len(parts) > 1))
 
     return dirichlet_jumps(comm, probes, [load])[0]
+
+
+def _between_nodes(entity: Entity, is_junction: bool) -> np.ndarray:
+    """Gauss points on its fine cells, since data may vanish or agree at the nodes alone.
+
+    A junction gets enough to tell apart any polynomials that a lifting takes for exact.
+    """
+    cells = entity.grid.mesh.cells
+    points = quadrature(cells.cell, 2 * (entity.degree + 5) if is_junction else 4)[0]
+    return cells.map(points).reshape(-1, entity.dim)
 
 
 def dirichlet_jumps(

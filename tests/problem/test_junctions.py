@@ -1,0 +1,30 @@
+"""Where Dirichlet parts meet, their data are compared between the nodes too."""
+
+import numpy as np
+import pytest
+
+import msfem_dolfinx as msfem
+from msfem_dolfinx.errors import InputError
+
+
+def one_cell(dim, data):
+    return {
+        "domain": {"box": [[0] * dim, [1] * dim]},
+        "coefficient": 1,
+        "source": 0,
+        "boundary": {"xmin": {"dirichlet": data}, "all": {"dirichlet": 0}},
+        "coarse": {"cells": 1},
+        "fine": {"assembly": "tensor", "cells": 1, "degree": 1},
+    }
+
+
+@pytest.mark.parametrize(("dim", "data"), [(2, "sin(pi*y)"), (3, "sin(pi*y)*sin(pi*z)")])
+def test_data_that_are_rounding_at_every_node_do_not_jump(dim, data):
+    wave = np.pi * np.sqrt(dim - 1)
+    energy = wave / np.tanh(wave) / 2 ** (dim - 1)
+    assert msfem.run(one_cell(dim, data)).error_bound ** 2 >= energy
+
+
+def test_a_jump_between_the_nodes_of_an_edge_is_refused():
+    with pytest.raises(InputError, match="the Dirichlet data jump from 0 on zm"):
+        msfem.run(one_cell(3, "y*(1 - y)"))
