@@ -110,6 +110,33 @@ def test_what_the_facets_miss_of_the_ambient_value_is_in_the_bound(h, stored, tm
     assert result.error_lower_bound <= in_layer <= result.error_bound <= 1.3 * in_layer
 
 
+@pytest.mark.parametrize(("stored", "cells"), [(False, 1), (False, 2), (True, 1)])
+def test_the_lifting_of_dirichlet_data_pays_for_the_layer_beside_it(stored, cells, tmp_path):
+    """The data vanish at the nodes, so u_H = 0. Along their edge with the Robin part u drops from
+    them to zero, which in a right-angled wedge takes the energy 2 / pi u^2 log(h), and more."""
+    h, data = 1e12, np.polynomial.Polynomial.fromroots(np.linspace(0, 1, cells + 1))
+    formula = "*".join(f"(y - {root})" for root in np.linspace(0, 1, cells + 1))
+    config = {
+        "domain": {"box": [[0, 0, 0], [2, 1, 3]]},
+        "coefficient": 5,
+        "source": 0,
+        "boundary": {"xmin": {"dirichlet": formula}, "zmin": robin(5 * h)},
+        "coarse": {"cells": 1},
+        "fine": {"assembly": "tensor", "cells": cells, "degree": 1},
+    }
+    if stored:
+        msfem.write_store(config | {"store": {"degree": 1}}, tmp_path / "store")
+        with msfem.open_store(tmp_path / "store") as store:
+            result = store.query()
+    else:
+        result = msfem.run(config)
+    along = 5 * (data**2).integ()(1)
+    assert result.guarantee == "strict"
+    assert result.error_bound**2 > 2 / np.pi * along * np.log(h / 100)
+    # The lifting falls linearly across one cell.
+    assert result.error_bound**2 == pytest.approx(h * along * 2 / cells / 3, rel=1e-6)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_quadrature_errs_upward_for_the_coefficient_and_its_inverse(sign):
     h = f"2 + {sign}*abs(y - 0.3137)/50"

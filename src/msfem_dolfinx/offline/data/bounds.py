@@ -97,7 +97,8 @@ def _lift_mismatch(problem: CellProblem, degrees: tuple[int, int]) -> Lifting:
     numbers = problem.medium.conducting.numbers
     groups = [(numbers[cells], on) for cells, on in touching_cells(element.grid, entities)]
     groups = [(cells[cells >= 0], on) for cells, on in groups if cells.max() >= 0]
-    return lift(space.mesh.cells, largest, groups, mismatch, degrees, len(problem.loads))
+    cells, transfers = space.mesh.cells, problem.robin.transfers(space.topology)
+    return lift(cells, largest, transfers, groups, mismatch, degrees, len(problem.loads))
 
 
 def _dirichlet_sides(

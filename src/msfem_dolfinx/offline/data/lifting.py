@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from msfem_dolfinx.mesh.coarse import Element, Entity
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
-from msfem_dolfinx.mesh.reference import SubEntity, quadrature
+from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity, quadrature
 from msfem_dolfinx.mesh.transfer import entity_nodes
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import Load, evaluate
@@ -67,6 +68,7 @@ class Lifting:
 def lift(
     cells: Cells,
     largest: np.ndarray,
+    transfers: np.ndarray,
     groups: Sequence[tuple[np.ndarray, Mapping[SubEntity, str]]],
     mismatch: Mismatch,
     degrees: tuple[int, int],
@@ -76,6 +78,8 @@ def lift(
 
     Args:
         largest: (cells,) bounds above the eigenvalues of A.
+        transfers: (cells, sides) a Robin facet's measure times a bound above h, or zero.
+            In 3D the lifting is not zero on a Robin facet beside a Dirichlet edge.
         groups: The `touching_cells`.
         degrees: The mismatch is resolved by polynomials of the second degree, and the first
             serves as the check.
@@ -97,10 +101,22 @@ def lift(
             "cab,aqck->cqbk", np.linalg.inv(chosen.jacobians), np.tensordot(gradients, both, (2, 1))
         )
         slopes *= np.sqrt(np.outer(largest[numbers] * chosen.measures, weights))[:, :, None, None]
-        slopes = slopes.reshape(-1, 2 * columns)
+        roots = [slopes]
+        for side in np.flatnonzero(transfers[numbers].any(axis=0)).tolist():
+            factors = np.sqrt(transfers[numbers, side])[:, None, None]
+            roots.append(factors * (side_values(cell, degrees[1], side) @ both))
+        slopes = np.vstack([term.reshape(-1, 2 * columns) for term in roots])
         gram += slopes[:, :columns].T @ slopes[:, :columns]
         unlifted += (slopes[:, columns:] ** 2).sum(axis=0)
     return Lifting(gram, unlifted)
+
+
+@cache
+def side_values(cell: ReferenceCell, degree: int, side: int) -> np.ndarray:
+    """(points, nodes) from nodal values to a vector whose norm is their rms on a side."""
+    points, weights = quadrature(cell.side_cell, 2 * degree)
+    values = cell.shape_values(degree, cell.embed((cell.dim - 1, side), points))
+    return np.sqrt(weights)[:, None] * values
 
 
 def touching_cells(

@@ -20,6 +20,7 @@ from msfem_dolfinx.fem.robin import RobinLayer
 from msfem_dolfinx.formula import tree
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells, FineMesh
+from msfem_dolfinx.mesh.topology import Topology
 from msfem_dolfinx.offline.data.projection import Sampled, project_formula, sample_data
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds, Transfer
 from msfem_dolfinx.problem.loads import Load, evaluate
@@ -108,6 +109,13 @@ class RobinTerms:
         """The moments of the loads' ambient values, less (loads,) levels."""
         assert self.layer is not None
         return self.layer.moments(np.concatenate([s.values for s in self.samples]) - levels)
+
+    def transfers(self, topology: Topology) -> np.ndarray:
+        """(cells, sides) each Robin facet's measure times a bound above h, and zero elsewhere."""
+        found = np.zeros((len(topology), topology.cell.side_count))
+        for side in self._sides:
+            found[topology.facet_cells(side.facets)] = side.largest * side.cells.measures
+        return found
 
     def remainder(self) -> tuple[np.ndarray, np.ndarray]:
         """(loads,) bounds on the work of a - Pa on a potential of energy 1.

@@ -32,14 +32,20 @@ _ON_SIDE = 1e-9
 
 
 class DirichletBoundary:
-    """One rank's share. Only `lift` is collective.
+    """One rank's share. Only `lift` is collective. `transfers` are as for `AlikeElements`.
 
     Attributes:
         rows: The positions, among this rank's elements, of those that have Dirichlet modes.
         given: (rows, boundary nodes) which nodes have one.
     """
 
-    def __init__(self, comm: MPI.Intracomm, space: DataSpace, geometries: ElementGeometry) -> None:
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        space: DataSpace,
+        geometries: ElementGeometry,
+        transfers: np.ndarray,
+    ) -> None:
         self.comm, self.space, cell = comm, space, space.cell
         self.rows = rows = np.flatnonzero(geometries.dirichlet.any(axis=(1, 2)))
         self.given = space.given_nodes(geometries)[rows]
@@ -47,7 +53,7 @@ class DirichletBoundary:
         self._parts = np.where(self._marks.any(axis=2), self._marks.argmax(axis=2), -1)
         self._roots = Cells(cell, geometries.root_origin[rows], geometries.root_axes[rows])
         self._elements = Cells(cell, geometries.origin[rows], geometries.axes[rows])
-        self._grids = geometries.grid[rows]
+        self._grids, self._transfers = geometries.grid[rows], transfers[rows]
         node_parts = self._parts[:, space.node_entities]
         points = self._roots.map(cell.nodes(space.dirichlet_degree)[: node_parts.shape[1]])
         self._nodes = {
@@ -169,4 +175,5 @@ class DirichletBoundary:
             numbers = zip(sub_entities(space.cell), self._parts[first], strict=True)
             parts = {entity: space.parts[part] for entity, part in numbers if part >= 0}
             place = Frame(places[first, :, 0], places[first, :, 1:])
-            yield rows, AlikeElements(space, parts, place, roots[rows], elements[rows])
+            transfers = self._transfers[rows]
+            yield rows, AlikeElements(space, parts, place, roots[rows], elements[rows], transfers)

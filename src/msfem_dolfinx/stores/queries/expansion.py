@@ -86,7 +86,6 @@ class Expander:
     ) -> None:
         self.comm, self.space, self.geometries = comm, space, geometries
         self.cells = Cells(space.cell, geometries.origin, geometries.axes)
-        self.boundary = DirichletBoundary(comm, space, geometries)
         self._width = records.reduced.load_count
         self._least, self._largest = records.reduced.data.eigenvalues.T
         self._version = version
@@ -97,6 +96,7 @@ class Expander:
             for side, parts in enumerate(geometries.neumann.T)
             for part in np.unique(parts[parts >= 0])
         ]
+        self.boundary = DirichletBoundary(comm, space, geometries, self._transfers())
         self._indices, self._ambient_slots = records.index, space.ambient_slots(geometries)
         starts, rows, given = self._ambient_slots, self.boundary.rows, self.boundary.given
         slots = starts[rows, -1:] + np.cumsum(given, axis=1) - 1
@@ -109,6 +109,14 @@ class Expander:
         trace = self._constants(rows, cells.measures)
         slots = starts[rows, None] + np.arange(len(self.space.fluxes))
         return _Sides(part, side, rows, cells, slots, trace * cells.measures)
+
+    def _transfers(self) -> np.ndarray:
+        """Those of `AlikeElements`. Only in 3D does a lifting reach onto a Robin side."""
+        found = np.zeros(self.geometries.neumann.shape)
+        for sides in self._sides if self.space.cell.dim == 3 else ():
+            h = self.space.transfers.get(self.space.parts[sides.part], 0.0)
+            found[sides.rows, sides.side] = h * sides.cells.measures
+        return found / np.where(self._largest > 0, self._largest, np.inf)[:, None]
 
     def _constants(self, rows: np.ndarray, sides: np.ndarray | None = None) -> np.ndarray:
         """Poincare constants of elements, or their trace constants on sides of these measures."""

@@ -19,6 +19,7 @@ from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import BoxGrid, Grid, SimplexGrid
 from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity, quadrature
 from msfem_dolfinx.mesh.transfer import evaluation
+from msfem_dolfinx.offline.data.lifting import side_values
 from msfem_dolfinx.problem.loads import Datum, evaluate
 from msfem_dolfinx.stores.data_space import DataSpace
 
@@ -54,6 +55,7 @@ class AlikeElements:
     Args:
         roots, elements: Their cells.
         place: The elements' frame in their roots' reference coordinates.
+        transfers: (elements, sides) as for `lifting.lift`, over the elements' largest A.
     """
 
     def __init__(
@@ -63,15 +65,16 @@ class AlikeElements:
         place: Frame,
         roots: Cells,
         elements: Cells,
+        transfers: np.ndarray,
     ) -> None:
         self.space, self.parts, self.place = space, parts, place
-        self.roots, self.elements = roots, elements
+        self.roots, self.elements, self.transfers = roots, elements, transfers
         self._operators: dict[int, tuple[list[_Samples], list[_Samples], csr_array]] = {}
 
     def lift(self, data: Mapping[str, Datum], nodal: np.ndarray, count: int) -> np.ndarray:
         """The lifting of `data` less the interpolant of (elements, boundary nodes) values.
 
-        Returns (3, elements): the integral of its squared gradient, the same for the part that
+        Returns (3, elements): its energy over the largest A, the same for the part that
         the lower degree missed (infinite if both missed a feature), and a bound on its values.
         """
         grid, degree = even_grid(self.space.cell, count), lifting_degrees(self.space)[1]
@@ -83,8 +86,9 @@ class AlikeElements:
             rows = slice(start, start + step)
             lifted, _ = self._blend(fine, data, nodal[rows], self.roots[rows])
             rough, seen = self._blend(coarse, data, nodal[rows], self.roots[rows])
-            energy, peak = _measure(grid, degree, self.elements[rows], lifted)
-            unlifted, _ = _measure(grid, degree, self.elements[rows], lifted - relift @ rough)
+            on = grid, degree, self.elements[rows], self.transfers[rows]
+            energy, peak = _measure(*on, lifted)
+            unlifted, _ = _measure(*on, lifted - relift @ rough)
             for samples, values in zip(coarse, seen, strict=True):
                 unlifted[self._hides(samples.entity, data, values, self.roots[rows])] = np.inf
             found.append([energy, unlifted, peak])
@@ -147,12 +151,16 @@ def _tables(cell: ReferenceCell, degree: int) -> tuple[np.ndarray, np.ndarray, f
 
 
 def _measure(
-    grid: Grid, degree: int, elements: Cells, nodal: np.ndarray
+    grid: Grid, degree: int, elements: Cells, transfers: np.ndarray, nodal: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Integrals of the squared gradient, and bounds on the values, from (nodes, elements)."""
+    """Energies over the largest A, and bounds on the values, from (nodes, elements)."""
     values, slopes, crest = _tables(grid.cell, degree)
     by_cell = nodal.T[:, grid.topology.dofmap(degree)]
     inverse = np.linalg.inv(elements.jacobians[:, None] @ grid.mesh.cells.jacobians)
     gradients = inverse.swapaxes(2, 3) @ np.tensordot(by_cell, slopes, 1)
     energy = (gradients**2).sum(axis=(1, 2, 3)) * elements.measures / grid.cell_count
+    for side in np.flatnonzero(transfers.any(axis=0)).tolist():
+        for cell, at in zip(*grid.topology.facet_cells(grid.side_facets(side)), strict=True):
+            traces = by_cell[:, cell] @ side_values(grid.cell, degree, int(at)).T
+            energy += transfers[:, side] * (traces**2).sum(axis=1) / grid.side(side).cell_count
     return energy, crest * np.linalg.norm(np.tensordot(by_cell, values.T, 1), axis=2).max(axis=1)
