@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from math import ceil, prod
+
+import numpy as np
 
 from campaigns.case import Case, Problem, Truth
 from campaigns.draws import Draw
@@ -39,6 +42,19 @@ def by_default(case: Case) -> Case:
     method = ("coarse", "fine", "basis", "estimator", "solver")
     config = {key: value for key, value in case.config.items() if key not in method}
     return replace(case, config=config, truths=[_blunt(truth) for truth in case.truths])
+
+
+def on_many_voxels(draw: Draw, case: Case) -> Case:
+    """The same medium in enough voxels to be upscaled without modes, and stopped at any step."""
+    case = by_default(case)
+    coefficient = case.config["coefficient"]
+    values, spacing = coefficient["file"], coefficient["spacing"]
+    parts = ceil((4096 / prod(values.shape[: len(spacing)])) ** (1 / len(spacing)))
+    for axis in range(len(spacing)):
+        values = values.repeat(parts, axis)
+    spacing = [np.repeat(np.divide(sizes, parts), parts).tolist() for sizes in spacing]
+    keys = {"coefficient": coefficient | {"file": values, "spacing": spacing}, "estimator": {}}
+    return sharpened(draw, replace(case, config=case.config | keys))
 
 
 def sharpened(draw: Draw, case: Case) -> Case:

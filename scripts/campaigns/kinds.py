@@ -12,15 +12,12 @@ from math import log
 
 from campaigns import convection, upscaling
 from campaigns.case import Case, Problem
-from campaigns.commands import adaptive, by_default, run, sharpened, store
+from campaigns.commands import adaptive, by_default, on_many_voxels, run, sharpened, store
 from campaigns.cooled_voxels import cooled
 from campaigns.draws import Draw
 from campaigns.layers import behind_barrier, jump_in_formula, laminate, separable, two_regions
 from campaigns.manufactured import cancelling, manufactured
 from campaigns.voxels import porous, random_voxels
-
-# Kinds that run only when `--kind` names them, since the solver does not offer them yet.
-WAITING = ("sharpen",)
 
 # Each with its share of the seeds, which is smaller for the costly ones.
 KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
@@ -98,9 +95,14 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
     "sharpen-separable": (1, lambda d: sharpened(d, upscaling.separable(d, d.dim(2)))),
     "sharpen-checkerboard": (1, lambda d: sharpened(d, upscaling.checkerboard(d, d.dim(2)))),
     "sharpen-voids-run": (1, lambda d: sharpened(d, run(porous(d, d.dim(2))))),
+    "sharpen-many-voxels": (2, lambda d: on_many_voxels(d, _any_tensor(d, d.dim(2)))),
     "sharpen-voids-upscale": (1, lambda d: sharpened(d, upscaling.porous(d, d.dim(2)))),
 }
-DEFAULT = [kind for kind in KINDS if not any(word in kind for word in WAITING)]
+DEFAULT = list(KINDS)
+
+
+def _any_tensor(draw: Draw, dim: int) -> Case:
+    return draw.pick(upscaling.separable, upscaling.checkerboard, upscaling.porous)(draw, dim)
 
 
 def _by_material(draw: Draw, ends: str, dim: int) -> Problem:

@@ -46,7 +46,8 @@ def problem(shape, kind, side, enrichment, seed, voids=0.0, periodic=False, case
 def test_any_iterate_is_conforming_and_measured_exactly(shape, side, seed, kind, monkeypatch):
     if single := seed == 4:
         monkeypatch.setattr(spaces, "_SINGLE_VOXELS", 0)
-    enrichment = Enrichment((0.3, 0.6)[: 1 + seed % 2], 0, threshold=2.0, complete=seed > 2)
+    exponents, degree = (0.3, 0.6)[: 1 + seed % 2], 2 + (seed == 3)
+    enrichment = Enrichment(exponents, 0, 2.0, seed > 2, seed == 2 and len(shape) == 3, degree)
     pair, space, plain, fields = problem(shape, kind, side, enrichment, seed, 0.25, seed > 3, 2)
     assert space.dtype == (np.float32 if single else np.float64)
     assert space.size > space.numbering.plain

@@ -37,6 +37,8 @@ class Enrichment:
         threshold: An edge gets singular functions if the products of the conductivities on its two
             diagonals differ by more than this factor. Equal products cause no singularity.
         complete: Whether 3D fluxes get all curls of that degree. The lowest half of them does most.
+        sparing: Whether 3D potentials do without the bubbles of faces and voxels, and singular
+            fluxes are constant along their edge. That saves a third, for a fifth more width.
         degree: Of the polynomials.
         points: Of the Gauss rule along an axis, where there are no singular functions.
     """
@@ -45,6 +47,7 @@ class Enrichment:
     layers: int = 9
     threshold: float = 1.0
     complete: bool = False
+    sparing: bool = False
     degree: int = 2
     points: int = 6
 
@@ -111,7 +114,7 @@ class Shapes:
         ):
             bubbles = bool(m) + bool(n)
             if self.side == "potential" or self.dim == 2:
-                needed = axis == 2
+                needed = axis == 2 and not (self.enrichment.sparing and bubbles + bool(order) > 1)
             elif order:
                 # The curls of the others are combinations of these.
                 needed = complete and (bubbles == 1 or (bubbles == 2 and axis < 2 < degree))
@@ -123,7 +126,7 @@ class Shapes:
 
     def _singular(self, axis: int, stiffness: tuple[float, ...]) -> Iterator[Shape]:
         plane_axes = [a for a in range(3) if a != axis]
-        lines = self._lines(1 if self.side == "potential" else 2)
+        lines = self._lines(1 if self.side == "potential" or self.enrichment.sparing else 2)
         for (variant, power), turned in product(enumerate(self.enrichment.exponents), (0, 1)):
             along, across = plane_axes[:: 1 - 2 * turned]
             ratio = stiffness[along] / stiffness[across]

@@ -126,7 +126,6 @@ class Space:
     def _add_blocks(self, entries: np.ndarray) -> None:
         self._call("add_blocks", self._scaled, entries)
 
-    @cached_property
     def _preconditioner(self) -> np.ndarray:
         """The inverse of K's diagonal, with a block for the singular functions around an edge."""
         numbering = self.numbering
@@ -143,11 +142,11 @@ class Space:
         Each step yields by how much it raised 2 x . load - x . K x / unit.
         """
         comm, numbering = self.lattice.comm, self.numbering
-        r, p, q = load, self.zeros(), self.zeros()
+        inverse, r, p, q = self._preconditioner(), load, self.zeros(), self.zeros()
 
         def precondition(alpha: float) -> float:
             scalars, copies = np.array([alpha]), numbering.copies
-            self._call("update_residual", self._preconditioner, r, q, scalars)
+            self._call("update_residual", inverse, r, q, scalars)
             return comm.allreduce(scalars[0] - r[copies].astype(float) @ q[copies])
 
         def turn(alpha: float, beta: float) -> None:

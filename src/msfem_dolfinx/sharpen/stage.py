@@ -37,6 +37,8 @@ _WIDE = 0.08
 """Beyond this measure a step is worth more, up to five times."""
 _STRICTER = 8
 """Each richer space costs about so many times more, and its steps go on that much longer."""
+_MANY_VOXELS = 2_000_000
+"""From here on, memory counts for more than the last tenths of a percent."""
 _HIGHEST_DEGREE = {2: 5, 3: 3}
 _MOST_STEPS = 5000
 _NOTE_SECONDS = 5.0
@@ -119,6 +121,8 @@ def _sharpen(
     comm, spaces = pair.lattice.comm, SPACES[pair.lattice.dim]
     if effort.steps is not None or effort.tolerance is None:
         spaces = spaces[:1]
+    if pair.lattice.dim == 3 and pair.lattice.count >= _MANY_VOXELS and pair.degree == 1:
+        spaces = (replace(spaces[0], sparing=True), *spaces[1:])
     if pair.degree > 1:
         # Such a pair has used up the quadratics already.
         degree = min(pair.degree + 1, _HIGHEST_DEGREE[pair.lattice.dim])

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.fem.flux import create_flux_problem
+from msfem_dolfinx.media import VoxelMedium
 from msfem_dolfinx.memory import gigabytes, memory_limits, resident_bytes
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.offline.cache.results import ResultCache
@@ -18,6 +19,7 @@ from msfem_dolfinx.studies.schedule import describe_study
 from msfem_dolfinx.workflows.capacity import estimate_memory
 from msfem_dolfinx.workflows.remarks import describe_data, likely_slips
 from msfem_dolfinx.workflows.setup import Problem, create_problem
+from msfem_dolfinx.workflows.upscale_voxels import expected_bytes, suits_voxels
 
 
 def check(config: Config, comm: MPI.Intracomm) -> list[str]:
@@ -59,11 +61,22 @@ def _describe(problem: Problem, ranks: int) -> list[str]:
         f"cost: roughly {seconds:.2g} s offline {on_ranks}, less where elements repeat, "
         f"and {gigabytes(memory)} of memory in all",
         *["adaptivity starts from this, and may take many times as long"] * adaptive,
+        *_describe_upscaling(problem, ranks),
         *[f"warning: {short}"] * (memory > available),
         *(f"warning: {text}" for text in likely_slips(problem.config, "check")),
         *(f"warning: {text}" for text in plan.medium.warnings),
         *(f"warning: {text}" for text in problem.warnings),
     ]
+
+
+def _describe_upscaling(problem: Problem, ranks: int) -> list[str]:
+    medium, config = problem.plan.medium, problem.config
+    if not isinstance(medium, VoxelMedium) or not suits_voxels(config, medium):
+        return []
+    axes = config.upscale.directions or medium.axes
+    cases = {"fixed": 1, "flux": medium.dim}.get(config.upscale.conditions, len(axes))
+    memory = gigabytes(ranks * resident_bytes() + expected_bytes(medium, cases))
+    return [f"`msfem upscale` needs no offline stage here, and about {memory} of memory in all"]
 
 
 def _trial_seconds(problem: Problem, element: Element) -> float:
