@@ -85,6 +85,27 @@ def test_the_coefficient_and_its_inverse_get_their_upper_ends(form, step):
         assert power < 0 or shares.max() <= found.excess < 0.05
 
 
+@pytest.mark.parametrize("other", ["5", "1 + x/10"])
+def test_the_kink_of_a_floor_on_a_full_tensor_is_enclosed(other):
+    """It lies between a face and the first point of the rules that agree without it."""
+    given = {"formula": [["1 + x/10", 0], [0, other]], "floor": 1.0005}
+    medium = create_domain(load_config(ONE_CELL | {"coefficient": given}), MPI.COMM_SELF).medium
+    cells = BoxGrid([1, 1]).mesh.cells
+    found = sample_coefficient(medium, cells, 1)
+    exact = exact_projection(lambda points: medium.sample(points)[:, 0, 0], cells.cell, 0.005)[0]
+    above = found.direct[0, :, 0] - exact
+    assert found.resolved and above.min() >= 0 and above.max() < 1e-3
+
+
+def test_a_floor_spreads_one_entry_s_variation_to_the_others():
+    given = {"formula": [["1 + x", 1], [1, 1]], "floor": 0.5}
+    medium = create_domain(load_config(ONE_CELL | {"coefficient": given}), MPI.COMM_SELF).medium
+    corners = np.array([[0.0, 0], [1, 1]])
+    widths, (first, last) = medium.variation(corners[:1], corners[1:])[0, 0], medium.sample(corners)
+    for change in (first - last, last - first):
+        assert np.linalg.eigvalsh(np.diag(widths) - change).min() >= 0
+
+
 def test_the_records_hold_what_is_missed_of_a_source_beside_its_mean():
     """Had the comb no gaps, its work on x - 1/2 would be half its integral."""
     config = ONE_CELL | {"domain": {"box": [0, 1]}, "source": f"x + 0.1*(x < 0.001)*{COMB}"}

@@ -14,6 +14,8 @@ from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.formula import tree
 from msfem_dolfinx.formula.branches import Branches, Piecewise
 from msfem_dolfinx.formula.intervals import enclose
+from msfem_dolfinx.formula.parts import FACE_LAYER
+from msfem_dolfinx.formula.program import Program
 from msfem_dolfinx.media import tensors
 from msfem_dolfinx.media.jumps import find_jumps
 from msfem_dolfinx.media.medium import Medium, join
@@ -114,7 +116,32 @@ class FormulaMedium(Medium):
     ) -> Branches:
         if self._piecewise is None:
             return super().branches(lower, upper)
-        return self._piecewise.branches(lower, upper)
+        found = self._piecewise.branches(lower, upper)
+        for programs, at in found.smooth if self.floor is not None and self.rank == 2 else ():
+            # No formula has that kink as its level set, so such boxes are left to enclosures.
+            kinked = at[self._crosses_floor(programs, lower[at], upper[at])]
+            kinked = kinked[~found.uniform[kinked]]
+            found.cut[kinked] = found.tangled[kinked] = True
+        return found
+
+    def _crosses_floor(
+        self, entries: Sequence[Program], lower: np.ndarray, upper: np.ndarray
+    ) -> np.ndarray:
+        """(n,) whether an eigenvalue passes the floor between a box's corners and midpoints.
+
+        A quadrature rule would not see that between a face and its first point.
+        """
+        steps = np.array([*itertools.product((FACE_LAYER, 0.5, 1 - FACE_LAYER), repeat=self.dim)])
+        points = (lower[:, None] + steps * (upper - lower)[:, None]).reshape(-1, self.dim)
+        values = np.column_stack([entry.evaluate(points) for entry in entries])
+        valid = np.isfinite(values).all(axis=1, keepdims=True)
+        found = np.linalg.eigvalsh(np.where(valid, values, 0).reshape(-1, self.dim, self.dim))
+        rounding = 16 * np.finfo(np.float64).eps * np.abs(found).max(axis=1, keepdims=True)
+        below, above = (
+            (valid & (sign * (found - self.floor) > rounding)).reshape(-1, len(steps), self.dim)
+            for sign in (-1, 1)
+        )
+        return (below.any(axis=1) & above.any(axis=1)).any(axis=1)
 
     @cached_property
     def _piecewise(self) -> Piecewise | None:
@@ -149,6 +176,9 @@ class FormulaMedium(Medium):
             if self.rank == 2:
                 # By Gershgorin's discs, and by A^-1 - B^-1 = A^-1 (B - A) B^-1.
                 widths = (entries[1] - entries[0]).reshape(-1, self.dim, self.dim).sum(axis=2)
+                if self.floor is not None:  # it mixes the entries, but adds nothing to this norm
+                    norms = np.linalg.norm(entries[1] - entries[0], axis=1, keepdims=True)
+                    widths = np.where(eigenvalues[0][:, None] > self.floor, widths, norms)
                 least = np.maximum(eigenvalues[0], 0)
                 inverse = np.fmin(widths.max(axis=1) / least**2, 1 / least)
                 found[:, 0], found[:, 1] = widths, inverse[:, None]
