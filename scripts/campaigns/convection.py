@@ -178,11 +178,7 @@ def without_norm(case: Case) -> Case:
     def blunt(truth: Truth) -> Truth:
         return replace(truth, measure=lambda found: (truth.measure(found)[0], (0, np.inf)))
 
-    return (
-        case
-        if case.config["store"]["degree"] == 3
-        else replace(case, truths=[*map(blunt, case.truths)])
-    )
+    return replace(case, truths=[*map(blunt, case.truths)])
 
 
 def _source(setting: _Setting, left: Expression, right: Expression) -> Config | str:

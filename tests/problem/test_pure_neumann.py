@@ -55,6 +55,15 @@ def test_manufactured_problems_lie_between_the_bounds(dim, seed, tmp_path):
     assert summary["error_lower_bound"] > 0
 
 
+def test_a_single_coarse_unknown_takes_up_no_rounding():
+    """The coarse matrix is zero then, and its load is the rounding of the balance."""
+    data = {"source": "0.7e30*x", "boundary": {"xmax": {"neumann": -0.35e30}}}
+    result = msfem.run(
+        BAR | data | {"coefficient": 1e30, "fine": {"assembly": "tensor", "degree": 3}}
+    )
+    assert result.evaluate([[0]]) == pytest.approx(0.7 / 24)
+
+
 def test_a_mean_over_everything_cancels_and_keeps_the_guarantee():
     config = BAR | {
         "domain": {"box": [100, 101.3]},

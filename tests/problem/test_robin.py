@@ -160,6 +160,14 @@ def test_the_energy_norm_of_thin_cells_includes_the_layer():
     assert msfem.run(config | NATIVE).energy_norm ** 2 == pytest.approx(0.5e-6, rel=1e-2)
 
 
+@pytest.mark.parametrize("far", [1.1e7, 3.7e7, 9.3e7])
+def test_an_ambient_value_far_from_the_solution_costs_digits_but_not_the_interval(far):
+    config = NATIVE | {"domain": {"box": [0, 1]}, "coefficient": 1, "coarse": {"cells": 1}}
+    config["boundary"] = {"xmin": robin(1e-8, far), "xmax": robin(1e3, 0.3)}
+    found = msfem.run(config | {"quantities": {"end": {"mean": "xmax"}}}).summary["quantities"]
+    assert holds(found["end"], 0.3 + (far - 0.3) / (1e8 + 1 + 1e-3) / 1e3)
+
+
 def test_a_coefficient_of_zero_insulates():
     """Half of a side with a huge coefficient acts as the Dirichlet part that a slit would be."""
     config = NATIVE | {"coefficient": 1, "source": 1, "quantities": {"out": {"flux": "xmax"}}}

@@ -91,9 +91,13 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
         remainder.peak * np.abs(supply),
         np.abs(product(remainder.envelope, y.work)),
     ]
+    # The vertex functions may cancel, as where an ambient value lies far from u.
+    vertices = model.primal.vertices
+    values = vertices.family.constant[:, :, None] * solution.coefficients[vertices.at]
+    cancelled = product(np.abs(vertices.family.work) @ np.abs(values), np.abs(weights[:, :, at]))
     parts = [
         np.sum(terms, axis=0),
-        np.abs(terms).sum(axis=0),
+        np.abs(terms).sum(axis=0) + cancelled,
         np.sum(remainder_work, axis=0),
         remainder.sizes[:2].sum(axis=0),
         supply,

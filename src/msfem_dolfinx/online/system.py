@@ -69,6 +69,7 @@ class CoarseSystem:
                 shift[grip.argmax()] += diagonal[grip.argmax()]
         self.matrix = _assemble(layout, matrices, shift)
         constant = self._remove_units(diagonal, constant)
+        self._scales[diagonal == 0] = 0  # their loads are rounding, in whatever units
         self.matrix.setOption(
             PETSc.Mat.Option.SPD if symmetric else PETSc.Mat.Option.SYMMETRIC, symmetric
         )
