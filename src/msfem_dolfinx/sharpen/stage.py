@@ -159,7 +159,9 @@ def _sharpen(
             )
         worth[side] = gain / _STRICTER ** levels[side] if gain > 0 else 0.0
         exponents = ", ".join(map(str, spaces[levels[side]].exponents))
-        action = f"{watch.steps} steps on the {side}, with exponents {exponents}"
+        action = (
+            f"{watch.steps} step{'s' * (watch.steps != 1)} on the {side} (exponents {exponents})"
+        )
         seconds = comm.allreduce(perf_counter() - began, MPI.MAX)
         found.rounds.append(Round(best, goal(best), action, watch.steps, seconds))
         effort.progress.note(f"sharpening: {shown} {100 * found.last.measure:.3g}% after {action}")
