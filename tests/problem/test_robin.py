@@ -137,6 +137,22 @@ def test_the_lifting_of_dirichlet_data_pays_for_the_layer_beside_it(stored, cell
     assert result.error_bound**2 == pytest.approx(h * along * 2 / cells / 3, rel=1e-6)
 
 
+@pytest.mark.parametrize("h", [0.3, 1, 7])
+def test_an_island_that_the_layer_alone_holds(h):
+    """Voids close its element's sides, so a vertex function is nothing but rounding. Its drop
+    must then be its own, or the coarse problem gives it a weight of 1e14."""
+    values, nodes = np.zeros((4, 4)), [np.linspace(0, 1, 5)] * 2
+    values[:2, :2] = 1
+    config = NATIVE | voxel_medium(values, nodes) | {"source": 1, "coarse": {"cells": [2, 1]}}
+    config |= {"boundary": {"xmin": robin(h, 3)}, "quantities": {"wall": {"mean": "xmin"}}}
+    summary = msfem.run(config).summary
+    error = np.sqrt(0.25**3 / 12)  # of the interpolant of a parabola
+    assert summary["error_lower_bound"] <= error <= summary["error_bound"] < 1.001 * error
+    assert summary["energy_norm"] ** 2 == pytest.approx(1 / (8 * h) + 1 / 48 - error**2)
+    wall = summary["quantities"]["wall"]
+    assert holds(wall, 3 + 0.5 / h) and wall["upper"] - wall["lower"] < 1e-6
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_quadrature_errs_upward_for_the_coefficient_and_its_inverse(sign):
     h = f"2 + {sign}*abs(y - 0.3137)/50"

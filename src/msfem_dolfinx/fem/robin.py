@@ -91,8 +91,13 @@ class RobinLayer:
 
     def drops(self, degree: int, potentials: np.ndarray, ambient: np.ndarray | None) -> np.ndarray:
         """Of (nodes, k) potentials of that degree. None stands for ambient values of zero."""
-        traces = self._shapes(degree) @ potentials[self.topology.facet_nodes(degree, self.facets)]
-        return -traces if ambient is None else ambient - traces
+        nodal = potentials[self.topology.facet_nodes(degree, self.facets)]
+        if ambient is None:
+            return -self._shapes(degree) @ nodal
+        # The means go first, so that a drop far below the values keeps its digits.
+        drops = self._shapes(degree) @ (ambient[:, :1] - nodal)
+        drops[:, 1:] += ambient[:, 1:]
+        return drops
 
     def stiffness(self, degree: int) -> np.ndarray:
         """(facets, facet nodes, facet nodes) integrals of h u v."""
