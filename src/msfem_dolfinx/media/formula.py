@@ -131,6 +131,7 @@ class FormulaMedium(Medium):
 
         A quadrature rule would not see that between a face and its first point.
         """
+        assert self.floor is not None
         steps = np.array([*itertools.product((FACE_LAYER, 0.5, 1 - FACE_LAYER), repeat=self.dim)])
         points = (lower[:, None] + steps * (upper - lower)[:, None]).reshape(-1, self.dim)
         values = np.column_stack([entry.evaluate(points) for entry in entries])
