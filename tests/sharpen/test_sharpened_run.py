@@ -92,6 +92,13 @@ def test_the_data_terms_stay_in_both_bounds(hidden):
     assert result.error_lower_bound <= high and low <= result.error_bound
 
 
+def test_an_exact_solution_far_from_the_origin_has_no_lower_bound():
+    config = {"coefficient": {"array": np.ones((8, 8))}, "fine": {"degree": 1} | NATIVE}
+    config["domain"] = {"box": [[6e6] * 2, [6e6 + 0.008] * 2]}
+    result = run(config | {"boundary": {"xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 1}}})
+    assert result.guarantee == "strict" and result.error_lower_bound == 0
+
+
 def test_a_weak_flux_on_a_formula_is_improved_alone():
     def coefficient(x):
         return 1 / np.prod(2 + 1.8 * np.cos(6 * np.pi * x), axis=0)

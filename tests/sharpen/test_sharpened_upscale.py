@@ -95,6 +95,33 @@ def test_the_bound_rests_on_no_solver(any_size, monkeypatch):
     assert upscale(voxel_medium(values, nodes), directions=["y"]).effective["yy"]["lower"] == 0
 
 
+def test_a_given_flux_pays_for_its_imbalance(any_size, monkeypatch):
+    monkeypatch.setattr(two_point, "_ITERATIONS", 1)
+    monkeypatch.setattr(pieces.Pieces, "balance", lambda *_: None)
+    interval = upscale(voxel_medium(np.ones((9, 11))), 1, conditions="flux").effective["xx"]
+    assert interval["lower"] <= 1 <= interval["upper"]
+
+
+@pytest.mark.parametrize("method", [{}, MODES], ids=["pieces", "modes"])
+def test_a_laminate_far_from_the_origin_has_its_value_for_even_layers(any_size, method):
+    """The faces are rounded by 1e-6 of a voxel."""
+    layers = np.array([1.0, 50, 3, 20, 1, 7])
+    config = {"coefficient": {"array": np.tile(layers, (4, 1)), "order": "xy"}}
+    config["domain"] = {"box": [[0, 6e6], [0.004, 6e6 + 0.006]]}
+    effective = upscale(config | method).effective
+    for entry, exact in [("xx", layers.mean()), ("yy", 1 / (1 / layers).mean())]:
+        assert effective[entry]["lower"] <= exact <= effective[entry]["upper"]
+        assert width(effective[entry]) < 1e-4
+
+
+def test_voigts_bound_allows_for_rounding():
+    """It stands in for the upper end under `flux` conditions on so thin a sample."""
+    nodes = [1e-7 * np.arange(2) * 0.1, np.arange(10) * 0.1]
+    config = voxel_medium(np.full((1, 9), 1e3), nodes) | {"fine": MODES["fine"]}
+    interval = upscale(config, conditions="flux").effective["yy"]
+    assert interval["lower"] <= 1e3 <= interval["upper"]
+
+
 def test_a_checkerboard_reaches_two_percent():
     result = upscale(voxel_medium(CHECKERBOARD), directions=["x"], tolerance=0.02)
     interval = result.effective["xx"]

@@ -92,6 +92,11 @@ def check_labelling(comm):
                 spans = pieces.count(pieces.spans[:, axis]) > 0
                 assert spans == porous_reference.conducts(mask, axis, conditions)
 
+    # Of two equal pieces, every number of ranks keeps the one that comes first in the file.
+    twins = {"coefficient": {"array": np.eye(3)[::-1] * [1, 0, 1], "order": "yx"}}
+    pieces = Pieces(create_medium(load_config(twins), comm), comm)
+    assert np.argwhere(pieces.keep(pieces.largest()).block((slice(None),) * 2)).tolist() == [[2, 0]]
+
 
 def test_labelling():
     check_labelling(MPI.COMM_SELF)

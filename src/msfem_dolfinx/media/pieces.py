@@ -40,7 +40,9 @@ class Pieces:
         self._own = self._slabs.owned(comm.rank)
         with together(comm):
             conducts, sums, extremes = self._read()
-            self._labels, count = ndimage.label(conducts)
+            # Layer by layer, so that the pieces come in the same order on any number of ranks.
+            labels, count = ndimage.label(np.moveaxis(conducts, self._axis, 0).copy())
+            self._labels = np.moveaxis(labels, 0, self._axis)
         self.mean = total(comm, sums)
         comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
         self.conductivity = extremes[0] if (extremes[0] == -extremes[1]).all() else None

@@ -118,4 +118,6 @@ class Sharpened:
         other = other / np.sqrt(np.maximum(self.squares(other), np.finfo(float).tiny))
         best = np.linalg.lstsq(self.products(other, other), self.products(other, rest), 1e-9)[0]
         upper = self.above(trial)
+        if driven_by_flux:  # a flux bounds the energy only as far as it is in equilibrium
+            upper += self.pair.cases * np.diag(self.pair.allowance)
         return 2 * self.products(trial, trial) - upper - self.above(rest - other @ best), upper

@@ -23,6 +23,8 @@ from msfem_dolfinx.sharpen.blocks import Blocks
 
 _CHUNK = 2048
 """Voxels whose fields are handled at a time, so that they stay in the cache."""
+_EVEN = 1e-11
+"""Sizes may differ by this share and count as equal. The energies' rounding allowance is larger."""
 
 
 @dataclass(frozen=True)
@@ -179,9 +181,12 @@ def _mark_singular(edges: np.ndarray, values: np.ndarray, threshold: float) -> N
 
 
 def _sizes(faces: np.ndarray) -> np.ndarray:
-    """Voxels that differ by the rounding of their coordinates alone are equal."""
+    """Voxels that differ by the rounding of their coordinates alone are equal.
+
+    Far from the origin that rounding is another geometry, in which a pair has another residual.
+    """
     sizes = np.diff(faces)
-    if np.ptp(sizes) <= 4 * np.spacing(np.abs(faces).max()):
+    if np.ptp(sizes) <= min(4 * np.spacing(np.abs(faces).max()), _EVEN * sizes.min()):
         return np.full_like(sizes, (faces[-1] - faces[0]) / len(sizes))
     return sizes
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.config import Config, make_field
-from msfem_dolfinx.estimate.adjoint import overlap
+from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING, overlap
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.effective import energy_matrix, entry_intervals
 from msfem_dolfinx.estimate.evaluation import Evaluation, GoalEstimate
@@ -142,6 +142,15 @@ class Experiment:
             evaluation, cases, effort, conclude, given="flux" if by_flux else "potential"
         )
 
+    @property
+    def _rounding(self) -> float:
+        """The share by which the last digits of sums, and of the voxels' faces, move the tensor.
+
+        Stretching each voxel by a share d along one axis changes any energy by at most that share.
+        """
+        lines = self.domain.medium.faces or ()
+        return SUM_ROUNDING + sum(4 * np.spacing(np.abs(x).max()) / np.diff(x).min() for x in lines)
+
     def _goal(
         self,
         below: np.ndarray,
@@ -158,7 +167,7 @@ class Experiment:
             voigt = means[0][np.ix_(self.driven, self.driven)]
             definite = np.linalg.eigvalsh(below)[0] > 0
             below, above = np.linalg.inv(above), np.linalg.inv(below) if definite else voigt
-        lower, upper = entry_intervals(below, above)
+        lower, upper = entry_intervals((1 - self._rounding) * below, (1 + self._rounding) * above)
         np.fill_diagonal(lower, np.maximum(np.diag(lower), 0))
         names, effective, widths = self.domain.medium.axes, {}, []
         for i, j in product(self.wanted, repeat=2):
