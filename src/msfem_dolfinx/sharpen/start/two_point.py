@@ -77,7 +77,7 @@ class TwoPoint:
         return phi, fluxes
 
     def _set_fluxes(self, fluxes: np.ndarray, phi: np.ndarray, driven: int, inflow: bool) -> float:
-        """Returns the energy of phi, in which the faces between two ranks count twice."""
+        """Returns the energy of phi."""
         lattice, blocks = self.lattice, self.lattice.blocks
         padded, energy = lattice.spread(phi), 0.0
         for axis, faces in enumerate(fluxes):
@@ -90,6 +90,8 @@ class TwoPoint:
                 distances = (halves[1:] + halves[:-1])[own.start : own.stop + 1]
                 drops += distances.reshape(-1, *[1] * (lattice.dim - 1 - axis))
             flux = self.pieces.transmissibility[axis][above] * drops
+            if not blocks.on_boundary(axis, 1):
+                drops[blocks.plane(axis, -1)] = 0  # the rank above counts these faces
             energy += np.vdot(flux, drops)
             if axis == driven and inflow:
                 across = [h for a, h in enumerate(lattice.sizes) if a != axis]
