@@ -29,8 +29,10 @@ def exact_projection(function, cell, kink):
 
 
 @pytest.mark.parametrize("dim", [1, 2])
-@pytest.mark.parametrize("formula", ["x + where(x > {}, 0.1, 0)", "abs(x - {})"])
-@pytest.mark.parametrize("kink", [1e-3, 0.02, 0.4321])
+@pytest.mark.parametrize(
+    "formula", ["x + where(x > {}, 0.1, 0)", "abs(x - {})", "x + where((x - {})**3 > 0, 0.1, 0)"]
+)
+@pytest.mark.parametrize("kink", [1e-6, 1e-3, 0.02, 0.4321])
 def test_the_error_at_a_kink_is_enclosed(dim, formula, kink):
     datum, cells = (
         make_field(formula.format(kink), ("x", "y")[:dim], ""),

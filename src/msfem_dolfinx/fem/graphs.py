@@ -127,7 +127,9 @@ class Graphs:
         cell, is_last = self.cells.cell, step == self.cells.cell.dim - 1
         slopes, low, high = self._enclose(sections)
         if not step:
-            noise = self.rounding[sections.owners] * np.abs(slopes.slope).sum(axis=1)
+            # By the least slope: where a function is flat, a small value is far from its root.
+            least = np.maximum(np.abs(slopes.slope) - slopes.spread, 0).sum(axis=1)
+            noise = self.rounding[sections.owners] * least
             sections = replace(sections, noise=np.where(np.isfinite(noise), noise, 0))
         has_root = ~((low >= -sections.noise) | (high <= sections.noise))
         sections, slopes = sections[has_root], slopes[has_root]

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 
 from msfem_dolfinx.fem.graphs import Graphs, Sections
+from msfem_dolfinx.formula.parts import FACE_LAYER
 
 _MOST_ITERATIONS = 100
 
@@ -150,4 +151,14 @@ def _roots(
         kept[rows] = np.where(crossed, b, a)
         at_kept[rows] = np.where(crossed, at_b, at_a * np.where(gain > 0, gain, 0.5))
         rows = rows[(np.abs(at_new) > noise[rows]) & (np.abs(new - kept[rows]) > rounding[rows])]
+
+    # Where a function is flat, as at a triple root, a small value proves nothing: a sign does.
+    near = (rounding + FACE_LAYER) / 2
+    rows = cut[(np.abs(kept - latest) > near)[cut] & (at_latest[cut] != 0)]
+    new = latest[rows] + np.sign(kept - latest)[rows] * near[rows]
+    while len(rows):
+        crossed = np.sign(values(rows, new)) != np.sign(at_latest[rows])
+        kept[rows[crossed]], latest[rows[~crossed]] = new[crossed], new[~crossed]
+        rows = rows[np.abs(kept[rows] - latest[rows]) > 1.5 * near[rows]]
+        new = (kept[rows] + latest[rows]) / 2
     return lines[cut], latest[cut]
