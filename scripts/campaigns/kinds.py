@@ -15,6 +15,7 @@ from campaigns.case import Case, Problem
 from campaigns.commands import adaptive, by_default, on_many_voxels, run, sharpened, store
 from campaigns.cooled_voxels import cooled
 from campaigns.draws import Draw
+from campaigns.inclusions import ellipsoid, fibres, slanted_layers
 from campaigns.layers import behind_barrier, jump_in_formula, laminate, separable, two_regions
 from campaigns.manufactured import cancelling, manufactured
 from campaigns.voxels import porous, random_voxels
@@ -64,6 +65,16 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
     "store-smooth": (1, lambda d: store(d, manufactured(d, d.pick(1, 2), "smooth"))),
     "store-voxels": (1, lambda d: store(d, random_voxels(d, 2))),
     "store-simplices": (1, lambda d: store(d, manufactured(d, 2, simplices=True))),
+    "cut-run": (3, lambda d: run(ellipsoid(d, d.pick(*[2] * 9, 3)))),
+    "cut-simplices": (1, lambda d: run(ellipsoid(d, 2, simplices=True))),
+    "cut-classical": (1, lambda d: run(ellipsoid(d, 2, classical=True))),
+    "cut-store": (1, lambda d: store(d, ellipsoid(d, d.pick(1, 2), d.pick(False, False, True)))),
+    "cut-adapt": (
+        1,
+        lambda d: adaptive(d, run(ellipsoid(d, d.pick(1, 2))), d.pick("enrich", "paper"), False),
+    ),
+    "cut-layers": (2, lambda d: slanted_layers(d, d.pick(1, 1, *[2] * 7, 3))),
+    "cut-fibres": (1, fibres),
     "voids-run": (4, lambda d: run(porous(d, d.dim()))),
     "voids-store": (1, lambda d: store(d, porous(d, d.pick(1, 2, 2)))),
     "voids-upscale": (4, lambda d: upscaling.porous(d, d.dim())),

@@ -60,12 +60,23 @@ class Solution:
         local = starts[:, None] + rule * sizes[:, None]
         points = (self._origins[cells, None] + local @ self._edges[cells]).reshape(-1, self.dim)
         weights = np.outer(np.abs(np.linalg.det(self._edges[cells])) * sizes.prod(axis=1), weights)
-        own, tensors = self._gradient(cells, local).reshape(points.shape), tensor(points)
-        error, norm = (
-            float(np.sqrt(weights.ravel() @ np.einsum("pa,pab,pb->p", field, tensors, field)))
-            for field in (gradient(points) - own, own)
-        )
-        return error, norm
+        own = self._gradient(cells, local).reshape(points.shape)
+        return _norms(own, gradient(points), tensor(points), weights.ravel())
+
+    def norms_by(
+        self,
+        rule: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        gradient: Function,
+        tensor: Function,
+    ) -> tuple[float, float]:
+        """The same by a rule that gives (n, d) points and their weights for a cell's corners."""
+        vertices, parts = basix.geometry(self._element.cell_type), []
+        for cell, (origin, edges) in enumerate(zip(self._origins, self._edges, strict=True)):
+            points, weights = rule(origin + vertices @ edges)
+            local = (points - origin) @ self._inverses[cell]
+            parts.append((points, weights, self._gradient(np.array([cell]), local[None])[0]))
+        points, weights, own = map(np.concatenate, zip(*parts, strict=True))
+        return _norms(own, gradient(points), tensor(points), weights)
 
     def on_side(self, axis: int, level: float, degree: int) -> tuple[np.ndarray, ...]:
         """(n, d) points on a side of the box, their weights, and the solution there.
@@ -136,3 +147,13 @@ class Solution:
                 cells, low, high = (np.concatenate([a, a[cut]]) for a in (cells, low, high))
                 high[cut, axis] = low[len(at) :, axis] = at[cut]
         return cells, low, high - low
+
+
+def _norms(
+    own: np.ndarray, exact: np.ndarray, tensors: np.ndarray, weights: np.ndarray
+) -> tuple[float, float]:
+    error, norm = (
+        float(np.sqrt(weights @ np.einsum("pa,pab,pb->p", field, tensors, field)))
+        for field in (exact - own, own)
+    )
+    return error, norm

@@ -84,16 +84,16 @@ def _exact(
     config: Config, box: Box, conditions: str, tensor: np.ndarray, sharp: bool = False
 ) -> Case:
     slack = box.precision * np.outer(*[np.sqrt(np.diag(tensor))] * 2)
-    intervals = _entries(tensor - slack, tensor + slack, conditions)
+    intervals = entries(tensor - slack, tensor + slack, conditions)
     widths = {key: _SHARP * high for key, (_, high) in intervals.items() if sharp}
-    return _case(config, conditions, Truth(None, intervals, widths))
+    return upscale_case(config, conditions, Truth(None, intervals, widths))
 
 
 def _enclosed(
     draw: Draw, box: Box, values: np.ndarray, conditions: str, classical: bool = False
 ) -> Case:
     pairs = experiments(values, box.nodes, conditions, voxels.PARTS[box.dim])
-    intervals = _entries(*enclose_tensor(pairs, conditions), conditions)
+    intervals = entries(*enclose_tensor(pairs, conditions), conditions)
     mask = as_tensors(values, box.dim)[..., 0, 0] > 0
     blocked = ["xyz"[a] for a in range(box.dim) if not conducts(mask, a, conditions)]
     zeros = [("effective", 2 * axis) for axis in blocked]
@@ -101,17 +101,17 @@ def _enclosed(
     # The result's error bounds are those of the first direction. Voids may drop more of that one.
     measure = partial(voxels.measure, box, values, pairs[0]) if mask.all() else None
     config = draw.on_voxels(box, values, draw.method(box.dim, classical, most_degree=2))
-    return _case(config, conditions, Truth(measure, intervals, dict.fromkeys(zeros, 0.0)))
+    return upscale_case(config, conditions, Truth(measure, intervals, dict.fromkeys(zeros, 0.0)))
 
 
-def _case(config: Config, conditions: str, truth: Truth) -> Case:
+def upscale_case(config: Config, conditions: str, truth: Truth) -> Case:
     least = 2 if conditions == "periodic" else 1
     coarse = {"cells": [max(count, least) for count in config["coarse"]["cells"]]}
     config = config | {"coarse": coarse, "upscale": {"conditions": conditions}}
     return Case("upscale", config, [truth])
 
 
-def _entries(low: np.ndarray, high: np.ndarray, conditions: str) -> dict[tuple[str, str], Interval]:
+def entries(low: np.ndarray, high: np.ndarray, conditions: str) -> dict[tuple[str, str], Interval]:
     return {
         ("effective", "xyz"[a] + "xyz"[b]): (float(low[a, b]), float(high[a, b]))
         for a, b in product(range(len(low)), repeat=2)
