@@ -37,6 +37,7 @@ def ellipsoid(draw: Draw, dim: int, simplices: bool = False, classical: bool = F
     method = draw.method(dim, classical, most_degree=2 if simplices else 4)
     config = (draw.on_simplices if simplices else draw.on_boxes)(box, method)
     config["coefficient"] = _coefficient(inside, [phase * shape for phase in phases], rank)
+    config["estimator"] |= {"refine": draw.pick(1, 2)} if classical else {}
     dirichlet = draw.dirichlet(box)
 
     def load() -> tuple[Config, Truth]:
@@ -169,7 +170,8 @@ def slanted_layers(draw: Draw, dim: int) -> Case:
     config = draw.on_boxes(box, draw.method(dim))
     config["coefficient"] = _coefficient(inside, list(tensors), rank)
 
-    normal, shares = (turns / box.sides).astype(np.longdouble), np.array([share, 1 - share])
+    normal, shares = turns / box.sides, np.array([share, 1 - np.longdouble(share)])
+    normal = normal.astype(np.longdouble)
     pulls = tensors @ normal
     compliances = shares / (pulls @ normal)
     pull = compliances @ pulls

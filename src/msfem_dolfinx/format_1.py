@@ -21,9 +21,12 @@ def migrate(kind: str, members: dict[str, Any]) -> dict[str, Any]:
     if kind == "Record":
         members.pop("across", None)
     if kind == "Reduced" and "porous" not in members:  # every element was one piece
+        from msfem_dolfinx.offline.reduce.records import Quadratic  # which imports this module
+
         pieces = {name: members[name][..., None, :] for name in ("net", "supply")}
         closed = members["closed"]
-        return members | pieces | {"closed": closed[..., None], "porous": np.zeros_like(closed)}
+        members |= pieces | {"closed": closed[..., None], "porous": np.zeros_like(closed)}
+        return members | {"margin": Quadratic.zero(members.get("basis") or members["enriched"])}
     if kind == "DataBounds" and "doubt" in members:
         return _data_bounds(**members)
     if kind == "Quadratic" and "noise" not in members:

@@ -23,7 +23,7 @@ from mpi4py import MPI
 
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.offline.reduce.records import DataBounds, Family
-from msfem_dolfinx.online.fields import dot, noise, transposed
+from msfem_dolfinx.online.fields import centred, coordinates, dot, noise, transposed
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total
 
@@ -83,13 +83,15 @@ def upper_bound(model: CoarseModel, solution: Solution, remainder: Remainder) ->
     mismatch = np.sqrt(np.abs(dot(weights, reduced.data.mismatch @ weights))) + remainder.dirichlet
     # Where it is infinite there is no guarantee, and the estimate should stay finite.
     mismatch += np.where(np.isfinite(remainder.unlifted), remainder.unlifted, 0)
+    family = model.primal.family
+    margin = coordinates(reduced.margin, centred(family, solution.coefficients), weights)
     parts = [
         (constitutive + data) ** 2,
         (jumps + mismatch) ** 2,
         constitutive**2,
         data**2,
-        # The rounding allowance belongs to the bound, not to the norm that it is relative to.
-        potential.squares() - noise(model.primal.family, solution.coefficients, weights),
+        # Allowances and margins belong to the bound, not to the norm that it is relative to.
+        potential.squares() - noise(family, solution.coefficients, weights) - dot(margin, margin),
         dot(weights, potential.work),
     ]
     *squares, energy, work = total(model.comm, np.sum(parts, axis=1))

@@ -57,6 +57,8 @@ def with_true_energy(
 def _energies(space: LocalSpace, potentials: np.ndarray) -> np.ndarray:
     """(k,) of (nodes, k) potentials, from their gradients at the points of the fixed rule."""
     cells, shapes, values = space.mesh.cells, space.shapes, space.coefficient.direct
+    if space.coefficient.margins is not None:
+        values = values - space.coefficient.margins[:, :, 0]
     slopes = shapes.gradients[None, :, :, 1:] @ space.differences(potentials)[:, None]
     gradients = np.linalg.inv(cells.jacobians).swapaxes(1, 2)[:, None] @ slopes
     tensors = np.tensordot(values, component_tensors(cells.cell.dim, values.shape[2]), 1)

@@ -14,6 +14,7 @@ import numpy as np
 
 from msfem_dolfinx.estimate.bound import upper_bound
 from msfem_dolfinx.estimate.evaluation import Evaluation, GoalEstimate
+from msfem_dolfinx.offline.reduce.records import Quadratic
 from msfem_dolfinx.online.fields import dot, transposed
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.online.solver import SolverOptions
@@ -70,6 +71,7 @@ def _miss(space: np.ndarray, fields: np.ndarray) -> np.ndarray:
 def _enriched(evaluation: Evaluation, options: SolverOptions) -> Evaluation:
     stage, emphasis = evaluation.stage, evaluation.goal.emphasis
     reduced = replace(stage.records.reduced, basis=None, traces=None, test=None)
+    reduced = replace(reduced, margin=Quadratic.zero(reduced.enriched))  # only its bound is read
     records = replace(stage.records, reduced=reduced, basis=None)
     with CoarseModel(stage.comm, records, options, not stage.plan.boundary.anchors) as model:
         solution = model.solve(evaluation.solution.weights)

@@ -6,7 +6,7 @@ A enters the squared constitutive relation error through two of its three terms:
 
 Where A needs quadrature, both get the upper end of what quadrature leaves open. Every energy then
 errs upward, so the upper bound and all intervals hold as they stand. The lower bound takes off
-`Coefficient.excess`.
+`Coefficient.excess`, and the energy norm the margins themselves.
 """
 
 from __future__ import annotations
@@ -62,23 +62,32 @@ class Coefficient:
         return traces @ sampling.rule(self.cells.cell, self.degree)[1]
 
     def integrals(self) -> np.ndarray:
-        """(2, d, d) integrals of A and of A^-1 over all cells."""
+        """(2, d, d) integrals of A and of A^-1 over all cells; their upper ends on `loose` ones."""
         cell = self.cells.cell
         weights = np.ones(1) if self.cellwise_constant else sampling.rule(cell, self.degree)[1]
         values = np.stack([self.direct, self.inverse], axis=2)
         if self.margins is not None:
-            values -= self.margins
+            values -= self.margins * ~self.loose[:, None, None, None]
         sums = np.tensordot(weights, np.tensordot(self.cells.measures, values, 1), 1)
         return np.tensordot(sums, component_tensors(cell.dim, self.direct.shape[2]), 1)
 
     @property
     def excess(self) -> float:
         """The most by which an energy of `direct` exceeds the true one, as a share of it."""
+        return 2 * float(self._margin_shares.max(initial=0))
+
+    @property
+    def loose(self) -> np.ndarray:
+        """(cells,) where the margin of A would show in an energy."""
+        return self._margin_shares > sampling.TOLERANCE
+
+    @cached_property
+    def _margin_shares(self) -> np.ndarray:
         if self.margins is None:
-            return 0.0
+            return np.zeros(len(self.direct))
         full = self.direct.shape[2] > self.cells.cell.dim
         least = self.eigenvalue_range[0][:, None] if full else self.low[:, 0]
-        return 2 * float((self.margins[:, :, 0].max(axis=1) / least).max())
+        return (self.margins[:, :, 0].max(axis=1) / least).max(axis=1)
 
     def inverse_bound(self) -> np.ndarray:
         """(cells, d, d) constant tensors above A^-1."""

@@ -28,7 +28,9 @@ from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid
 from msfem_dolfinx.mesh.reference import quadrature
 
 _SMOOTH = 2.0  # the roughness up to which rules are trusted
-_AGREED = 1e-6  # between the two rules, as a share of the formula's size
+# How far two rules may differ, as a share of the formula's size. The poorer phase pays for that
+# times the contrast, so it is as small as is cheap.
+_AGREED = {1: 1e-10, 2: 1e-8, 3: 1e-6}
 _NEGLIGIBLE = 1e-8  # what an undecided piece may add to the cell's mean, likewise
 _UNBOUNDED_SHARE = 1e-12  # of a cell, below which a piece without an enclosure is given up
 _HALVINGS = 40
@@ -185,7 +187,9 @@ class _Sums:
         # Rounding and the face layer move the roots, and the terms of a moment may cancel.
         lost = (graphs.rounding[at, None] + FACE_LAYER) * (high - low)
         cancelled = _ROUNDING * np.abs(table) @ np.abs(weights)
-        taken = (np.linalg.norm(change, axis=1) <= _AGREED * sizes + lost).all(axis=1) | is_last
+        taken = (np.linalg.norm(change, axis=1) <= _AGREED[cell.dim] * sizes + lost).all(
+            axis=1
+        ) | is_last
         errors = np.abs(self._readings @ change) + np.abs(self._readings) @ cancelled
         errors += np.linalg.norm(self._readings, axis=1)[:, None] * lost[:, None]
         most = squares[1] + np.abs(squares[1] - squares[0]) + lost * (high - low)

@@ -94,6 +94,11 @@ class Quadratic:
     load_noise: np.ndarray
     excess: np.ndarray
 
+    @classmethod
+    def zero(cls, on: Family) -> Quadratic:
+        factor = on.modes[..., :1, :], on.loads[..., :1, :]
+        return cls(*map(np.zeros_like, (*factor, on.noise, on.load_noise, on.noise.sum(axis=-1))))
+
 
 @stored_as("FaceMoments")
 @dataclass(frozen=True)
@@ -132,6 +137,7 @@ class Reduced:
         supply: (pieces, loads) the integrals of f and g, which that outflow must offset.
         closed: (pieces,) 1 if it must, and 0 if a Dirichlet side takes up the difference.
         porous: () 1 if voids lie in the element or against it.
+        margin: The energy that the solution's fields owe to `Coefficient.margins` on loose cells.
         basis: The solution's fields, if they are not the enriched ones.
         traces: For each of those, the A-harmonic function with its trace, less u_D's.
         test: The test functions of the Petrov-Galerkin method.
@@ -148,6 +154,7 @@ class Reduced:
     closed: np.ndarray
     porous: np.ndarray
     data: DataBounds
+    margin: Quadratic
     basis: Family | None = None
     traces: Family | None = None
     test: Family | None = None

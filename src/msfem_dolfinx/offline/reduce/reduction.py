@@ -10,7 +10,8 @@ import numpy as np
 
 from msfem_dolfinx.fem.backends.native.hybrid import Hybrid
 from msfem_dolfinx.fem.potential import PotentialProblem
-from msfem_dolfinx.fem.space import cell_products
+from msfem_dolfinx.fem.space import LocalSpace, cell_products
+from msfem_dolfinx.fem.tensors import cell_matrices
 from msfem_dolfinx.offline.cell_problem import CellProblem, Fields
 from msfem_dolfinx.offline.classical.bases import LocalBasis
 from msfem_dolfinx.offline.classical.equilibration import face_moments
@@ -72,6 +73,7 @@ def reduce_element(
         closed=problem.closed.astype(float),
         porous=np.array(float(bool(problem.openings) or not problem.medium.conducting.is_full)),
         data=data,
+        margin=_margin(problem.space, problem.solution),
         gap=_gap(gap_products(), problem.enriched.constant) if split else None,
         moments=face_moments(problem) if eet else None,
         **families,
@@ -180,6 +182,18 @@ def bubble_energy(problem: CellProblem) -> Quadratic:
     gain = bubbles.T @ work - cell_products(space.differences(bubbles), pulls)
     factor, noise = _root(gain + gain.T - energy.gram, energy.sizes + sizes)
     return _split(factor, noise, fields.constant, space.coefficient.excess)
+
+
+def _margin(space: LocalSpace, fields: Fields) -> Quadratic:
+    coefficient, noise = space.coefficient, np.zeros(fields.columns.shape[1])
+    factor, loose = noise[None], np.flatnonzero(coefficient.loose)
+    if coefficient.margins is not None and len(loose):
+        margins = coefficient.margins[loose, :, 0]
+        matrices = cell_matrices("energy", space.shapes, space.mesh.cells[loose], margins)
+        slopes = space.differences(fields.columns)[loose]
+        gram = cell_products(slopes, matrices[:, 1:, 1:] @ slopes)
+        factor, noise = _root(gram, np.abs(np.diag(gram)))
+    return _split(factor, noise, fields.constant)
 
 
 def _gap(products: Products, constant: np.ndarray) -> Quadratic:

@@ -41,6 +41,7 @@ def void_element(problem: CellProblem, split: bool) -> Reduced:
         closed=np.zeros(1),
         porous=np.ones(()),
         data=DataBounds(**data),
+        margin=void_form(problem),
         gap=void_form(problem) if split else None,
     )
 
