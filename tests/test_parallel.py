@@ -34,6 +34,12 @@ RUNS = {
         "fine": {"cells": 6, "degree": 1},
         "basis": {"modes": 2},
     },
+    "a disc": {
+        "coefficient": "where(hypot(x - 0.3, y - 0.3) < 0.15, 100, 1)",
+        "source": "x + y < 0.7",
+        "coarse": {"cells": 2},
+        "fine": {"cells": 3, "degree": 1, "assembly": "tensor"},
+    },
     "1D": voxel_medium(log_normal((9,))) | {"source": "x^3", "coarse": {"cells": 2}},
     "3D": voxel_medium(log_normal((6, 6, 4)))
     | {"source": 1, "coarse": {"cells": 2}, "fine": {"degree": 1}, "basis": {"modes": 1}},

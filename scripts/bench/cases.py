@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 import msfem_dolfinx as msfem
-from bench import images, media, rival
+from bench import images, inclusions, media, rival
 from bench.local_solvers import kernel, local_solvers
 from bench.measure import CountingComm, Measured, measure, resident_bytes, solver_counts
 from bench.setting import Setting, cost
@@ -191,6 +191,7 @@ CASES = {
         tiny_period,
         adaptive,
         adaptive_paper,
+        *inclusions.CASES,
         *images.CASES,
         scaling,
         per_rank,

@@ -34,7 +34,7 @@ def ellipsoid(draw: Draw, dim: int, simplices: bool = False, classical: bool = F
     phases = draw.conductivity * contrast ** draw.random.permutation([-0.5, 0.5])
     rank = draw.pick(0, 0, 1, 2) if dim > 1 else 0
     shape = as_tensors(draw.tensors((1,) * dim, dim, rank), dim).reshape(dim, dim)
-    method = draw.method(dim, classical, most_degree=2 if simplices else 4)
+    method = draw.method(dim, classical, most_degree=1 if dim == 3 else 2 if simplices else 4)
     config = (draw.on_simplices if simplices else draw.on_boxes)(box, method)
     config["coefficient"] = _coefficient(inside, [phase * shape for phase in phases], rank)
     config["estimator"] |= {"refine": draw.pick(1, 2)} if classical else {}

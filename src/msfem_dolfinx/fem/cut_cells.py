@@ -89,6 +89,14 @@ def project_piecewise(formula: Formula, cells: Cells, degree: int) -> Projection
     return found
 
 
+def _is_crowded(
+    owners: np.ndarray, decided: np.ndarray, lasting: np.ndarray, dim: int
+) -> np.ndarray:
+    """Which pieces lie in a cell with too many. Those that halving will soon decide count less."""
+    weights = np.where(decided, 1 / 32, np.where(lasting, 1, 1 / 8))
+    return np.bincount(owners, weights)[owners] >= _CROWD[dim]
+
+
 class _Sums:
     """Means over each cell of the formula less its `offsets`, gathered piece by piece.
 
@@ -126,11 +134,12 @@ class _Sums:
             images, share = self._images(owners, pieces), len(halves) ** -halvings
             branches = self.formula.branches(images)
             graphs = Graphs(images, branches.level_sets)
-            decided = graphs.proved & (branches.roughness(*images.bounding_boxes()) <= _SMOOTH)
+            roughness = branches.roughness(*images.bounding_boxes())
+            decided = graphs.proved & (roughness <= _SMOOTH)
+            lasting = np.isinf(roughness) | (branches.level_set_counts() > 1) & (cell.dim == 3)
             # Below this size, the layer that rounding takes off a piece would hide its level sets.
             is_last = (graphs.rounding > 1e-3) | (halvings == _HALVINGS)
-            is_last |= (np.bincount(owners[~decided], minlength=count) >= _CROWD[cell.dim])[owners]
-            is_last |= (np.bincount(owners) >= 2 * len(halves) * _CROWD[cell.dim])[owners]
+            is_last |= _is_crowded(owners, decided, lasting, cell.dim)
             done = np.zeros(len(owners), dtype=bool)
             for at in self._chunks(np.flatnonzero(decided)):
                 done[at] = self._add_decided(graphs, at, owners[at], pieces[at], share, is_last[at])

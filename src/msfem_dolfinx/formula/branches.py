@@ -73,6 +73,10 @@ class Branches:
         self.level_sets += [(level_set, rows[at]) for level_set, at in part.level_sets]
         self.smooth += [(programs, rows[at]) for programs, at in part.smooth]
 
+    def level_set_counts(self) -> np.ndarray:
+        boxes = np.concatenate([np.zeros(0, dtype=int), *(at for _, at in self.level_sets)])
+        return np.bincount(boxes, minlength=len(self.cut))
+
     def roughness(self, lower: Array, upper: Array) -> Array:
         """(n,) the largest `FeatureSearch.roughness` of any branch or level set's function."""
         found = np.where(self.tangled, np.inf, 0.0)
