@@ -195,7 +195,8 @@ class _Sums:
         sizes = np.maximum(self._sizes[owners] / share ** (1 / cell.dim), np.abs(moments[1][:, 0]))
         # Rounding and the face layer move the roots, and the terms of a moment may cancel.
         lost = (graphs.rounding[at, None] + FACE_LAYER) * (high - low)
-        cancelled = _ROUNDING * np.abs(table) @ np.abs(weights)
+        largest = np.abs(weights).max(axis=1, keepdims=True)
+        cancelled = _ROUNDING * np.abs(table).sum(axis=2, keepdims=True) * largest
         taken = (np.linalg.norm(change, axis=1) <= _AGREED[cell.dim] * sizes + lost).all(
             axis=1
         ) | is_last
