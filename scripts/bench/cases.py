@@ -160,15 +160,17 @@ def per_rank(setting: Setting) -> Iterator[str]:
         config = media.flow_through(
             square,
             coarse={"cells": [10 * length for length in lengths.values()]},
-            estimator={"lower": "cheap"},
+            estimator={"lower": "cheap", "sharpen": 0},
             solver={"kind": kind},
         )
+        config["fine"]["assembly"] = "tensor"
         config["coefficient"]["crop"] = {name: [0, side * n] for name, n in lengths.items()}
         yield f"{comm.size} ranks along {axis}, {kind}: {_traffic(comm, config)}"
 
 
 def _traffic(comm: MPI.Intracomm, config: dict) -> str:
-    counting, before = CountingComm(comm), comm.allgather(resident_bytes())
+    counting, before = CountingComm(comm.Dup()), comm.allgather(resident_bytes())
+    CountingComm.sent = 0
     with solver_counts() as solver:
         done = measure(comm, lambda: msfem.run(config, comm=counting).summary)
     grown = max(peak - start for peak, start in zip(done.peaks, before, strict=True))

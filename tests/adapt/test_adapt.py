@@ -19,7 +19,7 @@ VALUES = problems.log_normal((8, 8), deviation=1.0, seed=1)
 
 
 def rough(**adapt):
-    fine = {"degree": 1 if adapt["strategy"] == "enrich" else 2}
+    fine = {"degree": 1 if adapt["strategy"] == "enrich" else 2, "assembly": "tensor"}
     sizes = {"coarse": {"cells": 2}, "fine": fine, "basis": {"modes": 1}}
     return problems.voxel_medium(VALUES) | sizes | {"source": 1, "adapt": adapt}
 
@@ -52,7 +52,7 @@ def test_the_history_is_the_same_on_one_and_three_ranks(strategy, mpirun, tmp_pa
     config = {
         "coefficient": "exp(sin(17*x + 5*y*y) + cos(13*y + x))",
         "coarse": {"cells": 2},
-        "fine": {"cells": 4, "degree": 1},
+        "fine": {"cells": 4, "degree": 1, "assembly": "tensor"},
         "basis": {"modes": 1},
         "adapt": {"tolerance": 0.08 if strategy == "enrich" else 0.25, "strategy": strategy},
         "output": {"fields": False, "pictures": False},

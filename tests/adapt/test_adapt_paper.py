@@ -26,7 +26,15 @@ RAMP = {"boundary": {"all": {"dirichlet": "x"}}}
 
 
 def paper(config, tolerance, *overrides):
-    return load_config(config, ["adapt.strategy=paper", f"adapt.tolerance={tolerance}", *overrides])
+    return load_config(
+        config,
+        [
+            "adapt.strategy=paper",
+            "fine.assembly=tensor",
+            f"adapt.tolerance={tolerance}",
+            *overrides,
+        ],
+    )
 
 
 def adapted(*arguments):

@@ -53,7 +53,9 @@ def problem(dim, path, seed=None):
             "outlet": {"dirichlet": 0},
             "top": {"neumann": "x*x"},
         },
-        "fine": {"cells": 4 if dim == 2 else 2, "degree": 1 if dim == 2 else 2},
+        "fine": {"cells": 4, "degree": 1}
+        if dim == 2
+        else {"cells": 2, "degree": 2, "assembly": "tensor"},
     }
     return sample, config
 

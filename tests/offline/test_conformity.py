@@ -33,7 +33,11 @@ def hanging_and_unequal(mesh):
 def problem(dim, dirichlet, **keys):
     values = log_normal((4,) * dim, seed=dim)
     boundary = {"xmin": {"dirichlet": dirichlet}, "xmax": {"neumann": 1}}
-    method = {"coarse": {"cells": 2}, "fine": {"degree": 1}, "basis": {"modes": 2}}
+    method = {
+        "coarse": {"cells": 2},
+        "fine": {"degree": 1, "assembly": "tensor"},
+        "basis": {"modes": 2},
+    }
     return values, voxel_medium(values) | {"source": 2, "boundary": boundary} | method | keys
 
 

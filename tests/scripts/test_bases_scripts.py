@@ -16,7 +16,9 @@ def periods(monkeypatch):
     return import_module("paper.periods")
 
 
-def test_the_tables_shortcut_gives_the_solvers_own_solution(periods):
+def test_the_tables_shortcut_gives_the_solvers_own_solution(periods, monkeypatch):
+    # The solver raises A by what quadrature may have missed, and the shortcut does not.
+    monkeypatch.setattr("msfem_dolfinx.fem.sampling.TOLERANCE", 1e-8)
     summary = periods.solve("periodic", "parameters.eps=0.1", "fine.size=eps/5").summary
     expected = summary["energy_norm"], summary["potential_energy"]
     assert periods.linear_solution(0.1) == pytest.approx(expected, rel=1e-6)

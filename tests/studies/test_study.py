@@ -36,7 +36,7 @@ PLATE = {
     "source": "f",
     "boundary": {"xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 1}, "ymin": {"neumann": 0}},
     "coarse": {"cells": 2},
-    "fine": {"refine": 2, "degree": 1},
+    "fine": {"refine": 2, "degree": 1, "assembly": "tensor"},
     "basis": {"modes": 1},
 }
 

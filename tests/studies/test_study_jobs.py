@@ -17,7 +17,7 @@ PLATE = {
     "parameters": {"c": 1},
     "coefficient": "1 + c*x*y",
     "coarse": {"cells": 2},
-    "fine": {"cells": 3, "degree": 1},
+    "fine": {"cells": 3, "degree": 1, "assembly": "tensor"},
     "basis": {"modes": 1},
     "quantities": {"mean": {"mean": [[0, 0], [0.4, 0.7]]}},
     "study": {"source": [1, "x", "sqrt(x - 0.6)"], "parameters.c": [1, 9], "coarse.cells": [1, 2]},
@@ -27,7 +27,7 @@ ROD = {
     "domain": {"box": [0, 1]},
     "coefficient": "1 + c*x",
     "coarse": {"cells": 2},
-    "fine": {"cells": 2, "degree": 1},
+    "fine": {"cells": 2, "degree": 1, "assembly": "tensor"},
 }
 
 

@@ -41,7 +41,7 @@ def config(dim, basis, flux="optimal", cuts=None, **changes):
         "source": 1,
         "boundary": boundary(dim),
         "coarse": {"cells": 2 if dim == 3 else 3},
-        "fine": {"degree": 1},
+        "fine": {"degree": 1, "assembly": "tensor" if dim == 3 else "auto"},
         "basis": BASES[basis] if isinstance(basis, str) else basis,
         "estimator": {"flux": flux},
     } | changes

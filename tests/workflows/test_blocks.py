@@ -43,7 +43,7 @@ def test_the_blocks_of_a_laminate_have_their_exact_tensors(conditions):
 
 def test_blocks_of_a_formula():
     config = {"coefficient": "1 + x", "upscale": {"blocks": [2, 1], "directions": ["y"]}}
-    summary = msfem.upscale(config | {"fine": {"cells": 2, "degree": 1}}).summary
+    summary = msfem.upscale(config | {"fine": {"cells": 2, "degree": 2}}).summary
     for block, value in zip(summary["blocks"], (1.25, 1.75), strict=True):
         assert_exact(block["effective"]["yy"], value)
     assert summary["block_spread"]["yy"] == pytest.approx({"lower": 1.25, "upper": 1.75})

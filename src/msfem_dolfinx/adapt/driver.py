@@ -21,7 +21,12 @@ from msfem_dolfinx.adapt.start import overridden, starting_config
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.estimate.evaluation import Evaluation, Goal, evaluate, stage_loads
 from msfem_dolfinx.offline.cache.results import ResultCache
-from msfem_dolfinx.offline.defaults import bubble_nodes, choose_solver, wants_sharp_lower_bound
+from msfem_dolfinx.offline.defaults import (
+    bubble_nodes,
+    choose_solver,
+    dolfinx_delay,
+    wants_sharp_lower_bound,
+)
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import run_offline_stage
 from msfem_dolfinx.online.solver import SolverOptions
@@ -100,11 +105,14 @@ class Job:
         even_boundary = plan.medium.dim == 3 and (any_dirichlet_data or not affine)
         strategy, first = self._strategy(plan, options, even_boundary)
 
+        delays: list[float] = []
+
         def step(plan: Plan, partition: Partition) -> Evaluation:
             """The solver is chosen anew, since the local problems grow."""
             own = map(plan.mesh.element, partition.owned(self.comm.rank))
             nodes = self.comm.allreduce(sum(map(bubble_nodes, own)))
-            solver = choose_solver(starting_config(self.config, True), plan.mesh, nodes)
+            delays.append(dolfinx_delay(plan.mesh, nodes))
+            solver = choose_solver(starting_config(self.config, True), delays)
             return once(plan.changed(solver=solver), partition)
 
         found = adapt(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from math import prod
 
 from petsc4py import PETSc
@@ -61,21 +62,28 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
     estimator = Estimator(
         config.estimator.flux == "eet", config.estimator.local == "composed", sharp
     )
-    numerics = Numerics(choose_solver(config, mesh, nodes), _rounding_budget(config, nodes))
+    numerics = Numerics(
+        choose_solver(config, [dolfinx_delay(mesh, nodes)]), _rounding_budget(config, nodes)
+    )
     basis = None if enriched else _basis(config, domain, first)
     return Plan(medium, mesh, BoundaryKinds(dirichlet), basis, enrichment, estimator, numerics)
 
 
-def choose_solver(config: Config, mesh: CoarseMesh, nodes: int) -> SolverName:
-    """DOLFINx, unless that would cost much time on a mesh with so many `bubble_nodes`."""
+def dolfinx_delay(mesh: CoarseMesh, nodes: int) -> float:
+    """Of one offline stage on a mesh with so many `bubble_nodes`."""
+    return _DELAY_PER_ELEMENT * len(mesh) + _DELAY_PER_NODE[mesh.cell.dim] * nodes
+
+
+def choose_solver(config: Config, delays: Sequence[float]) -> SolverName:
+    """DOLFINx, unless the last of a job's stages, or all together, would be much slower with it."""
     has_mumps = PETSc.Sys.hasExternalPackage("mumps")
     if config.fine.assembly == "dolfinx" and not has_mumps:
         raise config.error("fine.assembly", "`dolfinx` needs a PETSc with MUMPS; use `tensor`")
     if config.fine.assembly != "auto":
         return "dolfinx" if config.fine.assembly == "dolfinx" else "native"
-    delay = _DELAY_PER_ELEMENT * len(mesh) + _DELAY_PER_NODE[mesh.cell.dim] * nodes
     patience = _PATIENCE if config.basis.kind == "enriched" else _PATIENCE_OF_COMPARISONS
-    return "dolfinx" if has_mumps and delay <= patience else "native"
+    is_quick = delays[-1] <= patience and sum(delays) <= 2 * patience
+    return "dolfinx" if has_mumps and is_quick else "native"
 
 
 def _default_modes(mesh: CoarseMesh, first: Element) -> int:
