@@ -185,7 +185,6 @@ def test_an_ambient_value_far_from_the_solution_costs_digits_but_not_the_interva
 
 
 def test_a_coefficient_of_zero_insulates():
-    """Half of a side with a huge coefficient acts as the Dirichlet part that a slit would be."""
     config = NATIVE | {"coefficient": 1, "source": 1, "quantities": {"out": {"flux": "xmax"}}}
     held = {"xmin": {"dirichlet": 0}}
     insulated = msfem.run(config | {"boundary": held})
@@ -198,6 +197,29 @@ def test_a_coefficient_of_zero_insulates():
         assert holds(result.summary["quantities"]["out"], -1)
         assert result.guarantee == "quadrature"
         assert 0 < result.error_lower_bound < result.error_bound < 0.5 * result.energy_norm
+
+
+@pytest.mark.parametrize("size", [0.1, 1e3])
+@pytest.mark.parametrize("power", [0, 1])
+def test_a_coefficient_that_comes_to_zero_within_a_facet_keeps_both_bounds(size, power):
+    """u = x t^2 for t = max(y - 0.3, 0), and h jumps or bends where t starts."""
+    t = "max(y - 0.3, 0)"
+    h = f"{size}*{t if power else '(y > 0.3)'}"
+    boundary = {"xmax": robin(h, f"{t}^2 + {t}^{2 - power}/{size}"), "ymax": {"neumann": "1.4*x"}}
+    boundary["xmin"] = {"neumann": f"-{t}^2"}
+    config = NATIVE | {"coefficient": 1, "source": "-2*x*(y > 0.3)", "boundary": boundary}
+    solution = Solution((result := msfem.run(config)).function())
+
+    def gradient(points):
+        rise = np.maximum(points[:, 1] - 0.3, 0)
+        return np.column_stack([rise**2, 2 * points[:, 0] * rise])
+
+    inside = solution.norms(gradient, lambda p: np.tile(np.eye(2), (len(p), 1, 1)), [[], [0.3]], 3)
+    y = 0.3 + 0.7 * (np.arange(2000) + 0.5) / 2000
+    drops = (y - 0.3) ** 2 - result.evaluate(np.column_stack([np.ones_like(y), y]))
+    error = np.sqrt(inside[0] ** 2 + 0.7 * np.mean(size * (y - 0.3) ** power * drops**2))
+    assert result.guarantee == "quadrature"
+    assert 0.5 * error <= result.error_lower_bound <= error <= result.error_bound <= 4 * error
 
 
 def test_tractions_are_balanced_through_the_layer_after_a_poor_coarse_solve():

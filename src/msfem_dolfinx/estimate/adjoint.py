@@ -62,11 +62,11 @@ def overlap(first: tuple[float, float], second: tuple[float, float]) -> tuple[fl
 def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) -> Intervals:
     """Enclose J(u) = F'(u) - B(u, y) + F(y) for every case u. Collective.
 
-    F' is the load of the case `adjoint`, and y any function with its Dirichlet data, which must
-    be constant on each part. J is then the mean of u for a box source, and minus the flux
-    through the parts where y is 1. Either adjoint is positive by the maximum principle, so the
-    envelope's work on it bounds that of any load below the envelope. The adjoint of a pure Neumann
-    problem is not, and takes the envelope's norm instead.
+    F' is the load of the case `adjoint`, and y any function with its Dirichlet data and ambient
+    values, which must be constant on each part. J is then a mean of u for a source or Neumann
+    datum, and minus the flux through the parts where y is 1. Either adjoint is positive by the
+    maximum principle, so the envelope's work on it bounds that of any load below the envelope. The
+    adjoint of a pure Neumann problem is not, and takes the envelope's norm instead.
     """
     at = [adjoint]
     v, y, weights = solution.conforming, solution.conforming[at], solution.weights
@@ -89,7 +89,7 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
         remainder.loads[:, at] * np.sqrt(v.squares()),
         remainder.flux_work * np.sqrt(solution.flux[at].squares()),
         remainder.peak * np.abs(supply),
-        np.abs(product(remainder.envelope, y.work)),
+        np.abs(product(remainder.envelope, y.work)) * (not model.floating),
     ]
     # The vertex functions may cancel, as where an ambient value lies far from u.
     vertices = model.primal.vertices
