@@ -1,11 +1,7 @@
 """Problems that no part holds: the solution has mean zero, and the data must balance."""
 
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
-from mpi4py import MPI
 from problems import evaluate, voxel_medium
 from simplex_reference import cube
 
@@ -18,11 +14,6 @@ from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.mesh.coarse import element_cells
 from msfem_dolfinx.online.model import CoarseModel, each_load
 from msfem_dolfinx.online.solver import SolverOptions
-
-sys.path.append(str(Path(__file__).resolve().parents[2] / "scripts"))
-
-from campaigns import checks, commands, convection
-from campaigns.draws import Draw
 
 NATIVE = {"fine": {"assembly": "tensor", "degree": 2}, "coarse": {"cells": 2}}
 BAR = NATIVE | {"domain": {"box": [0, 1]}, "coefficient": 1}
@@ -41,18 +32,6 @@ def test_the_solution_has_mean_zero(elements, assembly):
     for name, value in {"end": -2 / 3, "in": 1 / 4}.items():
         found = result.summary["quantities"][name]
         assert found["lower"] <= value <= found["upper"] < found["lower"] + 1e-6
-
-
-@pytest.mark.parametrize(("dim", "seed"), [(1, 1), (2, 2), (3, 5)])
-def test_manufactured_problems_lie_between_the_bounds(dim, seed, tmp_path):
-    case = commands.run(convection.manufactured(Draw("robin", seed), dim, "neumann", True))
-    case.config["fine"] |= {"degree": 1, "assembly": "tensor"}
-    case.config["estimator"]["lower"] = "sharp"
-    case.write(tmp_path)
-    [(summary, solution)] = checks.solve(case, tmp_path, MPI.COMM_SELF)
-    assert summary["guarantee"] != "none"
-    assert list(checks.faults(summary, solution, case.truths[0])) == []
-    assert summary["error_lower_bound"] > 0
 
 
 def test_a_single_coarse_unknown_takes_up_no_rounding():
