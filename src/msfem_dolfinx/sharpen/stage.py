@@ -183,6 +183,9 @@ class _Watch:
         small = min(self.lattice.count / _STALLED_AT, 1) ** 0.5
         small *= np.clip(_WIDE / max(before.measure, 1e-300), 0.2, 1)
         self.stalled = max(_STALLED * small, _STALLED_LEAST) / _STRICTER**level
+        # A richer space is only there to meet the tolerance, with a tenth to spare.
+        wanted = 0.9 * (effort.tolerance or 0) / before.measure if level else 0
+        self.enough = wanted * self.gaps
         self.steps, self.reserve = 0, 0.0
         self.began = self.noted = perf_counter()
 
@@ -203,6 +206,8 @@ class _Watch:
             )
         if self.effort.steps is not None:
             return len(gains) >= self.effort.steps
+        if 0 < gap < self.enough[case]:
+            return True
         # Conjugate gradients gain unevenly, so the longer they ran, the more steps are judged.
         recent = gains[-max(2, len(gains) // 4) :]
         return len(gains) >= _MOST_STEPS or sum(recent) < self.stalled * len(recent) * abs(gap)
