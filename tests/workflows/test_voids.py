@@ -235,6 +235,15 @@ def test_what_has_no_meaning_is_refused_by_name(keys, words):
         msfem.run(voxel_medium(ISLAND) | {"boundary": ACROSS} | keys)
 
 
+def test_an_island_is_reported_once_for_all_directions():
+    voxels = np.ones((5, 5))
+    voxels[1:4, 1:4], voxels[2, 2] = 0, 1
+    summary = msfem.upscale({"coefficient": voxels, "fine": {"assembly": "tensor"}}).summary
+    assert [warning for warning in summary["warnings"] if "Dropped" in warning] == [
+        "Dropped 1 piece of the medium, 4% of the volume: no flux can cross there along x or y."
+    ]
+
+
 def test_flux_conditions_are_refused():
     with pytest.raises(msfem.InputError, match=r"upscale\.conditions: `flux` would drive"):
         msfem.upscale(voxel_medium(ISLAND) | {"upscale": {"conditions": "flux"}})

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.media.pieces import Pieces
 from msfem_dolfinx.mesh.domain import Domain
-from msfem_dolfinx.problem.voids import keep_pieces
+from msfem_dolfinx.problem.voids import Dropped, keep_pieces
 from msfem_dolfinx.workflows.outcome import ElementMaps, Outcome, Voxels
 
 
@@ -61,11 +61,7 @@ def _quotient(value: float, lower: float, upper: float) -> dict[str, float] | No
 
 
 class PorousSample:
-    """A voxel medium with voids under one kind of conditions. All methods are collective.
-
-    Attributes:
-        warnings: On the axes and the pieces that were left out.
-    """
+    """A voxel medium with voids under one kind of conditions. All methods are collective."""
 
     def __init__(self, domain: Domain, comm: MPI.Intracomm, conditions: str) -> None:
         assert isinstance(domain.medium, VoxelMedium)
@@ -74,17 +70,28 @@ class PorousSample:
         connected = np.array([self.pieces.fraction(spans) for spans in self.pieces.spans.T])
         mean = self.pieces.mean
         self.figures = SampleFigures(mean, np.zeros_like(mean), connected, self.pieces.conductivity)
-        self.warnings: list[str] = []
+        self._blocked: list[int] = []
+        self._dropped: dict[Dropped, list[str]] = {}
+
+    @property
+    def warnings(self) -> list[str]:
+        """On the axes and the pieces that were left out."""
+        blocked = [
+            f"The sample does not percolate along {self.domain.medium.axes[axis]}: no conducting "
+            "voxels that share faces lead across it, so its effective value there is exactly 0."
+            for axis in self._blocked
+        ]
+        return blocked + [
+            f"Dropped {dropped}: the boundary data do not reach there."
+            if self.conditions == "linear"
+            else f"Dropped {dropped}: no flux can cross there along {' or '.join(sorted(on))}."
+            for dropped, on in self._dropped.items()
+        ]
 
     def open_axes(self, axes: Sequence[int]) -> list[int]:
         """Those along which the effective value is above zero."""
-        blocked = [axis for axis in axes if self._is_blocked(axis)]
-        self.warnings += [
-            f"The sample does not percolate along {self.domain.medium.axes[axis]}: no conducting "
-            "voxels that share faces lead across it, so its effective value there is exactly 0."
-            for axis in blocked
-        ]
-        return [axis for axis in axes if axis not in blocked]
+        self._blocked = [axis for axis in axes if self._is_blocked(axis)]
+        return [axis for axis in axes if axis not in self._blocked]
 
     def _is_blocked(self, axis: int) -> bool:
         # Linear data vary along the other sides, so they drive a flux through all that lies there.
@@ -100,12 +107,12 @@ class PorousSample:
         """
         pieces, names = self.pieces, [self.domain.medium.axes[axis] for axis in axes]
         if self.conditions == "linear":
-            chosen, reason = pieces.touches.any(axis=(1, 2)), "they do not reach the boundary"
+            chosen = pieces.touches.any(axis=(1, 2))
         else:
             chosen = pieces.spans[:, list(axes)].any(axis=1)
-            reason = f"they do not cross the sample along {' or '.join(names)}"
         domain, dropped = keep_pieces(self.domain, pieces, chosen)
-        self.warnings += [f"Dropped {dropped}: {reason}."] * bool(dropped.pieces)
+        if dropped.pieces:
+            self._dropped.setdefault(dropped, []).extend(names)
         return domain
 
 
