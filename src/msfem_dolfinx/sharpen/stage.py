@@ -166,6 +166,11 @@ def _sharpen(
         found.rounds.append(Round(best, goal(best), action, watch.steps, seconds))
         effort.progress.note(f"sharpening: {shown} {100 * found.last.measure:.3g}% after {action}")
         levels[side] += 1
+        # Another space would take longer just to prepare than this one did.
+        if not is_first and found.last.measure > (effort.tolerance or inf):
+            found.limit = effort.stop(comm, effort.deadline - 2 * watch.reserve)
+            if found.limit is not None:
+                break
     found.limit = found.limit or ("interrupted" if effort.stop(comm, inf) else None)
     return found
 
