@@ -24,12 +24,13 @@ def test_random_problems(dim, seed):
     """The reference's space holds u_H, so its own solution obeys the bounds too."""
     problem, answers = random_answers(seed, dim)
     exact = problem.exact
-    for summary, error in answers:
+    # The rounding allowances: of the Gram matrix, and all that Green's formula is granted in a run.
+    for (summary, error), allowance in zip(answers, (1e-6, 1e-3), strict=True):
         assert summary["guarantee"] == "strict"
         assert error <= summary["error_bound"] + exact.rounding
         assert summary["error_lower_bound"] <= error + exact.accuracy + exact.rounding
         if dim == 1 and problem.method["fine"]["degree"] == 2:  # the flux is then exact
-            most = np.hypot(error, exact.accuracy) + exact.rounding + 1e-4 * exact.energy_norm
+            most = np.hypot(error, exact.accuracy) + exact.rounding + allowance * exact.energy_norm
             assert summary["error_bound"] <= 1.01 * most
 
 

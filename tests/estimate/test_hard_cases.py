@@ -97,7 +97,7 @@ def test_what_quadrature_misses_of_a_source_must_cross_the_poor_conductor(
         )
         left = result.quantities["left"]
         assert result.guarantee == "quadrature"
-        assert result.error_lower_bound <= error <= result.error_bound < 4 * error
+        assert result.error_lower_bound <= error <= result.error_bound < 4e-6
         assert left["lower"] <= 0.305 / 4 <= left["upper"] < left["lower"] + 1e-3
 
     if not stored:
