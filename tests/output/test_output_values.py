@@ -147,3 +147,14 @@ def test_the_cost_counts_the_output_once(tmp_path):
     result.write(tmp_path / "again")
     again = json.loads((tmp_path / "again" / "summary.json").read_text())["timings"]
     assert again["total"] - again["output"] == pytest.approx(timings["total"] - timings["output"])
+
+
+@pytest.mark.parametrize("basis", ["enriched", "composed"])
+def test_a_large_offset_comes_out_to_the_last_digit(basis):
+    offset = 332478723.39233947
+    config = {"coefficient": np.ones((2, 2, 2)), "boundary": {"all": {"dirichlet": offset}}}
+    method = {"fine": {"degree": 2, "assembly": "tensor"}, "basis": {"kind": basis}}
+    result = msfem.run(config | method | {"coarse": {"cells": 1}, "estimator": {"sharpen": 0}})
+    points = np.random.default_rng(0).random((20, 3))
+    for values in (result.function().x.array, result.evaluate(points)):
+        assert np.abs(values - offset).max() <= np.spacing(offset)

@@ -328,19 +328,15 @@ class CellProblem:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The (nodes,) values of u_H and the (moments,) of s, from possibly padded coefficients."""
         weights = weights[: len(self.loads)]
+        constant = (self._fine_traces if self.classical is None else self.basis).constant
+        # Less one vertex's value, so that a large offset costs no digits.
+        level = coefficients[constant.argmax()] if len(constant) else 0.0
+        mix = np.append(coefficients[: len(constant)] - level * constant, weights)
         if self.classical is None:
-            count = len(self._fine_traces.constant)
-            mix = np.concatenate([coefficients[:count], weights])
-            # Less one vertex's value, so that a large offset stays out of the solve.
-            level = mix[self._fine_traces.constant.argmax()] if count else 0.0
-            mix[:count] -= level * self._fine_traces.constant
-            potential = (
-                level + self.potential_problem.factor.solve(self._given() @ mix[:, None])[:, 0]
-            )
+            potential = self.potential_problem.factor.solve(self._given() @ mix[:, None])[:, 0]
         else:
-            potential = self.basis.columns @ np.append(
-                coefficients[: len(self.basis.constant)], weights
-            )
+            potential = self.basis.columns @ mix
+        potential += level * constant.any()
         mix = np.concatenate([tractions[: self.outflow.shape[1] - len(weights)], weights])[:, None]
         divergence = -self.data.source_moments @ weights[:, None]
         given, ambient = self._drive

@@ -56,14 +56,18 @@ class ElementField:
 
     def solution_at(self, reference: np.ndarray) -> np.ndarray:
         """(cells, n) values of u_H at the same (n, d) reference points of every cell."""
-        return self.cell_solution @ reference_cell(self.cell).shape_values(self.degree, reference).T
+        basis = reference_cell(self.cell).shape_values(self.degree, reference)
+        # The basis sums to 1 only to rounding, which a large offset would magnify.
+        level = self.cell_solution[:, :1]
+        return level + (self.cell_solution - level) @ basis.T
 
     def solution_in(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """(n,) values of u_H, each at its own reference point of its own cell."""
         if not len(cells):
             return np.zeros(0)
         basis = reference_cell(self.cell).shape_values(self.degree, reference)
-        return np.einsum("pn,pn->p", basis, self.cell_solution[cells])
+        values = self.cell_solution[cells]
+        return values[:, 0] + np.einsum("pn,pn->p", basis, values - values[:, :1])
 
     def flux_at(self, reference: np.ndarray) -> np.ndarray:
         """(cells, n, d) values of the flux, by the Piola map J s / |det J|."""
