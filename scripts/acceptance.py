@@ -86,11 +86,15 @@ def cast_iron(data: Path) -> Checks:
     yield overlap("conductivity", (lower, upper), (0, reference.CAST_IRON_UPPER))
 
 
-def floored(coefficient: dict[str, Any]) -> Checks:
+def impermeable(coefficient: dict[str, Any]) -> Checks:
     result = msfem_dolfinx.upscale({"coefficient": coefficient, "upscale": {"directions": ["x"]}})
     lower, upper = (result.effective["xx"][end] for end in ("lower", "upper"))
     yield labelled(result, "strict")
-    yield any("floored" in text for text in result.warnings), "a warning names the floor"
+    if "floor" in coefficient:
+        yield any("floored" in text for text in result.warnings), "a warning names the floor"
+    else:
+        share = result.summary["conducting_fraction"]
+        yield 0 < share < 1, f"{share:.2%} of the volume conducts"
     classical = result.summary["reuss"]["xx"], result.summary["voigt"]["xx"]
     yield (
         classical[0] < lower < upper < classical[1],
@@ -105,13 +109,14 @@ def spe11a(data: Path) -> Checks:
         on_root(
             MPI.COMM_WORLD, lambda: deck.write_text("".join(f"INCLUDE\n'{f}' /\n" for f in files))
         )
-        yield from floored({"file": deck, "floor": 1})
+        yield from impermeable({"file": deck})
+        yield from impermeable({"file": deck, "floor": 1})
 
 
 def electrode(data: Path) -> Checks:
     phases = {0: 1, 85: 0, 170: 0}
     file = data / "images" / "electrode_slice128.png"
-    return floored({"file": file, "phases": phases, "floor": 1e-4})
+    return impermeable({"file": file, "phases": phases, "floor": 1e-4})
 
 
 def random_cube(correlation: float, _: Path) -> Checks:
