@@ -13,26 +13,28 @@ SOURCE = "where(x > 4/3, x*y, 0)"
 
 
 @pytest.mark.parametrize(
-    ("correct", "wanted", "solves"),
+    ("version", "correct", "wanted", "solves"),
     [
-        (False, [0.8803459433258533, 0.5939462852247457, 11.966953791119948], 0),
-        (True, [0.9311060809694127, 0.13624690958770688, 9.454454884469271], 6),
+        (1, False, [0.8803459433258533, 0.5939462852247457, 11.966953791119948], 0),
+        (1, True, [0.9311060809694127, 0.13624690958770688, 9.454454884469271], 6),
+        (2, False, [0.88034594332581, 0.5907880946646599, 11.966953791119947], 0),
+        (2, True, [0.9311060809693757, 0.13624692950021405, 9.45445488446927], 6),
     ],
 )
-def test_a_store_of_version_1_gives_the_answers_of_its_release(correct, wanted, solves):
-    with msfem.open_store(FIXTURES / "modes-1") as store:
+def test_a_store_gives_the_answers_of_its_release(version, correct, wanted, solves):
+    with msfem.open_store(FIXTURES / f"modes-{version}") as store:
         result = store.query(source=SOURCE, correct=correct)
         field = np.linalg.norm(result.function().x.array)
     assert [result.energy_norm, field] == pytest.approx(wanted[::2], rel=1e-9)
-    assert result.error_bound == pytest.approx(
-        wanted[1], rel=1e-6
-    )  # it left out quadrature's error
+    # Version 1 left out the quadrature's error.
+    assert result.error_bound == pytest.approx(wanted[1], rel=1e-6)
     assert result.summary["local_solves"] == solves
 
 
-def test_a_checkpoint_of_version_1_spares_all_that_it_holds(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_spares_all_that_it_holds(version, tmp_path):
     config = FIXTURES / "modes.yaml"
-    resumed = shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "resumed")
+    resumed = shutil.copytree(FIXTURES / f"checkpoint-{version}", tmp_path / "resumed")
     assert msfem.write_store(config, resumed)["solves_by_kind"] == {
         "flux": 1,
         "potential": 1,
