@@ -53,10 +53,13 @@ if ! is_usable "$venv/bin/python"; then
   "$python" -m venv "$venv"
 fi
 
-install=("$venv/bin/python" -m pip install --quiet --disable-pip-version-check)
+install=("$venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile)
 echo "setup: installing $requirements"
 "${install[@]}" --requirement "$root/$requirements"
 "${install[@]}" --no-deps "${package[@]}"
+# On all cores, and the linked source too: ranks that may not write bytecode start much faster.
+# Some packages ship samples that do not compile, which pip passes over as well.
+"$venv/bin/python" -m compileall -qq -j 0 "$venv/lib" "$root/src" >/dev/null 2>&1 || true
 "$venv/bin/python" -m pip check
 "$venv/bin/python" -c 'from msfem_dolfinx.runtime import require_dolfinx; require_dolfinx()'
 echo "setup: $venv/bin/msfem is ready"
