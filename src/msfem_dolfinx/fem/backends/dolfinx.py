@@ -7,6 +7,7 @@ matrix, `to_dolfinx`, takes its vectors to DOLFINx's.
 from __future__ import annotations
 
 import weakref
+from collections import deque
 from functools import lru_cache
 
 import numpy as np
@@ -90,7 +91,27 @@ class RaviartThomasSystem:
         return self._from_dolfinx @ self._solver.solve(columns)
 
 
-scalar_system, mixed_system = LagrangeSystem, RaviartThomasSystem
+mixed_system = RaviartThomasSystem
+_recent: deque[tuple[Subproblem, list[np.ndarray], LagrangeSystem]] = deque(maxlen=6)
+_MOST_KEPT_NODES = 20_000  # their factors take about 10 MB
+
+
+def scalar_system(form: FormName, space: LocalSpace, fixed: np.ndarray) -> LagrangeSystem:
+    """Elements of a periodic medium differ in their modes, but can share the factorisation."""
+    if space.robin is not None or len(fixed) > _MOST_KEPT_NODES:
+        return LagrangeSystem(form, space, fixed)
+    subproblem, medium = _subproblem(form, space.topology, space.degree), space.coefficient
+    inputs = [fixed.copy(), space.mesh.cells.jacobians, medium.direct, medium.inverse]
+    for known, known_inputs, system in _recent:
+        if known is subproblem and all(map(_same, inputs, known_inputs)):
+            return system
+    _recent.append((subproblem, inputs, system := LagrangeSystem(form, space, fixed)))
+    return system
+
+
+def _same(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """To the rounding of coordinates. The bounds measure the fields, whatever matrix gave them."""
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-12, atol=0)
 
 
 def _add(matrix: PETSc.Mat, dofs: np.ndarray, blocks: np.ndarray) -> None:
