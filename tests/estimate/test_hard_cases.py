@@ -185,3 +185,20 @@ def test_a_full_tensor_from_the_flux_across_a_thin_sample(width):
     for name, entry in result.effective.items():
         exact = tensor["xy".index(name[0]), "xy".index(name[1])]
         assert entry["lower"] - 1e-14 <= exact <= entry["upper"] + 1e-14
+
+
+@pytest.mark.parametrize("kind", ["linear", "oscillatory", "composed", "enriched"])
+def test_a_small_net_flux_beside_a_large_one_that_enters_and_leaves(kind):
+    strong = np.array([[0, 1, 1], [0, 0, 0], [1, 1, 0], [1, 0, 1]])
+    nodes = [np.linspace(0, 0.7, 5), np.linspace(-0.3, -0.2, 4)]
+    config = voxel_medium(1e12**strong, nodes) | {
+        "source": 1,
+        "boundary": {"ymax": {"dirichlet": "x - x^2"}},
+        "quantities": {"net": {"flux": "ymax"}},
+        "coarse": {"cells": 1},
+        "fine": {"refine": 1, "degree": 2, "assembly": "tensor"},
+        "basis": {"kind": kind},
+        "estimator": {"sharpen": 0},
+    }
+    net = msfem_dolfinx.run(config).quantities["net"]
+    assert net["lower"] <= -0.07 <= net["upper"] < net["lower"] + 1e-12

@@ -23,6 +23,7 @@ from msfem_dolfinx.offline.data.robin import RobinTerms, ambient_levels
 from msfem_dolfinx.offline.local_medium import LocalMedium
 from msfem_dolfinx.offline.modes.coarse_space import LocalSkeleton, Traces
 from msfem_dolfinx.offline.modes.selection import Modes
+from msfem_dolfinx.offline.reduce.gram import ROUNDING
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds, Kind
 from msfem_dolfinx.problem.loads import Load
 
@@ -208,8 +209,7 @@ class CellProblem:
         assert self.classical is not None
         coarse = single_cell(self.element.grid).topology.node_slots(self.classical.order)
         shapes, traces = self.classical.functions.shapes()[:, coarse], self._coarse_traces
-        interpolant = traces.values @ traces.anchors
-        correction = dirichlet_correction(self, self.classical, shapes, interpolant)
+        correction = dirichlet_correction(self, self.classical, shapes, traces)
         return Fields(np.hstack([shapes @ traces.values, correction]), traces.constant, True)
 
     @property
@@ -237,7 +237,9 @@ class CellProblem:
         given, values = self.dirichlet
         basis = self.basis
         if self.classical.conforming:
-            lacking = replace(self._coarse_traces, values=basis.modes).shortfall(given, values)
+            # Free vertices' functions vanish there, and their rounding must not pass for data.
+            modes = basis.modes * (np.abs(given * basis.modes).max(axis=0, initial=0) > ROUNDING)
+            lacking = replace(self._coarse_traces, values=modes).shortfall(given, values)
             mended = self.potential_problem.solve(given * basis.loads - lacking)
             return Fields(np.hstack([0 * basis.modes, mended]), np.zeros_like(basis.constant))
         correction = self._fine_traces.shortfall(given, values)

@@ -35,6 +35,7 @@ from msfem_dolfinx.problem.loads import has_degree
 
 if TYPE_CHECKING:
     from msfem_dolfinx.offline.cell_problem import CellProblem
+    from msfem_dolfinx.offline.modes.coarse_space import Traces
 
 
 @dataclass(frozen=True)
@@ -268,11 +269,12 @@ class ClassicalBasis:
 
 
 def dirichlet_correction(
-    problem: CellProblem, basis: ClassicalBasis, shapes: np.ndarray, interpolant: np.ndarray
+    problem: CellProblem, basis: ClassicalBasis, shapes: np.ndarray, traces: Traces
 ) -> np.ndarray:
     """(fine nodes, loads): what turns the vertex interpolant of u_D into that of the basis grid.
 
-    `interpolant` is the former, at the coarse nodes.
+    `traces` are at the coarse nodes. Constant data must give exactly zero: an adjoint's rounding
+    errors on the boundary would weigh all that flows in and out there.
     """
     boundary, element, loads, choice = (
         problem.boundary,
@@ -284,12 +286,14 @@ def dirichlet_correction(
     data = [load.dirichlet.get(part) for load in loads for part in parts]
     coarse = single_cell(element.grid)
     given, values = lifting.interpolate(boundary, element, coarse, basis.order, loads)
-    correction = shapes @ (given[:, None] * (values - interpolant))
+    correction = shapes @ traces.shortfall(given[:, None], values)
     if all(has_degree(datum, basis.order) for datum in data):
         return correction
     grid, mesh = element.grid.coarsened(choice.stride), element.fine_mesh(choice.stride)
-    on_grid = interpolation(coarse, basis.order, grid, choice.degree) @ values
+    level = values[given.argmax()]
+    on_grid = interpolation(coarse, basis.order, grid, choice.degree) @ (values - level)
     given, values = lifting.interpolate(boundary, element, grid, choice.degree, loads)
     medium = LocalMedium(problem.medium.whole, mesh, _stride(element, choice))
-    lifted = _extend(medium, choice.degree, problem.solver, given[:, None] * (values - on_grid))
+    lacking = given[:, None] * (values - level - on_grid)
+    lifted = _extend(medium, choice.degree, problem.solver, lacking)
     return correction + Functions(b"", grid, choice.degree, lifted).on(element)
