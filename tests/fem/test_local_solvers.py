@@ -84,6 +84,18 @@ def test_the_solvers_agree_in_any_units_and_around_voids(shape, scale):
     assert_agreement(voxel_medium(values, nodes) | method | {"boundary": boundary}, rel=1e-8)
 
 
+def test_only_equal_elements_share_a_factorisation(monkeypatch):
+    made, create = [], backend.LagrangeSystem
+    monkeypatch.setattr(backend, "LagrangeSystem", lambda *given: made.append(1) or create(*given))
+    tile, counts = log_normal((3, 3)), []
+    method = {"coarse": {"cells": 3}, "fine": {"degree": 1}, "estimator": {"sharpen": 0}}
+    for change in (0, 1e-6):
+        values = np.tile(tile, (3, 3)) * (1 + change * log_normal((9, 9)))
+        assert_agreement(voxel_medium(values) | method)
+        counts.append(len(made) - sum(counts))
+    assert counts[0] < counts[1] / 2
+
+
 @pytest.fixture
 def restate(monkeypatch):
     """Replace functions of `forms`, and forget what was compiled from them."""

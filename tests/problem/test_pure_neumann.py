@@ -108,3 +108,20 @@ def test_a_mesh_of_several_pieces_is_refused(tmp_path):
     mesh = cube([3, 1], keep=lambda x: np.abs(x[0] - 0.5) > 1 / 6).write(tmp_path / "two.msh")
     with pytest.raises(InputError, match=r"the piece of the domain around .* not unique"):
         msfem.run({"domain": {"mesh": mesh}, "coefficient": 1, "boundary": {}})
+
+
+def test_a_query_for_the_mean_of_everything_keeps_its_guarantee(tmp_path):
+    box = [[0, 0], [0.7, 0.3]]
+    config = {
+        "coefficient": 1,
+        "domain": {"box": box},
+        "boundary": {"xmin": {"neumann": 1}, "xmax": {"neumann": -1}},
+        "coarse": {"cells": [3, 2]},
+        "fine": {"cells": 2, "degree": 1, "assembly": "tensor"},
+        "store": {"degree": 1},
+    }
+    msfem.write_store(config, tmp_path / "store")
+    with msfem.open_store(tmp_path / "store") as store:
+        result = store.query(quantities={"whole": {"mean": box}})
+    assert result.guarantee == "strict"
+    assert -1e-12 < result.quantities["whole"]["lower"] <= 0 <= result.quantities["whole"]["upper"]

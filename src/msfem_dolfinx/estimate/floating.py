@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.offline.data.constants import poincare_constant
@@ -38,8 +39,10 @@ class Drain:
 
     def balanced(self, model: CoarseModel, weights: np.ndarray) -> np.ndarray:
         """(elements, loads, k) weights, less the uniform source of their imbalance."""
-        weights = weights.copy()
-        weights[:, self.slot] -= self._mean(model, _supply(model)[:, None] @ weights)
+        weights, mean = weights.copy(), self._mean(model, _supply(model)[:, None] @ weights)
+        rest = weights[:, self.slot] - mean
+        # Of a uniform source only rounding is left, which would not balance.
+        weights[:, self.slot] = rest * (np.abs(rest) > SUM_ROUNDING * np.abs(mean))
         return weights
 
     def drained(self, model: CoarseModel, remainder: Remainder) -> tuple[Remainder, np.ndarray]:
