@@ -93,7 +93,7 @@ class RaviartThomasSystem:
 
 mixed_system = RaviartThomasSystem
 _recent: deque[tuple[Subproblem, list[np.ndarray], LagrangeSystem]] = deque(maxlen=6)
-_MOST_KEPT_NODES = 20_000  # their factors take about 10 MB
+_MOST_KEPT_NODES = 20_000  # kept factors outlive the run, so only small ones are
 
 
 def scalar_system(form: FormName, space: LocalSpace, fixed: np.ndarray) -> LagrangeSystem:
