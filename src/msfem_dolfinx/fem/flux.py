@@ -103,6 +103,10 @@ class MixedProblem(FluxProblem):
         tractions = fluxes[neumann]
         fluxes = self._system.solve(fluxes, divergence, given)
         fluxes[neumann] = tractions
+        for _ in range(self.space.refinements):
+            leaked = divergence - self.layout.divergence(fluxes)
+            fluxes += self._system.solve(np.zeros_like(fluxes), leaked, np.zeros_like(given))
+            fluxes[neumann] = tractions
         self.layout.balance(fluxes, divergence, outlets)
         return fluxes
 
@@ -137,13 +141,18 @@ class StreamProblem(FluxProblem):
 
     def _solve(self, fluxes: np.ndarray, divergence: np.ndarray, given: np.ndarray) -> np.ndarray:
         self.layout.balance(fluxes, divergence, self.dirichlet)
+        for _ in range(1 + self.space.refinements):
+            fluxes = fluxes + self._curl @ self._stream_function(fluxes, given)
+        return fluxes
+
+    def _stream_function(self, fluxes: np.ndarray, given: np.ndarray) -> np.ndarray:
         by_cell = self.space.curl_coupling.mT * self._turns @ self.layout.by_cell(fluxes)
         loads = -self.space.sum_nodes(by_cell)
         if len(self.dirichlet):
             rows = self._curl[self.layout.facet_dofs(self.dirichlet).ravel()]
             loads += rows.T @ given.reshape(rows.shape[0], -1)
         loads[self._fixed] = 0
-        return fluxes + self._curl @ self._system.solve(loads)
+        return self._system.solve(loads)
 
 
 def normal_fluxes(

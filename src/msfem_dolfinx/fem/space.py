@@ -16,6 +16,8 @@ from msfem_dolfinx.fem.tensors import cell_matrices
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.mesh.topology import Topology
 
+_REFINED_CONTRAST = 1e8
+
 
 @dataclass(frozen=True, eq=False)
 class LocalSpace:
@@ -50,6 +52,16 @@ class LocalSpace:
     @property
     def node_count(self) -> int:
         return self.topology.node_count(self.degree)
+
+    @cached_property
+    def refinements(self) -> int:
+        """The steps of iterative refinement after each solve.
+
+        Rounding in a matrix's diagonal lets a good conductor leak as much as its poor surroundings
+        carry, times the contrast and up to 1e-14. Each step shrinks the error by that factor.
+        """
+        means = self.coefficient.means
+        return 3 if means.max() > _REFINED_CONTRAST * means.min() else 0
 
     @cached_property
     def stiffness(self) -> np.ndarray:
@@ -107,6 +119,10 @@ class LocalSpace:
         Energies taken from these do not drown in a large constant.
         """
         return potentials[self.dofmap[:, 1:]] - potentials[self.dofmap[:, :1]]
+
+    def sum_reactions(self, by_cell: np.ndarray) -> np.ndarray:
+        """The transpose of `differences`. What a cell gives its nodes sums to zero."""
+        return self.sum_nodes(np.concatenate([-by_cell.sum(axis=1)[:, None], by_cell], axis=1))
 
 
 def cell_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:

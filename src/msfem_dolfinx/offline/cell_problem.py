@@ -191,7 +191,7 @@ class CellProblem:
 
         Dirichlet data enter as the coarse interpolant plus a correction on the boundary.
         """
-        columns = self.potential_problem.factor.solve(self._given())
+        columns = self.potential_problem.complete(self._given())
         return Fields(columns, self._fine_traces.constant, loaded=True)
 
     def _given(self) -> np.ndarray:
@@ -335,7 +335,7 @@ class CellProblem:
         level = coefficients[constant.argmax()] if len(constant) else 0.0
         mix = np.append(coefficients[: len(constant)] - level * constant, weights)
         if self.classical is None:
-            potential = self.potential_problem.factor.solve(self._given() @ mix[:, None])[:, 0]
+            potential = self.potential_problem.complete(self._given() @ mix[:, None])[:, 0]
         else:
             potential = self.basis.columns @ mix
         potential += level * constant.any()

@@ -175,7 +175,7 @@ def bubble_energy(problem: CellProblem) -> Quadratic:
         drops = layer.drops(element.degree, fields.columns, problem.ambient(fields))
         work += layer.loads(degree, drops)
         sizes += np.einsum("cii,cik,cik->k", layer.conductance, drops, drops)
-    residuals = work - space.sum_nodes(np.concatenate([-pulls.sum(axis=1)[:, None], pulls], axis=1))
+    residuals = work - space.sum_reactions(pulls)
     solver = PotentialProblem(space, problem.held_facets)
     bubbles = solver.solve(np.zeros_like(residuals), residuals)
     energy = energy_products(space, bubbles)
