@@ -1,11 +1,14 @@
 """Each fast way of solving a local problem agrees with a plainer one."""
 
+import ctypes
+
 import numpy as np
 import pytest
 import scipy.sparse
 from problems import evaluate, log_normal, random_problem, voxel_medium
 from scipy.sparse.linalg import spsolve
 
+from msfem_dolfinx import kernels
 from msfem_dolfinx.fem.backends.native.cholesky import CellSystem
 from msfem_dolfinx.fem.flux import MixedProblem, StreamProblem, create_flux_problem
 from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid
@@ -36,6 +39,24 @@ def test_cholesky_kernel_against_scipy(grid, degree):
         assert np.abs(found - wanted).max() < 1e-10 * np.abs(wanted).max()
         if fixed.any():
             assert factor.reactions(found) == pytest.approx((matrix @ found)[fixed], abs=1e-8)
+
+
+@pytest.mark.parametrize("tuning", ["-march=native", ""])
+def test_cholesky_kernel_on_sparse_columns_of_any_width(tuning, monkeypatch):
+    """The untuned build has the shortest vectors. Zeros let the kernel skip fronts."""
+    if not tuning:
+        plain = ctypes.CDLL(str(kernels._built(kernels._library_path(""), [])))
+        monkeypatch.setattr(kernels, "library", lambda: plain)
+    rng, grid = np.random.default_rng(1), BoxGrid([7, 6, 5])
+    dofmap, fixed = grid.topology.cells, grid.topology.node_mask(1, grid.topology.boundary)
+    matrices = (np.eye(8) - 1 / 8) * rng.uniform(1, 9, (len(dofmap), 1, 1))
+    factor = CellSystem(dofmap, fixed, grid.mesh.cells.centres).factorise(matrices)
+    for width in [*range(1, 42), 70]:
+        given = np.zeros((len(fixed), width))
+        given[rng.integers(len(fixed), size=width), range(width)] = 1
+        found, pulls = factor.solve(given.copy()), np.zeros_like(given)
+        np.add.at(pulls, dofmap, matrices @ found[dofmap])
+        assert np.abs(np.where(fixed[:, None], found, pulls) - given).max() < 1e-13
 
 
 def test_cholesky_kernel_refuses_an_indefinite_system():

@@ -38,7 +38,7 @@ static Index bisect(Bisection *b, Index first, Index end) {
 }
 
 /* Number each free degree of freedom in the front where its last cell joins its first. */
-static void number_unknowns(Tree *tree, const Index *fixed) {
+static void number_unknowns(Tree *tree, const Index *fixed, int32_t *number) {
   Index n = tree->cell_size;
   Index *first = calloc(3 * tree->dof_count, sizeof *first);
   Index *last = first + tree->dof_count, *home = last + tree->dof_count;
@@ -59,8 +59,10 @@ static void number_unknowns(Tree *tree, const Index *fixed) {
     tree->fronts[f].first_pivot = tree->unknowns;
     tree->unknowns += tree->fronts[f].pivots;
   }
-  for (Index dof = 0; dof < tree->dof_count; dof++)
-    tree->number[dof] = fixed[dof] ? -1 : tree->fronts[home[dof]].first_pivot + first[dof];
+  for (Index dof = 0; dof < tree->dof_count; dof++) {
+    number[dof] = fixed[dof] ? -1 : tree->fronts[home[dof]].first_pivot + first[dof];
+    if (!fixed[dof]) tree->dofs[number[dof]] = dof;
+  }
   free(first);
 }
 
@@ -91,8 +93,34 @@ static void link_front(Tree *tree, Front *front, int32_t *place) {
     for (Index at = 0; at < lengths[c]; at++)
       if (entries[c][at] >= 0) entries[c][at] = place[entries[c][at]];
   front->size = front->pivots + distinct;
-  front->rest = realloc(rest, (2 * distinct + 1) * sizeof *rest);
-  front->slots = memcpy(front->rest + distinct, front->rest, distinct * sizeof *rest);
+  front->places = malloc((padded(front->size) + distinct + 1) * sizeof *rest);
+  front->slots = memcpy(front->places + padded(front->size), rest, distinct * sizeof *rest);
+  free(rest);
+}
+
+static Index update_size(const Front *front) {
+  Index count = padded(front->size) - first_passed(front);
+  return count * count;
+}
+
+/* From the root down: the front's first place on the path, and the workspace that is free. */
+static void lay_out(Tree *tree, Front *front, const Front *parent, Index place, Index unused) {
+  for (Index at = 0; at < padded(front->size); at++)
+    front->places[at] = at < front->pivots ? place + at
+                        : at < front->size ? parent->places[front->slots[at - front->pivots]]
+                                           : 0;
+  front->update = unused;
+  unused += update_size(front), place += front->pivots;
+  tree->stack_size = larger(tree->stack_size, unused);
+  tree->path = larger(tree->path, place);
+  tree->largest = larger(tree->largest, padded(front->size));
+  if (front->left < 0) {
+    tree->largest_leaf = larger(tree->largest_leaf, padded(front->size));
+    return;
+  }
+  Front *left = tree->fronts + front->left;
+  lay_out(tree, left, front, place, unused);
+  lay_out(tree, tree->fronts + front->right, front, place, unused + update_size(left));
 }
 
 Tree *analyse(Index cell_count, Index cell_size, const Index *dofmap, Index dof_count,
@@ -105,7 +133,7 @@ Tree *analyse(Index cell_count, Index cell_size, const Index *dofmap, Index dof_
   tree->bordering = tree->cells + cell_count;
   tree->dofmap = tree->bordering + cell_count;
   tree->slots = tree->dofmap + entries;
-  tree->number = tree->slots + entries;
+  tree->dofs = tree->slots + entries;
   int32_t *scratch = malloc(larger(cell_count, dof_count) * sizeof *scratch);
 
   for (Index c = 0; c < cell_count; c++) tree->cells[c] = c;
@@ -113,42 +141,26 @@ Tree *analyse(Index cell_count, Index cell_size, const Index *dofmap, Index dof_
   tree->fronts = realloc(tree->fronts, tree->front_count * sizeof(Front));
   for (Index at = 0; at < entries; at++)
     tree->dofmap[at] = dofmap[tree->cells[at / cell_size] * cell_size + at % cell_size];
-  number_unknowns(tree, fixed);
+  number_unknowns(tree, fixed, scratch);
   for (Index c = 0; c < cell_count; c++) {
     int borders = 0;
     for (Index at = c * cell_size; at < (c + 1) * cell_size; at++)
-      borders |= (tree->slots[at] = tree->number[tree->dofmap[at]]) < 0;
+      borders |= (tree->slots[at] = scratch[tree->dofmap[at]]) < 0;
     if (borders) tree->bordering[tree->bordering_count++] = c;
   }
 
-  Index stacked = 0;
   for (Front *front = tree->fronts; front < tree->fronts + tree->front_count; front++) {
     link_front(tree, front, scratch);
     front->offset = tree->factor_size;
-    tree->factor_size += front->pivots * front->size;
-    tree->largest = larger(tree->largest, front->size);
-    for (int c = 0; c < 2 && front->left >= 0; c++) {
-      Front *child = tree->fronts + (c ? front->right : front->left);
-      stacked -= (child->size - child->pivots) * (child->size - child->pivots);
-    }
-    stacked += (front->size - front->pivots) * (front->size - front->pivots);
-    tree->stack_size = larger(tree->stack_size, stacked);
+    tree->factor_size += front->pivots * padded(front->size);
   }
+  lay_out(tree, tree->fronts + tree->front_count - 1, NULL, 1, 0);
   free(scratch);
   return tree;
 }
 
-/* In doubles, as the next two are. The spare ones let vector loops run over the end. */
-Index factor_size(const Tree *tree) { return tree->factor_size + 4 * LANE; }
-
-Index factorise_workspace(const Tree *tree) {
-  return tree->stack_size + tree->largest * (tree->largest + 4 * LANE);
-}
-
-Index solve_workspace(const Tree *tree) { return (tree->unknowns + tree->largest) * 4 * LANE; }
-
 Index release(Tree *tree) {
-  for (Index f = 0; f < tree->front_count; f++) free(tree->fronts[f].rest);
+  for (Index f = 0; f < tree->front_count; f++) free(tree->fronts[f].places);
   free(tree->fronts);
   free(tree->cells);
   free(tree);

@@ -1,68 +1,84 @@
-/* Multifrontal Cholesky factorisation. Fronts are row-major, and only their upper half counts. */
+/* Multifrontal Cholesky factorisation. Fronts are row-major, and only their upper half counts.
+
+   No front is ever assembled: each tile is gathered from the two children, loses the products of
+   the pivot rows above it, and goes to the factor or to the parent, all in one pass. */
 #include <math.h>
 
 #include "fronts.h"
 
-enum { BLAS_PIVOTS = 24 };
+typedef Index Picks __attribute__((vector_size(8 * LANE), aligned(8), may_alias));
 
+/* A child's matrix as its parent sees it. Slots ascend, so what lands in one vector of the parent
+   lies side by side in the child. */
 typedef struct {
-  void (*potrf)(char *, int *, double *, int *, int *);
-  void (*trsm)(char *, char *, char *, char *, int *, int *, double *, double *, int *, double *,
-               int *);
-  void (*syrk)(char *, char *, int *, int *, double *, double *, int *, double *, double *, int *);
-} Lapack;
+  const double **rows; /* for each row of the parent, the child's, or zeros */
+  Index *starts;       /* for each vector of the parent, the first of the child's columns in it */
+  Index *picks;        /* for each column, which one after that start it takes; LANE for none */
+} Source;
 
-/* Row i of the front loses the contributions of its first `count` rows. */
-INLINE void eliminate_row(double *front, Index stride, Index size, Index i, Index count) {
-  double *row = front + i * stride;
-  for (Index j = i; j < size; j += 2 * LANE) {
-    Lane sums[4] = {*(Lane *)(row + j), *(Lane *)(row + j + LANE)};
-    Index p = 0;
-    for (; p + 1 < count; p += 2) {
-      const double *a = front + p * stride, *b = a + stride;
-      sums[0] -= a[i] * *(Lane *)(a + j);
-      sums[1] -= a[i] * *(Lane *)(a + j + LANE);
-      sums[2] -= b[i] * *(Lane *)(b + j);
-      sums[3] -= b[i] * *(Lane *)(b + j + LANE);
-    }
-    if (p < count) {
-      const double *a = front + p * stride;
-      sums[0] -= a[i] * *(Lane *)(a + j);
-      sums[1] -= a[i] * *(Lane *)(a + j + LANE);
-    }
-    *(Lane *)(row + j) = sums[0] + sums[2];
-    *(Lane *)(row + j + LANE) = sums[1] + sums[3];
+INLINE Lane picked(const double *values, const Index *picks) {
+#ifdef __clang__
+  Lane found;
+  for (int l = 0; l < LANE; l++) found[l] = picks[l] < LANE ? values[picks[l]] : 0;
+  return found;
+#else
+  return __builtin_shuffle(*(const Lane *)values, (Lane){0}, *(const Picks *)picks);
+#endif
+}
+
+/* Of a count x count matrix, whose rows and columns have the given slots, or else their own. */
+static void view(Source *source, Index size, const double *zeros, const double *matrix,
+                 Index stride, const int32_t *slots, Index count) {
+  for (Index i = 0; i < size; i++) source->rows[i] = zeros, source->picks[i] = LANE;
+  for (Index v = 0; v < size / LANE; v++) source->starts[v] = 0;
+  for (Index i = count; i--;) source->starts[(size_t)(slots ? slots[i] : i) / LANE] = i;
+  for (Index i = 0; i < count; i++) {
+    size_t slot = slots ? slots[i] : i;
+    source->rows[slot] = matrix + i * stride;
+    source->picks[slot] = i - source->starts[slot / LANE];
   }
 }
 
-static int eliminate(double *front, int stride, int size, int pivots, const Lapack *lapack) {
-  if (pivots >= BLAS_PIVOTS) {
-    int rest = size - pivots, failed;
-    double one = 1, minus_one = -1;
-    lapack->potrf("L", &pivots, front, &stride, &failed);
-    if (failed || !rest) return failed;
-    lapack->trsm("R", "L", "T", "N", &rest, &pivots, &one, front, &stride, front + pivots, &stride);
-    lapack->syrk("L", "N", &rest, &pivots, &minus_one, front + pivots, &stride, &one,
-                 front + (Index)pivots * (stride + 1), &stride);
-    return 0;
+/* The tile at row i and column j. A pivot that is not positive sets `failed`. */
+INLINE void eliminate(int lanes, const Front *f, const Source *sources, double *upper,
+                      double *update, Index i, Index j, int *failed) {
+  Index stride = padded(f->size), first = first_passed(f);
+  Lane tile[ROWS][4];
+  EACH(l, lanes) EACH(r, ROWS) {
+    const Source *a = sources, *b = sources + 1;
+    tile[r][l] = picked(a->rows[i + r] + a->starts[j / LANE + l], a->picks + j + l * LANE) +
+                 picked(b->rows[i + r] + b->starts[j / LANE + l], b->picks + j + l * LANE);
   }
-  for (Index i = 0; i < size && pivots; i++) {
-    eliminate_row(front, stride, size, i, smaller(i, pivots));
-    if (i >= pivots) continue;
-    double *row = front + i * stride;
-    if (!(row[i] > 0)) return 1;
-    double scale = 1 / sqrt(row[i]);
-    for (Index j = i; j < size; j++) row[j] *= scale;
+  for (const double *row = upper, *end = upper + smaller(i, f->pivots) * stride; row < end;
+       row += stride)
+    subtract_outer(ROWS, lanes, tile, row + i, 1, (const Lane *)(row + j));
+  EACH(r, ROWS) {
+    if (i + r >= f->pivots) {
+      Lane *row = (Lane *)(update + (i + r - first) * (stride - first) + j - first);
+      EACH(l, lanes) row[l] = tile[r][l];
+      continue;
+    }
+    double *row = upper + (i + r) * stride, scale = row[i + r];
+    if (j <= i) {
+      *(Lane *)(row + j) = tile[r][0];
+      *failed |= !(row[i + r] > 0);
+      scale = 1 / sqrt(row[i + r]);
+    }
+    EACH(l, lanes) ((Lane *)(row + j))[l] = tile[r][l] *= scale;
+    EACH(s, ROWS) if (s > r) EACH(l, lanes) tile[s][l] -= row[i + s] * tile[r][l];
+    row[i + r] = scale;
   }
-  return 0;
 }
 
-static void add_cells(const Tree *tree, const Front *leaf, const double *matrices, double *front,
-                      Index stride) {
-  Index n = tree->cell_size;
+static void add_cells(const Tree *tree, const Front *leaf, const double *matrices, double *front) {
+  Index n = tree->cell_size, stride = padded(leaf->size);
+  memset(front, 0, leaf->size * stride * sizeof *front);
   for (Index c = leaf->first_cell; c < leaf->end_cell; c++) {
     const double *matrix = matrices + tree->cells[c] * n * n;
     const int32_t *slots = tree->slots + c * n;
+    if (c + 8 < tree->cell_count)
+      for (Index at = 0; at < n * n; at += 8)
+        __builtin_prefetch(matrices + tree->cells[c + 8] * n * n + at);
     for (Index i = 0; i < n; i++) {
       if (slots[i] < 0) continue;
       for (Index j = i; j < n; j++)
@@ -73,31 +89,46 @@ static void add_cells(const Tree *tree, const Front *leaf, const double *matrice
   }
 }
 
+/* In doubles, with spare ones for alignment and for vectors that run over the end. */
+Index factor_size(const Tree *tree) { return tree->factor_size + 8; }
+
+Index factorise_workspace(const Tree *tree) {
+  return tree->stack_size + tree->largest_leaf * tree->largest_leaf + 7 * tree->largest + 8 + LANE;
+}
+
 /* Returns nonzero if a pivot is not positive. The factor's diagonal is stored inverted. */
-Index factorise(const Tree *tree, const double *matrices, double *factor, double *workspace,
-                const Lapack *lapack) {
-  double *top = workspace, *front = workspace + tree->stack_size;
-  for (const Front *f = tree->fronts; f < tree->fronts + tree->front_count; f++) {
-    Index size = f->size, stride = size + 2 * LANE, rest = size - f->pivots;
-    memset(front, 0, size * stride * sizeof *front);
-    if (f->left < 0) add_cells(tree, f, matrices, front, stride);
-    for (int c = 0; c < 2 && f->left >= 0; c++) {
-      const Front *child = tree->fronts + (c ? f->left : f->right);
-      Index count = child->size - child->pivots;
-      top -= count * count;
-      for (Index i = 0; i < count; i++) {
-        double *restrict row = front + child->slots[i] * stride;
-        for (Index j = i; j < count; j++) row[child->slots[j]] += top[i * count + j];
+Index factorise(const Tree *tree, const double *matrices, double *factor, double *workspace) {
+  double *stack = aligned(workspace), *leaf = stack + tree->stack_size;
+  double *zeros = leaf + tree->largest_leaf * tree->largest_leaf;
+  memset(zeros, 0, (tree->largest + LANE) * sizeof *zeros);
+  Source sources[2];
+  for (Index c = 0, n = tree->largest; c < 2; c++) {
+    double *own = zeros + LANE + (1 + 3 * c) * n;
+    sources[c] = (Source){(const double **)own, (Index *)(own + n), (Index *)(own + 2 * n)};
+  }
+  int failed = 0;
+  for (const Front *f = tree->fronts; f < tree->fronts + tree->front_count && !failed; f++) {
+    Index size = padded(f->size);
+    if (f->left < 0) add_cells(tree, f, matrices, leaf);
+    for (int c = 0; c < 2; c++) {
+      if (f->left < 0) {
+        view(sources + c, size, zeros, leaf, size, NULL, c ? 0 : f->size);
+        continue;
+      }
+      const Front *child = tree->fronts + (c ? f->right : f->left);
+      Index stride = padded(child->size) - first_passed(child);
+      const double *matrix = stack + child->update + child->pivots % LANE * (stride + 1);
+      view(sources + c, size, zeros, matrix, stride, child->slots, child->size - child->pivots);
+    }
+    /* Down one strip of columns at a time, whose pivot rows then stay in the cache. */
+    double *upper = aligned(factor) + f->offset, *update = stack + f->update;
+    for (Index start = 0, end; start < size; start = end) {
+      end = start + ((size - start) / LANE - 1) % WIDTH * LANE + LANE;
+      for (Index i = 0; i < smaller(end, f->size); i += ROWS) {
+        Index j = larger(start, i / LANE * LANE);
+        WITH_CONSTANT((end - j) / LANE, eliminate, f, sources, upper, update, i, j, &failed)
       }
     }
-    if (eliminate(front, stride, size, f->pivots, lapack)) return 1;
-    for (Index i = 0; i < f->pivots; i++) {
-      double *row = memcpy(factor + f->offset + i * size, front + i * stride, size * sizeof *row);
-      row[i] = 1 / row[i];
-    }
-    for (Index i = 0; i < rest; i++)
-      memcpy(top + i * (rest + 1), front + (f->pivots + i) * (stride + 1), (rest - i) * sizeof *top);
-    top += rest * rest;
   }
-  return 0;
+  return failed;
 }

@@ -7,8 +7,10 @@
 typedef int64_t Index;
 #ifdef __AVX512F__
 enum { LANE = 8 };
-#else
+#elif defined __AVX__
 enum { LANE = 4 };
+#else
+enum { LANE = 2 };
 #endif
 typedef double Lane __attribute__((vector_size(8 * LANE), aligned(8), may_alias));
 

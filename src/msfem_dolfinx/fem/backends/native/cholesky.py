@@ -9,16 +9,15 @@ from __future__ import annotations
 
 import ctypes
 import weakref
-from functools import cache
 
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
 
 from msfem_dolfinx.errors import SolverError
 from msfem_dolfinx.fem.backends import BOOSTS, INDEFINITE
 from msfem_dolfinx.kernels import call
 
-_LEAF_ENTRIES = 64
+_LEAF_UNKNOWNS = 28
+"""About where a dense block gets slower than two more fronts would be."""
 
 
 class CellSystem:
@@ -36,7 +35,7 @@ class CellSystem:
         rounded = np.round((centres - centres[0]) / (np.ptp(centres, axis=0).max() or 1), 9)
         positions = np.column_stack([np.unique(x, return_inverse=True)[1] for x in rounded.T])
         cells = np.ascontiguousarray(dofmap, dtype=np.int64)
-        leaf = max(_LEAF_ENTRIES // dofmap.shape[1], 1)
+        leaf = max(_LEAF_UNKNOWNS * len(dofmap) // len(fixed), 1)
         self.tree = ctypes.c_void_p(
             call(
                 "analyse",
@@ -65,7 +64,7 @@ class Factor:
         workspace = np.empty(call("factorise_workspace", system.tree))
         for boost in BOOSTS:
             boosted = matrices * (1 + boost * np.eye(matrices.shape[1])) if boost else matrices
-            if not call("factorise", system.tree, boosted, self._factor, workspace, _lapack()):
+            if not call("factorise", system.tree, boosted, self._factor, workspace):
                 self._boost = boost
                 return
         raise SolverError(f"a local problem {INDEFINITE}")
@@ -107,16 +106,3 @@ def solve_each(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
     if call("solve_each", *columns.shape, np.array(matrices, order="C"), columns):
         raise SolverError(f"the matrix of a fine cell {INDEFINITE}")
     return columns
-
-
-@cache
-def _lapack() -> np.ndarray:
-    """The addresses of SciPy's routines, laid out as the kernel's `Lapack`."""
-    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
-        ("PyCapsule_GetName", ctypes.pythonapi)
-    )
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
-    exported = cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__
-    return np.array([pointer(exported[r], name(exported[r])) for r in ("dpotrf", "dtrsm", "dsyrk")])
