@@ -19,7 +19,7 @@ from msfem_dolfinx.mesh.coarse import Element, Key, Resolution
 from msfem_dolfinx.mesh.sizes import ELEMENT_NODES, MAX_DEGREE
 from msfem_dolfinx.offline.modes.selection import traction_size
 from msfem_dolfinx.offline.plan import Plan
-from msfem_dolfinx.online.fields import centred, coordinates, dot
+from msfem_dolfinx.online.fields import centred, coordinates, dot, energies
 from msfem_dolfinx.parallel import total
 
 _AIM = 0.85
@@ -144,9 +144,7 @@ def split_bound(evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray, np.ndar
     emphasis = evaluation.goal.emphasis
     # A coefficient is only known to its last digit, whatever offset takes up the others.
     last_digits = np.finfo(np.float64).eps * 100 * solution.coefficients
-    rounding = (
-        solution.noise + ((reduced.enriched.modes**2).sum(axis=1)[:, None] @ last_digits**2)[:, 0]
-    )
+    rounding = solution.noise + (energies(reduced.enriched)[:, None] @ last_digits**2)[:, 0]
     return (whole - in_cells) @ emphasis, in_cells @ emphasis, rounding @ emphasis
 
 

@@ -47,7 +47,9 @@ def indicators(evaluation: Evaluation, options: SolverOptions) -> Indicators:
     enriched = _enriched(evaluation, options)
     exact = enriched.solution.potential.vector
     unlifted = exact - reduced.basis.loads @ solution.weights
-    misses = [_miss(space, unlifted) @ emphasis for space in np.split(reduced.trials.modes, 3, 2)]
+    misses = [
+        _miss(space, unlifted) @ emphasis for space in np.split(reduced.trials.modes[:], 3, 2)
+    ]
     present, finer, wider = np.minimum.accumulate(misses)
 
     # Local projections do not see what continuity and pollution add, so all parts share that.

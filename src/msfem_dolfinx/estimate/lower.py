@@ -14,7 +14,16 @@ import numpy as np
 
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.offline.reduce.records import Quadratic
-from msfem_dolfinx.online.fields import Field, centred, combine, coordinates, dot, noise, transposed
+from msfem_dolfinx.online.fields import (
+    Field,
+    centred,
+    combine,
+    coordinates,
+    dot,
+    energies,
+    noise,
+    transposed,
+)
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total
 
@@ -84,7 +93,7 @@ def _value_rounding(model: CoarseModel, solution: Solution) -> tuple[np.ndarray,
     family, coefficients = model.primal.vertices.family, solution.coefficients
     values = np.abs(family.constant[:, :, None] * coefficients[model.primal.vertices.at])
     values = values.max(axis=1, initial=0)
-    norms = (family.constant * np.sqrt(dot(family.modes, family.modes))).sum(axis=1, keepdims=True)
+    norms = (family.constant * np.sqrt(energies(family))).sum(axis=1, keepdims=True)
     work = family.constant[:, None, :] @ np.abs(transposed(family.work) @ solution.weights)
     digits = _VALUE_ROUNDING * values
     return digits * norms, digits * (work[:, 0] + norms * np.sqrt(solution.potential.squares()))

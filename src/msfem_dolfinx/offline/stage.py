@@ -34,7 +34,7 @@ from msfem_dolfinx.offline.modes.proposals import (
 )
 from msfem_dolfinx.offline.modes.window import Samples
 from msfem_dolfinx.offline.plan import BasisChoice, Plan
-from msfem_dolfinx.offline.reduce.records import Record, stack
+from msfem_dolfinx.offline.reduce.records import Record, stack_records
 from msfem_dolfinx.offline.reduce.reduction import bubble_energy, reduce_element
 from msfem_dolfinx.parallel import Partition, together
 from msfem_dolfinx.problem.loads import Loads
@@ -168,7 +168,7 @@ def run_offline_stage(
     cache.forget_unused()
     template = comm.bcast(records[0] if records else None, root=partition.owner(0))
     return OfflineStage(
-        comm, partition, elements, spaces, stack(records, template), cache.solves.copy()
+        comm, partition, elements, spaces, stack_records(records, template), cache.solves.copy()
     )
 
 

@@ -18,7 +18,7 @@ from mpi4py import MPI
 
 from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.online.dof_layout import DofLayout
-from msfem_dolfinx.online.fields import dot
+from msfem_dolfinx.online.fields import energies
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem, NullSpace
 from msfem_dolfinx.parallel import total
@@ -40,7 +40,7 @@ class Balancer:
     ) -> None:
         self.comm, self.reduced = comm, records.reduced
         self.faces = DofLayout(comm, records.flux.dofs, int(records.flux.owned.sum()))
-        costs = dot(self.reduced.flux.modes, self.reduced.flux.modes)[:, :, None]
+        costs = energies(self.reduced.flux)[:, :, None]
         self._is_shared = records.flux.dofs >= 0
         both = np.where(self._is_shared[:, :, None], self.faces.share(costs), costs)
         both[both == 0] = np.inf

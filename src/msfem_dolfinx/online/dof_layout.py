@@ -28,10 +28,8 @@ class DofLayout:
         offsets = self.offsets = np.cumsum([0, *comm.allgather(owned)])
         self.start, self.size = int(offsets[comm.rank]), int(offsets[-1])
         needed = np.unique(dofs[dofs >= 0])
-        slots = np.flatnonzero(dofs >= 0)
-        entries = np.ones(len(slots)), (slots, np.searchsorted(needed, dofs.ravel()[slots]))
-        self._spread = csr_array(entries, (dofs.size, len(needed)))
-        self._collect = self._spread.T.tocsr()
+        self._rows = np.where(dofs >= 0, np.searchsorted(needed, dofs), -1)
+        self._collect = summation(self._rows, len(needed))
         cuts = np.searchsorted(needed, offsets)
         self._theirs = {int(r): slice(cuts[r], cuts[r + 1]) for r in np.flatnonzero(np.diff(cuts))}
         asked = exchange(comm, {rank: needed[span] for rank, span in self._theirs.items()})
@@ -41,8 +39,8 @@ class DofLayout:
         """(elements, n, k) from (owned, k); zero where an element has no unknown."""
         outbox = {rank: vectors[rows] for rank, rows in self._ours.items()}
         arrived = exchange(self.comm, outbox, self._theirs)
-        needed = np.concatenate([vectors[:0], *arrived.values()])
-        return (self._spread @ needed).reshape(*self.dofs.shape, vectors.shape[1])
+        needed = np.concatenate([*arrived.values(), np.zeros((1, vectors.shape[1]))])
+        return needed.take(self._rows, axis=0)
 
     def assemble(self, contributions: np.ndarray) -> np.ndarray:
         """(owned, k) sums of (elements, n, k)."""
@@ -56,3 +54,9 @@ class DofLayout:
     def share(self, contributions: np.ndarray) -> np.ndarray:
         """(elements, n, k): each entry summed over the elements that have its unknown."""
         return self.gather(self.assemble(contributions))
+
+
+def summation(rows: np.ndarray, size: int) -> csr_array:
+    """The (size, rows.size) matrix that adds each entry to its row, if that is not -1."""
+    slots = np.flatnonzero(rows >= 0)
+    return csr_array((np.ones(len(slots)), (rows.ravel()[slots], slots)), (size, rows.size))

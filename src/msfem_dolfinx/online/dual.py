@@ -21,10 +21,12 @@ from __future__ import annotations
 import numpy as np
 
 from msfem_dolfinx.offline.reduce.records import Reduced
+from msfem_dolfinx.online.condensed import coarse_system
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import centred, dot, transposed
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.online.system import CoarseSystem, NullSpace
+from msfem_dolfinx.online.system import NullSpace
+from msfem_dolfinx.shared_matrices import per_kind
 
 
 class DualProblem:
@@ -35,11 +37,11 @@ class DualProblem:
     ) -> None:
         self.reduced, self._family = reduced, reduced.basis or reduced.enriched
         modes, net = reduced.flux.modes, reduced.net * reduced.closed[:, :, None]
-        self._response, self._carrying = _responses(modes, net)
+        self._response, self._carrying = per_kind(_responses, modes, net)
         self._of_modes = transposed(modes) @ self._family.modes
         self._of_loads = transposed(modes) @ (self._family.loads - reduced.flux.loads)
         constant = reduced.net.sum(axis=1)
-        self.system = CoarseSystem("dual", faces, self._response, constant, options, null_space)
+        self.system = coarse_system("dual", faces, self._response, constant, options, null_space)
 
     def solve(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(elements, t, k) outward traction coefficients, given those of u_H."""

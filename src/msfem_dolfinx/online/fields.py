@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from msfem_dolfinx.offline.reduce.records import Family, Quadratic
+from msfem_dolfinx.shared_matrices import per_kind
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,11 @@ class Field:
 def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """(elements, k) sums over the middle axis."""
     return np.einsum("eik,eik->ek", left, right)
+
+
+def energies(family: Family) -> np.ndarray:
+    """(elements, n) the squared norms of the modes."""
+    return per_kind(dot, family.modes, family.modes)
 
 
 def transposed(matrices: np.ndarray) -> np.ndarray:
@@ -104,7 +110,7 @@ class Selection:
         self.at = np.arange(len(slots))[:, None], slots
         self.family = replace(
             family,
-            modes=np.take_along_axis(family.modes, slots[:, None, :], axis=2),
+            modes=per_kind(partial(np.take_along_axis, axis=2), family.modes, slots[:, None, :]),
             work=np.take_along_axis(family.work, slots[:, None, :], axis=2),
             noise=family.noise[self.at],
             constant=family.constant[self.at],

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.online.balance import Balancer
+from msfem_dolfinx.online.condensed import CondensedSystem
 from msfem_dolfinx.online.dual import DualProblem
 from msfem_dolfinx.online.fields import Field, combine, noise
 from msfem_dolfinx.online.primal import PrimalProblem, SurplusModes
@@ -75,7 +76,7 @@ class CoarseModel:
         family, links = reduced.basis or reduced.enriched, records.basis or records.enriched
         self.primal = PrimalProblem(comm, family, links, options, self._null_space, reduced.test)
         self.balancer = Balancer(comm, records, options, of_fluxes)
-        self._systems: list[CoarseSystem] = [self.primal.system]
+        self._systems: list[CoarseSystem | CondensedSystem] = [self.primal.system]
         self._richest: PrimalProblem | None = None
         if traction_rule is None:
             self._dual = DualProblem(self.balancer.faces, reduced, options, of_fluxes)

@@ -8,10 +8,11 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.offline.reduce.records import Family, Links
+from msfem_dolfinx.online.condensed import coarse_system
 from msfem_dolfinx.online.dof_layout import DofLayout
-from msfem_dolfinx.online.fields import Selection, centred, dot, transposed
+from msfem_dolfinx.online.fields import Selection, centred, energies, transposed
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.online.system import CoarseSystem, NullSpace
+from msfem_dolfinx.online.system import NullSpace
 
 
 class PrimalProblem:
@@ -37,7 +38,7 @@ class PrimalProblem:
         ones = layout.assemble(np.ones((*dofs.shape, 1)))
         self.size = comm.allreduce(int(np.count_nonzero(ones)))
         matrices = transposed(self.test.modes) @ family.modes
-        self.system = CoarseSystem(
+        self.system = coarse_system(
             "primal", layout, matrices, family.constant, options, null_space, test is None
         )
         # Loads anchor vertex functions only, so a case needs just these two small operators.
@@ -91,7 +92,7 @@ class SurplusModes:
         dofs = np.where(links.surplus > 0, links.dofs, -1)[chosen.at]
         self.family = replace(chosen.family, constant=np.zeros(dofs.shape))
         self._layout = DofLayout(comm, dofs, int(links.owned.sum()))
-        diagonal = self._layout.share(dot(self.family.modes, self.family.modes)[:, :, None])
+        diagonal = self._layout.share(energies(self.family)[:, :, None])
         self._diagonal = np.where(diagonal > 0, diagonal, 1)
 
     def relax(self, potential: np.ndarray, weights: np.ndarray) -> np.ndarray:

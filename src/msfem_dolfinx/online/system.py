@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -18,6 +19,7 @@ from msfem_dolfinx.online.failures import (
     stopped_early,
 )
 from msfem_dolfinx.online.solver import SolverOptions, configure
+from msfem_dolfinx.shared_matrices import per_kind
 
 _HEADROOM = 2.0**30
 """Squared, the contrast up to which all pivots of the lower level stay above 1."""
@@ -29,6 +31,9 @@ The bounds hold for any coefficients, so this can cost only sharpness.
 """
 _TIKHONOV = 1e-13
 """The share of the diagonal that picks one of many solutions. Energies move by its square."""
+
+_AT_ONCE = 64
+"""Elements whose matrices are copied for one call of PETSc."""
 
 type NullSpace = Literal["constant", "unknown"] | None
 
@@ -57,16 +62,12 @@ class CoarseSystem:
         self.acted: dict[str, bool] = {}
         if not layout.size:
             return
-        touched = np.abs(np.einsum("eii->ei", matrices))
-        sums = layout.assemble(np.stack([touched, constant, np.ones_like(constant)], axis=2))
-        diagonal, constant = sums[:, 0], sums[:, 1] / np.maximum(sums[:, 2], 1)
+        diagonal, constant = diagonals(layout, matrices, constant)
         shift = np.where(diagonal == 0, 1.0, _TIKHONOV * diagonal * (null_space == "unknown"))
         if null_space == "constant":
             # Doubling one diagonal entry ties that unknown to zero and changes nothing else.
-            grip = diagonal * constant**2
-            best = layout.comm.allreduce((grip.max(initial=0), layout.comm.rank), op=MPI.MAXLOC)
-            if best[1] == layout.comm.rank and len(grip):
-                shift[grip.argmax()] += diagonal[grip.argmax()]
+            tied = firmest(layout.comm, diagonal, constant)
+            shift[tied] += diagonal[tied]
         self.matrix = _assemble(layout, matrices, shift)
         constant = self._remove_units(diagonal, constant)
         self._scales[diagonal == 0] = 0  # their loads are rounding, in whatever units
@@ -153,6 +154,22 @@ class CoarseSystem:
             self.matrix.destroy()
 
 
+def diagonals(
+    layout: DofLayout, matrices: np.ndarray, constant: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(owned,) the size of the diagonal, and the constant function. Collective."""
+    touched = np.abs(per_kind(partial(np.einsum, "eii->ei"), matrices))
+    sums = layout.assemble(np.stack([touched, constant, np.ones_like(constant)], axis=2))
+    return sums[:, 0], sums[:, 1] / np.maximum(sums[:, 2], 1)
+
+
+def firmest(comm: MPI.Comm, diagonal: np.ndarray, constant: np.ndarray) -> list[int]:
+    """The unknown that holds a floating solution best, on the rank that owns it. Collective."""
+    grip = diagonal * constant**2
+    best = comm.allreduce((grip.max(initial=0), comm.rank), op=MPI.MAXLOC)
+    return [int(grip.argmax())] if best[1] == comm.rank and len(grip) else []
+
+
 def _assemble(layout: DofLayout, matrices: np.ndarray, shift: np.ndarray) -> PETSc.Mat:
     """The sum of the element matrices, plus `shift` on the diagonal."""
     matrix = PETSc.Mat().create(layout.petsc_comm)
@@ -162,8 +179,9 @@ def _assemble(layout: DofLayout, matrices: np.ndarray, shift: np.ndarray) -> PET
     # Given empty arrays, a rank without rows leaves the others waiting in the assembly.
     matrix.setPreallocationNNZ(lengths if layout.owned else (1, 1))
     dofs = layout.dofs.astype(PETSc.IntType)
-    if dofs.size:
-        matrix.setValuesRCV(dofs, dofs, matrices.reshape(len(dofs), -1), addv=True)
+    for start in range(0, len(dofs) if dofs.size else 0, _AT_ONCE):
+        rows, entries = dofs[start : start + _AT_ONCE], matrices[start : start + _AT_ONCE]
+        matrix.setValuesRCV(rows, rows, entries.reshape(len(rows), -1), addv=True)
     own = np.arange(layout.start, layout.start + layout.owned, dtype=PETSc.IntType)[:, None]
     if layout.owned:
         matrix.setValuesRCV(own, own, shift[:, None], addv=True)

@@ -25,7 +25,7 @@ def write_stack(file: h5py.Group, name: str, stacked: Any) -> None:
         for field in fields(stacked):
             write_stack(group, field.name, getattr(stacked, field.name))
     elif stacked is not None:
-        file.create_dataset(name, data=stacked)
+        file.create_dataset(name, data=np.asarray(stacked))
 
 
 def read_stack[T](pieces: Sequence[Rows], name: str, kind: type[T]) -> T:

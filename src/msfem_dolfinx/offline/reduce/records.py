@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx.codec import stored_as
+from msfem_dolfinx.shared_matrices import Kinds, SharedMatrices
 
 
 @stored_as("Family")
@@ -96,7 +97,7 @@ class Quadratic:
 
     @classmethod
     def zero(cls, on: Family) -> Quadratic:
-        factor = on.modes[..., :1, :], on.loads[..., :1, :]
+        factor = on.noise[..., None, :], on.load_noise[..., None, :]
         return cls(*map(np.zeros_like, (*factor, on.noise, on.load_noise, on.noise.sum(axis=-1))))
 
 
@@ -207,7 +208,16 @@ class Record:
     basis: Links | None = None
 
 
-def stack[T](items: Sequence[T], template: T) -> T:
+def stack_records(records: Sequence[Record], template: Record) -> Record:
+    """`stack`. If most elements repeat another, each family's `modes` are `SharedMatrices`."""
+    numbers: dict[object, int] = {}
+    # The cache gives identical elements the very same objects.
+    names = ((*map(id, vars(r.reduced).values()), r.enriched.surplus.tobytes()) for r in records)
+    kinds = Kinds(np.array([numbers.setdefault(name, len(numbers)) for name in names]))
+    return stack(records, template, kinds if 0 < 2 * len(numbers) <= len(records) else None)
+
+
+def stack[T](items: Sequence[T], template: T, kinds: Kinds | None = None) -> T:
     """Join records along a new first axis. Floats are padded with 0 and integers with -1.
 
     `template` shows the structure, since a rank may have no item.
@@ -216,8 +226,13 @@ def stack[T](items: Sequence[T], template: T) -> T:
     if template is None:
         return template
     if is_dataclass(model):
-        names = [field.name for field in fields(model)]
-        parts = {n: stack([getattr(item, n) for item in items], getattr(model, n)) for n in names}
+        parts: dict[str, Any] = {}
+        for name in (field.name for field in fields(model)):
+            own, like = [getattr(item, name) for item in items], getattr(model, name)
+            if kinds is not None and name == "modes":
+                parts[name] = SharedMatrices(stack([own[at] for at in kinds.firsts], like), kinds)
+            else:
+                parts[name] = stack(own, like, kinds)
         return type(template)(**parts)
     arrays: Sequence[Any] = items
     shape = np.max([array.shape for array in arrays or [model]], axis=0).astype(int)

@@ -1,0 +1,123 @@
+"""The direct solver of large coarse problems. Each rank condenses, and PETSc solves the rest."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from petsc4py import PETSc
+
+from msfem_dolfinx.online.dissection import Dissection
+from msfem_dolfinx.online.dof_layout import DofLayout, summation
+from msfem_dolfinx.online.failures import breakdown
+from msfem_dolfinx.online.options import chosen_options
+from msfem_dolfinx.online.solver import SolverOptions
+from msfem_dolfinx.online.system import CoarseSystem, NullSpace, diagonals, firmest
+from msfem_dolfinx.parallel import together
+
+_SMALLEST = 2000
+"""Unknowns below which MUMPS alone is as fast."""
+
+_MOST_FILL = 10
+"""Entries of the factors per entry of the element matrices. Compact numberings stay below 5."""
+
+
+class CondensedSystem:
+    """Serves as a `CoarseSystem` does, and is made by `coarse_system`. Collective throughout.
+
+    Args:
+        rows: (elements, n) those of each element's unknowns in the dissection's vectors, or -1.
+        interface: The sum of the ranks' Schur complements, each as one element.
+    """
+
+    def __init__(
+        self, layout: DofLayout, dissection: Dissection, rows: np.ndarray, interface: CoarseSystem
+    ) -> None:
+        self.layout, self._dissection, self._interface = layout, dissection, interface
+        self.acted, self._rows = interface.acted, rows
+        self._collect = summation(rows, len(dissection.positions) + 1)  # the last row stays zero
+
+    @property
+    def warning(self) -> str | None:
+        return self._interface.warning
+
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        """(elements, n, k) values of the solutions for (elements, n, k) element loads."""
+        vectors = self._collect @ loads.reshape(self._rows.size, loads.shape[2])
+        kept = vectors[None, self._dissection.eliminated : -1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._dissection.forward(vectors)
+            kept[:] = self._interface.solve(kept)
+            self._dissection.backward(vectors)
+        if not self.layout.comm.allreduce(bool(np.isfinite(vectors).all()), op=MPI.LAND):
+            raise breakdown(self._interface.name, PETSc.KSP.ConvergedReason.DIVERGED_NANORINF)
+        return vectors.take(self._rows, axis=0)
+
+    def destroy(self) -> None:
+        self._interface.destroy()
+
+
+def coarse_system(
+    name: str,
+    layout: DofLayout,
+    matrices: np.ndarray,
+    constant: np.ndarray,
+    options: SolverOptions,
+    null_space: NullSpace = None,
+    symmetric: bool = True,
+) -> CoarseSystem | CondensedSystem:
+    """The arguments are those of `CoarseSystem`, which any PETSc option asks for. Collective."""
+    condensed = None
+    if (
+        symmetric
+        and null_space != "unknown"
+        and layout.size >= _SMALLEST
+        and options.is_direct(layout.size)
+        and not layout.comm.allreduce(bool(chosen_options(name, options.petsc)), op=MPI.LOR)
+    ):
+        condensed = _condensed(name, layout, matrices, constant, options, null_space is not None)
+    return condensed or CoarseSystem(
+        name, layout, matrices, constant, options, null_space, symmetric
+    )
+
+
+def _condensed(
+    name: str,
+    layout: DofLayout,
+    matrices: np.ndarray,
+    constant: np.ndarray,
+    options: SolverOptions,
+    floats: bool,
+) -> CondensedSystem | None:
+    """None where the numbering is not compact, or rounding has made a front indefinite."""
+    comm, dofs = layout.comm, layout.dofs
+    diagonal, mean = diagonals(layout, matrices, constant)
+    free = diagonal > 0
+    if floats:
+        free[firmest(comm, diagonal, mean)] = False
+    foreign = (dofs < layout.start) | (dofs >= layout.start + layout.owned)
+    shared = free & (layout.assemble(foreign[:, :, None].astype(float))[:, 0] > 0)
+    count = int(shared.sum())
+    numbers = shared * ((comm.exscan(count) or 0) + np.cumsum(shared)) - 1
+    known = layout.gather(np.column_stack([free, numbers]).astype(float)).astype(np.int64)
+    used, numbers = known[:, :, 0] > 0, known[:, :, 1]
+
+    unknowns, complement = np.full(dofs.shape, -1), None
+    _, at, unknowns[used] = np.unique(dofs[used], return_index=True, return_inverse=True)
+    numbers, constant = numbers[used][at], constant[used][at]
+    with together(comm), suppress(np.linalg.LinAlgError):
+        dissection = Dissection(unknowns, numbers >= 0, matrices)
+        if dissection.entries <= _MOST_FILL * np.prod(matrices.shape):
+            complement = dissection.factorise()
+    if comm.allreduce(complement is None, op=MPI.LOR) or complement is None:
+        return None
+    kept = np.argsort(dissection.positions)[None, dissection.eliminated :]
+    between = DofLayout(comm, numbers[kept], count)
+    direct = replace(options, kind="direct")
+    interface = CoarseSystem(name, between, complement[None], constant[kept], direct)
+    return CondensedSystem(
+        layout, dissection, np.append(dissection.positions, -1)[unknowns], interface
+    )
