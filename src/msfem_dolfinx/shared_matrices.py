@@ -25,15 +25,14 @@ class Kinds:
         return np.unique(self.of, return_index=True)[1]
 
 
-@dataclass(frozen=True, eq=False)
 class SharedMatrices:
     """Stands in for an (elements, rows, columns) array, and holds only the `distinct` matrices.
 
     Products, `transpose` and `per_kind` never make the copies. Other NumPy functions do.
     """
 
-    distinct: np.ndarray
-    kinds: Kinds
+    def __init__(self, distinct: np.ndarray, kinds: Kinds) -> None:
+        self.distinct, self.kinds = distinct, kinds
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -117,6 +117,13 @@ def test_identical_elements_hold_one_matrix():
     assert len(reduced.flux.modes.distinct) == len(reduced.enriched.modes.distinct) <= 25
 
 
+def test_a_store_of_identical_elements_answers_as_a_run(tmp_path):
+    msfem_dolfinx.write_store(TILED | FLOW | {"store": {"degree": 0}}, tmp_path / "store")
+    with msfem_dolfinx.open_store(tmp_path / "store") as store:
+        found = store.query().error_bound
+    assert found == pytest.approx(msfem_dolfinx.run(TILED | FLOW).error_bound, rel=1e-6)
+
+
 def test_three_ranks_find_the_same(mpirun):
     done = mpirun(3, "-m", "mpi4py", __file__)
     assert done.returncode == 0, done.stderr
