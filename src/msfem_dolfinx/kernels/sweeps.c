@@ -1,0 +1,49 @@
+/* The two sweeps of online/dissection.py. Matrices and the unknowns x k vectors are row-major. */
+#include "lanes.h"
+
+typedef struct {
+  void (*gemm)(char *, char *, int *, int *, int *, double *, const double *, int *, const double *,
+               int *, double *, double *, int *);
+  void (*gemv)(char *, int *, int *, double *, const double *, int *, const double *, int *,
+               double *, double *, int *);
+} Blas;
+
+typedef struct {
+  Index factor, rows; /* where its size x pivots matrix M starts, and the list of its rows */
+  Index pivots, size; /* the pivots' rows come first, and are consecutive */
+} Step;
+
+/* out = M in, or M^T in */
+static void multiply(const Blas *blas, int transposed, const double *m, int size, int pivots,
+                     const double *in, double *out, int k) {
+  double one = 1, zero = 0;
+  if (k == 1)
+    blas->gemv(transposed ? "N" : "T", &pivots, &size, &one, m, &pivots, in, &k, &zero, out, &k);
+  else if (transposed)
+    blas->gemm("N", "T", &k, &pivots, &size, &one, in, &k, m, &pivots, &zero, out, &k);
+  else
+    blas->gemm("N", "N", &k, &size, &pivots, &one, in, &k, m, &pivots, &zero, out, &k);
+}
+
+Index sweep_up(Index count, const Step *steps, const double *factors, const Index *rows,
+               const Blas *blas, double *restrict x, Index k, double *restrict front) {
+  for (const Step *s = steps; s < steps + count; s++) {
+    const Index *at = rows + s->rows;
+    multiply(blas, 0, factors + s->factor, s->size, s->pivots, x + at[0] * k, front, k);
+    memcpy(x + at[0] * k, front, s->pivots * k * sizeof *x);
+    for (Index i = s->pivots; i < s->size; i++)
+      for (Index m = 0; m < k; m++) x[at[i] * k + m] += front[i * k + m];
+  }
+  return 0;
+}
+
+Index sweep_down(Index count, const Step *steps, const double *factors, const Index *rows,
+                 const Blas *blas, double *restrict x, Index k, double *restrict front) {
+  for (const Step *s = steps + count; s-- > steps;) {
+    const Index *at = rows + s->rows;
+    for (Index i = 0; i < s->size; i++)
+      for (Index m = 0; m < k; m++) front[i * k + m] = x[at[i] * k + m];
+    multiply(blas, 1, factors + s->factor, s->size, s->pivots, front, x + at[0] * k, k);
+  }
+  return 0;
+}
