@@ -11,7 +11,7 @@ from msfem_dolfinx.sharpen import space as spaces
 from msfem_dolfinx.sharpen.blocks import Blocks, _block_counts
 from msfem_dolfinx.sharpen.corrections import Pair, measure, relax
 from msfem_dolfinx.sharpen.lattice import Lattice
-from msfem_dolfinx.sharpen.shapes import Enrichment
+from msfem_dolfinx.sharpen.shapes import Enrichment, Shapes
 
 SIDES = ["potential", "flux"]
 KINDS = ["scalar", "uneven", "diagonal", "full"]
@@ -23,6 +23,9 @@ def problem(shape, kind, side, enrichment, seed, voids=0.0, periodic=False, case
     faces = [1e-6 * (axis + 1) * np.arange(n + 1.0) for axis, n in enumerate(shape)]
     if kind != "scalar":
         faces = [1e-6 * np.cumsum(random.uniform(0.5, 2, n + 1)) for n in shape]
+    if kind == "stretched":  # into plates or needles, which have boundary layers
+        for axis in range(1 + seed % (dim - 1)):
+            faces[axis] *= 10
     values = 1e-15 * np.exp(random.normal(size=shape)) * (random.random(shape) >= voids)
     tensors = values[..., None, None] * np.eye(dim)
     if kind == "diagonal":
@@ -42,7 +45,9 @@ def problem(shape, kind, side, enrichment, seed, voids=0.0, periodic=False, case
 
 @pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize("shape", [(6, 5), (4, 3, 3)])
-@pytest.mark.parametrize(("seed", "kind"), list(enumerate([*KINDS, "scalar", "scalar"])))
+@pytest.mark.parametrize(
+    ("seed", "kind"), list(enumerate([*KINDS, *2 * ["scalar"], *2 * ["stretched"]]))
+)
 def test_any_iterate_is_conforming_and_measured_exactly(shape, side, seed, kind, monkeypatch):
     if single := seed == 4:
         monkeypatch.setattr(spaces, "_SINGLE_VOXELS", 0)
@@ -91,6 +96,14 @@ def test_the_steps_reach_the_best_of_the_space(side, shape, kind, exponents, voi
     found = measure(pair, space, *relax(pair, space, lambda _, gains: len(gains) > 1500))
     best = plain.best_gain(*plain.integrals(fields[0], pair.degree))
     assert found.gain[0] == pytest.approx(best, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("side", SIDES)
+def test_boundary_layers_come_along_a_weak_axis(side):
+    def count(*stiffness):
+        return len(Shapes(side, Enrichment((0.4,), 3), stiffness).functions)
+
+    assert count(1, 1 / 8) == count(1, 1) == count(1, 1 / 64) - 6 == count(64, 1) - 6
 
 
 def test_only_edges_that_are_not_flat_get_singular_functions():

@@ -68,10 +68,10 @@ def test_both_bounds_and_the_quantities_close_in_on_the_truth(shape, kind, fine)
     assert late.error_bound <= 1.2 * late.error_lower_bound
 
 
-@pytest.mark.parametrize("blur", [0, 2])
+@pytest.mark.parametrize(("shape", "blur"), [((24, 24), 0), ((24, 24), 2), ((8, 8, 8), 0)])
 @pytest.mark.parametrize("phases", [False, True])
-def test_the_bounds_nearly_meet_with_default_settings(blur, phases):
-    field = gaussian_filter(np.random.default_rng(0).normal(size=(24, 24)), blur)
+def test_the_bounds_nearly_meet_with_default_settings(shape, blur, phases):
+    field = gaussian_filter(np.random.default_rng(0).normal(size=shape), blur)
     values = np.where(field > 0, 100.0, 1.0) if phases else np.exp(field / field.std())
     result = msfem_dolfinx.run(voxel_medium(values) | {"source": 1, "fine": NATIVE})
     assert result.error_lower_bound <= result.error_bound <= 1.2 * result.error_lower_bound

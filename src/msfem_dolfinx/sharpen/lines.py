@@ -54,6 +54,12 @@ class Line:
         bubbles = (4 * t * t[::-1] * slope(t - t[::-1]) for slope in slopes)
         return [(t[::-1], 0, 0), (t, 1, 0), *((b, 0, m) for m, b in enumerate(bubbles, start=1))]
 
+    def boundary_layer(self, depth: float) -> np.ndarray:
+        """exp(-t / depth), less the line through its ends."""
+        t = self.nodes
+        decay = np.exp(-t / depth)
+        return decay - decay[0] * t[::-1] - decay[-1] * t
+
     def legendre(self, degree: int) -> np.ndarray:
         """(degree + 1, points) orthonormal polynomials, weighted as `value` is."""
         return orthonormal(degree, self.points).T * self.roots

@@ -154,7 +154,8 @@ def _offsets(
             support = sum(1 << corner for corner in corners)
             labels = groups[np.where(forbidden & support, 0, conducting & support)]
             if name:
-                singular = keys >> (_EDGE_BITS + 2 * name[0]) & 3 > 0
+                axis, order = name  # only a hat also lives on the edge below its vertex
+                singular = keys >> (_EDGE_BITS + 2 * axis) & (1 if order else 3) > 0
                 present = (labels[:, corners] >= 0) & singular[:, None]
                 offsets[:, members] = np.where(present, counts[:, 1:] + slot, -1)
                 used |= present.any(axis=1)

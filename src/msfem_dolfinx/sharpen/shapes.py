@@ -1,10 +1,10 @@
 """The functions that sharpening adds on the reference voxel, and their exact integrals.
 
-Each is f(x, y) g(z) for some axis z. The plane functions f are polynomials and singular ones:
-t^p - t along one edge of the square, from one of its corners, extended harmonically. All are
-piecewise quadratic on one graded grid, so Gauss rules integrate them exactly.
+Each is f(x, y) g(z) for some axis z. The plain ones are products of polynomials and boundary
+layers. A singular f is t^p - t along one edge of the square, from one of its corners, extended
+harmonically. All are piecewise quadratic on one graded grid, so Gauss rules integrate them exactly.
 
-    potentials   the polynomials, and each singular f times a hat in z
+    potentials   the plain ones, and each singular f times a hat or a bubble in z
     fluxes       curl(f g e_z), for every f, with Legendre polynomials g
 
 In 2D there is only the axis z, and g = 1. A voxel's field is the gradient or the curl.
@@ -25,6 +25,8 @@ from msfem_dolfinx.sharpen.lines import extension, graded_line, orthonormal, pla
 type Side = Literal["potential", "flux"]
 
 _LANES = 16
+_THICKEST_LAYER = 0.2
+"""Polynomials follow a thicker boundary layer well enough."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Enrichment:
             diagonals differ by more than this factor. Equal products cause no singularity.
         complete: Whether 3D fluxes get all curls of that degree. The lowest half of them does most.
         sparing: Whether 3D potentials do without the bubbles of faces and voxels, and singular
-            fluxes are constant along their edge. That saves a third, for a fifth more width.
+            functions without one degree along their edge. That saves nearly half of the memory.
         degree: Of the polynomials.
         points: Of the Gauss rule along an axis, where there are no singular functions.
     """
@@ -87,7 +89,8 @@ class Shapes:
         if not enrichment.exponents:
             self.line = plain_line(enrichment.degree, enrichment.points)
         axes = range(3) if self.dim == 3 else [2]
-        found = [s for axis in axes for s in (*self._plain(axis), *self._singular(axis, stiffness))]
+        self._stiffness = stiffness
+        found = [s for axis in axes for s in (*self._plain(axis), *self._singular(axis))]
         self.functions = sorted(found, key=lambda s: (bool(s.block), s.corner, s.family))
         plain = sum(s.block is None for s in found)
         self.plain_width = -(-plain // _LANES) * _LANES
@@ -105,12 +108,25 @@ class Shapes:
             return self.line.polynomials(degree)
         return [(g, 0, order) for order, g in enumerate(orthonormal(degree - 1, t).T)]
 
+    def _factors(self, axis: int) -> list[tuple[np.ndarray, int, int]]:
+        """The polynomials along an axis, and boundary layers if it is far weaker than another.
+
+        A value on a face then fades as exp(-t / d), where d^2 is the ratio of the stiffnesses.
+        """
+        polynomials = self.line.polynomials(self.enrichment.degree)
+        depth = (self._stiffness[axis] / max(self._stiffness)) ** 0.5
+        if depth > _THICKEST_LAYER or not self.enrichment.exponents or self.enrichment.sparing:
+            return polynomials
+        layer, order = self.line.boundary_layer(depth), self.enrichment.degree
+        return [*polynomials, (layer, 0, order), (layer[::-1], 0, order + 1)]
+
     def _plain(self, axis: int) -> Iterator[Shape]:
         first, second = (a for a in range(3) if a != axis)
         degree, complete = self.enrichment.degree, self.enrichment.complete
-        polynomials = self.line.polynomials(degree)
+        is_scalar = self.side == "potential" and self.dim == 3
+        lines = self._factors(axis) if is_scalar else self._lines(degree)
         for (f, i, m), (e, j, n), (g, k, order) in product(
-            polynomials, polynomials, self._lines(degree)
+            self._factors(first), self._factors(second), lines
         ):
             bubbles = bool(m) + bool(n)
             if self.side == "potential" or self.dim == 2:
@@ -124,12 +140,12 @@ class Shapes:
                 corner = i << first | j << second | k << axis
                 yield Shape(axis, np.outer(f, e), g, corner, (axis, order, m, n))
 
-    def _singular(self, axis: int, stiffness: tuple[float, ...]) -> Iterator[Shape]:
+    def _singular(self, axis: int) -> Iterator[Shape]:
         plane_axes = [a for a in range(3) if a != axis]
-        lines = self._lines(1 if self.side == "potential" or self.enrichment.sparing else 2)
+        lines = self._lines(1 if self.enrichment.sparing else 2)
         for (variant, power), turned in product(enumerate(self.enrichment.exponents), (0, 1)):
             along, across = plane_axes[:: 1 - 2 * turned]
-            ratio = stiffness[along] / stiffness[across]
+            ratio = self._stiffness[along] / self._stiffness[across]
             at_origin = extension(self.enrichment.layers, power, ratio)
             for (g, k, order), end, edge in product(lines, (0, 1), (0, 1)):
                 plane = at_origin[:: 1 - 2 * end, :: 1 - 2 * edge]
