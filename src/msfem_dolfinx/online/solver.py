@@ -16,6 +16,8 @@ from msfem_dolfinx.online.options import PREFIX, chosen_options
 from msfem_dolfinx.online.two_level import TwoLevel
 
 _LARGEST_DIRECT = {1: 10**9, 2: 3_000_000, 3: 60_000}
+_DUAL_SWEEPS = {1: 0, 2: 2, 3: 0}
+"""A function that is 1 on one face has much energy at its rim. In 3D mending that does not pay."""
 _PREFIX = PREFIX + "coarse_"
 _TWO_LEVEL_METHODS = ("cg", "pipecg", "fcg", "minres", "gmres", "fgmres", "lgmres", "bcgs")
 """Other methods may need a transpose, or a preconditioner that converges on its own."""
@@ -65,8 +67,9 @@ def configure(
         ksp.setFromOptions()
         matrix, preconditioner = ksp.getOperators()[0], ksp.getPC()
         if preconditioner.getType() == "python" and "pc_type" not in chosen:
-            lower = _PREFIX + "pc_lower_"
-            preconditioner.setPythonContext(TwoLevel(matrix, layout, constant, symmetric, lower))
+            sweeps = _DUAL_SWEEPS[options.dim] if name == "dual" else 0
+            context = TwoLevel(matrix, layout, constant, symmetric, sweeps, _PREFIX + "pc_lower_")
+            preconditioner.setPythonContext(context)
         else:
             _set_near_null_space(matrix, constant)
         ksp.setUp()
