@@ -1,4 +1,4 @@
-"""SciPy's BLAS and LAPACK for the kernels, which then need no library to link against."""
+"""SciPy's BLAS for the kernels, which then need no library to link against."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import ctypes
 from functools import cache
 
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
+from scipy.linalg import cython_blas
 
 
 @cache
@@ -18,5 +18,5 @@ def addresses(*routines: str) -> np.ndarray:
     pointer = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)
     )
-    exported = cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__
+    exported = cython_blas.__pyx_capi__
     return np.array([pointer(exported[r], name(exported[r])) for r in routines])

@@ -10,7 +10,9 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from msfem_dolfinx.online.dissection import Dissection
+from msfem_dolfinx.errors import SetupError
+from msfem_dolfinx.kernels import library
+from msfem_dolfinx.online.dissection import Dissection, Factors
 from msfem_dolfinx.online.dof_layout import DofLayout, summation
 from msfem_dolfinx.online.failures import breakdown
 from msfem_dolfinx.online.options import chosen_options
@@ -29,16 +31,16 @@ class CondensedSystem:
     """Serves as a `CoarseSystem` does, and is made by `coarse_system`. Collective throughout.
 
     Args:
-        rows: (elements, n) those of each element's unknowns in the dissection's vectors, or -1.
+        rows: (elements, n) those of each element's unknowns in the factors' vectors, or -1.
         interface: The sum of the ranks' Schur complements, each as one element.
     """
 
     def __init__(
-        self, layout: DofLayout, dissection: Dissection, rows: np.ndarray, interface: CoarseSystem
+        self, layout: DofLayout, factors: Factors, rows: np.ndarray, interface: CoarseSystem
     ) -> None:
-        self.layout, self._dissection, self._interface = layout, dissection, interface
+        self.layout, self._factors, self._interface = layout, factors, interface
         self.acted, self._rows = interface.acted, rows
-        self._collect = summation(rows, len(dissection.positions) + 1)  # the last row stays zero
+        self._collect = summation(rows, int(rows.max(initial=-1)) + 2)  # the last row stays zero
 
     @property
     def warning(self) -> str | None:
@@ -47,11 +49,10 @@ class CondensedSystem:
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """(elements, n, k) values of the solutions for (elements, n, k) element loads."""
         vectors = self._collect @ loads.reshape(self._rows.size, loads.shape[2])
-        kept = vectors[None, self._dissection.eliminated : -1]
-        with np.errstate(over="ignore", invalid="ignore"):
-            self._dissection.forward(vectors)
-            kept[:] = self._interface.solve(kept)
-            self._dissection.backward(vectors)
+        kept = vectors[None, -1 - self._interface.layout.dofs.size : -1]
+        self._factors.condense(vectors)
+        kept[:] = self._interface.solve(kept)
+        self._factors.complete(vectors)
         if not self.layout.comm.allreduce(bool(np.isfinite(vectors).all()), op=MPI.LAND):
             raise breakdown(self._interface.name, PETSc.KSP.ConvergedReason.DIVERGED_NANORINF)
         return vectors.take(self._rows, axis=0)
@@ -92,7 +93,7 @@ def _condensed(
     options: SolverOptions,
     floats: bool,
 ) -> CondensedSystem | None:
-    """None where the numbering is not compact, or rounding has made a front indefinite."""
+    """None without a compact numbering or a compiler, or if rounding makes a front indefinite."""
     comm, dofs = layout.comm, layout.dofs
     diagonal, mean = diagonals(layout, matrices, constant)
     free = diagonal > 0
@@ -105,19 +106,21 @@ def _condensed(
     known = layout.gather(np.column_stack([free, numbers]).astype(float)).astype(np.int64)
     used, numbers = known[:, :, 0] > 0, known[:, :, 1]
 
-    unknowns, complement = np.full(dofs.shape, -1), None
+    unknowns, found = np.full(dofs.shape, -1), None
     _, at, unknowns[used] = np.unique(dofs[used], return_index=True, return_inverse=True)
     numbers, constant = numbers[used][at], constant[used][at]
-    with together(comm), suppress(np.linalg.LinAlgError):
+    with together(comm), suppress(np.linalg.LinAlgError, SetupError):
+        library()
         dissection = Dissection(unknowns, numbers >= 0, matrices)
         if dissection.entries <= _MOST_FILL * np.prod(matrices.shape):
-            complement = dissection.factorise()
-    if comm.allreduce(complement is None, op=MPI.LOR) or complement is None:
+            found = dissection.factorise()
+    if comm.allreduce(found is None, op=MPI.LOR) or found is None:
         return None
+    factors, complement = found
     kept = np.argsort(dissection.positions)[None, dissection.eliminated :]
     between = DofLayout(comm, numbers[kept], count)
     direct = replace(options, kind="direct")
     interface = CoarseSystem(name, between, complement[None], constant[kept], direct)
     return CondensedSystem(
-        layout, dissection, np.append(dissection.positions, -1)[unknowns], interface
+        layout, factors, np.append(dissection.positions, -1)[unknowns], interface
     )

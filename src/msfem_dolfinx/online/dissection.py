@@ -7,8 +7,8 @@ front, eliminates the unknowns that no other part has, and passes up the Schur c
             [ B^T C ]                                                   [ -B^T A^-1 ]
 
 A solve multiplies by each M on the way up, and by its transpose on the way down, for all loads at
-once. Parts made of identical elements have one M. MUMPS can do neither at this size: its fronts
-are too small for matrix products, and it cannot know what repeats.
+once. Parts made of identical elements have one M. MUMPS cannot know what repeats, and its
+solves take several times as long on systems of this size.
 """
 
 from __future__ import annotations
@@ -19,10 +19,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, lapack, solve_triangular
 
+from msfem_dolfinx.kernels import call
+from msfem_dolfinx.kernels.blas import addresses
 from msfem_dolfinx.shared_matrices import Kinds, SharedMatrices
 
-_FEWEST_PIVOTS = 32
-"""A part with fewer leaves them to its parent, since each front costs a few calls of NumPy."""
+_FEWEST_PIVOTS = 16
+"""A part with fewer leaves them to its parent, since very small products are slow."""
 
 
 class _Block(NamedTuple):
@@ -40,6 +42,27 @@ class _Recipe(NamedTuple):
     places: list[_Block]
 
 
+class Factors(NamedTuple):
+    """As `kernels/sweeps.c` takes them. Both sweeps work in place, on (unknowns, k) vectors."""
+
+    steps: np.ndarray
+    matrices: np.ndarray
+    rows: np.ndarray
+
+    def condense(self, loads: np.ndarray) -> None:
+        """The kept rows become the loads of the Schur complement."""
+        self._sweep("sweep_up", loads)
+
+    def complete(self, condensed: np.ndarray) -> None:
+        """To the solution, once the kept rows hold their part of it."""
+        self._sweep("sweep_down", condensed)
+
+    def _sweep(self, kernel: str, vectors: np.ndarray) -> None:
+        front = np.empty((self.steps[:, 3].max(initial=0), vectors.shape[1]))
+        blas = addresses("dgemm", "dgemv")
+        call(kernel, len(self.steps), *self, blas, vectors, vectors.shape[1], front)
+
+
 class Dissection:
     """The order of elimination. Nothing here is collective.
 
@@ -49,7 +72,7 @@ class Dissection:
         matrices: (elements, n, n), symmetric.
 
     Attributes:
-        positions: (unknowns,) their rows in the vectors of `forward` and `backward`.
+        positions: (unknowns,) their rows in the vectors of `Factors`.
         eliminated: How many are. The kept ones follow them.
     """
 
@@ -70,17 +93,17 @@ class Dissection:
         self.positions, self.eliminated = np.full(len(kept), -1), 0
         root = self._front(*self._bisect(0, len(unknowns), np.flatnonzero(~kept)))
         self.positions[root.unknowns] = self.eliminated + np.arange(len(root.unknowns))
-        self._steps: list[tuple[np.ndarray, slice, np.ndarray, np.ndarray]] = []
 
     @property
     def entries(self) -> int:
         """Of the factors that `factorise` will keep."""
         return sum(recipe.pivots * recipe.size for recipe in self._recipes.values())
 
-    def factorise(self) -> np.ndarray:
-        """Returns the Schur complement of the kept unknowns. Raises `LinAlgError`."""
+    def factorise(self) -> tuple[Factors, np.ndarray]:
+        """With the Schur complement of the kept unknowns. Raises `LinAlgError`."""
         uses = Counter(b.matrix for recipe in self._recipes.values() for b in recipe.places)
-        waiting, factors = dict(enumerate(self._matrices)), {}
+        waiting, factors = dict(enumerate(self._matrices)), np.empty(self.entries)
+        starts, end = {}, 0
         for number, (pivots, size, places) in self._recipes.items():
             front = np.zeros((size + 1, size + 1))
             for matrix, rows in places:
@@ -90,30 +113,16 @@ class Dissection:
                 uses[matrix] -= 1
                 if not uses[matrix]:
                     del waiting[matrix]
-            factors[number], waiting[number] = _eliminate(front[:size, :size], pivots)
+            starts[number], end = end, end + size * pivots
+            factor = factors[starts[number] : end].reshape(size, pivots)
+            waiting[number] = _eliminate(front[:size, :size], factor)
+        steps, end = [], 0
         for number, unknowns in self._fronts:
-            if pivots := self._recipes[number].pivots:
-                rows = self.positions[unknowns]
-                own = slice(rows[0], rows[0] + pivots)
-                self._steps.append((factors[number], own, rows, rows[pivots:]))
-        root = waiting[self._fronts[-1][0]]
-        del self._matrices, self._elements, self._recipes, self._numbers, self._fronts
-        return root
-
-    def forward(self, loads: np.ndarray) -> None:
-        """Condense (unknowns, k) loads in place. The kept rows become the Schur complement's."""
-        loads = loads[:, 0] if loads.shape[1] == 1 else loads  # which is indexed faster
-        for factor, own, _, rest in self._steps:
-            passed, pivots = factor.dot(loads[own]), factor.shape[1]
-            loads[own] = passed[:pivots]
-            passed[pivots:] += loads.take(rest, axis=0)
-            loads[rest] = passed[pivots:]
-
-    def backward(self, values: np.ndarray) -> None:
-        """Complete the solution in place, once the kept rows of `forward`'s vectors hold theirs."""
-        values = values[:, 0] if values.shape[1] == 1 else values
-        for factor, own, rows, _ in reversed(self._steps):
-            np.dot(factor.T, values.take(rows, axis=0), out=values[own])
+            steps.append((starts[number], end, *self._recipes[number][:2]))
+            end += len(unknowns)
+        rows = self.positions[np.concatenate([unknowns for _, unknowns in self._fronts])]
+        table = np.array(steps, np.int64)
+        return Factors(table[table[:, 2] > 0], factors, rows), waiting[self._fronts[-1][0]]
 
     def _bisect(self, start: int, stop: int, inner: np.ndarray) -> tuple[list[_Block], np.ndarray]:
         """The blocks of a range of elements, and which of its `inner` unknowns they still have."""
@@ -158,14 +167,13 @@ class Dissection:
         return _Block(number, unknowns[count:])
 
 
-def _eliminate(front: np.ndarray, pivots: int) -> tuple[np.ndarray, np.ndarray]:
-    """M and the Schur complement."""
-    if not pivots:
-        return front[:, :0], front
+def _eliminate(front: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Fill in M, and return the Schur complement."""
+    if not (pivots := factor.shape[1]):
+        return front
     lower = cholesky(front[:pivots, :pivots], lower=True, check_finite=False)
     coupling = solve_triangular(lower, front[:pivots, pivots:], lower=True, check_finite=False)
-    factor = np.empty((len(front), pivots))
     factor[:pivots] = lapack.dtrtri(lower, lower=True)[0]
     np.matmul(coupling.T, -factor[:pivots], out=factor[pivots:])
     complement = coupling.T @ coupling
-    return factor, np.subtract(front[pivots:, pivots:], complement, out=complement)
+    return np.subtract(front[pivots:, pivots:], complement, out=complement)
