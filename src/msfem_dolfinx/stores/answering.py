@@ -27,7 +27,9 @@ from msfem_dolfinx.workflows.fine_fields import case_outcome
 from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.summary_keys import case_summary, versions
 
-_BATCH = 16
+_BATCH = 40
+"""Queries that share each pass over the matrices. The fields of more would leave the cache."""
+
 _DOMINATES = (
     "Most of the bound is the part of the data that the store's polynomials of degree {} miss. "
     "Give the query `correct: true`, or raise store.degree."

@@ -6,6 +6,7 @@ import json
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -50,6 +51,7 @@ class StoredStage:
         config: The stored config, resolved.
         is_porous: Whether the medium has voids.
         drain: That of a pure Neumann problem.
+        defaults: The config's values that queries have inherited so far, parsed.
     """
 
     def __init__(
@@ -64,6 +66,7 @@ class StoredStage:
         self.contents = verified_contents(comm, path)
         self.manifest = manifest = self.contents.manifest
         self._given = config
+        self.defaults: dict[str, Any] = {}
         self._moved = [text for text in overrides if _key(text) in _FILE_KEYS]
         stored = self.contents.summary["config"]
         free = _free_settings(stored, [text for text in overrides if text not in self._moved])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx import format_1
+from msfem_dolfinx.config import Field
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.fem.sampling import TOLERANCE
 from msfem_dolfinx.mesh.fine import Cells
@@ -18,11 +19,11 @@ from msfem_dolfinx.offline.data.constants import poincare_constant, trace_consta
 from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.parallel import together, total
 from msfem_dolfinx.problem.integrals import Integral
-from msfem_dolfinx.problem.loads import Load, RegionSource, Source
+from msfem_dolfinx.problem.loads import Datum, Load, RegionSource, Source
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.geometry import ElementGeometry, fine_grid
 from msfem_dolfinx.stores.queries.dirichlet import DirichletBoundary
-from msfem_dolfinx.stores.queries.projection import Projected, project
+from msfem_dolfinx.stores.queries.projection import Projected, project, project_polynomials
 
 type Case = Load | int
 """Data to expand, or the position of an adjoint that the store holds exactly."""
@@ -43,6 +44,11 @@ class Expansion:
     remainder: Remainder
     fluxes: np.ndarray
     lifted: bool = False
+
+    def of_cases(self, cases: list[int]) -> Expansion:
+        pick = partial(np.take, indices=cases, axis=-1)
+        remainder = Remainder(*map(pick, vars(self.remainder).values()))
+        return Expansion(pick(self.weights), remainder, pick(self.fluxes), self.lifted)
 
     def padded(self, width: int) -> Expansion:
         """For records whose loads are padded to another width."""
@@ -90,6 +96,7 @@ class Expander:
         self._least, self._largest = records.reduced.data.eigenvalues.T
         self._version = version
         self._source_factors = self._constants(np.arange(len(self.cells))) * self.cells.measures
+        self._source_slots = space.adjoints + np.arange(len(space.sources))[None]
         starts = space.neumann_slots(geometries)
         self._sides = [
             self._neumann_sides(part, side, starts[:, side])
@@ -130,7 +137,23 @@ class Expander:
         return trace_constant(cells, inverse, sides)
 
     def expand(self, cases: Sequence[Case]) -> Expansion:
-        """Collective."""
+        """Collective. Cases with the very same boundary data share the work on those."""
+        names = [
+            case
+            if isinstance(case, int)
+            else (*map(id, (case.dirichlet, case.neumann, case.ambient)),)
+            for case in cases
+        ]
+        distinct = dict(zip(names, cases, strict=True))
+        found = self._without_sources(list(distinct.values()))
+        if len(distinct) < len(cases):
+            found = found.of_cases(list(map(list(distinct).index, names)))
+        sources = {at: case.source for at, case in enumerate(cases) if isinstance(case, Load)}
+        with together(self.comm):
+            self._add_sources(found, sources if len(self.cells) else {})
+        return found
+
+    def _without_sources(self, cases: Sequence[Case]) -> Expansion:
         shape, boundary = (len(self.cells), self._width, len(cases)), self.boundary
         left = Remainder.nothing(*shape)
         found = Expansion(np.zeros(shape), left, np.zeros((2, len(self.space.parts), len(cases))))
@@ -141,8 +164,6 @@ class Expander:
                 if isinstance(case, int):
                     found.weights[:, case, at] = 1
                     continue
-                if not _is_zero(case.source):
-                    self._add_source(found, at, case)
                 for sides in self._sides:
                     self._add_neumann(found, at, case, sides)
                 if self.space.transfers:
@@ -157,10 +178,22 @@ class Expander:
         left.flux_work[rows] = np.where(np.isfinite(norms), norms, 0).sum(axis=0)
         return found
 
-    def _add_source(self, found: Expansion, at: int, load: Load) -> None:
-        assert load.source is not None
-        source, basis = load.source, self.space.sources
-        slots = self.space.adjoints + np.arange(len(basis))[None]
+    def _add_sources(self, found: Expansion, sources: Mapping[int, Source | None]) -> None:
+        polynomials: dict[int, dict[int, Datum]] = {}
+        for at, source in sources.items():
+            if source is None or _is_zero(source):
+                continue
+            if isinstance(source, Field) and source.degree is not None:
+                polynomials.setdefault(source.degree, {})[at] = source
+            else:
+                self._add_source(found, at, source)
+        rows, slots = np.arange(len(self.cells)), self._source_slots
+        for degree, data in polynomials.items():
+            for cases, some in project_polynomials(data, degree, self.cells, self.space.sources):
+                _add(found, cases[:, None], 0, rows, slots, self._source_factors, some)
+
+    def _add_source(self, found: Expansion, at: int, source: Source) -> None:
+        basis, slots = self.space.sources, self._source_slots
         if isinstance(source, RegionSource):
             regions, data = source.regions[self._indices], source.data
         else:
@@ -217,16 +250,16 @@ class Expander:
 
 def _add(
     found: Expansion,
-    case: int,
+    case: int | np.ndarray,
     kind: int,
     rows: np.ndarray,
     slots: np.ndarray,
     factors: np.ndarray,
     datum: Projected,
 ) -> None:
-    """A source (kind 0) or Neumann datum (1). The other arguments are as in `_Sides`."""
+    """A source (kind 0) or Neumann datum (1), of one case or of (k, 1). See `_Sides`."""
     left = found.remainder
-    found.weights[rows[:, None], slots, case] = datum.weights
+    found.weights[rows[:, None], slots, np.expand_dims(case, -1)] = datum.weights
     left.envelope[rows, slots[:, 0], case] = datum.errors[0]
     left.loads[rows, case] += np.sqrt(factors) * (np.sqrt(datum.rest) + datum.errors[1])
     left.unsettled[kind, rows, case] += datum.checks[0]

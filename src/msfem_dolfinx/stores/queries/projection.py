@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import batched
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from msfem_dolfinx.mesh.reference import quadrature
 from msfem_dolfinx.offline.data.polynomials import Orthonormal
 from msfem_dolfinx.offline.data.projection import project_formula, sample_data
 from msfem_dolfinx.problem.loads import BoxSource, Datum, evaluate
+
+_SAMPLES_AT_ONCE = 2**16  # they stay in cache
 
 
 @dataclass(frozen=True)
@@ -56,14 +59,8 @@ def project(
         return Projected(weights, rest, errors.T, checks.T)
     degree = datum.degree if cells.cell.dim else 0
     if degree is not None:
-        rule = degree + max(degree, basis.degree)
-        points = cells.map(quadrature(cells.cell, rule)[0])
-        values = evaluate(datum, points.reshape(-1, points.shape[2])).reshape(points.shape[:2])
-        found = _from_samples(cells, basis, rule, values)
-        if degree <= basis.degree:
-            found.rest[:] = 0
-            found.weights[:, [sum(power) > degree for power in basis.powers]] = 0
-        return found
+        ((_, found),) = project_polynomials({0: datum}, degree, cells, basis)
+        return Projected(found.weights[0], found.rest[0], found.errors[:, 0], found.checks[:, 0])
 
     if datum.key is None:
         # Nothing can be known of a callable but its samples, so it gets those of a run.
@@ -85,6 +82,22 @@ def project(
     return replace(found, exact=False)
 
 
+def project_polynomials(
+    data: Mapping[int, Datum], degree: int, cells: Cells, basis: Orthonormal
+) -> Iterator[tuple[np.ndarray, Projected]]:
+    """Some of the numbers of data of one degree, with their projections: n is then (data, n)."""
+    rule = degree + max(degree, basis.degree)
+    points = cells.map(quadrature(cells.cell, rule)[0])
+    shape, points = points.shape[:2], points.reshape(-1, points.shape[2])
+    for numbers in batched(data, max(_SAMPLES_AT_ONCE // len(points), 1)):
+        values = np.array([evaluate(data[number], points) for number in numbers])
+        found = _from_samples(cells, basis, rule, values.reshape(-1, *shape))
+        if degree <= basis.degree:
+            found.rest[:] = 0
+            found.weights[..., [sum(power) > degree for power in basis.powers]] = 0
+        yield np.array(numbers), found
+
+
 @cache
 def _tables(basis: Orthonormal, rule: int) -> tuple[np.ndarray, np.ndarray]:
     points, weights = quadrature(basis.cell, rule)
@@ -101,7 +114,7 @@ def _from_samples(
     shares, table = _tables(basis, rule)
     weights = values @ (shares[:, None] * table)
     rest = (values - weights @ table.T) ** 2 @ shares + tails
-    checks = np.array([np.zeros(len(cells)), cells.measures * (np.abs(values) @ shares)])
+    checks = np.array([np.zeros_like(rest), cells.measures * (np.abs(values) @ shares)])
     return Projected(weights, rest, np.zeros_like(checks), checks)
 
 

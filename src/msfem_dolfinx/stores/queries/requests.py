@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from msfem_dolfinx.config import Condition, Query
 from msfem_dolfinx.config import Quantity as WantedQuantity
 from msfem_dolfinx.config.messages import Origin, describe
+from msfem_dolfinx.config.section import plain
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.fine import Cells
@@ -20,7 +21,7 @@ from msfem_dolfinx.problem.boundary import (
     robin_coefficients,
 )
 from msfem_dolfinx.problem.floating import refuse_imbalance, require_balance
-from msfem_dolfinx.problem.loads import Load, has_degree
+from msfem_dolfinx.problem.loads import Load, Source, has_degree
 from msfem_dolfinx.problem.quantities import (
     Quantity,
     domain_cells,
@@ -54,8 +55,8 @@ class Request:
 
 def create_requests(stored: StoredStage, queries: Sequence[Query], origin: str) -> list[Request]:
     """Collective. `origin` names the queries' file in messages."""
-    requests = []
-    defaults: dict[str, Any] = {}
+    requests, defaults = [], stored.defaults
+    inherited: Load | None = None
     known: dict[tuple[str, str], Wanted] = {}
     places = [f"{origin}: query {describe(query.name)}: " for query in queries]
     for query, where in zip(queries, places, strict=True):
@@ -64,25 +65,40 @@ def create_requests(stored: StoredStage, queries: Sequence[Query], origin: str) 
             if key not in given and key not in defaults:
                 defaults[key] = _stored_value(stored, key, where)
         source, boundary, wanted = ((defaults | given)[key] for key in _INHERITED)
-        load = _load(stored, source, boundary, where)
+        source = _source(stored, source, where)
+        if inherited is None or "boundary" in given:
+            load = _load(stored, source, boundary, where)
+            inherited = inherited if "boundary" in given else load
+        else:  # with the very same boundary data, which are then checked and expanded once
+            load = replace(inherited, source=source)
+        _require_solution(stored, load, where)
         quantities = []
         for name, quantity in wanted.items():
             if (identity := (name, repr(quantity))) not in known:
                 known[identity] = _quantity(stored, name, quantity, f"{where}quantities.{name}")
             quantities.append(known[identity])
-        resolved = query.resolved()
-        config = stored.config | {key: resolved[key] for key in given}
+        config = stored.config | {key: plain(value) for key, value in given.items()}
         correct = query.correct or (stored.is_porous and _has_remainder(stored, load, quantities))
         requests.append(Request(query.name, load, quantities, correct, config))
-    for where, jump in zip(places, _jumps(stored, [r.load for r in requests]), strict=True):
+    distinct: dict[int, tuple[str, Load]] = {}
+    for where, request in zip(places, requests, strict=True):
+        distinct.setdefault(id(request.load.dirichlet), (where, request.load))
+    jumps = _jumps(stored, [load for _, load in distinct.values()])
+    for (where, _), jump in zip(distinct.values(), jumps, strict=True):
         if jump is not None:
             raise InputError(f"{where}boundary: {jump_cause(jump)}")
     return requests
 
 
-def _load(stored: StoredStage, given: Any, boundary: Mapping[str, Condition], where: str) -> Load:
-    comm, parts, axes = stored.comm, stored.space.parts, tuple(stored.manifest.axes)
-    source = create_source(given, comm, axes, lambda: stored.problem.domain, f"{where}source")
+def _source(stored: StoredStage, given: Any, where: str) -> Source:
+    axes = tuple(stored.manifest.axes)
+    return create_source(given, stored.comm, axes, lambda: stored.problem.domain, f"{where}source")
+
+
+def _load(
+    stored: StoredStage, source: Source, boundary: Mapping[str, Condition], where: str
+) -> Load:
+    parts, axes = stored.space.parts, tuple(stored.manifest.axes)
     load = create_load(source, boundary, parts, axes, where)
     _require_stored_kinds(stored.manifest, load, where)
     for part, h in robin_coefficients(boundary, parts, axes, where).items():
@@ -91,13 +107,17 @@ def _load(stored: StoredStage, given: Any, boundary: Mapping[str, Condition], wh
                 f"{h.where}: is not the store's, and another needs another offline stage. Leave "
                 "it out to keep the store's, and give only `ambient`"
             )
+    return load
+
+
+def _require_solution(stored: StoredStage, load: Load, where: str) -> None:
+    comm = stored.comm
     if stored.contents.summary.get("dropped_pieces") and nonzero_data(load):
         refuse_unheld_loads(comm, stored.problem.plan.medium, load, stored.problem.plan.boundary)
     if stored.drain and not stored.is_porous:
         refuse_imbalance(*stored.expander.integrals(load), f"{where}boundary")
     elif stored.drain:
         require_balance(comm, stored.problem.plan.medium, stored.elements, load, f"{where}boundary")
-    return load
 
 
 def _has_remainder(stored: StoredStage, load: Load, quantities: Sequence[Wanted]) -> bool:
