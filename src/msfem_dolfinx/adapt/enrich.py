@@ -19,7 +19,7 @@ from msfem_dolfinx.mesh.coarse import Element, Key, Resolution
 from msfem_dolfinx.mesh.sizes import ELEMENT_NODES, MAX_DEGREE
 from msfem_dolfinx.offline.modes.selection import traction_size
 from msfem_dolfinx.offline.plan import Plan
-from msfem_dolfinx.online.fields import centred, coordinates, dot, energies
+from msfem_dolfinx.online.fields import coordinates, dot, energies
 from msfem_dolfinx.parallel import total
 
 _AIM = 0.85
@@ -135,9 +135,7 @@ def split_bound(evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray, np.ndar
         evaluation.stage.records.reduced,
     )
     assert reduced.gap is not None
-    gap = coordinates(
-        reduced.gap, centred(reduced.enriched, solution.coefficients), solution.weights
-    )
+    gap = coordinates(reduced.gap, solution.relative, solution.weights)
     whole = bound.local**2
     data = bound.data + bound.envelope_shares
     in_cells = np.minimum((np.sqrt(dot(gap, gap)) + data) ** 2 + bound.mismatch**2, whole)

@@ -16,14 +16,14 @@ where s_e is the flux of the envelope in `remainder`.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.offline.reduce.records import DataBounds, Family
-from msfem_dolfinx.online.fields import centred, coordinates, dot, noise, transposed
+from msfem_dolfinx.online.fields import coordinates, dot, transposed
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import total
 
@@ -71,27 +71,25 @@ class Bound:
 def upper_bound(model: CoarseModel, solution: Solution, remainder: Remainder) -> Bound:
     """Collective."""
     reduced, weights, potential = model.reduced, solution.weights, solution.potential
-    flux = solution.flux.vector
+    flux = solution.flux
     if reduced.composed is not None:
-        flux = _projected(reduced.composed, flux)
-    misfit = flux - potential.vector
-    constitutive = np.sqrt(dot(misfit, misfit))
+        flux = replace(flux, vector=_projected(reduced.composed, flux.vector))
+    constitutive = np.sqrt(flux.distances(potential))
     jumps = np.zeros_like(constitutive)
     if solution.conforming is not potential:
-        jumps = np.sqrt((potential - solution.conforming).squares())
+        jumps = np.sqrt(potential.distances(solution.conforming))
     data = _oscillation(reduced.data, weights) + remainder.loads
     mismatch = np.sqrt(np.abs(dot(weights, reduced.data.mismatch @ weights))) + remainder.dirichlet
     # Where it is infinite there is no guarantee, and the estimate should stay finite.
     mismatch += np.where(np.isfinite(remainder.unlifted), remainder.unlifted, 0)
-    family = model.primal.family
-    margin = coordinates(reduced.margin, centred(family, solution.coefficients), weights)
+    margin = coordinates(reduced.margin, solution.relative, weights)
     parts = [
         (constitutive + data) ** 2,
         (jumps + mismatch) ** 2,
         constitutive**2,
         data**2,
         # Allowances and margins belong to the bound, not to the norm that it is relative to.
-        potential.squares() - noise(family, solution.coefficients, weights) - dot(margin, margin),
+        potential.squares() - potential.noise - dot(margin, margin),
         dot(weights, potential.work),
     ]
     *squares, energy, work = total(model.comm, np.sum(parts, axis=1))

@@ -22,7 +22,7 @@ from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.offline.modes.numbering import send_to_owners
 from msfem_dolfinx.offline.reduce.records import FaceMoments
 from msfem_dolfinx.offline.stage import OfflineStage
-from msfem_dolfinx.online.fields import Field, transposed
+from msfem_dolfinx.online.fields import Field, leading, transposed
 from msfem_dolfinx.parallel import exchange, together
 
 CONTINUOUS_CUTOFF = 1e-12
@@ -93,7 +93,8 @@ class ElementEquilibration:
         """The tractions' (elements, sides, v, k) works, from those of the solution's own flux."""
         stage, reduced = self.stage, self.stage.records.reduced
         test = reduced.test or reduced.basis or reduced.enriched
-        demands = transposed(test.modes) @ solution.vector - transposed(test.work) @ weights
+        modes = leading(test.modes, solution.vector.shape[1])
+        demands = transposed(modes) @ solution.vector - transposed(test.work) @ weights
         corners, places = [], []
         for at, element in enumerate(stage.elements):
             held = {

@@ -14,34 +14,28 @@ from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.fem.coefficient import component_tensors
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.offline.stage import OfflineStage
-from msfem_dolfinx.online.fields import noise
-from msfem_dolfinx.online.model import CoarseModel, Solution
+from msfem_dolfinx.online.model import Solution
 from msfem_dolfinx.parallel import together, total
 
 _LOST = 1e-4
 """The rounding allowance, as a share of the energy, from which the fine fields are worth it."""
 
 
-def with_true_energy(
-    stage: OfflineStage, model: CoarseModel, solution: Solution, bound: Bound
-) -> Bound:
+def with_true_energy(stage: OfflineStage, solution: Solution, bound: Bound) -> Bound:
     """The bound, with its energies summed from the fine fields if need be. Collective."""
-    allowance = noise(model.primal.family, solution.coefficients, solution.weights)
-    lost = total(stage.comm, allowance.sum(axis=0)) > _LOST * bound.energy_norm**2
+    lost = total(stage.comm, solution.potential.noise.sum(axis=0)) > _LOST * bound.energy_norm**2
     if not lost.any():
         return bound
     energy = np.zeros(lost.sum())
     with together(stage.comm):
-        for element, coefficients, weights in zip(
-            stage.elements, solution.coefficients, solution.weights, strict=True
+        for element, relative, weights in zip(
+            stage.elements, solution.relative, solution.weights, strict=True
         ):
             problem = stage.problem(element)
             if not problem.medium.conducting.count:
                 continue
             fields = problem.solution
-            own = coefficients[: len(fields.constant), lost]
-            # Less a constant, since a large offset would cost digits too.
-            own = own - fields.constant[:, None] * own[fields.constant > 0][:1].sum(axis=0)
+            own = relative[: len(fields.constant), lost]  # a large offset would cost digits too
             values = fields.modes @ own + fields.loads @ weights[: len(problem.loads), lost]
             energy += _energies(problem.space, values)
             if (layer := problem.space.robin) is not None:

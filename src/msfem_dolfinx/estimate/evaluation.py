@@ -91,7 +91,7 @@ def evaluate(
         drain = Drain(len(loads) + len(inexact), element_cells(plan.mesh.cell, stage.elements))
     with CoarseModel(stage.comm, stage.records, options, not plan.boundary.anchors, rule) as model:
         found, continuous = certify(model, weights, remainder, drain=drain), continuity(stage)
-        bound = with_true_energy(stage, model, found.solution, found.bound)
+        bound = with_true_energy(stage, found.solution, found.bound)
         return Evaluation(
             stage,
             found.solution,

@@ -15,7 +15,7 @@ import numpy as np
 from msfem_dolfinx.estimate.bound import upper_bound
 from msfem_dolfinx.estimate.evaluation import Evaluation, GoalEstimate
 from msfem_dolfinx.offline.reduce.records import Quadratic
-from msfem_dolfinx.online.fields import dot, transposed
+from msfem_dolfinx.online.fields import difference, dot, transposed
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.parallel import total
@@ -45,15 +45,16 @@ def indicators(evaluation: Evaluation, options: SolverOptions) -> Indicators:
     reduced, emphasis = stage.records.reduced, evaluation.goal.emphasis
     assert reduced.basis is not None and reduced.trials is not None
     enriched = _enriched(evaluation, options)
-    exact = enriched.solution.potential.vector
-    unlifted = exact - reduced.basis.loads @ solution.weights
+    unlifted = difference(
+        reduced.basis.loads @ solution.weights, enriched.solution.potential.vector
+    )
     misses = [
         _miss(space, unlifted) @ emphasis for space in np.split(reduced.trials.modes[:], 3, 2)
     ]
     present, finer, wider = np.minimum.accumulate(misses)
 
     # Local projections do not see what continuity and pollution add, so all parts share that.
-    error = (enriched.solution.potential - solution.potential).squares() @ emphasis
+    error = solution.potential.distances(enriched.solution.potential) @ emphasis
     whole, seen = total(stage.comm, [error.sum(), present.sum()])
     factor = whole / seen if seen else 0.0
     return Indicators(

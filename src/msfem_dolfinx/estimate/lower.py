@@ -13,7 +13,6 @@ from __future__ import annotations
 import numpy as np
 
 from msfem_dolfinx.estimate.bound import Bound
-from msfem_dolfinx.offline.reduce.records import Quadratic
 from msfem_dolfinx.online.fields import (
     Field,
     centred,
@@ -42,7 +41,7 @@ def lower_bound(model: CoarseModel, solution: Solution, bound: Bound) -> np.ndar
     if reduced.basis is not None:
         step = model.richest.solve(weights)
         test = combine(family, step, weights) - solution.conforming
-        allowance = noise(family, step, weights) + solution.noise
+        allowance = test.noise + solution.flux.noise
         # Loads may cancel, as a mean over the whole domain does with its drain.
         amounts = np.abs(weights)
         uncertain += _VALUE_ROUNDING * dot(amounts, np.abs(family.load_work) @ amounts)
@@ -54,18 +53,18 @@ def lower_bound(model: CoarseModel, solution: Solution, bound: Bound) -> np.ndar
             step = model.richest.solve(weights) - solution.coefficients
         test = combine(family, step)
         # This w is no difference of large values, so it vanishes exactly where it must.
-        allowance, uncertain = noise(family, step), np.zeros_like(uncertain)
+        allowance, uncertain = test.noise, np.zeros_like(uncertain)
 
     residual, energy = _residual(solution, test), test.squares() + allowance
     bubbles, excess = np.zeros_like(energy), reduced.data.excess[:, None]
     norm = np.sqrt(solution.potential.squares())
     if (form := reduced.bubbles) is not None:
         # The bubbles' own share is known, so w counts only as far as it is orthogonal to them.
-        own, step = centred(family, solution.coefficients), centred(family, step)
+        own, step = solution.relative, centred(family, step)
         of_solution, of_test = coordinates(form, own, weights), coordinates(form, step)
-        bubbles = dot(of_solution, of_solution) - 2 * _noise(form, own, weights)
+        bubbles = dot(of_solution, of_solution) - 2 * noise(form, own, weights)
         residual += dot(of_solution, of_test)
-        energy += 2 * _noise(form, step, 0 * weights) - dot(of_test, of_test)
+        energy += 2 * noise(form, step) - dot(of_test, of_test)
         # They have their own quadrature of A, under which w and its bubble no longer cancel.
         energy += form.excess[:, None] * test.squares()
         uncertain += 2 * (excess + form.excess[:, None]) * norm * np.sqrt(test.squares())
@@ -79,10 +78,6 @@ def lower_bound(model: CoarseModel, solution: Solution, bound: Bound) -> np.ndar
     share = np.divide(residual**2, energy, out=np.zeros_like(energy), where=energy > slack[0])
     found = np.sqrt(np.maximum(bubbles + share, 0))
     return np.maximum(found - np.sqrt(slack).sum(axis=0) - bound.envelope, 0)
-
-
-def _noise(form: Quadratic, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return (form.noise[:, None] @ coefficients**2 + form.load_noise[:, None] @ weights**2)[:, 0]
 
 
 def _value_rounding(model: CoarseModel, solution: Solution) -> tuple[np.ndarray, np.ndarray]:

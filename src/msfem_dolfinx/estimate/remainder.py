@@ -57,7 +57,9 @@ class Remainder:
         amounts = np.abs(weights)
 
         def summed(by_load: np.ndarray) -> np.ndarray:
-            return np.einsum("e...l,elk->...ek", by_load, amounts)
+            if by_load.ndim == 2:
+                return (by_load[:, None] @ amounts)[:, 0]
+            return (by_load @ amounts).transpose(1, 0, 2)
 
         return Remainder(
             self.loads + summed(data.load_error),

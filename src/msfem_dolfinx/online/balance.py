@@ -43,8 +43,13 @@ class Balancer:
         costs = energies(self.reduced.flux)[:, :, None]
         self._is_shared = records.flux.dofs >= 0
         both = np.where(self._is_shared[:, :, None], self.faces.share(costs), costs)
+        # The side on which a mode costs more energy keeps more of its value.
+        trust = np.divide(costs, both, out=np.full_like(costs, 0.5), where=both > 0)
+        slots = (comm.exscan(costs.size) or 0) + np.arange(costs.size, dtype=float)
+        slots = slots.reshape(costs.shape)
+        self._signs = np.where(2 * slots > self.faces.share(slots), 1.0, -1.0)
+        self._shares, self._unshared = self._signs * trust, np.nonzero(~self._is_shared)
         both[both == 0] = np.inf
-        self._trust = costs / both
         # A mode that has a net flux has it out of one piece.
         net = self.reduced.net
         self._pieces = (
@@ -83,13 +88,13 @@ class Balancer:
 
     def restore(self, tractions: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Admissible (elements, t, k) tractions near the given, and their relative imbalance."""
-        # The side on which a mode costs more energy keeps more of its value.
-        tractions = tractions - (1 - self._trust) * self.faces.share(tractions)
-        tractions -= self.faces.share(tractions) / 2
+        given, tractions = tractions, self.faces.share(self._shares * tractions)
+        tractions *= self._signs
+        tractions[self._unshared] = given[self._unshared]
         # Inflow and outflow may cancel within one supply, and leave only their rounding.
         net, supply = np.abs(self._net), self.reduced.data.sizes[:, :2].sum(axis=1)
-        terms = np.einsum("et,etk->k", net, np.abs(tractions))
-        terms = total(self.comm, terms + np.einsum("el,elk->k", supply, np.abs(weights)))
+        terms = np.tensordot(net, np.abs(tractions)) + np.tensordot(supply, np.abs(weights))
+        terms = total(self.comm, terms)
         for sweep in range(_SWEEPS + 1):
             excess = self.excess(tractions, weights)
             relative = total(self.comm, np.abs(excess).sum(axis=0)) / np.maximum(terms, 1e-300)

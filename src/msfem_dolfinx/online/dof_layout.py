@@ -28,32 +28,48 @@ class DofLayout:
         offsets = self.offsets = np.cumsum([0, *comm.allgather(owned)])
         self.start, self.size = int(offsets[comm.rank]), int(offsets[-1])
         needed = np.unique(dofs[dofs >= 0])
-        self._rows = np.where(dofs >= 0, np.searchsorted(needed, dofs), -1)
-        self._collect = summation(self._rows, len(needed))
         cuts = np.searchsorted(needed, offsets)
-        self._theirs = {int(r): slice(cuts[r], cuts[r + 1]) for r in np.flatnonzero(np.diff(cuts))}
-        asked = exchange(comm, {rank: needed[span] for rank, span in self._theirs.items()})
-        self._ours = {rank: numbers - self.start for rank, numbers in asked.items()}
+        others = [rank for rank in np.flatnonzero(np.diff(cuts)).tolist() if rank != comm.rank]
+        asked = exchange(comm, {rank: needed[cuts[rank] : cuts[rank + 1]] for rank in others})
+        # Local vectors hold the unknowns that this rank uses or is asked for, and then a zero.
+        local = np.unique(np.concatenate([needed, *asked.values()]))
+        cuts = np.searchsorted(local, offsets)
+        self._rows = np.where(dofs >= 0, np.searchsorted(local, dofs), -1)
+        self._collect = summation(self._rows, len(local) + 1)
+        self._theirs = {rank: slice(cuts[rank], cuts[rank + 1]) for rank in others}
+        self._ours = {rank: np.searchsorted(local, numbers) for rank, numbers in asked.items()}
+        self._own = slice(cuts[comm.rank], cuts[comm.rank + 1])
+        self._places = local[self._own] - self.start
 
     def gather(self, vectors: np.ndarray) -> np.ndarray:
         """(elements, n, k) from (owned, k); zero where an element has no unknown."""
-        outbox = {rank: vectors[rows] for rank, rows in self._ours.items()}
-        arrived = exchange(self.comm, outbox, self._theirs)
-        needed = np.concatenate([*arrived.values(), np.zeros((1, vectors.shape[1]))])
-        return needed.take(self._rows, axis=0)
+        local = np.zeros((self._collect.shape[0], vectors.shape[1]))
+        local[self._own] = vectors[self._places]
+        return self._spread(local)
 
     def assemble(self, contributions: np.ndarray) -> np.ndarray:
         """(owned, k) sums of (elements, n, k)."""
-        needed = self._collect @ contributions.reshape(self.dofs.size, contributions.shape[2])
         vectors = np.zeros((self.owned, contributions.shape[2]))
-        outbox = {rank: needed[span] for rank, span in self._theirs.items()}
-        for rank, arrived in exchange(self.comm, outbox, self._ours).items():
-            vectors[self._ours[rank]] += arrived
+        vectors[self._places] = self._sums(contributions)[self._own]
         return vectors
 
     def share(self, contributions: np.ndarray) -> np.ndarray:
         """(elements, n, k): each entry summed over the elements that have its unknown."""
-        return self.gather(self.assemble(contributions))
+        return self._spread(self._sums(contributions))
+
+    def _sums(self, contributions: np.ndarray) -> np.ndarray:
+        """Local vectors that are complete in the owned unknowns."""
+        local = self._collect @ contributions.reshape(self.dofs.size, contributions.shape[2])
+        outbox = {rank: local[span] for rank, span in self._theirs.items()}
+        for rank, arrived in exchange(self.comm, outbox, self._ours).items():
+            local[self._ours[rank]] += arrived
+        return local
+
+    def _spread(self, local: np.ndarray) -> np.ndarray:
+        outbox = {rank: local[rows] for rank, rows in self._ours.items()}
+        for rank, arrived in exchange(self.comm, outbox, self._theirs).items():
+            local[self._theirs[rank]] = arrived
+        return local.take(self._rows, axis=0)
 
 
 def summation(rows: np.ndarray, size: int) -> csr_array:

@@ -23,7 +23,7 @@ import numpy as np
 from msfem_dolfinx.offline.reduce.records import Reduced
 from msfem_dolfinx.online.condensed import coarse_system
 from msfem_dolfinx.online.dof_layout import DofLayout
-from msfem_dolfinx.online.fields import centred, dot, transposed
+from msfem_dolfinx.online.fields import difference, dot, leading, transposed
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import NullSpace
 from msfem_dolfinx.shared_matrices import per_kind
@@ -35,19 +35,22 @@ class DualProblem:
     def __init__(
         self, faces: DofLayout, reduced: Reduced, options: SolverOptions, null_space: NullSpace
     ) -> None:
-        self.reduced, self._family = reduced, reduced.basis or reduced.enriched
-        modes, net = reduced.flux.modes, reduced.net * reduced.closed[:, :, None]
-        self._response, self._carrying = per_kind(_responses, modes, net)
-        self._of_modes = transposed(modes) @ self._family.modes
-        self._of_loads = transposed(modes) @ (self._family.loads - reduced.flux.loads)
+        family, flux = reduced.basis or reduced.enriched, reduced.flux
+        net = reduced.net * reduced.closed[:, :, None]
+        self._response, carrying = per_kind(_responses, flux.modes, net)
+        pull = transposed(leading(flux.modes, family.modes.shape[1])) @ family.modes
+        self._of_modes = self._response @ pull
+        pull = transposed(flux.modes) @ -difference(flux.loads, family.loads)
+        self._of_loads = self._response @ pull - carrying @ reduced.supply
         constant = reduced.net.sum(axis=1)
         self.system = coarse_system("dual", faces, self._response, constant, options, null_space)
 
-    def solve(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """(elements, t, k) outward traction coefficients, given those of u_H."""
-        pull = self._of_modes @ centred(self._family, coefficients) + self._of_loads @ weights
-        alone = self._response @ pull - self._carrying @ (self.reduced.supply @ weights)
-        return alone - self._response @ self.system.solve(alone)
+    def solve(self, centred: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(elements, t, k) outward traction coefficients, given the `centred` ones of u_H."""
+        tractions = self._of_modes @ centred
+        tractions += self._of_loads @ weights
+        tractions -= self._response @ self.system.solve(tractions)
+        return tractions
 
 
 def _responses(modes: np.ndarray, net: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from msfem_dolfinx.offline.reduce.records import Family, Quadratic
+from msfem_dolfinx.offline.reduce.records import Family, Quadratic, Reduced
 from msfem_dolfinx.shared_matrices import per_kind
 
 
@@ -17,24 +18,35 @@ class Field:
 
     Attributes:
         vector: (elements, rows, k) coordinates in which the energy product is the dot product.
+            A potential has fewer rows than a flux, as `shortened` leaves them.
         work: (elements, loads, k) what `Family.work` gives for it.
+        noise: (elements, k) the rounding allowance in its squared norm.
     """
 
     vector: np.ndarray
     work: np.ndarray
+    noise: np.ndarray
 
     def __add__(self, other: Field) -> Field:
-        return Field(self.vector + other.vector, self.work + other.work)
+        return Field(self.vector + other.vector, self.work + other.work, self.noise + other.noise)
 
     def __sub__(self, other: Field) -> Field:
-        return Field(self.vector - other.vector, self.work - other.work)
+        return Field(
+            difference(self.vector, other.vector), self.work - other.work, self.noise + other.noise
+        )
 
     def __getitem__(self, cases: slice | list[int]) -> Field:
-        return Field(self.vector[:, :, cases], self.work[:, :, cases])
+        return Field(self.vector[:, :, cases], self.work[:, :, cases], self.noise[:, cases])
 
     def dot(self, other: Field) -> np.ndarray:
         """(elements, k) energy products."""
         return dot(self.vector, other.vector)
+
+    def distances(self, shorter: Field) -> np.ndarray:
+        """(elements, k) squared ones."""
+        rows = shorter.vector.shape[1]
+        near, beyond = self.vector[:, :rows] - shorter.vector, self.vector[:, rows:]
+        return dot(near, near) + dot(beyond, beyond)
 
     def squares(self) -> np.ndarray:
         return self._squares
@@ -58,39 +70,80 @@ def transposed(matrices: np.ndarray) -> np.ndarray:
     return matrices.transpose(0, 2, 1)
 
 
-def combine(family: Family, coefficients: np.ndarray, weights: np.ndarray | None = None) -> Field:
-    """The field with (elements, n, k) coefficients of the modes and weights of the loads."""
+def leading(matrices: np.ndarray, rows: int) -> np.ndarray:
+    return per_kind(lambda stack: stack[:, :rows], matrices)
+
+
+def difference(longer: np.ndarray, shorter: np.ndarray) -> np.ndarray:
+    """Of (elements, rows, k) coordinates. The second may lack last rows, which are zero."""
+    found = longer.copy()
+    found[:, : shorter.shape[1]] -= shorter
+    return found
+
+
+def shortened(reduced: Reduced) -> Reduced:
+    """Without the last rows of the potentials that a solution is made of, if they are zero.
+
+    The Gram matrix's factor is triangular and the fluxes come last, so about half of them are.
+    """
+    names = ("enriched", "basis", "traces", "test")
+    families = {name: found for name in names if (found := getattr(reduced, name)) is not None}
+    stacks = (stack for family in families.values() for stack in (family.modes, family.loads))
+    used = np.any([per_kind(partial(np.any, axis=2), s).any(axis=0) for s in stacks], axis=0)
+    rows = int(np.flatnonzero(used).max(initial=0)) + 1
+    cut: dict[str, Any] = {
+        name: replace(family, modes=leading(family.modes, rows), loads=family.loads[:, :rows])
+        for name, family in families.items()
+    }
+    return replace(reduced, **cut)
+
+
+def combine(
+    family: Family,
+    coefficients: np.ndarray,
+    weights: np.ndarray | None = None,
+    relative: np.ndarray | None = None,
+) -> Field:
+    """The field with (elements, n, k) coefficients of the modes and weights of the loads.
+
+    `relative` are the `centred` coefficients, if they are at hand.
+    """
+    relative = centred(family, coefficients) if relative is None else relative
     work = family.work @ coefficients
     if weights is not None:
         work += family.load_work @ weights
-    return Field(coordinates(family, centred(family, coefficients), weights), work)
+    return Field(coordinates(family, relative, weights), work, noise(family, relative, weights))
 
 
 def coordinates(
-    form: Family | Quadratic, coefficients: np.ndarray, weights: np.ndarray | None = None
+    form: Family | Quadratic, relative: np.ndarray, weights: np.ndarray | None = None
 ) -> np.ndarray:
-    vector = form.modes @ coefficients
+    """(elements, rows, k), from `centred` coefficients."""
+    vector = form.modes @ relative
     if weights is not None:
         vector += form.loads @ weights
     return vector
+
+
+def noise(
+    form: Family | Quadratic, relative: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """(elements, k) the rounding allowance in the squared norm of those `coordinates`."""
+    allowance = form.noise[:, None, :] @ relative**2
+    if weights is not None:
+        allowance += form.load_noise[:, None, :] @ weights**2
+    return allowance[:, 0]
 
 
 def centred(family: Family, coefficients: np.ndarray) -> np.ndarray:
     """The same potentials, less the constant that makes the first vertex coefficient zero."""
     if not family.constant.any():
         return coefficients
-    first = coefficients[np.arange(len(coefficients)), family.constant.argmax(axis=1)]
-    return coefficients - family.constant[:, :, None] * first[:, None, :]
-
-
-def noise(
-    family: Family, coefficients: np.ndarray, weights: np.ndarray | None = None
-) -> np.ndarray:
-    """(elements, k) the rounding allowance in the field's squared norm."""
-    allowance = family.noise[:, None, :] @ centred(family, coefficients) ** 2
-    if weights is not None:
-        allowance += family.load_noise[:, None, :] @ weights**2
-    return allowance[:, 0]
+    elements, vertices = np.nonzero(family.constant)
+    levels = coefficients[elements, family.constant.argmax(axis=1)[elements]]
+    relative = coefficients.copy()
+    relative[elements, vertices] -= family.constant[elements, vertices, None] * levels
+    return relative
 
 
 class Selection:

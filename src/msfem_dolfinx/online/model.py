@@ -14,7 +14,7 @@ from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.online.balance import Balancer
 from msfem_dolfinx.online.condensed import CondensedSystem
 from msfem_dolfinx.online.dual import DualProblem
-from msfem_dolfinx.online.fields import Field, combine, noise
+from msfem_dolfinx.online.fields import Field, centred, combine, shortened
 from msfem_dolfinx.online.primal import PrimalProblem, SurplusModes
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem, NullSpace
@@ -30,24 +30,29 @@ class Solution:
     Attributes:
         weights: (elements, loads, k) how each case combines the loads.
         coefficients: (elements, n, k) of the solution's modes.
+        relative: The same, `centred`.
         tractions: (elements, t, k) outward coefficients of the traction modes.
         potential: The MsFEM solution u_H, perhaps broken.
         conforming: A continuous v near it, with the fine interpolant of the Dirichlet data.
         flux: The equilibrated flux s.
-        noise: (elements, k) rounding allowances in the squared norms of the three.
         imbalance: (k,) the relative imbalance of the tractions, equal on all ranks.
         level: (k,) what is to be added to the values of a potential that floats.
     """
 
     weights: np.ndarray
     coefficients: np.ndarray
+    relative: np.ndarray
     tractions: np.ndarray
     potential: Field
     conforming: Field
     flux: Field
-    noise: np.ndarray
     imbalance: np.ndarray
     level: np.ndarray | None = None
+
+    @property
+    def noise(self) -> np.ndarray:
+        """(elements, k) rounding allowances in the squared norms of the three fields."""
+        return self.conforming.noise + self.flux.noise
 
 
 class CoarseModel:
@@ -66,7 +71,7 @@ class CoarseModel:
         floating: bool = False,
         traction_rule: TractionRule | None = None,
     ) -> None:
-        self.comm, self.records, self.reduced = comm, records, records.reduced
+        self.comm, self.records, self.reduced = comm, records, shortened(records.reduced)
         self.options, self.floating, self._traction_rule = options, floating, traction_rule
         # Between voids, modes can depend on each other, and each piece floats by itself.
         porous = comm.allreduce(bool(records.reduced.porous.any()), op=MPI.LOR)
@@ -110,25 +115,22 @@ class CoarseModel:
         """Solve the cases that combine the loads with (elements, loads, k) weights."""
         reduced, family = self.reduced, self.primal.family
         coefficients = self.primal.solve(weights)
-        potential = conforming = combine(family, coefficients, weights)
-        allowance = noise(family, coefficients, weights)
+        relative = centred(family, coefficients)
+        potential = conforming = combine(family, coefficients, weights, relative)
         if reduced.traces is not None:
             traces = combine(reduced.traces, coefficients, weights)
             conforming = potential - traces
-            allowance += noise(reduced.traces, coefficients, weights)
             if self.broken:
                 nearest = self.richest.project(traces.vector, weights)
                 conforming += combine(reduced.enriched, nearest)
-                allowance += noise(reduced.enriched, nearest)
         if self._traction_rule is None:
-            tractions = self._dual.solve(coefficients, weights)
+            tractions = self._dual.solve(relative, weights)
         else:
             tractions = self._traction_rule(coefficients, weights, potential)
         tractions, imbalance = self.balancer.restore(tractions, weights)
         flux = combine(reduced.flux, tractions, weights)
-        allowance += noise(reduced.flux, tractions, weights)
         return Solution(
-            weights, coefficients, tractions, potential, conforming, flux, allowance, imbalance
+            weights, coefficients, relative, tractions, potential, conforming, flux, imbalance
         )
 
     def destroy(self) -> None:
