@@ -61,7 +61,8 @@ class ResultCache:
 
         Args:
             solve: A module's function. Its name is part of the key, so journals depend on it.
-            solves: The kinds of local problem that it factorises.
+            solves: The kinds of local problem that it factorises, unless the result has them as
+                an attribute.
         """
         name, key = self._key(solve.__name__, element, inputs)
         self._used.setdefault(element.key, set()).add(key)
@@ -74,7 +75,7 @@ class ResultCache:
                 result = replace(result, key=name)
             self.entries[key] = result
             self.archive.save(key, result)
-            if solves:
+            if solves := getattr(result, "solves", solves):
                 self._fresh[name[:NAME_BYTES]] = solves
         return Cached(name, self.entries[key])
 

@@ -21,6 +21,7 @@ from msfem_dolfinx.mesh.fine import ARTIFICIAL
 from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.offline.cache.results import UNNAMED, ResultCache
 from msfem_dolfinx.offline.local_medium import LocalMedium
+from msfem_dolfinx.offline.modes.recovery import can_recover, recovered_fluxes
 from msfem_dolfinx.offline.modes.window import Samples, Window
 from msfem_dolfinx.offline.plan import Plan
 
@@ -48,12 +49,18 @@ class Snapshots:
     Attributes:
         dry: What the modes of an edge or face must span to undo the function of a vertex that lies
             in a void. No snapshot has a value there, so none tells that vertex's coefficient.
+        recovered: Whether the tractions come from the potentials, with no flux problem.
     """
 
     key: bytes
     traces: dict[SubEntity, Samples]
     tractions: dict[int, Samples]
     dry: dict[SubEntity, Samples] = field(default_factory=dict)
+    recovered: bool = False
+
+    @property
+    def solves(self) -> tuple[str, ...]:
+        return ("patch", "flux patch") if self.tractions and not self.recovered else ("patch",)
 
 
 def element_snapshots(plan: Plan, element: Element, cache: ResultCache) -> Snapshots:
@@ -76,7 +83,6 @@ def element_snapshots(plan: Plan, element: Element, cache: ResultCache) -> Snaps
         order,
         with_fluxes,
         plan.numerics.solver,
-        solves=("patch", "flux patch") if with_fluxes else ("patch",),
     ).result
 
 
@@ -144,15 +150,10 @@ def solve_patch(
     values = np.zeros((space.node_count, len(importance)))
     values[nodes, :count] = polynomials
     loads = np.zeros_like(values)
-    tractions = np.zeros((len(topology.boundary), tables.facet_dofs, len(importance)))
-    divergence = np.zeros((len(topology), tables.tests.shape[1], len(importance) - count))
-    divergence[:, 0, 0] = -mesh.cells.measures
     unit = np.outer(mesh.cells.measures, tables.weights @ tables.values)
     loads[:, count] = np.bincount(space.dofmap.ravel(), unit.ravel())
     if len(neumann):
-        areas = mesh.facets(neumann).measures
-        tractions[kinds == _NEUMANN, 0, -1] = areas
-        unit = np.outer(areas, tables.facet_pairing[0])
+        unit = np.outer(mesh.facets(neumann).measures, tables.facet_pairing[0])
         np.add.at(loads[:, -1], topology.facet_nodes(space.degree, neumann), unit)
     potentials = problem.solve(values, loads)
 
@@ -163,10 +164,27 @@ def solve_patch(
     if not with_fluxes:
         return Snapshots(UNNAMED, traces, {}, dry)
     cells, sides = window.open_sides()
-    moments, conductances = normal_fluxes(
-        space, held, (tractions, divergence, potentials), cells, sides
-    )
-    return Snapshots(UNNAMED, traces, window.tractions(moments @ mixing, 1 / conductances), dry)
+    if recovered := conducting.is_full and can_recover(space):
+        moments, conductances = recovered_fluxes(space, potentials, cells, sides)
+    else:
+        data = *_unit_loads(space, neumann, len(importance)), potentials
+        moments, conductances = normal_fluxes(space, held, data, cells, sides)
+    tractions = window.tractions(moments @ mixing, 1 / conductances)
+    return Snapshots(UNNAMED, traces, tractions, dry, recovered)
+
+
+def _unit_loads(
+    space: LocalSpace, neumann: np.ndarray, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The tractions and divergences of f = 1 and, with `neumann` facets, of g = 1 after it."""
+    topology, tables = space.topology, space.shapes
+    tractions = np.zeros((len(topology.boundary), tables.facet_dofs, width))
+    divergence = np.zeros((len(topology), tables.tests.shape[1], 1 + bool(len(neumann))))
+    divergence[:, 0, 0] = -space.mesh.cells.measures
+    if len(neumann):
+        rows = np.searchsorted(topology.boundary, neumann)
+        tractions[rows, 0, -1] = space.mesh.facets(neumann).measures
+    return tractions, divergence
 
 
 def _boundary_data(points: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
