@@ -105,8 +105,9 @@ class LocalSpace:
 
     def closed_pieces(self, dirichlet: np.ndarray) -> np.ndarray:
         """(pieces,) which of them have none of these facets."""
-        pieces = np.arange(self.topology.pieces.max(initial=0) + 1)
-        return ~np.isin(pieces, self.topology.facet_pieces(dirichlet))
+        closed = np.ones(self.topology.pieces.max(initial=0) + 1, dtype=bool)
+        closed[self.topology.facet_pieces(dirichlet)] = False
+        return closed
 
     def sum_nodes(self, by_cell: np.ndarray) -> np.ndarray:
         """Assemble (cells, nodes per cell, k) contributions into (nodes, k)."""

@@ -155,20 +155,3 @@ Index solve(const Tree *tree, const double *matrices, const double *factor, doub
   }
   return 0;
 }
-
-/* Adds the fixed rows of the matrix times `columns` to `out`; `rows` gives their places there. */
-Index reactions(const Tree *tree, const double *matrices, const double *columns, Index k,
-                const Index *rows, double *out) {
-  Index n = tree->cell_size;
-  for (Index at = 0; at < tree->bordering_count; at++) {
-    Index c = tree->bordering[at];
-    const int32_t *dofs = tree->dofmap + c * n, *slots = tree->slots + c * n;
-    for (Index i = 0; i < n; i++)
-      for (Index j = 0; j < n && slots[i] < 0; j++) {
-        double entry = matrices[(tree->cells[c] * n + i) * n + j];
-        double *restrict row = out + rows[dofs[i]] * k;
-        for (Index m = 0; m < k; m++) row[m] += entry * columns[dofs[j] * k + m];
-      }
-  }
-  return 0;
-}

@@ -111,12 +111,7 @@ class VoxelMedium(Medium):
 
     def sample(self, points: np.ndarray, regions: np.ndarray | None = None) -> np.ndarray:
         """A point on a face gets the voxel above it; a point outside gets the nearest voxel."""
-        index = np.array(
-            [
-                np.searchsorted(line[1:-1], coordinates, side="right")
-                for line, coordinates in zip(self.faces, np.transpose(points), strict=True)
-            ]
-        )
+        index = np.array(list(map(_voxel_numbers, self.faces, np.transpose(points))))
         if self._held is not None:
             return self._held[tuple(index)]
         if len(points) == 0:
@@ -158,6 +153,16 @@ class VoxelMedium(Medium):
     def close(self) -> None:
         if close := getattr(self.values.volume.data, "close", None):
             close()
+
+
+def _voxel_numbers(faces: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    """Along one axis. Most grids are uniform, so a guess is tried before the slower search."""
+    last = len(faces) - 2
+    steps = (coordinates - faces[0]) * ((last + 1) / (faces[-1] - faces[0]))
+    numbers = np.fmax(np.fmin(steps, last), 0).astype(np.intp)
+    wrong = ~((faces[numbers] <= coordinates) & (coordinates < faces[1:][numbers]))
+    numbers[wrong] = np.searchsorted(faces[1:-1], coordinates[wrong], side="right")
+    return numbers
 
 
 def _logarithms(values: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 
@@ -21,36 +22,56 @@ def create_box_patch(
     """The element's grid, continued outward by at least `thickness` where the domain goes on."""
     own = element.grid.coarsened(stride)
     assert isinstance(own, BoxGrid)
-    nodes, roots, inner = [], [], []
+    axes = []
     for axis, lines in enumerate(layout.lines):
         inside = element.frame.origin[axis] + element.frame.axes[axis, axis] * own.nodes[axis]
-        (below, roots_below), (above, roots_above) = (
-            _layer(lines, layout.periodic, element.root[axis], level, stride, edge, step, thickness)
-            for edge, step in ((inside[0], -1), (inside[-1], 1))
-        )
-        nodes.append(np.concatenate([below[::-1], inside, above]))
-        middle = [element.root[axis]] * (len(inside) - 1)
-        roots.append(np.array([*roots_below[::-1], *middle, *roots_above]))
-        inner.append((len(below), len(below) + len(middle)))
+        place = element.root[axis], level, stride, inside.tobytes(), thickness
+        axes.append(_extended(lines, layout.periodic, *place))
+    nodes, roots, inner, uniform = zip(*axes, strict=True)
+    barriers = _barriers(layout, [along[0] for along in roots], [along[-1] for along in roots])
+    relative = tuple(tuple([root - along[0] for root in along]) for along in roots)
+    topology, vertices, cells, labels = _connect(relative, barriers.tobytes(), inner)
+    wrap = layout.box if layout.periodic else None
+    mesh = FineMesh(topology, lattice_points(nodes)[vertices], None, all(uniform), wrap)
+    return Patch(mesh, cells, labels)
 
-    # A table over the few roots in reach decides all that is not geometry.
-    first = [int(along[0]) for along in roots]
-    shape = tuple(int(along[-1] - along[0]) + 1 for along in roots)
+
+@lru_cache(maxsize=256)
+def _extended(
+    lines: Lines, periodic: bool, root: int, level: int, stride: int, own: bytes, thickness: float
+) -> tuple[np.ndarray, list[int], tuple[int, int], bool]:
+    """One axis of a patch, which a whole row of elements shares, from the element's `own` nodes.
+
+    Returns its nodes, its roots as for `_connect`, the element's span, and whether it is uniform.
+    """
+    inside = np.frombuffer(own)
+    (below, roots_below), (above, roots_above) = (
+        _layer(lines, periodic, root, level, stride, edge, step, thickness)
+        for edge, step in ((inside[0], -1), (inside[-1], 1))
+    )
+    nodes, middle = np.concatenate([below[::-1], inside, above]), [root] * (len(inside) - 1)
+    span = len(below), len(below) + len(middle)
+    return (
+        nodes,
+        [*roots_below[::-1], *middle, *roots_above],
+        span,
+        isinstance(unit_axis(nodes), int),
+    )
+
+
+def _barriers(layout: Layout, first: list[int], last: list[int]) -> np.ndarray:
+    """A table over the few roots in reach, by axis and end, decides all that is not geometry."""
+    shape = tuple(high - low + 1 for low, high in zip(first, last, strict=True))
     barriers = np.full((*shape, len(shape), 2), ARTIFICIAL)
     for at in np.ndindex(shape):
         root = tuple(a + b for a, b in zip(at, first, strict=True))
         if layout.void(root) is not None:
             barriers[at] = _VOID
             continue
-        for axis, end in np.ndindex(len(shape), 2):
+        for axis, end in product(range(len(shape)), (0, 1)):
             if (part := layout.barrier(root, axis, 2 * end - 1)) is not None:
                 barriers[*at, axis, end] = layout.parts.index(part)
-    relative = tuple(tuple((along - along[0]).tolist()) for along in roots)
-    topology, vertices, cells, labels = _connect(relative, barriers.tobytes(), tuple(inner))
-    congruent = all(isinstance(unit_axis(along), int) for along in nodes)
-    wrap = layout.box if layout.periodic else None
-    mesh = FineMesh(topology, lattice_points(nodes)[vertices], None, congruent, wrap)
-    return Patch(mesh, cells, labels)
+    return barriers
 
 
 def _layer(
@@ -106,10 +127,11 @@ def _connect(
     labels = labels.reshape(len(full), -1)
     cells = np.arange(len(full)).reshape(counts)[tuple(slice(*span) for span in inner)].ravel()
 
+    on_boundary = labels[full.facet_cells(full.boundary)]
+    if np.count_nonzero(labels != ARTIFICIAL) == np.count_nonzero(on_boundary != ARTIFICIAL):
+        return full, slice(None), cells, on_boundary
     inner_facets, first, second = full.joints
     is_open = (labels.ravel()[full.facet_slots[inner_facets]] == ARTIFICIAL).all(axis=1)
-    if is_open.all():
-        return full, slice(None), cells, labels[full.facet_cells(full.boundary)]
     pieces = components(first[is_open], second[is_open], len(full))
     kept = np.flatnonzero(pieces == pieces[cells[0]])
     topology, lattice = full.glued(inner_facets[is_open], kept)

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cache, cached_property, lru_cache
 from itertools import permutations
+from math import prod
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class Grid(ABC):
 
     @property
     def cell_count(self) -> int:
-        return int(np.prod(self.counts))
+        return prod(self.counts)
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The fine cell of each point, and the point's reference coordinates in it."""

@@ -173,8 +173,17 @@ def best_of_each(groups: np.ndarray, merits: np.ndarray) -> np.ndarray:
 
 def number_rows(rows: np.ndarray) -> np.ndarray:
     """Give equal rows of an integer matrix equal numbers, in lexicographic order."""
+    rows = _packed(rows)
     order = np.lexsort(rows.T[::-1])
     ordered = rows[order]
     numbers = np.empty(len(rows), dtype=np.int64)
     numbers[order] = np.concatenate([[0], np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))])
     return numbers
+
+
+def _packed(rows: np.ndarray) -> np.ndarray:
+    """Rows that compare alike, as one column if they fit, for that sorts several times faster."""
+    base = int(rows.max(initial=0)) + 1
+    if rows.min(initial=0) < 0 or base ** rows.shape[1] >= 2**63:
+        return rows
+    return rows @ base ** np.arange(rows.shape[1])[::-1, None]

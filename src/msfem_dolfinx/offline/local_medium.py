@@ -12,7 +12,7 @@ from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.conducting import ConductingCells
 from msfem_dolfinx.mesh.fine import FineMesh
-from msfem_dolfinx.offline.cache.keys import digest
+from msfem_dolfinx.offline.cache.keys import digest, recurring_digest
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,8 @@ class LocalMedium:
         lengths = np.linalg.norm(mesh.jacobians, axis=1, keepdims=True)
         shapes = np.round(mesh.jacobians / lengths, 11) + 0.0, np.round(np.log(lengths), 11) + 0.0
         cells = topology.remember("digest", lambda: digest(topology.cell.name, topology.cells))
-        return digest(self.whole.fingerprint, cells, *shapes, self._surroundings(), mesh.regions)
+        parts = self.whole.fingerprint, cells, *shapes, self._surroundings(), mesh.regions
+        return recurring_digest(*parts)
 
     def _surroundings(self) -> np.ndarray:
         medium = self.whole

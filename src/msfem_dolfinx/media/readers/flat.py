@@ -14,7 +14,7 @@ from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.media.medium import join
 
 # Reading this many unwanted bytes costs about as much as one more system call from Python.
-_GAP_BYTES = 1 << 14
+_GAP_BYTES = 1 << 12
 _READ_BYTES = 1 << 24
 
 
@@ -47,16 +47,23 @@ class FlatFile:
         steps = zip(block.shape, strides, strict=True)
         length = self.dtype.itemsize + sum((n - 1) * step for n, step in steps)
         allowed = min(2 * block.nbytes + _GAP_BYTES * len(block), block.nbytes + _READ_BYTES)
-        if block.ndim > 1 and length > allowed:
+        if block.ndim == 1 or length <= allowed:
+            block[...] = np.ndarray(block.shape, self.dtype, self._read(length, start), 0, strides)
+        elif block.ndim == 2:
+            width, starts = block[0].nbytes, range(start, start + length, strides[0])
+            rows = b"".join([self._read(width, at) for at in starts])
+            block[...] = np.ndarray(block.shape, self.dtype, rows)
+        else:
             for k, part in enumerate(block):
                 self._fill(part, start + k * strides[0])
-            return
+
+    def _read(self, length: int, start: int) -> bytes:
         data = os.pread(self._file.fileno(), length, start)
         while len(data) < length:
             if not (more := os.pread(self._file.fileno(), length - len(data), start + len(data))):
                 raise InputError(f"{self._file.name}: the file is cut short")
             data += more
-        block[...] = np.ndarray(block.shape, self.dtype, data, strides=strides)
+        return data
 
 
 def open_flat(

@@ -25,6 +25,8 @@ from msfem_dolfinx.problem.loads import BoxSource, Datum
 
 _PLAIN = frozenset({type(None), bool, int, float, str, bytes})
 NAME_BYTES = 8
+_RECENT, _RECURRING_BYTES = 16, 1 << 19
+_recent: dict[bytes, tuple[list[bytes], bytes]] = {}
 
 
 def digest(*parts: object) -> bytes:
@@ -38,6 +40,22 @@ def digest(*parts: object) -> bytes:
             hasher.update(repr(part).encode())
         hasher.update(b"|")
     return hasher.digest()
+
+
+def recurring_digest(*parts: object) -> bytes:
+    """`digest`, for large arrays that may repeat: comparing is much faster than hashing."""
+    arrays = [part for part in parts if isinstance(part, np.ndarray)]
+    if sum(array.nbytes for array in arrays) > _RECURRING_BYTES:
+        return digest(*parts)
+    outline = ((p.shape, p.flat[::97].tobytes()) if isinstance(p, np.ndarray) else p for p in parts)
+    hint, contents = digest(*outline), [array.tobytes() for array in arrays]
+    known, name = _recent.pop(hint, (None, b""))
+    if known != contents:
+        name = digest(*parts)
+    _recent[hint] = contents, name
+    if len(_recent) > _RECENT:
+        del _recent[next(iter(_recent))]
+    return name
 
 
 def variant(name: bytes, checksums: Sequence[bytes]) -> bytes:

@@ -59,7 +59,9 @@ class DataTerms:
         """`work` for a space on the same mesh, of at most twice the degree."""
         cell, degree = space.topology.cell, self.space.degree
         tests = cell.shape_values(space.degree, sampling.rule(cell, degree)[0])
-        work = space.sum_nodes(tests.T @ self._weighted_sources)
+        work = np.zeros((space.node_count, self.sources.values.shape[2]))
+        if self.sources.values.any():
+            work += space.sum_nodes(tests.T @ self._weighted_sources)
         points, weights = sampling.rule(cell.side_cell, degree)
         weights = work_factor() * weights
         for facets, measures, sampled in self.sides:
@@ -71,7 +73,10 @@ class DataTerms:
     @cached_property
     def source_moments(self) -> np.ndarray:
         """(cells, polynomials, loads)."""
-        return self.space.shapes.tests.T @ self._weighted_sources
+        tests, values = self.space.shapes.tests, self.sources.values
+        if not values.any():
+            return np.zeros((len(values), tests.shape[1], values.shape[2]))
+        return tests.T @ self._weighted_sources
 
     @cached_property
     def tractions(self) -> np.ndarray:

@@ -133,7 +133,10 @@ def propose_traction(
         return _of_a_void(count, prolongation.shape[1])
 
     def moved(by_side: dict[int, Samples]) -> Samples:
-        samples = by_side[face.side]
+        samples, side = by_side[face.side], element.grid.side(face.side)
+        is_whole = element.coincides(face.entity.dim, face.entity)
+        if is_whole and (side, element.degree) == (face.entity.grid, face.entity.degree):
+            return samples
         return Samples(restriction @ samples.values, prolongation.power(2).T @ samples.weights)
 
     return Proposal(

@@ -8,6 +8,7 @@ bound by less than a hundredth of itself.
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from msfem_dolfinx.fem.space import LocalSpace
 
@@ -44,11 +45,13 @@ def recovered_fluxes(
     def outflows(slots: np.ndarray) -> np.ndarray:
         """Of the flux without divergence that is nearest to A grad u in each cell."""
         cells, sides = np.divmod(slots, topology.cell.side_count)
-        weights = (response @ tables.pairing)[sides, None] * values[cells]
-        return weights @ potentials[space.dofmap[cells]]
+        weights = (response @ tables.pairing)[sides] * values[cells, 0]
+        rows = np.arange(0, weights.size + 1, weights.shape[1])
+        entries = weights.ravel(), space.dofmap[cells].ravel(), rows
+        return csr_array(entries, (len(cells), len(potentials))) @ potentials
 
     own = cells * topology.cell.side_count + sides
     other = topology.facet_slots[topology.facets[cells, sides]].sum(axis=1) - own
     moments, inner = outflows(own), other >= 0
     moments[inner] = (moments[inner] - outflows(other[inner])) / 2
-    return moments, response[sides, sides] * values[cells, 0, 0]
+    return moments[:, None], response[sides, sides] * values[cells, 0, 0]

@@ -20,6 +20,8 @@ from msfem_dolfinx.offline.modes.window import Samples
 
 _NOISE = 1e-8
 _REQUIRED_SHARE = 1e-7
+_GRAM_RANGE = 1e-3
+"""The Gram matrix gives singular vectors down to this share of the first to about ten digits."""
 
 
 @stored_as("Modes")
@@ -86,9 +88,9 @@ def trace_modes(size: int, proposals: Sequence[Proposal], surplus: int) -> Modes
         return _all_modes(scale[:, 0] > 0)
     least = _REQUIRED_SHARE * float(np.linalg.norm(scale))
     required = _leading([p.required for p in proposals], scale, np.zeros((size, 0)), least)
-    learnt = _leading([p.learnt for p in proposals], scale, required, _NOISE)
+    learnt = _leading([p.learnt for p in proposals], scale, required, _NOISE, count + surplus)
     active = required.shape[1] + min(count, learnt.shape[1])
-    return _unscaled(np.hstack([required, learnt[:, : count + surplus]]), scale, active)
+    return _unscaled(np.hstack([required, learnt]), scale, active)
 
 
 def traction_modes(size: int, grid: Grid, proposals: Sequence[Proposal]) -> Modes:
@@ -105,11 +107,11 @@ def traction_modes(size: int, grid: Grid, proposals: Sequence[Proposal]) -> Mode
     nets = _net_fluxes(grid, scale)
     least = _REQUIRED_SHARE * float(np.linalg.norm(scale))
     if nets.shape[1] > 1:  # no other mode may then have a net flux, for it would join two pieces
-        learnt = _leading([p.learnt for p in proposals], scale, nets, _NOISE)
-        return _unscaled(np.hstack([nets, learnt[:, : count - 1]]), scale)
+        learnt = _leading([p.learnt for p in proposals], scale, nets, _NOISE, count - 1)
+        return _unscaled(np.hstack([nets, learnt]), scale)
     required = _leading([p.required for p in proposals], scale, np.zeros((size, 0)), least)
-    learnt = _leading([p.learnt for p in proposals], scale, required, _NOISE)
-    vectors = np.hstack([required, learnt[:, :count]])
+    learnt = _leading([p.learnt for p in proposals], scale, required, _NOISE, count)
+    vectors = np.hstack([required, learnt])
     rest = nets - vectors @ (vectors.T @ nets)
     # Learnt modes serve as the net flux unless they are all but orthogonal to it.
     if np.linalg.norm(rest) > (0.99 if count else _REQUIRED_SHARE):
@@ -141,14 +143,25 @@ def _scale(size: int, proposals: Sequence[Proposal]) -> np.ndarray:
 
 
 def _leading(
-    samples: Sequence[Samples | None], scale: np.ndarray, known: np.ndarray, least: float
+    samples: Sequence[Samples | None],
+    scale: np.ndarray,
+    known: np.ndarray,
+    least: float,
+    most: int | None = None,
 ) -> np.ndarray:
     """The scaled samples' left singular vectors above `least`, orthogonal to those `known`."""
-    columns = scale * np.hstack([np.zeros((len(scale), 0)), *(s.values for s in samples if s)])
-    for _ in range(2):
+    if not any(samples):
+        return known[:, :0]
+    columns = scale * np.hstack([s.values for s in samples if s])
+    for _ in range(2 if known.size else 0):
         columns -= known @ (known.T @ columns)
+    if most and 2 * most <= columns.shape[1] <= len(columns) // 2:  # then three times as fast
+        squares, right = np.linalg.eigh(columns.T @ columns)
+        squares, right = squares[: -most - 1 : -1], right[:, : -most - 1 : -1]
+        if squares[-1] > max(_GRAM_RANGE**2 * squares[0], least**2):
+            return columns @ (right / np.sqrt(squares))
     vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-    return vectors[:, sizes > least]
+    return vectors[:, sizes > least][:, :most]
 
 
 def _unscaled(vectors: np.ndarray, scale: np.ndarray, active: int | None = None) -> Modes:

@@ -147,17 +147,18 @@ def solve_patch(
         [importance, [_SOURCE_WEIGHT, _NEUMANN_WEIGHT][: 1 + bool(len(neumann))]]
     )
 
-    values = np.zeros((space.node_count, len(importance)))
-    values[nodes, :count] = polynomials
-    loads = np.zeros_like(values)
-    unit = np.outer(mesh.cells.measures, tables.weights @ tables.values)
-    loads[:, count] = np.bincount(space.dofmap.ravel(), unit.ravel())
+    loads = np.zeros((space.node_count, len(importance) - count))
+    unit = np.outer(tables.weights @ tables.values, mesh.cells.measures)
+    loads[:, 0] = np.bincount(space.dofmap.T.ravel(), unit.ravel())
     if len(neumann):
         unit = np.outer(mesh.facets(neumann).measures, tables.facet_pairing[0])
-        np.add.at(loads[:, -1], topology.facet_nodes(space.degree, neumann), unit)
-    potentials = problem.solve(values, loads)
+        np.add.at(loads[:, 1], topology.facet_nodes(space.degree, neumann), unit)
+    loads[nodes] = 0
+    columns = np.zeros((space.node_count, len(importance)))
+    columns[nodes, :count], columns[:, count:] = polynomials, loads
+    potentials = problem.complete(columns)
 
-    mixing = _orthonormalising(problem.energy_products(potentials, loads[:, count:]))
+    mixing = _orthonormalising(problem.energy_products(potentials, loads))
     mixing *= _distinct(importance)
     window = Window(element, space, conducting, inner_cells, kinds == _WALL)
     traces, dry = window.traces(potentials, mixing)
@@ -191,11 +192,13 @@ def _boundary_data(points: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndar
     """Harmonic polynomials at points scaled to the unit box, and the degree of each."""
     lower, upper = points.min(axis=0), points.max(axis=0)
     scaled = (2 * points - lower - upper) / np.maximum(upper - lower, 1e-6 * (upper - lower).max())
-    powers = scaled[:, :, None] ** np.arange(degree + 1)
+    powers = np.ones((degree + 1, *scaled.T.shape))
+    for order in range(degree):
+        powers[order + 1] = powers[order] * scaled.T
     blocks = []
     for order in range(1, degree + 1):
         exponents, coefficients = _harmonics(points.shape[1], order)
-        blocks.append(powers[:, np.arange(points.shape[1]), exponents].prod(axis=2) @ coefficients)
+        blocks.append(powers[exponents, np.arange(points.shape[1])].prod(axis=1).T @ coefficients)
     orders = np.repeat(np.arange(1.0, degree + 1), [block.shape[1] for block in blocks])
     return np.hstack(blocks), orders
 

@@ -8,6 +8,7 @@ contrast and the number of cells. Where that would show, the plain way of `gram`
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from msfem_dolfinx.fem.backends.native.cholesky import Factor
 from msfem_dolfinx.fem.backends.native.hybrid import Hybrid
@@ -77,7 +78,7 @@ def joint_products(
     normal[np.searchsorted(topology.boundary, hybrid.dirichlet)] = on_dirichlet
     normal = normal.reshape(-1, count)
     gram = multipliers[layout.facet_dofs(topology.boundary).ravel()].T @ normal
-    mixed = normal.T @ space.facet_moments(topology.boundary, potentials).reshape(len(normal), -1)
+    mixed = normal.T @ (_boundary_moments(space) @ potentials)
     imbalance = topology.sum_pieces(tractions[:, 0], topology.boundary)
     sizes = hybrid.factor.term_sizes(multipliers)
     if divergence.any():
@@ -94,3 +95,16 @@ def joint_products(
     sizes += _conditioning(space) * np.abs(np.diag(gram))
     joint = np.block([[known.gram, mixed.T], [mixed, (gram + gram.T) / 2]])
     return Products(joint, np.concatenate([known.sizes, sizes]))
+
+
+def _boundary_moments(space: LocalSpace) -> csr_array:
+    """(boundary facets x facet moments, nodes): `LocalSpace.facet_moments` as a matrix."""
+
+    def build() -> csr_array:
+        nodes = space.topology.facet_nodes(space.degree, space.topology.boundary)
+        values, columns = np.broadcast_arrays(space.shapes.facet_pairing, nodes[:, None])
+        starts = np.arange(0, values.size + 1, nodes.shape[1])
+        shape = len(starts) - 1, space.node_count
+        return csr_array((values.ravel(), columns.ravel(), starts), shape)
+
+    return space.topology.remember(("boundary moments", space.degree), build)

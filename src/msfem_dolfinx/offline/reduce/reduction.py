@@ -63,7 +63,7 @@ def reduce_element(
         data = replace(data, excess=np.array(max(float(data.excess), excess)))
     net, supply = np.hsplit(problem.outflow, [-len(problem.loads)])
     families: dict[str, Any] = {
-        name: family(spans[name], fields.constant, problem.data.work.T @ fields.columns)
+        name: family(spans[name], fields.constant, _work(problem.data.work, fields.columns))
         for name, fields in potentials.items()
     }
     return Reduced(
@@ -135,6 +135,11 @@ def _by_green(problem: CellProblem, potentials: list[Fields]) -> _Ways:
     return green.joint_products(
         hybrid, columns, known, tractions, divergence, given
     ), with_unconstrained_fluxes
+
+
+def _work(loads: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Most elements of a sample that is driven from its sides bear no load."""
+    return loads.T @ columns if loads.any() else np.zeros((loads.shape[1], columns.shape[1]))
 
 
 def _pivot(constant: np.ndarray) -> list[int]:

@@ -86,11 +86,11 @@ class Factor:
 
     def term_sizes(self, columns: np.ndarray) -> np.ndarray:
         """(k,) the energies by the diagonal alone, to which rounding errors are relative."""
-        diagonal = np.bincount(
-            self._system.dofmap.ravel(), np.einsum("cii->ci", self._matrices).ravel()
-        )
-        roundings = 1 + self._boost / np.finfo(np.float64).eps
-        return roundings * np.einsum("i,ik,ik->k", diagonal, columns, columns)
+        columns = self._checked(columns)
+        diagonal, sums = map(np.zeros, columns.shape)
+        tree = self._system.tree
+        call("diagonal_energies", tree, self._matrices, columns, len(sums), diagonal, sums)
+        return (1 + self._boost / np.finfo(np.float64).eps) * sums
 
     def _checked(self, columns: np.ndarray) -> np.ndarray:
         if len(columns) != len(self._system.fixed):
