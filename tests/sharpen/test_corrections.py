@@ -1,5 +1,6 @@
 """The kernels against a plain assembly of the same space."""
 
+import weakref
 from itertools import product
 
 import numpy as np
@@ -104,6 +105,14 @@ def test_boundary_layers_come_along_a_weak_axis(side):
         return len(Shapes(side, Enrichment((0.4,), 3), stiffness).functions)
 
     assert count(1, 1 / 8) == count(1, 1) == count(1, 1 / 64) - 6 == count(64, 1) - 6
+
+
+def test_tables_do_not_outlive_their_use():
+    """A study meets new proportions of voxels in every case."""
+    tables = Shapes("flux", Enrichment((0.4,), 3), (1, 2))
+    tables.moments(1)
+    tables = weakref.ref(tables)
+    assert tables() is None
 
 
 def test_only_edges_that_are_not_flat_get_singular_functions():

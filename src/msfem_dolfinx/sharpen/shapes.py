@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import Literal
 
@@ -89,7 +89,7 @@ class Shapes:
         if not enrichment.exponents:
             self.line = plain_line(enrichment.degree, enrichment.points)
         axes = range(3) if self.dim == 3 else [2]
-        self._stiffness = stiffness
+        self._stiffness, self._moments = stiffness, dict[int, np.ndarray]()
         found = [s for axis in axes for s in (*self._plain(axis), *self._singular(axis))]
         self.functions = sorted(found, key=lambda s: (bool(s.block), s.corner, s.family))
         plain = sum(s.block is None for s in found)
@@ -153,9 +153,11 @@ class Shapes:
                 family = axis, order, variant, turned, end
                 yield Shape(axis, plane.T if turned else plane, g, corner, family, (axis, order))
 
-    @cached_property
     def _fields(self) -> list[list[_Products]]:
-        """For each component of the field, the functions of each axis at the Gauss points."""
+        """For each component of the field, the functions of each axis at the Gauss points.
+
+        They are not kept, being a hundred times larger than the tables made from them.
+        """
         fields: list[list[_Products]] = [[] for _ in range(self.dim)]
         for component, axis in product(range(self.dim), range(3)):
             chosen = [i for i, shape in enumerate(self.functions) if shape.axis == axis]
@@ -179,10 +181,10 @@ class Shapes:
     @cached_property
     def products(self) -> np.ndarray:
         """(d, d, width, width) integrals of one component of a field times one of another."""
-        table = np.zeros((self.dim, self.dim, self.width, self.width))
+        table, fields = np.zeros((self.dim, self.dim, self.width, self.width)), self._fields()
         for a in range(self.dim):
             for b in range(a + 1):
-                for left, right in product(self._fields[a], self._fields[b]):
+                for left, right in product(fields[a], fields[b]):
                     table[a, b][np.ix_(left.rows, right.rows)] = left.integrals(right)
                 table[b, a] = table[a, b].T
         return table
@@ -191,17 +193,21 @@ class Shapes:
     def values(self) -> np.ndarray:
         """(width, points^2 * 2) the fields of a plane at the Gauss points, weighted."""
         table = np.zeros((self.width, len(self.line.value) ** 2, 2))
-        for component, (group,) in enumerate(self._fields):
+        for component, (group,) in enumerate(self._fields()):
             signs = group.lines @ self.line.roots
             table[group.rows, :, component] = group.planes.reshape(len(signs), -1) * signs[:, None]
         return table.reshape(self.width, -1)
 
-    @cache  # noqa: B019 - `shapes` keeps the instances anyway
     def moments(self, degree: int) -> np.ndarray:
         """(width, d * (degree + 1)^d) integrals of the fields against Legendre polynomials."""
+        if degree not in self._moments:
+            self._moments[degree] = self._integrate_moments(degree)
+        return self._moments[degree]
+
+    def _integrate_moments(self, degree: int) -> np.ndarray:
         tests = self.line.legendre(degree)
         table = np.zeros((self.width, self.dim, *[degree + 1] * 3))
-        for component, groups in enumerate(self._fields):
+        for component, groups in enumerate(self._fields()):
             for group in groups:
                 planes, lines = tests @ group.planes @ tests.T, group.lines @ tests.T
                 both = planes[..., None] * lines[:, None, None]
