@@ -9,7 +9,7 @@ from msfem_dolfinx.config import load_config, make_field
 from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.mesh.domain import create_domain
-from msfem_dolfinx.mesh.grid import BoxGrid
+from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid
 from msfem_dolfinx.offline.data.projection import project_formula
 
 ONE_CELL = {"coefficient": 1, "coarse": {"cells": 1}, "fine": {"cells": 1, "degree": 1}}
@@ -47,6 +47,15 @@ def test_the_error_at_a_kink_is_enclosed(dim, formula, kink):
     assert abs(sampling.rule(cells.cell, 1)[1] @ missed) <= found.mean_error[0, 0] + 1e-15
     assert tail <= found.tail[0, 0] * (1 + 1e-6)
     assert found.error.max() < (np.abs(missed).max() + 1e-8 if dim == 1 else 0.03)
+
+
+@pytest.mark.parametrize("power", [15, 32])
+def test_a_polynomial_of_any_degree_is_integrated_exactly_on_a_triangle(power):
+    cells = SimplexGrid(2, 1).mesh.cells
+    found = project_formula(make_field(f"x^{power}", ("x", "y"), ""), cells, 1)
+    weights = sampling.rule(cells.cell, 1)[1]
+    square = weights @ found.values[0, :, 0] ** 2 + found.tail[0, 0]
+    assert square == pytest.approx(2 / (2 * power + 1) / (2 * power + 2), rel=1e-12)
 
 
 def test_the_error_of_a_callable_is_the_difference_of_its_last_rules():

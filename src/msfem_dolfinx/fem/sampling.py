@@ -91,9 +91,15 @@ def sample(sampler: Sampler, cells: Cells, points: np.ndarray) -> np.ndarray:
     return values.reshape(len(cells), len(points), -1)
 
 
-def project(sampler: Sampler, cells: Cells, degree: int, points_per_axis: int) -> Projection:
-    """Project with one rule, exact for polynomials of degree below twice `points_per_axis`."""
-    points, weights, to_moments, basis, at_rule = _projector(cells.cell, degree, points_per_axis)
+def project(
+    sampler: Sampler, cells: Cells, degree: int, points_per_axis: int, exact: bool = False
+) -> Projection:
+    """Project with one rule. Many points make a composite rule, unless it must be `exact` for
+    polynomials of up to twice their number, less two."""
+    pieces = 1 if exact else -(-points_per_axis // (40 if cells.cell.is_box else 15))
+    points, weights, to_moments, basis, at_rule = _projector(
+        cells.cell, degree, pieces, -(-points_per_axis // pieces)
+    )
     step = max(_POINTS_PER_CHUNK // len(points), 1)
     chunks = []
     for start in range(0, len(cells), step):
@@ -158,11 +164,9 @@ def _rule_sizes(dim: int, degree: int) -> Iterator[int]:
 
 
 @cache
-def _sampling_rule(cell: ReferenceCell, points_per_axis: int) -> tuple[np.ndarray, np.ndarray]:
+def _sampling_rule(cell: ReferenceCell, pieces: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     if not cell.dim:
         return quadrature(cell, 0)
-    pieces = -(-points_per_axis // (40 if cell.is_box else 15))
-    order = -(-points_per_axis // pieces)
     if cell.is_box:
         roots, shares = roots_legendre(order)
         points = lattice_points([(roots + 1) / 2] * cell.dim)
@@ -175,8 +179,8 @@ def _sampling_rule(cell: ReferenceCell, points_per_axis: int) -> tuple[np.ndarra
 
 
 @lru_cache(maxsize=48)
-def _projector(cell: ReferenceCell, degree: int, points_per_axis: int) -> tuple[np.ndarray, ...]:
-    points, weights = _sampling_rule(cell, points_per_axis)
+def _projector(cell: ReferenceCell, degree: int, pieces: int, order: int) -> tuple[np.ndarray, ...]:
+    points, weights = _sampling_rule(cell, pieces, order)
     basis = cell.orthonormal(2 * degree, points).T
     at_rule = cell.orthonormal(2 * degree, rule(cell, degree)[0]).T
     return points, weights, np.ascontiguousarray((basis * weights).T), basis, at_rule

@@ -110,7 +110,9 @@ def project_formula(
         return evaluate(datum, points)
 
     if datum.degree is not None:
-        return sampling.project(sampler, cells, degree, max(2 * degree, datum.degree) + 1)
+        return sampling.project(
+            sampler, cells, degree, max(2 * degree, datum.degree) + 1, exact=True
+        )
     least = scale or 0.0
 
     def sizes(low: np.ndarray, high: np.ndarray) -> np.ndarray:
