@@ -84,6 +84,38 @@ def test_the_solvers_agree_in_any_units_and_around_voids(shape, scale):
     assert_agreement(voxel_medium(values, nodes) | method | {"boundary": boundary}, rel=1e-8)
 
 
+@pytest.mark.parametrize("assembly", ["dolfinx", "tensor"])
+@pytest.mark.parametrize(("dim", "along"), [(1, False), (2, False), (2, True), (3, False)])
+def test_layers_of_extreme_contrast_are_solved_to_rounding(assembly, dim, along):
+    """The fine spaces hold the exact pair, whose energy is a harmonic or an arithmetic mean."""
+    layers = np.array([1, 7e11, 3e11, 2, 9e11, 3, 5e11, 1])
+    if along:
+        layers = 1 / layers
+    shape = (8, 2, 2)[:dim]
+    values = layers.reshape(-1, *[1] * (dim - 1)) * np.ones(shape)
+    low, high = ("ymin", "ymax") if along else ("xmin", "xmax")
+    config = voxel_medium(values) | {"coarse": {"cells": 1}, "estimator": {"sharpen": 0}}
+    config |= {"boundary": {low: {"dirichlet": 0}, high: {"dirichlet": 1}}}
+    result = msfem.run(config | {"fine": {"degree": 2, "assembly": assembly}})
+    exact = layers.mean() if along else 1 / (1 / layers).mean()
+    assert result.energy_norm**2 == pytest.approx(exact, rel=1e-11)
+    assert result.guarantee == "strict" and result.relative_error_bound < 3e-6
+
+
+@pytest.mark.parametrize("assembly", ["dolfinx", "tensor"])
+def test_an_inclusion_of_extreme_contrast_insulates_like_a_void(assembly):
+    """Its stream function floats, as a good conductor's potential does."""
+
+    def bound(inside):
+        values = log_normal((6, 6))
+        values[2:4, 1:4] *= inside
+        config = voxel_medium(values) | {"coarse": {"cells": 1}, "fine": {"degree": 2}}
+        config["boundary"] = {"all": {"dirichlet": "x + y"}}
+        return figures(config | {"estimator": {"sharpen": 0}}, assembly)[2]
+
+    assert bound(1e-12) == pytest.approx(bound(0), rel=1e-8)
+
+
 def test_only_equal_elements_share_a_factorisation(monkeypatch):
     made, create = [], backend.LagrangeSystem
     monkeypatch.setattr(backend, "LagrangeSystem", lambda *given: made.append(1) or create(*given))
