@@ -131,7 +131,7 @@ class Result:
 
     def plot(self) -> Figure:
         """The coefficient, solution, flux and local error, as in `overview.png`. Collective."""
-        from msfem_dolfinx.output.pictures import draw
+        from msfem_dolfinx.output.figures import draw
 
         outcome = self._outcome
         with one_thread(), together(outcome.comm):

@@ -17,7 +17,7 @@ import dolfinx
 
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import reference_cell
-from msfem_dolfinx.output.pictures import draw_convergence, draw_layers
+from msfem_dolfinx.output.figures import draw_convergence, draw_layers
 from msfem_dolfinx.output.raster import Raster
 from msfem_dolfinx.result import Result
 

@@ -85,7 +85,7 @@ def make_outcome(cell, comm=MPI.COMM_SELF, *, elements=3, fine=4, axes=None, **s
         axes or tuple("xyz"[:dim]),
         box,
         cell,
-        ElementMaps(corners, values),
+        ElementMaps(corners, lambda: values),
         lambda positions=None: map(field, owned),
         degree=2 + (elements > 1),
     )

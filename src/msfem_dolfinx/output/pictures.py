@@ -1,210 +1,162 @@
-"""PNG pictures of a sampled result and of an adaptive history."""
+"""PNG pictures of a sampled result.
+
+Planes are painted straight into a palette of 256 colours. Loading Matplotlib and drawing with it
+would take longer than the solve of a small image, so it is left to `figures`, for curves.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+import PIL.Image
+from PIL import ImageDraw, ImageFont
 
+from msfem_dolfinx.output.panels import DPI, LAYERS, STYLES, Scale, Sheet, outlines, plane_title
 from msfem_dolfinx.output.raster import Image
 from msfem_dolfinx.output.report import headline
 
-_DPI = 130
-_MARGINS = (0.85, 0.95, 0.55, 0.5)  # left, right, bottom and top of a panel, in inches
-_LOG_SPAN = 50.0
-_LOG_FLOOR = 1e-9
-
-
-@dataclass(frozen=True)
-class _Style:
-    title: str
-    colours: str
-    may_be_logarithmic: bool = False
-    shows_elements: bool = False
-    is_integer: bool = False
-
-
-_STYLES = {
-    "solution": _Style("Solution", "viridis"),
-    "flux": _Style("Flux, cell means", "magma", may_be_logarithmic=True),
-    "coefficient": _Style("Coefficient, cell means", "cividis", may_be_logarithmic=True),
-    "error": _Style("Error bound by element", "YlOrRd", shows_elements=True),
-    "error_density": _Style("Error density", "YlOrRd", may_be_logarithmic=True),
-    "H": _Style("Element size H", "Blues_r", shows_elements=True),
-    "h": _Style("Fine cell size h", "Blues_r", shows_elements=True),
-    "degree": _Style("Fine degree", "Greens", shows_elements=True, is_integer=True),
-    "modes": _Style("Modes per face", "Purples", shows_elements=True, is_integer=True),
-    "oversampling": _Style("Oversampling", "Oranges", shows_elements=True),
+# Nine evenly spaced samples of Matplotlib's colour maps of these names.
+_COLOURS = {
+    "viridis": "440154 472d7b 3b528b 2c728e 21918c 28ae80 5ec962 addc30 fde725",
+    "magma": "000004 1d1147 51127c 832681 b73779 e75263 fc8961 fec488 fcfdbf",
+    "cividis": "00224e 1a386f 434e6c 61656f 7d7c78 9b9476 bcae6c dec958 fee838",
+    "YlOrRd": "ffffcc ffeda0 fed976 feb24c fd8c3c fc4d2a e2191c bb0026 800026",
+    "Blues_r": "08306b 08519c 2171b5 4292c6 6caed6 9fcae1 c7dbef dfebf7 f7fbff",
+    "Greens": "f7fcf5 e5f5e0 c7e9c0 a0d99b 73c476 40aa5d 228a44 006c2c 00441b",
+    "Purples": "fcfbfd efedf5 dadaeb bcbddc 9e9ac8 807cba 6950a3 53268f 3f007d",
+    "Oranges": "fff5eb fee6ce fdd0a2 fdae6a fd8c3b f16813 d84801 a53603 7f2704",
 }
-_PICTURES = {
-    "overview": ("coefficient", "solution", "flux", "error"),
-    "solution": ("solution",),
-    "flux": ("flux",),
-    "coefficient": ("coefficient",),
-    "error": ("error", "error_density"),
-    "maps": ("H", "oversampling", "h", "modes", "degree", "error"),
-}
-_ADAPTIVE = ("maps", "convergence")
+_GREYS = 16
+"""The palette starts with these, from white to black, and its maps share the rest."""
+_BLACK = _GREYS - 1
+_TICK, _BAR = 6, 18  # pixels
+_LONGEST_LABEL = 8
 
 
 def write_pictures(
     folder: Path, names: Sequence[str], image: Image, summary: Mapping[str, Any]
 ) -> None:
-    """Draw these pictures, but those of an adaptive run only after one."""
     for name in names:
-        if name not in _ADAPTIVE or summary.get("history"):
-            draw(name, image, summary).savefig(folder / f"{name}.png", dpi=_DPI)
+        if name in LAYERS and len(image.axes) > 1:
+            picture = paint(image, LAYERS[name], headline(summary) if name == "overview" else None)
+            picture.save(folder / f"{name}.png", compress_level=1, dpi=(DPI, DPI))
+        else:
+            from msfem_dolfinx.output.figures import draw
+
+            draw(name, image, summary).savefig(folder / f"{name}.png", dpi=DPI)
 
 
-def draw(name: str, image: Image, summary: Mapping[str, Any]) -> Figure:
-    if name == "convergence":
-        return draw_convergence(summary)
-    return draw_layers(image, _PICTURES[name], headline(summary) if name == "overview" else None)
-
-
-def draw_layers(image: Image, layers: Sequence[str], title: str | None = None) -> Figure:
-    """One panel per layer, arranged to suit the domain's shape."""
-    shape = image.layers[layers[0]].shape
-    aspect = shape[1] / shape[0] if len(shape) == 2 else 0.55
-    if len(layers) <= 2 or aspect >= 2:
-        columns = 1 if aspect < 0.5 else len(layers)
-    else:
-        columns = len(layers) // 2 if aspect >= 0.5 else 2
-    width = (4.6 if len(layers) == 1 else 3.2) / np.sqrt(aspect)
-    figure, panels = _panels(len(layers) // columns, columns, width, width * aspect, title)
-    for axes, layer in zip(panels, layers, strict=True):
-        (_draw_curve if len(shape) == 1 else _draw_plane)(axes, image, layer)
-    return figure
-
-
-def draw_convergence(summary: Mapping[str, Any]) -> Figure:
-    """What the tolerance limits, the indicators that steered the run, and the sizes."""
-    history = summary["history"]
-    figure, (goal, parts, sizes) = _panels(1, 3, 3.4, 3.0)
-    # Upscaling adapts once per direction, each from iteration 0: those lines are left apart.
-    restarts = [place for place, step in enumerate(history) if place and not step["iteration"]]
-
-    def plot(axes: Axes, label: str, values: Sequence[float | None]) -> None:
-        points = np.array([range(len(history)), values], dtype=float)
-        points[1, points[1] <= 0] = np.nan
-        if np.isfinite(points[1]).any():
-            axes.plot(*np.insert(points, restarts, np.nan, axis=1), "o-", label=label)
-
-    bounds = [step["relative_error_bound"] for step in history]
-    widths = [step.get("measure", bound) for step, bound in zip(history, bounds, strict=True)]
-    plot(goal, "error bound", bounds)
-    if widths != bounds:
-        plot(goal, "interval width", widths)
-    if tolerance := _tolerance(summary):
-        goal.axhline(tolerance, color="0.3", linestyle="--", label="tolerance")
-    plot(parts, "bound", [step["error_bound"] for step in history])
-    indicators = [step.get("indicators") or {} for step in history]
-    for name in dict.fromkeys(name for step in indicators for name in step):
-        plot(parts, name, [step.get(name) for step in indicators])
-    for name in ("fine_cells", "coarse_dofs", "elements"):
-        plot(sizes, name.replace("_", " "), [step.get(name) for step in history])
-
-    for axes, title in [(goal, "Relative accuracy"), (parts, "Indicators"), (sizes, "Size")]:
-        if axes.lines:
-            axes.set_yscale("log")
-            axes.legend()
-        axes.set(title=title, xlabel="iteration")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        axes.grid(alpha=0.3)
-    if goal.lines:
-        low, high = goal.get_ylim()
-        goal.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
-        goal.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
-        goal.yaxis.set_minor_formatter(NullFormatter())
-    return figure
-
-
-def _tolerance(summary: Mapping[str, Any]) -> float | None:
-    sections = ("upscale", "adapt") if "effective" in summary else ("adapt",)
-    given = [(summary["config"].get(section) or {}).get("tolerance") for section in sections]
-    return next(filter(None, given), None)
-
-
-def _panels(
-    rows: int, columns: int, width: float, height: float, title: str | None = None
-) -> tuple[Figure, list[Axes]]:
-    """Axes of this size in inches. Matplotlib's layout engines would double the drawing time."""
-    left, right, bottom, top = _MARGINS
-    step = np.array([left + width + right, bottom + height + top])
-    size = step * (columns, rows) + (0, 0.35 if title else 0)
-    figure = Figure(figsize=tuple(size))
+def paint(image: Image, layers: Sequence[str], title: str | None = None) -> PIL.Image.Image:
+    """One panel per layer of a plane, each with its title, axes and colour bar."""
+    sheet = Sheet.of(image, len(layers), title)
+    canvas = _Canvas(sheet, list(dict.fromkeys(STYLES[layer].colours for layer in layers)))
+    width, height = round(DPI * sheet.width), round(DPI * sheet.height)
     if title:
-        figure.suptitle(title, y=1 - 0.12 / size[1], fontweight="bold")
-    origins = [step * (x, y) + (left, bottom) for y in range(rows)[::-1] for x in range(columns)]
-    return figure, [
-        figure.add_axes((*origin / size, *(width, height) / size)) for origin in origins
-    ]
+        canvas.write(title, canvas.picture.width // 2, 26, "mm", 24)
+    for (x, y), layer in zip(sheet.origins, layers, strict=True):
+        left, top = round(DPI * x), canvas.picture.height - round(DPI * y) - height
+        style, values = STYLES[layer], image.layers[layer]
+        scale = Scale.of(values, style)
+        pixels = _resized(canvas.coloured(scale.shares(values), style.colours), width, height)
+        if style.shows_elements:
+            borders, opacity = outlines(_resized(image.layers["element"], width, height))
+            if opacity > 0.2:  # the palette cannot blend them in
+                pixels[borders] = _GREYS // 2
+        canvas.frame(pixels, left, top)
+        canvas.write(plane_title(image, layer), left + width // 2, top - 34, "mm", 22)
+        canvas.axis(Scale(*image.box[:, 0]), left, top + height, width, "below", image.axes[0])
+        canvas.axis(Scale(*image.box[:, 1]), left, top + height, height, "left", image.axes[1])
+        bar = canvas.coloured(np.linspace(0, 1, height)[None], style.colours)
+        canvas.frame(_resized(bar, _BAR, height), left + width + _BAR, top)
+        right = left + width + 2 * _BAR
+        canvas.axis(scale, right, top + height, height, "right", "", style.is_integer)
+    return canvas.picture
 
 
-def _draw_curve(axes: Axes, image: Image, layer: str) -> None:
-    values, style = image.layers[layer], _STYLES[layer]
-    borders = np.linspace(image.box[0, 0], image.box[1, 0], len(values) + 1)
-    axes.plot((borders[:-1] + borders[1:]) / 2, values, linewidth=1)
-    if isinstance(_scale(values, style), LogNorm):
-        axes.set_yscale("log")
-    if style.is_integer:
-        axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.set(title=style.title, xlabel=image.axes[0], xlim=image.box[:, 0])
-    axes.grid(alpha=0.3)
+class _Canvas:
+    """Places are in pixels, from the top left."""
+
+    def __init__(self, sheet: Sheet, maps: list[str]) -> None:
+        self._maps, self._levels = maps, (256 - _GREYS) // len(maps)
+        self.picture = PIL.Image.new("P", (round(DPI * sheet.size[0]), round(DPI * sheet.size[1])))
+        palette = [np.linspace((255, 255, 255), 0, _GREYS)]
+        for name in maps:
+            samples = np.frombuffer(bytes.fromhex(_COLOURS[name]), np.uint8).reshape(-1, 3)
+            at = np.linspace(0, len(samples) - 1, self._levels)
+            palette.append(np.transpose([np.interp(at, range(len(c)), c) for c in samples.T]))
+        self.picture.putpalette(np.concatenate(palette).round().astype(np.uint8).tobytes())
+        self._pen = ImageDraw.Draw(self.picture)
+        self._pen.fontmode = "L"  # smooth edges, which are the greys between white and black
+        self._fonts = {size: ImageFont.load_default(size) for size in (18, 22, 24)}
+
+    def coloured(self, shares: np.ndarray, colours: str) -> np.ndarray:
+        """The palette's numbers for shares of a colour map; white for NaN."""
+        first = _GREYS + self._levels * self._maps.index(colours)
+        return np.fmax(first + 0.5 + (self._levels - 1) * shares, 0).astype(np.uint8)
+
+    def frame(self, pixels: np.ndarray, left: int, top: int) -> None:
+        height, width = pixels.shape
+        block = PIL.Image.frombytes("P", (width, height), pixels.tobytes())
+        self.picture.paste(block, (left, top))
+        self._pen.rectangle((left - 1, top - 1, left + width, top + height), outline=_BLACK)
+
+    def write(self, text: str, x: float, y: float, anchor: str, size: int = 18) -> None:
+        self._pen.text((round(x), round(y)), text, _BLACK, self._fonts[size], anchor)
+
+    def axis(
+        self, scale: Scale, x: int, y: int, length: int, side: str, name: str, whole: bool = False
+    ) -> None:
+        """Ticks on that side of the line that runs from (x, y) to the right, or else up."""
+        values, labels, offset = ticks(scale, length // (75 if side == "below" else 50), whole)
+        along, (dx, dy), anchor, gap = {
+            "below": ((1, 0), (0, 1), "mt", 48),
+            "left": ((0, -1), (-1, 0), "rm", 30 + 9 * max(map(len, labels), default=0)),
+            "right": ((0, -1), (1, 0), "lm", 0),
+        }[side]
+        for share, label in zip(scale.shares(values), labels, strict=True):
+            u, v = (round(at + way * share * length) for at, way in zip((x, y), along, strict=True))
+            self._pen.line((u, v, u + _TICK * dx, v + _TICK * dy), _BLACK)
+            self.write(label, u + (_TICK + 5) * dx, v + (_TICK + 6) * dy, anchor)
+        middle = x + along[0] * length / 2 + dx * gap, y + along[1] * length / 2 + dy * gap
+        self.write(name, *middle, "mm")
+        if side == "below":
+            self.write(offset, x + length, y + gap, "rm")
+        else:
+            self.write(offset, x + (0 if side == "right" else 40), y - length - 16, "mm")
 
 
-def _draw_plane(axes: Axes, image: Image, layer: str) -> None:
-    values, style = image.layers[layer], _STYLES[layer]
-    placement: dict[str, Any] = {
-        "origin": "lower",
-        "extent": tuple(image.box[:, :2].T.ravel()),
-        "aspect": "auto",
-    }
-    scale = _scale(values, style)
-    shown = axes.imshow(
-        np.clip(values.T, scale.vmin or 0.0, None), style.colours, scale, **placement
+def ticks(scale: Scale, most: int, whole: bool = False) -> tuple[np.ndarray, list[str], str]:
+    """Round values, their labels, and what is to be added to labels that would be too long."""
+    if scale.is_logarithmic:
+        powers = range(math.ceil(math.log10(scale.low)), math.floor(math.log10(scale.high)) + 1)
+        powers = powers[:: max(-(-len(powers) // max(most, 2)), 1)]
+        values = 10.0 ** np.array(powers)
+        return values, [_label(value) for value in values], ""
+    least = max((scale.high - scale.low) / max(most, 3), whole)
+    unit = 10.0 ** math.floor(math.log10(least))
+    step = unit * next(factor for factor in (1, 2, 5, 10) if factor * unit >= least * (1 - 1e-9))
+    counts = np.arange(math.ceil(scale.low / step - 1e-6), math.floor(scale.high / step + 1e-6) + 1)
+    labels = [_label(value) for value in step * counts]
+    if max(map(len, labels), default=0) <= _LONGEST_LABEL or counts[0] <= 0 <= counts[-1]:
+        return step * counts, labels, ""
+    offset = labels[0] if counts[0] < 0 else "+" + labels[0]
+    return step * counts, [_label(value) for value in step * (counts - counts[0])], offset
+
+
+def _label(value: float) -> str:
+    forms = f"{value:.13g}", np.format_float_scientific(value, 12, trim="-", exp_digits=1)
+    plain, scientific = (form.replace("e+", "e") for form in forms)
+    return plain if len(plain) <= max(len(scientific), 6) and "e" not in plain else scientific
+
+
+def _resized(values: np.ndarray, width: int, height: int) -> np.ndarray:
+    """(height, width) rows from the top down, of the nearest of (x, y) values."""
+    x, y = (
+        (2 * np.arange(pixels) + 1) * count // (2 * pixels)
+        for pixels, count in zip((width, height), values.shape, strict=True)
     )
-    if style.shows_elements:
-        axes.imshow(_outlines(image.layers["element"].T), **placement)
-    gap = 0.04 * np.sqrt(values.shape[1] / values.shape[0])
-    bar = axes.inset_axes((1 + gap, 0, gap, 1))
-    ticks = MaxNLocator(integer=True, min_n_ticks=1) if style.is_integer else None
-    axes.figure.colorbar(shown, cax=bar, ticks=ticks)
-    title = "|Flux|, cell means" if layer == "flux" else style.title
-    if len(image.axes) == 3:
-        title += f", {image.axes[2]} = {image.box[:, 2].mean():g}"
-    axes.set_title(title, y=1, pad=16)  # above the axis' power of ten
-    axes.set(xlabel=image.axes[0], ylabel=image.axes[1])
-
-
-def _scale(values: np.ndarray, style: _Style) -> Normalize:
-    """Logarithmic where most of a positive field would otherwise have one colour."""
-    finite = values[np.isfinite(values)]
-    if finite.size == 0:
-        return Normalize(0, 1)
-    low, high = finite.min(), finite.max()
-    if high - low <= 1e-9 * abs(high):  # constant but for rounding, which is not worth showing
-        margin = 1 if style.is_integer else 0.1 * abs(high) or 1
-        return Normalize(high - margin if high else 0, high + margin)
-    if style.may_be_logarithmic and low >= 0:
-        typical = max(np.quantile(finite, 0.1), _LOG_FLOOR * high)
-        if high > _LOG_SPAN * typical:
-            return LogNorm(max(np.quantile(finite, 0.001), _LOG_FLOOR * high), high)
-    return Normalize(low, high)
-
-
-def _outlines(elements: np.ndarray) -> np.ndarray:
-    """An RGBA overlay of the elements' borders, fainter where they would hide the picture."""
-    borders = np.zeros(elements.shape, dtype=bool)
-    borders[1:] |= np.abs(np.diff(elements, axis=0)) > 0
-    borders[:, 1:] |= np.abs(np.diff(elements, axis=1)) > 0
-    overlay = np.zeros((*elements.shape, 4), dtype=np.uint8)
-    overlay[borders, 3] = 255 * max(0.0, 0.6 - 2 * float(borders.mean()))
-    return overlay
+    return values.T[y[::-1]].take(x, axis=1)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import ReferenceCell, reference_cell
 from msfem_dolfinx.workflows.outcome import ElementField, Outcome
 
 _PIXELS = 600
+_LEAST_PIXELS = 192
+"""Along a plane of few voxels. It shows how the solution varies within each."""
 _LINE_PIXELS = 4000
 _LONGEST_ASPECT = 4.0
 # Pixel centres, moved slightly so that none lies on a face, where two cells would claim it.
@@ -35,14 +37,23 @@ class Image:
     box: np.ndarray
     layers: dict[str, np.ndarray]
 
+    @property
+    def aspect(self) -> float:
+        """A panel's height over its width."""
+        if len(self.axes) == 1:
+            return 0.55
+        width, height = _sides(self.box[1] - self.box[0])
+        return float(height / width)
+
 
 @dataclass(frozen=True)
 class _Hits:
-    """Pixels with the cell that holds each, and their (pixels, d) reference coordinates in it."""
+    """Pixels with the cell that holds each, their (pixels, d) coordinates in it, and its size."""
 
     pixels: np.ndarray
     cells: np.ndarray
     reference: np.ndarray
+    measures: np.ndarray
 
 
 class Raster:
@@ -52,7 +63,7 @@ class Raster:
         self._outcome = outcome
         self._origin = outcome.box[0]
         extent = outcome.box[1] - outcome.box[0]
-        self._counts = _pixel_counts(extent)
+        self._counts = _pixel_counts(outcome)
         self._spacing = extent / self._counts
         self._offsets = _OFFSETS[: len(extent)]
         self._cell = reference_cell(outcome.cell)
@@ -66,18 +77,15 @@ class Raster:
         return self._outcome.fields(self._seen)
 
     def add_element(self, field: ElementField) -> None:
-        if not self._pixel_boxes(field.points[None])[1].all():
+        if (hits := self._locate(field.points, field.cells)) is None:
             return
-        if (hits := self._locate(field.points[field.cells])) is None:
-            return
-        flux = field.flux[:, 0] if self._cell.dim == 1 else np.linalg.norm(field.flux, axis=1)
-        density = np.sqrt(np.maximum(field.error, 0) / field.geometry.measures)
+        flux = field.flux.take(hits.cells, axis=0)
         self._paint(
             hits,
             solution=field.solution_in(hits.cells, hits.reference),
-            flux=flux[hits.cells],
+            flux=flux[:, 0] if self._cell.dim == 1 else np.sqrt(np.einsum("pa,pa->p", flux, flux)),
             coefficient=field.coefficient[hits.cells],
-            error_density=density[hits.cells],
+            error_density=np.sqrt(np.maximum(field.error[hits.cells], 0) / hits.measures),
         )
 
     def gather(self) -> Image:
@@ -94,46 +102,60 @@ class Raster:
     def _paint_maps(self) -> np.ndarray:
         """Returns the positions of the elements that hold a pixel."""
         maps, comm = self._outcome.maps, self._outcome.comm
-        if (hits := self._locate(maps.corners)) is None:
+        count, vertices, dim = maps.corners.shape
+        cells = np.arange(count * vertices).reshape(count, vertices)
+        if (hits := self._locate(maps.corners.reshape(-1, dim), cells)) is None:
             return np.zeros(0, dtype=np.int64)
         values = {n: v[hits.cells] for n, v in maps.values.items() if n in _ELEMENT_LAYERS}
         self._paint(hits, element=hits.cells * comm.size + comm.rank, **values)
-        return np.unique(hits.cells)
+        return np.flatnonzero(np.bincount(hits.cells))
 
     def _paint(self, hits: _Hits, **layers: np.ndarray) -> None:
         for name, values in layers.items():
             self._layers[name][hits.pixels] = values
 
-    def _in_pixels(self, points: np.ndarray) -> np.ndarray:
-        return (points - self._origin) / self._spacing - self._offsets
-
-    def _pixel_boxes(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(cells, d) the first pixel in each cell's bounding box, and how many there are."""
-        first = np.ceil(self._in_pixels(corners.min(axis=1))).clip(0, self._counts)
-        stop = (np.floor(self._in_pixels(corners.max(axis=1))) + 1).clip(0, self._counts)
-        return first.astype(np.int64), (stop - first).astype(np.int64)
-
-    def _locate(self, corners: np.ndarray) -> _Hits | None:
-        """The pixels in affine cells with these (cells, vertices, d) corners, if there are any."""
-        first, widths = self._pixel_boxes(corners)
-        sizes = widths.prod(axis=1)
-        cells = np.repeat(np.arange(len(corners)), sizes)
-        if len(cells) == 0:
+    def _locate(self, points: np.ndarray, cells: np.ndarray) -> _Hits | None:
+        """The pixels in affine cells with these (cells, vertices) points, if there are any."""
+        # In units of pixels, and with the long axis last, along which NumPy is quick.
+        lines = [
+            (points[:, axis] - self._origin[axis]) / self._spacing[axis] - self._offsets[axis]
+            for axis in range(points.shape[1])
+        ]
+        near = np.flatnonzero(_spans(lines[-1].take(cells.T), self._counts[-1])[1])
+        corners = np.take(lines, cells[near].T, axis=1)
+        first, widths = _spans(corners, self._counts[:, None])
+        sizes = widths.prod(axis=0)
+        holders = np.repeat(np.arange(len(near)), sizes)
+        if len(holders) == 0:
             return None
 
         # Every pixel of every cell's bounding box.
-        remainder = np.arange(len(cells)) - (np.cumsum(sizes) - sizes)[cells]
-        position = first[cells]
-        for axis in range(corners.shape[2]):
-            remainder, step = np.divmod(remainder, widths[cells, axis])
-            position[:, axis] += step
+        remainder = np.arange(len(holders)) - (np.cumsum(sizes) - sizes)[holders]
+        position = first.take(holders, axis=1)
+        for along, width in zip(position[:2], widths, strict=False):
+            remainder, step = np.divmod(remainder, width[holders])
+            along += step
 
-        mapped = Cells.from_corners(self._cell, self._in_pixels(corners))
-        inverse = np.linalg.inv(mapped.jacobians)
-        reference = np.einsum("pij,pj->pi", inverse[cells], position - mapped.origins[cells])
-        inside = is_inside(self._cell, reference)
-        pixels = np.ravel_multi_index(tuple(position[inside].T), tuple(self._counts))
-        return _Hits(np.asarray(pixels), cells[inside], reference[inside]) if inside.any() else None
+        offsets = position - corners[:, 0].take(holders, axis=1)
+        jacobians = corners[:, self._cell.axis_vertices] - corners[:, :1]
+        sides = np.einsum("iic->ic", jacobians)
+        if self._cell.is_box and np.count_nonzero(jacobians) == np.count_nonzero(sides):
+            reference, volumes = (offsets / sides.take(holders, axis=1)).T, sides.prod(axis=0)
+        else:
+            inverses = np.linalg.inv(jacobians.transpose(2, 0, 1))
+            reference = np.einsum("pij,jp->pi", inverses[holders], offsets)
+            inside, volumes = is_inside(self._cell, reference), np.linalg.det(jacobians.T)
+            position, holders, reference = position[:, inside], holders[inside], reference[inside]
+        pixels = np.asarray(np.ravel_multi_index(tuple(position), tuple(self._counts)))
+        measures = np.abs(volumes[holders]) * (self._cell.volume * self._spacing.prod())
+        return _Hits(pixels, near[holders], reference, measures)
+
+
+def _spans(corners: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first pixel between (..., vertices, cells) coordinates, and how many there are."""
+    first = np.ceil(corners.min(axis=-2)).clip(0, count)
+    stop = (np.floor(corners.max(axis=-2)) + 1).clip(0, count)
+    return first.astype(np.int64), (stop - first).astype(np.int64)
 
 
 def is_inside(
@@ -144,11 +166,25 @@ def is_inside(
     return (reference.min(axis=1) >= -slack) & (reach <= 1 + slack)
 
 
-def _pixel_counts(extent: np.ndarray) -> np.ndarray:
-    """Square pixels, unless the domain is so thin that it has to be stretched to be seen."""
+def _sides(extent: np.ndarray) -> np.ndarray:
+    """Of a panel of unit area: true to scale, unless the domain would be too thin to be seen."""
+    sides = np.maximum(extent[:2] / extent[:2].max(), 1 / _LONGEST_ASPECT)
+    return sides / np.sqrt(sides.prod())
+
+
+def _pixel_counts(outcome: Outcome) -> np.ndarray:
+    """Fewer where a whole number of them to a voxel shows every cell."""
+    extent = outcome.box[1] - outcome.box[0]
     if len(extent) == 1:
         return np.array([_LINE_PIXELS])
-    sides = np.maximum(extent[:2] / extent[:2].max(), 1 / _LONGEST_ASPECT)
     counts = np.ones(len(extent), dtype=np.int64)
-    counts[:2] = np.round(_PIXELS * sides / np.sqrt(sides.prod()))
+    counts[:2] = np.round(_PIXELS * _sides(extent))
+    if outcome.voxels and outcome.degree == 1:
+        if outcome.summary["fine_cells"] > prod(len(faces) - 1 for faces in outcome.voxels.faces):
+            return counts
+        for axis, faces in enumerate(outcome.voxels.faces[:2]):
+            voxels = len(faces) - 1
+            if np.allclose(np.diff(faces), extent[axis] / voxels, atol=0):
+                each = np.ceil(counts[axis] * _LEAST_PIXELS / _PIXELS / voxels)
+                counts[axis] = min(counts[axis], each * voxels)
     return counts

@@ -8,9 +8,10 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.output import blocks, vtu, xdmf
+from msfem_dolfinx.output import blocks, pictures, vtu, xdmf
 from msfem_dolfinx.output.folder import ResultFolder
 from msfem_dolfinx.output.raster import Raster
 from msfem_dolfinx.output.spool import Spool, spread_arrays
@@ -18,12 +19,13 @@ from msfem_dolfinx.parallel import peak_memory_bytes
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.workflows.outcome import ElementField, Outcome
 
-_PICTURES = ("overview", "solution", "flux", "coefficient", "error", "maps", "convergence")
+_PICTURES = ("overview", "solution", "flux", "error", "coefficient")
+_ADAPTIVE = ("convergence", "maps")
 FILES = (
     *(f"{stem}.{suffix}" for stem in xdmf.STEMS.values() for suffix in ("xdmf", "h5")),
     vtu.FILE,
     *blocks.FILES,
-    *(f"{name}.png" for name in _PICTURES),
+    *(f"{name}.png" for name in _PICTURES + _ADAPTIVE),
 )
 """Every file that `write_outcome` may write beside the summary."""
 
@@ -52,13 +54,10 @@ def write_outcome(outcome: Outcome, folder: ResultFolder, progress: Progress) ->
         if spool:
             _write_fields(outcome, spool, staging, folder)
         if raster:
-            # Matplotlib is slow to load, and most ranks of a large job have nothing to draw.
-            image, share = raster.gather(), _PICTURES[outcome.comm.rank :: outcome.comm.size]
+            image, names = raster.gather(), _PICTURES + _ADAPTIVE * bool(summary.get("history"))
             with folder.writing():
-                if share:
-                    from msfem_dolfinx.output.pictures import write_pictures
-
-                    write_pictures(staging, share, image, summary)
+                share = names[outcome.comm.rank :: outcome.comm.size]
+                pictures.write_pictures(staging, share, image, summary)
         progress.finish()
         summary |= _cost_with_output(outcome, perf_counter() - began)
     return summary
@@ -80,7 +79,8 @@ def _collect(
             vtu.add_field(spool, field, outcome.axes)
         if raster:
             raster.add_element(field)
-        progress.advance()
+        for _ in np.unique(field.index):
+            progress.advance()
 
 
 def _write_fields(outcome: Outcome, spool: Spool, staging: Path, folder: ResultFolder) -> None:

@@ -55,6 +55,8 @@ def add_maps(spool: Spool, outcome: Outcome) -> None:
 
 def in_space(vectors: np.ndarray, axes: tuple[str, ...]) -> np.ndarray:
     """(rows, 3) from (rows, d): ParaView knows only x, y and z."""
+    if axes == ("x", "y", "z"):
+        return vectors
     padded = np.zeros((len(vectors), 3))
     padded[:, ["xyz".index(axis) for axis in axes]] = vectors
     return padded
@@ -68,7 +70,7 @@ def _add(
     cells: np.ndarray,
     data: Mapping[str, np.ndarray],
 ) -> None:
-    cells = cells[:, _TOPOLOGY[cell][1]].astype(np.int64)
+    cells = cells.take(_TOPOLOGY[cell][1], axis=1).astype(np.int64, copy=False)
     if cell == "tetrahedron":  # VTK integrates with signed volumes
         inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
         cells[inverted] = cells[inverted][:, [1, 0, 2, 3]]

@@ -96,6 +96,12 @@ def element_field(problem: CellProblem, potential: np.ndarray, flux: np.ndarray)
 
 
 def _maps(plan: Plan, elements: list[Element], errors: np.ndarray) -> ElementMaps:
+    vertices = plan.mesh.cell.vertices
+    corners = np.reshape([e.frame.map(vertices) for e in elements], (-1, *vertices.shape))
+    return ElementMaps(corners, lambda: {"error": errors, **_choices(plan, elements)})
+
+
+def _choices(plan: Plan, elements: list[Element]) -> dict[str, np.ndarray]:
     rows = []
     for element in elements:
         choice = plan.basis and plan.basis.choice(element)
@@ -109,7 +115,4 @@ def _maps(plan: Plan, elements: list[Element], errors: np.ndarray) -> ElementMap
         )
         rows.append((element.size, h, *basis))
     names = ("H", "h", "degree", "modes", "oversampling")
-    values = dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True))
-    vertices = plan.mesh.cell.vertices
-    corners = np.reshape([e.frame.map(vertices) for e in elements], (-1, *vertices.shape))
-    return ElementMaps(corners, {"error": errors, **values})
+    return dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True))

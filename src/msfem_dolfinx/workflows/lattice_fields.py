@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import batched
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from msfem_dolfinx.sharpen.start.pieces import in_boxes
 from msfem_dolfinx.workflows.outcome import ElementField, ElementMaps, Outcome, Voxels
 
 ELEMENT_VOXELS = {2: 32, 3: 8}
-"""Along an element, the unit that ranks own and that fields are written in."""
+"""Along an element, the unit that ranks own and that shares its vertices in the fields."""
+_BATCH = 8
+"""Elements whose fields are made together. One is too small to keep NumPy busy."""
 _CELLS = {2: "quadrilateral", 3: "hexahedron"}
 
 
@@ -39,11 +42,15 @@ class _Fields:
         self.firsts = (
             self.origin + self.width * np.indices(tuple(counts)).reshape(len(counts), -1).T
         )
-        self.errors = np.zeros(len(self.lattice.places))
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        errors = np.zeros(len(self.lattice.places))
         for chunk in self.lattice.chunks():
-            residual = start.fields(chunk, with_data=False)[0]
+            residual = self.start.fields(chunk, with_data=False)[0]
             weighted = self.lattice.resistance.times(residual, chunk)
-            self.errors[chunk] = np.einsum("vam,vam->v", residual, weighted)
+            errors[chunk] = np.einsum("vam,vam->v", residual, weighted)
+        return errors
 
     def _coordinates(self, indices: np.ndarray) -> np.ndarray:
         """Of the vertices with these (..., d) indices."""
@@ -61,15 +68,17 @@ class _Fields:
         indices = np.minimum(self.firsts[:, None] + self.width * self.start.corners, shape)
         corners = self._coordinates(indices)
         sizes, none = corners[:, -1] - corners[:, 0], np.zeros(len(corners))
-        values = {
-            "error": np.sqrt(self._by_element(self.errors, 0).sum(axis=1)),
-            "H": sizes.max(axis=1),
-            "h": (sizes / (indices[:, -1] - indices[:, 0])).max(axis=1),
-            "degree": none + 1,
-            "modes": none,
-            "oversampling": none,
-        }
-        return ElementMaps(corners, values)
+        return ElementMaps(
+            corners,
+            lambda: {
+                "error": np.sqrt(self._by_element(self._errors, 0).sum(axis=1)),
+                "H": sizes.max(axis=1),
+                "h": (sizes / (indices[:, -1] - indices[:, 0])).max(axis=1),
+                "degree": none + 1,
+                "modes": none,
+                "oversampling": none,
+            },
+        )
 
     @cached_property
     def _voxels(self) -> np.ndarray:
@@ -85,35 +94,40 @@ class _Fields:
             nodes[chunk] = space.project(numbers, chunk, table) - 1
         return nodes
 
-    def __call__(self, positions: Iterable[int] | None = None, /) -> Iterator[ElementField]:
-        for position in range(len(self.firsts)) if positions is None else positions:
-            voxels = self._voxels[position]
-            if len(voxels := voxels[voxels >= 0]):
-                yield self._field(position, voxels)
+    @cached_property
+    def _box(self) -> tuple[np.ndarray, np.ndarray]:
+        """(vertices, d) the indices within an element, and (voxels, 2^d) each voxel's vertices."""
+        dim, counts = self.lattice.dim, (self.width + 1,) * self.lattice.dim
+        vertices = np.indices(counts).reshape(dim, -1).T
+        lowest = np.flatnonzero(vertices.max(axis=1) < self.width)
+        return vertices, lowest[:, None] + np.ravel_multi_index(self.start.corners.T, counts)
 
-    def _field(self, position: int, voxels: np.ndarray) -> ElementField:
-        start, lattice, blocks = self.start, self.lattice, self.lattice.blocks
-        places, nodes, dim = lattice.places[voxels], self._nodes[voxels], lattice.dim
-        lowest = np.column_stack(np.unravel_index(places, blocks.padded)) - 1 + self.origin
-        # A vertex has several unknowns where voids part it, and a periodic unknown two vertices.
-        vertices = places[:, None] + start.corners @ blocks.strides
-        keys = vertices * (start.space.size + 1) + nodes
-        _, firsts, cells = np.unique(keys, return_index=True, return_inverse=True)
-        points = self._coordinates(lowest[firsts >> dim] + start.corners[firsts % 2**dim])
-        unknowns, axis = nodes.ravel()[firsts], start.driven[0]
+    def __call__(self, positions: Iterable[int] | None = None, /) -> Iterator[ElementField]:
+        chosen = range(len(self.firsts)) if positions is None else positions
+        for batch in map(np.array, batched(chosen, _BATCH)):
+            if (self._voxels[batch] >= 0).any():
+                yield self._field(batch)
+
+    def _field(self, positions: np.ndarray) -> ElementField:
+        start, lattice, dim = self.start, self.lattice, self.lattice.dim
+        elements, within = np.nonzero(self._voxels[positions] >= 0)
+        voxels, (indices, corners) = self._voxels[positions[elements], within], self._box
+        vertices = corners.take(within, axis=0) + len(indices) * elements[:, None]
+        cells, vertices, unknowns = _points(vertices, self._nodes.take(voxels, axis=0))
+        owners, vertices = np.divmod(vertices, len(indices))
+        firsts, axis = self.firsts[positions], start.driven[0]
+        points = self._coordinates(firsts.take(owners, axis=0) + indices.take(vertices, axis=0))
         solution = np.zeros(len(points))
-        solution[unknowns >= 0] = start.nodal[0, unknowns[unknowns >= 0]]
+        solution[unknowns >= 0] = start.nodal[0].take(unknowns[unknowns >= 0])
         if not start.by_flux:
             solution += points[:, axis] - lattice.faces[axis][0] * (start.conditions != "linear")
 
-        through = start.face_fluxes(0, places).reshape(len(voxels), dim, 2)
-        sizes = lattice.voxel_sizes()[voxels]
-        per_area = sizes / sizes.prod(axis=1, keepdims=True)
-        # Basix lists the lower sides from the last axis to the first, and then mirrors them.
-        moments = np.hstack([-through[:, ::-1, 0], through[:, :, 1]])
-        place = tuple(self.firsts[position] // self.width)
+        through = start.face_fluxes(0, lattice.places[voxels])
+        below, above, sizes = through[:, ::2], through[:, 1::2], lattice.voxel_sizes()[voxels]
+        per_area = sizes / reduce(np.multiply, sizes.T)[:, None]
+        counts = tuple(element_counts(lattice.blocks.shape))
         return ElementField(
-            int(np.ravel_multi_index(place, tuple(element_counts(blocks.shape)))),
+            np.ravel_multi_index(tuple(firsts.T // self.width), counts)[elements],
             _CELLS[dim],
             points,
             cells,
@@ -121,8 +135,24 @@ class _Fields:
             1,
             solution[cells],
             cells,
-            moments,
-            through.mean(axis=2) * per_area,
-            (lattice.conductance.diagonal(voxels) * sizes * per_area).mean(axis=1),
-            self.errors[voxels],
+            # Basix lists the lower sides from the last axis to the first, and then mirrors them.
+            np.hstack([-below[:, ::-1], above]),
+            (below + above) / 2 * per_area,
+            (lattice.conductance.diagonal(voxels) * sizes * per_area) @ np.ones(dim) / dim,
+            self._errors[voxels],
         )
+
+
+def _points(vertices: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Number the distinct pairs of a vertex and an unknown. Also gives the two of each number.
+
+    A vertex has several unknowns where voids part it. Those are few, and only they are sorted.
+    """
+    usual = np.full(vertices.max() + 1, -2, dtype=nodes.dtype)
+    usual[vertices] = nodes
+    cells, used = (np.cumsum(usual > -2) - 1).take(vertices), np.flatnonzero(usual > -2)
+    parted, span = np.flatnonzero(usual.take(vertices) != nodes), len(usual)
+    keys = span * nodes.take(parted).astype(np.int64) + vertices.take(parted)
+    keys, numbers = np.unique(keys, return_inverse=True)
+    cells.flat[parted] = len(used) + numbers
+    return cells, np.append(used, keys % span), np.append(usual[used], keys // span)

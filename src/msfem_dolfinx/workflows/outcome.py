@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -17,12 +17,12 @@ from msfem_dolfinx.mesh.reference import reference_cell
 
 @dataclass(frozen=True)
 class ElementField:
-    """The fine-scale fields of one element, on its own fine cells.
+    """The fine-scale fields of one element, or of a few small ones, on their own fine cells.
 
     Voids have no cells, so the cells need not fill the element, and two vertices may coincide.
 
     Attributes:
-        index: The element's number in the coarse mesh.
+        index: The element's number in the coarse mesh, or (cells,) that of each cell's.
         cell: "interval", "triangle", "quadrilateral", "tetrahedron" or "hexahedron".
         points: (vertices, d) coordinates.
         cells: (cells, vertices per cell) in Basix order.
@@ -30,14 +30,14 @@ class ElementField:
         degree: The polynomial degree of `cell_solution`.
         cell_solution: (cells, nodes) values of u_H at the nodes of Basix's equispaced
             Lagrange element of that degree.
-        dofmap: (cells, nodes) the numbers of those nodes within the element, from 0 without gaps.
+        dofmap: (cells, nodes) the numbers of those nodes, from 0 without gaps.
         flux_moments: (cells, moments) the equilibrated flux, as `fem.shapes` stores one.
         flux: (cells, d) cell means of the equilibrated flux, which approximates A grad u.
         coefficient: (cells,) cell means of trace(A) / d.
         error: (cells,) squared constitutive error of each cell.
     """
 
-    index: int
+    index: int | np.ndarray
     cell: str
     points: np.ndarray
     cells: np.ndarray
@@ -101,12 +101,17 @@ class ElementMaps:
 
     Attributes:
         corners: (elements, vertices per element, d) coordinates in Basix order.
-        values: (elements,) arrays: "error" (the element's share of the bound, to be summed in
-            squares), "H", "h", "degree", "modes" and "oversampling".
+        compute: Gives the `values`, which a run without output never needs.
     """
 
     corners: np.ndarray
-    values: dict[str, np.ndarray]
+    compute: Callable[[], dict[str, np.ndarray]]
+
+    @cached_property
+    def values(self) -> dict[str, np.ndarray]:
+        """(elements,) arrays: "error" (the element's share of the bound, to be summed in squares),
+        "H", "h", "degree", "modes" and "oversampling"."""
+        return self.compute()
 
 
 @dataclass(frozen=True)
