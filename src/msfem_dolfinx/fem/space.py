@@ -73,13 +73,23 @@ class LocalSpace:
         """(cells, moments, moments) integrals of A^-1 s . t."""
         return self._flux_mass(self.coefficient.inverse)
 
+    @property
+    def has_like_cells(self) -> bool:
+        """Whether the cells' matrices differ only by a factor."""
+        return self.mesh.congruent and self.coefficient.direct.shape[1:] == (1, 1)
+
     @cached_property
     def scaled_flux_mass(self) -> tuple[np.ndarray, np.ndarray]:
         """`flux_mass` as matrices over (cells, 1, 1) scales; one matrix where all are alike."""
         values = self.coefficient.direct
-        if not self.mesh.congruent or values.shape[1:] != (1, 1):
+        if not self.has_like_cells:
             return self.flux_mass, np.ones((len(values), 1, 1))
         return self._flux_mass(np.ones((1, 1, 1))), values
+
+    def flux_mass_of(self, cells: slice) -> np.ndarray:
+        """A part of `flux_mass`, which is not kept."""
+        inverse = self.coefficient.inverse[cells]
+        return cell_matrices("complementary_energy", self.shapes, self.mesh.cells[cells], inverse)
 
     def _flux_mass(self, inverse: np.ndarray) -> np.ndarray:
         return cell_matrices("complementary_energy", self.shapes, self.mesh.cells, inverse)

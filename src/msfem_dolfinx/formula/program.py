@@ -28,23 +28,20 @@ class Program:
     def __init__(self, root: Node, axes: tuple[str, ...]) -> None:
         self.root = root
         self.axes = axes
-        position: dict[Node, int] = {}
+        position: dict[str, int] = {}
+        order: list[tuple[Node, tuple[int, ...]]] = []
 
-        def visit(node: Node) -> None:
-            if node not in position:
-                for operand in node.operands:
-                    visit(operand)
-                position[node] = len(position)
+        def visit(node: Node) -> int:
+            if node.key not in position:
+                order.append((node, tuple(map(visit, node.operands))))
+                position[node.key] = len(position)
+            return position[node.key]
 
         visit(root)
-        last_reader = {operand: node for node in position for operand in node.operands}
+        last_reader = {read: at for at, (_, reads) in enumerate(order) for read in reads}
         self.steps = [
-            Step(
-                node,
-                tuple(position[operand] for operand in node.operands),
-                tuple({position[read] for read in node.operands if last_reader[read] == node}),
-            )
-            for node in position
+            Step(node, reads, tuple({read for read in reads if last_reader[read] == at}))
+            for at, (node, reads) in enumerate(order)
         ]
 
     def run[T](self, compute: Callable[[Node, list[T]], T]) -> T:

@@ -160,6 +160,7 @@ def solve_patch(
 
     mixing = _orthonormalising(problem.energy_products(potentials, loads))
     mixing *= _distinct(importance)
+    del problem  # its factor makes room for that of the fluxes
     window = Window(element, space, conducting, inner_cells, kinds == _WALL)
     traces, dry = window.traces(potentials, mixing)
     if not with_fluxes:

@@ -10,12 +10,17 @@ g plus what the drop from the ambient value to m drives through the layer.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from msfem_dolfinx.fem.backends.native.cholesky import CellSystem, solve_each
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.space import LocalSpace, summation
 from msfem_dolfinx.mesh.topology import best_of_each
+
+_ENTRIES_AT_ONCE = 2**17
+"""Of the cells' mass matrices. At a high degree all of them would be most of a run's memory."""
 
 
 class Hybrid:
@@ -40,8 +45,19 @@ class Hybrid:
         self.sum = topology.remember(("sum facets", space.degree), lambda: summation(self._dofmap))
         self.size = self.sum.shape[0]
 
-        mass, self._scales = space.scaled_flux_mass
-        self._condense(mass)
+        masses: Iterable[np.ndarray]
+        if space.has_like_cells:
+            mass, self._scales = space.scaled_flux_mass
+            masses = [mass]
+        else:
+            self._scales = np.ones((len(topology), 1, 1))
+            step = _ENTRIES_AT_ONCE // tables.flux_element.dim**2 + 1
+            masses = (
+                space.flux_mass_of(slice(at, at + step)) for at in range(0, len(topology), step)
+            )
+        blocks = zip(*map(self._condense, masses), strict=True)
+        self._response, self._relaxation, self._energies = map(np.concatenate, blocks)
+        del blocks
         matrices = tables.solenoidal[:outer] @ self._response * self._scales
         self.conductances = np.einsum("cii->ci", matrices).copy()
         self.outlets = dirichlet[:0]
@@ -59,8 +75,11 @@ class Hybrid:
         system = topology.remember(("hybrid", space.degree, dirichlet.tobytes()), self._analyse)
         self.factor = system.factorise(matrices)
 
-    def _condense(self, mass: np.ndarray) -> None:
-        """Each cell's flux, in the solenoidal basis, per unit of potential and of divergence."""
+    def _condense(self, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each cell's flux, in the solenoidal basis, per unit of potential and of divergence.
+
+        The third is the energy products of the latter.
+        """
         tables, outer = self.space.shapes, self._outer
         count = tables.solenoidal.shape[1]
         basis = np.hstack([tables.solenoidal, tables.any_flux_with])
@@ -68,8 +87,8 @@ class Hybrid:
         pulls = np.empty((len(mass), count, outer + len(basis) - count))
         pulls[:, :, :outer], pulls[:, :, outer:] = basis[:outer, :count].T, -mass[:, :count, count:]
         solved = solve_each(mass[:, :count, :count], pulls)
-        self._response, self._relaxation = solved[:, :, :outer], solved[:, :, outer:]
-        self._energies = mass[:, count:, count:] + mass[:, count:, :count] @ self._relaxation
+        response, relaxation = solved[:, :, :outer], solved[:, :, outer:]
+        return response, relaxation, mass[:, count:, count:] + mass[:, count:, :count] @ relaxation
 
     def _analyse(self) -> CellSystem:
         fixed = np.zeros(self.size, dtype=bool)
