@@ -16,7 +16,7 @@ from msfem_dolfinx.config import values as read
 from msfem_dolfinx.config.expression import Expression, make_expression
 from msfem_dolfinx.config.messages import KeyedError, describe
 from msfem_dolfinx.config.section import Section, plain, unknown_key
-from msfem_dolfinx.config.values import Name, Named, Parameters, Positive, Word, is_list, read_by
+from msfem_dolfinx.config.values import ByRegion, Name, Parameters, Positive, Word, is_list, read_by
 from msfem_dolfinx.formula.tree import AXES
 
 type Entries = Expression | tuple[Expression, ...] | tuple[tuple[Expression, ...], ...]
@@ -202,13 +202,7 @@ class FormulaCoefficient(Section):
 class RegionCoefficient(Section):
     """A formula for each named region of a mesh."""
 
-    regions: Named[FormulaCoefficient]
-
-    @model_validator(mode="after")
-    def _check_regions(self) -> Self:
-        if not self.regions:
-            raise KeyedError("regions", "no region is given")
-        return self
+    regions: ByRegion[FormulaCoefficient]
 
 
 class CellCoefficient(Section):

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import model_validator
 
 from msfem_dolfinx.config import values as read
 from msfem_dolfinx.config.coefficient import (
@@ -19,7 +18,7 @@ from msfem_dolfinx.config.coefficient import (
 from msfem_dolfinx.config.expression import Expression, make_expression
 from msfem_dolfinx.config.messages import KeyedError
 from msfem_dolfinx.config.section import Section, plain, unknown_key
-from msfem_dolfinx.config.values import Formula, Named, Parameters, read_by
+from msfem_dolfinx.config.values import ByRegion, Formula, Parameters, read_by
 
 _Phases = Annotated[tuple[Phase, ...] | None, read_by(partial(read_phases, read_value=read.number))]
 _NOT_FOR_SOURCES = {
@@ -52,13 +51,7 @@ class ArraySource(ArrayCoefficient):
 class RegionSources(Section):
     """A formula for each named region of a mesh."""
 
-    regions: Named[Formula]
-
-    @model_validator(mode="after")
-    def _check_regions(self) -> Self:
-        if not self.regions:
-            raise KeyedError("regions", "no region is given")
-        return self
+    regions: ByRegion[Formula]
 
 
 type Source = Expression | PhaseSource | FileSource | ArraySource | RegionSources

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, PlainValidator, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, PlainValidator, ValidationInfo
 
 from msfem_dolfinx.config.expression import Expression, make_expression
 from msfem_dolfinx.config.messages import describe, suggest
@@ -174,4 +174,13 @@ Degree = Annotated[int, read_by(whole(1, 4))]
 Box = Annotated[Corners, read_by(box)]
 Name = Annotated[str, read_by(name)]
 Word = Annotated[str, read_by(word)]
+
+
+def _some_region[T](regions: dict[str, T]) -> dict[str, T]:
+    if not regions:
+        raise ValueError("no region is given")
+    return regions
+
+
 type Named[T] = Annotated[dict[Name, T], BeforeValidator(_distinct_names)]
+type ByRegion[T] = Annotated[Named[T], AfterValidator(_some_region)]
