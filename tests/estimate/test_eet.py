@@ -11,6 +11,7 @@ from msfem_dolfinx.estimate import eet
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.sampling import rule
 from msfem_dolfinx.offline.cache.results import ResultCache
+from msfem_dolfinx.offline.cell_fluxes import CellFluxes
 from msfem_dolfinx.offline.classical.bases import composed_basis
 from msfem_dolfinx.offline.reduce.gram import energy_products
 from msfem_dolfinx.workflows.fine_fields import fine_solution
@@ -171,7 +172,7 @@ def test_composed_local_solves_are_the_papers_neumann_problems(basis):
     shapes = composed_basis(
         stage.plan, element, stage.plan.basis.default, 4, ResultCache()
     ).shapes()
-    modes = problem.boundary_tractions[:, :, :-1]
+    modes = CellFluxes(problem).tractions[:, :, :-1]
     tractions = modes @ solution.tractions[at, : modes.shape[2], 0]
     on_boundary = shapes[space.topology.facet_nodes(space.degree, space.topology.boundary)]
     load = np.einsum("fm,fmi->i", tractions, space.shapes.facet_pairing @ on_boundary)

@@ -1,4 +1,4 @@
-"""The fine-scale subproblem of one element: all its potentials and fluxes."""
+"""The fine subproblem of one element: its data and potentials. `cell_fluxes` has its fluxes."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ import numpy as np
 
 from msfem_dolfinx.fem.backends import SolverName
 from msfem_dolfinx.fem.coefficient import sample_coefficient
-from msfem_dolfinx.fem.flux import create_flux_problem
 from msfem_dolfinx.fem.potential import PotentialProblem
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.mesh.coarse import Element, Face
 from msfem_dolfinx.mesh.grid import single_cell
-from msfem_dolfinx.mesh.transfer import interpolation, traction_transfer
+from msfem_dolfinx.mesh.transfer import interpolation
+from msfem_dolfinx.offline.cell_fluxes import CellFluxes, after_zeros
 from msfem_dolfinx.offline.classical.bases import ClassicalBasis, dirichlet_correction
 from msfem_dolfinx.offline.data import lifting
 from msfem_dolfinx.offline.data.oscillation import DataTerms
@@ -104,7 +104,8 @@ class CellProblem:
         return RobinTerms(mesh, self.element.degree, self.boundary, sides, self.loads)
 
     @cached_property
-    def _levels(self) -> np.ndarray:
+    def levels(self) -> np.ndarray:
+        """Its `ambient_levels`."""
         return ambient_levels(self.boundary, self.element, self.loads)
 
     def ambient(self, *families: Fields) -> np.ndarray | None:
@@ -115,7 +116,7 @@ class CellProblem:
 
     def _ambient(self, constant: np.ndarray, loaded: bool) -> np.ndarray:
         """The last vertex function is 1 there, and the loads have the rest."""
-        ambient = _after_zeros(len(constant), loaded * self.robin.ambient(self._levels))
+        ambient = after_zeros(len(constant), loaded * self.robin.ambient(self.levels))
         ambient[:, 0, len(constant) - 1] = constant[-1]
         return ambient
 
@@ -247,84 +248,6 @@ class CellProblem:
         solved = self.potential_problem.solve(held, self._heating(basis.constant, False))
         return Fields(solved, basis.constant)
 
-    @cached_property
-    def boundary_tractions(self) -> np.ndarray:
-        """(boundary facets, facet moments, tractions + loads): the faces' modes, then g.
-
-        Between them come zeros for the `vents`.
-        """
-        element, boundary = self.element, self.space.topology.boundary
-        given, count = self.data.tractions, sum(map(len, self.tractions)) + len(self.vents)
-        columns, at = np.zeros((*given.shape[:2], count + given.shape[2])), 0
-        columns[:, :, count:] = given
-        for face, modes in zip(self.faces, self.tractions, strict=True):
-            facets = self.side_facets(face.side)
-            moments = traction_transfer(element, face)[0] @ modes.values
-            moments = moments.reshape(len(facets), given.shape[1], len(modes))[facets >= 0]
-            rows = np.searchsorted(boundary, facets[facets >= 0])
-            columns[rows, :, at : (at := at + len(modes))] = moments
-        return columns
-
-    @cached_property
-    def closed(self) -> np.ndarray:
-        """(pieces,) which have no Dirichlet facet to take up an imbalance."""
-        return self.space.closed_pieces(self.dirichlet_facets)
-
-    @cached_property
-    def vents(self) -> np.ndarray:
-        """The closed pieces with a Robin facet. Each has a traction mode of its own: a unit flux
-        through the layer. No other column then has a net flux there, which may cost 1 / h."""
-        if (layer := self.robin.layer) is None:
-            return np.zeros(0, dtype=int)
-        return np.flatnonzero(self.closed & ~self.space.closed_pieces(layer.open_facets))
-
-    @cached_property
-    def outflow(self) -> np.ndarray:
-        """(pieces, tractions + loads) what each flux column would need to be supplied with."""
-        topology = self.space.topology
-        outflow = topology.sum_pieces(self.boundary_tractions[:, 0], topology.boundary)
-        outflow[:, -len(self.loads) :] += topology.sum_pieces(self.data.source_moments[:, 0])
-        outflow[self.vents, sum(map(len, self.tractions)) + np.arange(len(self.vents))] = 1
-        return outflow
-
-    @cached_property
-    def _drive(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """(nodes, loads) Dirichlet values and the ambient values of all flux columns."""
-        if (layer := self.robin.layer) is None:
-            return self.dirichlet[1], None
-        first = sum(map(len, self.tractions))
-        ambient = _after_zeros(first + len(self.vents), self.robin.ambient(self._levels))
-        # A vent's flux is the same for any constant. This one keeps the potential inside near zero.
-        pieces = self.space.topology.facet_pieces(layer.facets)
-        for column, piece in enumerate(self.vents, first):
-            own = layer.is_open & (pieces == piece)
-            ambient[own, 0, column] = 1 / layer.conductance[own, 0, 0].sum()
-        return self.dirichlet[1] - self._levels, ambient
-
-    @cached_property
-    def flux(self) -> Fields:
-        """The flux of least complementary energy for each traction mode, and for each load.
-
-        Each column draws its imbalance from a sink, and the sinks of a balanced sum cancel.
-        """
-        count = self.outflow.shape[1] - len(self.loads)
-        divergence = _after_zeros(count, -self.data.source_moments)
-        given, ambient = self._drive
-        solved = self._solve_flux(
-            self.boundary_tractions, divergence, _after_zeros(count, given), ambient, self.outflow
-        )
-        return Fields(solved, np.zeros(count))
-
-    def unconstrained_fluxes(self) -> np.ndarray:
-        """The flux nearest to each enriched column, when no traction constrains it."""
-        count = len(self.enriched.constant)
-        problem = create_flux_problem(self.space, self.held_facets)
-        tractions = _after_zeros(count, self.data.tractions)
-        divergence = _after_zeros(count, -self.data.source_moments)
-        return problem.solve(
-            tractions, divergence, self.enriched.columns, self.ambient(self.enriched)
-        )
-
     def solve_case(
         self, coefficients: np.ndarray, tractions: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -339,35 +262,4 @@ class CellProblem:
         else:
             potential = self.basis.columns @ mix
         potential += level * constant.any()
-        mix = np.concatenate([tractions[: self.outflow.shape[1] - len(weights)], weights])[:, None]
-        divergence = -self.data.source_moments @ weights[:, None]
-        given, ambient = self._drive
-        flux = self._solve_flux(
-            self.boundary_tractions @ mix,
-            divergence,
-            given @ weights[:, None],
-            None if ambient is None else ambient @ mix,
-            self.outflow @ mix,
-        )
-        return potential, flux[:, 0]
-
-    def _solve_flux(
-        self,
-        tractions: np.ndarray,
-        divergence: np.ndarray,
-        potentials: np.ndarray,
-        ambient: np.ndarray | None,
-        outflow: np.ndarray,
-    ) -> np.ndarray:
-        # A sink in poorly conducting cells would cost energy, and then digits when it cancels.
-        topology = self.space.topology
-        sink = (self.space.coefficient.means * self.space.mesh.cells.measures)[:, None]
-        density = self.closed[:, None] * outflow / topology.sum_pieces(sink)
-        divergence[:, 0] += sink * density[topology.pieces]
-        return create_flux_problem(self.space, self.dirichlet_facets).solve(
-            tractions, divergence, potentials, ambient
-        )
-
-
-def _after_zeros(count: int, columns: np.ndarray) -> np.ndarray:
-    return np.concatenate([np.zeros((*columns.shape[:-1], count)), columns], axis=-1)
+        return potential, CellFluxes(self).of_case(tractions, weights)

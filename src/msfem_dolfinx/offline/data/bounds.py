@@ -8,6 +8,7 @@ import numpy as np
 
 from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
+from msfem_dolfinx.offline.cell_fluxes import CellFluxes
 from msfem_dolfinx.offline.cell_problem import CellProblem
 from msfem_dolfinx.offline.data.constants import inverse_trace_constant
 from msfem_dolfinx.offline.data.lifting import Lifting, dirichlet_entities, lift, touching_cells
@@ -21,7 +22,7 @@ from msfem_dolfinx.offline.reduce.records import DataBounds
 from msfem_dolfinx.problem.loads import Datum, evaluate, has_degree
 
 
-def bound_data(problem: CellProblem) -> tuple[DataBounds, np.ndarray]:
+def bound_data(problem: CellProblem, fluxes: CellFluxes) -> tuple[DataBounds, np.ndarray]:
     """Also returns the flux columns' work on the Dirichlet mismatch, `Family.work`."""
     element, data, coefficient = problem.element, problem.data, problem.space.coefficient
     count = len(problem.loads)
@@ -40,7 +41,7 @@ def bound_data(problem: CellProblem) -> tuple[DataBounds, np.ndarray]:
         return np.array([all(has_degree(datum, degree) for datum in data) for data in given])
 
     mismatch, (unlifted, work_error) = np.zeros((count, count)), np.zeros((2, count))
-    work = np.zeros((count, problem.outflow.shape[1]))
+    work = np.zeros((count, fluxes.count + count))
     if element.dim > 1 and not polynomial(element.degree).all():
         degrees = (element.degree + 2, element.degree + (5 if element.dim == 2 else 4))
         lifting = _lift_mismatch(problem, degrees)
@@ -49,7 +50,7 @@ def bound_data(problem: CellProblem) -> tuple[DataBounds, np.ndarray]:
         for load in np.flatnonzero(inexact).tolist():
             unlifted[load] = lifting.unlifted[load] + _between_nodes(problem, load, degrees[1])
         exact &= ~inexact
-        work, work_error, checks[2] = _mismatch_work(problem)
+        work, work_error, checks[2] = _mismatch_work(problem, fluxes.columns)
     low, high = coefficient.eigenvalue_range
     oscillation, tails, load_error = data.oscillation()
     robin = problem.robin
@@ -126,10 +127,12 @@ def _between_nodes(problem: CellProblem, load: int, degree: int) -> float:
     return energy
 
 
-def _mismatch_work(problem: CellProblem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _mismatch_work(
+    problem: CellProblem, fluxes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The integrals of (u_D - its interpolant) s . n, with `DataBounds.work_error` and checks."""
     space, tables, count = problem.space, problem.space.shapes, len(problem.loads)
-    layout, fluxes = flux_layout(space.topology, space.degree), problem.flux.columns
+    layout = flux_layout(space.topology, space.degree)
     work, error, checks = np.zeros((count, fluxes.shape[1])), np.zeros(count), np.zeros((2, count))
     for numbers, cells, data in _dirichlet_sides(problem):
         facets = space.mesh.facets(numbers)

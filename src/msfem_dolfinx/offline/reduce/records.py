@@ -133,7 +133,7 @@ class Reduced:
         enriched: Conforming A-harmonic potentials, one per mode of the vertices, edges and
             faces around, and the responses to the loads.
         flux: One equilibrated flux per traction mode, directed outward, and one per load. The last
-            modes may be `CellProblem.vents`, which no neighbour shares.
+            modes may be `CellFluxes.vents`, which no neighbour shares.
         net: (pieces, tractions) the net outflow of each traction mode from each connected piece.
         supply: (pieces, loads) the integrals of f and g, which that outflow must offset.
         closed: (pieces,) 1 if it must, and 0 if a Dirichlet side takes up the difference.

@@ -12,6 +12,7 @@ from msfem_dolfinx.fem.backends.native.hybrid import Hybrid
 from msfem_dolfinx.fem.potential import PotentialProblem
 from msfem_dolfinx.fem.space import LocalSpace, cell_products
 from msfem_dolfinx.fem.tensors import cell_matrices
+from msfem_dolfinx.offline.cell_fluxes import CellFluxes
 from msfem_dolfinx.offline.cell_problem import CellProblem, Fields
 from msfem_dolfinx.offline.classical.bases import LocalBasis
 from msfem_dolfinx.offline.classical.equilibration import face_moments
@@ -39,9 +40,9 @@ def reduce_element(
     """The last three are those of the plan's `Estimator` and `Numerics`."""
     if not problem.medium.conducting.count:
         return void_element(problem, split)
-    potentials = _potentials(problem, composed, trials)
+    potentials, fluxes = _potentials(problem, composed, trials), CellFluxes(problem)
     fast = problem.solver == "native" and green.is_accurate(problem.space, rounding_budget)
-    products, gap_products = (_by_green if fast else _by_cells)(problem, list(potentials.values()))
+    products, gap_products = (_by_green if fast else _by_cells)(fluxes, list(potentials.values()))
     spans, dropped, start = {}, [], 0
     for name, fields in potentials.items():
         dropped += [start + at for at in _pivot(fields.constant)]
@@ -55,13 +56,13 @@ def reduce_element(
             form.modes, form.loads, works[0], works[1], form.noise, form.load_noise, constant
         )
 
-    data, flux_work = bound_data(problem)
+    data, flux_work = bound_data(problem, fluxes)
     if (layer := problem.space.robin) is not None and layer.excess:
         columns = np.hstack([fields.columns for fields in potentials.values()])
         drops = layer.drops(layer.degree, columns, problem.ambient(*potentials.values()))
         excess = layer_excess(layer, drops, factor[:, :start], noise[:start] > 0)
         data = replace(data, excess=np.array(max(float(data.excess), excess)))
-    net, supply = np.hsplit(problem.outflow, [-len(problem.loads)])
+    net, supply = np.hsplit(fluxes.outflow, [fluxes.count])
     families: dict[str, Any] = {
         name: family(spans[name], fields.constant, _work(problem.data.work, fields.columns))
         for name, fields in potentials.items()
@@ -70,7 +71,7 @@ def reduce_element(
         flux=family(slice(start, None), np.zeros_like(net[0]), flux_work),
         net=net,
         supply=supply,
-        closed=problem.closed.astype(float),
+        closed=fluxes.closed.astype(float),
         porous=np.array(float(bool(problem.openings) or not problem.medium.conducting.is_full)),
         data=data,
         margin=_margin(problem.space, problem.solution),
@@ -101,20 +102,22 @@ type _Ways = tuple[Products, Callable[[], Products]]
 """The joint products, and a way to those of the enriched fields with unconstrained fluxes."""
 
 
-def _by_cells(problem: CellProblem, potentials: list[Fields]) -> _Ways:
+def _by_cells(fluxes: CellFluxes, potentials: list[Fields]) -> _Ways:
+    problem = fluxes.problem
     space, columns = problem.space, np.hstack([fields.columns for fields in potentials])
     enriched, neumann = problem.enriched, problem.data.tractions
 
     def with_unconstrained_fluxes() -> Products:
-        fluxes = problem.unconstrained_fluxes()
-        return joint_products(space, enriched.columns, fluxes, problem.ambient(enriched), neumann)
+        nearest = fluxes.unconstrained()
+        return joint_products(space, enriched.columns, nearest, problem.ambient(enriched), neumann)
 
     ambient = problem.ambient(*potentials)
-    products = joint_products(space, columns, problem.flux.columns, ambient, neumann)
+    products = joint_products(space, columns, fluxes.columns, ambient, neumann)
     return products, with_unconstrained_fluxes
 
 
-def _by_green(problem: CellProblem, potentials: list[Fields]) -> _Ways:
+def _by_green(fluxes: CellFluxes, potentials: list[Fields]) -> _Ways:
+    problem = fluxes.problem
     space, data, enriched = problem.space, problem.data, problem.enriched
     columns = enriched.columns
     known = harmonic = green.potential_products(problem.potential_problem, columns, data.work)
@@ -131,7 +134,7 @@ def _by_green(problem: CellProblem, potentials: list[Fields]) -> _Ways:
         )
 
     hybrid = Hybrid(space, problem.dirichlet_facets)
-    tractions, given = problem.boundary_tractions, problem.dirichlet[1]
+    tractions, given = fluxes.tractions, problem.dirichlet[1]
     return green.joint_products(
         hybrid, columns, known, tractions, divergence, given
     ), with_unconstrained_fluxes
