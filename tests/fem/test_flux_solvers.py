@@ -49,14 +49,18 @@ def test_cholesky_kernel_on_sparse_columns_of_any_width(tuning, monkeypatch):
         monkeypatch.setattr(kernels, "library", lambda: plain)
     rng, grid = np.random.default_rng(1), BoxGrid([7, 6, 5])
     dofmap, fixed = grid.topology.cells, grid.topology.node_mask(1, grid.topology.boundary)
-    matrices = (np.eye(8) - 1 / 8) * rng.uniform(1, 9, (len(dofmap), 1, 1))
-    factor = CellSystem(dofmap, fixed, grid.mesh.cells.centres).factorise(matrices)
+    unit, scales = np.eye(8)[None] - 1 / 8, rng.uniform(1, 9, (len(dofmap), 1, 1))
+    factor = CellSystem(dofmap, fixed, grid.mesh.cells.centres).factorise(unit, scales)
+    matrices = unit * scales
+    diagonal = np.bincount(dofmap.ravel(), np.einsum("cii->ci", matrices).ravel())
     for width in [*range(1, 42), 70]:
         given = np.zeros((len(fixed), width))
         given[rng.integers(len(fixed), size=width), range(width)] = 1
         found, pulls = factor.solve(given.copy()), np.zeros_like(given)
         np.add.at(pulls, dofmap, matrices @ found[dofmap])
         assert np.abs(np.where(fixed[:, None], found, pulls) - given).max() < 1e-13
+        assert np.abs(factor.reaction_work(found) - found[fixed].T @ pulls[fixed]).max() < 1e-12
+        assert factor.term_sizes(found) == pytest.approx(diagonal @ found**2)
 
 
 def test_cholesky_kernel_refuses_an_indefinite_system():

@@ -50,7 +50,7 @@ class PotentialProblem:
 
         By Green's formula it is the work on u_i of u_j's reactions and loads.
         """
-        gram = solutions[self.fixed].T @ self.factor.reactions(solutions)
+        gram = self.factor.reaction_work(solutions)
         if loads.any():
             gram[:, -loads.shape[1] :] += solutions.T @ (loads * ~self.fixed[:, None])
         return (gram + gram.T) / 2

@@ -69,6 +69,14 @@ class LocalSpace:
         return cell_matrices("energy", self.shapes, self.mesh.cells, self.coefficient.direct)
 
     @cached_property
+    def scaled_stiffness(self) -> tuple[np.ndarray, np.ndarray]:
+        """`stiffness` as matrices times (cells, 1, 1) scales; one matrix where all are alike."""
+        values, unit = self.coefficient.direct, np.ones((1, 1, 1))
+        if not self.has_like_cells:
+            return self.stiffness, np.ones((len(values), 1, 1))
+        return cell_matrices("energy", self.shapes, self.mesh.cells, unit), values
+
+    @cached_property
     def flux_mass(self) -> np.ndarray:
         """(cells, moments, moments) integrals of A^-1 s . t."""
         return self._flux_mass(self.coefficient.inverse)

@@ -70,21 +70,22 @@ INLINE void eliminate(int lanes, const Front *f, const Source *sources, double *
   }
 }
 
-static void add_cells(const Tree *tree, const Front *leaf, const double *matrices, double *front) {
+static void add_cells(const Tree *tree, const Front *leaf, const Matrices *matrices, double *front) {
   Index n = tree->cell_size, stride = padded(leaf->size);
   memset(front, 0, leaf->size * stride * sizeof *front);
   for (Index c = leaf->first_cell; c < leaf->end_cell; c++) {
-    const double *matrix = matrices + tree->cells[c] * n * n;
+    const double *matrix = matrices->entries + tree->cells[c] * matrices->step;
+    double scale = matrices->scales[tree->cells[c]];
     const int32_t *slots = tree->slots + c * n;
     if (c + 8 < tree->cell_count)
-      for (Index at = 0; at < n * n; at += 8)
-        __builtin_prefetch(matrices + tree->cells[c + 8] * n * n + at);
+      for (Index at = 0; at < matrices->step; at += 8)
+        __builtin_prefetch(matrices->entries + tree->cells[c + 8] * matrices->step + at);
     for (Index i = 0; i < n; i++) {
       if (slots[i] < 0) continue;
       for (Index j = i; j < n; j++)
         if (slots[j] >= 0)
           front[smaller(slots[i], slots[j]) * stride + larger(slots[i], slots[j])] +=
-              matrix[i * n + j];
+              scale * matrix[i * n + j];
     }
   }
 }
@@ -97,7 +98,7 @@ Index factorise_workspace(const Tree *tree) {
 }
 
 /* Returns nonzero if a pivot is not positive. The factor's diagonal is stored inverted. */
-Index factorise(const Tree *tree, const double *matrices, double *factor, double *workspace) {
+Index factorise(const Tree *tree, const Matrices *matrices, double *factor, double *workspace) {
   double *stack = aligned(workspace), *leaf = stack + tree->stack_size;
   double *zeros = leaf + tree->largest_leaf * tree->largest_leaf;
   memset(zeros, 0, (tree->largest + LANE) * sizeof *zeros);

@@ -51,6 +51,12 @@ typedef struct {
   Index bordering_count;
 } Tree;
 
+/* The matrix of cell c is scales[c] times the one at entries + c * step. Alike cells share it. */
+typedef struct {
+  const double *entries, *scales;
+  Index step;
+} Matrices;
+
 INLINE Index padded(Index count) { return (count + LANE - 1) / LANE * LANE; }
 
 /* A vector that straddles two cache lines takes twice as long to load. */

@@ -8,7 +8,8 @@ enum { AHEAD = 1024 }; /* entries of the factor, by which prefetching leads */
 
 typedef struct {
   const Tree *tree;
-  const double *matrices, *factor;
+  const Matrices *matrices;
+  const double *factor;
   double *columns; /* (dofs, k), from the strip's first column on */
   Index k, count;  /* the strip has `count` of them */
   Lane *path;      /* (places, lanes) */
@@ -53,11 +54,12 @@ INLINE void prefetch_row(int lanes, const Strip *s, Index unknown) {
 INLINE int move_fixed_values(int lanes, const Strip *s, const Front *leaf, Index c) {
   Index n = s->tree->cell_size, any = 0;
   const int32_t *dofs = s->tree->dofmap + c * n, *slots = s->tree->slots + c * n;
-  const double *matrix = s->matrices + s->tree->cells[c] * n * n;
+  const double *matrix = s->matrices->entries + s->tree->cells[c] * s->matrices->step;
   Lane values[4];
   for (Index j = 0; j < n; j++) {
     if (slots[j] >= 0 || !read_row(lanes, s, dofs[j], values)) continue;
     any = 1;
+    EACH(l, lanes) values[l] *= s->matrices->scales[s->tree->cells[c]];
     for (Index i = 0; i < n; i++)
       if (slots[i] >= 0)
         EACH(l, lanes) s->path[leaf->places[slots[i]] * lanes + l] -= matrix[j * n + i] * values[l];
@@ -75,7 +77,8 @@ INLINE void forward(int lanes, const Strip *s, const Front *f) {
     EACH(r, ROWS) rows[r] = path + f->places[i + r] * lanes;
     EACH(r, ROWS) EACH(l, lanes) tile[r][l] = rows[r][l];
     for (Index p = 0; p < smaller(i, pivots); p++) {
-      __builtin_prefetch(upper + (pivots + p) * stride + i);
+      /* This row's next entries, or the rows that follow this front's. */
+      __builtin_prefetch(upper + p * stride + i + (i & 4 ? pivots * stride : 24));
       subtract_outer(ROWS, lanes, tile, upper + p * stride + i, 1, solved + p * lanes);
     }
     EACH(r, ROWS) {
@@ -141,7 +144,7 @@ Index solve_workspace(const Tree *tree) {
 }
 
 /* `columns` is dofs x k: values where fixed and loads elsewhere, replaced by the solutions. */
-Index solve(const Tree *tree, const double *matrices, const double *factor, double *columns,
+Index solve(const Tree *tree, const Matrices *matrices, const double *factor, double *columns,
             Index k, double *workspace) {
   Lane *path = (Lane *)aligned(workspace), *halfway = path + tree->path * WIDTH;
   char *loaded = (char *)(halfway + tree->unknowns * WIDTH);

@@ -30,8 +30,8 @@ class ScalarSystem(Protocol):
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """Solve for (nodes, k) values where fixed and loads elsewhere. May overwrite them."""
 
-    def reactions(self, columns: np.ndarray) -> np.ndarray:
-        """(fixed nodes, k): the matrix's fixed rows times (nodes, k) columns."""
+    def reaction_work(self, columns: np.ndarray) -> np.ndarray:
+        """(k, k): the fixed rows of (nodes, k) columns against those of the matrix times them."""
 
 
 class MixedSystem(Protocol):

@@ -45,8 +45,9 @@ class LagrangeSystem:
         ordered[self._dofs] = columns
         return self._solver.solve(ordered)[self._dofs]
 
-    def reactions(self, columns: np.ndarray) -> np.ndarray:
-        return self._solver.rows[self._dofs[self._fixed]][:, self._dofs] @ columns
+    def reaction_work(self, columns: np.ndarray) -> np.ndarray:
+        reactions = self._solver.rows[self._dofs[self._fixed]][:, self._dofs] @ columns
+        return columns[self._fixed].T @ reactions
 
 
 class RaviartThomasSystem:

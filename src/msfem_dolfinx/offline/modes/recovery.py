@@ -20,11 +20,9 @@ _MOST_STRETCH = 1.25
 
 def can_recover(space: LocalSpace) -> bool:
     """Whether it has degree 1, on equal and nearly cubic cells, with a mild scalar coefficient."""
+    if space.degree > 1 or not (space.has_like_cells and space.topology.cell.is_box):
+        return False
     mesh, values = space.mesh, space.coefficient.direct
-    if space.degree > 1 or values.shape[1:] != (1, 1):
-        return False
-    if not (mesh.congruent and space.topology.cell.is_box):
-        return False
     _, first, second = space.topology.joints
     jumps = values.ravel()[first] / values.ravel()[second]
     # Both limits are round numbers, as the data often are, so rounding must not decide.

@@ -68,7 +68,8 @@ class Window:
         element, space, degree = self.element, self.space, self.space.degree
         topology, solid = element.grid.topology, self.cells >= 0
         own, cells = topology.dofmap(degree)[solid], self.cells[solid]
-        diagonal = np.einsum("cii->ci", space.stiffness)[cells]
+        matrices, scales = space.scaled_stiffness
+        diagonal = (np.einsum("cii->ci", matrices) * scales[:, 0])[cells]
         weights = np.bincount(own.ravel(), diagonal.ravel(), topology.node_count(degree))
         sources, opened = self._sources(), topology.node_mask(degree, self.facets[self.is_open])
         traces, dry = {}, {}

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from msfem_dolfinx.fem.backends.native.cholesky import Factor
+from msfem_dolfinx.fem.backends.native.cholesky import Factor, sparse_products
 from msfem_dolfinx.fem.backends.native.hybrid import Hybrid
 from msfem_dolfinx.fem.potential import PotentialProblem
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
@@ -77,8 +77,8 @@ def joint_products(
     )
     normal[np.searchsorted(topology.boundary, hybrid.dirichlet)] = on_dirichlet
     normal = normal.reshape(-1, count)
-    gram = multipliers[layout.facet_dofs(topology.boundary).ravel()].T @ normal
-    mixed = normal.T @ (_boundary_moments(space) @ potentials)
+    gram = sparse_products(normal, multipliers[layout.facet_dofs(topology.boundary).ravel()]).T
+    mixed = sparse_products(normal, _boundary_moments(space) @ potentials)
     imbalance = topology.sum_pieces(tractions[:, 0], topology.boundary)
     sizes = hybrid.factor.term_sizes(multipliers)
     if divergence.any():

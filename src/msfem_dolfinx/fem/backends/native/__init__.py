@@ -18,13 +18,15 @@ def scalar_system(
         ("elimination", space.degree, np.packbits(fixed).tobytes()),
         lambda: CellSystem(space.dofmap, fixed, space.mesh.cells.centres),
     )
-    matrices = space.stiffness if form == "energy" else space.shapes.curl.T @ space.curl_coupling
-    if form == "energy" and space.robin is not None:
-        matrices, topology, facets = matrices.copy(), space.topology, space.robin.facets
-        cells, nodes = topology.facet_cells(facets)[0], topology.facet_nodes(space.degree, facets)
-        local = (nodes[:, :, None] == space.dofmap[cells, None]).argmax(axis=2)
-        places = cells[:, None, None], local[:, :, None], local[:, None]
-        np.add.at(matrices, places, space.robin.stiffness(space.degree))
+    if form == "stream":
+        return system.factorise(space.shapes.curl.T @ space.curl_coupling)
+    if space.robin is None:
+        return system.factorise(*space.scaled_stiffness)
+    matrices, topology, facets = space.stiffness.copy(), space.topology, space.robin.facets
+    cells, nodes = topology.facet_cells(facets)[0], topology.facet_nodes(space.degree, facets)
+    local = (nodes[:, :, None] == space.dofmap[cells, None]).argmax(axis=2)
+    places = cells[:, None, None], local[:, :, None], local[:, None]
+    np.add.at(matrices, places, space.robin.stiffness(space.degree))
     return system.factorise(matrices)
 
 

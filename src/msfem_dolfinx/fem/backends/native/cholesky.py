@@ -50,30 +50,41 @@ class CellSystem:
         )
         weakref.finalize(self, call, "release", self.tree)
 
-    def factorise(self, matrices: np.ndarray) -> Factor:
-        """From (cells, n, n) symmetric matrices."""
-        if matrices.shape != self.shape:
+    def factorise(self, matrices: np.ndarray, scales: np.ndarray | None = None) -> Factor:
+        """From (cells or 1, n, n) symmetric matrices, times a scale for each cell."""
+        if matrices.shape not in (self.shape, (1, *self.shape[1:])):
             raise ValueError(f"expected cell matrices of shape {self.shape}, not {matrices.shape}")
-        return Factor(self, np.ascontiguousarray(matrices))
+        cells = self.shape[0]
+        return Factor(self, matrices, np.ones(cells) if scales is None else scales.reshape(cells))
+
+
+class _Matrices:
+    """Cell matrices, and their `layout` as the kernels' `Matrices`."""
+
+    def __init__(self, entries: np.ndarray, scales: np.ndarray) -> None:
+        self._arrays = [np.ascontiguousarray(a, dtype=np.float64) for a in (entries, scales)]
+        step = entries[0].size if len(entries) > 1 else 0
+        self.layout = np.array([*(array.ctypes.data for array in self._arrays), step])
 
 
 class Factor:
-    def __init__(self, system: CellSystem, matrices: np.ndarray) -> None:
-        self._system, self._matrices = system, matrices
+    def __init__(self, system: CellSystem, matrices: np.ndarray, scales: np.ndarray) -> None:
+        self._system, self._matrices = system, _Matrices(matrices, scales)
         self._factor = np.empty(call("factor_size", system.tree))
-        workspace = np.empty(call("factorise_workspace", system.tree))
+        workspace, boosted = np.empty(call("factorise_workspace", system.tree)), self._matrices
         for boost in BOOSTS:
-            boosted = matrices * (1 + boost * np.eye(matrices.shape[1])) if boost else matrices
-            if not call("factorise", system.tree, boosted, self._factor, workspace):
+            if boost:
+                boosted = _Matrices(matrices * (1 + boost * np.eye(matrices.shape[1])), scales)
+            if not call("factorise", system.tree, boosted.layout, self._factor, workspace):
                 self._boost = boost
                 return
         raise SolverError(f"a local problem {INDEFINITE}")
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """Solve for (dofs, k) columns, overwriting them: values where fixed, loads elsewhere."""
-        columns, tree = self._checked(columns), self._system.tree
-        workspace = np.empty(call("solve_workspace", tree))
-        call("solve", tree, self._matrices, self._factor, columns, columns.shape[1], workspace)
+        columns = self._checked(columns)
+        workspace = np.empty(call("solve_workspace", self._system.tree))
+        self._call("solve", self._factor, columns, columns.shape[1], workspace)
         return columns
 
     def reactions(self, columns: np.ndarray) -> np.ndarray:
@@ -81,21 +92,39 @@ class Factor:
         columns, system = self._checked(columns), self._system
         rows = np.cumsum(system.fixed, dtype=np.int64) - 1
         found = np.zeros((rows[-1] + 1, columns.shape[1]))
-        call("reactions", system.tree, self._matrices, columns, columns.shape[1], rows, found)
+        self._call("reactions", columns, columns.shape[1], rows, found)
         return found
+
+    def reaction_work(self, columns: np.ndarray) -> np.ndarray:
+        return sparse_products(columns, self.reactions(columns), np.flatnonzero(self._system.fixed))
 
     def term_sizes(self, columns: np.ndarray) -> np.ndarray:
         """(k,) the energies by the diagonal alone, to which rounding errors are relative."""
         columns = self._checked(columns)
         diagonal, sums = map(np.zeros, columns.shape)
-        tree = self._system.tree
-        call("diagonal_energies", tree, self._matrices, columns, len(sums), diagonal, sums)
+        self._call("diagonal_energies", columns, len(sums), diagonal, sums)
         return (1 + self._boost / np.finfo(np.float64).eps) * sums
+
+    def _call(self, kernel: str, *arguments: np.ndarray | int) -> None:
+        call(kernel, self._system.tree, self._matrices.layout, *arguments)
 
     def _checked(self, columns: np.ndarray) -> np.ndarray:
         if len(columns) != len(self._system.fixed):
             raise ValueError(f"expected {len(self._system.fixed)} rows, not {len(columns)}")
         return np.ascontiguousarray(columns, dtype=np.float64)
+
+
+def sparse_products(
+    left: np.ndarray, right: np.ndarray, rows: np.ndarray | None = None
+) -> np.ndarray:
+    """left[rows].T @ right. It skips the zeros of `left`: a mode's data lie on few sides."""
+    rows = np.arange(len(left))[slice(None) if rows is None else rows]
+    if len(rows) != len(right):
+        raise ValueError(f"expected {len(rows)} rows, not {len(right)}")
+    left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+    found = np.zeros((left.shape[1] + 4, right.shape[1] + 8))
+    call("sparse_products", len(rows), rows, left, left.shape[1], right, right.shape[1], found)
+    return found[:-4, :-8]
 
 
 def solve_each(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
