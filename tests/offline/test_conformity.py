@@ -1,6 +1,7 @@
 """Continuity and balance across hanging nodes and unequal fine grids."""
 
 import numpy as np
+import porous_reference
 import pytest
 import reference
 from fine_fields import FineFields
@@ -84,3 +85,19 @@ def test_curved_dirichlet_data_on_unequal_grids_in_3d_void_the_guarantee():
     assert FineFields(evaluation).jumps()[0] > 1e-3
     assert evaluation.guarantees[0].level == "none"
     assert "not continuous" in evaluation.guarantees[0].reasons[0]
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("change", [hanging, hanging_and_unequal])
+def test_both_bounds_hold_with_voids_on_hanging_sides(dim, change):
+    shape = (8, 8) if dim == 2 else (4, 4, 4)
+    pores = porous_reference.held(np.random.default_rng(dim).random(shape) > 0.3, ["xmin"])
+    values = log_normal(shape) * pores
+    config = problem(dim, 0)[1] | voxel_medium(values) | {"boundary": {"xmin": {"dirichlet": 0}}}
+    config["boundary"]["all"] = {"neumann": 0}
+    evaluation = evaluate(config, change)
+    grid = porous_reference.Grid(values, reference.uniform(shape), ["xmin"], parts=8 - 2 * dim)
+    gradient = reference.broken_gradient(outcome(evaluation), grid.points.reshape(-1, dim))
+    low, high = grid.solve(2).error(gradient.reshape(grid.points.shape))
+    assert evaluation.guarantees[0].level == "strict"
+    assert evaluation.lower[0] <= high and low <= evaluation.bound.error[0] < 3 * high
