@@ -60,6 +60,25 @@ def test_a_stores_modes_in_other_units_leave_the_lower_bound_alone(tmp_path):
     assert 0.8 * error < result.error_lower_bound <= error <= result.error_bound < 1.6 * error
 
 
+def test_a_query_on_flat_cells_has_the_norm_of_its_solution_or_says_so(tmp_path):
+    np.save(tmp_path / "medium.npy", np.exp(np.random.default_rng(0).normal(size=(4, 4))))
+    config = {"coefficient": {"file": str(tmp_path / "medium.npy"), "spacing": [1, 1e-7]}}
+    config |= {"boundary": ACROSS, "coarse": {"cells": 2}, "estimator": {"sharpen": 0}}
+    msfem_dolfinx.write_store(config, tmp_path / "store")
+
+    def answer():
+        with msfem_dolfinx.open_store(tmp_path / "store") as store:
+            return store.query()
+
+    found, wanted = answer(), msfem_dolfinx.run(config)
+    assert found.energy_norm == pytest.approx(wanted.energy_norm, rel=1e-6)
+    assert not any("energy_norm" in warning for warning in found.summary["warnings"])
+    (tmp_path / "medium.npy").unlink()
+    without = answer()
+    assert without.error_bound == found.error_bound
+    assert any("energy_norm" in warning for warning in without.summary["warnings"])
+
+
 @pytest.mark.parametrize("contrast", [1e8, 1e9, 1e10, 1e12])
 @pytest.mark.parametrize("seed", range(4))
 def test_the_rounding_of_a_local_solve_does_not_count_as_error(contrast, seed):

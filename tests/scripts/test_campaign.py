@@ -50,6 +50,14 @@ def test_a_seed_of_each_kind_passes(kind, tmp_path):
     assert try_seed(kind, SEEDS.get(kind, 0), MPI.COMM_SELF, tmp_path).faults == []
 
 
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [("line", 10432), ("line", 20584), ("upscale-separable", 21554), ("store-laminate", 22928)],
+)
+def test_rounding_at_extreme_contrast_spoils_neither_bounds_nor_norms(kind, seed, tmp_path):
+    assert try_seed(kind, seed, MPI.COMM_SELF, tmp_path).faults == []
+
+
 def test_the_error_is_measured_off_the_faces_of_tetrahedra(tmp_path):
     """The medium jumps on some of them."""
     assert try_seed("simplices-regions", 2026, MPI.COMM_SELF, tmp_path).faults == []

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from mpi4py import MPI
 
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.fem.coefficient import component_tensors
@@ -21,10 +22,14 @@ _LOST = 1e-4
 """The rounding allowance, as a share of the energy, from which the fine fields are worth it."""
 
 
+def lost_energies(comm: MPI.Intracomm, solution: Solution, bound: Bound) -> np.ndarray:
+    """(k,) which cases need the fine fields for their energy. Collective."""
+    return total(comm, solution.potential.noise.sum(axis=0)) > _LOST * bound.energy_norm**2
+
+
 def with_true_energy(stage: OfflineStage, solution: Solution, bound: Bound) -> Bound:
     """The bound, with its energies summed from the fine fields if need be. Collective."""
-    lost = total(stage.comm, solution.potential.noise.sum(axis=0)) > _LOST * bound.energy_norm**2
-    if not lost.any():
+    if not (lost := lost_energies(stage.comm, solution, bound)).any():
         return bound
     energy = np.zeros(lost.sum())
     with together(stage.comm):

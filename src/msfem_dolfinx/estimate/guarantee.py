@@ -46,6 +46,10 @@ _COMPOSED = Guarantee(
     "none",
     ("No guarantee: `estimator.local: composed` solves for a flux that is not in equilibrium.",),
 )
+_UNBALANCED = (
+    "No guarantee: the tractions balance only to {:.1e}. Where Robin parts alone hold u, refine "
+    "the fine grid until h is positive on a whole facet. Otherwise reduce the contrast."
+)
 _SEAM = Guarantee(
     "none",
     (
@@ -87,8 +91,7 @@ def guarantees(
         if np.sqrt(unlifted) > _UNLIFTED_SHARE * bound.error[case]:
             guarantee &= unlifted_data
         if solution.imbalance[case] > BALANCED:
-            reason = f"No guarantee: the tractions balance only to {solution.imbalance[case]:.1e}."
-            guarantee &= Guarantee("none", (reason,))
+            guarantee &= Guarantee("none", (_UNBALANCED.format(solution.imbalance[case]),))
         if model.reduced.composed is not None:
             guarantee &= _COMPOSED
         found.append(guarantee & consistency(lower[case], bound.error[case]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import batched
 from time import perf_counter
 from typing import Any
@@ -12,6 +13,8 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.loop import solve_counts
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.estimate.energy import lost_energies, with_true_energy
 from msfem_dolfinx.estimate.guarantee import Guarantee, continuity
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel
@@ -33,6 +36,10 @@ _BATCH = 40
 _DOMINATES = (
     "Most of the bound is the part of the data that the store's polynomials of degree {} miss. "
     "Give the query `correct: true`, or raise store.degree."
+)
+_ROUNDED_NORM = (
+    "Rounding may have moved `energy_norm` by a sixth of the error bound. To sum it from the fine "
+    "fields takes the medium that the store was made from: --set coefficient.file=PATH."
 )
 _CUT = 1e-6
 _WIDE = (
@@ -85,12 +92,15 @@ class OnlineStage:
         began, cases, offline = perf_counter(), _cases(requests), 0.0
         found = self._certify(self._model, self.stored.expander.expand(cases), len(requests))
         solves, self._solves = self._solves, Counter()
-        seams = tuple(self.stored.manifest.seams)
+        stage, seams = None, tuple(self.stored.manifest.seams)
         if requests[0].correct:
             paused = perf_counter()
             if (corrected := correct(self.stored, cases, found)) is not None:
-                offline, solves = perf_counter() - paused, solves + corrected[0].solves
-                found, seams = self._certify_on(*corrected), continuity(corrected[0]).reasons
+                stage, offline = corrected[0], perf_counter() - paused
+                solves += stage.solves
+                found, seams = self._certify_on(*corrected), continuity(stage).reasons
+        if lost_energies(self.comm, found.solution, found.bound)[: len(requests)].any():
+            found = self._with_true_energy(found, stage)
         for at, request in enumerate(requests if seams else ()):
             if not all(has_degree(datum, 1) for datum in request.load.dirichlet.values()):
                 found.guarantees[at] &= Guarantee("none", seams)
@@ -110,6 +120,14 @@ class OnlineStage:
             }
             for at, request in enumerate(requests)
         ]
+
+    def _with_true_energy(self, found: Certified, stage: OfflineStage | None) -> Certified:
+        """The bounds need no medium, so its absence only costs a warning."""
+        try:
+            stage = stage or self.stored.rebuild({})
+        except InputError:
+            return replace(found, warnings=[*found.warnings, _ROUNDED_NORM])
+        return replace(found, bound=with_true_energy(stage, found.solution, found.bound))
 
     def _certify(self, model: CoarseModel, expansion: Expansion, queries: int) -> Certified:
         expansion = expansion.padded(model.reduced.load_count)
