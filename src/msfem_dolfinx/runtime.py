@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import sys
 from collections.abc import Sequence
@@ -105,6 +106,12 @@ def reuse_freed_memory() -> None:
     It raises its thresholds to the largest block that it has seen freed, up to 32 MiB.
     """
     import_module("numpy").empty(31 << 20, "u1")
+
+
+def return_freed_memory() -> None:
+    """Give the heap's holes back to the system, since larger arrays could not use them."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _user_chose_threads() -> bool:

@@ -20,6 +20,7 @@ from msfem_dolfinx.adapt.paper.strategy import Paper
 from msfem_dolfinx.adapt.start import overridden, starting_config
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.estimate.evaluation import Evaluation, Goal, evaluate, stage_loads
+from msfem_dolfinx.mesh.topology import Topology
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.defaults import (
     bubble_nodes,
@@ -33,9 +34,13 @@ from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.parallel import Partition, peak_memory_bytes
 from msfem_dolfinx.problem.loads import Load, has_degree
 from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.runtime import return_freed_memory
 from msfem_dolfinx.sharpen.stage import Effort
 
 _DEFAULT_ITERATIONS = 40
+_CROWDED = 1000
+"""Elements on a rank from which the coarse factors need the room of the local solvers' tables."""
+
 _UNCERTIFIED = (
     "The estimate is within the tolerance, but it has no guarantee, so the error may not be. "
     "The warnings say why."
@@ -92,6 +97,9 @@ class Job:
                     self.result_cache,
                     partition,
                 )
+            if len(stage.elements) >= _CROWDED:
+                Topology.forget_all()
+                return_freed_memory()
             evaluation = evaluate(stage, options, estimate_goal, loads)
             self._seconds["online"] += evaluation.seconds
             if sharpen is None:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
+from weakref import WeakSet
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -25,7 +26,10 @@ class Topology:
         cells: (cells, vertices per cell) vertex numbers in Basix order, all of 0..n-1 in use.
     """
 
+    _living: ClassVar[WeakSet[Topology]] = WeakSet()
+
     def __init__(self, cell: ReferenceCell, cells: np.ndarray) -> None:
+        self._living.add(self)
         self.cell = cell
         self.cells = cells
         self._derived: dict[Hashable, Any] = {}
@@ -40,6 +44,12 @@ class Topology:
         if len(self._derived) > _REMEMBERED:
             del self._derived[next(iter(self._derived))]
         return value
+
+    @classmethod
+    def forget_all(cls) -> None:
+        """Free what any topology remembers. It is derived again when it is asked for."""
+        for topology in list(cls._living):
+            topology._derived.clear()
 
     def entities(self, dim: int) -> np.ndarray:
         """(cells, entities per cell) numbers of the entities of one dimension."""

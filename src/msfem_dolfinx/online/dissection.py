@@ -21,10 +21,14 @@ from scipy.linalg import cholesky, lapack, solve_triangular
 
 from msfem_dolfinx.kernels import call
 from msfem_dolfinx.kernels.blas import addresses
+from msfem_dolfinx.runtime import return_freed_memory
 from msfem_dolfinx.shared_matrices import Kinds, SharedMatrices
 
 _FEWEST_PIVOTS = 16
 """A part with fewer leaves them to its parent, since very small products are slow."""
+
+_LARGE = 1000
+"""The rows of a front whose children leave holes in the heap that are worth closing."""
 
 
 class _Block(NamedTuple):
@@ -107,15 +111,16 @@ class Dissection:
         for number, (pivots, size, places) in self._recipes.items():
             front = np.zeros((size + 1, size + 1))
             for matrix, rows in places:
-                rows = rows % (size + 1)
-                entries = (rows[:, None] * (size + 1) + rows).ravel()
-                np.add.at(front.ravel(), entries, waiting[matrix].ravel())
+                _add(front, waiting[matrix], rows % (size + 1))
                 uses[matrix] -= 1
                 if not uses[matrix]:
                     del waiting[matrix]
+            if size > _LARGE:
+                return_freed_memory()
             starts[number], end = end, end + size * pivots
             factor = factors[starts[number] : end].reshape(size, pivots)
             waiting[number] = _eliminate(front[:size, :size], factor)
+            del front
         steps, end = [], 0
         for number, unknowns in self._fronts:
             steps.append((starts[number], end, *self._recipes[number][:2]))
@@ -165,6 +170,13 @@ class Dissection:
         self.positions[unknowns[:count]] = self.eliminated + np.arange(count)
         self.eliminated += count
         return _Block(number, unknowns[count:])
+
+
+def _add(front: np.ndarray, block: np.ndarray, rows: np.ndarray) -> None:
+    """Rows may repeat. A few at a time keep the indices in cache."""
+    for at in range(0, len(rows), 128):
+        entries = rows[at : at + 128, None] * len(front) + rows
+        np.add.at(front.ravel(), entries.ravel(), block[at : at + 128].ravel())
 
 
 def _eliminate(front: np.ndarray, factor: np.ndarray) -> np.ndarray:
