@@ -131,5 +131,6 @@ def test_three_ranks_find_the_same(mpirun):
 
 if __name__ == "__main__":
     condensed._SMALLEST, dissection._FEWEST_PIVOTS = 0, 4
-    for count in (2, 7, 60):  # with 2, a rank has no element
+    for count, most in ((2, 500), (2, 0), (60, 500), (60, 0)):  # with 2, a rank has no element
+        condensed._MOST_GATHERED = most
         test_the_condensed_solution_is_the_assembled_systems(count, 3)

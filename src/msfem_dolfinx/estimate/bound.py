@@ -17,6 +17,7 @@ where s_e is the flux of the envelope in `remainder`.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -61,7 +62,7 @@ class Bound:
         residual = self.constitutive + self.data + self.envelope_shares
         return np.hypot(residual, self.jumps + self.mismatch)
 
-    @property
+    @cached_property
     def relative(self) -> np.ndarray:
         """(k,); zero where both are, and infinite where only the solution is."""
         with np.errstate(divide="ignore", invalid="ignore"):

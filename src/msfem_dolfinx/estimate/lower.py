@@ -41,21 +41,22 @@ def lower_bound(model: CoarseModel, solution: Solution, bound: Bound) -> np.ndar
     if reduced.basis is not None:
         step = model.richest.solve(weights)
         test = combine(family, step, weights) - solution.conforming
+        residual, squares = _residual(solution, test), test.squares()
         allowance = test.noise + solution.flux.noise
         # Loads may cancel, as a mean over the whole domain does with its drain.
         amounts = np.abs(weights)
         uncertain += _VALUE_ROUNDING * dot(amounts, np.abs(family.load_work) @ amounts)
     else:
         if reduced.bubbles is None:
-            family = model.surplus.family
-            step = model.surplus.relax(solution.potential.vector, weights)
+            residual, squares, allowance = model.surplus.relax(solution.potential.vector, weights)
         else:
             step = model.richest.solve(weights) - solution.coefficients
-        test = combine(family, step)
+            test = combine(family, step)
+            residual, squares, allowance = _residual(solution, test), test.squares(), test.noise
         # This w is no difference of large values, so it vanishes exactly where it must.
-        allowance, uncertain = test.noise, np.zeros_like(uncertain)
+        uncertain = np.zeros_like(uncertain)
 
-    residual, energy = _residual(solution, test), test.squares() + allowance
+    energy = squares + allowance
     bubbles, excess = np.zeros_like(energy), reduced.data.excess[:, None]
     norm = np.sqrt(solution.potential.squares())
     if (form := reduced.bubbles) is not None:
@@ -66,8 +67,8 @@ def lower_bound(model: CoarseModel, solution: Solution, bound: Bound) -> np.ndar
         residual += dot(of_solution, of_test)
         energy += 2 * noise(form, step) - dot(of_test, of_test)
         # They have their own quadrature of A, under which w and its bubble no longer cancel.
-        energy += form.excess[:, None] * test.squares()
-        uncertain += 2 * (excess + form.excess[:, None]) * norm * np.sqrt(test.squares())
+        energy += form.excess[:, None] * squares
+        uncertain += 2 * (excess + form.excess[:, None]) * norm * np.sqrt(squares)
         excess = np.maximum(excess, form.excess[:, None])
     slack = [solution.noise + blur**2, bound.remainder.loads**2, (excess * norm) ** 2]
     residual, uncertain, energy, bubbles, *slack = total(

@@ -59,6 +59,8 @@ class Balancer:
             self._pieces.shape
         )
         self._steps = self._net[:, :, None] / both
+        supplies = self.reduced.data.sizes[:, :2].sum(axis=1)
+        self._sizes = np.abs(self._net).ravel(), supplies.ravel()
         self._options, self._null_space = options, null_space
         self._system: CoarseSystem | None = None
 
@@ -92,9 +94,9 @@ class Balancer:
         tractions *= self._signs
         tractions[self._unshared] = given[self._unshared]
         # Inflow and outflow may cancel within one supply, and leave only their rounding.
-        net, supply = np.abs(self._net), self.reduced.data.sizes[:, :2].sum(axis=1)
-        terms = np.tensordot(net, np.abs(tractions)) + np.tensordot(supply, np.abs(weights))
-        terms = total(self.comm, terms)
+        (net, supply), cases = self._sizes, weights.shape[2]
+        terms = net @ np.abs(tractions).reshape(-1, cases)
+        terms = total(self.comm, terms + supply @ np.abs(weights).reshape(-1, cases))
         for sweep in range(_SWEEPS + 1):
             excess = self.excess(tractions, weights)
             relative = total(self.comm, np.abs(excess).sum(axis=0)) / np.maximum(terms, 1e-300)

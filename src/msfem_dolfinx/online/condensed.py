@@ -1,4 +1,4 @@
-"""The direct solver of large coarse problems. Each rank condenses, and PETSc solves the rest."""
+"""The direct solver of large coarse problems. Each rank first condenses its own elements."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
+from scipy.linalg import cholesky, lapack
 
 from petsc4py import PETSc
 
@@ -27,6 +28,42 @@ _MOST_FILL = 10
 """Entries of the factors per entry of the element matrices. Compact numberings stay below 5."""
 
 
+_MOST_GATHERED = 500
+"""Unknowns between the ranks up to which MUMPS's messages take longer than all on one rank."""
+
+
+class _Gathered:
+    """A small `CoarseSystem` of one element per rank, dense on rank 0. Collective throughout."""
+
+    warning = None
+
+    def __init__(self, layout: DofLayout, matrix: np.ndarray) -> None:
+        self.layout, self._rows = layout, layout.dofs[0]
+        whole = np.zeros((layout.size, layout.size))
+        whole[np.ix_(self._rows, self._rows)] = matrix
+        whole, self._factor = self._summed(whole), None
+        with together(layout.comm):
+            if layout.comm.rank == 0 and layout.size:
+                self._factor = cholesky(whole, check_finite=False)
+
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        whole = np.zeros((self.layout.size, loads.shape[2]))
+        whole[self._rows] = loads[0]
+        whole = self._summed(whole)
+        if self._factor is not None:
+            whole[:] = lapack.dpotrs(self._factor, whole)[0]
+        self.layout.comm.Bcast(whole)
+        return whole[None, self._rows]
+
+    def destroy(self) -> None:
+        pass
+
+    def _summed(self, own: np.ndarray) -> np.ndarray:
+        summed = np.empty_like(own)
+        self.layout.comm.Reduce(own, summed)
+        return summed
+
+
 class CondensedSystem:
     """Serves as a `CoarseSystem` does, and is made by `coarse_system`. Collective throughout.
 
@@ -36,10 +73,16 @@ class CondensedSystem:
     """
 
     def __init__(
-        self, layout: DofLayout, factors: Factors, rows: np.ndarray, interface: CoarseSystem
+        self,
+        name: str,
+        layout: DofLayout,
+        factors: Factors,
+        rows: np.ndarray,
+        interface: CoarseSystem | _Gathered,
     ) -> None:
         self.layout, self._factors, self._interface = layout, factors, interface
-        self.acted, self._rows = interface.acted, rows
+        self.name, self._rows = name, rows
+        self.acted: dict[str, bool] = {}
         self._collect = summation(rows, int(rows.max(initial=-1)) + 2)  # the last row stays zero
 
     @property
@@ -54,7 +97,7 @@ class CondensedSystem:
         kept[:] = self._interface.solve(kept)
         self._factors.complete(vectors)
         if not self.layout.comm.allreduce(bool(np.isfinite(vectors).all()), op=MPI.LAND):
-            raise breakdown(self._interface.name, PETSc.KSP.ConvergedReason.DIVERGED_NANORINF)
+            raise breakdown(self.name, PETSc.KSP.ConvergedReason.DIVERGED_NANORINF)
         return vectors.take(self._rows, axis=0)
 
     def destroy(self) -> None:
@@ -119,8 +162,12 @@ def _condensed(
     factors, complement = found
     kept = np.argsort(dissection.positions)[None, dissection.eliminated :]
     between = DofLayout(comm, numbers[kept], count)
+    interface: CoarseSystem | _Gathered | None = None
+    if between.size <= _MOST_GATHERED:
+        with suppress(np.linalg.LinAlgError):
+            interface = _Gathered(between, complement)
     direct = replace(options, kind="direct")
-    interface = CoarseSystem(name, between, complement[None], constant[kept], direct)
+    interface = interface or CoarseSystem(name, between, complement[None], constant[kept], direct)
     return CondensedSystem(
-        layout, factors, np.append(dissection.positions, -1)[unknowns], interface
+        name, layout, factors, np.append(dissection.positions, -1)[unknowns], interface
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -10,9 +10,10 @@ from mpi4py import MPI
 from msfem_dolfinx.offline.reduce.records import Family, Links
 from msfem_dolfinx.online.condensed import coarse_system
 from msfem_dolfinx.online.dof_layout import DofLayout
-from msfem_dolfinx.online.fields import Selection, centred, energies, transposed
+from msfem_dolfinx.online.fields import Selection, centred, dot, energies, noise, transposed
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import NullSpace
+from msfem_dolfinx.shared_matrices import per_kind
 
 
 class PrimalProblem:
@@ -81,22 +82,24 @@ class PrimalProblem:
 
 
 class SurplusModes:
-    """The modes that only the lower bound uses. Collective throughout.
-
-    Attributes:
-        family: Those modes alone.
-    """
+    """The modes that only the lower bound uses. Collective throughout."""
 
     def __init__(self, comm: MPI.Intracomm, family: Family, links: Links) -> None:
         chosen = Selection(family, links.surplus > 0)
         dofs = np.where(links.surplus > 0, links.dofs, -1)[chosen.at]
-        self.family = replace(chosen.family, constant=np.zeros(dofs.shape))
+        self._family = chosen.family
+        self._root = per_kind(partial(np.linalg.qr, mode="r"), self._family.modes)
         self._layout = DofLayout(comm, dofs, int(links.owned.sum()))
-        diagonal = self._layout.share(energies(self.family)[:, :, None])
+        diagonal = self._layout.share(energies(self._family)[:, :, None])
         self._diagonal = np.where(diagonal > 0, diagonal, 1)
 
-    def relax(self, potential: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Coefficients of one Jacobi step from a solution, which needs no second factorisation."""
-        family = self.family
+    def relax(self, potential: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        """One Jacobi step w from a solution u_H, which needs no second factorisation.
+
+        Returns (elements, k) F(w) - B(u_H, w), the energy of w, and its rounding allowance.
+        """
+        family = self._family
         residuals = transposed(family.work) @ weights - transposed(family.modes) @ potential
-        return self._layout.share(residuals) / self._diagonal
+        step = self._layout.share(residuals) / self._diagonal
+        coordinates = self._root @ step
+        return dot(step, residuals), dot(coordinates, coordinates), noise(family, step)

@@ -52,6 +52,7 @@ class StoredStage:
         is_porous: Whether the medium has voids.
         drain: That of a pure Neumann problem.
         defaults: The config's values that queries have inherited so far, parsed.
+        own_load: One with the config's boundary data, once a query has inherited them.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class StoredStage:
         self.manifest = manifest = self.contents.manifest
         self._given = config
         self.defaults: dict[str, Any] = {}
+        self.own_load: Load | None = None
         self._moved = [text for text in overrides if _key(text) in _FILE_KEYS]
         stored = self.contents.summary["config"]
         free = _free_settings(stored, [text for text in overrides if text not in self._moved])

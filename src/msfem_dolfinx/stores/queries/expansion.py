@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import methodcaller
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -46,7 +48,7 @@ class Expansion:
     lifted: bool = False
 
     def of_cases(self, cases: list[int]) -> Expansion:
-        pick = partial(np.take, indices=cases, axis=-1)
+        pick = methodcaller("take", cases, axis=-1)
         remainder = Remainder(*map(pick, vars(self.remainder).values()))
         return Expansion(pick(self.weights), remainder, pick(self.fluxes), self.lifted)
 
@@ -95,6 +97,7 @@ class Expander:
         self._width = records.reduced.load_count
         self._least, self._largest = records.reduced.data.eigenvalues.T
         self._version = version
+        self._latest: tuple[dict[Any, Case], Expansion] | None = None
         self._source_factors = self._constants(np.arange(len(self.cells))) * self.cells.measures
         self._source_slots = space.adjoints + np.arange(len(space.sources))[None]
         starts = space.neumann_slots(geometries)
@@ -145,9 +148,10 @@ class Expander:
             for case in cases
         ]
         distinct = dict(zip(names, cases, strict=True))
-        found = self._without_sources(list(distinct.values()))
-        if len(distinct) < len(cases):
-            found = found.of_cases(list(map(list(distinct).index, names)))
+        # The cases are kept too, so that no other data can get their identities.
+        if self._latest is None or list(self._latest[0]) != list(distinct):
+            self._latest = distinct, self._without_sources(list(distinct.values()))
+        found = self._latest[1].of_cases(list(map(list(distinct).index, names)))
         sources = {at: case.source for at, case in enumerate(cases) if isinstance(case, Load)}
         with together(self.comm):
             self._add_sources(found, sources if len(self.cells) else {})

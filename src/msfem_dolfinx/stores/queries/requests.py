@@ -56,7 +56,6 @@ class Request:
 def create_requests(stored: StoredStage, queries: Sequence[Query], origin: str) -> list[Request]:
     """Collective. `origin` names the queries' file in messages."""
     requests, defaults = [], stored.defaults
-    inherited: Load | None = None
     known: dict[tuple[str, str], Wanted] = {}
     places = [f"{origin}: query {describe(query.name)}: " for query in queries]
     for query, where in zip(queries, places, strict=True):
@@ -66,11 +65,14 @@ def create_requests(stored: StoredStage, queries: Sequence[Query], origin: str) 
                 defaults[key] = _stored_value(stored, key, where)
         source, boundary, wanted = ((defaults | given)[key] for key in _INHERITED)
         source = _source(stored, source, where)
-        if inherited is None or "boundary" in given:
+        if "boundary" in given:
             load = _load(stored, source, boundary, where)
-            inherited = inherited if "boundary" in given else load
-        else:  # with the very same boundary data, which are then checked and expanded once
-            load = replace(inherited, source=source)
+        else:  # with the very same boundary data each time, which are then expanded once
+            if stored.own_load is None:
+                own = _load(stored, source, boundary, f"{stored.path}: ")
+                _refuse_jumps(stored, [(f"{stored.path}: ", own)])
+                stored.own_load = own
+            load = replace(stored.own_load, source=source)
         _require_solution(stored, load, where)
         quantities = []
         for name, quantity in wanted.items():
@@ -80,14 +82,15 @@ def create_requests(stored: StoredStage, queries: Sequence[Query], origin: str) 
         config = stored.config | {key: plain(value) for key, value in given.items()}
         correct = query.correct or (stored.is_porous and _has_remainder(stored, load, quantities))
         requests.append(Request(query.name, load, quantities, correct, config))
-    distinct: dict[int, tuple[str, Load]] = {}
-    for where, request in zip(places, requests, strict=True):
-        distinct.setdefault(id(request.load.dirichlet), (where, request.load))
-    jumps = _jumps(stored, [load for _, load in distinct.values()])
-    for (where, _), jump in zip(distinct.values(), jumps, strict=True):
+    asked = zip(places, requests, queries, strict=True)
+    _refuse_jumps(stored, [(where, r.load) for where, r, q in asked if q.boundary is not None])
+    return requests
+
+
+def _refuse_jumps(stored: StoredStage, loads: Sequence[tuple[str, Load]]) -> None:
+    for (where, _), jump in zip(loads, _jumps(stored, [load for _, load in loads]), strict=True):
         if jump is not None:
             raise InputError(f"{where}boundary: {jump_cause(jump)}")
-    return requests
 
 
 def _source(stored: StoredStage, given: Any, where: str) -> Source:
