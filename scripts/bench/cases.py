@@ -11,7 +11,7 @@ import msfem_dolfinx as msfem
 from bench import images, inclusions, media, rival
 from bench.local_solvers import kernel, local_solvers
 from bench.measure import CountingComm, Measured, measure, resident_bytes, solver_counts
-from bench.setting import Setting, cost
+from bench.setting import Setting, cost, foreseen
 from msfem_dolfinx.config import example_path
 
 QUERY_BATCH = 200
@@ -23,10 +23,11 @@ def _compare(
 ) -> Generator[str, None, list[Measured]]:
     """Yields lines, and returns the rivals' measurements."""
     config = media.flow_through(medium)
-    ours = setting.run(config)
+    checked, ours = setting.check(config), setting.run(config)
     summary = ours.value
     bound = f"{summary['relative_error_bound']:.2%} ({summary['guarantee']})"
     yield f"msfem: {cost(ours)}, bound {bound}"
+    yield foreseen(checked, ours.seconds, ours.bytes)
     rivals = []
     for solver in solvers:
         rivals.append(
@@ -151,21 +152,27 @@ def _wait_idly(comm: MPI.Comm) -> None:
 
 
 def per_rank(setting: Setting) -> Iterator[str]:
-    """Memory and messages of the busiest rank, with 250,000 cells for each. Vary the ranks."""
+    """Memory, messages and iterations, with the same share for each rank. Vary the ranks."""
     setting.warm_up(2)
-    comm, side = setting.comm, 500 // setting.shrink
-    square = media.log_normal(comm, setting.scratch, 8 * side, 2)
-    for axis, kind in (("x", "direct"), ("x", "iterative"), ("y", "iterative")):
-        lengths = {name: comm.size if name == axis else 1 for name in "xy"}
+    comm, shares = setting.comm, {"xy": (500, 10), "xyz": (24, 4)}  # voxels and elements on an edge
+    for axes, axis, kind in (
+        ("xy", "x", "direct"),
+        ("xy", "x", "iterative"),
+        ("xy", "y", "iterative"),
+        ("xyz", "z", "iterative"),
+    ):
+        lengths = {name: comm.size if name == axis else 1 for name in axes}
+        side, cells = shares[axes]
+        side, cells = side // setting.shrink, min(cells, side // setting.shrink // 3)
         config = media.flow_through(
-            square,
-            coarse={"cells": [10 * length for length in lengths.values()]},
+            media.log_normal(comm, setting.scratch, 8 * side, len(axes)),
+            coarse={"cells": [cells * length for length in lengths.values()]},
             estimator={"lower": "cheap", "sharpen": 0},
             solver={"kind": kind},
         )
         config["fine"]["assembly"] = "tensor"
         config["coefficient"]["crop"] = {name: [0, side * n] for name, n in lengths.items()}
-        yield f"{comm.size} ranks along {axis}, {kind}: {_traffic(comm, config)}"
+        yield f"{comm.size} ranks along {axis} in {len(axes)}D, {kind}: {_traffic(comm, config)}"
 
 
 def _traffic(comm: MPI.Intracomm, config: dict) -> str:

@@ -12,8 +12,9 @@ import tifffile
 import yaml
 
 import msfem_dolfinx as msfem
+from bench import media
 from bench.measure import measure
-from bench.setting import Setting, cost
+from bench.setting import Setting, cost, foreseen
 
 PORES, THREE_PHASES = {0: 1, 85: 0, 170: 0}, {0: 1, 85: 20, 170: 0.05}
 ROUNDS, CORES = 3, 2
@@ -70,7 +71,10 @@ def widths(setting: Setting) -> Iterator[str]:
 def spe10(setting: Setting) -> Iterator[str]:
     """The whole of SPE10 model 2 along y: by default, and as far as ten minutes go."""
     coefficient = {"file": setting.data / "spe10" / "spe_perm.dat.gz", "format": "spe10"}
-    yield _line(setting, "model 2", coefficient, "y")
+    checked = setting.check({"coefficient": coefficient, "upscale": {"directions": ["y"]}})
+    done = _upscale(setting, coefficient, "y")
+    yield f"model 2, by default: {_interval(done.value, 'y')}, {cost(done)}"
+    yield foreseen(checked, done.seconds, done.bytes)
     yield _line(setting, "model 2", coefficient, "y", tolerance=0.05, max_seconds=560)
 
 
@@ -87,20 +91,46 @@ def growth(setting: Setting) -> Iterator[str]:
     yield f"time x {many.seconds / few.seconds:.1f}, memory x {many.bytes / few.bytes:.1f}"
 
 
+def output(setting: Setting) -> Iterator[str]:
+    """What fields and pictures add to `upscale` and `run`, on two pore spaces and a large plane."""
+    samples = {
+        f"{size}^3": {"file": _crop(setting, size), "phases": PORES}
+        for size in (32, 96 // setting.shrink)
+    }
+    samples[f"{2000 // setting.shrink}^2"] = {"file": setting.medium(2000, 2)}
+    folder, flow = setting.scratch / "written", media.flow_through(Path())["boundary"]
+    for number, (name, coefficient) in enumerate(samples.items()):
+        for label, solve, keys in (
+            ("upscale", msfem.upscale, {}),
+            ("upscale along x", msfem.upscale, {"upscale": {"directions": ["x"]}}),
+            ("run", msfem.run, {"boundary": flow, "source": 0}),
+        ):
+            config = {"coefficient": coefficient, **keys}
+            for _ in range(1 if number else 2):  # the first fills the caches
+                result = solve(config, comm=setting.comm, output=folder, overwrite=True)
+            whole, writing = (result.summary["timings"][key] for key in ("total", "output"))
+            share = writing / (whole - writing)
+            yield f"{name}, {label}: {whole:.2f} s; output, {writing:.2f} s, adds {share:.0%}"
+
+
 def _process(setting: Setting, command: list, **variables: str) -> tuple[float, str]:
     start, environment = perf_counter(), setting.environment | variables
     done = subprocess.run([*map(str, command)], env=environment, stdout=subprocess.PIPE, check=True)
     return perf_counter() - start, done.stdout.decode()
 
 
-def _ours(setting: Setting, image: Path, phases: dict) -> tuple[float, dict]:
-    """The command with default settings. Like TauFactor, it writes no fields."""
-    config, folder = setting.scratch / "image.yaml", setting.scratch / "result"
+def _command(setting: Setting, image: Path, phases: dict, *words: object) -> tuple[float, str]:
+    """With default settings. Like TauFactor, it writes no fields."""
+    config = setting.scratch / "image.yaml"
     keys = {"coefficient": {"file": str(image), "phases": phases}, "upscale": {"directions": ["z"]}}
     config.write_text(yaml.safe_dump(keys | {"output": {"fields": False, "pictures": False}}))
     launcher = [Path(sys.executable).with_name("mpirun"), "-n", CORES, sys.executable]
-    command = ["-m", "msfem_dolfinx", "upscale", config, "-o", folder, "--overwrite", "--quiet"]
-    seconds, _ = _process(setting, launcher + command)
+    return _process(setting, [*launcher, "-m", "msfem_dolfinx", *words, config])
+
+
+def _ours(setting: Setting, image: Path, phases: dict) -> tuple[float, dict]:
+    folder = setting.scratch / "result"
+    seconds, _ = _command(setting, image, phases, "upscale", "-o", folder, "--overwrite", "--quiet")
     return seconds, json.loads((folder / "summary.json").read_text())
 
 
@@ -129,6 +159,8 @@ def _race(setting: Setting, size: int, phases: dict) -> Iterator[str]:
     ours, theirs, ratio = np.median(times, axis=0)
     memory = summary["peak_memory_bytes"] / 1e9
     yield f"{size}^3, msfem: {_interval(summary, 'z')}, {ours:.1f} s, {memory:.2f} GB"
+    checked = _command(setting, image, phases, "check")[1].splitlines()
+    yield f"{size}^3, {foreseen(checked, ours, 1e9 * memory)}"
     yield (
         f"{size}^3, TauFactor: {peer['value']:.5g}, {_distance(peer['value'], summary):+.1%} from "
         f"the interval, {theirs:.1f} s, {peer['bytes'] / 1e9:.2f} GB"
@@ -162,4 +194,4 @@ def split_voxels(setting: Setting) -> Iterator[str]:
 
 
 AGAINST_PEER = pores, electrode, split_voxels
-CASES = widths, spe10, growth, *AGAINST_PEER
+CASES = widths, spe10, growth, output, *AGAINST_PEER

@@ -1,5 +1,6 @@
 """What every benchmark case is given."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,7 +8,7 @@ from mpi4py import MPI
 
 import msfem_dolfinx as msfem
 from bench import media, rival
-from bench.measure import Measured, measure
+from bench.measure import Measured, measure, resident_bytes
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class Setting:
             self.comm, lambda: msfem.run(config, comm=self.comm, overrides=overrides).summary
         )
 
+    def check(self, config: object) -> list[str]:
+        resident_bytes()  # what earlier cases left would count as the interpreter's
+        return msfem.check(config, comm=self.comm)
+
     def warm_up(self, dim: int) -> None:
         """Fill the JIT caches of both sides."""
         small = media.log_normal(self.comm, self.scratch, 24, dim)
@@ -43,3 +48,13 @@ class Setting:
 
 def cost(measured: Measured) -> str:
     return f"{measured.seconds:.1f} s, {measured.bytes / 1e9:.2f} GB"
+
+
+def foreseen(checked: list[str], seconds: float, size: float) -> str:
+    """The last cost in the lines of `msfem check`, beside the measured one."""
+    found = re.findall(r"roughly (\S+) s .* and (\S+) GB of memory", "\n".join(checked))[-1]
+    time, memory = (float(number.replace(",", "")) for number in found)
+    return (
+        f"`msfem check` foresaw {time:g} s and {memory:g} GB: "
+        f"{time / seconds:.2f} and {1e9 * memory / size:.2f} of what was measured"
+    )

@@ -112,11 +112,14 @@ def _block_config(config: Config, counts: Sequence[int], box: np.ndarray) -> Con
     cells, least = config.coarse.cells, 2 if config.upscale.conditions == "periodic" else 1
     if cells is not None:
         cells = tuple(max(ceil(share), least) for share in np.divide(cells, counts))
-    sections = {
-        "upscale": {"blocks": None},
-        "coarse": {"cells": cells},
-        "domain": {"box": tuple(map(tuple, box.tolist()))},
-    }
+    domain = {"box": tuple(map(tuple, box.tolist()))}
+    return changed_sections(
+        config, upscale={"blocks": None}, coarse={"cells": cells}, domain=domain
+    )
+
+
+def changed_sections(config: Config, **sections: dict[str, Any]) -> Config:
+    """With these keys of these sections replaced, unchecked."""
     return config.model_copy(
         update={
             name: getattr(config, name).model_copy(update=new) for name, new in sections.items()

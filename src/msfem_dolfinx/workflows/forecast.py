@@ -1,0 +1,150 @@
+"""What a run will cost, from a rehearsal on a small part of it. Nothing here is collective.
+
+Times are a core's, shared evenly among the ranks, without the start of Python.
+"""
+
+from __future__ import annotations
+
+import tracemalloc
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from math import prod
+from time import process_time
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.estimate.evaluation import stage_loads
+from msfem_dolfinx.media import VoxelMedium
+from msfem_dolfinx.memory import resident_bytes
+from msfem_dolfinx.offline.cache.results import ResultCache
+from msfem_dolfinx.offline.stage import run_offline_stage
+from msfem_dolfinx.parallel import Partition
+from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.workflows.blocks import changed_sections
+from msfem_dolfinx.workflows.capacity import estimate_memory
+from msfem_dolfinx.workflows.setup import Problem
+from msfem_dolfinx.workflows.sharpening import wants_sharpening
+from msfem_dolfinx.workflows.upscale import upscale
+from msfem_dolfinx.workflows.upscale_voxels import expected_bytes
+
+_TRIALS, _TRIAL_SECONDS = 48, 1.5
+"""Elements are tried until either is reached."""
+_ONLINE, _SHARPENING = 0.1, 0.3
+"""Measured, as shares of the offline stage."""
+_CROP_VOXELS = 30_000
+_CROP_BYTES_SHARE = 2 / 3
+"""Measured: what grows with the voxels, of a crop's memory. The rest is its halo and scratch."""
+_FEWEST_STEPS_AT = 2e6
+"""Up to so many voxels, sharpening's steps fall with about the cube root of their number."""
+_VOXEL_SECONDS = 15e-6
+"""Measured on an electrode's pores. For media of which no crop conducts."""
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Wall time without fields and pictures, and the memory of all ranks together."""
+
+    seconds: float
+    bytes: float
+
+
+@dataclass(frozen=True)
+class _OneElement(Partition):
+    """All on one rank, which does only this element. Its faces get no neighbour's proposals."""
+
+    def owned(self, rank: int) -> range:
+        return range(*self.offsets)
+
+    def owner(self, element: int) -> int:
+        return 0
+
+
+def forecast_run(problem: Problem, ranks: int) -> Forecast:
+    """From the offline stage of a few elements, among which identical ones are solved once."""
+    plan, count, resident = problem.plan, len(problem.plan.mesh), resident_bytes()
+    loads = stage_loads(plan, problem.loads)
+    known: dict[bytes, object] = {}
+
+    def rehearse(index: int) -> tuple[float, bool]:
+        began, cache, part = process_time(), ResultCache(), _OneElement((index, index + 1))
+        cache.entries.update(known)
+        run_offline_stage(MPI.COMM_SELF, plan, lambda _: loads, Progress(), cache, part)
+        known.update(cache.entries)
+        return process_time() - began, cache.solves.total() > 0
+
+    chosen = np.random.default_rng(0).choice(count, min(count, _TRIALS), replace=False).tolist()
+    rehearse(chosen[0])  # compiles, and analyses the grid
+    known.clear()
+    trials: list[tuple[float, bool]] = []
+    while chosen and sum(seconds for seconds, _ in trials) < _TRIAL_SECONDS:
+        trials.append(rehearse(chosen.pop(0)))
+    seconds, is_new = map(np.array, zip(*trials, strict=True))
+    # The later trials show what the rest will cost, once the common kinds of element are known.
+    later, ranks = slice(len(trials) // 2, None), min(ranks, count)
+    offline = float(seconds.sum() + (count - len(trials)) * seconds[later].mean())
+    share = 1 + _ONLINE + _SHARPENING * wants_sharpening(problem.config, plan)
+    memory = estimate_memory(plan, ranks)
+    added = memory.least + float(is_new[later].mean()) * (memory.likely - memory.least)
+    return Forecast(share * offline / ranks, ranks * (resident + added))
+
+
+def forecast_upscale(config: Config, medium: VoxelMedium, ranks: int) -> Forecast:
+    """Straight on the voxels and with no tolerance, from the same on a typical crop."""
+    axes, resident = config.upscale.directions or medium.axes, ranks * resident_bytes()
+    cases = {"fixed": 1, "flux": medium.dim}.get(config.upscale.conditions, len(axes))
+    whole, least = _conducting(medium), expected_bytes(medium, cases)
+    # This first rehearsal also compiles and tabulates.
+    crop = next((crop for crop in _crops(medium) if _upscale_seconds(config, crop, 1)), None)
+    if crop is None:
+        return Forecast(_VOXEL_SECONDS * whole * len(axes) / ranks, resident + least)
+    start, part = _upscale_seconds(config, crop, 1), _conducting(crop)
+    with _peak_bytes() as peak:
+        steps = max(_upscale_seconds(config, crop, config.estimator.sharpen) - start, 0)
+    seconds = start + steps * (part / min(whole, _FEWEST_STEPS_AT)) ** (1 / 3)
+    added = max(least, _CROP_BYTES_SHARE * peak[0] * whole / part)
+    return Forecast(seconds * whole / part / ranks, resident + added)
+
+
+def _conducting(medium: VoxelMedium) -> float:
+    return prod(medium.shape) * medium.conducting_fraction
+
+
+def _crops(medium: VoxelMedium) -> list[VoxelMedium]:
+    """Near cubes along the diagonal. Those come first that conduct as much as the whole."""
+    edge = 1
+    while prod(sizes := np.minimum(medium.shape, edge)) < min(_CROP_VOXELS, prod(medium.shape)):
+        edge += 1
+    firsts = [(medium.shape - sizes) * sixths // 6 for sixths in (3, 2, 4, 1, 5)]
+    crops = [medium.part(tuple(map(slice, at.tolist(), (at + sizes).tolist()))) for at in firsts]
+    crops.sort(key=lambda crop: abs(crop.conducting_fraction - medium.conducting_fraction))
+    return [crop for crop in crops if crop.conducting_fraction]
+
+
+def _upscale_seconds(config: Config, crop: VoxelMedium, steps: int | str) -> float:
+    """Zero if no path crosses the crop."""
+    own = changed_sections(
+        config.model_copy(update={"adapt": None}),
+        upscale={"tolerance": None},
+        domain={"box": tuple(map(tuple, crop.box.tolist()))},
+        estimator={"sharpen": steps},
+    )
+    began = process_time()
+    summary = upscale(own, MPI.COMM_SELF, Progress(), None, crop).summary
+    return (process_time() - began) * ("sharpening" in summary)
+
+
+@contextmanager
+def _peak_bytes() -> Iterator[list[int]]:
+    """The most that arrays and objects take within the block, in a list that is filled after it."""
+    was_tracing, peak = tracemalloc.is_tracing(), list[int]()
+    tracemalloc.start()
+    before = tracemalloc.get_traced_memory()[0]
+    try:
+        yield peak
+        peak.append(tracemalloc.get_traced_memory()[1] - before)
+    finally:
+        if not was_tracing:
+            tracemalloc.stop()
