@@ -63,6 +63,9 @@ def _barriers(layout: Layout, first: list[int], last: list[int]) -> np.ndarray:
     """A table over the few roots in reach, by axis and end, decides all that is not geometry."""
     shape = tuple(high - low + 1 for low, high in zip(first, last, strict=True))
     barriers = np.full((*shape, len(shape), 2), ARTIFICIAL)
+    inside = min(first) > 0 and all(at + 1 < n for at, n in zip(last, layout.shape, strict=True))
+    if inside and not (layout.removed or layout.slits):
+        return barriers
     for at in np.ndindex(shape):
         root = tuple(a + b for a, b in zip(at, first, strict=True))
         if layout.void(root) is not None:
