@@ -62,11 +62,20 @@ def square(setting: Setting) -> Iterator[str]:
     written = measure(comm, lambda: msfem.write_store(config, path, comm=comm, overwrite=True))
     yield f"writing a store: {cost(written)}"
     queries = [{"source": f"1e-6 * ({number} + x / 1000)"} for number in range(QUERY_BATCH)]
+    waves = [
+        {"source": f"1e-6 * sin({1 + n % 10} * pi * x / 2000) * cos({n // 10} * pi * y / 2000)"}
+        for n in range(QUERY_BATCH)
+    ]
     with msfem.open_store(path, comm=comm) as store:
         store.query(**queries[0])
         alone = measure(comm, lambda: [store.query(**query) for query in queries[:20]]).seconds / 20
         batched = measure(comm, lambda: store.queries(queries)).seconds / QUERY_BATCH
-    for label, seconds in (("alone", alone), (f"in a batch of {QUERY_BATCH}", batched)):
+        checked = measure(comm, lambda: store.queries(waves)).seconds / QUERY_BATCH
+    for label, seconds in (
+        ("alone", alone),
+        (f"in a batch of {QUERY_BATCH}", batched),
+        ("in a batch of sines, which need quadrature", checked),
+    ):
         yield f"a query {label}: {1e3 * seconds:.2f} ms, {again / seconds:.0f} times faster"
 
 

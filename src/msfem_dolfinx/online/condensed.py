@@ -25,7 +25,7 @@ _SMALLEST = 2000
 """Unknowns below which MUMPS alone is as fast."""
 
 _MOST_FILL = 10
-"""Entries of the factors per entry of the element matrices. Compact numberings stay below 5."""
+"""Entries of the factors per entry of the element matrices. Compact numberings have 2 to 4."""
 
 
 _MOST_GATHERED = 500

@@ -2,6 +2,7 @@
 
 The shapes below are those of one element. `stack` puts a rank's elements along a new first
 axis, padded to a common size, so that the online stage works on all of them at once.
+`stack_records` does so without copying the large matrices of identical elements.
 """
 
 from __future__ import annotations

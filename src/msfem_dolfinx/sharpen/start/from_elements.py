@@ -13,7 +13,6 @@ from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.reference import ReferenceCell, quadrature
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
-from msfem_dolfinx.online.fields import centred
 from msfem_dolfinx.online.model import Solution
 from msfem_dolfinx.parallel import exchange, together, total
 from msfem_dolfinx.sharpen.blocks import Blocks
@@ -128,7 +127,7 @@ def _solve_again(
     potential and their (k, n, moments) of the flux.
     """
     # Only gradients matter, and an offset would cost them digits.
-    coefficients = centred(stage.records.reduced.enriched, solution.coefficients)
+    coefficients = solution.relative
     outbox: dict[int, list[Any]] = {}
     peaks = np.zeros(len(chosen))
     given = coefficients, solution.tractions, solution.weights
