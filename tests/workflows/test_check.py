@@ -17,7 +17,7 @@ def test_closed_pores_do_not_stop_the_check_of_an_upscaling(is_open):
     lines = msfem.check({"coefficient": {"array": pores}})
     assert any(line.startswith("only `msfem upscale`") for line in lines)
     assert sum(line.startswith("cost of `msfem upscale`: roughly") for line in lines) == 1
-    with pytest.raises(msfem.InputError, match="no steady state"):
+    with pytest.raises(msfem.InputError, match="no steady state" if is_open else "Dirichlet part"):
         msfem.check({"coefficient": {"array": pores}, "source": 1})
 
 
