@@ -17,7 +17,8 @@ import dolfinx
 
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import reference_cell
-from msfem_dolfinx.output.figures import draw_convergence, draw_layers
+from msfem_dolfinx.output.convergence import curves
+from msfem_dolfinx.output.figures import draw_layers
 from msfem_dolfinx.output.raster import Raster
 from msfem_dolfinx.result import Result
 
@@ -180,9 +181,9 @@ def test_an_adaptive_run_gets_all_pictures_from_one_pass(cell, tmp_path):
 
 def test_convergence_picture_plots_the_history():
     summary = {"history": HISTORY, "config": {"adapt": {"tolerance": 0.05}}}
-    bound, tolerance = draw_convergence(summary).axes[0].lines
-    assert list(bound.get_ydata()) == [step["relative_error_bound"] for step in HISTORY]
-    assert set(tolerance.get_ydata()) == {0.05}
+    shown = curves(summary)["Relative accuracy, %"]
+    assert shown["error bound"] == [100 * step["relative_error_bound"] for step in HISTORY]
+    assert set(shown["tolerance"]) == {5}
 
 
 def test_no_field_is_rebuilt_when_none_is_wanted(tmp_path):

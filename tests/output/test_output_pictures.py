@@ -5,7 +5,7 @@ import pytest
 from matplotlib import colormaps
 
 import msfem_dolfinx
-from msfem_dolfinx.output import pictures
+from msfem_dolfinx.output import canvas, pictures
 from msfem_dolfinx.output.panels import DPI, STYLES, Scale, Sheet
 from msfem_dolfinx.output.raster import Image, Raster
 
@@ -33,10 +33,11 @@ def test_a_panel_is_upright_in_matplotlibs_colours_and_blank_in_voids(layer):
         Scale(293.150001, 293.150004),
         Scale(-4512000.5, -4511999),
         Scale(3e-16, 2e-11, is_logarithmic=True),
+        Scale(2.1, 11, is_logarithmic=True),
     ],
 )
 def test_labels_are_short_and_say_where_their_ticks_are(scale):
-    values, labels, offset = pictures.ticks(scale, 6)
+    values, labels, offset = canvas.ticks(scale, 6)
     assert 2 <= len(values) <= 7 and max(map(len, labels)) <= 8
     said = np.array([float(label) + float(offset or 0) for label in labels])
     np.testing.assert_allclose(scale.shares(said), scale.shares(values), atol=1e-6)

@@ -1,4 +1,4 @@
-"""Matplotlib figures of a sampled result and of an adaptive history."""
+"""Matplotlib figures of a sampled result."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
 from msfem_dolfinx.output.panels import LAYERS, STYLES, Scale, Sheet, outlines, plane_title
 from msfem_dolfinx.output.raster import Image
@@ -17,8 +17,6 @@ from msfem_dolfinx.output.report import headline
 
 
 def draw(name: str, image: Image, summary: Mapping[str, Any]) -> Figure:
-    if name == "convergence":
-        return draw_convergence(summary)
     return draw_layers(image, LAYERS[name], headline(summary) if name == "overview" else None)
 
 
@@ -27,54 +25,6 @@ def draw_layers(image: Image, layers: Sequence[str], title: str | None = None) -
     for axes, layer in zip(panels, layers, strict=True):
         (_draw_curve if len(image.axes) == 1 else _draw_plane)(axes, image, layer)
     return figure
-
-
-def draw_convergence(summary: Mapping[str, Any]) -> Figure:
-    """What the tolerance limits, the indicators that steered the run, and the sizes."""
-    history = summary["history"]
-    figure, (goal, parts, sizes) = _panels(Sheet(1, 3, 3.4, 3.0))
-    # Upscaling adapts once per direction, each from iteration 0: those lines are left apart.
-    restarts = [place for place, step in enumerate(history) if place and not step["iteration"]]
-
-    def plot(axes: Axes, label: str, values: Sequence[float | None]) -> None:
-        points = np.array([range(len(history)), values], dtype=float)
-        points[1, points[1] <= 0] = np.nan
-        if np.isfinite(points[1]).any():
-            axes.plot(*np.insert(points, restarts, np.nan, axis=1), "o-", label=label)
-
-    bounds = [step["relative_error_bound"] for step in history]
-    widths = [step.get("measure", bound) for step, bound in zip(history, bounds, strict=True)]
-    plot(goal, "error bound", bounds)
-    if widths != bounds:
-        plot(goal, "interval width", widths)
-    if tolerance := _tolerance(summary):
-        goal.axhline(tolerance, color="0.3", linestyle="--", label="tolerance")
-    plot(parts, "bound", [step["error_bound"] for step in history])
-    indicators = [step.get("indicators") or {} for step in history]
-    for name in dict.fromkeys(name for step in indicators for name in step):
-        plot(parts, name, [step.get(name) for step in indicators])
-    for name in ("fine_cells", "coarse_dofs", "elements"):
-        plot(sizes, name.replace("_", " "), [step.get(name) for step in history])
-
-    for axes, title in [(goal, "Relative accuracy"), (parts, "Indicators"), (sizes, "Size")]:
-        if axes.lines:
-            axes.set_yscale("log")
-            axes.legend()
-        axes.set(title=title, xlabel="iteration")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        axes.grid(alpha=0.3)
-    if goal.lines:
-        low, high = goal.get_ylim()
-        goal.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
-        goal.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
-        goal.yaxis.set_minor_formatter(NullFormatter())
-    return figure
-
-
-def _tolerance(summary: Mapping[str, Any]) -> float | None:
-    sections = ("upscale", "adapt") if "effective" in summary else ("adapt",)
-    given = [(summary["config"].get(section) or {}).get("tolerance") for section in sections]
-    return next(filter(None, given), None)
 
 
 def _panels(sheet: Sheet) -> tuple[Figure, list[Axes]]:

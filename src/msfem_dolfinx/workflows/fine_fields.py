@@ -73,12 +73,15 @@ def _solve_again(
 
 def element_field(problem: CellProblem, potential: np.ndarray, flux: np.ndarray) -> ElementField:
     space, tables, cells = problem.space, problem.space.shapes, problem.space.mesh.cells
-    moments = flux_layout(space.topology, space.degree).by_cell(flux[:, None])
-    slopes = space.differences(potential[:, None])
-    error = (slopes * (space.stiffness[:, 1:, 1:] @ slopes)).sum(axis=(1, 2)) + (
-        moments * (space.flux_mass @ moments - 2 * tables.pairing[:, 1:] @ slopes)
-    ).sum(axis=(1, 2))
-    mean = cells.jacobians @ (np.tensordot(tables.weights, tables.fluxes, 1) @ moments)
+    moments = flux_layout(space.topology, space.degree).by_cell(flux[:, None])[:, :, 0]
+    slopes = space.differences(potential[:, None])[:, :, 0]
+    (stiffness, scales), (mass, _) = space.scaled_stiffness, space.scaled_flux_mass
+    driving = (
+        _times(stiffness[:, 1:, 1:], slopes) * scales[:, 0] - 2 * moments @ tables.pairing[:, 1:]
+    )
+    error = np.einsum("cn,cn->c", slopes, driving)
+    error += np.einsum("cm,cm->c", moments, _times(mass, moments)) / scales[:, 0, 0]
+    mean = _times(cells.jacobians, moments @ np.tensordot(tables.weights, tables.fluxes, 1).T)
     return ElementField(
         problem.element.index,
         cells.cell.name,
@@ -88,11 +91,18 @@ def element_field(problem: CellProblem, potential: np.ndarray, flux: np.ndarray)
         space.degree,
         potential[space.dofmap],
         space.dofmap,
-        moments[:, :, 0],
-        mean[:, :, 0] * (cells.cell.volume / cells.measures[:, None]),
+        moments,
+        mean * (cells.cell.volume / cells.measures[:, None]),
         space.coefficient.means,
         np.maximum(error, 0),
     )
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """(cells, m) from (cells or 1, m, n) and (cells, n). One matrix for all is far quicker."""
+    if len(matrices) == 1:
+        return vectors @ matrices[0].T
+    return (matrices @ vectors[:, :, None])[:, :, 0]
 
 
 def _maps(plan: Plan, elements: list[Element], errors: np.ndarray) -> ElementMaps:
