@@ -9,9 +9,11 @@ from petsc4py import PETSc
 
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.fem.backends import SolverName
-from msfem_dolfinx.media import Medium
+from msfem_dolfinx.media import Medium, VoxelMedium
+from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
 from msfem_dolfinx.mesh.domain import Domain
+from msfem_dolfinx.offline.modes.surroundings import is_compressible
 from msfem_dolfinx.offline.plan import (
     Basis,
     BasisChoice,
@@ -26,6 +28,10 @@ from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 _LONG_FACE_NODES = 72  # beyond which a face in 2D needs 10 modes for what 8 do on a shorter one
 _FEW_BRICKS = 1000  # up to which the coarse problems can afford 20 modes per face
 _LARGE_BRICK_TRACTIONS = 12
+_SMOOTH = {2: ((1, 1, 2, 2, 3, 4, 6, 9), 9, 7), 3: ((2, 4), 12, 8)}
+"""The layer widths, modes and traction modes of large elements in smooth voxel media. Their patches
+reach further at less cost, so fewer modes give the same accuracy."""
+_COMPRESSED_SIZES = {1: range(0), 2: range(73, 111), 3: range(14, 19)}  # for which they were chosen
 _FEW_NODES = 200_000  # below which Green's formula would save less than a second
 _PATCH_PERIODS, _LARGE_IN_PERIODS = 3, 12
 _SHARP_NODES = {1: 10**6, 2: 3_000_000, 3: 300_000}  # up to which the bubbles take seconds
@@ -40,17 +46,20 @@ _PATIENCE_OF_COMPARISONS = 40  # classical bases serve to compare methods, which
 def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Plan:
     medium, mesh = domain.medium, domain.mesh
     first = mesh.element(0)
-    default_modes = _default_modes(mesh, first)
     enriched = config.basis.kind == "enriched"
+    widths: tuple[int, ...] = ()
+    default_modes, most_tractions = _default_modes(mesh, first), _LARGE_BRICK_TRACTIONS
+    if enriched and _compresses(config, domain, first):
+        widths, default_modes, most_tractions = _SMOOTH[first.dim]
     # With a classical basis, the modes serve only the reconstruction and the lower bound.
     given = config.basis.modes if enriched else config.estimator.modes
     modes = default_modes if given is None else given
     traction_modes = config.estimator.modes
     if traction_modes is None:
         traction_modes = max(modes, default_modes if config.basis.modes is None else 2)
-        if config.basis.modes is None and is_large_brick(first):
+        if config.basis.modes is None and (widths or is_large_brick(first)):
             # The bound needs the flux less accurately than the user needs the solution.
-            traction_modes = min(traction_modes, _LARGE_BRICK_TRACTIONS)
+            traction_modes = min(traction_modes, most_tractions)
     nodes = len(mesh) * bubble_nodes(first)
     sharp = enriched and wants_sharp_lower_bound(config, nodes, medium)
     enrichment = Enrichment(
@@ -58,6 +67,7 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
         traction_modes,
         surplus=(2 if sharp else 1) if enriched else 0,
         thickness=config.basis.oversampling if enriched else _few_periods(medium, first),
+        layer_widths=widths,
     )
     estimator = Estimator(
         config.estimator.flux == "eet", config.estimator.local == "composed", sharp
@@ -93,6 +103,23 @@ def _default_modes(mesh: CoarseMesh, first: Element) -> int:
     if first.dim == 3:
         return 20 if mesh.cell.is_box and len(mesh) <= _FEW_BRICKS else 12
     return 0
+
+
+def _compresses(config: Config, domain: Domain, first: Element) -> bool:
+    """Whether patches have compressed layers. Whoever sets modes or a layer gets the plain kind."""
+    mesh, medium, basis = domain.mesh, domain.medium, config.basis
+    if (basis.modes, basis.oversampling, config.adapt) != (None, None, None) or first.degree > 1:
+        return False
+    if not isinstance(mesh, BoxMesh) or not isinstance(medium, VoxelMedium):
+        return False
+    layout = mesh.layout
+    cells = tuple((len(lines.breaks) - 1) * lines.split for lines in layout.lines)
+    return (
+        max(first.grid.counts) in _COMPRESSED_SIZES[first.dim]
+        and cells == medium.shape
+        and not (layout.periodic or layout.removed or layout.slits)
+        and is_compressible(medium)
+    )
 
 
 def _few_periods(medium: Medium, first: Element) -> float | None:

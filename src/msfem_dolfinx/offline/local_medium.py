@@ -13,15 +13,20 @@ from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.conducting import ConductingCells
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.offline.cache.keys import digest, recurring_digest
+from msfem_dolfinx.offline.modes.surroundings import Surroundings
 
 
 @dataclass(frozen=True, eq=False)
 class LocalMedium:
-    """With a `stride`, the cells are that many times larger than those that resolve the medium."""
+    """With a `stride`, the cells are that many times larger than those that resolve the medium.
+
+    A patch's outer cells may stand for all that is `around` it.
+    """
 
     whole: Medium
     mesh: FineMesh
     stride: int = 1
+    around: Surroundings | None = None
 
     @cached_property
     def conducting(self) -> ConductingCells:
@@ -48,6 +53,8 @@ class LocalMedium:
 
     def _surroundings(self) -> np.ndarray:
         medium = self.whole
+        if self.around is not None:
+            return np.concatenate([self.around.values.ravel(), *self.around.cuts])
         if isinstance(medium, VoxelMedium) and self.stride == 1 and self.mesh.wrap is None:
             return _voxels_around(medium, self.mesh)
         cells = self.mesh.folded_cells

@@ -63,6 +63,8 @@ class Enrichment:
         added_modes: More of both, in some roots.
         surplus: Further modes per face that only the lower bound uses.
         thickness: Of the patches from which modes are learnt; None scales it with the element.
+        layer_widths: If any, a patch has one layer of cells for each, going outward, which stands
+            for so many fine cells. See `modes.surroundings`.
     """
 
     modes: int
@@ -70,6 +72,7 @@ class Enrichment:
     added_modes: Mapping[Key, int] = field(default_factory=dict)
     surplus: int = 0
     thickness: float | None = None
+    layer_widths: tuple[int, ...] = ()
 
     def face_modes(self, element: Element) -> int:
         return self.modes + self.added_modes.get(element.root, 0)
@@ -83,6 +86,8 @@ class Enrichment:
         A mode of n half waves along a face fades within 1/n of the element's size, hence the
         shares. A layer costs more in 3D, so it is thinner there.
         """
+        if self.layer_widths:
+            return len(self.layer_widths) * element.size / max(element.grid.counts)
         if self.thickness is not None:
             return self.thickness
         if is_large_brick(element):

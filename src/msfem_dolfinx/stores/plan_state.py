@@ -33,6 +33,7 @@ def restore_plan(first: Plan, state: str) -> Plan:
     for keys in halved:
         mesh = mesh.refined(keys)
     settings = {RENAMED_FIELDS.get(name, name): value for name, value in settings.items()}
+    settings.setdefault("layer_widths", ())  # earlier stores have plain patches
     known = {name: value for name, value in settings.items() if name in first.settings()}
     return first.changed(mesh=mesh.with_resolutions(resolutions), **known)
 

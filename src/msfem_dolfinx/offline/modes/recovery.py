@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from msfem_dolfinx.fem.space import LocalSpace
+from msfem_dolfinx.fem.tensors import cell_matrices
 
 _MOST_JUMP = 10
 """At higher contrast the potentials conduct through the cells' corners, and the fluxes cannot."""
@@ -32,24 +33,26 @@ def can_recover(space: LocalSpace) -> bool:
 
 
 def recovered_fluxes(
-    space: LocalSpace, potentials: np.ndarray, cells: np.ndarray, sides: np.ndarray
+    space: LocalSpace, potentials: np.ndarray, cells: np.ndarray, sides: np.ndarray, width: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `flux.normal_fluxes`, from (nodes, k) potentials."""
-    topology, tables = space.topology, space.shapes
-    mass, values = space.scaled_flux_mass
+    """As `flux.normal_fluxes`, from (nodes, k) potentials.
+
+    The cells beyond the sides may stand for `width` times wider ones, with a diagonal tensor.
+    """
+    topology, tables, cell = space.topology, space.shapes, space.topology.cell
+    mass = cell_matrices("complementary_energy", tables, space.mesh.cells, np.ones((1, 1, 1)))[0]
     basis = tables.solenoidal
-    response = basis @ np.linalg.solve(basis.T @ mass[0] @ basis, basis.T)
+    response = basis @ np.linalg.solve(basis.T @ mass @ basis, basis.T)
+    axes = np.ptp(cell.vertices[np.array(cell.entities[cell.dim - 1])], axis=1).argmin(axis=1)
+    values = np.broadcast_to(space.coefficient.direct[:, 0], (len(topology), cell.dim))
 
-    def outflows(slots: np.ndarray) -> np.ndarray:
-        """Of the flux without divergence that is nearest to A grad u in each cell."""
-        cells, sides = np.divmod(slots, topology.cell.side_count)
-        weights = (response @ tables.pairing)[sides] * values[cells, 0]
-        rows = np.arange(0, weights.size + 1, weights.shape[1])
-        entries = weights.ravel(), space.dofmap[cells].ravel(), rows
-        return csr_array(entries, (len(cells), len(potentials))) @ potentials
-
-    own = cells * topology.cell.side_count + sides
+    own = cells * cell.side_count + sides
     other = topology.facet_slots[topology.facets[cells, sides]].sum(axis=1) - own
-    moments, inner = outflows(own), other >= 0
-    moments[inner] = (moments[inner] - outflows(other[inner])) / 2
-    return moments[:, None], response[sides, sides] * values[cells, 0, 0]
+    shares = np.where(other[:, None] >= 0, np.array([width, -1]) / (1 + width), [1, 0])
+    pairs, ends = np.divmod(np.column_stack([own, np.maximum(other, 0)]), cell.side_count)
+    # What leaves each cell of the flux without divergence that is nearest to A grad u there.
+    weights = (response @ tables.pairing)[ends] * (shares * values[pairs, axes[ends]])[:, :, None]
+    starts = np.arange(len(cells) + 1) * 2 * weights.shape[2]
+    entries = weights.ravel(), space.dofmap[pairs].ravel(), starts
+    moments = csr_array(entries, (len(cells), len(potentials))) @ potentials
+    return moments[:, None], response[sides, sides] * values[cells, axes[sides]]

@@ -22,6 +22,7 @@ from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.offline.cache.results import UNNAMED, ResultCache
 from msfem_dolfinx.offline.local_medium import LocalMedium
 from msfem_dolfinx.offline.modes.recovery import can_recover, recovered_fluxes
+from msfem_dolfinx.offline.modes.surroundings import find_surroundings
 from msfem_dolfinx.offline.modes.window import Samples, Window
 from msfem_dolfinx.offline.plan import Plan
 
@@ -73,10 +74,11 @@ def element_snapshots(plan: Plan, element: Element, cache: ResultCache) -> Snaps
     is_dirichlet = np.array([part in holding for part in plan.mesh.parts] + [False])
     kinds = np.where(is_dirichlet[patch.labels], _DIRICHLET, _NEUMANN)
     kinds[patch.labels == ARTIFICIAL] = _CUT
+    around = find_surroundings(plan.medium, element, patch.mesh, enrichment.layer_widths)
     return cache.get(
         element,
         solve_patch,
-        LocalMedium(plan.medium, patch.mesh),
+        LocalMedium(plan.medium, patch.mesh, around=around),
         element,
         patch.inner,
         kinds,
@@ -116,7 +118,7 @@ def solve_patch(
     The solutions are made orthonormal in energy, weighted, and restricted to the element's
     boundary. `kinds` tells for each boundary facet where the patch ends.
     """
-    conducting, full = medium.conducting, medium.mesh.topology
+    conducting, full, around = medium.conducting, medium.mesh.topology, medium.around
     if conducting.numbers[inner_cells].max() < 0:
         return Snapshots(UNNAMED, {}, {})
     mesh, topology = conducting.mesh, conducting.mesh.topology
@@ -134,9 +136,12 @@ def solve_patch(
     # A patch that nothing holds is the whole of an insulated domain.
     if not len(held):
         held, neumann = neumann, held
-    problem = PotentialProblem(space, held)
+    posed = space if around is None else around.compress(space)
+    problem = PotentialProblem(posed, held)
     nodes = np.flatnonzero(problem.fixed)
-    polynomials, orders = _boundary_data(mesh.node_points(space.degree, nodes), order)
+    points = mesh.node_points(space.degree, nodes)
+    points = points if around is None else around.expand(mesh, points)
+    polynomials, orders = _boundary_data(points, order)
     importance = orders**-_DECAY
     if len(dirichlet) and len(artificial):
         away = ~topology.node_mask(space.degree, dirichlet)[nodes, None]
@@ -167,10 +172,11 @@ def solve_patch(
         return Snapshots(UNNAMED, traces, {}, dry)
     cells, sides = window.open_sides()
     if recovered := conducting.is_full and can_recover(space):
-        moments, conductances = recovered_fluxes(space, potentials, cells, sides)
+        width = 1 if around is None else around.nearest
+        moments, conductances = recovered_fluxes(posed, potentials, cells, sides, width)
     else:
         data = *_unit_loads(space, neumann, len(importance)), potentials
-        moments, conductances = normal_fluxes(space, held, data, cells, sides)
+        moments, conductances = normal_fluxes(posed, held, data, cells, sides)
     tractions = window.tractions(moments @ mixing, 1 / conductances)
     return Snapshots(UNNAMED, traces, tractions, dry, recovered)
 

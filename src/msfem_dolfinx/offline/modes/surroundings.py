@@ -1,0 +1,111 @@
+"""A thick layer of the medium, compressed into the few cells of a thin patch.
+
+Modes are better the further off the patch's artificial data lie, and what lies far off need not be
+resolved across the layer. So each outer cell stands for a block of fine cells, and conducts as that
+block does: along each axis its planes in series, and the cells of a plane in parallel. The mesh
+stays uniform, as in the stretched coordinates of a perfectly matched layer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from msfem_dolfinx.fem.space import LocalSpace
+from msfem_dolfinx.media import Medium, VoxelMedium
+from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.mesh.fine import FineMesh
+
+_SAMPLE_VOXELS = 1 << 15
+_MOST_BENDING = 0.45
+"""White noise has 1.7, sharp phases 1.4, and a Gaussian kernel of s voxels gives about 1.2 / s."""
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """Of a patch that is a whole lattice, the last axis fastest.
+
+    Attributes:
+        values: A on the fine cells that the patch stands for.
+        cuts: For each axis, where among those the patch's own cells start, and the last one ends.
+        nearest: The width of the layer next to the element.
+    """
+
+    values: np.ndarray
+    cuts: Sequence[np.ndarray]
+    nearest: int
+
+    def compress(self, space: LocalSpace) -> LocalSpace:
+        """The patch's space with the blocks' conductances, which are diagonal tensors."""
+        dim, conductances = len(self.cuts), []
+        for axis in range(dim):
+            planes = self._summed(self.values, [a for a in range(dim) if a != axis])
+            conductances.append(1 / self._summed(1 / planes, [axis]).ravel())
+        direct = np.stack(conductances, axis=1)[:, None]
+        both = np.concatenate([direct, 1 / direct], axis=1)
+        coefficient = replace(
+            space.coefficient, direct=direct, inverse=both[:, 1:], low=both, high=both
+        )
+        return replace(space, coefficient=coefficient)
+
+    def _summed(self, values: np.ndarray, axes: list[int]) -> np.ndarray:
+        for axis in axes:
+            values = np.add.reduceat(values, self.cuts[axis][:-1], axis)
+        return values
+
+    def expand(self, mesh: FineMesh, points: np.ndarray) -> np.ndarray:
+        """Where (n, d) points of the patch lie, in fine cells."""
+        shares = (points - mesh.box[0]) / (mesh.box[1] - mesh.box[0])
+        pairs = zip(shares.T, self.cuts, strict=True)
+        return np.column_stack([np.interp(x, np.linspace(0, 1, len(c)), c) for x, c in pairs])
+
+
+def is_compressible(medium: VoxelMedium) -> bool:
+    """Whether it is a scalar on equal, cubic voxels, and smooth at least in its middle.
+
+    That is, the second differences of log A are small against the first ones. Blocks would blur
+    anything sharper.
+    """
+    if medium.has_voids or min(medium.shape) < 3:
+        return False
+    steps = np.concatenate([np.diff(faces) for faces in medium.faces])
+    half = round(_SAMPLE_VOXELS ** (1 / medium.dim) / 2)
+    block = medium.block(tuple(slice(max(n // 2 - half, 0), n // 2 + half) for n in medium.shape))
+    if block.ndim > medium.dim or np.ptp(steps) > 1e-9 * steps[0]:
+        return False
+    logs = np.log(block)
+    first, second = (
+        sum(np.mean(np.diff(logs, order, axis) ** 2) for axis in range(medium.dim))
+        for order in (1, 2)
+    )
+    return bool(second < _MOST_BENDING**2 * first)
+
+
+def find_surroundings(
+    medium: Medium, element: Element, patch: FineMesh, widths: Sequence[int]
+) -> Surroundings | None:
+    """The patch's layers stand for so many fine cells each, as far as the medium goes."""
+    if not (widths and isinstance(medium, VoxelMedium)):
+        return None
+    cuts, voxels = [], []
+    for axis, faces in enumerate(medium.faces):
+        count, start = element.grid.counts[axis], element.frame.origin[axis]
+        step = element.frame.axes[axis, axis] / count
+        layers = np.rint(np.abs(patch.box[:, axis] - start) / step).astype(int) - [0, count]
+        rooms = np.rint(np.abs(faces[[0, -1]] - start) / step).astype(int) - [0, count]
+        below, above = (_reach(widths[:n], room) for n, room in zip(layers, rooms, strict=True))
+        ends = np.concatenate([-below[::-1], np.arange(count + 1), count + above])
+        centres = start + step * (np.arange(ends[0], ends[-1]) + 0.5)
+        cuts.append(ends - ends[0])
+        voxels.append(np.searchsorted(faces[1:-1], centres))
+    block = medium.block(tuple(slice(int(at[0]), int(at[-1]) + 1) for at in voxels))
+    if block.shape != tuple(map(len, voxels)):
+        block = block[np.ix_(*(at - at[0] for at in voxels))]
+    return Surroundings(block, cuts, widths[0])
+
+
+def _reach(widths: Sequence[int], room: int) -> np.ndarray:
+    """How far each layer ends from the element. All fit into the room, and none is empty."""
+    return np.minimum(np.cumsum(widths, dtype=int), room - np.arange(len(widths))[::-1])
