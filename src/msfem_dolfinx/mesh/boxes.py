@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 from itertools import product
 
 import numpy as np
@@ -187,10 +187,9 @@ class BoxMesh:
             self._interval(axis, low, high, level)
             for axis, (low, high) in enumerate(zip(*extent, strict=True))
         ]
-        spanned = [axis for axis, (_, length, _) in enumerate(intervals) if length]
-        axes = np.diag([length for _, length, _ in intervals])[:, spanned]
-        frame = Frame(np.array([start for start, _, _ in intervals]), axes)
-        return frame, BoxGrid([intervals[axis][2] for axis in spanned])
+        starts, lengths, grids = zip(*intervals, strict=True)
+        axes, grid = _shape(lengths, grids)
+        return Frame(np.array(starts), axes), grid
 
     def _interval(self, axis: int, low: int, high: int, level: int) -> tuple[float, float, Axis]:
         """The start, length and fine grid of an integer interval within one root."""
@@ -204,6 +203,15 @@ class BoxMesh:
             grid = unit_axis(nodes) if high > low else 0
             self._intervals[axis, low, high, level] = (nodes[0], nodes[-1] - nodes[0], grid)
         return self._intervals[axis, low, high, level]
+
+
+@lru_cache(maxsize=1024)
+def _shape(lengths: tuple[float, ...], grids: tuple[Axis, ...]) -> tuple[np.ndarray, BoxGrid]:
+    """The frame's axes and the fine grid, which most entities share with many others."""
+    spanned = [axis for axis, length in enumerate(lengths) if length]
+    axes = np.diag(lengths)[:, spanned]
+    axes.flags.writeable = False
+    return axes, BoxGrid([grids[axis] for axis in spanned])
 
 
 def _extent(box: Box) -> Extent:

@@ -30,7 +30,7 @@ class Resolution:
         return Resolution(min(self.level, other.level), min(self.degree, other.degree))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Frame:
     """The affine map x = origin + axes @ xi, with origin (d,) and axes (d, dim)."""
 
@@ -96,7 +96,7 @@ class Entity:
         return holder.dim == dim and (dim == 0 or holder.depth == self.depth)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Face:
     """The whole contact of an element with one neighbour. Tractions live here.
 

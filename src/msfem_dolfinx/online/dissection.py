@@ -121,6 +121,8 @@ class Dissection:
             factor = factors[starts[number] : end].reshape(size, pivots)
             waiting[number] = _eliminate(front[:size, :size], factor)
             del front
+        if max(recipe.size for recipe in self._recipes.values()) > _LARGE:
+            return_freed_memory()
         steps, end = [], 0
         for number, unknowns in self._fronts:
             steps.append((starts[number], end, *self._recipes[number][:2]))
