@@ -60,6 +60,17 @@ def test_a_stores_modes_in_other_units_leave_the_lower_bound_alone(tmp_path):
     assert 0.8 * error < result.error_lower_bound <= error <= result.error_bound < 1.6 * error
 
 
+def test_a_long_chain_of_extreme_contrast_balances():
+    values = 1e12 ** np.random.default_rng(0).integers(0, 2, 3300)
+    method = {"coarse": {"cells": 3300}, "estimator": {"lower": "cheap"}}
+    method["fine"] = {"degree": 1, "assembly": "tensor"}
+    config = voxel_medium(values) | method | {"boundary": ACROSS}
+    result = msfem_dolfinx.run(config | {"quantities": {"out": {"flux": "xmax"}}})
+    out = result.quantities["out"]
+    assert result.guarantee == "strict"
+    assert out["lower"] <= 1 / np.mean(1 / values) <= out["upper"]
+
+
 def test_a_query_on_flat_cells_has_the_norm_of_its_solution_or_says_so(tmp_path):
     np.save(tmp_path / "medium.npy", np.exp(np.random.default_rng(0).normal(size=(4, 4))))
     config = {"coefficient": {"file": str(tmp_path / "medium.npy"), "spacing": [1, 1e-7]}}

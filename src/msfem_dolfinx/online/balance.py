@@ -27,6 +27,9 @@ BALANCED = 1e-12
 """The imbalance, relative to the fluxes and supplies that it sums, which counts as rounding."""
 
 _SWEEPS = 8
+_CAPS = (1.0, 1e-8)
+"""On the conductances, as shares of the largest. At extreme contrast rounding can leave the true
+network singular. What it then fails to carry is little, and may take a costlier way."""
 
 
 class Balancer:
@@ -62,11 +65,17 @@ class Balancer:
         supplies = self.reduced.data.sizes[:, :2].sum(axis=1)
         self._sizes = np.abs(self._net).ravel(), supplies.ravel()
         self._options, self._null_space = options, null_space
-        self._system: CoarseSystem | None = None
+        self._networks: dict[float, tuple[CoarseSystem, np.ndarray]] = {}
 
-    def _network(self) -> CoarseSystem:
-        """One potential per piece drives the corrections; a Dirichlet side grounds it."""
-        if self._system is None:
+    def _network(self, cap: float) -> tuple[CoarseSystem, np.ndarray]:
+        """One potential per piece drives the corrections; a Dirichlet side grounds it.
+
+        Also returns the (elements, t, 1) change of each traction per drop of that potential.
+        """
+        if cap not in self._networks:
+            conductances = self._steps * self._net[:, :, None]
+            most = cap * self.comm.allreduce(conductances.max(initial=1e-290), op=MPI.MAX)
+            steps = self._steps * (most / np.maximum(conductances, most))
             closed = self.reduced.closed
             first = self.comm.exscan(closed.size) or 0
             nodes = np.where(closed > 0, first + np.arange(closed.size).reshape(closed.shape), -1)
@@ -74,13 +83,14 @@ class Balancer:
             both = self.faces.share(own[:, :, None].astype(float))[:, :, 0].astype(np.int64)
             pairs = np.stack([own, np.where(self._is_shared, both - own, -1)], axis=2)
             layout = DofLayout(self.comm, pairs.reshape(-1, 2), closed.size)
-            halves = (self._steps[:, :, 0] * self._net / (1 + self._is_shared)).reshape(-1, 1, 1)
+            halves = (steps[:, :, 0] * self._net / (1 + self._is_shared)).reshape(-1, 1, 1)
             matrices = halves * np.array([[1, -1], [-1, 1]])
             options = replace(self._options, kind="auto")
-            self._system = CoarseSystem(
+            system = CoarseSystem(
                 "balance", layout, matrices, np.ones((len(halves), 2)), options, self._null_space
             )
-        return self._system
+            self._networks[cap] = system, steps
+        return self._networks[cap]
 
     def excess(self, tractions: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(elements * pieces, k) the net outflow that no supply offsets. Not collective."""
@@ -97,16 +107,16 @@ class Balancer:
         (net, supply), cases = self._sizes, weights.shape[2]
         terms = net @ np.abs(tractions).reshape(-1, cases)
         terms = total(self.comm, terms + supply @ np.abs(weights).reshape(-1, cases))
-        for sweep in range(_SWEEPS + 1):
+        for cap in [*np.repeat(_CAPS, _SWEEPS).tolist(), None]:
             excess = self.excess(tractions, weights)
             relative = total(self.comm, np.abs(excess).sum(axis=0)) / np.maximum(terms, 1e-300)
-            if sweep == _SWEEPS or relative.max(initial=0) <= BALANCED / 100:
+            if cap is None or relative.max(initial=0) <= BALANCED / (100 if cap == 1 else 1):
                 break
-            network = self._network()
+            network, steps = self._network(cap)
             ends = network.layout.gather(network.solve_assembled(excess))
-            tractions -= self._steps * (ends[:, 0] - ends[:, 1]).reshape(tractions.shape)
+            tractions -= steps * (ends[:, 0] - ends[:, 1]).reshape(tractions.shape)
         return tractions, relative
 
     def destroy(self) -> None:
-        if self._system is not None:
-            self._system.destroy()
+        for system, _ in self._networks.values():
+            system.destroy()
