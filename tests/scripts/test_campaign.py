@@ -58,6 +58,10 @@ def test_rounding_at_extreme_contrast_spoils_neither_bounds_nor_norms(kind, seed
     assert try_seed(kind, seed, MPI.COMM_SELF, tmp_path).faults == []
 
 
+def test_smooth_dirichlet_data_on_coarse_cells_keep_the_guarantee(tmp_path):
+    assert try_seed("smooth", 910081, MPI.COMM_SELF, tmp_path).faults == []
+
+
 def test_the_error_is_measured_off_the_faces_of_tetrahedra(tmp_path):
     """The medium jumps on some of them."""
     assert try_seed("simplices-regions", 2026, MPI.COMM_SELF, tmp_path).faults == []

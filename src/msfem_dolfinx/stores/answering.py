@@ -39,7 +39,7 @@ _DOMINATES = (
 )
 _ROUNDED_NORM = (
     "Rounding may have moved `energy_norm` by a sixth of the error bound. To sum it from the fine "
-    "fields takes the medium that the store was made from: --set coefficient.file=PATH."
+    "fields takes the store's medium, as a correction does."
 )
 _CUT = 1e-6
 _WIDE = (

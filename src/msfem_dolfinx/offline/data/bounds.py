@@ -21,6 +21,11 @@ from msfem_dolfinx.offline.data.projection import (
 from msfem_dolfinx.offline.reduce.records import DataBounds
 from msfem_dolfinx.problem.loads import Datum, evaluate, has_degree
 
+_UNSETTLED = 0.01
+"""Two liftings that differ by this share of the mismatch could cost the guarantee."""
+_SPECTRAL = 0.05
+"""Two or three degrees more leave less than this of a smooth datum's difference."""
+
 
 def bound_data(problem: CellProblem, fluxes: CellFluxes) -> tuple[DataBounds, np.ndarray]:
     """Also returns the flux columns' work on the Dirichlet mismatch, `Family.work`."""
@@ -44,8 +49,8 @@ def bound_data(problem: CellProblem, fluxes: CellFluxes) -> tuple[DataBounds, np
     work = np.zeros((count, fluxes.count + count))
     if element.dim > 1 and not polynomial(element.degree).all():
         degrees = (element.degree + 2, element.degree + (5 if element.dim == 2 else 4))
-        lifting = _lift_mismatch(problem, degrees)
         missed, inexact = ~polynomial(element.degree), ~polynomial(degrees[1])
+        lifting, degrees = _settled_lifting(problem, degrees, inexact)
         mismatch = lifting.gram * np.outer(missed, missed)
         for load in np.flatnonzero(inexact).tolist():
             unlifted[load] = lifting.unlifted[load] + _between_nodes(problem, load, degrees[1])
@@ -76,6 +81,23 @@ def bound_data(problem: CellProblem, fluxes: CellFluxes) -> tuple[DataBounds, np
         integrals=coefficient.integrals(),
     )
     return bounds, work
+
+
+def _settled_lifting(
+    problem: CellProblem, degrees: tuple[int, int], inexact: np.ndarray
+) -> tuple[Lifting, tuple[int, int]]:
+    """On coarse cells, smooth data may need higher degrees, on which they then settle fast.
+
+    A kink does not, and keeps the larger difference of the first two.
+    """
+    lifting = _lift_mismatch(problem, degrees)
+    unsettled = inexact & (lifting.unlifted > _UNSETTLED**2 * np.diag(lifting.gram))
+    if unsettled.any() and problem.element.degree <= 2:
+        higher = degrees[1], 2 * degrees[1] - degrees[0]
+        other = _lift_mismatch(problem, higher)
+        if (other.unlifted <= _SPECTRAL**2 * lifting.unlifted)[unsettled].all():
+            return other, higher
+    return lifting, degrees
 
 
 def _lift_mismatch(problem: CellProblem, degrees: tuple[int, int]) -> Lifting:
