@@ -15,7 +15,7 @@ from bench.setting import Setting, cost, foreseen
 from msfem_dolfinx.config import example_path
 
 QUERY_BATCH = 200
-SCALING_ROUNDS = 5
+ROUNDS = 5
 
 
 def _compare(
@@ -68,15 +68,17 @@ def square(setting: Setting) -> Iterator[str]:
     ]
     with msfem.open_store(path, comm=comm) as store:
         store.query(**queries[0])
-        alone = measure(comm, lambda: [store.query(**query) for query in queries[:20]]).seconds / 20
-        batched = measure(comm, lambda: store.queries(queries)).seconds / QUERY_BATCH
-        checked = measure(comm, lambda: store.queries(waves)).seconds / QUERY_BATCH
-    for label, seconds in (
-        ("alone", alone),
-        (f"in a batch of {QUERY_BATCH}", batched),
-        ("in a batch of sines, which need quadrature", checked),
-    ):
-        yield f"a query {label}: {1e3 * seconds:.2f} ms, {again / seconds:.0f} times faster"
+        for label, count, work in (
+            ("alone", 20, lambda: [store.query(**query) for query in queries[:20]]),
+            (f"in a batch of {QUERY_BATCH}", QUERY_BATCH, lambda: store.queries(queries)),
+            ("in a batch of sines", QUERY_BATCH, lambda: store.queries(waves)),
+        ):
+            seconds = np.array([measure(comm, work).seconds / count for _ in range(ROUNDS)])
+            least, median, most = np.percentile(again / seconds, [0, 50, 100])
+            yield (
+                f"a query {label}: {1e3 * np.median(seconds):.2f} ms, "
+                f"{median:.0f} times faster, from {least:.0f} to {most:.0f}"
+            )
 
 
 def repeating(setting: Setting) -> Iterator[str]:
@@ -139,7 +141,7 @@ def scaling(setting: Setting) -> Iterator[str]:
         for size in (600, 1900)
     ]
     # Single times vary by a tenth, which is as much as these ratios are meant to show.
-    for _ in range(SCALING_ROUNDS):
+    for _ in range(ROUNDS):
         small, large = map(setting.run, configs)
         alone = None
         if comm.rank == 0:
