@@ -44,6 +44,10 @@ def test_labels_are_short_and_say_where_their_ticks_are(scale):
     assert (np.diff(scale.shares(values)) > 0.1).all()
 
 
+def test_labels_show_no_rounding():
+    assert canvas.ticks(Scale(1.2e-9, 5.5e-9), 6)[1] == ["2e-9", "3e-9", "4e-9", "5e-9"]
+
+
 def test_few_voxels_get_whole_pixels_with_their_own_values():
     medium = np.random.default_rng(0).random((70, 90)) + 1
     outcome = msfem_dolfinx.upscale({"coefficient": {"array": medium}})._outcome

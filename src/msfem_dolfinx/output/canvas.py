@@ -115,7 +115,7 @@ def ticks(scale: Scale, most: int, whole: bool = False) -> tuple[np.ndarray, lis
 
 
 def _label(value: float) -> str:
-    forms = f"{value:.13g}", np.format_float_scientific(value, 12, trim="-", exp_digits=1)
-    plain, scientific = (form.replace("e+", "e") for form in forms)
+    digits, power = f"{value:.12e}".split("e")
+    plain, scientific = f"{value:.13g}", f"{digits.rstrip('0').rstrip('.')}e{int(power)}"
     is_short = len(plain) <= max(len(scientific), 6) or 1 <= abs(value) < 1e7
     return plain if is_short and "e" not in plain else scientific
