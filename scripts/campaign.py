@@ -11,7 +11,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from campaigns.kinds import DEFAULT, KINDS, kind_of
-from campaigns.runner import table, try_seed
+from campaigns.runner import CPU_SECONDS, table, try_seed
 from mpi4py import MPI
 
 
@@ -24,6 +24,7 @@ def main(command_line: list[str] | None = None) -> int:
     parser.add_argument(
         "--keep", type=Path, default="results/campaign", help="the folder for cases that fail"
     )
+    parser.add_argument("--seconds", type=float, default=CPU_SECONDS, help="of CPU time for a case")
     arguments = parser.parse_args(command_line)
     if arguments.first < 0 or arguments.count < 1:
         parser.error("seeds start at 0, and at least one is needed")
@@ -37,7 +38,10 @@ def main(command_line: list[str] | None = None) -> int:
     seeds = range(arguments.first, arguments.first + arguments.count)
     comm = world if arguments.together else MPI.COMM_SELF
     own = seeds if arguments.together else seeds[world.rank :: world.size]
-    trials = [try_seed(kind_of(seed, kinds), seed, comm, arguments.keep) for seed in own]
+    trials = [
+        try_seed(kind_of(seed, kinds), seed, comm, arguments.keep, arguments.seconds)
+        for seed in own
+    ]
     if not arguments.together:
         trials = [trial for some in world.allgather(trials) for trial in some]
     if world.rank == 0:

@@ -21,7 +21,7 @@ from campaigns.case import Case
 from campaigns.kinds import draw_case
 
 LABELS = ("strict", "quadrature", "none", "no result")
-_CPU_SECONDS = 20  # a hundred times a usual case, and enough to generate its forms
+CPU_SECONDS = 20  # forty times a usual case, and enough to generate its forms
 
 
 class OutOfTime(BaseException):
@@ -39,7 +39,9 @@ class Trial:
     seconds: float
 
 
-def try_seed(kind: str, seed: int, comm: MPI.Intracomm, keep: Path) -> Trial:
+def try_seed(
+    kind: str, seed: int, comm: MPI.Intracomm, keep: Path, seconds: float = CPU_SECONDS
+) -> Trial:
     """Collective. A case that fails is printed, and written to a folder within `keep`."""
     began, case = time.process_time(), draw_case(kind, seed)
     label, faults, stranded = LABELS[-1], [], False
@@ -47,7 +49,7 @@ def try_seed(kind: str, seed: int, comm: MPI.Intracomm, keep: Path) -> Trial:
         if comm.rank == 0:
             case.write(Path(scratch))
         try:
-            with _time_limit():
+            with _time_limit(seconds):
                 answers = checks.solve(case, Path(comm.bcast(scratch)), comm)
             label = max((summary["guarantee"] for summary, _ in answers), key=LABELS.index)
             for answer, truth in zip(answers, case.truths, strict=True):
@@ -101,12 +103,12 @@ def _failure(trial: Trial, case: Case, folder: Path) -> str:
 
 
 @contextmanager
-def _time_limit() -> Iterator[None]:
+def _time_limit(seconds: float) -> Iterator[None]:
     def stop(*_: object) -> None:
-        raise OutOfTime(f"no answer after {_CPU_SECONDS} CPU seconds")
+        raise OutOfTime(f"no answer after {seconds:g} CPU seconds; --seconds allows more")
 
     signal.signal(signal.SIGVTALRM, stop)
-    signal.setitimer(signal.ITIMER_VIRTUAL, _CPU_SECONDS)
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
     try:
         yield
     finally:
