@@ -52,9 +52,15 @@ def test_a_seed_of_each_kind_passes(kind, tmp_path):
 
 @pytest.mark.parametrize(
     ("kind", "seed"),
-    [("line", 10432), ("line", 20584), ("upscale-separable", 21554), ("store-laminate", 22928)],
+    [
+        ("line", 10432),
+        ("line", 20584),
+        ("upscale-separable", 21554),
+        ("store-laminate", 22928),
+        ("thin-laminate", 42765),
+    ],
 )
-def test_rounding_at_extreme_contrast_spoils_neither_bounds_nor_norms(kind, seed, tmp_path):
+def test_rounding_on_extreme_media_spoils_neither_bounds_nor_norms(kind, seed, tmp_path):
     assert try_seed(kind, seed, MPI.COMM_SELF, tmp_path).faults == []
 
 

@@ -39,14 +39,13 @@ def with_true_energy(stage: OfflineStage, solution: Solution, bound: Bound) -> B
             problem = stage.problem(element)
             if not problem.medium.conducting.count:
                 continue
-            fields = problem.solution
-            own = relative[: len(fields.constant), lost]  # a large offset would cost digits too
-            values = fields.modes @ own + fields.loads @ weights[: len(problem.loads), lost]
-            energy += _energies(problem.space, values)
-            if (layer := problem.space.robin) is not None:
-                drops = layer.drops(element.degree, fields.columns, problem.ambient(fields))
-                drops = drops @ np.vstack([own, weights[: len(problem.loads), lost]])
-                energy += (drops * (layer.conductance @ drops)).sum(axis=(0, 1))
+            for at, case in enumerate(np.flatnonzero(lost)):
+                # As for the fields that are returned, since another way would round otherwise.
+                values, ambient = problem.solve_potential(relative[:, case], weights[:, case])
+                energy[at] += _energies(problem.space, values)[0]
+                if (layer := problem.space.robin) is not None:
+                    drops = layer.drops(element.degree, values, ambient)
+                    energy[at] += (drops * (layer.conductance @ drops)).sum()
     squares = bound.energy_norm**2
     squares[lost] = total(stage.comm, energy)
     potential_energy = bound.potential_energy + (squares - bound.energy_norm**2) / 2

@@ -252,14 +252,24 @@ class CellProblem:
         self, coefficients: np.ndarray, tractions: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The (nodes,) values of u_H and the (moments,) of s, from possibly padded coefficients."""
-        weights = weights[: len(self.loads)]
-        constant = (self._fine_traces if self.classical is None else self.basis).constant
+        constant, weights = self._constant, weights[: len(self.loads)]
         # Less one vertex's value, so that a large offset costs no digits.
-        level = coefficients[constant.argmax()] if len(constant) else 0.0
-        mix = np.append(coefficients[: len(constant)] - level * constant, weights)
+        level = coefficients[constant.argmax()] if constant.any() else 0.0
+        potential, _ = self.solve_potential(
+            coefficients[: len(constant)] - level * constant, weights
+        )
+        return potential[:, 0] + level, CellFluxes(self).of_case(tractions, weights)
+
+    def solve_potential(
+        self, coefficients: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """(nodes, 1) one combination of the solution's columns, and its `ambient` values."""
+        mix = np.append(coefficients[: len(self._constant)], weights[: len(self.loads)])[:, None]
+        ambient = None if self.robin.layer is None else self._ambient(self._constant, True) @ mix
         if self.classical is None:
-            potential = self.potential_problem.complete(self._given() @ mix[:, None])[:, 0]
-        else:
-            potential = self.basis.columns @ mix
-        potential += level * constant.any()
-        return potential, CellFluxes(self).of_case(tractions, weights)
+            return self.potential_problem.complete(self._given() @ mix), ambient
+        return self.basis.columns @ mix, ambient
+
+    @property
+    def _constant(self) -> np.ndarray:
+        return (self._fine_traces if self.classical is None else self.basis).constant
