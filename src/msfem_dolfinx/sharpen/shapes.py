@@ -40,7 +40,7 @@ class Enrichment:
             diagonals differ by more than this factor. Equal products cause no singularity.
         complete: Whether 3D fluxes get all curls of that degree. The lowest half of them does most.
         sparing: Whether 3D potentials do without the bubbles of faces and voxels, and singular
-            functions without one degree along their edge. That saves nearly half of the memory.
+            functions without one degree along their edge. That saves most on the potential.
         degree: Of the polynomials.
         points: Of the Gauss rule along an axis, where there are no singular functions.
     """
