@@ -54,9 +54,9 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
-    if first == comm.size:
+    if not anywhere(comm, failure is not None):
         return
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
     shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
     raise failure if failure is not None and comm.rank == first else shared
 
@@ -105,6 +105,13 @@ def total(comm: MPI.Comm, values: Any) -> np.ndarray:
     summed = np.array(values, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, summed.reshape(-1))
     return summed
+
+
+def anywhere(comm: MPI.Comm, holds: object) -> bool:
+    """Whether it holds on any rank. Collective."""
+    flag = bytearray([bool(holds)])
+    comm.Allreduce(MPI.IN_PLACE, [flag, MPI.C_BOOL], op=MPI.LOR)
+    return bool(flag[0])
 
 
 def peak_memory_bytes() -> int:

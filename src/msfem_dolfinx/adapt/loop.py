@@ -18,7 +18,7 @@ from msfem_dolfinx.offline.cache.results import ResultCache, Savepoint
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.fields import dot
-from msfem_dolfinx.parallel import Partition, total
+from msfem_dolfinx.parallel import Partition, anywhere, total
 from msfem_dolfinx.progress import Progress
 
 _COST_OF_REUSE = 0.03
@@ -130,7 +130,7 @@ def adapt(
             return Adaptation(evaluation, latest.diagnosis.indicators, history)
 
         reason = None
-        if comm.allreduce(progress.interrupted, op=MPI.LOR):
+        if anywhere(comm, progress.interrupted):
             reason = "interrupted"
         elif len(history) >= limits.iterations:
             reason = f"adapt.max_iterations, {limits.iterations}, is reached"

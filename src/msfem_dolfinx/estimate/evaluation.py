@@ -89,7 +89,8 @@ def evaluate(
     drain = None
     if plan.boundary.mean_zero:
         drain = Drain(len(loads) + len(inexact), element_cells(plan.mesh.cell, stage.elements))
-    with CoarseModel(stage.comm, stage.records, options, not plan.boundary.anchors, rule) as model:
+    floating, once = not plan.boundary.anchors, not inexact  # envelopes take a second solve
+    with CoarseModel(stage.comm, stage.records, options, floating, rule, once) as model:
         found, continuous = certify(model, weights, remainder, drain=drain), continuity(stage)
         bound = with_true_energy(stage, found.solution, found.bound)
         return Evaluation(

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.fem.sampling import TOLERANCE
@@ -13,7 +12,7 @@ from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.balance import BALANCED
 from msfem_dolfinx.online.model import CoarseModel, Solution
-from msfem_dolfinx.parallel import total
+from msfem_dolfinx.parallel import anywhere, total
 from msfem_dolfinx.problem.loads import has_degree
 
 LEVELS = ("none", "quadrature", "strict")
@@ -101,7 +100,7 @@ def guarantees(
 def continuity(stage: OfflineStage) -> Guarantee:
     """Whether neighbours interpolate the Dirichlet data alike on their common edges. Collective."""
     torn = stage.plan.medium.dim == 3 and any(_has_seam(stage, e) for e in stage.elements)
-    return _SEAM if stage.comm.allreduce(torn, op=MPI.LOR) else Guarantee("strict")
+    return _SEAM if anywhere(stage.comm, torn) else Guarantee("strict")
 
 
 def _has_seam(stage: OfflineStage, element: Element) -> bool:

@@ -1,4 +1,4 @@
-/* The two sweeps of online/dissection.py. Matrices and the unknowns x k vectors are row-major. */
+/* The fronts and sweeps of online/dissection.py. Matrices and unknowns x k vectors are row-major. */
 #include "lanes.h"
 
 typedef struct {
@@ -12,6 +12,21 @@ typedef struct {
   Index factor, rows; /* where its size x pivots matrix M starts, and the list of its rows */
   Index pivots, size; /* the pivots' rows come first, and are consecutive */
 } Step;
+
+/* Add the lower half of a symmetric count x count block to that of a front, which is stored as its
+   first `pivots` columns and the square that is left. Rows may repeat, or be -1 for nowhere. */
+Index extend_add(Index count, const Index *rows, const double *block, Index pivots, Index size,
+                 double *columns, double *square) {
+  for (Index i = 0; i < count; i++)
+    for (Index j = 0; j <= i; j++) {
+      Index row = larger(rows[i], rows[j]), column = smaller(rows[i], rows[j]);
+      if (column < 0) continue;
+      double *entry = column < pivots ? columns + row * pivots + column
+                                      : square + (row - pivots) * (size - pivots) + column - pivots;
+      *entry += block[i * count + j] * (row == column && i != j ? 2 : 1);
+    }
+  return 0;
+}
 
 /* out = M in, or M^T in */
 static void multiply(const Blas *blas, int transposed, const double *m, int size, int pivots,

@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from mpi4py import MPI
 from scipy.linalg import cholesky, lapack
 
 from petsc4py import PETSc
@@ -19,7 +18,7 @@ from msfem_dolfinx.online.failures import breakdown
 from msfem_dolfinx.online.options import chosen_options
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem, NullSpace, diagonals, firmest
-from msfem_dolfinx.parallel import together
+from msfem_dolfinx.parallel import anywhere, together
 
 _SMALLEST = 2000
 """Unknowns below which MUMPS alone is as fast."""
@@ -41,17 +40,17 @@ class _Gathered:
         self.layout, self._rows = layout, layout.dofs[0]
         whole = np.zeros((layout.size, layout.size))
         whole[np.ix_(self._rows, self._rows)] = matrix
-        whole, self._factor = self._summed(whole), None
+        whole, self._inverse_factor = self._summed(whole), None
         with together(layout.comm):
             if layout.comm.rank == 0 and layout.size:
-                self._factor = cholesky(whole, check_finite=False)
+                self._inverse_factor = lapack.dtrtri(cholesky(whole, check_finite=False))[0]
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         whole = np.zeros((self.layout.size, loads.shape[2]))
         whole[self._rows] = loads[0]
         whole = self._summed(whole)
-        if self._factor is not None:
-            whole[:] = lapack.dpotrs(self._factor, whole)[0]
+        if (inverse := self._inverse_factor) is not None:
+            whole = inverse @ (inverse.T @ whole)
         self.layout.comm.Bcast(whole)
         return whole[None, self._rows]
 
@@ -96,11 +95,12 @@ class CondensedSystem:
         self._factors.condense(vectors)
         kept[:] = self._interface.solve(kept)
         self._factors.complete(vectors)
-        if not self.layout.comm.allreduce(bool(np.isfinite(vectors).all()), op=MPI.LAND):
+        if anywhere(self.layout.comm, not np.isfinite(vectors).all()):
             raise breakdown(self.name, PETSc.KSP.ConvergedReason.DIVERGED_NANORINF)
         return vectors.take(self._rows, axis=0)
 
     def destroy(self) -> None:
+        vars(self).pop("_factors", None)
         self._interface.destroy()
 
 
@@ -120,7 +120,7 @@ def coarse_system(
         and null_space != "unknown"
         and layout.size >= _SMALLEST
         and options.is_direct(layout.size)
-        and not layout.comm.allreduce(bool(chosen_options(name, options.petsc)), op=MPI.LOR)
+        and not anywhere(layout.comm, chosen_options(name, options.petsc))
     ):
         condensed = _condensed(name, layout, matrices, constant, options, null_space is not None)
     return condensed or CoarseSystem(
@@ -157,7 +157,7 @@ def _condensed(
         dissection = Dissection(unknowns, numbers >= 0, matrices)
         if dissection.entries <= _MOST_FILL * np.prod(matrices.shape):
             found = dissection.factorise()
-    if comm.allreduce(found is None, op=MPI.LOR) or found is None:
+    if anywhere(comm, found is None) or found is None:
         return None
     factors, complement = found
     kept = np.argsort(dissection.positions)[None, dissection.eliminated :]

@@ -17,7 +17,7 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, lapack, solve_triangular
+from scipy.linalg import blas, lapack
 
 from msfem_dolfinx.kernels import call
 from msfem_dolfinx.kernels.blas import addresses
@@ -63,8 +63,8 @@ class Factors(NamedTuple):
 
     def _sweep(self, kernel: str, vectors: np.ndarray) -> None:
         front = np.empty((self.steps[:, 3].max(initial=0), vectors.shape[1]))
-        blas = addresses("dgemm", "dgemv")
-        call(kernel, len(self.steps), *self, blas, vectors, vectors.shape[1], front)
+        products = addresses("dgemm", "dgemv")
+        call(kernel, len(self.steps), *self, products, vectors, vectors.shape[1], front)
 
 
 class Dissection:
@@ -106,30 +106,30 @@ class Dissection:
     def factorise(self) -> tuple[Factors, np.ndarray]:
         """With the Schur complement of the kept unknowns. Raises `LinAlgError`."""
         uses = Counter(b.matrix for recipe in self._recipes.values() for b in recipe.places)
-        waiting, factors = dict(enumerate(self._matrices)), np.empty(self.entries)
+        waiting, factors = dict(enumerate(self._matrices)), np.zeros(self.entries)
         starts, end = {}, 0
         for number, (pivots, size, places) in self._recipes.items():
-            front = np.zeros((size + 1, size + 1))
-            for matrix, rows in places:
-                _add(front, waiting[matrix], rows % (size + 1))
-                uses[matrix] -= 1
-                if not uses[matrix]:
-                    del waiting[matrix]
-            if size > _LARGE:
-                return_freed_memory()
             starts[number], end = end, end + size * pivots
             factor = factors[starts[number] : end].reshape(size, pivots)
-            waiting[number] = _eliminate(front[:size, :size], factor)
-            del front
-        if max(recipe.size for recipe in self._recipes.values()) > _LARGE:
-            return_freed_memory()
+            complement = waiting[number] = np.zeros((size - pivots, size - pivots))
+            for matrix, rows in places:
+                block = np.ascontiguousarray(waiting[matrix])
+                call("extend_add", len(rows), rows, block, pivots, size, factor, complement)
+                uses[matrix] -= 1
+                if not uses[matrix]:
+                    del waiting[matrix], block
+            if size > _LARGE:
+                return_freed_memory()
+            _eliminate(factor, complement)
         steps, end = [], 0
         for number, unknowns in self._fronts:
             steps.append((starts[number], end, *self._recipes[number][:2]))
             end += len(unknowns)
         rows = self.positions[np.concatenate([unknowns for _, unknowns in self._fronts])]
         table = np.array(steps, np.int64)
-        return Factors(table[table[:, 2] > 0], factors, rows), waiting[self._fronts[-1][0]]
+        complement = waiting[self._fronts[-1][0]]
+        complement += np.tril(complement, -1).T
+        return Factors(table[table[:, 2] > 0], factors, rows), complement
 
     def _bisect(self, start: int, stop: int, inner: np.ndarray) -> tuple[list[_Block], np.ndarray]:
         """The blocks of a range of elements, and which of its `inner` unknowns they still have."""
@@ -174,20 +174,16 @@ class Dissection:
         return _Block(number, unknowns[count:])
 
 
-def _add(front: np.ndarray, block: np.ndarray, rows: np.ndarray) -> None:
-    """Rows may repeat. A few at a time keep the indices in cache."""
-    for at in range(0, len(rows), 128):
-        entries = rows[at : at + 128, None] * len(front) + rows
-        np.add.at(front.ravel(), entries.ravel(), block[at : at + 128].ravel())
-
-
-def _eliminate(front: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """Fill in M, and return the Schur complement."""
+def _eliminate(factor: np.ndarray, complement: np.ndarray) -> None:
+    """In place: [A; B^T] becomes M, and the lower half of C that of the Schur complement."""
     if not (pivots := factor.shape[1]):
-        return front
-    lower = cholesky(front[:pivots, :pivots], lower=True, check_finite=False)
-    coupling = solve_triangular(lower, front[:pivots, pivots:], lower=True, check_finite=False)
-    factor[:pivots] = lapack.dtrtri(lower, lower=True)[0]
-    np.matmul(coupling.T, -factor[:pivots], out=factor[pivots:])
-    complement = coupling.T @ coupling
-    return np.subtract(front[pivots:, pivots:], complement, out=complement)
+        return
+    # LAPACK stores by columns, so these are A and B as it sees them, and it makes A into L^T.
+    upper, coupling = factor[:pivots].T, factor[pivots:].T
+    if lapack.dpotrf(upper, overwrite_a=True)[1]:
+        raise np.linalg.LinAlgError("a front is not positive definite")
+    if complement.size:
+        blas.dtrsm(1, upper, coupling, trans_a=True, overwrite_b=True)
+        blas.dsyrk(-1, coupling, 1, complement.T, trans=True, overwrite_c=True)
+        blas.dtrsm(-1, upper, coupling, overwrite_b=True)
+    lapack.dtrtri(upper, overwrite_c=True)

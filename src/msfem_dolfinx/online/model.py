@@ -18,6 +18,7 @@ from msfem_dolfinx.online.fields import Field, centred, combine, shortened
 from msfem_dolfinx.online.primal import PrimalProblem, SurplusModes
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem, NullSpace
+from msfem_dolfinx.parallel import anywhere
 
 type TractionRule = Callable[[np.ndarray, np.ndarray, Field], np.ndarray]
 """Tractions from the solution's coefficients, the load weights and the solution itself."""
@@ -61,6 +62,7 @@ class CoarseModel:
     Args:
         floating: Whether no potential is given anywhere.
         traction_rule: Replaces the optimal tractions.
+        once: Whether `solve` is called only once. It then never holds two factorisations.
     """
 
     def __init__(
@@ -70,11 +72,12 @@ class CoarseModel:
         options: SolverOptions,
         floating: bool = False,
         traction_rule: TractionRule | None = None,
+        once: bool = False,
     ) -> None:
         self.comm, self.records, self.reduced = comm, records, shortened(records.reduced)
         self.options, self.floating, self._traction_rule = options, floating, traction_rule
         # Between voids, modes can depend on each other, and each piece floats by itself.
-        porous = comm.allreduce(bool(records.reduced.porous.any()), op=MPI.LOR)
+        porous = anywhere(comm, records.reduced.porous.any())
         of_fluxes: NullSpace = None if not floating else "unknown" if porous else "constant"
         self._null_space: NullSpace = "unknown" if porous else of_fluxes
         reduced = self.reduced
@@ -83,11 +86,15 @@ class CoarseModel:
         self.balancer = Balancer(comm, records, options, of_fluxes)
         self._systems: list[CoarseSystem | CondensedSystem] = [self.primal.system]
         self._richest: PrimalProblem | None = None
-        if traction_rule is None:
-            self._dual = DualProblem(self.balancer.faces, reduced, options, of_fluxes)
-            self._systems.append(self._dual.system)
+        self._of_fluxes, self._once = of_fluxes, once
+        self._dual = None if once or traction_rule else self._dual_problem()
         broken = reduced.traces is not None and bool(reduced.traces.constant.any())
-        self.broken = comm.allreduce(broken, op=MPI.LOR)
+        self.broken = anywhere(comm, broken)
+
+    def _dual_problem(self) -> DualProblem:
+        dual = DualProblem(self.balancer.faces, self.reduced, self.options, self._of_fluxes)
+        self._systems.append(dual.system)
+        return dual
 
     @property
     def richest(self) -> PrimalProblem:
@@ -115,6 +122,8 @@ class CoarseModel:
         """Solve the cases that combine the loads with (elements, loads, k) weights."""
         reduced, family = self.reduced, self.primal.family
         coefficients = self.primal.solve(weights)
+        if self._once:
+            self.primal.system.destroy()
         relative = centred(family, coefficients)
         potential = conforming = combine(family, coefficients, weights, relative)
         if reduced.traces is not None:
@@ -124,7 +133,10 @@ class CoarseModel:
                 nearest = self.richest.project(traces.vector, weights)
                 conforming += combine(reduced.enriched, nearest)
         if self._traction_rule is None:
-            tractions = self._dual.solve(relative, weights)
+            dual = self._dual or self._dual_problem()
+            tractions = dual.solve(relative, weights)
+            if self._once:
+                dual.system.destroy()
         else:
             tractions = self._traction_rule(coefficients, weights, potential)
         tractions, imbalance = self.balancer.restore(tractions, weights)

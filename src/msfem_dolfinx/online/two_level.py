@@ -15,13 +15,13 @@ from __future__ import annotations
 from itertools import groupby
 
 import numpy as np
-from mpi4py import MPI
 from scipy.linalg import lapack
 from scipy.sparse import block_diag, csr_array
 
 from petsc4py import PETSc
 
 from msfem_dolfinx.online.dof_layout import DofLayout
+from msfem_dolfinx.parallel import anywhere
 
 _SHIFTS = 1e-10 * 100.0 ** np.arange(7)
 """Shares of the diagonal, tried in turn. Between voids a star's modes can depend on each other."""
@@ -176,7 +176,7 @@ def _stars(layout: DofLayout, entities: np.ndarray) -> list[np.ndarray]:
 
 def _constant_pieces(layout: DofLayout, entities: np.ndarray, constant: np.ndarray) -> PETSc.Mat:
     """Columns that sum to the constant function, one for each entity that it needs."""
-    if not layout.comm.allreduce(bool(constant.any()), op=MPI.LOR):
+    if not anywhere(layout.comm, constant.any()):
         constant = np.ones_like(constant)  # every vertex is given, and PETSc needs a column
     used = np.flatnonzero(constant)
     pieces = np.unique(entities[used], return_inverse=True)[1]

@@ -15,7 +15,7 @@ from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.reduce.records import Record, stack
 from msfem_dolfinx.offline.stage import run_offline_stage
-from msfem_dolfinx.parallel import Partition, together
+from msfem_dolfinx.parallel import Partition, anywhere, together
 from msfem_dolfinx.problem.boundary import robin_coefficients
 from msfem_dolfinx.problem.loads import Load, Loads
 from msfem_dolfinx.progress import Progress
@@ -79,7 +79,7 @@ def offline(
 
     seconds, cost = comm.allreduce(perf_counter() - began, op=MPI.MAX), job.cost()
     cost["timings"]["offline"] += seconds
-    is_unresolved = comm.allreduce(bool(stage.records.reduced.data.unresolved.any()), op=MPI.LOR)
+    is_unresolved = anywhere(comm, stage.records.reduced.data.unresolved.any())
     reasons = unresolved("the coefficient").reasons if is_unresolved else ()
     warnings = [*medium.warnings, *problem.dropped_warnings]
     summary = {

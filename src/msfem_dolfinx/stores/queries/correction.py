@@ -7,10 +7,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from mpi4py import MPI
 
 from msfem_dolfinx.offline.stage import OfflineStage
-from msfem_dolfinx.parallel import total
+from msfem_dolfinx.parallel import anywhere, total
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.stores.certified import Certified
 from msfem_dolfinx.stores.queries.expansion import Case, Expansion
@@ -38,7 +37,7 @@ def correct(
     lifted = np.zeros_like(marked)
     lifts = np.sqrt(total(comm, (old.dirichlet**2 + old.unlifted**2).sum(axis=0))) > allowed / 2
     lifted[stored.expander.boundary.rows] = lifts
-    if not comm.allreduce(bool((marked | lifted).any()), op=MPI.LOR):
+    if not anywhere(comm, (marked | lifted).any()):
         return None
 
     extra, places = defaultdict[int, list[Load]](list), []
