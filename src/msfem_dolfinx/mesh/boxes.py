@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache, lru_cache, reduce
@@ -43,7 +44,7 @@ class BoxMesh:
         self.box = layout.box
         self.parts = layout.parts
         self._elements: dict[int, Element] = {}
-        self._entities: dict[tuple[Extent, Box], Entity] = {}
+        self._entities: dict[bytes, Entity] = {}
         self._intervals: dict[tuple[int, int, int, int], tuple[float, float, Axis]] = {}
 
     def __len__(self) -> int:
@@ -151,19 +152,19 @@ class BoxMesh:
 
     def _holder(self, extent: Extent, leaf: Box) -> Entity:
         """The entity that holds a sub-entity of a leaf: that of the largest leaf around it."""
-        if (extent, leaf) in self._entities:
-            return self._entities[extent, leaf]
+        if (name := _packed(extent, leaf)) in self._entities:
+            return self._entities[name]
         leaves, parts = self.tree.around(*extent, leaf)
         largest = min(leaves.values(), key=lambda box: box.depth)
         whole = _sub_extent_holding(extent, largest)
         if whole != extent:
-            holder = self._entities[extent, leaf] = self._holder(whole, largest)
+            holder = self._entities[name] = self._holder(whole, largest)
             return holder
         is_vertex = extent[0] == extent[1]
         sharing = {box for box in leaves.values() if is_vertex or box.depth == largest.depth}
         sides = tuple(self._holder(side, largest) for side in _sides(extent))
         entity = self._entity(extent, leaves, sharing, largest.depth, tuple(sorted(parts)), sides)
-        self._entities.update({(extent, box): entity for box in sharing})
+        self._entities.update({_packed(extent, box): entity for box in sharing})
         return entity
 
     def _entity(
@@ -212,6 +213,11 @@ def _shape(lengths: tuple[float, ...], grids: tuple[Axis, ...]) -> tuple[np.ndar
     axes = np.diag(lengths)[:, spanned]
     axes.flags.writeable = False
     return axes, BoxGrid([grids[axis] for axis in spanned])
+
+
+def _packed(extent: Extent, leaf: Box) -> bytes:
+    """A name that takes a fifth of the memory of these tuples."""
+    return array("q", (*extent[0], *extent[1], *leaf.corner, leaf.depth)).tobytes()
 
 
 def _extent(box: Box) -> Extent:

@@ -106,15 +106,22 @@ class Balancer:
         # Inflow and outflow may cancel within one supply, and leave only their rounding.
         (net, supply), cases = self._sizes, weights.shape[2]
         terms = net @ np.abs(tractions).reshape(-1, cases)
-        terms = total(self.comm, terms + supply @ np.abs(weights).reshape(-1, cases))
-        for cap in [*np.repeat(_CAPS, _SWEEPS).tolist(), None]:
+        terms += supply @ np.abs(weights).reshape(-1, cases)
+
+        def imbalance() -> tuple[np.ndarray, np.ndarray]:
             excess = self.excess(tractions, weights)
-            relative = total(self.comm, np.abs(excess).sum(axis=0)) / np.maximum(terms, 1e-300)
-            if cap is None or relative.max(initial=0) <= BALANCED / (100 if cap == 1 else 1):
-                break
-            network, steps = self._network(cap)
-            ends = network.layout.gather(network.solve_assembled(excess))
-            tractions -= steps * (ends[:, 0] - ends[:, 1]).reshape(tractions.shape)
+            lacking, whole = total(self.comm, [np.abs(excess).sum(axis=0), terms])
+            return excess, lacking / np.maximum(whole, 1e-300)
+
+        excess, relative = imbalance()
+        for cap, aim in zip(_CAPS, (BALANCED / 100, BALANCED), strict=True):
+            for _ in range(_SWEEPS):
+                if relative.max(initial=0) <= aim:
+                    break
+                network, steps = self._network(cap)
+                ends = network.layout.gather(network.solve_assembled(excess))
+                tractions -= steps * (ends[:, 0] - ends[:, 1]).reshape(tractions.shape)
+                excess, relative = imbalance()
         return tractions, relative
 
     def destroy(self) -> None:

@@ -19,6 +19,7 @@ from msfem_dolfinx.online.options import chosen_options
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem, NullSpace, diagonals, firmest
 from msfem_dolfinx.parallel import anywhere, together
+from msfem_dolfinx.runtime import return_freed_memory
 
 _SMALLEST = 2000
 """Unknowns below which MUMPS alone is as fast."""
@@ -137,6 +138,34 @@ def _condensed(
     floats: bool,
 ) -> CondensedSystem | None:
     """None without a compact numbering or a compiler, or if rounding makes a front indefinite."""
+    comm, found = layout.comm, None
+    unknowns, numbers, constant, owned = _own_unknowns(layout, matrices, constant, floats)
+    with together(comm), suppress(np.linalg.LinAlgError, SetupError):
+        found = _factorised(unknowns, numbers >= 0, matrices)
+    if anywhere(comm, found is None) or found is None:
+        return None
+    factors, complement, positions = found
+    kept = np.argsort(positions)[None, len(positions) - len(complement) :]
+    between = DofLayout(comm, numbers[kept], owned)
+    interface: CoarseSystem | _Gathered | None = None
+    if between.size <= _MOST_GATHERED:
+        with suppress(np.linalg.LinAlgError):
+            interface = _Gathered(between, complement)
+    else:
+        return_freed_memory()
+    direct = replace(options, kind="direct")
+    interface = interface or CoarseSystem(name, between, complement[None], constant[kept], direct)
+    return CondensedSystem(name, layout, factors, np.append(positions, -1)[unknowns], interface)
+
+
+def _own_unknowns(
+    layout: DofLayout, matrices: np.ndarray, constant: np.ndarray, floats: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """Number from 0 the free unknowns of this rank's elements. Collective.
+
+    Returns those (elements, n) numbers. For each, its number among the unknowns between the
+    ranks or -1, and the constant function. Last, how many of the former this rank owns.
+    """
     comm, dofs = layout.comm, layout.dofs
     diagonal, mean = diagonals(layout, matrices, constant)
     free = diagonal > 0
@@ -147,27 +176,17 @@ def _condensed(
     count = int(shared.sum())
     numbers = shared * ((comm.exscan(count) or 0) + np.cumsum(shared)) - 1
     known = layout.gather(np.column_stack([free, numbers]).astype(float)).astype(np.int64)
-    used, numbers = known[:, :, 0] > 0, known[:, :, 1]
-
-    unknowns, found = np.full(dofs.shape, -1), None
+    used, unknowns = known[:, :, 0] > 0, np.full(dofs.shape, -1)
     _, at, unknowns[used] = np.unique(dofs[used], return_index=True, return_inverse=True)
-    numbers, constant = numbers[used][at], constant[used][at]
-    with together(comm), suppress(np.linalg.LinAlgError, SetupError):
-        library()
-        dissection = Dissection(unknowns, numbers >= 0, matrices)
-        if dissection.entries <= _MOST_FILL * np.prod(matrices.shape):
-            found = dissection.factorise()
-    if anywhere(comm, found is None) or found is None:
+    return unknowns, known[:, :, 1][used][at], constant[used][at], count
+
+
+def _factorised(
+    unknowns: np.ndarray, kept: np.ndarray, matrices: np.ndarray
+) -> tuple[Factors, np.ndarray, np.ndarray] | None:
+    """`Dissection.factorise` and `positions`, unless there would be too much fill."""
+    library()
+    dissection = Dissection(unknowns, kept, matrices)
+    if dissection.entries > _MOST_FILL * np.prod(matrices.shape):
         return None
-    factors, complement = found
-    kept = np.argsort(dissection.positions)[None, dissection.eliminated :]
-    between = DofLayout(comm, numbers[kept], count)
-    interface: CoarseSystem | _Gathered | None = None
-    if between.size <= _MOST_GATHERED:
-        with suppress(np.linalg.LinAlgError):
-            interface = _Gathered(between, complement)
-    direct = replace(options, kind="direct")
-    interface = interface or CoarseSystem(name, between, complement[None], constant[kept], direct)
-    return CondensedSystem(
-        name, layout, factors, np.append(dissection.positions, -1)[unknowns], interface
-    )
+    return *dissection.factorise(), dissection.positions

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -83,16 +84,22 @@ class CoarseModel:
         reduced = self.reduced
         family, links = reduced.basis or reduced.enriched, records.basis or records.enriched
         self.primal = PrimalProblem(comm, family, links, options, self._null_space, reduced.test)
-        self.balancer = Balancer(comm, records, options, of_fluxes)
         self._systems: list[CoarseSystem | CondensedSystem] = [self.primal.system]
         self._richest: PrimalProblem | None = None
         self._of_fluxes, self._once = of_fluxes, once
-        self._dual = None if once or traction_rule else self._dual_problem()
+        self._destructors = ExitStack()
         broken = reduced.traces is not None and bool(reduced.traces.constant.any())
         self.broken = anywhere(comm, broken)
 
-    def _dual_problem(self) -> DualProblem:
-        dual = DualProblem(self.balancer.faces, self.reduced, self.options, self._of_fluxes)
+    @cached_property
+    def _balancer(self) -> Balancer:
+        balancer = Balancer(self.comm, self.records, self.options, self._of_fluxes)
+        self._destructors.callback(balancer.destroy)
+        return balancer
+
+    @cached_property
+    def _dual(self) -> DualProblem:
+        dual = DualProblem(self._balancer.faces, self.reduced, self.options, self._of_fluxes)
         self._systems.append(dual.system)
         return dual
 
@@ -118,6 +125,10 @@ class CoarseModel:
         unused = [o for o in given if not any(system.acted.get(o) for system in self._systems)]
         return [*found, *[f"PETSc did not use the option -{', -'.join(unused)}."] * bool(unused)]
 
+    def factorise(self) -> None:
+        """What the first `solve` would have to, so that it takes no longer than the others."""
+        _ = self._balancer if self._traction_rule else self._dual
+
     def solve(self, weights: np.ndarray) -> Solution:
         """Solve the cases that combine the loads with (elements, loads, k) weights."""
         reduced, family = self.reduced, self.primal.family
@@ -133,20 +144,19 @@ class CoarseModel:
                 nearest = self.richest.project(traces.vector, weights)
                 conforming += combine(reduced.enriched, nearest)
         if self._traction_rule is None:
-            dual = self._dual or self._dual_problem()
-            tractions = dual.solve(relative, weights)
+            tractions = self._dual.solve(relative, weights)
             if self._once:
-                dual.system.destroy()
+                self._dual.system.destroy()
         else:
             tractions = self._traction_rule(coefficients, weights, potential)
-        tractions, imbalance = self.balancer.restore(tractions, weights)
+        tractions, imbalance = self._balancer.restore(tractions, weights)
         flux = combine(reduced.flux, tractions, weights)
         return Solution(
             weights, coefficients, relative, tractions, potential, conforming, flux, imbalance
         )
 
     def destroy(self) -> None:
-        self.balancer.destroy()
+        self._destructors.close()
         for system in self._systems:
             system.destroy()
 

@@ -19,6 +19,7 @@ from msfem_dolfinx.online.failures import (
     stopped_early,
 )
 from msfem_dolfinx.online.solver import SolverOptions, configure
+from msfem_dolfinx.parallel import anywhere
 from msfem_dolfinx.shared_matrices import per_kind
 
 _HEADROOM = 2.0**30
@@ -118,7 +119,7 @@ class CoarseSystem:
         with np.errstate(over="ignore"):
             solution = solution * self._scales
         reason = self.ksp.getConvergedReason()
-        if not self.layout.comm.allreduce(bool(np.isfinite(solution).all()), op=MPI.LAND):
+        if anywhere(self.layout.comm, not np.isfinite(solution).all()):
             raise breakdown(self.name, reason)
         if reason < 0:
             self.warning = stopped_early(self.name, reason)

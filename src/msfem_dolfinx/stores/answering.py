@@ -18,7 +18,7 @@ from msfem_dolfinx.estimate.energy import lost_energies, with_true_energy
 from msfem_dolfinx.estimate.guarantee import Guarantee, continuity
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel
-from msfem_dolfinx.parallel import peak_memory_bytes
+from msfem_dolfinx.parallel import peak_memory_bytes, total
 from msfem_dolfinx.problem.loads import has_degree
 from msfem_dolfinx.runtime import reuse_freed_memory
 from msfem_dolfinx.stores.certified import Certified, certify_queries
@@ -60,6 +60,7 @@ class OnlineStage:
         stage = stored.rebuild({}) if walks_mesh else None
         self._solves = Counter[str]() if stage is None else stage.solves
         self._model = stored.model(stage)
+        self._model.factorise()
 
     def answer(self, requests: Sequence[Request]) -> list[Summary]:
         """One summary per request. Those that are solved together share their time evenly."""
@@ -107,7 +108,7 @@ class OnlineStage:
         seconds = np.array([offline, perf_counter() - began - offline]) / len(requests)
         self.comm.Allreduce(MPI.IN_PLACE, seconds, op=MPI.MAX)
         timings = dict(zip(("offline", "online"), seconds.tolist(), strict=True))
-        memory = self.comm.allreduce(peak_memory_bytes())
+        memory = int(total(self.comm, peak_memory_bytes()))
         return [
             self._summary(request, found, at, cases)
             | solve_counts({} if at else solves)

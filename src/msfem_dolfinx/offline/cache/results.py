@@ -30,7 +30,7 @@ class Cached[T](NamedTuple):
 
 class Savepoint(NamedTuple):
     entries: dict[bytes, Any]
-    used: dict[Key, set[bytes]]
+    used: dict[Key, tuple[bytes, ...]]
 
 
 class ResultCache:
@@ -46,7 +46,7 @@ class ResultCache:
         self.entries: dict[bytes, Any] = {}
         self.archive = Archive() if archive is None else archive
         self.solves: Counter[str] = Counter()
-        self._used: dict[Key, set[bytes]] = {}
+        self._used: dict[Key, tuple[bytes, ...]] = {}
         self._fresh: dict[bytes, Sequence[str]] = {}
         self._counted: set[bytes] = set()
 
@@ -65,7 +65,7 @@ class ResultCache:
                 an attribute.
         """
         name, key = self._key(solve.__name__, element, inputs)
-        self._used.setdefault(element.key, set()).add(key)
+        self._used[element.key] = (*self._used.get(element.key, ()), key)
         if key not in self.entries:
             with suppress(KeyError):
                 self.entries[key] = self.archive.load(key)

@@ -8,7 +8,7 @@ axis, padded to a common size, so that the online stage works on all of them at 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -215,10 +215,27 @@ def stack_records(records: Sequence[Record], template: Record) -> Record:
     # The cache gives identical elements the very same objects.
     names = ((*map(id, vars(r.reduced).values()), r.enriched.surplus.tobytes()) for r in records)
     kinds = Kinds(np.array([numbers.setdefault(name, len(numbers)) for name in names]))
-    return stack(records, template, kinds if 0 < 2 * len(numbers) <= len(records) else None)
+    if not 0 < 2 * len(numbers) <= len(records):
+        return stack(records, template)
+    distinct = stack([records[at].reduced for at in kinds.firsts], template.reduced)
+    links = stack(records, replace(template, reduced=None))  # type: ignore[arg-type]
+    return replace(links, reduced=_by_element(distinct, kinds))
 
 
-def stack[T](items: Sequence[T], template: T, kinds: Kinds | None = None) -> T:
+def _by_element(by_kind: Any, kinds: Kinds, name: str = "") -> Any:
+    if by_kind is None:
+        return None
+    if not isinstance(by_kind, np.ndarray):
+        parts = {name: _by_element(part, kinds, name) for name, part in vars(by_kind).items()}
+        return replace(by_kind, **parts)
+    if name == "modes":
+        return SharedMatrices(by_kind, kinds)
+    if (by_kind == by_kind[0]).all():
+        return np.broadcast_to(by_kind[0], (len(kinds.of), *by_kind.shape[1:]))
+    return by_kind[kinds.of]
+
+
+def stack[T](items: Sequence[T], template: T) -> T:
     """Join records along a new first axis. Floats are padded with 0 and integers with -1.
 
     `template` shows the structure, since a rank may have no item.
@@ -227,13 +244,10 @@ def stack[T](items: Sequence[T], template: T, kinds: Kinds | None = None) -> T:
     if template is None:
         return template
     if is_dataclass(model):
-        parts: dict[str, Any] = {}
-        for name in (field.name for field in fields(model)):
-            own, like = [getattr(item, name) for item in items], getattr(model, name)
-            if kinds is not None and name == "modes":
-                parts[name] = SharedMatrices(stack([own[at] for at in kinds.firsts], like), kinds)
-            else:
-                parts[name] = stack(own, like, kinds)
+        parts = {
+            name: stack([getattr(item, name) for item in items], getattr(model, name))
+            for name in (field.name for field in fields(model))
+        }
         return type(template)(**parts)
     arrays: Sequence[Any] = items
     shape = np.max([array.shape for array in arrays or [model]], axis=0).astype(int)
