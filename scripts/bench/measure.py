@@ -67,6 +67,10 @@ class CountingComm(MPI.Intracomm):
         CountingComm.sent += len(pickle.dumps(obj))
         return super().isend(obj, dest, tag)
 
+    def Isend(self, buf: np.ndarray, dest: int, tag: int = 0) -> MPI.Request:
+        CountingComm.sent += buf.nbytes
+        return super().Isend(buf, dest, tag)
+
 
 @dataclass
 class SolverCounts:

@@ -7,7 +7,7 @@ import resource
 import sys
 import weakref
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -77,27 +77,28 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
-def exchange[T](
-    comm: MPI.Intracomm, outbox: Mapping[int, T], senders: Iterable[int] | None = None
-) -> dict[int, T]:
-    """Send `outbox[rank]` to each rank, and return what arrived by sender. Collective.
-
-    If all ranks know their `senders`, only neighbours take part.
-    """
+def exchange[T](comm: MPI.Intracomm, outbox: Mapping[int, T]) -> dict[int, T]:
+    """Send `outbox[rank]` to each rank, and return what arrived by sender. Collective."""
     receivers = [rank for rank in outbox if rank != comm.rank]
-    if senders is None:
-        addressed, addressing = np.zeros((2, comm.size), dtype=np.int32)
-        addressed[receivers] = 1
-        comm.Alltoall(addressed, addressing)
-        senders = np.flatnonzero(addressing).tolist()
+    addressed, addressing = np.zeros((2, comm.size), dtype=np.int32)
+    addressed[receivers] = 1
+    comm.Alltoall(addressed, addressing)
+    senders = np.flatnonzero(addressing).tolist()
     sends = [comm.isend(outbox[rank], dest=int(rank), tag=_EXCHANGE_TAG) for rank in receivers]
-    inbox = {
-        rank: comm.recv(source=rank, tag=_EXCHANGE_TAG) for rank in senders if rank != comm.rank
-    }
+    inbox = {rank: comm.recv(source=rank, tag=_EXCHANGE_TAG) for rank in senders}
     MPI.Request.waitall(sends)
     if comm.rank in outbox:
         inbox[comm.rank] = outbox[comm.rank]
     return dict(sorted(inbox.items()))
+
+
+def swap(
+    comm: MPI.Intracomm, outbox: Mapping[int, np.ndarray], inbox: Mapping[int, np.ndarray]
+) -> None:
+    """Send contiguous arrays, and fill those that other ranks send. Only neighbours take part."""
+    receives = [comm.Irecv(array, rank, _EXCHANGE_TAG) for rank, array in inbox.items()]
+    sends = [comm.Isend(array, rank, _EXCHANGE_TAG) for rank, array in outbox.items()]
+    MPI.Request.Waitall(receives + sends)
 
 
 def total(comm: MPI.Comm, values: Any) -> np.ndarray:

@@ -59,6 +59,13 @@ class SharedMatrices:
         return product
 
 
+def times(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`matrices @ columns`. For one column each, NumPy's own loop outruns its calls of BLAS."""
+    if columns.shape[2] == 1 and isinstance(matrices, np.ndarray):
+        return np.einsum("eij,ej->ei", matrices, columns[:, :, 0])[:, :, None]
+    return matrices @ columns
+
+
 def per_kind(function: Callable[..., Any], *stacks: Any) -> Any:
     """`function(*stacks)`, for arrays by element that are equal on identical elements.
 

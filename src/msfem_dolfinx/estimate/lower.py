@@ -19,7 +19,6 @@ from msfem_dolfinx.online.fields import (
     combine,
     coordinates,
     dot,
-    energies,
     noise,
     transposed,
 )
@@ -89,7 +88,7 @@ def _value_rounding(model: CoarseModel, solution: Solution) -> tuple[np.ndarray,
     family, coefficients = model.primal.vertices.family, solution.coefficients
     values = np.abs(family.constant[:, :, None] * coefficients[model.primal.vertices.at])
     values = values.max(axis=1, initial=0)
-    norms = (family.constant * np.sqrt(energies(family))).sum(axis=1, keepdims=True)
+    norms = model.primal.vertex_norms
     work = family.constant[:, None, :] @ np.abs(transposed(family.work) @ solution.weights)
     digits = _VALUE_ROUNDING * values
     return digits * norms, digits * (work[:, 0] + norms * np.sqrt(solution.potential.squares()))

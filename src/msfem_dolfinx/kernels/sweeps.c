@@ -4,8 +4,6 @@
 typedef struct {
   void (*gemm)(char *, char *, int *, int *, int *, double *, const double *, int *, const double *,
                int *, double *, double *, int *);
-  void (*gemv)(char *, int *, int *, double *, const double *, int *, const double *, int *,
-               double *, double *, int *);
 } Blas;
 
 typedef struct {
@@ -28,12 +26,39 @@ Index extend_add(Index count, const Index *rows, const double *block, Index pivo
   return 0;
 }
 
+/* For one vector, BLAS takes twice as long on such short rows as memory does. Both of these
+   need `pivots` >= LANE: the last lanes of a row overlap the ones before. */
+static void times_vector(const double *m, Index size, Index pivots, const double *in, double *out) {
+  Index last = pivots - LANE, before = (pivots - 1) / LANE * LANE;
+  Lane rest = *(const Lane *)(in + last);
+  for (Index l = 0; l < before - last; l++) rest[l] = 0;
+  for (Index i = 0; i < size; i++, m += pivots) {
+    Lane sums = *(const Lane *)(m + last) * rest;
+    for (Index j = 0; j < before; j += LANE) sums += *(const Lane *)(m + j) * *(const Lane *)(in + j);
+    for (int half = LANE / 2; half; half /= 2)
+      for (int l = 0; l < half; l++) sums[l] += sums[l + half];
+    out[i] = sums[0];
+  }
+}
+
+static void vector_times(const double *m, Index size, Index pivots, const double *in, double *out) {
+  Index last = pivots - LANE, before = (pivots - 1) / LANE * LANE;
+  Lane rest = {0};
+  memset(out, 0, before * sizeof *out);
+  for (Index i = 0; i < size; i++, m += pivots) {
+    double factor = in[i];
+    for (Index j = 0; j < before; j += LANE) *(Lane *)(out + j) += *(const Lane *)(m + j) * factor;
+    rest += *(const Lane *)(m + last) * factor;
+  }
+  *(Lane *)(out + last) = rest;
+}
+
 /* out = M in, or M^T in */
 static void multiply(const Blas *blas, int transposed, const double *m, int size, int pivots,
                      const double *in, double *out, int k) {
   double one = 1, zero = 0;
-  if (k == 1)
-    blas->gemv(transposed ? "N" : "T", &pivots, &size, &one, m, &pivots, in, &k, &zero, out, &k);
+  if (k == 1 && pivots >= LANE)
+    (transposed ? vector_times : times_vector)(m, size, pivots, in, out);
   else if (transposed)
     blas->gemm("N", "T", &k, &pivots, &size, &one, in, &k, m, &pivots, &zero, out, &k);
   else

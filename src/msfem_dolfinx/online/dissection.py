@@ -63,7 +63,7 @@ class Factors(NamedTuple):
 
     def _sweep(self, kernel: str, vectors: np.ndarray) -> None:
         front = np.empty((self.steps[:, 3].max(initial=0), vectors.shape[1]))
-        products = addresses("dgemm", "dgemv")
+        products = addresses("dgemm")
         call(kernel, len(self.steps), *self, products, vectors, vectors.shape[1], front)
 
 

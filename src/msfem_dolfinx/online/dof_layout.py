@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from petsc4py import PETSc
 
-from msfem_dolfinx.parallel import exchange
+from msfem_dolfinx.parallel import exchange, swap
 
 
 class DofLayout:
@@ -60,15 +60,15 @@ class DofLayout:
     def _sums(self, contributions: np.ndarray) -> np.ndarray:
         """Local vectors that are complete in the owned unknowns."""
         local = self._collect @ contributions.reshape(self.dofs.size, contributions.shape[2])
-        outbox = {rank: local[span] for rank, span in self._theirs.items()}
-        for rank, arrived in exchange(self.comm, outbox, self._ours).items():
+        inbox = {rank: local[rows] for rank, rows in self._ours.items()}
+        swap(self.comm, {rank: local[span] for rank, span in self._theirs.items()}, inbox)
+        for rank, arrived in inbox.items():
             local[self._ours[rank]] += arrived
         return local
 
     def _spread(self, local: np.ndarray) -> np.ndarray:
         outbox = {rank: local[rows] for rank, rows in self._ours.items()}
-        for rank, arrived in exchange(self.comm, outbox, self._theirs).items():
-            local[self._theirs[rank]] = arrived
+        swap(self.comm, outbox, {rank: local[span] for rank, span in self._theirs.items()})
         return local.take(self._rows, axis=0)
 
 

@@ -26,7 +26,7 @@ from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import difference, dot, leading, transposed
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import NullSpace
-from msfem_dolfinx.shared_matrices import per_kind
+from msfem_dolfinx.shared_matrices import per_kind, times
 
 
 class DualProblem:
@@ -47,9 +47,9 @@ class DualProblem:
 
     def solve(self, centred: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(elements, t, k) outward traction coefficients, given the `centred` ones of u_H."""
-        tractions = self._of_modes @ centred
-        tractions += self._of_loads @ weights
-        tractions -= self._response @ self.system.solve(tractions)
+        tractions = times(self._of_modes, centred)
+        tractions += times(self._of_loads, weights)
+        tractions -= times(self._response, self.system.solve(tractions))
         return tractions
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx.offline.reduce.records import Family, Quadratic, Reduced
-from msfem_dolfinx.shared_matrices import per_kind
+from msfem_dolfinx.shared_matrices import per_kind, times
 
 
 @dataclass(frozen=True)
@@ -109,9 +109,9 @@ def combine(
     `relative` are the `centred` coefficients, if they are at hand.
     """
     relative = centred(family, coefficients) if relative is None else relative
-    work = family.work @ coefficients
+    work = times(family.work, coefficients)
     if weights is not None:
-        work += family.load_work @ weights
+        work += times(family.load_work, weights)
     return Field(coordinates(family, relative, weights), work, noise(family, relative, weights))
 
 
@@ -119,9 +119,9 @@ def coordinates(
     form: Family | Quadratic, relative: np.ndarray, weights: np.ndarray | None = None
 ) -> np.ndarray:
     """(elements, rows, k), from `centred` coefficients."""
-    vector = form.modes @ relative
+    vector = times(form.modes, relative)
     if weights is not None:
-        vector += form.loads @ weights
+        vector += times(form.loads, weights)
     return vector
 
 
@@ -129,20 +129,20 @@ def noise(
     form: Family | Quadratic, relative: np.ndarray, weights: np.ndarray | None = None
 ) -> np.ndarray:
     """(elements, k) the rounding allowance in the squared norm of those `coordinates`."""
-    allowance = form.noise[:, None, :] @ relative**2
+    allowance = times(form.noise[:, None, :], relative**2)
     if weights is not None:
-        allowance += form.load_noise[:, None, :] @ weights**2
+        allowance += times(form.load_noise[:, None, :], weights**2)
     return allowance[:, 0]
 
 
 def centred(family: Family, coefficients: np.ndarray) -> np.ndarray:
     """The same potentials, less the constant that makes the first vertex coefficient zero."""
-    if not family.constant.any():
+    vertices, firsts, values = family.vertices
+    if not len(vertices):
         return coefficients
-    elements, vertices = np.nonzero(family.constant)
-    levels = coefficients[elements, family.constant.argmax(axis=1)[elements]]
     relative = coefficients.copy()
-    relative[elements, vertices] -= family.constant[elements, vertices, None] * levels
+    rows = relative.reshape(-1, relative.shape[2])
+    rows[vertices] -= values * rows[firsts]
     return relative
 
 

@@ -21,6 +21,9 @@ class PrimalProblem:
 
     Args:
         surplus: Whether the modes kept for the lower bound take part.
+
+    Attributes:
+        vertex_norms: (elements, 1) the sum of the energy norms of the vertex functions.
     """
 
     def __init__(
@@ -44,7 +47,9 @@ class PrimalProblem:
         )
         # Loads anchor vertex functions only, so a case needs just these two small operators.
         self.vertices = Selection(family, family.constant > 0)
-        self._stiffness = transposed(self.test.modes) @ self.vertices.family.modes
+        vertices = self.vertices.family
+        self.vertex_norms = (vertices.constant * np.sqrt(energies(vertices))).sum(axis=1)[:, None]
+        self._stiffness = transposed(self.test.modes) @ vertices.modes
         self._loads = transposed(self.test.work) - transposed(self.test.modes) @ family.loads
         self._anchors, self._given = (
             links.anchors[self.vertices.at],
