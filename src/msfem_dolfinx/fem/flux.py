@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from msfem_dolfinx.fem.backends import local_solver
 from msfem_dolfinx.fem.backends.native.hybrid import Hybrid
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
-from msfem_dolfinx.fem.space import LocalSpace
+from msfem_dolfinx.fem.space import LocalSpace, cellwise
 from msfem_dolfinx.mesh.topology import components
 
 
@@ -146,7 +146,8 @@ class StreamProblem(FluxProblem):
         return fluxes
 
     def _stream_function(self, fluxes: np.ndarray, given: np.ndarray) -> np.ndarray:
-        by_cell = self.space.curl_coupling.mT * self._turns @ self.layout.by_cell(fluxes)
+        coupling, scales = self.space.curl_coupling
+        by_cell = cellwise(coupling.mT, self.layout.by_cell(fluxes)) * (scales * self._turns)
         loads = -self.space.sum_nodes(by_cell)
         if len(self.dirichlet):
             rows = self._curl[self.layout.facet_dofs(self.dirichlet).ravel()]

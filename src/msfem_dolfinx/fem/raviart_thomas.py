@@ -41,7 +41,7 @@ class FluxLayout:
 
     def by_cell(self, fluxes: np.ndarray) -> np.ndarray:
         """(cells, moments per cell, k) from (moments, k)."""
-        return fluxes[self.dofmap] * self.signs[:, :, None]
+        return fluxes.take(self.dofmap, axis=0) * self.signs[:, :, None]
 
     def divergence(self, fluxes: np.ndarray) -> np.ndarray:
         """(cells, polynomials, k) moments of the divergence."""
@@ -63,7 +63,8 @@ class FluxLayout:
             ("forest", outlets.tobytes()), lambda: _forest(topology, outlets)
         )
         nets = slice(0, tables.boundary_dofs, tables.facet_dofs)
-        outflow = np.einsum("cs,csk->ck", self.signs[:, nets], fluxes[self.dofmap[:, nets]])
+        through = fluxes.take(self.dofmap[:, nets], axis=0)
+        outflow = np.einsum("cs,csk->ck", self.signs[:, nets], through)
         running = np.zeros((len(order) + 1, outflow.shape[1]))
         np.cumsum((divergence[:, 0] - outflow)[order], axis=0, out=running[1:])
         # A subtree is contiguous in depth-first order; what it lacks leaves by its stem.

@@ -79,7 +79,7 @@ class LocalSpace:
     @cached_property
     def flux_mass(self) -> np.ndarray:
         """(cells, moments, moments) integrals of A^-1 s . t."""
-        return self._flux_mass(self.coefficient.inverse)
+        return self.flux_mass_of(slice(None))
 
     @property
     def has_like_cells(self) -> bool:
@@ -92,21 +92,19 @@ class LocalSpace:
         values = self.coefficient.direct
         if not self.has_like_cells:
             return self.flux_mass, np.ones((len(values), 1, 1))
-        return self._flux_mass(np.ones((1, 1, 1))), values
+        unit = np.ones((1, 1, 1))
+        return cell_matrices("complementary_energy", self.shapes, self.mesh.cells, unit), values
 
     def flux_mass_of(self, cells: slice) -> np.ndarray:
         """A part of `flux_mass`, which is not kept."""
         inverse = self.coefficient.inverse[cells]
         return cell_matrices("complementary_energy", self.shapes, self.mesh.cells[cells], inverse)
 
-    def _flux_mass(self, inverse: np.ndarray) -> np.ndarray:
-        return cell_matrices("complementary_energy", self.shapes, self.mesh.cells, inverse)
-
     @cached_property
-    def curl_coupling(self) -> np.ndarray:
-        """(cells, moments, nodes) integrals of A^-1 s . curl v, in 2D."""
-        curl = self.shapes.curl
-        return (self.flux_mass.reshape(-1, len(curl)) @ curl).reshape(-1, *curl.shape)
+    def curl_coupling(self) -> tuple[np.ndarray, np.ndarray]:
+        """(cells or 1, moments, nodes) integrals of A^-1 s . curl v in 2D, times these scales."""
+        curl, (mass, scales) = self.shapes.curl, self.scaled_flux_mass
+        return (mass.reshape(-1, len(curl)) @ curl).reshape(-1, *curl.shape), 1 / scales
 
     def facet_moments(
         self, facets: np.ndarray, potentials: np.ndarray, centred: bool = False
@@ -137,11 +135,20 @@ class LocalSpace:
 
         Energies taken from these do not drown in a large constant.
         """
-        return potentials[self.dofmap[:, 1:]] - potentials[self.dofmap[:, :1]]
+        slopes = potentials.take(self.dofmap[:, 1:], axis=0)
+        slopes -= potentials.take(self.dofmap[:, :1], axis=0)
+        return slopes
 
     def sum_reactions(self, by_cell: np.ndarray) -> np.ndarray:
         """The transpose of `differences`. What a cell gives its nodes sums to zero."""
         return self.sum_nodes(np.concatenate([-by_cell.sum(axis=1)[:, None], by_cell], axis=1))
+
+
+def cellwise(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """(cells or 1, m, n) times (cells, n, k). One matrix and one column make a single product."""
+    if len(matrices) == 1 and columns.shape[2] == 1:
+        return (columns[:, :, 0] @ matrices[0].T)[:, :, None]
+    return matrices @ columns
 
 
 def cell_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -38,7 +38,10 @@ class Frame:
     axes: np.ndarray
 
     def map(self, points: np.ndarray) -> np.ndarray:
-        return self.origin + points @ self.axes.T
+        images = points @ self.axes.T
+        for axis, start in enumerate(self.origin):  # NumPy is slow to broadcast over short rows
+            images[..., axis] += start
+        return images
 
     def invert(self, points: np.ndarray) -> np.ndarray:
         return (points - self.origin) @ np.linalg.pinv(self.axes).T

@@ -210,10 +210,10 @@ def box_topology(counts: tuple[int, ...]) -> Topology:
 
 
 def lattice_points(nodes: Sequence[np.ndarray]) -> np.ndarray:
-    """(n, d) points of a tensor product, the last axis fastest."""
+    """(n, d) points of a tensor product, the last axis fastest. Each column is contiguous."""
     if not nodes:
         return np.zeros((1, 0))
-    return np.stack(np.meshgrid(*nodes, indexing="ij", copy=False), axis=-1).reshape(-1, len(nodes))
+    return np.array(np.meshgrid(*nodes, indexing="ij", copy=False)).reshape(len(nodes), -1).T
 
 
 @lru_cache(maxsize=96)

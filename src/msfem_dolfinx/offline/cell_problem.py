@@ -146,7 +146,7 @@ class CellProblem:
         if self.medium.conducting.is_full and not self.openings:
             return traces
         held = self.space.topology.node_mask(self.element.degree, self.held_facets)
-        return replace(traces, values=traces.values[self._full_nodes] * held[:, None])
+        return replace(traces, rows=traces.rows[self._full_nodes] * held)
 
     @cached_property
     def _full_nodes(self) -> np.ndarray | slice:
@@ -192,17 +192,20 @@ class CellProblem:
 
         Dirichlet data enter as the coarse interpolant plus a correction on the boundary.
         """
-        columns = self.potential_problem.complete(self._given())
-        return Fields(columns, self._fine_traces.constant, loaded=True)
+        constant = self._fine_traces.constant
+        each = np.eye(len(constant) + len(self.loads))
+        return Fields(self._harmonic(each), constant, loaded=True)
 
-    def _given(self) -> np.ndarray:
-        """(nodes, n + loads) the values of those fields where they are held, and their loads."""
+    def _harmonic(self, mix: np.ndarray) -> np.ndarray:
+        """(nodes, k) the combinations of those fields with (n + loads, k) coefficients."""
         fixed, traces = self.potential_problem.fixed[:, None], self._fine_traces
+        coefficients, weights = np.vsplit(mix, [len(traces.constant)])
         loads = np.where(fixed, traces.shortfall(*self.dirichlet), self.data.work)
-        given = np.hstack([traces.values, loads])
+        given, loaded = traces.combined(coefficients), weights.any(axis=0).argmax()
+        given[:, loaded:] += loads @ weights[:, loaded:]
         if (heating := self._heating(traces.constant, True)) is not None:
-            given += ~fixed * heating
-        return given
+            given += (~fixed * heating) @ mix
+        return self.potential_problem.complete(given)
 
     @cached_property
     def basis(self) -> Fields:
@@ -240,7 +243,8 @@ class CellProblem:
         if self.classical.conforming:
             # Free vertices' functions vanish there, and their rounding must not pass for data.
             modes = basis.modes * (np.abs(given * basis.modes).max(axis=0, initial=0) > ROUNDING)
-            lacking = replace(self._coarse_traces, values=modes).shortfall(given, values)
+            traces = replace(self._coarse_traces, table=modes, rows=np.arange(len(modes)))
+            lacking = traces.shortfall(given, values)
             mended = self.potential_problem.solve(given * basis.loads - lacking)
             return Fields(np.hstack([0 * basis.modes, mended]), np.zeros_like(basis.constant))
         correction = self._fine_traces.shortfall(given, values)
@@ -267,7 +271,7 @@ class CellProblem:
         mix = np.append(coefficients[: len(self._constant)], weights[: len(self.loads)])[:, None]
         ambient = None if self.robin.layer is None else self._ambient(self._constant, True) @ mix
         if self.classical is None:
-            return self.potential_problem.complete(self._given() @ mix), ambient
+            return self._harmonic(mix), ambient
         return self.basis.columns @ mix, ambient
 
     @property

@@ -71,16 +71,19 @@ class Spool:
         """Write this rank's rows, plus `shift`, into the array that starts `offset` into a file."""
         if not self.rows(name):
             return
-        start = offset + array.first * array.row_bytes
+        start, length = offset + array.first * array.row_bytes, self.rows(name) * array.row_bytes
         with open(path, "r+b") as target:
             # Without a lock, NFS writes back whole pages, with stale bytes of the next rank's rows.
             # File systems that have no locks keep their caches coherent.
             with suppress(OSError):
-                fcntl.lockf(target, fcntl.LOCK_EX, self.rows(name) * array.row_bytes, start)
+                fcntl.lockf(target, fcntl.LOCK_EX, length, start)
             target.seek(start)
             for position, size in self._blocks[name]:
                 rows = np.frombuffer(os.pread(self._file.fileno(), size, position), array.dtype)
                 target.write((rows + shift if shift else rows).data)
+            target.flush()
+            if hasattr(os, "posix_fadvise"):  # so that the disk works while the next rows are made
+                os.posix_fadvise(target.fileno(), start, length, os.POSIX_FADV_DONTNEED)
 
     def close(self) -> None:
         self._file.close()

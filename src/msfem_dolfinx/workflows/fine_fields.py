@@ -12,6 +12,7 @@ from mpi4py import MPI
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
+from msfem_dolfinx.fem.space import cellwise
 from msfem_dolfinx.media.voxels import VoxelMedium
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.offline.cell_problem import CellProblem
@@ -99,10 +100,7 @@ def element_field(problem: CellProblem, potential: np.ndarray, flux: np.ndarray)
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """(cells, m) from (cells or 1, m, n) and (cells, n). One matrix for all is far quicker."""
-    if len(matrices) == 1:
-        return vectors @ matrices[0].T
-    return (matrices @ vectors[:, :, None])[:, :, 0]
+    return cellwise(matrices, vectors[:, :, None])[:, :, 0]
 
 
 def _maps(plan: Plan, elements: list[Element], errors: np.ndarray) -> ElementMaps:

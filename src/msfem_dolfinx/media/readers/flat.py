@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import weakref
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -51,7 +52,9 @@ class FlatFile:
             block[...] = np.ndarray(block.shape, self.dtype, self._read(length, start), 0, strides)
         elif block.ndim == 2:
             width, starts = block[0].nbytes, range(start, start + length, strides[0])
-            rows = b"".join([self._read(width, at) for at in starts])
+            rows = b"".join(map(partial(os.pread, self._file.fileno(), width), starts))
+            if len(rows) < block.nbytes:  # a read may stop short
+                rows = b"".join([self._read(width, at) for at in starts])
             block[...] = np.ndarray(block.shape, self.dtype, rows)
         else:
             for k, part in enumerate(block):

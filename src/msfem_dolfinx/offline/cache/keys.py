@@ -25,7 +25,7 @@ from msfem_dolfinx.problem.loads import BoxSource, Datum
 
 _PLAIN = frozenset({type(None), bool, int, float, str, bytes})
 NAME_BYTES = 8
-_RECENT, _RECURRING_BYTES = 16, 1 << 19
+_RECENT, _RECURRING_BYTES = 32, range(1 << 13, 1 << 19)
 _recent: dict[bytes, tuple[list[bytes], bytes]] = {}
 
 
@@ -45,7 +45,7 @@ def digest(*parts: object) -> bytes:
 def recurring_digest(*parts: object) -> bytes:
     """`digest`, for large arrays that may repeat: comparing is much faster than hashing."""
     arrays = [part for part in parts if isinstance(part, np.ndarray)]
-    if sum(array.nbytes for array in arrays) > _RECURRING_BYTES:
+    if sum(array.nbytes for array in arrays) not in _RECURRING_BYTES:
         return digest(*parts)
     outline = ((p.shape, p.flat[::97].tobytes()) if isinstance(p, np.ndarray) else p for p in parts)
     hint, contents = digest(*outline), [array.tobytes() for array in arrays]
@@ -68,7 +68,7 @@ def derive_key(problem: str, element: Element, inputs: Sequence[object]) -> tupl
     """The name of a problem, equal on all ranks, and the key of this rank's `variant` of it."""
     view = _View(element)
     view.add(inputs)
-    name = digest(problem, view.parts, *view.arrays)
+    name = recurring_digest(problem, view.parts, *view.arrays)
     return name, variant(name, view.checksums) if view.checksums else name
 
 

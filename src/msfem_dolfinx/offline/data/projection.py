@@ -54,12 +54,12 @@ def sample_data(
     weights = sampling.rule(cells.cell, degree)[1]
     values = np.zeros((len(cells), len(weights), len(data)))
     tails, errors, mean_errors = np.zeros((3, len(cells), len(data)))
-    unsettled, exact = np.zeros(len(data)), np.ones(len(data), dtype=bool)
+    (unsettled, sizes), exact = np.zeros((2, len(data))), np.ones(len(data), dtype=bool)
     projected: Callable[..., Projection] = cache(
         lambda datum: project_formula(datum, cells, degree, continuous=continuous)
     )
     for column, datum in enumerate(data):
-        if datum is None:
+        if datum is None or getattr(datum, "constant", None) == 0:
             continue
         assert not isinstance(datum, RegionSource), "an element has one region"
         if isinstance(datum, VoxelSource):  # fine cells lie within voxels
@@ -77,7 +77,7 @@ def sample_data(
             mean_errors[:, column] = found.mean_error[:, 0]
             exact[column] = datum.degree is not None or not cells.cell.dim
             unsettled[column] = cells.measures @ _unsettled(found)
-    sizes = cells.measures @ (weights @ np.abs(values))
+        sizes[column] = cells.measures @ (np.abs(values[:, :, column]) @ weights)
     return Sampled(values, tails, errors, mean_errors, unsettled, sizes, exact)
 
 

@@ -20,18 +20,28 @@ from msfem_dolfinx.problem.loads import Load
 
 @dataclass(frozen=True)
 class Traces:
-    """An element's modes at nodes, as `Skeleton.table` gives them, with their `Links.anchors`."""
+    """An element's modes and their `Links.anchors`. Each node has one of the `rows` of `table`."""
 
-    values: np.ndarray
+    table: np.ndarray
+    rows: np.ndarray
     constant: np.ndarray
     anchors: np.ndarray
+
+    @property
+    def values(self) -> np.ndarray:
+        """(nodes, n)."""
+        return self.table.take(self.rows, axis=0)
+
+    def combined(self, coefficients: np.ndarray) -> np.ndarray:
+        """(nodes, k) from (n, k)."""
+        return (self.table @ coefficients).take(self.rows, axis=0)
 
     def shortfall(self, given: np.ndarray, values: np.ndarray) -> np.ndarray:
         """What the vertex functions lack of (nodes, loads) values on the (nodes, 1) given nodes."""
         if not given.any():
             return np.zeros_like(values)
         level = values[given.argmax()]
-        interpolant = self.values @ (self.anchors - self.constant[:, None] * level)
+        interpolant = self.combined(self.anchors - self.constant[:, None] * level)
         return given * (values - level - interpolant)
 
 
@@ -71,10 +81,13 @@ class CoarseSpace:
         assert skeleton is not None
 
         def traces() -> Traces:
-            table = skeleton.table(element, sides)
+            if sides is None:
+                rows = np.arange(len(table := skeleton.table(element)))
+            else:
+                table, rows = skeleton.on_sides(element, sides)
             if self._has_ambient(element):
                 table = np.pad(table, ((0, 0), (0, 1)))
-            return Traces(table, *self.anchors(element, loads))
+            return Traces(table, rows, *self.anchors(element, loads))
 
         return LocalSkeleton(skeleton.key(element, sides), traces)
 

@@ -6,7 +6,7 @@ takes the values of the larger entity that holds it, so no constraint is ever wr
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -33,24 +33,31 @@ class Skeleton:
         self._shared = lru_cache(maxsize=512)(self.table)
         self._shared_key = lru_cache(maxsize=4096)(self.key)
 
-    def table(self, entity: Entity, sides: Iterable[int] | None = None) -> np.ndarray:
-        """Values on the given sides and zero elsewhere; without `sides`, on the whole entity."""
+    def table(self, entity: Entity) -> np.ndarray:
+        """Values on the whole entity."""
         grid, degree = self.space(entity)
-        chosen = range(len(entity.sides)) if sides is None else list(sides)
+        values, rows = self.on_sides(entity, range(len(entity.sides)))
+        inward, interior = values[rows], grid.interior_nodes(degree)
+        if entity.dim:
+            inward[interior] = extension(grid, degree) @ inward
+        own = np.zeros((len(rows), len(self.modes(entity))))
+        own[interior] = self.modes(entity).values
+        return np.hstack([inward, own])
+
+    def on_sides(self, entity: Entity, sides: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Values at the nodes of some sides, after a row of zeros, and the row of each node."""
+        grid, degree = self.space(entity)
         columns, width = {}, 0
-        for found in (*entity.closure, entity) if sides is None else entity.reaching(chosen):
+        for found in entity.reaching(sides):
             columns[found] = range(width, width := width + len(self.modes(found)))
-        table = np.zeros((grid.topology.node_count(degree), width))
-        for side in chosen:
-            nodes = entity_nodes(grid, degree, (entity.dim - 1, side))
+        nodes = [entity_nodes(grid, degree, (entity.dim - 1, side)) for side in sides]
+        rows, end = np.zeros(grid.topology.node_count(degree), dtype=np.int64), 1
+        values = np.zeros((1 + sum(map(len, nodes)), width))
+        for side, on in zip(sides, nodes, strict=True):
             used = [column for found in entity.reaching([side]) for column in columns[found]]
-            table[nodes[:, None], used] = self._on_side(entity, side)
-        if sides is None:
-            interior = grid.interior_nodes(degree)
-            if entity.dim:
-                table[interior] = extension(grid, degree) @ table
-            table[interior, columns[entity].start :] = self.modes(entity).values
-        return table
+            values[end : end + len(on), used] = self._on_side(entity, side)
+            rows[on] = np.arange(end, end := end + len(on))
+        return values, rows
 
     def _on_side(self, entity: Entity, side: int) -> np.ndarray:
         holder = entity.sides[side]

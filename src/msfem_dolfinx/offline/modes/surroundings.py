@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -93,10 +94,8 @@ def find_surroundings(
     for axis, faces in enumerate(medium.faces):
         count, start = element.grid.counts[axis], element.frame.origin[axis]
         step = element.frame.axes[axis, axis] / count
-        layers = np.rint(np.abs(patch.box[:, axis] - start) / step).astype(int) - [0, count]
-        rooms = np.rint(np.abs(faces[[0, -1]] - start) / step).astype(int) - [0, count]
-        below, above = (_reach(widths[:n], room) for n, room in zip(layers, rooms, strict=True))
-        ends = np.concatenate([-below[::-1], np.arange(count + 1), count + above])
+        reaches = (*patch.box[:, axis], faces[0], faces[-1])
+        ends = _ends(tuple(widths), count, *(round(abs(x - start) / step) for x in reaches))
         centres = start + step * (np.arange(ends[0], ends[-1]) + 0.5)
         cuts.append(ends - ends[0])
         voxels.append(np.searchsorted(faces[1:-1], centres))
@@ -104,6 +103,17 @@ def find_surroundings(
     if block.shape != tuple(map(len, voxels)):
         block = block[np.ix_(*(at - at[0] for at in voxels))]
     return Surroundings(block, cuts, widths[0])
+
+
+@lru_cache(maxsize=256)
+def _ends(widths: tuple[int, ...], count: int, *distances: int) -> np.ndarray:
+    """Of the patch's cells along one axis, in fine cells from the element's first of `count`.
+
+    The `distances` from there are those of the patch's two ends, then of the medium's.
+    """
+    first, last, bottom, top = distances
+    below, above = _reach(widths[:first], bottom), _reach(widths[: last - count], top - count)
+    return np.concatenate([-below[::-1], np.arange(count + 1), count + above])
 
 
 def _reach(widths: Sequence[int], room: int) -> np.ndarray:

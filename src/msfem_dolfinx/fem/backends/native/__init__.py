@@ -19,7 +19,8 @@ def scalar_system(
         lambda: CellSystem(space.dofmap, fixed, space.mesh.cells.centres),
     )
     if form == "stream":
-        return system.factorise(space.shapes.curl.T @ space.curl_coupling)
+        coupling, scales = space.curl_coupling
+        return system.factorise(space.shapes.curl.T @ coupling, scales)
     if space.robin is None:
         return system.factorise(*space.scaled_stiffness)
     matrices, topology, facets = space.stiffness.copy(), space.topology, space.robin.facets
