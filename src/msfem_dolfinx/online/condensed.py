@@ -101,7 +101,8 @@ class CondensedSystem:
         return vectors.take(self._rows, axis=0)
 
     def destroy(self) -> None:
-        vars(self).pop("_factors", None)
+        for name in ("_factors", "_collect", "_rows"):
+            vars(self).pop(name, None)
         self._interface.destroy()
 
 

@@ -36,6 +36,9 @@ _TIKHONOV = 1e-13
 _AT_ONCE = 64
 """Elements whose matrices are copied for one call of PETSc."""
 
+_STASHED = 1 << 17
+"""Entries of one element that are sent at a time. PETSc holds several copies of those under way."""
+
 type NullSpace = Literal["constant", "unknown"] | None
 
 
@@ -180,9 +183,13 @@ def _assemble(layout: DofLayout, matrices: np.ndarray, shift: np.ndarray) -> PET
     # Given empty arrays, a rank without rows leaves the others waiting in the assembly.
     matrix.setPreallocationNNZ(lengths if layout.owned else (1, 1))
     dofs = layout.dofs.astype(PETSc.IntType)
-    for start in range(0, len(dofs) if dofs.size else 0, _AT_ONCE):
-        rows, entries = dofs[start : start + _AT_ONCE], matrices[start : start + _AT_ONCE]
-        matrix.setValuesRCV(rows, rows, entries.reshape(len(rows), -1), addv=True)
+    parts = 1 + layout.comm.allreduce(dofs.shape[1], op=MPI.MAX) ** 2 // _STASHED
+    for part in np.array_split(np.arange(dofs.shape[1]), parts):
+        for start in range(0, len(dofs) if len(part) else 0, _AT_ONCE):
+            columns, entries = dofs[start : start + _AT_ONCE], matrices[start : start + _AT_ONCE]
+            rows, entries = columns.take(part, axis=1), entries.take(part, axis=1)
+            matrix.setValuesRCV(rows, columns, entries.reshape(len(rows), -1), addv=True)
+        matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
     own = np.arange(layout.start, layout.start + layout.owned, dtype=PETSc.IntType)[:, None]
     if layout.owned:
         matrix.setValuesRCV(own, own, shift[:, None], addv=True)
