@@ -88,6 +88,8 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(statistics, "BLOCK_VOXELS", 16)
     monkeypatch.setattr(shared, "BROADCAST_BYTES", 0)
     monkeypatch.setattr(flat, "_GAP_BYTES", 0)
+    monkeypatch.setattr(flat, "_BAND_ROWS", 2)
+    monkeypatch.setattr(flat, "_CACHED_ROW_BYTES", 6)  # the laminates' rows have 5 or 7 bytes
     monkeypatch.setattr(planes, "BAND_BYTES", 16)
     monkeypatch.setattr(planes, "CACHE_BYTES", 64)
 

@@ -6,6 +6,7 @@ from math import inf
 
 from msfem_dolfinx.config import Basis, Config, FormulaCoefficient
 from msfem_dolfinx.config.method import FINE_SIZES
+from msfem_dolfinx.config.schema import changed_sections
 
 
 def starting_config(config: Config, adaptive: bool) -> Config:
@@ -20,7 +21,7 @@ def starting_config(config: Config, adaptive: bool) -> Config:
         config = config.model_copy(update={"basis": Basis()})
     if _sizes_its_grids(config):
         single_cells = dict.fromkeys([*FINE_SIZES, "degree"]) | {"size": inf}
-        config = config.model_copy(update={"fine": config.fine.model_copy(update=single_cells)})
+        config = changed_sections(config, fine=single_cells)
     return config
 
 

@@ -150,3 +150,12 @@ class Config(Section):
             cause = f"{target!r} is not among the quantities; {suggest(target, self.quantities)}"
             raise KeyedError("adapt.quantity", cause)
         return self
+
+
+def changed_sections(config: Config, **sections: dict[str, Any]) -> Config:
+    """With these keys of these sections replaced, unchecked."""
+    return config.model_copy(
+        update={
+            name: getattr(config, name).model_copy(update=new) for name, new in sections.items()
+        }
+    )

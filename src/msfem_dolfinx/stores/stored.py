@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from msfem_dolfinx.adapt.driver import solver_options
 from msfem_dolfinx.config import Config, FormulaCoefficient, load_config
+from msfem_dolfinx.config.schema import changed_sections
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.estimate.eet import ElementEquilibration
 from msfem_dolfinx.estimate.floating import Drain
@@ -25,7 +26,7 @@ from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage, run_offline_stage
 from msfem_dolfinx.online.model import CoarseModel
-from msfem_dolfinx.parallel import Partition, together
+from msfem_dolfinx.parallel import Partition, anywhere, together
 from msfem_dolfinx.problem.loads import Load, Loads
 from msfem_dolfinx.problem.quantities import Quantity
 from msfem_dolfinx.progress import Progress
@@ -136,8 +137,7 @@ class StoredStage:
             problem = create_problem(config, self.comm)
             if self._version == 1 and _has_default_cells(config):  # they were isotropic
                 size = formula_size(config, problem.domain.medium)
-                fine = config.fine.model_copy(update={"size": size})
-                problem = create_problem(config.model_copy(update={"fine": fine}), self.comm)
+                problem = create_problem(changed_sections(config, fine={"size": size}), self.comm)
         except InputError as error:
             raise InputError(
                 f"{self.path}: corrections, fine fields and `eet` need the medium again, and "
@@ -183,7 +183,7 @@ class StoredStage:
         return self._given
 
     def _require_same(self, what: str, same: bool) -> None:
-        if not self.comm.allreduce(bool(same), op=MPI.LAND):
+        if anywhere(self.comm, not same):
             raise InputError(
                 f"{self.path}: the {what} is not the one that the store was made from. Restore "
                 "it, or make the store anew."

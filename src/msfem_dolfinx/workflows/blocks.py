@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.config.schema import changed_sections
 from msfem_dolfinx.estimate.guarantee import LEVELS
 from msfem_dolfinx.media import Medium, VoxelMedium, create_medium
 from msfem_dolfinx.offline.cache.results import ResultCache
@@ -115,13 +116,4 @@ def _block_config(config: Config, counts: Sequence[int], box: np.ndarray) -> Con
     domain = {"box": tuple(map(tuple, box.tolist()))}
     return changed_sections(
         config, upscale={"blocks": None}, coarse={"cells": cells}, domain=domain
-    )
-
-
-def changed_sections(config: Config, **sections: dict[str, Any]) -> Config:
-    """With these keys of these sections replaced, unchecked."""
-    return config.model_copy(
-        update={
-            name: getattr(config, name).model_copy(update=new) for name, new in sections.items()
-        }
     )

@@ -16,6 +16,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.config.schema import changed_sections
 from msfem_dolfinx.estimate.evaluation import stage_loads
 from msfem_dolfinx.media import VoxelMedium
 from msfem_dolfinx.memory import resident_bytes
@@ -23,7 +24,6 @@ from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.stage import run_offline_stage
 from msfem_dolfinx.parallel import Partition
 from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.workflows.blocks import changed_sections
 from msfem_dolfinx.workflows.capacity import estimate_memory
 from msfem_dolfinx.workflows.setup import Problem
 from msfem_dolfinx.workflows.sharpening import wants_sharpening

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 import weakref
-from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -13,10 +12,14 @@ import numpy as np
 
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.media.medium import join
+from msfem_dolfinx.media.readers.planes import CACHE_BYTES, Planes
 
 # Reading this many unwanted bytes costs about as much as one more system call from Python.
 _GAP_BYTES = 1 << 12
 _READ_BYTES = 1 << 24
+_BAND_ROWS, _CACHED_ROW_BYTES = 64, CACHE_BYTES // 1024
+"""A plane is read in bands of whole rows if the cache holds those of many elements. Otherwise each
+row of each element takes a system call."""
 
 
 class FlatFile:
@@ -52,9 +55,7 @@ class FlatFile:
             block[...] = np.ndarray(block.shape, self.dtype, self._read(length, start), 0, strides)
         elif block.ndim == 2:
             width, starts = block[0].nbytes, range(start, start + length, strides[0])
-            rows = b"".join(map(partial(os.pread, self._file.fileno(), width), starts))
-            if len(rows) < block.nbytes:  # a read may stop short
-                rows = b"".join([self._read(width, at) for at in starts])
+            rows = b"".join([self._read(width, at) for at in starts])
             block[...] = np.ndarray(block.shape, self.dtype, rows)
         else:
             for k, part in enumerate(block):
@@ -71,7 +72,7 @@ class FlatFile:
 
 def open_flat(
     path: Path, shape: tuple[int, ...], dtype: np.dtype, offset: int = 0, exact: bool = False
-) -> FlatFile:
+) -> FlatFile | Planes:
     """The array at `offset`, once the file is known to hold it; if `exact`, and no more."""
     size, needed = path.stat().st_size - offset, math.prod(shape) * dtype.itemsize
     # Some writers close the file with a line end.
@@ -80,7 +81,10 @@ def open_flat(
             f"{path}: {'is cut short: it ' * (size < needed)}has {max(size, 0):,} bytes of data, "
             f"but the header's {join(shape[::-1])} values of {dtype.name} need {needed:,}"
         )
-    return FlatFile(path.open("rb", buffering=0), shape, dtype, offset)
+    flat = FlatFile(path.open("rb", buffering=0), shape, dtype, offset)
+    if len(shape) == 2 and shape[1] * dtype.itemsize <= _CACHED_ROW_BYTES:
+        return Planes(shape, dtype, lambda _: flat, flat.close, _BAND_ROWS)
+    return flat
 
 
 def data_file(header: Path, name: str) -> Path:

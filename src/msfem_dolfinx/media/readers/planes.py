@@ -26,10 +26,11 @@ class Planes:
         dtype: np.dtype,
         decode: Callable[[int], Blocks],
         close: Callable[[], object] = lambda: None,
+        least_rows: int = 1,
     ) -> None:
         self.shape, self.dtype, self.close = shape, dtype, close
         self._decode = decode
-        self._rows = max(1, BAND_BYTES // max(1, shape[-1] * dtype.itemsize))
+        self._rows = max(least_rows, BAND_BYTES // max(1, shape[-1] * dtype.itemsize))
         self._bands: OrderedDict[tuple[int, int], np.ndarray] = OrderedDict()
         self._cached_bytes = 0
         self._latest: tuple[int, Blocks] = (-1, np.empty(0))

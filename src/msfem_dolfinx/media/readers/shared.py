@@ -14,7 +14,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.media.readers.flat import FlatFile, open_flat
+from msfem_dolfinx.media.readers.flat import open_flat
 from msfem_dolfinx.media.readers.packed import Packed
 from msfem_dolfinx.media.readers.volume import Blocks, Volume
 from msfem_dolfinx.parallel import on_root, together
@@ -43,7 +43,7 @@ def unpack_once(comm: MPI.Intracomm, packed: Packed) -> Blocks:
     return on_root(comm, lambda: packed[(slice(None),) * len(packed.shape)])
 
 
-def _copy_per_node(comm: MPI.Intracomm, packed: Packed) -> FlatFile:
+def _copy_per_node(comm: MPI.Intracomm, packed: Packed) -> Blocks:
     """Spread rank 0's bytes to one unlinked temporary file per node.
 
     An MPI window could only be freed collectively, which a garbage collector cannot do. The

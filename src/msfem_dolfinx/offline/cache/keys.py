@@ -87,7 +87,10 @@ class _View:
         elif kind is list or kind is tuple:
             self.parts.append([len(value)])
             for item in value:
-                self.add(item)
+                if type(item) in _PLAIN:  # most are, and a call for each would show
+                    self.parts.append(item)
+                else:
+                    self.add(item)
         elif kind is np.ndarray:
             self.parts.append(())
             self.arrays.append(value)
