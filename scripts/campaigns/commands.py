@@ -7,7 +7,7 @@ from math import ceil, prod
 
 import numpy as np
 
-from campaigns.case import Case, Problem, Truth
+from campaigns.case import Case, Config, Problem, Truth
 from campaigns.draws import Draw
 
 
@@ -47,14 +47,35 @@ def by_default(case: Case) -> Case:
 def on_many_voxels(draw: Draw, case: Case) -> Case:
     """The same medium in enough voxels to be upscaled without modes, and stopped at any step."""
     case = by_default(case)
-    coefficient = case.config["coefficient"]
-    values, spacing = coefficient["file"], coefficient["spacing"]
-    parts = ceil((4096 / prod(values.shape[: len(spacing)])) ** (1 / len(spacing)))
-    for axis in range(len(spacing)):
-        values = values.repeat(parts, axis)
-    spacing = [np.repeat(np.divide(sizes, parts), parts).tolist() for sizes in spacing]
-    keys = {"coefficient": coefficient | {"file": values, "spacing": spacing}, "estimator": {}}
+    counts = list(map(len, case.config["coefficient"]["spacing"]))
+    parts = ceil((4096 / prod(counts)) ** (1 / len(counts)))
+    keys = {"coefficient": _split(case, [parts] * len(counts)), "estimator": {}}
     return sharpened(draw, replace(case, config=case.config | keys))
+
+
+def on_many_elements(draw: Draw, case: Case) -> Case:
+    """The same plane medium on enough elements for the coarse problems to be condensed."""
+    counts = list(map(len, case.config["coefficient"]["spacing"]))
+    per_voxel = [ceil(20 / count) for count in counts]
+    keys = {
+        "coefficient": _split(case, [2 * elements for elements in per_voxel]),
+        "coarse": {"cells": np.multiply(counts, per_voxel).tolist()},
+        "fine": {"refine": 1, "degree": 2, "assembly": "tensor"},
+        "basis": {"modes": 2},
+        "estimator": {"modes": 3, "lower": draw.pick("sharp", "cheap"), "sharpen": 0},
+        "solver": {},
+    }
+    return replace(case, config=case.config | keys)
+
+
+def _split(case: Case, parts: list[int]) -> Config:
+    """Its coefficient, with each voxel in so many parts along each axis."""
+    coefficient = case.config["coefficient"]
+    values, spacing = coefficient["file"], []
+    for axis, (count, sizes) in enumerate(zip(parts, coefficient["spacing"], strict=True)):
+        values = values.repeat(count, axis)
+        spacing.append(np.repeat(np.divide(sizes, count), count).tolist())
+    return coefficient | {"file": values, "spacing": spacing}
 
 
 def sharpened(draw: Draw, case: Case) -> Case:

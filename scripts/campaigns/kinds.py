@@ -12,11 +12,26 @@ from math import log
 
 from campaigns import convection, upscaling
 from campaigns.case import Case, Problem
-from campaigns.commands import adaptive, by_default, on_many_voxels, run, sharpened, store
+from campaigns.commands import (
+    adaptive,
+    by_default,
+    on_many_elements,
+    on_many_voxels,
+    run,
+    sharpened,
+    store,
+)
 from campaigns.cooled_voxels import cooled
 from campaigns.draws import Draw
 from campaigns.inclusions import ellipsoid, fibres, slanted_layers
-from campaigns.layers import behind_barrier, jump_in_formula, laminate, separable, two_regions
+from campaigns.layers import (
+    behind_barrier,
+    jump_in_formula,
+    laminate,
+    separable,
+    smooth_separable,
+    two_regions,
+)
 from campaigns.manufactured import cancelling, manufactured
 from campaigns.voxels import porous, random_voxels
 
@@ -100,6 +115,8 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
         3,
         lambda d: run(_by_material(d, d.pick("robin", "neumann", "dirichlet"), d.dim())),
     ),
+    "large-condensed": (1, lambda d: on_many_elements(d, run(d.pick(laminate, separable)(d, 2)))),
+    "large-compressed": (1, lambda d: run(smooth_separable(d))),
     "sharpen-laminate": (2, lambda d: sharpened(d, run(laminate(d, d.dim(2))))),
     "sharpen-voxels": (2, lambda d: sharpened(d, run(random_voxels(d, d.dim(2))))),
     "sharpen-upscale": (2, lambda d: sharpened(d, upscaling.random_voxels(d, d.dim(2)))),

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from math import perm, prod
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from campaigns.case import Config, Interval, Problem, Truth, around
 from campaigns.draws import Box, Draw, as_tensors
@@ -124,9 +125,30 @@ def separable(draw: Draw, dim: int) -> Problem:
     """A = a(x) b(y) c(z) between two fixed sides."""
     box, axis = draw.box(dim), draw.integer(0, dim - 1)
     factors, values = separable_medium(draw, box)
-    section = prod(np.diff(box.nodes[a]) @ factors[a] for a in range(dim) if a != axis)
-    layers = _Layers(box, axis, as_tensors(values, dim), factors[axis], section, is_laminate=False)
+    layers = _separable_layers(box, axis, factors, values)
     return _problem(draw, draw.on_voxels(box, values, draw.method(dim)), layers)
+
+
+def smooth_separable(draw: Draw) -> Problem:
+    """A plane one that is smooth on elements so large that their patches are compressed."""
+    size, cells = draw.integer(73, 80), [2, draw.integer(1, 2)]
+    box = Box([draw.length * np.arange(size * count + 1) / size for count in cells])
+    noise = (gaussian_filter1d(draw.random.normal(size=count), 6) for count in box.counts)
+    factors = [np.exp(draw.pick(0.5, 1, 3) * log / log.std()) for log in noise]
+    factors[0] *= draw.conductivity
+    values = np.outer(*factors)
+    fine = {"refine": 1, "degree": 1, "assembly": "tensor"}
+    method = {"coarse": {"cells": cells}, "fine": fine, "estimator": {"sharpen": 0}}
+    layers = _separable_layers(box, draw.integer(0, 1), factors, values)
+    return _problem(draw, box.voxels(values) | method, layers)
+
+
+def _separable_layers(
+    box: Box, axis: int, factors: list[np.ndarray], values: np.ndarray
+) -> _Layers:
+    section = prod(np.diff(box.nodes[a]) @ factors[a] for a in range(box.dim) if a != axis)
+    tensors = as_tensors(values, box.dim)
+    return _Layers(box, axis, tensors, factors[axis], section, is_laminate=False)
 
 
 def separable_medium(draw: Draw, box: Box) -> tuple[list[np.ndarray], np.ndarray]:

@@ -1,5 +1,7 @@
 """The condensed direct solver against SciPy's, and shared matrices against copies."""
 
+import weakref
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -11,6 +13,7 @@ import msfem_dolfinx
 from msfem_dolfinx.offline import stage
 from msfem_dolfinx.offline.reduce.records import stack
 from msfem_dolfinx.online import condensed, dissection
+from msfem_dolfinx.online import system as whole_system
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem
@@ -70,6 +73,28 @@ def test_the_condensed_solution_is_the_assembled_systems(elements, cases):
 
 
 @pytest.mark.usefixtures("all_is_condensed")
+@pytest.mark.parametrize("pivots", [8, 13, 30])
+def test_one_load_is_solved_on_fronts_of_any_width(pivots, monkeypatch):
+    monkeypatch.setattr(dissection, "_FEWEST_PIVOTS", pivots)
+    test_the_condensed_solution_is_the_assembled_systems(150, 1)
+
+
+@pytest.mark.usefixtures("all_is_condensed")
+def test_a_run_holds_the_factors_of_one_problem_at_a_time(monkeypatch):
+    made, alive, factorise = [], [], dissection.Dissection.factorise
+
+    def watched(self):
+        alive.append(sum(earlier() is not None for earlier in made))
+        factors, complement = factorise(self)
+        made.append(weakref.ref(factors.matrices))
+        return factors, complement
+
+    monkeypatch.setattr(dissection.Dissection, "factorise", watched)
+    evaluate(TILED | FLOW | {"estimator": {"sharpen": 0, "lower": "sharp"}})
+    assert alive == [0, 0, 0]  # primal, dual, and with the surplus modes
+
+
+@pytest.mark.usefixtures("all_is_condensed")
 @pytest.mark.parametrize("cause", ["options", "indefinite", "fill"])
 def test_petsc_gets_the_whole_matrix_where_condensing_will_not_do(cause, monkeypatch):
     if cause == "fill":
@@ -113,7 +138,8 @@ def test_sharing_and_condensing_change_no_answer(settings, request, monkeypatch)
 
 def test_identical_elements_hold_one_matrix():
     reduced = evaluate(TILED | FLOW).stage.records.reduced
-    assert len(reduced.flux.modes) == 64
+    assert len(reduced.flux.modes) == len(reduced.closed) == len(reduced.flux.constant) == 64
+    assert reduced.flux.constant.strides[0] == 0
     assert len(reduced.flux.modes.distinct) == len(reduced.enriched.modes.distinct) <= 25
 
 
@@ -131,6 +157,7 @@ def test_three_ranks_find_the_same(mpirun):
 
 if __name__ == "__main__":
     condensed._SMALLEST, dissection._FEWEST_PIVOTS = 0, 4
+    whole_system._STASHED = 20  # so that the ranks' complements are assembled in parts
     for count, most in ((2, 500), (2, 0), (60, 500), (60, 0)):  # with 2, a rank has no element
         condensed._MOST_GATHERED = most
         test_the_condensed_solution_is_the_assembled_systems(count, 3)

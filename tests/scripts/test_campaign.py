@@ -4,11 +4,14 @@ import re
 import sys
 from copy import deepcopy
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from mpi4py import MPI
 
 import msfem_dolfinx as msfem
+from msfem_dolfinx.offline.modes.surroundings import Surroundings
+from msfem_dolfinx.online.condensed import CondensedSystem
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
 sys.path.append(str(SCRIPTS))
@@ -45,9 +48,23 @@ SEEDS = {
 SHARP_LINE = 17  # its error is 11% of the norm, and the upper bound meets it
 
 
-@pytest.mark.parametrize("kind", DEFAULT)
+@pytest.mark.parametrize("kind", [kind for kind in DEFAULT if not kind.startswith("large")])
 def test_a_seed_of_each_kind_passes(kind, tmp_path):
     assert try_seed(kind, SEEDS.get(kind, 0), MPI.COMM_SELF, tmp_path).faults == []
+
+
+@pytest.mark.parametrize(
+    ("kind", "owner", "name", "least"),
+    [
+        ("large-condensed", CondensedSystem, "solve", 2),
+        ("large-compressed", Surroundings, "compress", 1),
+    ],
+)
+def test_large_kinds_pass_on_the_paths_of_large_problems(kind, owner, name, least, tmp_path):
+    with patch.object(owner, name, autospec=True, side_effect=getattr(owner, name)) as spy:
+        trial = try_seed(kind, 0, MPI.COMM_SELF, tmp_path)
+    assert (trial.label, trial.faults) == ("strict", [])
+    assert spy.call_count >= least
 
 
 @pytest.mark.parametrize(
