@@ -63,7 +63,8 @@ class CoarseModel:
     Args:
         floating: Whether no potential is given anywhere.
         traction_rule: Replaces the optimal tractions.
-        once: Whether `solve` is called only once. It then never holds two factorisations.
+        once: Whether `solve` is called only once. The primal factors then go before the dual
+            ones are made, and those as soon as they are used.
     """
 
     def __init__(

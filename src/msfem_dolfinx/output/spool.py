@@ -82,7 +82,8 @@ class Spool:
                 rows = np.frombuffer(os.pread(self._file.fileno(), size, position), array.dtype)
                 target.write((rows + shift if shift else rows).data)
             target.flush()
-            if hasattr(os, "posix_fadvise"):  # so that the disk works while the next rows are made
+            # A hint that starts the disk while the next rows are made. Some systems take none.
+            with suppress(OSError, AttributeError):
                 os.posix_fadvise(target.fileno(), start, length, os.POSIX_FADV_DONTNEED)
 
     def close(self) -> None:
