@@ -1,5 +1,6 @@
 """The XDMF files, the sampled pictures and the DOLFINx function, on fields known in closed form."""
 
+import errno
 from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
@@ -71,6 +72,15 @@ def test_xdmf_holds_the_fields_across_several_blocks(cell, tmp_path):
     assert np.sum(grid["error"] ** 2) == pytest.approx(ERROR_DENSITY**2 * volume)
     (elements,) = read_xdmf(tmp_path / "elements.xdmf")
     np.testing.assert_array_equal(elements["error"], outcome.maps.values["error"])
+
+
+def test_a_file_system_without_locks_or_hints_gets_the_fields(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSYS, "not implemented")
+
+    monkeypatch.setattr("os.posix_fadvise", refuse, raising=False)
+    monkeypatch.setattr("fcntl.lockf", refuse)
+    test_xdmf_holds_the_fields_across_several_blocks("quadrilateral", tmp_path)
 
 
 @pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron", "hexahedron"])
