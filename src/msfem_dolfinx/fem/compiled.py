@@ -104,9 +104,7 @@ def compile_bilinear(form: ufl.Form, coefficient: ufl.Coefficient, element: Any)
 
 def create_mesh(cell: ReferenceCell, cells: np.ndarray, points: np.ndarray) -> dolfinx.mesh.Mesh:
     cells = np.ascontiguousarray(cells, dtype=np.int64)
-    return dolfinx.mesh.create_mesh(
-        MPI.COMM_SELF, cells, ufl_domain(cell), np.ascontiguousarray(points)
-    )
+    return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, ufl_domain(cell), points)
 
 
 def ufl_domain(cell: ReferenceCell) -> ufl.Mesh:

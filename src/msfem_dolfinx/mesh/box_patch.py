@@ -9,7 +9,7 @@ import numpy as np
 
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import ARTIFICIAL, FineMesh, Patch
-from msfem_dolfinx.mesh.grid import BoxGrid, box_topology, lattice_points, strided, unit_axis
+from msfem_dolfinx.mesh.grid import BoxGrid, Lattice, box_topology, strided, unit_axis
 from msfem_dolfinx.mesh.layout import Layout, Lines
 from msfem_dolfinx.mesh.topology import Topology, components
 
@@ -32,7 +32,9 @@ def create_box_patch(
     relative = tuple(tuple([root - along[0] for root in along]) for along in roots)
     topology, vertices, cells, labels = _connect(relative, barriers.tobytes(), inner)
     wrap = layout.box if layout.periodic else None
-    mesh = FineMesh(topology, lattice_points(nodes)[vertices], None, all(uniform), wrap)
+    mesh: FineMesh = Lattice(nodes, all(uniform), wrap)
+    if vertices is not None:
+        mesh = FineMesh(topology, mesh.points[vertices], None, mesh.congruent, wrap)
     return Patch(mesh, cells, labels)
 
 
@@ -107,8 +109,8 @@ def _layer(
 @lru_cache(maxsize=64)
 def _connect(
     roots: tuple[tuple[int, ...], ...], table: bytes, inner: tuple[tuple[int, int], ...]
-) -> tuple[Topology, np.ndarray | slice, np.ndarray, np.ndarray]:
-    """The patch's topology, its vertices in the full lattice, its inner cells and its labels.
+) -> tuple[Topology, np.ndarray | None, np.ndarray, np.ndarray]:
+    """The patch's topology, its vertices unless it is a whole lattice, its inner cells and labels.
 
     `roots` gives the root of each cell along each axis, with one cell more at either end.
     """
@@ -132,7 +134,7 @@ def _connect(
 
     on_boundary = labels[full.facet_cells(full.boundary)]
     if np.count_nonzero(labels != ARTIFICIAL) == np.count_nonzero(on_boundary != ARTIFICIAL):
-        return full, slice(None), cells, on_boundary
+        return full, None, cells, on_boundary
     inner_facets, first, second = full.joints
     is_open = (labels.ravel()[full.facet_slots[inner_facets]] == ARTIFICIAL).all(axis=1)
     pieces = components(first[is_open], second[is_open], len(full))

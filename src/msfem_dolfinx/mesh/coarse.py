@@ -11,7 +11,7 @@ import numpy as np
 
 from msfem_dolfinx.codec import stored_as
 from msfem_dolfinx.mesh.fine import Cells, FineMesh, Patch
-from msfem_dolfinx.mesh.grid import Grid
+from msfem_dolfinx.mesh.grid import BoxGrid, Grid, Lattice
 from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity
 
 type Key = tuple[int, ...]
@@ -38,10 +38,7 @@ class Frame:
     axes: np.ndarray
 
     def map(self, points: np.ndarray) -> np.ndarray:
-        images = points @ self.axes.T
-        for axis, start in enumerate(self.origin):  # NumPy is slow to broadcast over short rows
-            images[..., axis] += start
-        return images
+        return self.origin + points @ self.axes.T
 
     def invert(self, points: np.ndarray) -> np.ndarray:
         return (points - self.origin) @ np.linalg.pinv(self.axes).T
@@ -135,7 +132,11 @@ class Element(Entity):
 
     def fine_mesh(self, stride: int = 1) -> FineMesh:
         """The element's fine cells in space, coarsened by `stride`."""
-        reference = self.grid.coarsened(stride).mesh
+        grid = self.grid.coarsened(stride)
+        reference = grid.mesh
+        if isinstance(grid, BoxGrid):  # whose sides lie along the axes
+            spans = zip(self.frame.origin, self.frame.axes.diagonal(), grid.nodes, strict=True)
+            return Lattice([start + size * at for start, size, at in spans], reference.congruent)
         regions = None if self.region is None else np.full(len(reference.topology), self.region)
         points = self.frame.map(reference.points)
         return FineMesh(reference.topology, points, regions, reference.congruent)

@@ -7,8 +7,6 @@ nothing.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from msfem_dolfinx.mesh.fine import FineMesh
@@ -35,7 +33,9 @@ class ConductingCells:
                 inner, first, second = full.topology.joints
                 joints = inner[conducts[first] & conducts[second]]
                 topology, vertices = full.topology.glued(joints, self._kept)
-                self.mesh = replace(full, topology=topology, points=full.points[vertices])
+                self.mesh = FineMesh(
+                    topology, full.points[vertices], full.regions, full.congruent, full.wrap
+                )
         self.count = len(self._kept)
 
     def facets(self, boundary: np.ndarray) -> np.ndarray:

@@ -108,7 +108,7 @@ class BoxGrid(Grid):
     def counts(self) -> tuple[int, ...]:
         return tuple(axis if isinstance(axis, int) else len(axis) - 1 for axis in self.axes)
 
-    @property
+    @cached_property
     def nodes(self) -> list[np.ndarray]:
         return [np.arange(a + 1) / a if isinstance(a, int) else np.array(a) for a in self.axes]
 
@@ -210,10 +210,39 @@ def box_topology(counts: tuple[int, ...]) -> Topology:
 
 
 def lattice_points(nodes: Sequence[np.ndarray]) -> np.ndarray:
-    """(n, d) points of a tensor product, the last axis fastest. Each column is contiguous."""
+    """(n, d) points of a tensor product, the last axis fastest."""
     if not nodes:
         return np.zeros((1, 0))
-    return np.array(np.meshgrid(*nodes, indexing="ij", copy=False)).reshape(len(nodes), -1).T
+    return np.stack(np.meshgrid(*nodes, indexing="ij", copy=False), axis=-1).reshape(-1, len(nodes))
+
+
+class Lattice(FineMesh):
+    """All cells between the `nodes` of each axis.
+
+    Its points are made when first asked for. Most elements of a repeating medium never are.
+    """
+
+    nodes: Sequence[np.ndarray]
+
+    def __init__(
+        self, nodes: Sequence[np.ndarray], congruent: bool, wrap: np.ndarray | None = None
+    ) -> None:
+        topology = box_topology(tuple(len(along) - 1 for along in nodes))
+        vars(self).update(topology=topology, nodes=nodes, congruent=congruent, wrap=wrap)
+
+    @cached_property
+    def points(self) -> np.ndarray:  # type: ignore[override]
+        return lattice_points(self.nodes)
+
+    @cached_property
+    def box(self) -> np.ndarray:
+        return np.array([[along[end] for along in self.nodes] for end in (0, -1)])
+
+    @cached_property
+    def jacobians(self) -> np.ndarray:
+        if self.congruent:
+            return np.diag([along[1] - along[0] for along in self.nodes])[None]
+        return super().jacobians
 
 
 @lru_cache(maxsize=96)
