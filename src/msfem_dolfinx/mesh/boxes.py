@@ -216,7 +216,7 @@ def _shape(lengths: tuple[float, ...], grids: tuple[Axis, ...]) -> tuple[np.ndar
 
 
 def _packed(extent: Extent, leaf: Box) -> bytes:
-    """A name that takes a fifth of the memory of these tuples."""
+    """A name for the pair that does not keep their many small tuples alive."""
     return array("q", (*extent[0], *extent[1], *leaf.corner, leaf.depth)).tobytes()
 
 

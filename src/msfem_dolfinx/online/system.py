@@ -36,8 +36,9 @@ _TIKHONOV = 1e-13
 _AT_ONCE = 64
 """Elements whose matrices are copied for one call of PETSc."""
 
-_STASHED = 1 << 17
-"""Entries of one element that are sent at a time. PETSc holds several copies of those under way."""
+_STASHED, _MOST_PARTS = 1 << 17, 16
+"""Entries of one element that are sent at a time. PETSc holds several copies of those under way,
+but each part costs a collective step."""
 
 type NullSpace = Literal["constant", "unknown"] | None
 
@@ -184,7 +185,7 @@ def _assemble(layout: DofLayout, matrices: np.ndarray, shift: np.ndarray) -> PET
     matrix.setPreallocationNNZ(lengths if layout.owned else (1, 1))
     dofs = layout.dofs.astype(PETSc.IntType)
     parts = 1 + layout.comm.allreduce(dofs.shape[1], op=MPI.MAX) ** 2 // _STASHED
-    for part in np.array_split(np.arange(dofs.shape[1]), parts):
+    for part in np.array_split(np.arange(dofs.shape[1]), min(parts, _MOST_PARTS)):
         for start in range(0, len(dofs) if len(part) else 0, _AT_ONCE):
             columns, entries = dofs[start : start + _AT_ONCE], matrices[start : start + _AT_ONCE]
             rows, entries = columns.take(part, axis=1), entries.take(part, axis=1)
