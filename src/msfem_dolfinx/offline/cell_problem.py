@@ -192,20 +192,23 @@ class CellProblem:
 
         Dirichlet data enter as the coarse interpolant plus a correction on the boundary.
         """
-        constant = self._fine_traces.constant
-        each = np.eye(len(constant) + len(self.loads))
-        return Fields(self._harmonic(each), constant, loaded=True)
+        traces = self._fine_traces
+        given = np.pad(traces.table, ((0, 0), (0, len(self.loads)))).take(traces.rows, axis=0)
+        given[:, len(traces.constant) :] = self._given_loads
+        if (heating := self._free_heating()) is not None:
+            given += heating
+        return Fields(self.potential_problem.complete(given), traces.constant, loaded=True)
 
-    def _harmonic(self, mix: np.ndarray) -> np.ndarray:
-        """(nodes, k) the combinations of those fields with (n + loads, k) coefficients."""
-        fixed, traces = self.potential_problem.fixed[:, None], self._fine_traces
-        coefficients, weights = np.vsplit(mix, [len(traces.constant)])
-        loads = np.where(fixed, traces.shortfall(*self.dirichlet), self.data.work)
-        given, loaded = traces.combined(coefficients), weights.any(axis=0).argmax()
-        given[:, loaded:] += loads @ weights[:, loaded:]
-        if (heating := self._heating(traces.constant, True)) is not None:
-            given += (~fixed * heating) @ mix
-        return self.potential_problem.complete(given)
+    @cached_property
+    def _given_loads(self) -> np.ndarray:
+        """(nodes, loads) the loads' fields where they are held, and their work elsewhere."""
+        fixed = self.potential_problem.fixed[:, None]
+        return np.where(fixed, self._fine_traces.shortfall(*self.dirichlet), self.data.work)
+
+    def _free_heating(self) -> np.ndarray | None:
+        """The `_heating` of the enriched fields, on the nodes that are not held."""
+        heating = self._heating(self._fine_traces.constant, True)
+        return None if heating is None else ~self.potential_problem.fixed[:, None] * heating
 
     @cached_property
     def basis(self) -> Fields:
@@ -270,9 +273,13 @@ class CellProblem:
         """(nodes, 1) one combination of the solution's columns, and its `ambient` values."""
         mix = np.append(coefficients[: len(self._constant)], weights[: len(self.loads)])[:, None]
         ambient = None if self.robin.layer is None else self._ambient(self._constant, True) @ mix
-        if self.classical is None:
-            return self._harmonic(mix), ambient
-        return self.basis.columns @ mix, ambient
+        if self.classical is not None:
+            return self.basis.columns @ mix, ambient
+        of_modes, of_loads = np.vsplit(mix, [len(self._constant)])
+        given = self._fine_traces.combined(of_modes) + self._given_loads @ of_loads
+        if (heating := self._free_heating()) is not None:
+            given += heating @ mix
+        return self.potential_problem.complete(given), ambient
 
     @property
     def _constant(self) -> np.ndarray:
