@@ -216,7 +216,7 @@ def lattice_points(nodes: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*nodes, indexing="ij", copy=False), axis=-1).reshape(-1, len(nodes))
 
 
-class Lattice(FineMesh):
+class LatticeMesh(FineMesh):
     """All cells between the `nodes` of each axis.
 
     Its points are made when first asked for. Most elements of a repeating medium never are.
@@ -248,7 +248,7 @@ class Lattice(FineMesh):
 @lru_cache(maxsize=96)
 def _box_mesh(grid: BoxGrid) -> FineMesh:
     congruent = all(isinstance(axis, int) for axis in grid.axes)
-    return FineMesh(box_topology(grid.counts), lattice_points(grid.nodes), congruent=congruent)
+    return LatticeMesh(grid.nodes, congruent)
 
 
 @lru_cache(maxsize=32)
