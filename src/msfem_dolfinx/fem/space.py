@@ -102,7 +102,7 @@ class LocalSpace:
 
     @cached_property
     def curl_coupling(self) -> tuple[np.ndarray, np.ndarray]:
-        """(cells or 1, moments, nodes) integrals of A^-1 s . curl v in 2D, times these scales."""
+        """The integrals of A^-1 s . curl v in 2D: (cells or 1, moments, nodes) times scales."""
         curl, (mass, scales) = self.shapes.curl, self.scaled_flux_mass
         return (mass.reshape(-1, len(curl)) @ curl).reshape(-1, *curl.shape), 1 / scales
 

@@ -45,8 +45,8 @@ class LocalMedium:
         Callables have no fingerprint, so a cache must not outlive one.
         """
         mesh, topology = self.mesh, self.mesh.topology
-        lengths = np.sqrt((mesh.jacobians**2).sum(axis=1, keepdims=True))
-        shapes = (mesh.jacobians / lengths).round(11) + 0.0, np.log(lengths).round(11) + 0.0
+        lengths = np.linalg.norm(mesh.jacobians, axis=1, keepdims=True)
+        shapes = np.round(mesh.jacobians / lengths, 11) + 0.0, np.round(np.log(lengths), 11) + 0.0
         cells = topology.remember("digest", lambda: digest(topology.cell.name, topology.cells))
         parts = self.whole.fingerprint, cells, *shapes, self._surroundings(), mesh.regions
         return recurring_digest(*parts)

@@ -60,7 +60,7 @@ class DofLayout:
     def _sums(self, contributions: np.ndarray) -> np.ndarray:
         """Local vectors that are complete in the owned unknowns."""
         local = self._collect @ contributions.reshape(self.dofs.size, contributions.shape[2])
-        inbox = {rank: local[rows] for rank, rows in self._ours.items()}
+        inbox = {rank: np.empty((len(rows), local.shape[1])) for rank, rows in self._ours.items()}
         swap(self.comm, {rank: local[span] for rank, span in self._theirs.items()}, inbox)
         for rank, arrived in inbox.items():
             local[self._ours[rank]] += arrived

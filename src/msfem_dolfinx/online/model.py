@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -86,17 +85,13 @@ class CoarseModel:
         family, links = reduced.basis or reduced.enriched, records.basis or records.enriched
         self.primal = PrimalProblem(comm, family, links, options, self._null_space, reduced.test)
         self._systems: list[CoarseSystem | CondensedSystem] = [self.primal.system]
-        self._richest: PrimalProblem | None = None
         self._of_fluxes, self._once = of_fluxes, once
-        self._destructors = ExitStack()
         broken = reduced.traces is not None and bool(reduced.traces.constant.any())
         self.broken = anywhere(comm, broken)
 
     @cached_property
     def _balancer(self) -> Balancer:
-        balancer = Balancer(self.comm, self.records, self.options, self._of_fluxes)
-        self._destructors.callback(balancer.destroy)
-        return balancer
+        return Balancer(self.comm, self.records, self.options, self._of_fluxes)
 
     @cached_property
     def _dual(self) -> DualProblem:
@@ -104,16 +99,15 @@ class CoarseModel:
         self._systems.append(dual.system)
         return dual
 
-    @property
+    @cached_property
     def richest(self) -> PrimalProblem:
         """The Galerkin problem in all of the enriched space, surplus included."""
-        if self._richest is None:
-            family, links = self.reduced.enriched, self.records.enriched
-            self._richest = PrimalProblem(
-                self.comm, family, links, self.options, self._null_space, surplus=True
-            )
-            self._systems.append(self._richest.system)
-        return self._richest
+        family, links = self.reduced.enriched, self.records.enriched
+        problem = PrimalProblem(
+            self.comm, family, links, self.options, self._null_space, surplus=True
+        )
+        self._systems.append(problem.system)
+        return problem
 
     @cached_property
     def surplus(self) -> SurplusModes:
@@ -157,7 +151,8 @@ class CoarseModel:
         )
 
     def destroy(self) -> None:
-        self._destructors.close()
+        if "_balancer" in vars(self):
+            self._balancer.destroy()
         for system in self._systems:
             system.destroy()
 

@@ -68,7 +68,7 @@ def derive_key(problem: str, element: Element, inputs: Sequence[object]) -> tupl
     """The name of a problem, equal on all ranks, and the key of this rank's `variant` of it."""
     view = _View(element)
     view.add(inputs)
-    name = (recurring_digest if view.arrays else digest)(problem, view.parts, *view.arrays)
+    name = recurring_digest(problem, view.parts, *view.arrays)
     return name, variant(name, view.checksums) if view.checksums else name
 
 
