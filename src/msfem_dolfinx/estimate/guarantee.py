@@ -15,7 +15,7 @@ from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.parallel import anywhere, total
 from msfem_dolfinx.problem.loads import has_degree
 
-LEVELS = ("none", "quadrature", "strict")
+LEVELS = ("none", "sampled", "quadrature", "strict")
 _UNLIFTED_SHARE = 1e-2
 _CROSSING = 1e-9  # in 1D the bounds meet
 _DATA = ("the source", "the Neumann data", "the Dirichlet data or the ambient values")
