@@ -109,7 +109,7 @@ def test_key_follows_the_meaning_not_the_spelling():
     assert key == field("sin( x / (1/2) )").key
     assert key != field("sin(x/eps)", eps=0.25).key
     assert key != field("sin(x/0.5)", axes=("x", "z")).key
-    assert field(lambda x: x[0]).key is None
+    assert field(lambda x: np.asarray(x)[0]).key is None
 
 
 def test_axes_keep_their_names():
@@ -123,7 +123,7 @@ def test_axes_keep_their_names():
 
 def test_callables():
     assert field(lambda x: 2)(POINTS).tolist() == [2.0] * len(POINTS)
-    assert field(lambda x: x[0]).enclose(POINTS, POINTS) is None
+    assert field(lambda x: np.asarray(x)[0]).enclose(POINTS, POINTS) is None
     for wrong in (lambda x: x, lambda x: 1j * x[0], lambda x: None):
         with pytest.raises(InputError, match=r"here: .* real numbers of shape \(40,\)"):
             field(wrong)(POINTS)

@@ -1,6 +1,7 @@
 """An expression bound to the axes of a domain, ready to evaluate."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from msfem_dolfinx.formula.branches import Branches, Piecewise
 from msfem_dolfinx.formula.features import FeatureSearch
 from msfem_dolfinx.formula.parts import Boxes, Simplices
 from msfem_dolfinx.formula.program import Array, Program
+from msfem_dolfinx.formula.tracing import trace
 from msfem_dolfinx.formula.tree import AXES, Node
 
 
@@ -24,7 +26,7 @@ class Field:
         where: the file and key that it came from, for messages.
         degree: its total degree if it is a polynomial (of degree 32 at most), else None.
         constant: its value if that is the same everywhere, else None.
-        key: equal for equal formulas on equal axes, in any process. None for a callable.
+        key: equal for equal formulas on equal axes, in any process. None for an opaque callable.
     """
 
     def __init__(self, expression: Expression, axes: tuple[str, ...], where: str) -> None:
@@ -125,6 +127,8 @@ class Field:
 def make_field(expression: Any, axes: tuple[str, ...], where: str) -> Field:
     """Binds an expression, or anything that `make_expression` takes, to the axes of a domain.
 
+    A callable becomes a formula if it can be traced, and otherwise stays opaque.
+
     Args:
         axes: the domain's axis names, such as ("x", "z").
         where: the file and key to name in messages, as `Config.where` gives them.
@@ -138,4 +142,7 @@ def make_field(expression: Any, axes: tuple[str, ...], where: str) -> Field:
             f"{where}: the formula uses {' and '.join(missing)}, but the domain's "
             f"{'axes are' if len(axes) > 1 else 'only axis is'} {', '.join(axes)}"
         )
+    given = expression.definition
+    if not isinstance(given, Node) and (traced := trace(given, tuple(axes))) is not None:
+        expression = replace(expression, definition=traced)
     return Field(expression, tuple(axes), where)
