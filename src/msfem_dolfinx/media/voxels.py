@@ -25,6 +25,7 @@ class VoxelMedium(Medium):
 
     Attributes:
         shape: Voxels along each axis.
+        thinnest: The least width of a voxel along each axis.
         storage_order: The axes, from the slowest in the file to the fastest.
         array_order: The axis order that other arrays on its grid are taken to have, if not zyx.
         values: What the file stores, and the way from there to A.
@@ -36,7 +37,7 @@ class VoxelMedium(Medium):
 
     def __init__(self, values: VoxelValues, faces: tuple[np.ndarray, ...]) -> None:
         super().__init__(values.axes, np.array([(line[0], line[-1]) for line in faces]).T)
-        self.faces = faces
+        self.faces, self.thinnest = faces, [float(np.diff(line).min()) for line in faces]
         self.shape, self.storage_order = values.shape, values.storage_order
         self.values = values
         self._held: np.ndarray | None = None

@@ -12,6 +12,7 @@ from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.conducting import ConductingCells
 from msfem_dolfinx.mesh.fine import FineMesh
+from msfem_dolfinx.mesh.grid import BoxGrid
 from msfem_dolfinx.offline.cache.keys import digest, recurring_digest
 from msfem_dolfinx.offline.modes.surroundings import Surroundings
 
@@ -69,10 +70,13 @@ def open_facets(medium: Medium, element: Element, sides: Sequence[int]) -> dict[
     """For the sides of a box that have a void beyond them, which of their facets do not."""
     if not (isinstance(medium, VoxelMedium) and medium.has_voids and sides):
         return {}
-    cell, step = element.cell, np.array([np.diff(faces).min() / 2 for faces in medium.faces])
-    beyond = []
+    cell, grid, beyond = element.cell, element.grid, []
+    assert isinstance(grid, BoxGrid)
+    # A side may lie inside a voxel, which then goes on for at least one of the element's cells.
+    own = np.diag(element.frame.axes) * [np.diff(nodes).min() for nodes in grid.nodes]
+    step = np.minimum(own, medium.thinnest) / 2
     for side in sides:
-        centres = cell.embed((cell.dim - 1, side), element.grid.side(side).mesh.cells.centres)
+        centres = cell.embed((cell.dim - 1, side), grid.side(side).mesh.cells.centres)
         outward = np.sign(cell.vertices[cell.entities[cell.dim - 1][side]].mean(axis=0) - 0.5)
         beyond.append(element.frame.map(centres) + outward * step)
     points = (np.vstack(beyond) - medium.box[0]) % np.ptp(medium.box, axis=0) + medium.box[0]
@@ -83,8 +87,9 @@ def open_facets(medium: Medium, element: Element, sides: Sequence[int]) -> dict[
 def _voxels_around(medium: VoxelMedium, mesh: FineMesh) -> np.ndarray:
     """The voxels in the mesh's bounding box, and where it cuts them. Faster than sampling."""
     ranges, cuts = [], []
-    for faces, low, high in zip(medium.faces, *mesh.box, strict=True):
-        slack = 1e-12 * (high - low)
+    for faces, thinnest, low, high in zip(medium.faces, medium.thinnest, *mesh.box, strict=True):
+        # Less than any voxel's width, or a thin one at either end would be left out.
+        slack = min(1e-12 * (high - low), thinnest / 2)
         start, stop = np.searchsorted(faces[1:-1], [low + slack, high - slack])
         ranges.append(slice(int(start), int(stop) + 1))
         cuts.append(np.round((faces[start + 1 : stop + 1] - low) / (high - low), 11))
