@@ -78,6 +78,9 @@ def test_the_default_box_follows_the_other_keys(coefficient, keys, dim):
         ({"formula": PERIODIC, "period": 0.05}, "does not have the period 0.05 along x"),
         ({"formula": f"{PERIODIC} + y/1000", "period": 0.04}, "period 0.04 along y"),
         ({"formula": "where(hypot(x - 0.7, y - 0.3) < 0.01, 2, 1)", "period": 0.1}, "period"),
+        ({"formula": [1, "1 + (abs(y - 0.7) < 1e-9)"], "period": 0.1}, "proved.*along y"),
+        ({"formula": lambda x: 1 + (abs(x[0] - 0.7) < 1e-9), "period": 0.1}, "proved.*along x"),
+        ({"formula": lambda x: 1 + np.asarray(x)[0], "period": 0.1}, "not have the period"),
     ],
 )
 def test_bad_formulas_are_refused_at_once(coefficient, message):
@@ -100,6 +103,7 @@ def test_true_periods_are_kept():
     assert medium({"formula": PERIODIC, "period": 0.04}).period == (0.04, 0.04)
     board = "where(sin(20*pi*x) * sin(10*pi*y) > 0, 1, 100)"
     assert medium({"formula": board, "period": [0.1, 0.2]}).scale() == 0.1
+    assert medium({"formula": "2 + y + sin(20*pi*x)", "period": [0.1, 1]}).period == (0.1, 1)
 
 
 @pytest.mark.parametrize(
@@ -151,7 +155,7 @@ def test_a_spike_between_samples_is_reported():
 def test_fingerprints_follow_content():
     assert medium("1+x").fingerprint == medium("1 + x").fingerprint != medium("1+y").fingerprint
     assert medium({"formula": "1+x", "floor": 1.5}).fingerprint != medium("1+x").fingerprint
-    opaque = medium(lambda x: 1 + x[0])
+    opaque = medium(lambda x: 1 + np.asarray(x)[0])
     assert opaque.fingerprint is None
     assert opaque.eigenvalue_range(POINTS, POINTS) is None
 

@@ -100,6 +100,9 @@ def _formula_medium(
     fields = [make_field(entry, axes[:dim], config.where(key)) for entry in entries.flat]
     medium = FormulaMedium(axes[:dim], box, fields, rank, spec.floor, partial(config.error, key))
     medium.description.append(f"formula: {_show(spec.entries)} ({tensors.KINDS[rank]}, {dim}D)")
+    if any(callable(entry.definition) for entry in entries.flat):
+        traced = "traced into a formula" if medium.fingerprint else "opaque, so only sampled"
+        medium.description.append(f"callable: {traced}")
     holes = [np.array(hole) for hole in config.domain.remove.values() if len(hole[0]) == dim]
     check_values(medium, sample_points(box, holes), all_inside=not on_mesh)
     if spec.period is not None:

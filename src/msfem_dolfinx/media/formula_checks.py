@@ -1,4 +1,4 @@
-"""Checks of a formula at sample points, so that a bad one fails before any solve."""
+"""Checks of a formula's values and period, so that a bad one fails before any solve."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from msfem_dolfinx.formula.period import has_period
+from msfem_dolfinx.formula.tree import Node
 from msfem_dolfinx.media import tensors
 from msfem_dolfinx.media.formula import FormulaMedium
 from msfem_dolfinx.media.medium import join
@@ -52,7 +54,33 @@ def check_values(medium: FormulaMedium, points: np.ndarray, all_inside: bool) ->
 
 
 def declare_period(medium: FormulaMedium, period: tuple[float, ...]) -> None:
-    """Set the medium's period, after checking it at seeded points of the whole box."""
+    """Set the medium's period, or refuse it. That of an opaque callable is only sampled."""
+    _compare_samples(medium, period)
+    if (axis := unproved_axis(medium, period)) is not None:
+        name = medium.axes[axis]
+        raise medium.error(
+            f"cannot be proved to have the period {period[axis]:.9g} along {name}. Leave `period` "
+            f"out, or let {name} enter only through sin, cos, tan, mod or floor of linear terms, "
+            "and give the period to the last digit, as in 1/3"
+        )
+    medium.period = period
+    how = "proved" if medium.fingerprint else "checked on samples"
+    medium.description.append(f"period: {join(period)}, {how}")
+
+
+def unproved_axis(medium: FormulaMedium, period: tuple[float, ...]) -> int | None:
+    """The first axis along which a formula may lack the period. It must repeat within the box."""
+    given = (field.expression.definition for field in medium.fields)
+    roots = [root for root in given if isinstance(root, Node)]
+    for axis, (name, length) in enumerate(zip(medium.axes, period, strict=True)):
+        repeats = length < (1 - 1e-12) * np.ptp(medium.box[:, axis])
+        if repeats and not all(has_period(root, name, length) for root in roots):
+            return axis
+    return None
+
+
+def _compare_samples(medium: FormulaMedium, period: tuple[float, ...]) -> None:
+    """Refuse a period with two points that disprove it, if seeded points find them."""
     # No lattice here: its points sit on jumps, where rounding decides the side.
     lower, upper = medium.box
     points = np.random.default_rng(1).uniform(lower, upper, (_PERIOD_POINTS, medium.dim))
@@ -77,8 +105,6 @@ def declare_period(medium: FormulaMedium, period: tuple[float, ...]) -> None:
                 f"{tensors.show(second[k])} at {medium.position(there[k])}, a difference of "
                 f"{np.abs(first[k] - second[k]).max():.2g}"
             )
-    medium.period = period
-    medium.description.append(f"period: {join(period)}, checked on samples")
 
 
 def _valid(values: np.ndarray) -> np.ndarray:
