@@ -69,7 +69,7 @@ class Result:
 
     @property
     def guarantee(self) -> str:
-        """One of "strict", "quadrature" (up to checked quadrature of formulas) and "none"."""
+        """Whether the bounds hold: "strict" and "quadrature" do, "sampled" and "none" may not."""
         return self.summary["guarantee"]
 
     @property

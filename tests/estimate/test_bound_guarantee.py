@@ -49,7 +49,7 @@ def test_voxels_and_polynomial_data_are_strict(keys):
         dirichlet("exp(x)*sin(y)"),
         dirichlet("1e7 + exp(x)*sin(y)"),
         dirichlet("abs(x - 0.25)"),
-        dirichlet(lambda x: 1e5 + x[0]),
+        dirichlet(lambda x: 1e5 + np.sin(x[0])),
         {"boundary": {"all": {"dirichlet": 0}, "ymax": {"dirichlet": "sin(pi*x)"}}},
     ],
 )
@@ -61,7 +61,7 @@ def test_ordinary_formulas_raise_no_alarm(keys):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"coefficient": lambda x: 1 + 9 * (x[0] > 0.3123)}, "the coefficient"),
+        ({"coefficient": lambda x: 1 + 9 * (np.asarray(x)[0] > 0.3123)}, "the coefficient"),
         ({"coefficient": "2 + sin(1e5*x)"}, "the coefficient"),
         ({"source": "1e10*exp(-((x - 0.31)^2 + (y - 0.42)^2)/1e-10)"}, "the source"),
         (neumann("where(y > 0.3123, (y - 0.3123)^-0.25, 0)"), "the Neumann data"),

@@ -80,7 +80,7 @@ def test_the_default_grid_is_finer_only_where_a_jump_cuts_it(at, cut):
 
 def test_without_a_guarantee_no_tolerance_is_reached(tmp_path, capsys):
     config = LINE | ACROSS | {"adapt": {"tolerance": 0.9}, "output": {"pictures": False}}
-    result = msfem.run(config | {"coefficient": lambda x: 1 + (x[0] > 0.4321)})
+    result = msfem.run(config | {"coefficient": lambda x: 1 + (np.asarray(x)[0] > 0.4321)})
     assert (result.guarantee, result.converged) == ("none", False)
     assert "write it as a formula" in result.warnings[0]
 

@@ -59,7 +59,8 @@ def test_a_polynomial_of_any_degree_is_integrated_exactly_on_a_triangle(power):
 
 
 def test_the_error_of_a_callable_is_the_difference_of_its_last_rules():
-    datum, cells = make_field(lambda x: x[0] ** 2.5, ("x",), ""), BoxGrid([1]).mesh.cells
+    datum = make_field(lambda x: np.asarray(x)[0] ** 2.5, ("x",), "")
+    cells = BoxGrid([1]).mesh.cells
     found = project_formula(datum, cells, 1)
     nodes = sampling.rule(cells.cell, 1)[0]
     moments = np.linalg.solve(1 / (np.add.outer(range(3), range(3)) + 1), 1 / (np.arange(3) + 3.5))

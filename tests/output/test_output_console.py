@@ -29,6 +29,22 @@ def test_printed_intervals_contain_the_computed_ones_and_stay_sharp():
         assert high - low <= 1.25 * (upper - lower)
 
 
+def test_a_printed_value_lies_in_its_printed_interval():
+    random = np.random.default_rng(1)
+    for _ in range(300):
+        lower = random.normal() * 10.0 ** random.integers(-15, 15)
+        upper = lower + abs(lower) * 10.0 ** random.uniform(-17, 1)
+        value = float(random.choice([lower, (lower + upper) / 2, upper]))
+        ends = {"lower": lower, "upper": upper}
+        summary = make_summary(
+            quantities={"q": ends | {"value": value}}, effective={"xx": ends}, reuss={"xx": value}
+        )
+        text = format_summary(summary)
+        shown, low, high = map(float, re.search(r"(\S+) in \[(\S+), (\S+)\]", text).groups())
+        assert low <= shown <= high and abs(shown - value) <= 1e-5 * abs(value)
+        assert low <= float(re.search(r"Reuss\s+(\S+)", text)[1]) <= high
+
+
 def test_an_estimate_is_never_called_a_bound():
     text = format_summary(make_summary(guarantee="none", warnings=["The quadrature is coarse."]))
     assert "not guaranteed" in text.splitlines()[0]

@@ -435,8 +435,9 @@ def test_dirichlet_data_must_meet(tmp_path):
         store.query()
 
 
-def test_python_objects_must_be_given_again(tmp_path):
-    config = SMALL | {"coefficient": lambda x: 1 + x[0], "source": lambda x: x[1]}
+@pytest.mark.parametrize("seen", [np.copy, np.asarray], ids=["traced", "opaque"])
+def test_python_objects_must_be_given_again(seen, tmp_path):
+    config = SMALL | {"coefficient": lambda x: 1 + seen(x)[0], "source": lambda x: x[1]}
     config |= {"coarse": {"cells": [1, 1]}, "fine": {"cells": 4, "degree": 2}}
     msfem.write_store(config, tmp_path)
     wave = {"source": "sin(12*x)", "correct": True}
@@ -449,7 +450,7 @@ def test_python_objects_must_be_given_again(tmp_path):
     with msfem.open_store(tmp_path, config=config) as store:
         run = msfem.run(config | {"source": wave["source"]})
         assert store.query(**wave).energy_norm == pytest.approx(run.energy_norm, rel=1e-8)
-    other = config | {"coefficient": lambda x: 2 + x[0]}
+    other = config | {"coefficient": lambda x: 2 + seen(x)[0]}
     with (
         msfem.open_store(tmp_path, config=other) as store,
         pytest.raises(msfem.InputError, match="the medium is not the one"),

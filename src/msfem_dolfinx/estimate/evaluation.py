@@ -18,6 +18,7 @@ from msfem_dolfinx.estimate.energy import with_true_energy
 from msfem_dolfinx.estimate.floating import Drain
 from msfem_dolfinx.estimate.guarantee import Guarantee, continuity
 from msfem_dolfinx.estimate.remainder import Remainder
+from msfem_dolfinx.estimate.sampled import sampled_data, sampled_operator
 from msfem_dolfinx.mesh.coarse import element_cells
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
@@ -91,14 +92,16 @@ def evaluate(
         drain = Drain(len(loads) + len(inexact), element_cells(plan.mesh.cell, stage.elements))
     floating, once = not plan.boundary.anchors, not inexact  # envelopes take a second solve
     with CoarseModel(stage.comm, stage.records, options, floating, rule, once) as model:
-        found, continuous = certify(model, weights, remainder, drain=drain), continuity(stage)
+        found = certify(model, weights, remainder, drain=drain)
+        shared = continuity(stage) & sampled_operator(plan)
+        labels = zip(found.guarantees, loads, strict=True)
         bound = with_true_energy(stage, found.solution, found.bound)
         return Evaluation(
             stage,
             found.solution,
             bound,
             found.lower,
-            [guarantee & continuous for guarantee in found.guarantees],
+            [guarantee & shared & sampled_data(load) for guarantee, load in labels],
             estimate_goal(stage, model, found.solution, bound),
             model.primal.size,
             model.warnings,

@@ -17,14 +17,19 @@ type Rows = Iterator[tuple[str, str]]
 _WIDTH = 100
 _MEANING = {
     "strict": "the true error cannot exceed the bound; every integral is exact",
-    "quadrature": "the true error cannot exceed the bound, up to checked quadrature",
+    "quadrature": "the true error cannot exceed the bound, which includes a proved bound on quadrature",
+    "sampled": "a callable was only sampled, and nothing is promised between its samples",
     "none": "this is an estimate, and the true error may be larger",
 }
 
 
+def is_proved(summary: Summary) -> bool:
+    return summary.get("guarantee") not in ("none", "sampled")
+
+
 def headline(summary: Summary) -> str:
     """The answer's quality in one line."""
-    is_guaranteed = summary.get("guarantee") != "none"
+    is_guaranteed = is_proved(summary)
     if summary.get("effective"):
         return "Effective tensor, " + ("enclosed" if is_guaranteed else "estimated, not guaranteed")
     relative, absolute = summary.get("relative_error_bound"), summary.get("error_bound")
@@ -75,18 +80,18 @@ def _bound(summary: Summary) -> Rows:
     if _is_number(bound):
         terms = {name: v for name, v in (summary.get("bound_terms") or {}).items() if v}
         parts = ", ".join(f"{name} {value:.3g}" for name, value in terms.items())
-        label = "error estimate" if guarantee == "none" else "error bound"
+        label = "error bound" if is_proved(summary) else "error estimate"
         yield label, rounded_up(bound) + (f"  ({parts})" if len(terms) > 1 else "")
         if _is_number(lower) and lower > 0:
             sharpness = (
                 f"  (so the bound is at most {rounded_up(bound / lower)} times the true error)"
             )
-            yield "lower bound", rounded_down(lower) + (sharpness if guarantee != "none" else "")
+            yield "lower bound", rounded_down(lower) + (sharpness if is_proved(summary) else "")
 
 
 def quantity_rows(summary: Summary) -> Rows:
     for name, quantity in (summary.get("quantities") or {}).items():
-        yield name, f"{quantity['value']:.6g} in {interval(quantity)}"
+        yield name, f"{_beside(quantity['value'], quantity)} in {interval(quantity)}"
 
 
 def _answers(summary: Summary) -> Rows:
@@ -100,7 +105,7 @@ def _answers(summary: Summary) -> Rows:
             if isinstance(mean, Mapping):
                 mean = mean.get(entry)
             if entry[0] == entry[1] and _is_number(mean):
-                text += f"  {name.capitalize()} {mean:.6g}"
+                text += f"  {name.capitalize()} {_beside(mean, bounds)}"
         yield f"effective {entry}", text
     for entry, bounds in summary.get("block_spread", {}).items():
         yield f"blocks {entry}", f"all {len(summary['blocks']):,} lie in {interval(bounds)}"
@@ -120,6 +125,8 @@ def _porous(summary: Summary) -> Rows:
 def _adaptation(summary: Summary) -> Rows:
     if (converged := summary.get("converged")) is not None:
         text = "reached" if converged else "NOT reached; this is the best result"
+        if converged and not is_proved(summary):
+            text += " by the estimate"
         if history := summary.get("history"):
             text += f" ({count(len(history), 'iteration')})"
         yield "tolerance", text
@@ -146,12 +153,21 @@ def _cost(summary: Summary) -> Rows:
 
 def interval(bounds: Mapping[str, float]) -> str:
     """With enough digits to tell the ends apart."""
+    digits = _digits(bounds)
+    return f"[{rounded_down(bounds['lower'], digits)}, {rounded_up(bounds['upper'], digits)}]"
+
+
+def _beside(value: float, bounds: Mapping[str, float]) -> str:
+    """With no fewer digits than the interval's ends, so that rounding cannot take it past them."""
+    return f"{value:.{max(_digits(bounds), 6)}g}"
+
+
+def _digits(bounds: Mapping[str, float]) -> int:
     lower, upper = bounds["lower"], bounds["upper"]
-    digits = 6
     if _is_number(lower) and _is_number(upper) and upper > lower:
         needed = math.log10(max(abs(lower), abs(upper)) / (upper - lower))
-        digits = min(max(math.ceil(needed) + 2, 4), 10)
-    return f"[{rounded_down(lower, digits)}, {rounded_up(upper, digits)}]"
+        return min(max(math.ceil(needed) + 2, 4), 10)
+    return 6
 
 
 def rounded_up(value: float | None, digits: int = 3) -> str:

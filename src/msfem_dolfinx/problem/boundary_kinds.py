@@ -34,11 +34,14 @@ class BoundaryKinds:
 
     Attributes:
         mean_zero: Whether it is a pure Neumann problem, whose solution is the one of mean zero.
+        opaque_robin: Whether a Robin coefficient is an opaque callable. One that is zero at all
+            its samples counts too, though its part is not among `robin`.
     """
 
     dirichlet: frozenset[str]
     robin: Mapping[str, Transfer] = field(default_factory=dict)
     mean_zero: bool = False
+    opaque_robin: bool = False
 
     @property
     def anchors(self) -> frozenset[str]:

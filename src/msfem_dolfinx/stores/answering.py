@@ -16,6 +16,7 @@ from msfem_dolfinx.adapt.loop import solve_counts
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.estimate.energy import lost_energies, with_true_energy
 from msfem_dolfinx.estimate.guarantee import Guarantee, continuity
+from msfem_dolfinx.estimate.sampled import sampled_data
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.parallel import peak_memory_bytes, total
@@ -140,7 +141,8 @@ class OnlineStage:
             return self._certify(model, expansion, 1)
 
     def _summary(self, request: Request, found: Certified, at: int, cases: list[Case]) -> Summary:
-        stored, guarantee = self.stored, found.guarantees[at]
+        stored = self.stored
+        guarantee = found.guarantees[at] & stored.guarantee & sampled_data(request.load)
         entries, warnings = {}, []
         for quantity, adjoint in request.quantities:
             if quantity.is_flux and not stored.is_porous:

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.estimate.guarantee import continuity, unresolved
+from msfem_dolfinx.estimate.sampled import sampled_operator
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.reduce.records import Record, stack
@@ -89,7 +90,7 @@ def offline(
         "conducting_fraction": medium.conducting_fraction,
         "dropped_pieces": problem.dropped.pieces,
         "medium": medium.description,
-        "warnings": [*reasons, *warnings],
+        "warnings": [*reasons, *sampled_operator(plan).reasons, *warnings],
         **adaptivity,
         **cost,
         "config": config.resolved(),

@@ -17,6 +17,7 @@ from msfem_dolfinx.config.schema import changed_sections
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.estimate.eet import ElementEquilibration
 from msfem_dolfinx.estimate.floating import Drain
+from msfem_dolfinx.estimate.sampled import sampled_coefficients
 from msfem_dolfinx.mesh.box_config import formula_size
 from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import Element
@@ -51,6 +52,7 @@ class StoredStage:
     Attributes:
         config: The stored config, resolved.
         is_porous: Whether the medium has voids.
+        guarantee: The most that an answer from it can have.
         drain: That of a pure Neumann problem.
         defaults: The config's values that queries have inherited so far, parsed.
         own_load: One with the config's boundary data, once a query has inherited them.
@@ -85,6 +87,10 @@ class StoredStage:
         self.is_porous = self.contents.summary.get("conducting_fraction", 1) < 1
         floats = not (manifest.dirichlet or manifest.transfers)
         self.drain = Drain(self.space.adjoints, self.expander.cells) if floats else None
+        self.guarantee = sampled_coefficients(
+            manifest.fingerprints["medium"] is None,
+            any(key is None for key, _ in manifest.robin.values()),
+        )
 
     def model(self, stage: OfflineStage | None = None) -> CoarseModel:
         """The coarse problems of the stored elements, or of a rebuilt stage. Destroy it."""

@@ -121,12 +121,15 @@ def create_problem(
     def elements() -> list[Element]:
         return [mesh.element(i) for i in Partition.even(len(mesh), comm.size).owned(comm.rank)]
 
-    robin = create_transfers(
-        comm, elements, robin_coefficients(config.boundary, mesh.parts, axes, where)
-    )
+    coefficients = robin_coefficients(config.boundary, mesh.parts, axes, where)
+    robin = create_transfers(comm, elements, coefficients)
     if robin:
         refuse_with_robin(given)
-    plan = plan.changed(robin=robin, mean_zero=not (load.dirichlet or robin))
+    plan = plan.changed(
+        robin=robin,
+        mean_zero=not (load.dirichlet or robin),
+        opaque_robin=any(h.key is None for h in coefficients.values()),
+    )
     require_anchor(config, mesh, boundary := plan.boundary)
     held, dropped = held_domain(config, comm, domain, boundary)
     refuse_unheld_loads(comm, held.medium, load, boundary)

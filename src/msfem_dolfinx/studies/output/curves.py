@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msfem_dolfinx.output.report import is_proved
 from msfem_dolfinx.studies.cases import NAME
 from msfem_dolfinx.studies.output.case_table import FAILED, Row, Table
 
@@ -135,6 +136,4 @@ def _curves(
         else:
             lower, upper = column(f"{subject}.lower"), column(f"{subject}.upper")
         x = np.array([position(row) for row in rows], dtype=float)
-        yield Curve(
-            name, x, lower, upper, np.array([r.results["guarantee"] != "none" for r in rows])
-        )
+        yield Curve(name, x, lower, upper, np.array([is_proved(r.results) for r in rows]))

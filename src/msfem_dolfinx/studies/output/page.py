@@ -147,7 +147,7 @@ def _answers(table: Table, row: Row) -> dict[str, str]:
     for name in table.intervals:
         ends: dict[str, Any] = {end: results.get(f"{name}.{end}") for end in ("lower", "upper")}
         answers[name] = report.interval(ends) if f"{name}.lower" in results else ""
-    if results.get("guarantee") == "none":
+    if not report.is_proved(results):
         answers |= {name: f"est. {text}" for name, text in list(answers.items())[1:] if text}
     return answers | {"guarantee": results.get("guarantee", ""), "status": row.status}
 
