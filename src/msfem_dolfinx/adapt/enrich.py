@@ -172,7 +172,8 @@ def _is_cut(plan: Plan, element: Element) -> bool:
     if not any(map(len, plan.medium.jumps())):
         return False
     cells = element.fine_mesh().cells
-    return bool(plan.medium.branches(*cells.bounding_boxes(), cells.regions).cut.any())
+    formulas = plan.medium.formulas(None if cells.regions is None else int(cells.regions[0]))
+    return bool(formulas and formulas.entries.branches(*cells.bounding_boxes()).cut.any())
 
 
 def _gain_when_cut(element: Element, kept: float) -> _Gain:

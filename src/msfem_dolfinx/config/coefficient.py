@@ -1,16 +1,15 @@
 """The forms that the coefficient takes."""
 
 import contextlib
-import dataclasses
 import itertools
 import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from msfem_dolfinx.config import values as read
 from msfem_dolfinx.config.expression import Expression, make_expression
@@ -185,18 +184,6 @@ class FormulaCoefficient(Section):
     @classmethod
     def prepare(cls, data: Any) -> Any:
         return data if isinstance(data, Mapping) else {"formula": data}
-
-    @model_validator(mode="after")
-    def _mark_conductivities(self) -> Self:
-        """Tells the diagonal's expressions that a dip toward zero matters (`hides_feature`)."""
-
-        def marked(entry: Any, row: int | None = None) -> Any:
-            if isinstance(entry, Expression):
-                return dataclasses.replace(entry, floor=self.floor or 0.0)
-            return tuple(marked(e, i) if row in (None, i) else e for i, e in enumerate(entry))
-
-        self.__dict__["entries"] = marked(self.entries)
-        return self
 
 
 class RegionCoefficient(Section):

@@ -27,8 +27,6 @@ class Expression:
 
     definition: Node | Callable[..., Any] = field(repr=False)
     given: str | float = field(compare=False)  # the number or text, or a word on a Python object
-    # Set on a conductivity: the value that smaller ones are raised to, or 0.
-    floor: float | None = field(default=None, compare=False, repr=False)
 
     @property
     def constant(self) -> float | None:

@@ -81,8 +81,6 @@ def upper_bound(model: CoarseModel, solution: Solution, remainder: Remainder) ->
         jumps = np.sqrt(potential.distances(solution.conforming))
     data = _oscillation(reduced.data, weights) + remainder.loads
     mismatch = np.sqrt(np.abs(dot(weights, reduced.data.mismatch @ weights))) + remainder.dirichlet
-    # Where it is infinite there is no guarantee, and the estimate should stay finite.
-    mismatch += np.where(np.isfinite(remainder.unlifted), remainder.unlifted, 0)
     margin = coordinates(reduced.margin, solution.relative, weights)
     parts = [
         (constitutive + data) ** 2,

@@ -8,7 +8,7 @@ import numpy as np
 
 from msfem_dolfinx.estimate.bound import Bound, upper_bound
 from msfem_dolfinx.estimate.floating import Drain
-from msfem_dolfinx.estimate.guarantee import UNLIFTED, Guarantee, guarantees
+from msfem_dolfinx.estimate.guarantee import Guarantee, guarantees
 from msfem_dolfinx.estimate.lower import lower_bound
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.online.model import CoarseModel, Solution
@@ -36,12 +36,11 @@ def certify(
     model: CoarseModel,
     weights: np.ndarray,
     remainder: Remainder,
-    unlifted_data: Guarantee = UNLIFTED,
     drain: Drain | None = None,
 ) -> Certificate:
     """The cases whose data are the loads with (elements, loads, k) weights, plus a remainder.
 
-    Collective. `unlifted_data` is as for `guarantees`. A pure Neumann problem needs a `drain`.
+    Collective. A pure Neumann problem needs a `drain`.
     """
     stranded = np.zeros(weights.shape[2], dtype=bool)
     if drain is None:
@@ -52,7 +51,7 @@ def certify(
         solution = drain.levelled(model, model.solve(weights))
     bound = upper_bound(model, solution, remainder.with_quadrature(model.reduced.data, weights))
     lower = lower_bound(model, solution, bound)
-    found = guarantees(model, solution, bound, lower, unlifted_data)
+    found = guarantees(model, solution, bound, lower)
     for case in np.flatnonzero(stranded):
         found[case] &= _STRANDED
     return Certificate(solution, bound, lower, found)

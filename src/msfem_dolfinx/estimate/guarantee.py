@@ -16,7 +16,6 @@ from msfem_dolfinx.parallel import anywhere, total
 from msfem_dolfinx.problem.loads import has_degree
 
 LEVELS = ("none", "sampled", "quadrature", "strict")
-_UNLIFTED_SHARE = 1e-2
 _CROSSING = 1e-9  # in 1D the bounds meet
 _DATA = ("the source", "the Neumann data", "the Dirichlet data or the ambient values")
 
@@ -33,14 +32,6 @@ class Guarantee:
         return Guarantee(min(self.level, other.level, key=LEVELS.index), reasons)
 
 
-UNLIFTED = Guarantee(
-    "none",
-    (
-        "No guarantee: the Dirichlet data jump, bend sharply or oscillate within fine cells. "
-        "Refine the fine grid, or put their kinks on grid lines. Where they jump, the solution's "
-        "energy is infinite.",
-    ),
-)
 _COMPOSED = Guarantee(
     "none",
     ("No guarantee: `estimator.local: composed` solves for a flux that is not in equilibrium.",),
@@ -64,31 +55,27 @@ def unresolved(what: str) -> Guarantee:
         "fine cells, refine the fine grid. Where a callable jumps, write it as a formula, whose "
         "jumps can be located. Where it is unbounded, cap it with `min` or `max`."
     )
+    if what == _DATA[2]:
+        reason += " Where the Dirichlet data jump, the solution's energy is infinite."
     return Guarantee("none", (reason,))
 
 
 def guarantees(
-    model: CoarseModel,
-    solution: Solution,
-    bound: Bound,
-    lower: np.ndarray,
-    unlifted_data: Guarantee,
+    model: CoarseModel, solution: Solution, bound: Bound, lower: np.ndarray
 ) -> list[Guarantee]:
-    """One per case. Collective. `unlifted_data` is for Dirichlet data that no lifting resolves."""
+    """One per case. Collective."""
     left = bound.remainder
     coefficient = np.broadcast_to(model.reduced.data.unresolved[:, None], left.inexact.shape)
-    rows = [left.inexact, left.unlifted**2, coefficient, *left.unsettled, *left.sizes]
+    rows = [left.inexact, coefficient, *left.unsettled, *left.sizes]
     sums = total(model.comm, np.sum(rows, axis=1))
     found = []
-    for case, (inexact, unlifted, coefficient, *checks) in enumerate(sums.T):
+    for case, (inexact, coefficient, *checks) in enumerate(sums.T):
         guarantee = Guarantee("quadrature" if inexact else "strict")
         if coefficient:
             guarantee &= unresolved("the coefficient")
         for what, unsettled, size in zip(_DATA, checks[:3], checks[3:], strict=True):
             if unsettled > TOLERANCE * size:
                 guarantee &= unresolved(what)
-        if np.sqrt(unlifted) > _UNLIFTED_SHARE * bound.error[case]:
-            guarantee &= unlifted_data
         if solution.imbalance[case] > BALANCED:
             guarantee &= Guarantee("none", (_UNBALANCED.format(solution.imbalance[case]),))
         if model.reduced.composed is not None:

@@ -29,7 +29,6 @@ class Remainder:
         loads: Bounds the work of the part of f and g without a mean, on a potential of energy 1.
         envelope: (elements, loads, k) the load weights that make the envelope.
         dirichlet: Bounds the energy norm of a lifting of the rest of u_D.
-        unlifted: The energy norm of what any lifting so far has missed; infinite if unknown.
         flux_work: Bounds the work of the rest of u_D on a flux of norm 1.
         peak: Bounds the values of its lifting.
         unsettled, sizes: (3, elements, k) as in `Sampled`, of f, g and u_D.
@@ -39,7 +38,6 @@ class Remainder:
     loads: np.ndarray
     envelope: np.ndarray
     dirichlet: np.ndarray
-    unlifted: np.ndarray
     flux_work: np.ndarray
     peak: np.ndarray
     unsettled: np.ndarray
@@ -64,8 +62,7 @@ class Remainder:
         return Remainder(
             self.loads + summed(data.load_error),
             self.envelope,
-            self.dirichlet,
-            self.unlifted + summed(data.unlifted),
+            self.dirichlet + summed(data.unlifted),
             self.flux_work + summed(data.work_error),
             self.peak,
             self.unsettled + summed(data.unsettled),

@@ -12,17 +12,19 @@ errs upward, so the upper bound and all intervals hold as they stand. The lower 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from msfem_dolfinx.fem import sampling
-from msfem_dolfinx.fem.cut_cells import Formula, project_piecewise
+from msfem_dolfinx.fem.proved import Integrand, project_proved
 from msfem_dolfinx.fem.sampling import Projection, Sampler
-from msfem_dolfinx.formula.branches import Branches
+from msfem_dolfinx.fem.tensor_balls import with_inverse
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.topology import number_rows
+
+_LOOSE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +35,8 @@ class Coefficient:
 
     Attributes:
         direct, inverse: (cells, points, components); one point where A is constant on cells.
-        low, high: (cells, 2, components) extremes of the samples of A and of A^-1.
-        resolved: Whether the quadrature was checked and found sound.
+        low, high: (cells, 2, components) bounds on A and on A^-1, if `resolved`.
+        resolved: Whether the error of quadrature is bounded.
         margins: (cells, points, 2, components) what `direct` and `inverse` were raised by.
     """
 
@@ -79,14 +81,14 @@ class Coefficient:
     @property
     def loose(self) -> np.ndarray:
         """(cells,) where the margin of A would show in an energy."""
-        return self._margin_shares > sampling.TOLERANCE
+        return self._margin_shares > _LOOSE
 
     @cached_property
     def _margin_shares(self) -> np.ndarray:
         if self.margins is None:
             return np.zeros(len(self.direct))
         full = self.direct.shape[2] > self.cells.cell.dim
-        least = self.eigenvalue_range[0][:, None] if full else self.low[:, 0]
+        least = self.eigenvalue_range[0][:, None] if full else 1 / self.high[:, 1]
         return (self.margins[:, :, 0].max(axis=1) / least).max(axis=1)
 
     def inverse_bound(self) -> np.ndarray:
@@ -94,30 +96,34 @@ class Coefficient:
         dim = self.cells.cell.dim
         if self.cellwise_constant:
             return np.tensordot(self.inverse[:, 0], component_tensors(dim, self.direct.shape[2]), 1)
-        least = self.eigenvalue_range[0][:, None]
-        if self.direct.shape[2] == dim > 1:
-            widths = self.medium.variation(*self.cells.bounding_boxes(), self.cells.regions)
-            least = np.fmax(least, self.high[:, 0] - widths[:, 0])
-        return np.eye(dim) / least[:, None]
+        if self.direct.shape[2] <= dim:
+            return np.eye(dim) * self.high[:, 1, None]
+        return np.eye(dim) / self.eigenvalue_range[0][:, None, None]
 
     @cached_property
     def eigenvalue_range(self) -> tuple[np.ndarray, np.ndarray]:
         """(cells,) bounds below and above the eigenvalues of A."""
         dim, components = self.cells.cell.dim, self.direct.shape[2]
-        if components <= dim:
-            low, high = self.low[:, 0].min(axis=1), self.high[:, 0].max(axis=1)
-        elif self.cellwise_constant:
+        if self.cellwise_constant and components > dim:
             low, high = np.linalg.eigvalsh(self.direct.reshape(-1, dim, dim))[:, [0, -1]].T
-        else:
-            traces = self.high[:, :, :: dim + 1].sum(axis=2)
-            low, high = 1 / traces[:, 1], traces[:, 0]
+            return low, high
         if self.cellwise_constant:
-            return low, high
-        enclosure = self.medium.eigenvalue_range(*self.cells.bounding_boxes(), self.cells.regions)
-        if enclosure is None:
-            return low, high
-        below, above = enclosure
-        return np.where(below > 0, below, low), np.where(np.isfinite(above), above, high)
+            return self.low[:, 0].min(axis=1), self.high[:, 0].max(axis=1)
+        if components <= dim:
+            largest = self.high.max(axis=2)
+        else:
+            ends = (end.reshape(-1, 2, dim, dim) for end in (self.low, self.high))
+            largest = _largest_eigenvalues(*ends)
+        return 1 / largest[:, 1], largest[:, 0]
+
+
+def _largest_eigenvalues(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Above those of all positive definite matrices with entries between `low` and `high`.
+
+    By Weyl's inequality, none is further from the midpoint's than the radius's norm.
+    """
+    middle, radius = (np.linalg.eigvalsh((high + sign * low) / 2)[..., -1] for sign in (1, -1))
+    return np.minimum(middle + radius, np.trace(high, axis1=-2, axis2=-1))
 
 
 @cache
@@ -130,47 +136,38 @@ def component_tensors(dim: int, components: int) -> np.ndarray:
 
 
 def sample_coefficient(medium: Medium, cells: Cells, degree: int) -> Coefficient:
-    """A on cells that follow the medium's voxels and regions, exact or checked."""
+    """A on cells that follow the medium's voxels and regions, exact or with margins."""
     if medium.piecewise_constant:
         return estimate_coefficient(medium, cells, degree)
-    dim = medium.dim
-
-    def scales(_: np.ndarray, high: np.ndarray) -> np.ndarray:
-        high = high.reshape(len(high), 2, -1)
-        if high.shape[2] > dim:
-            diagonal = np.sqrt(high[:, :, :: dim + 1])
-            high = diagonal[..., None] * diagonal[..., None, :]
-        return high.reshape(len(high), -1)
-
-    def lookout(chosen: Cells, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        count = low.shape[1] // 2
-        shape = (-1,) if count == 1 else (-1, dim) if count == dim else (-1, dim, dim)
-        low, high = (extreme[:, :count].reshape(shape) for extreme in (low, high))
-        lower, upper = chosen.bounding_boxes()
-        return medium.hides_feature(lower, upper, low, high, chosen.regions, chosen.simplices())
-
-    def variation(chosen: Cells) -> np.ndarray:
-        widths = medium.variation(*chosen.bounding_boxes(), chosen.regions)
-        count = medium.sample(chosen.centres[:1], chosen[:1].regions).size
-        if count <= dim:
-            return widths[:, :, :count].reshape(len(chosen), -1)
-        return np.where(np.eye(dim, dtype=bool), widths[..., None], 0).reshape(len(chosen), -1)
-
-    def roughness(chosen: Cells) -> np.ndarray:
-        return medium.roughness(*chosen.bounding_boxes(), chosen.regions)
-
-    def branches(chosen: Cells) -> Branches:
-        return medium.branches(*chosen.bounding_boxes(), chosen.regions)
-
     first, copies = _distinct(medium, cells)
-    formula = Formula(_with_inverse(medium.sample), scales, lookout, branches, roughness, variation)
-    found = project_piecewise(formula, cells[first], degree)
-    margins = _margins(found, dim)[copies]
+    found = _project(medium, cells[first], degree)
+    margins = _margins(found, medium.dim)[copies]
     values = found.values[copies] + margins.reshape(*margins.shape[:2], -1)
-    low, high, resolved = found.low[copies], found.high[copies], bool(found.settled.all())
+    low, high, resolved = found.low[copies], found.high[copies], not found.doubt.any()
     return replace(
         _coefficient(medium, cells, degree, values, low, high, resolved), margins=margins
     )
+
+
+def _project(medium: Medium, cells: Cells, degree: int) -> Projection:
+    """The components of A, and then those of A^-1."""
+    both, dim = _with_inverse(medium.sample), medium.dim
+    region = None if cells.regions is None else int(cells.regions[0])
+    assert cells.regions is None or (cells.regions == region).all(), "an element has one region"
+
+    def sampler(points: np.ndarray, _: np.ndarray | None) -> np.ndarray:
+        return both(points, None if region is None else np.full(len(points), region))
+
+    def scales(sizes: np.ndarray) -> np.ndarray:
+        if sizes.shape[1] <= 2 * dim:
+            return sizes
+        diagonal = np.sqrt(sizes.reshape(len(sizes), 2, -1)[:, :, :: dim + 1])
+        return (diagonal[..., None] * diagonal[..., None, :]).reshape(sizes.shape)
+
+    if (formulas := medium.formulas(region)) is None:
+        return sampling.project_sampled(sampler, cells, degree, scales)
+    integrand = Integrand(sampler, formulas.entries, partial(with_inverse, formulas.floor), scales)
+    return project_proved(integrand, cells, degree)
 
 
 def _margins(found: Projection, dim: int) -> np.ndarray:
@@ -195,7 +192,7 @@ def estimate_coefficient(
     both = _with_inverse(sampler or medium.sample)
     exact = medium.piecewise_constant and stride == 1
     if stride > 1:
-        found = sampling.project(both, cells, degree, (2 * degree + 3) * stride)
+        found = sampling.project_densely(both, cells, degree, (2 * degree + 3) * stride)
         return _coefficient(medium, cells, degree, found.values, found.low, found.high, False)
     centre = cells.cell.vertices.mean(axis=0, keepdims=True)
     points = centre if exact else sampling.rule(cells.cell, degree)[0]

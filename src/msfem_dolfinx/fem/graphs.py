@@ -7,15 +7,14 @@ axis of their own, and so on down to points. `level_set_rules` integrates along 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 
 from msfem_dolfinx.formula.branches import LevelSet
-from msfem_dolfinx.formula.intervals import enclose
-from msfem_dolfinx.formula.parts import FACE_LAYER, Boxes
+from msfem_dolfinx.formula.intervals import enclose, grain, inset
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import ReferenceCell
 
@@ -99,9 +98,9 @@ class Graphs:
         self.cells = replace(cells, jacobians=jacobians)
         self._level_sets = [level_set for level_set, _ in level_sets]
         lower, upper = cells.bounding_boxes()
-        self._inside = Boxes(lower, upper).inset(FACE_LAYER)
-        spacing = np.spacing(np.maximum(-lower, upper))
-        self.rounding = 8 * (spacing / np.where(upper > lower, upper - lower, np.inf)).max(axis=1)
+        self._inside = np.array(inset(lower, upper))
+        extent = np.where(self._inside[1] > self._inside[0], upper - lower, np.inf)
+        self.rounding = (grain(lower, upper) / extent).max(axis=1)
         self.proved, self.axes = np.ones(count, dtype=bool), np.zeros((count, dim), dtype=int)
         self.sections: list[Sections] = []
 
@@ -115,12 +114,29 @@ class Graphs:
 
     def values(self, owners: np.ndarray, kinds: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(m,) of the functions of some `Sections` at (m, d) points."""
-        inside, values = self._inside[owners], points[:, 0].copy()
-        points = points.clip(inside.lower, inside.upper)
+        values, points = points[:, 0].copy(), points.clip(*self._inside[:, owners])
         for kind in np.flatnonzero(np.bincount(kinds[kinds != _PLANE])).tolist():
             rows = kinds == kind
             values[rows] = self._level_sets[kind].function.evaluate(points[rows])
         return values
+
+    def steepness(self, reaches: np.ndarray) -> np.ndarray:
+        """(reaches, n, dim, dim) how fast one step's cuts can move with a later step's coordinate.
+
+        It holds while no reference coordinate is further than the reach from its real value. By
+        the implicit function theorem, the cuts are analytic there unless it is infinite.
+        """
+        cell, (count, dim) = self.cells.cell, self.axes.shape
+        found = np.full((count, dim, len(reaches), dim), 0.0 if cell.is_box else 1.0)
+        for step, sections in enumerate(self.sections[:-1]):
+            reach = reaches[:, None, None] * np.abs(sections.jacobians).sum(axis=2)
+            slope, spread = self._gradients(sections, reach)
+            order = self.axes[sections.owners]
+            slope = np.take_along_axis(np.abs(slope), order, 1)
+            spread = np.take_along_axis(spread, order[None], 2)
+            ratios = (slope + spread) / np.maximum(slope - spread, 0)[:, :, step, None]
+            np.maximum.at(found[:, step], sections.owners, np.fmin(ratios, np.inf).swapaxes(0, 1))
+        return found.transpose(2, 0, 1, 3)
 
     def _reduce(self, sections: Sections, step: int, left: np.ndarray) -> Sections:
         """Take one of the (n, dim) axes that are `left`, and return the sections on the base."""
@@ -178,22 +194,38 @@ class Graphs:
     def _enclose(self, sections: Sections) -> tuple[_Slopes, np.ndarray, np.ndarray]:
         """Also returns (m,) bounds below and above the values."""
         faces = Cells(self.cells.cell, sections.origins, sections.jacobians)
-        inside = self._inside[sections.owners]
-        lower, upper = (end.clip(inside.lower, inside.upper) for end in faces.bounding_boxes())
-        ends = np.zeros((2, len(lower), 1 + lower.shape[1]))
-        ends[:, :, 0], ends[:, :, 1] = np.nan, 1
-        for kind in np.unique(sections.kinds[sections.kinds != _PLANE]).tolist():
-            level_set, rows = self._level_sets[kind], sections.kinds == kind
-            for column, program in enumerate([level_set.function, *level_set.gradient]):
-                ends[:, rows, column] = enclose(program, lower[rows], upper[rows])
-        below, above = ends[:, :, None, 1:]
+        slope, spread = self._gradients(sections, np.zeros((1, *sections.origins.shape)))
         slopes = _Slopes(
-            self.values(sections.owners, sections.kinds, faces.centres),
-            ((above + below) / 2 @ faces.jacobians)[:, 0],
-            ((above - below) / 2 @ np.abs(faces.jacobians))[:, 0],
+            self.values(sections.owners, sections.kinds, faces.centres), slope, *spread
         )
         low, high = slopes.ends(faces.cell)
-        return slopes, np.fmax(low, ends[0, :, 0]), np.fmin(high, ends[1, :, 0])
+        for level_set, rows, boxes in self._by_level_set(sections):
+            below, above = enclose(level_set.function, *boxes)
+            low[rows], high[rows] = np.fmax(low[rows], below), np.fmin(high[rows], above)
+        return slopes, low, high
+
+    def _gradients(self, sections: Sections, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(m, dim) centres and (reaches, m, dim) radii of discs that hold the reference slopes."""
+        centres, radii = np.zeros(reach.shape[1:]), np.zeros(reach.shape)
+        centres[:, 0] = 1
+        for level_set, rows, boxes in self._by_level_set(sections):
+            (low, high, _), radius = level_set.gradient.balls(*boxes, reach[:, rows])
+            centres[rows] = (low + high).T / 2
+            radii[:, rows] = (high - low).T / 2 + radius.transpose(1, 2, 0)
+        return (
+            np.einsum("md,mdk->mk", centres, sections.jacobians),
+            np.einsum("rmd,mdk->rmk", radii, np.abs(sections.jacobians)),
+        )
+
+    def _by_level_set(
+        self, sections: Sections
+    ) -> Iterator[tuple[LevelSet, np.ndarray, np.ndarray]]:
+        """With its sections, and their (2, m, d) boxes."""
+        faces = Cells(self.cells.cell, sections.origins, sections.jacobians)
+        boxes = np.clip(faces.bounding_boxes(), *self._inside[:, sections.owners])
+        for kind in np.unique(sections.kinds[sections.kinds != _PLANE]).tolist():
+            rows = sections.kinds == kind
+            yield self._level_sets[kind], rows, boxes[:, rows]
 
 
 def _on_bottom_and_top(

@@ -16,7 +16,6 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 
 from msfem_dolfinx.fem.graphs import Graphs, Sections
-from msfem_dolfinx.formula.parts import FACE_LAYER
 
 _MOST_ITERATIONS = 100
 
@@ -153,12 +152,11 @@ def _roots(
         rows = rows[(np.abs(at_new) > noise[rows]) & (np.abs(new - kept[rows]) > rounding[rows])]
 
     # Where a function is flat, as at a triple root, a small value proves nothing: a sign does.
-    near = (rounding + FACE_LAYER) / 2
-    rows = cut[(np.abs(kept - latest) > near)[cut] & (at_latest[cut] != 0)]
-    new = latest[rows] + np.sign(kept - latest)[rows] * near[rows]
+    rows = cut[(np.abs(kept - latest) > rounding)[cut] & (at_latest[cut] != 0)]
+    new = latest[rows] + np.sign(kept - latest)[rows] * rounding[rows]
     while len(rows):
         crossed = np.sign(values(rows, new)) != np.sign(at_latest[rows])
         kept[rows[crossed]], latest[rows[~crossed]] = new[crossed], new[~crossed]
-        rows = rows[np.abs(kept[rows] - latest[rows]) > 1.5 * near[rows]]
+        rows = rows[np.abs(kept[rows] - latest[rows]) > 1.5 * rounding[rows]]
         new = (kept[rows] + latest[rows]) / 2
     return lines[cut], latest[cut]

@@ -1,20 +1,18 @@
-"""Checked quadrature of formulas on fine cells.
+"""Projections of formulas on fine cells, by Gauss rules.
 
 Every local integral is a formula times a polynomial of degree at most 2q, for fine degree q.
 So the formula is replaced, cell by cell, by its projection on those polynomials, and the forms
-keep one fixed rule however many points the projection needed.
-
-All that quadrature can miss is then the error of that projection. It is a polynomial too, which
-the fixed rule integrates exactly and with positive weights. A bound at the rule's points,
-`Projection.error`, therefore bounds what it adds to any local integral.
+keep one fixed rule however many points the projection needed. All that quadrature can miss is then
+the error of that projection, which `proved` bounds.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache, lru_cache
 
+import basix
 import numpy as np
 from scipy.special import roots_legendre
 
@@ -23,64 +21,76 @@ from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid, lattice_points
 from msfem_dolfinx.mesh.reference import ReferenceCell, quadrature
 
 TOLERANCE = 1e-5
-"""Two rules agree when their projections differ by less than this, relative to the values."""
+"""Two rules agree on a callable when they differ by less than this, relative to its values."""
 
-_MOST_POINTS_PER_AXIS = {0: 1, 1: 20_000, 2: 200, 3: 36}
+_MOST_POINTS_PER_AXIS = {1: 20_000, 2: 200, 3: 36}
 _POINTS_PER_CHUNK = 2**17
 
 type Sampler = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 """(n, d) points and their regions to (n, components) values."""
 
-type Scales = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""The sizes against which errors are measured, from the (cells, components) range of values."""
-
-type Lookout = Callable[[Cells, np.ndarray, np.ndarray], np.ndarray]
-"""Which cells hide values well outside the (cells, components) range that a rule saw."""
+type Scales = Callable[[np.ndarray], np.ndarray]
+"""The sizes against which errors are measured, from the (cells, components) sizes of values."""
 
 
 @dataclass(frozen=True)
 class Projection:
-    """A formula projected on each cell.
+    """A function f projected on each cell. Of a callable, all bounds are mere estimates.
 
     Attributes:
         values: (cells, points, components) at the points of `rule`.
-        low, high: (cells, components) extremes of the samples.
-        tail: (cells, components) mean square of what the projection leaves out.
-        error: (cells, points, components) how far `values` may be from the exact projection:
-            the difference of the last two rules, or what `cut_cells` finds.
-        mean_error: (cells, components) the same for their mean.
-        disagreement: (cells,) of those rules, relative to the formula's size; infinite where it
-            has a feature that all rules missed.
+        error: Likewise. For any p of degree q, the rule's sum of `error` p^2 bounds the integral
+            of (f - `values`) p^2.
+        low, high: (cells, components) bounds on f.
+        tail: (cells, components) bounds the mean square of what the exact projection leaves out.
+        drift: (cells, components) bounds the root mean square of that projection less `values`.
+        mean_error: (cells, components) bounds its mean.
+        doubt: (cells,) zero if all is well. It is infinite where a formula could not be bounded,
+            and for a callable the relative difference of two rules that do not agree.
     """
 
     values: np.ndarray
+    error: np.ndarray
     low: np.ndarray
     high: np.ndarray
     tail: np.ndarray
-    error: np.ndarray
+    drift: np.ndarray
     mean_error: np.ndarray
-    disagreement: np.ndarray
+    doubt: np.ndarray
 
     @classmethod
-    def of_constants(cls, values: np.ndarray, cell: ReferenceCell, degree: int) -> Projection:
-        """From (cells, components) values."""
-        at_rule = np.repeat(values[:, None], len(rule(cell, degree)[1]), axis=1)
-        tail, mean_error = np.zeros((2, *values.shape))
-        errors = np.zeros(at_rule.shape), mean_error, np.zeros(len(values))
-        return cls(at_rule, values.copy(), values.copy(), tail, *errors)
+    def exact(cls, values: np.ndarray) -> Projection:
+        """From (cells, points, components) values. The range is only theirs."""
+        extremes, rest = (
+            (values.min(axis=1), values.max(axis=1)),
+            np.zeros((3, *values[:, 0].shape)),
+        )
+        return cls(values, np.zeros(values.shape), *extremes, *rest, np.zeros(len(values)))
 
-    def __setitem__(self, cells: np.ndarray, part: Projection) -> None:
-        for name in (field.name for field in fields(self)):
-            getattr(self, name)[cells] = getattr(part, name)
+    def __getitem__(self, cells: np.ndarray | slice) -> Projection:
+        return Projection(*(part[cells] for part in vars(self).values()))
 
-    @property
-    def settled(self) -> np.ndarray:
-        return self.disagreement <= TOLERANCE
+    def __setitem__(self, cells: np.ndarray, other: Projection) -> None:
+        for own, part in zip(vars(self).values(), vars(other).values(), strict=True):
+            own[cells] = part
+
+    def widen(self, error: np.ndarray) -> None:
+        """By a (cells, components) bound on the error's values."""
+        self.error[:] += error[:, None]
+        self.drift[:] += error
+        self.mean_error[:] += error
 
 
 def rule(cell: ReferenceCell, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """The fixed rule of the local forms of one fine degree."""
     return quadrature(cell, 4 * degree)
+
+
+@cache
+def crest(cell: ReferenceCell, degree: int) -> float:
+    """The most by which a polynomial of that degree exceeds its root mean square."""
+    # The sum of the squares of an orthonormal basis is largest at a vertex.
+    return float(np.linalg.norm(cell.orthonormal(degree, cell.vertices), axis=1).max())
 
 
 def sample(sampler: Sampler, cells: Cells, points: np.ndarray) -> np.ndarray:
@@ -92,95 +102,75 @@ def sample(sampler: Sampler, cells: Cells, points: np.ndarray) -> np.ndarray:
 
 
 def project(
-    sampler: Sampler, cells: Cells, degree: int, points_per_axis: int, exact: bool = False
+    sampler: Sampler, cells: Cells, degree: int, counts: Sequence[int], pieces: int = 1
 ) -> Projection:
-    """Project with one rule. Many points make a composite rule, unless it must be `exact` for
-    polynomials of up to twice their number, less two."""
-    pieces = 1 if exact else -(-points_per_axis // (40 if cells.cell.is_box else 15))
-    points, weights, to_moments, basis, at_rule = _projector(
-        cells.cell, degree, pieces, -(-points_per_axis // pieces)
-    )
+    """By the product of Gauss rules with `counts` points along the axes, as if it were exact.
+
+    A simplex is a collapsed box, with the largest count along every axis. The rule may be
+    repeated on `pieces` per axis.
+    """
+    counts = tuple(counts) if cells.cell.is_box else (max(counts),) * len(counts)
+    points, weights, to_moments, basis, at_rule = _projector(cells.cell, degree, counts, pieces)
     step = max(_POINTS_PER_CHUNK // len(points), 1)
     chunks = []
     for start in range(0, len(cells), step):
         samples = sample(sampler, cells[start : start + step], points).transpose(0, 2, 1)
         rows = np.ascontiguousarray(samples).reshape(-1, len(points))
+        low, high = rows.min(axis=1), rows.max(axis=1)
+        offsets = np.clip(0, low, high)[:, None]  # so that a large one costs no digits
+        rows = rows - offsets
         moments = rows @ to_moments
-        parts = moments @ at_rule, rows.min(1), rows.max(1), (rows - moments @ basis) ** 2 @ weights
+        parts = moments @ at_rule + offsets, low, high, (rows - moments @ basis) ** 2 @ weights
         chunks.append([part.reshape(*samples.shape[:2], *part.shape[1:]) for part in parts])
     values, low, high, tail = map(np.concatenate, zip(*chunks, strict=True))
-    values = values.transpose(0, 2, 1)
-    errors = np.zeros(values.shape), np.zeros(low.shape), np.zeros(len(cells))
-    return Projection(values, low, high, tail, *errors)
+    values, rest = values.transpose(0, 2, 1), np.zeros((2, *low.shape))
+    return Projection(values, np.zeros(values.shape), low, high, tail, *rest, np.zeros(len(low)))
 
 
-def project_checked(
-    sampler: Sampler,
-    cells: Cells,
-    degree: int,
-    scales: Scales,
-    lookout: Lookout,
-    least_points: np.ndarray | None = None,
-) -> Projection:
-    """Project with ever finer rules, on each cell until two in a row agree.
+def project_densely(sampler: Sampler, cells: Cells, degree: int, count: int) -> Projection:
+    """`project` with about `count` points per axis. Many make a composite rule."""
+    pieces = -(-count // (40 if cells.cell.is_box else 15))
+    return project(sampler, cells, degree, [-(-count // pieces)] * cells.cell.dim, pieces)
 
-    `least_points` (cells,) keeps rules with fewer points per axis from settling the matter.
-    """
-    weights = rule(cells.cell, degree)[1]
-    rule_sizes = _rule_sizes(cells.cell.dim, degree)
-    result = project(sampler, cells, degree, next(rule_sizes))
-    if least_points is not None:
-        result.disagreement[least_points > _MOST_POINTS_PER_AXIS[cells.cell.dim]] = np.inf
-    pending = np.flatnonzero(result.disagreement == 0)
-    for points_per_axis in rule_sizes:
-        if not len(pending):
-            break
-        finer = project(sampler, cells[pending], degree, points_per_axis)
-        result.error[pending] = change = np.abs(finer.values - result.values[pending])
-        result.mean_error[pending] = weights @ change
-        sizes = np.maximum(scales(finer.low, finer.high), np.finfo(np.float64).tiny)
-        relative = change / np.broadcast_to(sizes, finer.low.shape)[:, None]
+
+def project_sampled(sampler: Sampler, cells: Cells, degree: int, scales: Scales) -> Projection:
+    """For a callable: by ever finer rules, on each cell until two in a row agree."""
+    weights, most = rule(cells.cell, degree)[1], _MOST_POINTS_PER_AXIS[cells.cell.dim]
+    count, pending = 2 * degree + 1, np.arange(len(cells))
+    found = project_densely(sampler, cells, degree, count)
+    while len(pending) and count < most:
+        count = min(count + max(count // 2, 2), most)
+        finer = project_densely(sampler, cells[pending], degree, count)
+        finer.error[:] = change = np.abs(finer.values - found.values[pending])
+        finer.drift[:], finer.mean_error[:] = np.sqrt(weights @ change**2), weights @ change
+        sizes = np.maximum(scales(np.maximum(-finer.low, finer.high)), np.finfo(np.float64).tiny)
         with np.errstate(over="ignore"):
-            disagreement = np.sqrt(weights @ relative**2).max(axis=1)
-        if least_points is not None:
-            disagreement[least_points[pending] > points_per_axis] = np.inf
-        agreed = np.flatnonzero(disagreement <= TOLERANCE)
-        if len(agreed):
-            hidden = lookout(cells[pending[agreed]], finer.low[agreed], finer.high[agreed])
-            disagreement[agreed[hidden]] = np.inf
-        result.values[pending], result.tail[pending] = finer.values, finer.tail
-        result.low[pending], result.high[pending] = finer.low, finer.high
-        result.disagreement[pending] = disagreement
-        pending = pending[disagreement > TOLERANCE]
-    return result
+            relative = (finer.drift / sizes).max(axis=1)
+        finer.doubt[:] = np.where(relative > TOLERANCE, relative, 0)
+        found[pending] = finer
+        pending = pending[relative > TOLERANCE]
+    return found
 
 
-def _rule_sizes(dim: int, degree: int) -> Iterator[int]:
-    points = 2 * degree + 1
-    yield points
-    while points < _MOST_POINTS_PER_AXIS[dim]:
-        points = min(points + max(points // 2, 2), _MOST_POINTS_PER_AXIS[dim])
-        yield points
+def even_grid(cell: ReferenceCell, count: int) -> BoxGrid | SimplexGrid:
+    return BoxGrid([count] * cell.dim) if cell.is_box else SimplexGrid(cell.dim, count)
 
 
-@cache
-def _sampling_rule(cell: ReferenceCell, pieces: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    if not cell.dim:
-        return quadrature(cell, 0)
+@lru_cache(maxsize=256)
+def _projector(
+    cell: ReferenceCell, degree: int, counts: tuple[int, ...], pieces: int
+) -> tuple[np.ndarray, ...]:
     if cell.is_box:
-        roots, shares = roots_legendre(order)
-        points = lattice_points([(roots + 1) / 2] * cell.dim)
-        weights = lattice_points([shares / 2] * cell.dim).prod(axis=1)
+        roots, shares = zip(*map(roots_legendre, counts), strict=True)
+        points, weights = (lattice_points(roots) + 1) / 2, lattice_points(shares).prod(axis=1)
     else:
-        points, weights = quadrature(cell, 2 * order - 2)
-    grid = BoxGrid([pieces] * cell.dim) if cell.is_box else SimplexGrid(cell.dim, pieces)
-    points = grid.mesh.cells.map(points).reshape(-1, cell.dim)
-    return points, np.tile(weights, grid.cell_count) / grid.cell_count
-
-
-@lru_cache(maxsize=48)
-def _projector(cell: ReferenceCell, degree: int, pieces: int, order: int) -> tuple[np.ndarray, ...]:
-    points, weights = _sampling_rule(cell, pieces, order)
-    basis = cell.orthonormal(2 * degree, points).T
+        kind = basix.QuadratureType.gauss_jacobi
+        points, weights = map(
+            np.asarray, basix.make_quadrature(cell.basix_type, 2 * counts[0] - 1, kind)
+        )
+    if pieces > 1:
+        points = even_grid(cell, pieces).mesh.cells.map(points).reshape(-1, cell.dim)
+        weights = np.tile(weights, pieces**cell.dim)
+    weights, basis = weights / weights.sum(), cell.orthonormal(2 * degree, points).T
     at_rule = cell.orthonormal(2 * degree, rule(cell, degree)[0]).T
-    return points, weights, np.ascontiguousarray((basis * weights).T), basis, at_rule
+    return points, weights, (basis * weights).T, basis, at_rule

@@ -7,23 +7,33 @@ turn, and what results is looked into again. So switches may be nested, as in `x
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache, cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache
 from math import pi
 
 import numpy as np
 
+from msfem_dolfinx.formula.balls import Ball, step_ball
 from msfem_dolfinx.formula.derivatives import derivative
-from msfem_dolfinx.formula.features import FeatureSearch
-from msfem_dolfinx.formula.intervals import Interval, quotients, reads, step_interval
+from msfem_dolfinx.formula.intervals import (
+    Interval,
+    inset,
+    meets_cut,
+    quotients,
+    reads,
+    step_interval,
+)
 from msfem_dolfinx.formula.operations import Values
-from msfem_dolfinx.formula.parts import FACE_LAYER, Boxes
 from msfem_dolfinx.formula.program import Array, Program
+from msfem_dolfinx.formula.rewriting import rewritten, smoothed, with_same_zeros
+from msfem_dolfinx.formula.tightening import tightened
 from msfem_dolfinx.formula.tree import Node, apply, number
 
 _STAIRS = {"floor": 0.0, "ceil": 1.0, "round": 0.5}  # how far before k each reaches the value k
-_SWITCHES = ("lt", "le", "eq", "sign", "abs", "min", "max", "mod", "atan2", *_STAIRS)
+_JUMPS = ("lt", "le", "eq", "sign", "mod", "atan2", *_STAIRS)
+_SWITCHES = ("abs", "min", "max", *_JUMPS)
 _MOST_OPEN = 4  # switches in one box, each of which doubles the branches
 
 
@@ -39,7 +49,7 @@ class LevelSet:
         return _program(self.root, self.axes)
 
     @property
-    def gradient(self) -> list[Program]:
+    def gradient(self) -> Piecewise:
         return _gradient(self.root, self.axes)
 
 
@@ -50,46 +60,22 @@ class Branches:
     Attributes:
         cut: (n,) whether a switch is open.
         tangled: (n,) whether too many are. The lists are then incomplete.
-        uniform: (n,) whether switches leave all formulas constant.
         smooth: The formulas that remain when each open switch takes one of its branches.
     """
 
     cut: np.ndarray
     tangled: np.ndarray
-    uniform: np.ndarray
     level_sets: list[tuple[LevelSet, np.ndarray]] = field(default_factory=list)
-    smooth: list[tuple[list[Program], np.ndarray]] = field(default_factory=list)
-
-    @classmethod
-    def unknown(cls, count: int) -> Branches:
-        return cls(*np.zeros((3, count), dtype=bool))
-
-    def include(self, part: Branches, rows: np.ndarray) -> None:
-        self.cut[rows], self.tangled[rows], self.uniform[rows] = (
-            part.cut,
-            part.tangled,
-            part.uniform,
-        )
-        self.level_sets += [(level_set, rows[at]) for level_set, at in part.level_sets]
-        self.smooth += [(programs, rows[at]) for programs, at in part.smooth]
+    smooth: list[tuple[Piecewise, np.ndarray]] = field(default_factory=list)
 
     def level_set_counts(self) -> np.ndarray:
         boxes = np.concatenate([np.zeros(0, dtype=int), *(at for _, at in self.level_sets)])
         return np.bincount(boxes, minlength=len(self.cut))
 
-    def roughness(self, lower: Array, upper: Array) -> Array:
-        """(n,) the largest `FeatureSearch.roughness` of any branch or level set's function."""
-        found = np.where(self.tangled, np.inf, 0.0)
-        for programs, at in self.smooth + [([s.function], at) for s, at in self.level_sets]:
-            for program in (program for program in programs if program.root.value is None):
-                own = FeatureSearch(program, None).roughness(Boxes(lower[at], upper[at]))
-                found[at] = np.maximum(found[at], own)
-        return found
-
 
 @dataclass(frozen=True)
 class Piecewise:
-    """Formulas on the same axes, such as the entries of a tensor."""
+    """Formulas on the same axes, such as the entries of a tensor. Boxes have corners (n, d)."""
 
     roots: tuple[Node, ...]
     axes: tuple[str, ...]
@@ -98,18 +84,48 @@ class Piecewise:
     def has_switch(self) -> bool:
         return any(step.node.operation in _SWITCHES for step in self._joint.steps)
 
+    @cached_property
+    def has_jump(self) -> bool:
+        return any(step.node.operation in _JUMPS for step in self._joint.steps)
+
+    @property
+    def programs(self) -> list[Program]:
+        return [_program(root, self.axes) for root in self.roots]
+
+    def evaluate(self, points: Array) -> Array:
+        """(n, formulas) values at (n, d) points."""
+        return np.column_stack([program.evaluate(points) for program in self.programs])
+
+    def balls(
+        self, lower: Array, upper: Array, reach: Array, cancelling: Collection[Node] = ()
+    ) -> Ball:
+        """Of all formulas, for (reaches, n, d) `reach`. The `cancelling` steps are `tightened`."""
+        program, tight = _for_balls(self, frozenset(cancelling))
+
+        def compute(node: Node, operands: list[Ball]) -> Ball:
+            if node is program.root:
+                ends = np.empty((2, len(operands), len(lower)))
+                radii = np.empty((len(operands), *reach.shape[:2]))
+                for at, ball in enumerate(operands):
+                    (ends[0, at], ends[1, at], _), radii[at] = ball
+                return Ball(Interval(*ends), radii)
+            ball = step_ball(self.axes, lower, upper, reach, node, operands)
+            if node in tight:
+                return tightened(_program(node, self.axes), ball, lower, upper, reach)
+            return ball
+
+        return program.run(compute)
+
     def branches(self, lower: Array, upper: Array) -> Branches:
-        """In the boxes with corners (n, d). A switch along a box's own face does not count."""
-        found, boxes = Branches.unknown(len(lower)), Boxes(lower, upper).inset(FACE_LAYER)
+        """A switch along a box's own face does not count."""
+        found = Branches(*np.zeros((2, len(lower)), dtype=bool))
+        lower, upper = inset(lower, upper)
         level_sets: dict[LevelSet, list[np.ndarray]] = {}
         pending = [(self, np.arange(len(lower)), 0)]
         while pending:
             formulas, rows, depth = pending.pop()
             closed = np.ones(len(rows), dtype=bool)
-            ranges = formulas._ranges(boxes[rows]) if formulas.has_switch else {}
-            if ranges and not depth:
-                found.uniform[:] = reduce(np.logical_and, (ranges[r].is_point for r in self.roots))
-            for switch, stair, at in formulas._open_switches(ranges, len(rows)) if ranges else ():
+            for switch, stair, at in formulas._innermost(lower[rows], upper[rows]):
                 closed[at], found.cut[rows[at]] = False, True
                 split = None if depth == _MOST_OPEN else _split(formulas, switch, stair)
                 if split is None:
@@ -118,32 +134,31 @@ class Piecewise:
                     level_sets.setdefault(split[0], []).append(rows[at])
                     pending += [(branch, rows[at], depth + 1) for branch in split[1]]
             if closed.any():
-                programs = [_program(root, self.axes) for root in formulas.roots]
-                found.smooth.append((programs, rows[closed]))
+                found.smooth.append((formulas, rows[closed]))
         found.level_sets = [(s, np.unique(np.concatenate(at))) for s, at in level_sets.items()]
+        return found
+
+    def may_jump(self, lower: Array, upper: Array) -> np.ndarray:
+        """(n,) whether a switch that is no mere kink is open, be it on a face."""
+        found = np.zeros(len(lower), dtype=bool)
+        for switch, is_open, _ in self._open_switches(lower, upper):
+            found |= is_open & (switch.operation in _JUMPS)
         return found
 
     @cached_property
     def _joint(self) -> Program:
-        """A tree that holds them all. Nothing reads its value."""
-        return Program(Node("all", "all", self.roots), self.axes)
+        return _joint(self.roots, self.axes)
 
-    def _ranges(self, boxes: Boxes) -> dict[Node, Interval]:
+    def _open_switches(self, lower: Array, upper: Array) -> list[tuple[Node, Values, Values]]:
+        """From the outermost: each switch, where it is open and matters, and its `_stair`."""
         ranges: dict[Node, Interval] = {}
-        with np.errstate(all="ignore"):
-            for node in (step.node for step in self._joint.steps[:-1]):
-                operands = [ranges[operand] for operand in node.operands]
-                ranges[node] = step_interval(self.axes, boxes.lower, boxes.upper, node, operands)
-        return ranges
-
-    def _open_switches(
-        self, ranges: dict[Node, Interval], count: int
-    ) -> Iterator[tuple[Node, float, np.ndarray]]:
-        """Each box's innermost open switch that matters, with its `_stair`, for groups of boxes."""
         matters: dict[Node, Values] = dict.fromkeys(self.roots, np.True_)
-        nodes, innermost, stairs = list(ranges), np.full(count, -1), np.zeros(count)
+        found = []
         with np.errstate(all="ignore"):
-            for index, node in reversed(list(enumerate(nodes))):
+            for node in (step.node for step in self._joint.steps[:-1] if self.has_switch):
+                operands = [ranges[operand] for operand in node.operands]
+                ranges[node] = step_interval(self.axes, lower, upper, node, operands)
+            for node in reversed(ranges):
                 if not np.any(varies := matters.get(node, False) & (ranges[node].width != 0)):
                     continue
                 operands = [ranges[operand] for operand in node.operands]
@@ -151,12 +166,22 @@ class Piecewise:
                     matters[operand] = matters.get(operand, False) | (varies & read)
                 if node.operation in _SWITCHES:
                     is_open, stair = _stair(node, operands, ranges[node])
-                    innermost = np.where(varies & is_open, index, innermost)
-                    stairs = np.where(varies & is_open, stair, stairs)
+                    found.append((node, varies & is_open, stair))
+        return found
+
+    def _innermost(self, lower: Array, upper: Array) -> Iterator[tuple[Node, float, np.ndarray]]:
+        """Each box's innermost open switch that matters, with its `_stair`, for groups of boxes."""
+        switches = self._open_switches(lower, upper)
+        innermost, stairs = np.full(len(lower), -1), np.zeros(len(lower))
+        for index, (_, is_open, stair) in enumerate(switches):
+            innermost, stairs = (
+                np.where(is_open, index, innermost),
+                np.where(is_open, stair, stairs),
+            )
         for index in np.unique(innermost[innermost >= 0]).tolist():
             at = np.flatnonzero(innermost == index)
             for stair in np.unique(stairs[at]).tolist():
-                yield nodes[index], stair, at[stairs[at] == stair]
+                yield switches[index][0], stair, at[stairs[at] == stair]
 
 
 def _stair(node: Node, operands: list[Interval], result: Interval) -> tuple[Values, Values]:
@@ -168,7 +193,7 @@ def _stair(node: Node, operands: list[Interval], result: Interval) -> tuple[Valu
         case "min" | "max":
             return (a.low < b.high) & (b.low < a.high), 0.0
         case "atan2":
-            return (b.low <= 0) & (a.nearest == 0), np.where(b.high < 0, 0.0, np.inf)
+            return meets_cut(a, b), np.where(b.high < 0, 0.0, np.inf)
         case "mod":
             low, high = quotients(a, b)
             single = (high - low == 1) & (b.nearest > 0)
@@ -214,36 +239,12 @@ def _split(
         return None
     try:
         function, *sides = _sides(switch, stair)
-        level_set = LevelSet(_rewritten((function,), _without_hypot)[0], formulas.axes)
+        level_set = LevelSet(with_same_zeros(function), formulas.axes)
         _gradient(level_set.root, level_set.axes)
-        branches = [_rewritten(formulas.roots, lambda node: node, {switch: s}) for s in sides]
+        branches = [rewritten(formulas.roots, swaps={switch: side}) for side in sides]
     except ValueError:  # nested too deeply
         return None
     return level_set, [Piecewise(roots, formulas.axes) for roots in dict.fromkeys(branches)]
-
-
-def _rewritten(
-    roots: tuple[Node, ...], change: Callable[[Node], Node], swaps: dict[Node, Node] | None = None
-) -> tuple[Node, ...]:
-    @cache
-    def visit(node: Node) -> Node:
-        if swaps and node in swaps:
-            return swaps[node]
-        operands = tuple(map(visit, node.operands))
-        return change(node if operands == node.operands else apply(node.operation, *operands))
-
-    return tuple(map(visit, roots))
-
-
-def _without_hypot(node: Node) -> Node:
-    """hypot(hypot(x, y), z) would seem to have a kink along the whole z axis."""
-    if node.operation != "hypot":
-        return node
-    squares = [
-        side.operands[0] if side.operation == "sqrt" else apply("pow", side, number(2))
-        for side in node.operands
-    ]
-    return apply("sqrt", apply("add", *squares))
 
 
 @lru_cache(maxsize=4096)
@@ -252,5 +253,19 @@ def _program(root: Node, axes: tuple[str, ...]) -> Program:
 
 
 @lru_cache(maxsize=4096)
-def _gradient(root: Node, axes: tuple[str, ...]) -> list[Program]:
-    return [Program(derivative(root, axis), axes) for axis in axes]
+def _joint(roots: tuple[Node, ...], axes: tuple[str, ...]) -> Program:
+    """A tree that holds them all. Its root is no operation."""
+    return Program(Node("all", "all", roots), axes)
+
+
+@lru_cache(maxsize=4096)
+def _for_balls(formulas: Piecewise, marked: frozenset[Node]) -> tuple[Program, frozenset[Node]]:
+    roots, count = (*formulas.roots, *marked), len(formulas.roots)
+    with suppress(ValueError):  # nested too deeply
+        roots = rewritten(roots, smoothed)
+    return _joint(roots[:count], formulas.axes), frozenset(roots[count:])
+
+
+@lru_cache(maxsize=4096)
+def _gradient(root: Node, axes: tuple[str, ...]) -> Piecewise:
+    return Piecewise(tuple(derivative(root, axis) for axis in axes), axes)

@@ -45,6 +45,17 @@ def enclose(program: Program, lower: Array, upper: Array) -> tuple[Array, Array]
     return np.full(len(lower), low), np.full(len(lower), high)
 
 
+def grain(lower: Array, upper: Array) -> Array:
+    """(n, d) how far rounding may have moved the faces of boxes."""
+    return 8 * np.spacing(np.maximum(np.abs(lower), np.abs(upper)))
+
+
+def inset(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The boxes less their `grain`, so that a jump along a face stays outside."""
+    layer, middle = grain(lower, upper), (lower + upper) / 2
+    return np.minimum(lower + layer, middle), np.maximum(upper - layer, middle)
+
+
 def step_interval(
     axes: tuple[str, ...], lower: Array, upper: Array, node: Node, operands: list[Interval]
 ) -> Interval:
@@ -164,9 +175,13 @@ def _modulo(a: Interval, b: Interval) -> Range:
     return _unless(wraps(a, b), _corners(np.mod, a, b), widest)
 
 
+def meets_cut(y: Interval, x: Interval) -> Values:
+    """Whether `atan2(y, x)` may jump."""
+    return (x.low <= 0) & (y.nearest == 0)
+
+
 def _angle(y: Interval, x: Interval) -> Range:
-    meets_cut = (x.low <= 0) & (y.nearest == 0)
-    return _unless(meets_cut, _corners(np.arctan2, y, x), (-np.pi, np.pi))
+    return _unless(meets_cut(y, x), _corners(np.arctan2, y, x), (-np.pi, np.pi))
 
 
 def _where(condition: Interval, yes: Interval, no: Interval) -> Range:

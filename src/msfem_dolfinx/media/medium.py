@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
-from msfem_dolfinx.formula.branches import Branches
+from msfem_dolfinx.formula.branches import Piecewise
 from msfem_dolfinx.media import tensors
 
 AXES = ("x", "y", "z")
+
+
+class Formulas(NamedTuple):
+    """The entries of A. Only a full tensor has a `floor` that is not written into them."""
+
+    entries: Piecewise
+    floor: float | None = None
 
 
 class Medium(ABC):
@@ -67,50 +75,9 @@ class Medium(ABC):
         """For each axis, a sample of the coordinates at which formulas jump; equal on all ranks."""
         return [np.zeros(0)] * self.dim
 
-    def hides_feature(
-        self,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        seen_min: np.ndarray,
-        seen_max: np.ndarray,
-        regions: np.ndarray | None = None,
-        simplices: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """(n,) whether A may go far outside the values seen in each of n boxes.
-
-        With (n, vertices, d) `simplices`, only these parts of the boxes count.
-        """
-        return np.zeros(len(lower), dtype=bool)
-
-    def eigenvalue_range(
-        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """(n,) bounds below and above A's eigenvalues on each of n boxes, if there are any.
-
-        The lower bound may be zero or negative, and the upper infinite, on a large box.
-        """
+    def formulas(self, region: int | None = None) -> Formulas | None:
+        """Those of the values that `sample` gives in one region. None for voxels or a callable."""
         return None
-
-    def roughness(
-        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
-    ) -> np.ndarray:
-        """(n,) as `Field.roughness`, of the entries that are formulas."""
-        return np.zeros(len(lower))
-
-    def branches(
-        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
-    ) -> Branches:
-        """Where formulas jump or kink in each of n boxes."""
-        return Branches.unknown(len(lower))
-
-    def variation(
-        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
-    ) -> np.ndarray:
-        """(n, 2, d) diagonal matrices above the difference of any two values in each of n boxes.
-
-        The first is for A and the second for A^-1. They are infinite where nothing is known.
-        """
-        return np.full((len(lower), 2, self.dim), np.inf)
 
     def close(self) -> None:  # noqa: B027
         """Release files. Collecting the medium does the same."""

@@ -7,10 +7,11 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from msfem_dolfinx.formula.branches import Branches
+from msfem_dolfinx.formula.branches import Piecewise
+from msfem_dolfinx.formula.tree import number
 from msfem_dolfinx.media import tensors
 from msfem_dolfinx.media.formula import FormulaMedium
-from msfem_dolfinx.media.medium import Medium
+from msfem_dolfinx.media.medium import Formulas, Medium
 
 
 class RegionMedium(Medium):
@@ -34,55 +35,16 @@ class RegionMedium(Medium):
             values[rows] = tensors.widened(part.sample(points[rows]), self._rank, self.dim)
         return values
 
-    def hides_feature(
-        self,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        seen_min: np.ndarray,
-        seen_max: np.ndarray,
-        regions: np.ndarray | None = None,
-        simplices: np.ndarray | None = None,
-    ) -> np.ndarray:
-        hidden = np.zeros(len(lower), dtype=bool)
-        for part, rows in self._split(regions):
-            low, high = (_narrowed(seen[rows], part.rank) for seen in (seen_min, seen_max))
-            within = None if simplices is None else simplices[rows]
-            hidden[rows] = part.hides_feature(lower[rows], upper[rows], low, high, None, within)
-        return hidden
-
-    def eigenvalue_range(
-        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        low, high = np.empty((2, len(lower)))
-        for part, rows in self._split(regions):
-            if (enclosure := part.eigenvalue_range(lower[rows], upper[rows])) is None:
-                return None
-            low[rows], high[rows] = enclosure
-        return low, high
-
-    def roughness(
-        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
-    ) -> np.ndarray:
-        found = np.empty(len(lower))
-        for part, rows in self._split(regions):
-            found[rows] = part.roughness(lower[rows], upper[rows])
-        return found
-
-    def branches(
-        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
-    ) -> Branches:
-        found = Branches.unknown(len(lower))
-        for part, rows in self._split(regions):
-            found.include(part.branches(lower[rows], upper[rows]), np.flatnonzero(rows))
-        return found
-
-    def variation(
-        self, lower: np.ndarray, upper: np.ndarray, regions: np.ndarray | None = None
-    ) -> np.ndarray:
-        found = np.empty((len(lower), 2, self.dim))
-        for part, rows in self._split(regions):
-            found[rows] = part.variation(lower[rows], upper[rows])
-        return found
+    def formulas(self, region: int | None = None) -> Formulas | None:
+        assert region is not None, "a medium given per region needs the region"
+        own = self._parts[region].formulas()
+        if own is None or self._parts[region].rank == self._rank:
+            return own
+        roots = own.entries.roots * (self.dim // len(own.entries.roots))
+        if self._rank == 2:
+            entries = np.ndindex(self.dim, self.dim)
+            roots = tuple(roots[i] if i == j else number(0) for i, j in entries)
+        return Formulas(Piecewise(roots, self.axes))
 
     def scale(self) -> float:
         return min(part.scale() for part in self._parts)
@@ -95,10 +57,3 @@ class RegionMedium(Medium):
             raise ValueError("a medium given per region needs the region of every point")
         for region in np.unique(regions):
             yield self._parts[region], regions == region
-
-
-def _narrowed(values: np.ndarray, rank: int) -> np.ndarray:
-    """Undo `tensors.widened`."""
-    if rank == values.ndim - 1:
-        return values
-    return tensors.diagonal(values) if rank == 1 else tensors.diagonal(values)[:, 0]

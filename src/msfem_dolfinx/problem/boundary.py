@@ -121,10 +121,12 @@ def dirichlet_jumps(
         return [(min(a[0], b[0]), max(a[1], b[1]), max(a[2], b[2])) for a, b in pairs]
 
     found = comm.allreduce(found, op=larger)
-    return [
-        words if jump and jump > _JUMP * (most - least) + _ROUNDING * max(most, -least) else None
-        for least, most, (jump, words) in found
-    ]
+    return [words if is_jump(step, least, most) else None for least, most, (step, words) in found]
+
+
+def is_jump(step: float, least: float, most: float) -> bool:
+    """Whether a step in data of that range is more than the rounding of the numbers typed."""
+    return bool(step and step > _JUMP * (most - least) + _ROUNDING * max(most, -least))
 
 
 def _worst(probes: Iterable[Probe], load: Load) -> _Worst:

@@ -16,6 +16,9 @@ from msfem_dolfinx.offline.data.projection import sample_data
 from msfem_dolfinx.parallel import together, total
 from msfem_dolfinx.problem.loads import Datum, Load, Source
 
+INTEGRAL_ROUNDING = 1e-13
+"""As a share of the integral of the absolute value."""
+
 
 class Integral(NamedTuple):
     """`value` within `radius`. `gross` is that of the absolute value, and `unsettled` as in
@@ -75,7 +78,6 @@ def _summed(comm: MPI.Intracomm, terms: Iterable[tuple[Source, Cells, int]]) -> 
         for datum, cells, degree in terms:
             found = sample_data([datum], cells, degree)
             value = cells.measures @ found.values[:, :, 0] @ sampling.rule(cells.cell, degree)[1]
-            accuracy = 1e-13 if found.exact[0] else sampling.TOLERANCE
-            radius = cells.measures @ found.mean_errors[:, 0] + accuracy * found.sizes[0]
+            radius = cells.measures @ found.mean_errors[:, 0] + INTEGRAL_ROUNDING * found.sizes[0]
             sums += value, radius, found.sizes[0], found.unsettled[0]
     return Integral(*total(comm, sums).tolist())

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.formula.branches import Branches
+from msfem_dolfinx.formula.branches import Piecewise
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.coarse import Element
 
@@ -30,28 +30,14 @@ class Datum(Protocol):
         """Equal for equal functions; None where that cannot be told."""
 
     @property
+    def formula(self) -> Piecewise | None:
+        """None for an opaque callable. A polynomial needs none."""
+
+    @property
     def where(self) -> str:
         """The file and key, for messages."""
 
     def __call__(self, points: np.ndarray, /) -> np.ndarray: ...
-
-    def hides_feature(
-        self,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        seen_min: np.ndarray,
-        seen_max: np.ndarray,
-        simplices: np.ndarray | None,
-        /,
-    ) -> np.ndarray: ...
-
-    def enclose(
-        self, lower: np.ndarray, upper: np.ndarray, /
-    ) -> tuple[np.ndarray, np.ndarray] | None: ...
-
-    def roughness(self, lower: np.ndarray, upper: np.ndarray, /) -> np.ndarray: ...
-
-    def branches(self, lower: np.ndarray, upper: np.ndarray, /) -> Branches: ...
 
 
 @dataclass(frozen=True, eq=False)

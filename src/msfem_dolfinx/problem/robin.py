@@ -10,8 +10,11 @@ from mpi4py import MPI
 from msfem_dolfinx.config import Config, Field
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.fem.proved import Integrand, project_proved
+from msfem_dolfinx.fem.sampling import Projection
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.offline.data.projection import on_facets
 from msfem_dolfinx.parallel import together
 from msfem_dolfinx.problem.boundary_kinds import Transfer
 from msfem_dolfinx.problem.loads import describe_point, evaluate
@@ -42,26 +45,30 @@ def _range(
         for element in elements:
             for side in (s for s, name in enumerate(element.side_parts) if name == part):
                 facets = element.fine_mesh().facets(element.grid.side_facets(side))
+                found = project_transfer(h, facets, 2 * element.degree)
+                if found.values.any() or found.error.any():
+                    largest = max(largest, float(found.high.max()))
                 points = facets.map(sampling.rule(facets.cell, 2 * element.degree)[0])
-                points = points.reshape(-1, element.dim)
-                values = evaluate(h, points)
-                refuse_negative(h, values, points)
-                high = values.reshape(len(facets), -1).max(axis=1)
-                boxes = facets.bounding_boxes()
-                if high.any() or h.hides_feature(*boxes, high, high, facets.simplices()).any():
-                    largest = max(largest, float(largest_values(h, facets, high).max()))
-                least = min(least, float(values.min()))
+                least = min(least, float(h(points.reshape(-1, element.dim)).min()))
     return comm.allreduce(largest, op=MPI.MAX), comm.allreduce(least, op=MPI.MIN)
 
 
-def largest_values(h: Field, facets: Cells, seen: np.ndarray) -> np.ndarray:
-    """(facets,) above h. Where interval arithmetic tells nothing, the largest `seen` must do."""
-    if (enclosure := h.enclose(*facets.bounding_boxes())) is None:
-        return seen
-    return np.where(np.isfinite(enclosure[1]), np.maximum(enclosure[1], seen), seen)
+def project_transfer(h: Field, facets: Cells, degree: int) -> Projection:
+    """Even of a polynomial the range is bounded. Negative values are refused."""
+
+    def sampler(points: np.ndarray, _: np.ndarray | None) -> np.ndarray:
+        values = evaluate(h, points)
+        _refuse_negative(h, values, points)
+        return values
+
+    if not facets.cell.dim:
+        return Projection.exact(sampling.sample(sampler, facets, facets.cell.vertices))
+    if (formula := on_facets(h, facets).formula) is None:
+        return sampling.project_sampled(sampler, facets, degree, lambda sizes: sizes)
+    return project_proved(Integrand(sampler, formula), facets, degree)
 
 
-def refuse_negative(h: Field, values: np.ndarray, points: np.ndarray) -> None:
+def _refuse_negative(h: Field, values: np.ndarray, points: np.ndarray) -> None:
     if values.min() < 0:
         raise InputError(
             f"{h.where}: must be 0 or more, but is {values.min():.6g} near "

@@ -10,16 +10,19 @@ from mpi4py import MPI
 
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.formula.intervals import enclose, inset
 from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.media.pieces import Pieces
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.domain import Domain
-from msfem_dolfinx.mesh.grid import lattice_points
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.reference import BOX_CELLS, reference_cell
+from msfem_dolfinx.offline.data.projection import project_formula
 from msfem_dolfinx.parallel import together
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import BoxSource, Datum, Load, RegionSource, describe_point
 
-_SAMPLES = np.array([0.1127, 0.5, 0.8873])  # Gauss's points, which miss no quadratic
+_UNDECIDED = 1e-9  # the share of a voxel that stays in doubt where a region merely touches it
 
 
 @dataclass(frozen=True)
@@ -150,9 +153,14 @@ def _is_nonzero(datum: Datum | VoxelSource, lower: np.ndarray, upper: np.ndarray
     """(n,) whether it differs from zero inside each box."""
     if isinstance(datum, VoxelSource):
         return datum((lower + upper) / 2) != 0
-    count, dim = lower.shape
-    points = lower[:, None] + lattice_points([_SAMPLES] * dim) * (upper - lower)[:, None]
-    seen = datum(points.reshape(-1, dim)).reshape(count, len(_SAMPLES) ** dim).any(axis=1)
-    if seen.any() or not count:
-        return seen
-    return datum.hides_feature(lower, upper, np.zeros(count), np.zeros(count), None)
+    spanned = np.flatnonzero((upper > lower).any(axis=0))
+    jacobians = ((upper - lower)[:, :, None] * np.eye(lower.shape[1]))[:, :, spanned]
+    boxes = Cells(reference_cell(BOX_CELLS[len(spanned)]), lower, jacobians)
+    found = np.ones(len(lower), dtype=bool)
+    if datum.formula is not None:
+        found = np.any(enclose(datum.formula.programs[0], *inset(lower, upper)), axis=0)
+    if found.any():
+        own = project_formula(datum, boxes[found], 1, apart=True)
+        hidden = own.mean_error > _UNDECIDED * (own.high - own.low)
+        found[found] = own.values.any(axis=(1, 2)) | hidden[:, 0]
+    return found

@@ -2,7 +2,7 @@
 
 A flux varies with A along its own lines, and so may need a much higher degree than the potential.
 It gains the curl of a stream function of several degrees more, by the same steps as on voxels.
-The energies are Gauss sums, which a second rule checks.
+Any such flux will do, so the steps take A at Gauss points; only the last energy needs its margins.
 """
 
 from __future__ import annotations
@@ -11,9 +11,13 @@ from functools import reduce
 
 import numpy as np
 
-from msfem_dolfinx.fem.sampling import TOLERANCE
+from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING
+from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.media import Medium
-from msfem_dolfinx.parallel import together, total
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.grid import lattice_points
+from msfem_dolfinx.mesh.reference import quadrature, reference_cell
+from msfem_dolfinx.parallel import anywhere, together, total
 from msfem_dolfinx.sharpen.corrections import Pair
 from msfem_dolfinx.sharpen.lattice import Lattice, conductance
 from msfem_dolfinx.sharpen.shapes import Enrichment
@@ -22,17 +26,19 @@ from msfem_dolfinx.sharpen.stage import Effort
 
 _MORE_DEGREES = 4
 """Each gains about a factor of 3 where four cells span a wavelength."""
-_POINTS = 11, 16
-"""Of the rule for the steps and of the finer one."""
+_POINTS = 11
 _STALLED, _MOST_STEPS, _NEAR = 0.02, 200, 2.0
 """Steps end when each gains this share of the square, or the bounds are within the last factor."""
 _AGREEMENT = 0.05
 
 
 class _GaussSpace(Space):
-    """Fluxes, with the energy of the medium itself at the Gauss points."""
+    """Fluxes, with the energy of (cells * points, ...) values of A at the Gauss points.
 
-    def __init__(self, pair: Pair, medium: Medium, points: int) -> None:
+    The potential's energy takes those `above`, and the flux's the inverse of those `below`.
+    """
+
+    def __init__(self, pair: Pair, points: int, above: np.ndarray, below: np.ndarray) -> None:
         lattice, degree = pair.lattice, pair.degree + _MORE_DEGREES
         super().__init__(
             lattice, "flux", Enrichment(degree=degree, points=points), pair.held["flux"]
@@ -40,19 +46,9 @@ class _GaussSpace(Space):
         line, self.per_cell = self.shapes.line, points**2
         self.table = self.shapes.values
         self.transposed = np.ascontiguousarray(self.table.T)
-        self.weights = np.outer(line.roots, line.roots).ravel() ** 2
         self.tests = reduce(np.kron, [line.legendre(pair.degree)] * 2)
-        along = [
-            (faces[own][:, None] + sizes[:, None] * line.points)
-            for faces, own, sizes in zip(
-                lattice.faces, lattice.blocks.ranges, lattice.sizes, strict=True
-            )
-        ]
-        x, y = np.broadcast_arrays(along[0][:, None, :, None], along[1][None, :, None, :])
-        with together(lattice.comm):
-            values = medium.sample(np.column_stack([x.ravel(), y.ravel()]))
-        self.direct = conductance(values, np.repeat(lattice.voxel_sizes(), self.per_cell, axis=0))
-        self.inverse = self.direct.inverse()
+        sizes = np.repeat(lattice.voxel_sizes(), self.per_cell, axis=0)
+        self.direct, self.inverse = conductance(above, sizes), conductance(below, sizes).inverse()
 
     def _points(self, chunk: slice) -> slice:
         return slice(chunk.start * self.per_cell, chunk.stop * self.per_cell)
@@ -63,26 +59,25 @@ class _GaussSpace(Space):
             fields.shape
         )
 
-    def residual(self, pair: Pair, chunk: slice) -> np.ndarray:
-        """(cells, points * 2) of s - A grad v. The pair's own has A at the cells' centres."""
+    def fields(self, pair: Pair, chunk: slice) -> tuple[np.ndarray, ...]:
+        """(cells, points * 2) of s, grad v and A grad v. The pair has A at the cells' centres."""
         residual, flux = pair.fields(chunk)
         gradient = self.lattice.resistance.times(flux - residual, chunk)
         flux, gradient = ((f @ self.tests).mT.reshape(-1, 2, 1) for f in (flux, gradient))
         driving = self.direct.times(gradient, self._points(chunk))
-        return (flux - driving).reshape(len(residual), -1)
-
-    def means(self) -> np.ndarray:
-        """(cells, 4) of the diagonals of W and of W^-1."""
-        diagonals = np.hstack([self.direct.diagonal(), self.inverse.diagonal()])
-        return self.weights @ diagonals.reshape(-1, self.per_cell, 4)
+        return tuple(field.reshape(len(residual), -1) for field in (flux, gradient, driving))
 
     def squares(self, pair: Pair, x: np.ndarray) -> np.ndarray:
-        """Of the residual, without and with the correction x. Collective."""
+        """Of the residual, without and with the correction x. Collective.
+
+        Term by term, since A and A^-1 have margins and so are not each other's inverse.
+        """
         sums = np.zeros(2)
         for chunk in self.lattice.chunks():
-            before = self.residual(pair, chunk)
-            after = before - self.project(x, chunk, self.table)
-            sums += [np.vdot(field, self.resisted(field, chunk)) for field in (before, after)]
+            before, gradient, driving = self.fields(pair, chunk)
+            for at, flux in enumerate((before, before - self.project(x, chunk, self.table))):
+                energies = np.vdot(flux, self.resisted(flux, chunk)) + np.vdot(gradient, driving)
+                sums[at] += (1 + SUM_ROUNDING) * energies - 2 * np.vdot(flux, gradient)
         return total(self.lattice.comm, sums)
 
     def _apply(self, p: np.ndarray, q: np.ndarray) -> float:
@@ -101,13 +96,40 @@ class _GaussSpace(Space):
             self.add_load(entries, chunk, diagonals @ self.transposed**2 / self.unit, picks)
 
 
-def _is_smooth(medium: Medium, lattice: Lattice) -> bool:
-    """Whether no cell of this block can hold a kink or a jump. Of a callable that is not known."""
+def _cells(lattice: Lattice) -> Cells:
+    """Those of this rank's block."""
     own = zip(lattice.faces, lattice.blocks.ranges, strict=True)
-    lines = [faces[along.start : along.stop + 1] for faces, along in own]
-    corners = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
-    lower, upper = corners[:-1, :-1].reshape(-1, 2), corners[1:, 1:].reshape(-1, 2)
-    return not len(lower) or bool(np.isfinite(medium.roughness(lower, upper)).all())
+    origins, sizes = lattice_points([faces[along] for faces, along in own]), lattice.voxel_sizes()
+    if np.allclose(sizes, sizes[:1], 1e-12, 0):  # so that a period is made use of
+        sizes = sizes[:1]
+    return Cells(reference_cell("quadrilateral"), origins, sizes[:, :, None] * np.eye(2))
+
+
+def _is_cut(medium: Medium, cells: Cells) -> bool:
+    """Then it is the potential that falls short."""
+    formulas = medium.formulas()
+    return bool(formulas and formulas.entries.branches(*cells.bounding_boxes()).cut.any())
+
+
+def _sampled(pair: Pair, medium: Medium, cells: Cells) -> _GaussSpace:
+    points = cells.map(quadrature(cells.cell, 2 * _POINTS - 1)[0])
+    with together(pair.lattice.comm):
+        values = medium.sample(points.reshape(-1, 2))
+    return _GaussSpace(pair, _POINTS, values, values)
+
+
+def _with_margins(pair: Pair, medium: Medium, cells: Cells) -> _GaussSpace | None:
+    """None if the quadrature of A cannot be bounded. Collective."""
+    comm, degree = pair.lattice.comm, pair.degree + _MORE_DEGREES
+    both, is_bounded = [np.ones(0)] * 2, True
+    with together(comm):
+        if len(cells):
+            found = sample_coefficient(medium, cells, degree)
+            shape = {1: (-1,), 2: (-1, 2), 4: (-1, 2, 2)}[found.direct.shape[2]]
+            above, inverse = found.direct.reshape(shape), found.inverse.reshape(shape)
+            both = [above, np.linalg.inv(inverse) if inverse.ndim == 3 else 1 / inverse]
+            is_bounded = found.resolved
+    return None if anywhere(comm, not is_bounded) else _GaussSpace(pair, 2 * degree + 1, *both)
 
 
 def improve_flux(
@@ -119,15 +141,14 @@ def improve_flux(
         pair: One case, with its flux as the second field.
         least: What no flux can take the square below.
     """
-    comm = pair.lattice.comm
-    if not all(comm.allgather(_is_smooth(medium, pair.lattice))):
+    cells = _cells(pair.lattice)
+    if anywhere(pair.lattice.comm, _is_cut(medium, cells)):
         return square, 0
-    space, finer = (_GaussSpace(pair, medium, points) for points in _POINTS)
-    if not all(comm.allgather(np.allclose(space.means(), finer.means(), TOLERANCE, 0))):
-        return square, 0
+    space = _sampled(pair, medium, cells)
     x, load, picks = space.zeros(), space.zeros(), np.eye(space.shapes.width)
     for chunk in pair.lattice.chunks():
-        resisted = space.resisted(space.residual(pair, chunk), chunk) / space.unit
+        flux, _, driving = space.fields(pair, chunk)
+        resisted = space.resisted(flux - driving, chunk) / space.unit
         space.add_load(load, chunk, resisted @ space.transposed, picks)
     left, steps = square, 0
     for steps, gain in enumerate(space.steps(x, load), start=1):
@@ -136,9 +157,11 @@ def improve_flux(
         if steps >= (effort.steps or _MOST_STEPS) or (stalled and effort.steps is None):
             break
     space.make_conforming(x)
-    before, after = np.transpose([rule.squares(pair, x) for rule in (space, finer)])
-    # The online stage's square has the upper ends of A and A^-1. What it has more of stays.
-    unseen = np.abs(square - before[1])
+    if (bounded := _with_margins(pair, medium, cells)) is None:
+        return square, steps
+    before, after = bounded.squares(pair, x)
+    # The online stage's square allows for the rounding of its fields. What it has more of stays.
+    unseen = abs(square - before)
     if unseen > _AGREEMENT * square:
         return square, steps
-    return min(after.max() + np.ptp(after) + unseen, square), steps
+    return min(after + unseen, square), steps

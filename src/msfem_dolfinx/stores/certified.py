@@ -9,18 +9,9 @@ import numpy as np
 from msfem_dolfinx.estimate.adjoint import Intervals, enclose
 from msfem_dolfinx.estimate.certificate import Certificate, certify
 from msfem_dolfinx.estimate.floating import Drain
-from msfem_dolfinx.estimate.guarantee import UNLIFTED, Guarantee
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.parallel import total
 from msfem_dolfinx.stores.queries.expansion import Expansion
-
-_UNLIFTED = Guarantee(
-    "none",
-    (
-        "No guarantee: the Dirichlet data vary too fast within elements for their remainder to "
-        "be measured. Give the query `correct: true`.",
-    ),
-)
 
 
 @dataclass(frozen=True)
@@ -46,8 +37,7 @@ def certify_queries(
 ) -> Certified:
     """Collective."""
     missed = expansion.remainder
-    unlifted = UNLIFTED if expansion.lifted else _UNLIFTED
-    found = certify(model, expansion.weights, missed, unlifted, drain)
+    found = certify(model, expansion.weights, missed, drain)
     bound = found.bound
     rest = replace(
         bound, data=bound.data - missed.loads, mismatch=bound.mismatch - missed.dirichlet

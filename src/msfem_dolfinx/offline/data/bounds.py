@@ -6,25 +6,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
+from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.offline.cell_fluxes import CellFluxes
 from msfem_dolfinx.offline.cell_problem import CellProblem
 from msfem_dolfinx.offline.data.constants import inverse_trace_constant
-from msfem_dolfinx.offline.data.lifting import Lifting, dirichlet_entities, lift, touching_cells
-from msfem_dolfinx.offline.data.projection import (
-    between_nodes,
-    lifting_order,
-    project_formula,
-    sample_data,
-)
+from msfem_dolfinx.offline.data.continuity import jumps
+from msfem_dolfinx.offline.data.lifting import dirichlet_entities, lift, touching_cells
+from msfem_dolfinx.offline.data.projection import UNBOUNDED, sample_data
+from msfem_dolfinx.offline.data.unlifted import unlifted
 from msfem_dolfinx.offline.reduce.records import DataBounds
 from msfem_dolfinx.problem.loads import Datum, evaluate, has_degree
 
-_UNSETTLED = 0.01
-"""Two liftings that differ by this share of the mismatch could cost the guarantee."""
-_SPECTRAL = 0.05
-"""Two or three degrees more leave less than this of a smooth datum's difference."""
+type _Groups = list[tuple[np.ndarray, dict[SubEntity, str]]]
 
 
 def bound_data(problem: CellProblem, fluxes: CellFluxes) -> tuple[DataBounds, np.ndarray]:
@@ -45,17 +39,18 @@ def bound_data(problem: CellProblem, fluxes: CellFluxes) -> tuple[DataBounds, np
         given = ([load.dirichlet.get(part) for part in parts] for load in problem.loads)
         return np.array([all(has_degree(datum, degree) for datum in data) for data in given])
 
-    mismatch, (unlifted, work_error) = np.zeros((count, count)), np.zeros((2, count))
+    mismatch, (beyond_lifting, work_error) = np.zeros((count, count)), np.zeros((2, count))
     work = np.zeros((count, fluxes.count + count))
     if element.dim > 1 and not polynomial(element.degree).all():
-        degrees = (element.degree + 2, element.degree + (5 if element.dim == 2 else 4))
-        missed, inexact = ~polynomial(element.degree), ~polynomial(degrees[1])
-        lifting, degrees = _settled_lifting(problem, degrees, inexact)
-        mismatch = lifting.gram * np.outer(missed, missed)
-        for load in np.flatnonzero(inexact).tolist():
-            unlifted[load] = lifting.unlifted[load] + _between_nodes(problem, load, degrees[1])
-        exact &= ~inexact
+        degree, groups = element.degree + (5 if element.dim == 2 else 4), _touching(problem)
+        missed, inexact = ~polynomial(element.degree), ~polynomial(degree)
+        mismatch = _lift_mismatch(problem, groups, degree) * np.outer(missed, missed)
         work, work_error, checks[2] = _mismatch_work(problem, fluxes.columns)
+        for load in np.flatnonzero(inexact).tolist():
+            beyond_lifting[load], is_doubtful = _unlifted(problem, groups, load, degree)
+            if is_doubtful or _jumps(problem, load):
+                checks[2, 0, load] += UNBOUNDED
+        exact &= ~inexact
     low, high = coefficient.eigenvalue_range
     oscillation, tails, load_error = data.oscillation()
     robin = problem.robin
@@ -69,7 +64,7 @@ def bound_data(problem: CellProblem, fluxes: CellFluxes) -> tuple[DataBounds, np
         oscillation=oscillation,
         tails=tails,
         mismatch=mismatch,
-        unlifted=np.sqrt(unlifted),
+        unlifted=beyond_lifting,
         load_error=load_error + unsure,
         work_error=work_error,
         excess=np.array(coefficient.excess),
@@ -83,24 +78,15 @@ def bound_data(problem: CellProblem, fluxes: CellFluxes) -> tuple[DataBounds, np
     return bounds, work
 
 
-def _settled_lifting(
-    problem: CellProblem, degrees: tuple[int, int], inexact: np.ndarray
-) -> tuple[Lifting, tuple[int, int]]:
-    """On coarse cells, smooth data may need higher degrees, on which they then settle fast.
-
-    A kink does not, and keeps the larger difference of the first two.
-    """
-    lifting = _lift_mismatch(problem, degrees)
-    unsettled = inexact & (lifting.unlifted > _UNSETTLED**2 * np.diag(lifting.gram))
-    if unsettled.any() and problem.element.degree <= 2:
-        higher = degrees[1], 2 * degrees[1] - degrees[0]
-        other = _lift_mismatch(problem, higher)
-        if (other.unlifted <= _SPECTRAL**2 * lifting.unlifted)[unsettled].all():
-            return other, higher
-    return lifting, degrees
+def _touching(problem: CellProblem) -> _Groups:
+    """The `touching_cells` that conduct."""
+    element, numbers = problem.element, problem.medium.conducting.numbers
+    groups = touching_cells(element.grid, dirichlet_entities(problem.boundary, element))
+    kept = ((numbers[cells], on) for cells, on in groups)
+    return [(cells[cells >= 0], on) for cells, on in kept if cells.max() >= 0]
 
 
-def _lift_mismatch(problem: CellProblem, degrees: tuple[int, int]) -> Lifting:
+def _lift_mismatch(problem: CellProblem, groups: _Groups, degree: int) -> np.ndarray | float:
     element, space, (is_given, nodal) = problem.element, problem.space, problem.dirichlet
 
     def mismatch(part: str, numbers: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -115,13 +101,36 @@ def _lift_mismatch(problem: CellProblem, degrees: tuple[int, int]) -> Lifting:
         interpolant = element.cell.shape_values(space.degree, points) @ values
         return given.reshape(interpolant.shape) - offsets - interpolant
 
-    entities = dirichlet_entities(problem.boundary, element)
     largest = space.coefficient.eigenvalue_range[1]
-    numbers = problem.medium.conducting.numbers
-    groups = [(numbers[cells], on) for cells, on in touching_cells(element.grid, entities)]
-    groups = [(cells[cells >= 0], on) for cells, on in groups if cells.max() >= 0]
     cells, transfers = space.mesh.cells, problem.robin.transfers(space.topology)
-    return lift(cells, largest, transfers, groups, mismatch, degrees, len(problem.loads))
+    return lift(cells, largest, transfers, groups, mismatch, degree)
+
+
+def _unlifted(problem: CellProblem, groups: _Groups, load: int, degree: int) -> tuple[float, bool]:
+    """The energy norm of what that lifting misses, and whether it could not be bounded."""
+    space, data, energy, is_doubtful = problem.space, problem.loads[load].dirichlet, 0.0, False
+    largest = space.coefficient.eigenvalue_range[1]
+    transfers = problem.robin.transfers(space.topology).sum(axis=1) / largest
+    for cells, touching in groups:
+        found = unlifted(space.mesh.cells[cells], touching, data, degree, transfers[cells])
+        energy += largest[cells] @ found.energy
+        is_doubtful |= bool(found.doubtful.any())
+    return energy**0.5, is_doubtful
+
+
+def _jumps(problem: CellProblem, load: int) -> bool:
+    element = problem.element
+    for part, numbers in problem.boundary_facets("dirichlet"):
+        corners = [
+            (element.frame.map(element.cell.vertices[[at]])[0], holder.frame.origin)
+            for (dim, at), holder in element.holders.items()
+            if not dim and not holder.dim and part in holder.parts
+        ]
+        twins = np.reshape(corners, (-1, 2, element.dim)).swapaxes(0, 1)
+        datum = problem.loads[load].dirichlet.get(part)
+        if datum is not None and jumps(datum, problem.space.mesh.facets(numbers), twins):
+            return True
+    return False
 
 
 def _dirichlet_sides(
@@ -133,22 +142,6 @@ def _dirichlet_sides(
         yield facets, problem.space.topology.facet_cells(facets)[0], data
 
 
-def _between_nodes(problem: CellProblem, load: int, degree: int) -> float:
-    """The energy of `between_nodes`, for a lifting of this degree."""
-    space, order, energy = problem.space, lifting_order(degree), 0.0
-    cell = space.topology.cell.side_cell
-    at_rule = cell.shape_values(degree, sampling.rule(cell, order)[0])
-    for numbers, cells, data in _dirichlet_sides(problem):
-        if (datum := data[load]) is not None:
-            facets = space.mesh.facets(numbers)
-            nodal = evaluate(datum, facets.map(cell.nodes(degree)).reshape(-1, cell.dim + 1))
-            interpolant = nodal.reshape(len(facets), -1) @ at_rule.T
-            given = project_formula(datum, facets, order, continuous=True)
-            missed = between_nodes(given, interpolant, facets, degree)
-            energy += space.coefficient.eigenvalue_range[1][cells] @ missed
-    return energy
-
-
 def _mismatch_work(
     problem: CellProblem, fluxes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -158,7 +151,7 @@ def _mismatch_work(
     work, error, checks = np.zeros((count, fluxes.shape[1])), np.zeros(count), np.zeros((2, count))
     for numbers, cells, data in _dirichlet_sides(problem):
         facets = space.mesh.facets(numbers)
-        given = sample_data(data, facets, space.degree, continuous=True)
+        given = sample_data(data, facets, space.degree)
         nodal = problem.dirichlet[1][space.topology.facet_nodes(space.degree, numbers)]
         moments = (
             tables.facet_tests.T * tables.facet_weights @ given.values

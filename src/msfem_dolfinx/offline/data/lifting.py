@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -52,63 +51,41 @@ def vertex_values(boundary: BoundaryKinds, entity: Entity, loads: Sequence[Load]
     return [0.0 if load.gradient is None else load.gradient @ point for load in loads]
 
 
-@dataclass(frozen=True)
-class Lifting:
-    """Energies of an explicit extension of the mismatch into the cells that touch the boundary.
-
-    Attributes:
-        gram: (columns, columns) above the energy products.
-        unlifted: (columns,) the energy of what a coarser sampling of the mismatch missed.
-    """
-
-    gram: np.ndarray
-    unlifted: np.ndarray
-
-
 def lift(
     cells: Cells,
     largest: np.ndarray,
     transfers: np.ndarray,
     groups: Sequence[tuple[np.ndarray, Mapping[SubEntity, str]]],
     mismatch: Mismatch,
-    degrees: tuple[int, int],
-    columns: int,
-) -> Lifting:
-    """Extend a mismatch by transfinite interpolation in each cell.
+    degree: int,
+) -> np.ndarray | float:
+    """Extend a mismatch into each cell, as a polynomial, by transfinite interpolation.
+
+    Returns a (columns, columns) matrix above the energy products.
 
     Args:
         largest: (cells,) bounds above the eigenvalues of A.
         transfers: (cells, sides) a Robin facet's measure times a bound above h, or zero.
             In 3D the lifting is not zero on a Robin facet beside a Dirichlet edge.
         groups: The `touching_cells`.
-        degrees: The mismatch is resolved by polynomials of the second degree, and the first
-            serves as the check.
     """
-    cell = cells.cell
-    points, weights = quadrature(cell, 2 * degrees[1])
-    gradients = cell.shape_gradients(degrees[1], points).transpose(1, 0, 2)
-    gram, unlifted = np.zeros((columns, columns)), np.zeros(columns)
+    cell, gram = cells.cell, 0.0
+    points, weights = quadrature(cell, 2 * degree)
+    gradients = cell.shape_gradients(degree, points).transpose(1, 0, 2)
     for numbers, touching in groups:
-        coarse_terms, terms = (cell.blend(touching, cell.nodes(degree)) for degree in degrees)
-        coarse = sum(
-            w[:, None] * mismatch(touching[at], numbers, feet) for at, w, feet in coarse_terms
-        )
-        lifted = sum(w[:, None] * mismatch(touching[at], numbers, feet) for at, w, feet in terms)
-        relifted = sum(w[:, None] * cell.shape_values(degrees[0], feet) for _, w, feet in terms)
-        both = np.concatenate([lifted, lifted - relifted @ coarse], axis=2)
+        terms = cell.blend(touching, cell.nodes(degree))
+        lifted = np.sum([w[:, None] * mismatch(touching[at], numbers, f) for at, w, f in terms], 0)
         chosen = cells[numbers]
-        slopes = np.einsum(
-            "cab,aqck->cqbk", np.linalg.inv(chosen.jacobians), np.tensordot(gradients, both, (2, 1))
-        )
+        slopes = np.tensordot(gradients, lifted, (2, 1))
+        slopes = np.einsum("cab,aqck->cqbk", np.linalg.inv(chosen.jacobians), slopes)
         slopes *= np.sqrt(np.outer(largest[numbers] * chosen.measures, weights))[:, :, None, None]
         roots = [slopes]
         for side in np.flatnonzero(transfers[numbers].any(axis=0)).tolist():
             factors = np.sqrt(transfers[numbers, side])[:, None, None]
-            roots.append(factors * (side_values(cell, degrees[1], side) @ both))
-        slopes = np.vstack([term.reshape(-1, 2 * columns) for term in roots])
-        gram += slopes[:, :columns].T @ slopes[:, :columns]
-        unlifted += (slopes[:, columns:] ** 2).sum(axis=0)
-    return Lifting(gram, unlifted)
+            roots.append(factors * (side_values(cell, degree, side) @ lifted))
+        slopes = np.vstack([term.reshape(-1, lifted.shape[2]) for term in roots])
+        gram += slopes.T @ slopes
+    return gram
 
 
 @cache

@@ -9,7 +9,6 @@ from itertools import product
 
 import numpy as np
 
-from msfem_dolfinx.formula.branches import Branches
 from msfem_dolfinx.mesh.reference import ReferenceCell, quadrature
 
 
@@ -27,21 +26,10 @@ class DataMode:
     values: Callable[[np.ndarray], np.ndarray]
     constant: float | None = None
     where: str = "store.degree"
+    formula = None
 
     def __call__(self, points: np.ndarray, /) -> np.ndarray:
         return self.values(points)
-
-    def hides_feature(self, lower: np.ndarray, /, *_: object) -> np.ndarray:
-        return np.zeros(len(lower), dtype=bool)
-
-    def enclose(self, *_: object) -> None:
-        return None
-
-    def roughness(self, lower: np.ndarray, /, *_: object) -> np.ndarray:
-        return np.zeros(len(lower))
-
-    def branches(self, lower: np.ndarray, /, *_: object) -> Branches:
-        return Branches.unknown(len(lower))
 
 
 class Orthonormal:

@@ -18,13 +18,14 @@ from msfem_dolfinx.config import Expression, Field
 from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.fem.robin import RobinLayer
 from msfem_dolfinx.formula import tree
+from msfem_dolfinx.formula.rewriting import reciprocal
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells, FineMesh
 from msfem_dolfinx.mesh.topology import Topology
-from msfem_dolfinx.offline.data.projection import Sampled, project_formula, sample_data
+from msfem_dolfinx.offline.data.projection import Sampled, sample_data
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds, Transfer
 from msfem_dolfinx.problem.loads import Load, evaluate
-from msfem_dolfinx.problem.robin import largest_values, refuse_negative
+from msfem_dolfinx.problem.robin import project_transfer
 
 _NEGLIGIBLE = 1e-14
 """No flux crosses a facet where h falls below this share of its largest value on the part. The
@@ -62,7 +63,7 @@ class RobinTerms:
 
     Attributes:
         layer: None if h is zero on all of them.
-        resolved, exact: Whether the quadrature of h passed its check, and whether none was needed.
+        resolved, exact: Whether the quadrature of h is bounded, and whether none was needed.
     """
 
     def __init__(
@@ -138,29 +139,27 @@ def _sample_side(
     if h.constant is not None:
         direct = np.full((len(facets), len(sampling.rule(cells.cell, degree)[1])), h.constant)
         return _Side(part, facets, cells, direct, 1 / direct, direct[:, 0], np.zeros(len(facets)))
-    found = project_formula(h, cells, degree, scale=0.0)
-    low, high, errors = found.low[:, 0], found.high[:, 0], found.error[:, :, 0]
-    refuse_negative(h, low, cells.centres)
+    found = project_transfer(h, cells, degree)
+    low, high, errors = np.maximum(found.low[:, 0], 0), found.high[:, 0], found.error[:, :, 0]
     direct, floor = found.values[:, :, 0] + errors, _NEGLIGIBLE * transfer.largest
     inverse = np.zeros_like(direct)
     if len(rows := np.flatnonzero(low > floor)):
-        # Should h dip to zero between the samples, this is too large to be taken for the truth.
-        other = project_formula(_reciprocal(h, 1e-40 * floor), cells[rows], degree, scale=0.0)
+        # Should a callable dip to zero between its samples, this is too large to be taken.
+        other = project_transfer(_reciprocal(h, 1e-40 * floor), cells[rows], degree)
         upper = (other.values + other.error)[:, :, 0]
-        is_sound = other.settled & (upper.max(axis=1) < 1 / floor)
+        is_sound = (other.doubt == 0) & (upper.max(axis=1) < 1 / floor)
         inverse[rows[is_sound]] = upper[is_sound]
     kept, margins = np.flatnonzero(direct.any(axis=1)), 2 * errors.max(axis=1)
     # No error can be more than all of the energy.
     shares = np.divide(margins, np.maximum(low, margins), out=0 * low, where=margins > 0)
-    resolved = bool((found.settled | ((high < floor) & np.isfinite(found.disagreement))).all())
-    largest = largest_values(h, cells, high)
+    resolved = bool(((found.doubt == 0) | ((high < floor) & np.isfinite(found.doubt))).all())
     return _Side(
         part,
         facets[kept],
         cells[kept],
         direct[kept],
         inverse[kept],
-        largest[kept],
+        high[kept],
         margins[kept],
         float(shares.max()),
         resolved,
@@ -168,9 +167,8 @@ def _sample_side(
 
 
 def _reciprocal(h: Field, least: float) -> Field:
-    """1 / max(h, least)."""
+    """Of a formula where it is proved positive, or of a callable raised to `least`."""
     given = h.expression.definition
     if isinstance(given, tree.Node):
-        raised = tree.apply("max", given, tree.number(least))
-        return Field(Expression(tree.apply("div", tree.number(1), raised), "1/h"), h.axes, h.where)
+        return h.with_formula(reciprocal(given))
     return Field(Expression(lambda x: 1 / np.maximum(given(x), least), "1/h"), h.axes, h.where)

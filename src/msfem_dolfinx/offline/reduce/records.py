@@ -61,7 +61,7 @@ class DataBounds:
     Attributes:
         oscillation, tails: See `DataTerms.oscillation`.
         mismatch: (loads, loads) energy products of the lifting of the Dirichlet mismatch.
-        unlifted: (loads,) the energy norm of what that lifting may have missed.
+        unlifted: (loads,) bounds the energy norm of a lifting of what that one misses.
         load_error: (loads,) bounds the work, on a potential of energy 1, of the quadrature errors
             of f and g less their means. Those means lie below `Load.envelope`.
         work_error: (loads,) bounds the quadrature error in `Family.work` of a flux of norm 1.
@@ -69,7 +69,7 @@ class DataBounds:
         unsettled, sizes: (3, loads) as in `Sampled`, of the source, the Neumann data, and the
             Dirichlet data with the ambient values.
         inexact: (loads,) 1 where an integral of A or of the load needed quadrature.
-        unresolved: () 1 where the quadrature of A failed its check.
+        unresolved: () 1 where the quadrature of A could not be bounded.
         eigenvalues: (2,) bounds below and above those of A on the element.
         integrals: (2, d, d) of A and of A^-1 over the element.
     """

@@ -33,10 +33,11 @@ def correct(
     allowed = np.append(_SHARE * first.rest[0], _ADJOINT_SHARE * first.bound.energy_norm[1:])
     marked = old.loads > allowed / np.sqrt(stored.contents.summary["elements"])
     marked |= (stored.records.reduced.porous[:, None] > 0) & (old.loads > 0)
+    marked |= old.unsettled[2] > 0
     # Dirichlet data must stay continuous, so they are corrected everywhere or nowhere.
     lifted = np.zeros_like(marked)
-    lifts = np.sqrt(total(comm, (old.dirichlet**2 + old.unlifted**2).sum(axis=0))) > allowed / 2
-    lifted[stored.expander.boundary.rows] = lifts
+    energy, doubt = total(comm, np.sum([old.dirichlet**2, old.unsettled[2]], axis=1))
+    lifted[stored.expander.boundary.rows] = (np.sqrt(energy) > allowed / 2) | (doubt > 0)
     if not anywhere(comm, (marked | lifted).any()):
         return None
 
@@ -62,7 +63,7 @@ def correct(
         if has_envelope:
             envelope[row, counts[row] + number + 1, at] = 1
     gone = dict.fromkeys(("loads", "unsettled", "sizes"), marked)
-    gone |= dict.fromkeys(("dirichlet", "unlifted", "flux_work", "peak"), lifted)
+    gone |= dict.fromkeys(("dirichlet", "flux_work", "peak"), lifted)
     left = {name: np.where(where, 0, getattr(old, name)) for name, where in gone.items()}
     remainder = replace(old, envelope=envelope, **left)
-    return stage, replace(wide, weights=weights, remainder=remainder, lifted=bool(lifts[0]))
+    return stage, replace(wide, weights=weights, remainder=remainder)

@@ -10,17 +10,15 @@ from mpi4py import MPI
 
 from msfem_dolfinx.mesh.coarse import Frame
 from msfem_dolfinx.mesh.fine import Cells
-from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.mesh.reference import quadrature
 from msfem_dolfinx.parallel import together, total
 from msfem_dolfinx.problem.loads import Datum, evaluate, has_degree
 from msfem_dolfinx.stores.data_space import DataSpace
-from msfem_dolfinx.stores.geometry import ElementGeometry, fine_grid, sub_entities
-from msfem_dolfinx.stores.queries.between_nodes import DirichletSides
+from msfem_dolfinx.stores.geometry import ElementGeometry, sub_entities
 from msfem_dolfinx.stores.queries.remainder_lifting import (
     SUBDIVISIONS,
     AlikeElements,
-    lifting_degrees,
+    lifting_degree,
 )
 
 type Data = Mapping[str, Datum]
@@ -28,7 +26,6 @@ type Data = Mapping[str, Datum]
 _SETTLED = 1e-4
 _ROUNDING = 1e-24
 _JUNCTION_POINTS = 33
-_ON_SIDE = 1e-9
 
 
 class DirichletBoundary:
@@ -53,7 +50,7 @@ class DirichletBoundary:
         self._parts = np.where(self._marks.any(axis=2), self._marks.argmax(axis=2), -1)
         self._roots = Cells(cell, geometries.root_origin[rows], geometries.root_axes[rows])
         self._elements = Cells(cell, geometries.origin[rows], geometries.axes[rows])
-        self._grids, self._transfers = geometries.grid[rows], transfers[rows]
+        self._transfers = transfers[rows]
         node_parts = self._parts[:, space.node_entities]
         points = self._roots.map(cell.nodes(space.dirichlet_degree)[: node_parts.shape[1]])
         self._nodes = {
@@ -87,15 +84,12 @@ class DirichletBoundary:
 
     def is_exact(self, data: Data) -> bool:
         """Whether `lift` needs no quadrature."""
-        degree = lifting_degrees(self.space)[1]
+        degree = lifting_degree(self.space)
         return self.space.cell.dim == 1 or all(has_degree(d, degree) for d in data.values())
 
     def lift(self, cases: Sequence[Data], nodal: Sequence[np.ndarray]) -> np.ndarray:
-        """(3, rows, cases), as `AlikeElements.lift` gives on the first subdivision that settles.
-
-        The second includes what the fine facets hold between the lifting's nodes.
-        """
-        found = np.zeros((3, len(self.rows), len(cases)))
+        """(4, rows, cases), as `AlikeElements.lift` gives on the first subdivision that settles."""
+        found = np.zeros((4, len(self.rows), len(cases)))
         counts = SUBDIVISIONS.get(self.space.cell.dim, ())
         pending = [
             case
@@ -115,49 +109,21 @@ class DirichletBoundary:
                 for case in due:
                     for rows, alike in self._groups:
                         found[:, rows, case] = alike.lift(cases[case], nodal[case][rows], count)
-            final = due if count == counts[-1] else self._settled(found, nodal, due)
-            if not final:
-                continue
-            scales = np.array([np.abs(nodal[case]).max(initial=0) for case in final])
-            self.comm.Allreduce(MPI.IN_PLACE, scales, op=MPI.MAX)
-            with together(self.comm):
-                for case, scale in zip(final, scales.tolist(), strict=True):
-                    found[1, :, case] += self._between_nodes(cases[case], scale, count)
-            settled = self._settled(found, nodal, final)
+            settled = self._settled(found, nodal, due)
             pending = [case for case in pending if case not in settled]
+        with together(self.comm):
+            for case, data in enumerate(cases):
+                for rows, alike in self._groups if not self.is_exact(data) else ():
+                    found[3, rows, case] += alike.jumps(data)
         return found
 
     def _settled(self, found: np.ndarray, nodal: Sequence[np.ndarray], due: list[int]) -> list[int]:
         stiffness = self._elements.measures / self._elements.diameters**2
         sizes = [stiffness @ (nodal[case] ** 2).max(axis=1) for case in due]
-        energy, unlifted, size = total(self.comm, [*found[:2, :, due].sum(axis=1), sizes])
-        return np.compress(unlifted <= _SETTLED * energy + _ROUNDING * size, due).tolist()
-
-    def _between_nodes(self, data: Data, scale: float, count: int) -> np.ndarray:
-        energy, degree = np.zeros(len(self.rows)), lifting_degrees(self.space)[1]
-        for sides in self._sides:
-            if not has_degree(datum := data[sides.part], degree):
-                energy[sides.rows] += sides.unlifted(datum, scale, degree, count)
-        return energy
-
-    @cached_property
-    def _sides(self) -> list[DirichletSides]:
-        cell, roots, found = self.space.cell, self._roots, []
-        for side, vertices in enumerate(cell.entities[cell.dim - 1]):
-            parts = self._parts[:, sub_entities(cell).index((cell.dim - 1, side))]
-            corners = self._elements.map(cell.vertices[vertices])
-            # Only boxes have children, and a child's side may lie inside its root.
-            apart = np.abs(corners - roots.map(cell.vertices[vertices]))[:, 0]
-            across = np.ptp(corners, axis=1) == 0
-            inside = (apart > _ON_SIDE * np.abs(roots.jacobians).max(axis=2)) & across
-            groups: dict[tuple[int, Grid], list[int]] = {}
-            for row in np.flatnonzero((parts >= 0) & ~inside.any(axis=1)).tolist():
-                grid = fine_grid(self._grids[row]).side(side)
-                groups.setdefault((int(parts[row]), grid), []).append(row)
-            for (part, grid), rows in groups.items():
-                cells = Cells.from_corners(cell.side_cell, corners[rows])
-                found.append(DirichletSides(self.space.parts[part], grid, np.array(rows), cells))
-        return found
+        energy, rest, _, doubt, size = total(self.comm, [*found[:, :, due].sum(axis=1), sizes])
+        return np.compress(
+            (rest <= _SETTLED * energy + _ROUNDING * size) & (doubt == 0), due
+        ).tolist()
 
     @cached_property
     def _groups(self) -> list[tuple[np.ndarray, AlikeElements]]:

@@ -14,13 +14,13 @@ from mpi4py import MPI
 from msfem_dolfinx import format_1
 from msfem_dolfinx.config import Field
 from msfem_dolfinx.estimate.remainder import Remainder
-from msfem_dolfinx.fem.sampling import TOLERANCE
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.offline.data.constants import poincare_constant, trace_constant
+from msfem_dolfinx.offline.data.projection import UNBOUNDED
 from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.parallel import together, total
-from msfem_dolfinx.problem.integrals import Integral
+from msfem_dolfinx.problem.integrals import INTEGRAL_ROUNDING, Integral
 from msfem_dolfinx.problem.loads import Datum, Load, RegionSource, Source
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.geometry import ElementGeometry, fine_grid
@@ -39,18 +39,16 @@ class Expansion:
         weights: (elements, loads, k).
         remainder: What they leave out of the cases' data.
         fluxes: (2, parts, k) this rank's integrals of the Neumann data, and their uncertainty.
-        lifted: Whether a correction has given the fine grids the first case's Dirichlet data.
     """
 
     weights: np.ndarray
     remainder: Remainder
     fluxes: np.ndarray
-    lifted: bool = False
 
     def of_cases(self, cases: list[int]) -> Expansion:
         pick = methodcaller("take", cases, axis=-1)
         remainder = Remainder(*map(pick, vars(self.remainder).values()))
-        return Expansion(pick(self.weights), remainder, pick(self.fluxes), self.lifted)
+        return Expansion(pick(self.weights), remainder, pick(self.fluxes))
 
     def padded(self, width: int) -> Expansion:
         """For records whose loads are padded to another width."""
@@ -176,10 +174,10 @@ class Expander:
                 found.weights[(*self._dirichlet_slots, at)] = weights[boundary.given]
                 left.inexact[:, at] += not boundary.is_exact(case.dirichlet)
         rows = boundary.rows
-        energy, unlifted, left.peak[rows] = boundary.lift(data, nodal)
-        norms = np.sqrt(self._largest[rows, None] * [energy, unlifted])
-        left.dirichlet[rows], left.unlifted[rows] = norms
-        left.flux_work[rows] = np.where(np.isfinite(norms), norms, 0).sum(axis=0)
+        energy, rest, left.peak[rows], doubt = boundary.lift(data, nodal)
+        norms = np.sqrt(self._largest[rows, None] * [energy, rest]).sum(axis=0)
+        left.dirichlet[rows] = left.flux_work[rows] = norms
+        left.unsettled[2, rows] += UNBOUNDED * doubt
         return found
 
     def _add_sources(self, found: Expansion, sources: Mapping[int, Source | None]) -> None:
@@ -214,7 +212,7 @@ class Expander:
         flux = project(datum, sides.cells, self.space.fluxes, partial(self._grid, rows, sides.side))
         _add(found, at, 1, rows, sides.slots, sides.factors, flux)
         value, error = sides.cells.measures @ np.column_stack([flux.weights[:, 0], flux.errors[0]])
-        radius = error + (1e-13 if flux.exact else TOLERANCE) * flux.checks[1].sum()
+        radius = error + INTEGRAL_ROUNDING * flux.checks[1].sum()
         found.fluxes[:, sides.part, at] += value, radius
 
     def _add_ambient(self, found: Expansion, at: int, load: Load) -> None:

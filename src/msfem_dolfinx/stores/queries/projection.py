@@ -19,6 +19,7 @@ from msfem_dolfinx.offline.data.projection import project_formula, sample_data
 from msfem_dolfinx.problem.loads import BoxSource, Datum, evaluate
 
 _SAMPLES_AT_ONCE = 2**16  # they stay in cache
+_LOOSE = 1e-5  # an error on a whole element that its fine cells may better
 
 
 @dataclass(frozen=True)
@@ -67,14 +68,11 @@ def project(
         values = np.zeros((len(cells), len(sampling.rule(cells.cell, half)[1])))
         found, unsettled = _from_samples(cells, basis, 4 * half, values), np.arange(len(cells))
     else:
-        # The search overlooks what is low beside the variation over a whole element. Rules must
-        # therefore be fine enough for every step of the formula, and kinks go to the fine cells.
-        roughness = datum.roughness(*cells.bounding_boxes())
-        checked = project_formula(datum, cells, half, 0.0, roughness)
-        found = _from_samples(cells, basis, 4 * half, checked.values[:, :, 0], checked.tail[:, 0])
-        found.errors[0] = checked.mean_error[:, 0]
-        found.errors[1] = np.sqrt(checked.error[:, :, 0] ** 2 @ sampling.rule(cells.cell, half)[1])
-        unsettled = np.flatnonzero(~checked.settled)
+        whole = project_formula(datum, cells, half, apart=True)
+        found = _from_samples(cells, basis, 4 * half, whole.values[:, :, 0], whole.tail[:, 0])
+        found.errors[:] = whole.mean_error[:, 0], whole.drift[:, 0]
+        is_loose = whole.mean_error > _LOOSE * np.maximum(-whole.low, whole.high)
+        unsettled = np.flatnonzero(is_loose[:, 0] | (whole.doubt > 0))
     for at in unsettled.tolist():
         found.weights[at], found.rest[at], found.errors[:, at], found.checks[:, at] = (
             _by_fine_cells(datum, cells[at : at + 1], grid(at), basis, half)

@@ -1,0 +1,81 @@
+"""Whether a formula for Dirichlet data jumps, which no derivative of it shows.
+
+Only a switch can make it. Lines are laid through the pieces on which all branches are resolved, and
+wherever a switch is open on one, the values on both sides of it are compared.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msfem_dolfinx.fem.proved import POINT_GRAINS, Leaves
+from msfem_dolfinx.formula.intervals import grain
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.reference import ReferenceCell
+from msfem_dolfinx.offline.data.unlifted import with_slopes
+from msfem_dolfinx.problem.boundary import is_jump
+from msfem_dolfinx.problem.loads import Datum
+
+_ACROSS = np.clip((1 - np.cos(np.linspace(0, np.pi, 12))) / 2, 1e-6, 1 - 1e-6)
+_PARTS = 16
+_MOST_SEGMENTS = 2**12  # per line
+
+
+def jumps(datum: Datum, facets: Cells, twins: np.ndarray | None = None) -> bool:
+    """On or between facets that lie in one plane.
+
+    Args:
+        twins: (2, n, d) points that only rounding tells apart, such as a corner of the facets and
+            the same as a neighbour has it. Without them, the facets count as a little larger.
+    """
+    formula, leaves = datum.formula, list[Leaves]()
+    if formula is None or not formula.has_jump:
+        return False
+    if (found := with_slopes(datum, facets, 1, leaves)) is None:
+        return True
+    lower, upper = facets.bounding_boxes()
+    layer, ends = grain(lower, upper).max(axis=0), np.array([lower.min(axis=0), upper.max(axis=0)])
+    least, most = found.values[:, :, 0].min(), found.values[:, :, 0].max()
+
+    def differ(first: np.ndarray, second: np.ndarray) -> bool:
+        steps = np.abs(formula.evaluate(first) - formula.evaluate(second))
+        return is_jump(np.fmax.reduce(steps, axis=None, initial=0), least, most)
+
+    if twins is not None and differ(*twins):
+        return True
+    for part in leaves:
+        # So small a piece may hold a patch that no line meets.
+        own, sizes = part.found[part.undecided], part.pieces.diameters[part.undecided]
+        slopes = np.maximum(-own.low, own.high)[:, 1:].sum(axis=1)
+        unexplained = (own.high - own.low)[:, 0] - 4 * slopes * sizes
+        if facets.cell.dim > 1 and is_jump(unexplained.max(initial=0), least, most):
+            return True
+    lines = np.concatenate([_lines(part.pieces) for part in leaves], axis=1)
+    spans = lines[1] - lines[0]
+    with np.errstate(divide="ignore"):
+        overlap = spans * (layer / np.abs(spans)).min(axis=1, keepdims=True)
+    lines += [-overlap, overlap]
+    lines = lines if twins is None else lines.clip(*ends)
+    most_segments = _MOST_SEGMENTS * lines.shape[1]
+    while lines.size:
+        lines = lines[:, formula.may_jump(lines.min(axis=0), lines.max(axis=0))]
+        is_point = (np.abs(lines[1] - lines[0]) <= POINT_GRAINS * layer).all(axis=1)
+        if differ(*lines[:, is_point]) or _PARTS * lines.shape[1] > most_segments:
+            return True
+        points = np.linspace(*lines[:, ~is_point], _PARTS + 1)
+        lines = np.stack([points[:-1], points[1:]]).reshape(2, -1, lines.shape[2])
+    return False
+
+
+def _lines(pieces: Cells) -> np.ndarray:
+    """(2, n, d) the ends of lines along each axis."""
+    ends = _reference_lines(pieces.cell)
+    return np.stack([pieces.map(end).reshape(-1, pieces.origins.shape[1]) for end in ends])
+
+
+def _reference_lines(cell: ReferenceCell) -> np.ndarray:
+    if cell.dim == 1:
+        return cell.vertices[:, None]
+    tops = np.ones_like(_ACROSS) if cell.is_box else 1 - _ACROSS
+    along = np.array([[0 * tops, _ACROSS], [tops, _ACROSS]]).mT
+    return np.concatenate([along, along[:, :, ::-1]], axis=1)
