@@ -1,7 +1,8 @@
 """Run seeded problems through the public API, and compare every answer with independent truth.
 
-Exits with 1 on a wrong or needlessly large bound or interval, a traceback, or a lost guarantee or
-refusal without a true reason. Under mpirun the ranks share the seeds.
+Exits with 1 on a wrong or needlessly large bound or interval, intervals of equivalent problems that
+do not overlap, a traceback, a lost guarantee or refusal without a true reason, or a kind that
+seldom gets a guarantee. Under mpirun the ranks share the seeds.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from campaigns.kinds import DEFAULT, KINDS, kind_of
-from campaigns.runner import CPU_SECONDS, table, try_seed
+from campaigns.runner import CPU_SECONDS, table, timid_kinds, try_seed
 from mpi4py import MPI
 
 
@@ -46,7 +47,7 @@ def main(command_line: list[str] | None = None) -> int:
         trials = [trial for some in world.allgather(trials) for trial in some]
     if world.rank == 0:
         print(table(trials))
-    return int(any(trial.faults for trial in trials))
+    return int(any(trial.faults for trial in trials) or bool(timid_kinds(trials)))
 
 
 if __name__ == "__main__":

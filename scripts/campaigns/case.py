@@ -16,10 +16,20 @@ from campaigns.solution import Solution
 
 type Config = dict[str, Any]
 type Interval = tuple[float, float]
+type Keys = tuple[str | int, ...]
 
 
 def around(value: float, slack: float) -> Interval:
     return float(value - slack), float(value + slack)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Where a summary has the interval for `zero` + `unit` times a value that its twins share."""
+
+    keys: Keys
+    unit: float
+    zero: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -32,13 +42,17 @@ class Truth:
         widths: The most that theory lets those intervals be wide, where it says so.
         excess: Where theory makes the upper bound the error itself, what rounding may add.
         excuses: Patterns of the reasons for `guarantee: none`, or for a refusal, that are true.
+        narrow: Whether the problem may have a feature that samples miss.
+        readings: By a name that equivalent problems have in common.
     """
 
     measure: Callable[[Solution], tuple[Interval, Interval]] | None = None
-    intervals: dict[tuple[str, str], Interval] = field(default_factory=dict)
-    widths: dict[tuple[str, str], float] = field(default_factory=dict)
+    intervals: dict[Keys, Interval] = field(default_factory=dict)
+    widths: dict[Keys, float] = field(default_factory=dict)
     excess: float | None = None
     excuses: tuple[str, ...] = ()
+    narrow: bool = False
+    readings: dict[str, Reading] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -54,12 +68,23 @@ class Case:
     """A `command` of run, upscale or offline. The last has a truth per query, the others one.
 
     In the config, a `file` may be an array and `domain.mesh` a `Sample`.
+
+    Attributes:
+        twins: Equivalent problems, whose `readings` must overlap with its own.
+        callables: `numpy` or `opaque`, if its formulas are to be given as such functions.
     """
 
     command: str
     config: Config
     truths: list[Truth]
     queries: list[Config] = field(default_factory=list)
+    twins: list[Case] = field(default_factory=list)
+    callables: str | None = None
+
+    def views(self, folder: Path) -> list[tuple[Case, Path]]:
+        """It and its twins, each with its folder."""
+        twins = [(twin, folder / f"twin-{n}") for n, twin in enumerate(self.twins, start=1)]
+        return [(self, folder), *twins]
 
     def write(self, folder: Path) -> None:
         """As `case.yaml` and `queries.yaml`, with the files that they name."""
@@ -84,3 +109,5 @@ class Case:
             if content:
                 text = yaml.safe_dump(plain(content), default_flow_style=None, width=1 << 30)
                 (folder / f"{name}.yaml").write_text(text)
+        for twin, its_folder in self.views(folder)[1:]:
+            twin.write(its_folder)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from math import ceil, prod
 
 import numpy as np
 
+from campaigns.callables import has_formula
 from campaigns.case import Case, Config, Problem, Truth
 from campaigns.draws import Draw
+
+_BEYOND_ROUNDING = ("[Rr]educe the (coefficient's )?contrast", "anisotropy too high")
 
 
 def run(problem: Problem) -> Case:
@@ -35,6 +39,26 @@ def adaptive(draw: Draw, case: Case, strategy: str = "enrich", measured: bool = 
     # An adaptive run may spend a part of its tolerance on rounding.
     truths = [_blunt(t if measured else replace(t, measure=None)) for t in case.truths]
     return replace(case, config=config, truths=truths)
+
+
+def by_callables(draw: Draw, case: Case) -> Case:
+    """With functions for the formulas of a run, or of a store's queries."""
+    if case.command == "offline":  # its first query has the store's own formulas
+        case = replace(case, queries=case.queries[1:], truths=case.truths[1:])
+    varies = has_formula(case.queries or case.config)
+    return replace(case, callables=draw.pick("numpy", "numpy", "opaque") if varies else None)
+
+
+def extreme(draw: Draw, build: Callable[[], Case]) -> Case:
+    """With a contrast of 1e12 to 1e40, where the solver may give up, but must not be wrong."""
+
+    def lenient(case: Case) -> Case:
+        truths = [replace(_blunt(t), excuses=t.excuses + _BEYOND_ROUNDING) for t in case.truths]
+        config = case.config | {"coefficient": case.config["coefficient"] | {"nodata": False}}
+        return replace(case, config=config, truths=truths, twins=[*map(lenient, case.twins)])
+
+    draw.is_extreme = True
+    return lenient(build())
 
 
 def by_default(case: Case) -> Case:

@@ -87,6 +87,7 @@ class Draw:
         self.conductivity = self.pick(1.0, self.power(-30, 30), self.power(-30, 30))
         self.potential = self.pick(1.0, self.power(-6, 6))
         self.offset = self.potential * self.pick(0, 0, 0, 300, 1e4)
+        self.is_extreme = False
 
     def pick(self, *options: Any) -> Any:
         return options[self.random.integers(len(options))]
@@ -102,6 +103,8 @@ class Draw:
         return self.pick(*(dim for dim in (1, 1, 2, 2, 2, 2, 3) if dim >= least))
 
     def contrast(self) -> float:
+        if self.is_extreme:
+            return self.pick(self.power(12, 40), 1e40)
         return self.pick(1.0, 1e2, 1e4, 1e8, 1e10, 1e12)
 
     def box(self, dim: int, thin: bool = False, counts: tuple[int, ...] | None = None) -> Box:

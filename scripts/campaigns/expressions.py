@@ -69,6 +69,18 @@ def exp(power: Expression) -> Expression:
     return _apply("exp({})", np.exp, power, lambda: exp(power))
 
 
+def tanh(of: Expression) -> Expression:
+    return _apply("tanh({})", np.tanh, of, lambda: 1 + -1 * tanh(of) * tanh(of))
+
+
+def reciprocal(of: Expression) -> Expression:
+    return _apply("(1/({}))", lambda t: 1 / t, of, lambda: -1 * reciprocal(of * of))
+
+
+def absolute(of: Expression) -> Expression:
+    return _apply("abs({})", np.abs, of, lambda: 2 * ramp(of, 0) + -1)
+
+
 def ramp(of: Expression, power: int) -> Expression:
     """Its power where it is positive, else 0: a jump for the power 0, and a kink for 1."""
     if power == 0:

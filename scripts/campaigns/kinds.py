@@ -10,11 +10,13 @@ from collections.abc import Callable, Sequence
 from hashlib import sha256
 from math import log
 
-from campaigns import convection, upscaling
+from campaigns import convection, invariances, upscaling
 from campaigns.case import Case, Problem
 from campaigns.commands import (
     adaptive,
+    by_callables,
     by_default,
+    extreme,
     on_many_elements,
     on_many_voxels,
     run,
@@ -33,6 +35,8 @@ from campaigns.layers import (
     two_regions,
 )
 from campaigns.manufactured import cancelling, manufactured
+from campaigns.rods import uneven_cooling, with_feature
+from campaigns.settings import any_settings
 from campaigns.voxels import porous, random_voxels
 
 # Each with its share of the seeds, which is smaller for the costly ones.
@@ -125,12 +129,75 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
     "sharpen-voids-run": (1, lambda d: sharpened(d, run(porous(d, d.dim(2))))),
     "sharpen-many-voxels": (2, lambda d: on_many_voxels(d, _any_tensor(d, d.dim(2)))),
     "sharpen-voids-upscale": (1, lambda d: sharpened(d, upscaling.porous(d, d.dim(2)))),
+    "settings-laminate": (3, lambda d: any_settings(d, run(laminate(d, d.dim())), measured=True)),
+    "settings-voxels": (2, lambda d: any_settings(d, run(random_voxels(d, d.dim(2))))),
+    "settings-voids": (3, lambda d: any_settings(d, run(porous(d, d.dim(2), small=True)))),
+    "settings-robin": (2, lambda d: any_settings(d, run(cooled(d, d.dim(), d.pick(True, False))))),
+    "settings-store": (1, lambda d: any_settings(d, store(d, porous(d, 2, small=True)))),
+    "settings-upscale": (4, lambda d: any_settings(d, upscaling.porous(d, d.dim(2), small=True))),
+    "blocks": (2, lambda d: upscaling.in_blocks(d, d.dim())),
+    "blocks-settings": (2, lambda d: any_settings(d, upscaling.in_blocks(d, 2))),
+    "extreme-run": (4, lambda d: extreme(d, lambda: run(laminate(d, d.dim())))),
+    "extreme-store": (1, lambda d: extreme(d, lambda: store(d, laminate(d, d.pick(1, 2))))),
+    "extreme-upscale": (
+        3,
+        lambda d: extreme(d, lambda: any_settings(d, _exact_tensor(d, d.dim()))),
+    ),
+    "extreme-many-voxels": (
+        4,
+        lambda d: extreme(d, lambda: on_many_voxels(d, _exact_tensor(d, d.dim(2)))),
+    ),
+    "feature-coefficient": (6, lambda d: _feature(d, d.pick(1, 1, 2), "coefficient")),
+    "feature-source": (5, lambda d: _feature(d, d.pick(1, 1, 2), "source")),
+    "feature-well": (2, lambda d: _feature(d, d.pick(*[2] * 9, 3), "well")),
+    "feature-dirichlet": (3, lambda d: _feature(d, d.pick(*[2] * 9, 3), "dirichlet")),
+    "feature-neumann": (3, lambda d: _feature(d, d.pick(*[2] * 9, 3), "neumann")),
+    "feature-ambient": (2, lambda d: _feature(d, d.pick(*[2] * 9, 3), "robin")),
+    "feature-cooling": (2, uneven_cooling),
+    "feature-peak": (3, lambda d: run(manufactured(d, d.pick(1, 2, 2), "peaked"))),
+    "feature-classical": (1, lambda d: run(_any_feature(d, classical=True))),
+    "feature-store": (3, lambda d: store(d, _any_feature(d))),
+    "callable-feature": (3, lambda d: by_callables(d, run(_any_feature(d)))),
+    "callable-smooth": (2, lambda d: by_callables(d, run(_any_smooth(d)))),
+    "callable-store": (1, lambda d: by_callables(d, store(d, _any_feature(d)))),
+    "twins-run": (4, lambda d: invariances.voxels(d, d.dim(), "run")),
+    "twins-upscale": (3, lambda d: invariances.voxels(d, d.dim(2), "upscale")),
+    "twins-formulas": (2, lambda d: invariances.formulas(d, d.pick(1, 1, 2))),
+    "twins-extreme": (
+        3,
+        lambda d: extreme(
+            d, lambda: invariances.voxels(d, d.pick(1, 2, 2), d.pick("run", "upscale"))
+        ),
+    ),
 }
 DEFAULT = list(KINDS)
 
 
 def _any_tensor(draw: Draw, dim: int) -> Case:
     return draw.pick(upscaling.separable, upscaling.checkerboard, upscaling.porous)(draw, dim)
+
+
+def _exact_tensor(draw: Draw, dim: int) -> Case:
+    kinds = [upscaling.laminate] * 3 + [upscaling.separable] + [upscaling.checkerboard] * (dim > 1)
+    return draw.pick(*kinds)(draw, dim)
+
+
+def _feature(draw: Draw, dim: int, place: str) -> Case:
+    case = run(with_feature(draw, dim, place))
+    return draw.pick(case, any_settings(draw, case, True, dim > 1 and place == "coefficient"))
+
+
+def _any_feature(draw: Draw, classical: bool = False) -> Problem:
+    if draw.pick(True, False):
+        return with_feature(draw, 1, draw.pick("coefficient", "source"), classical)
+    places = "coefficient", "source", "well", "dirichlet", "neumann", "robin"
+    return with_feature(draw, 2, draw.pick(*places), classical)
+
+
+def _any_smooth(draw: Draw) -> Problem:
+    if draw.pick(True, False):
+        return manufactured(draw, draw.pick(1, 2), "smooth")
+    return convection.manufactured(draw, draw.pick(1, 2), smooth=True)
 
 
 def _by_material(draw: Draw, ends: str, dim: int) -> Problem:

@@ -9,7 +9,8 @@ import numpy as np
 
 from campaigns.case import Config, Interval, Problem, Truth, around
 from campaigns.draws import Box, Draw, as_tensors, with_interval
-from campaigns.expressions import ZERO, Expression, constant, exp, ramp, sin
+from campaigns.expressions import ZERO, Expression, constant, coordinate, exp, ramp, sin
+from campaigns.features import NEEDS_FINER_CELLS
 from campaigns.solution import EPS, Solution
 
 type Tensor = list[list[Expression]]
@@ -25,7 +26,9 @@ def manufactured(
     classical: bool = False,
     thin: bool = False,
 ) -> Problem:
-    """By `shape`, u is `polynomial`, `kinked` (f jumps or kinks) or `smooth` (A varies too)."""
+    """By `shape`, u is `polynomial`, `kinked` (f jumps or kinks), `smooth` (A varies too) or
+    `peaked`: with a narrow peak, inside or on a side, which thus enters f and the boundary data.
+    """
     box = draw.box(dim, thin, counts=(1,) * dim)
     rank = draw.pick(0, 1, 2, 2) if dim > 1 else 0
     entries = as_tensors(draw.conductivity * draw.tensors((1,) * dim, dim, rank), dim)
@@ -75,6 +78,9 @@ def _load(
         distance = draw.place(np.linspace(0, box.sides[axis], 5))
         u += draw.potential * ramp(box.coordinates()[axis] + -distance / box.sides.max(), degree)
         breaks[axis].append(box.nodes[axis][0] + distance)
+    if shape == "peaked":
+        peak, breaks = _peak(draw, box)
+        u, degree = u + draw.potential * draw.power(-4, 1) * peak, 6
     slopes = [u.derivative(a) for a in axes]
     fluxes = [sum((row[b] * slopes[b] for b in axes), ZERO) for row in tensor]
     outward = {part: (2 * (n % 2) - 1) * fluxes[n // 2] for n, part in enumerate(box.parts)}
@@ -113,7 +119,7 @@ def _load(
     def measure(solution: Solution) -> tuple[Interval, Interval]:
         values = np.array(solution.norms(gradient, tensors, breaks, degree))
         slack = np.full(2, stray_flux * np.sqrt(resistance) + solution.rounding(tensors))
-        if shape == "smooth":
+        if shape in ("smooth", "peaked"):
             rougher, values = (
                 values,
                 np.array(solution.norms(gradient, tensors, breaks, degree + 3)),
@@ -121,7 +127,18 @@ def _load(
             slack += np.abs(values - rougher)
         return around(values[0], slack[0]), around(values[1], slack[1])
 
-    return data, Truth(measure, intervals, excuses=_ROUGH_DATA if shape == "kinked" else ())
+    excuses = {"kinked": _ROUGH_DATA, "peaked": NEEDS_FINER_CELLS}.get(shape, ())
+    return data, Truth(measure, intervals, excuses=excuses, narrow=shape == "peaked")
+
+
+def _peak(draw: Draw, box: Box) -> tuple[Expression, list[list[float]]]:
+    """A round bell, and the breaks along each axis between which Gauss rules resolve it."""
+    width, fractions = box.sides.min() * draw.power(-4, -1), draw.random.uniform(size=box.dim)
+    fractions[draw.integer(0, box.dim - 1)] = draw.pick(0, 1, draw.random.uniform())
+    centre = box.corners[0] + fractions * box.sides
+    distances = [coordinate(axis, at, width) for axis, at in enumerate(centre)]
+    breaks = centre[:, None] + width * np.linspace(-6.4, 6.4, 9)
+    return exp(-1 * sum((s * s for s in distances), ZERO)), breaks.tolist()
 
 
 def integrate(function: Expression, corners: np.ndarray, breaks: list[list[float]]) -> float:

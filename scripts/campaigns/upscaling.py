@@ -41,6 +41,22 @@ def separable(draw: Draw, dim: int) -> Case:
     return _exact(config, box, conditions, np.diag(harmonic / means * prod(means)), sharp)
 
 
+def laminate(draw: Draw, dim: int) -> Case:
+    """Reuss across the layers and Voigt along them, or between where the sides interfere."""
+    box, axis, conditions = draw.box(dim), draw.integer(0, dim - 1), draw.pick(*CONDITIONS)
+    layers = draw.conductivity * draw.scalars(box.counts[axis : axis + 1], draw.contrast())
+    values = np.moveaxis(np.ones(box.counts), axis, -1) * layers
+    weights = np.diff(box.nodes[axis]) / box.sides[axis]
+    reuss, voigt, across = 1 / (weights @ (1 / layers)), weights @ layers, np.arange(dim) == axis
+    low = np.where(across | (conditions == "flux"), reuss, voigt)
+    high = np.where(across & (conditions != "linear"), reuss, voigt)
+    slack = box.precision * np.sqrt(np.outer(high, high)) * (1 - np.eye(dim))
+    below, above = np.diag(low * (1 - box.precision)), np.diag(high * (1 + box.precision))
+    config = draw.on_voxels(box, np.moveaxis(values, -1, axis), draw.method(dim))
+    truth = Truth(None, entries(below - slack, above + slack, conditions))
+    return upscale_case(config, conditions, truth)
+
+
 def checkerboard(draw: Draw, dim: int) -> Case:
     """An even board, extruded in 3D. By Keller's duality it has the geometric mean in its plane."""
     count = 2 * draw.integer(1, 4 - dim)
@@ -72,8 +88,30 @@ def random_voxels(draw: Draw, dim: int, thin: bool = False, classical: bool = Fa
     return _enclosed(draw, box, draw.medium(box), conditions, classical)
 
 
-def porous(draw: Draw, dim: int) -> Case:
-    return _enclosed(draw, *voxels.porous_medium(draw, dim), draw.pick(*CONDITIONS[:3]))
+def porous(draw: Draw, dim: int, small: bool = False) -> Case:
+    return _enclosed(draw, *voxels.porous_medium(draw, dim, small), draw.pick(*CONDITIONS[:3]))
+
+
+def in_blocks(draw: Draw, dim: int) -> Case:
+    """With or without voids. Each block is enclosed as a sample of its own."""
+    box, values = voxels.porous_medium(draw, dim, small=dim > 1)
+    conditions = draw.pick(*CONDITIONS[:3])
+    if draw.pick(True, False, False):
+        values, conditions = draw.medium(box), draw.pick(*CONDITIONS)
+    least = 2 if conditions == "periodic" else 1
+    counts = [draw.integer(1, min(count // least, 2)) for count in box.counts]
+    case = _enclosed(draw, box, values, conditions)
+    intervals = dict(case.truths[0].intervals)
+    for row, index in enumerate(np.ndindex(*counts)):
+        along = zip(box.counts, index, counts, strict=True)
+        own = tuple(slice(n * i // m, n * (i + 1) // m) for n, i, m in along)
+        nodes = [x[span.start : span.stop + 1] for x, span in zip(box.nodes, own, strict=True)]
+        found = entries(*np.zeros((2, dim, dim)), conditions)
+        if values[own].any():
+            found = _enclosed(draw, Box(nodes), values[own], conditions).truths[0].intervals
+        intervals |= {("blocks", row, *keys): interval for keys, interval in found.items()}
+    config = case.config | {"upscale": {"conditions": conditions, "blocks": counts}}
+    return Case("upscale", config, [Truth(None, intervals)])
 
 
 def _conditions(draw: Draw, periodic: bool) -> str:

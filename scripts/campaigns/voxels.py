@@ -21,23 +21,24 @@ def random_voxels(draw: Draw, dim: int, classical: bool = False, thin: bool = Fa
     return _problem(draw, box, draw.medium(box), draw.dirichlet(box), classical)
 
 
-def porous(draw: Draw, dim: int) -> Problem:
+def porous(draw: Draw, dim: int, small: bool = False) -> Problem:
     """Either unheld pieces, and Dirichlet data alone, or none of them and any data."""
-    box, values = porous_medium(draw, dim)
+    box, values = porous_medium(draw, dim, small)
     mask = as_tensors(values, dim)[..., 0, 0] > 0
     # Each Dirichlet part must hold something, and fixed sides must differ for anything to flow.
     dirichlet = [part for part in draw.dirichlet(box) if held(mask, [part]).any()]
     if not dirichlet:
-        return porous(draw, dim)
+        return porous(draw, dim, small)
     loose = mask & ~held(mask, dirichlet)
     if draw.pick(True, False):
         values[loose], loose = 0, np.zeros_like(loose)
     return _problem(draw, box, values, dirichlet, loaded=not loose.any())
 
 
-def porous_medium(draw: Draw, dim: int) -> tuple[Box, np.ndarray]:
+def porous_medium(draw: Draw, dim: int, small: bool = False) -> tuple[Box, np.ndarray]:
     """A random mask near the percolation threshold, of one conductivity or many."""
-    counts = tuple(draw.integer(*{1: (3, 12), 2: (4, 8), 3: (3, 4)}[dim]) for _ in range(dim))
+    limits = (2, 6 - dim) if small else {1: (3, 12), 2: (4, 8), 3: (3, 4)}[dim]
+    counts = tuple(draw.integer(*limits) for _ in range(dim))
     box = draw.box(dim, counts=counts)
     mask = draw.random.random(counts) < _PERCOLATION_THRESHOLD[dim] + draw.random.uniform(0, 0.15)
     mask[tuple(draw.integer(0, count - 1) for count in counts)] = True
