@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from msfem_dolfinx.format_1 import migrate
+from msfem_dolfinx.old_formats.format_1 import migrate
 
 _CONTAINERS = {"tuple": tuple, "list": list, "frozenset": frozenset}
 _TAGS: dict[type, str] = {}

@@ -115,6 +115,15 @@ def test_a_store_of_an_opaque_callable_is_sampled(keys, tmp_path):
         assert store.query(source=1, boundary=boundary).guarantee == "sampled"
 
 
+def test_a_store_knows_its_traced_robin_coefficient_again(tmp_path):
+    msfem.write_store(SMALL | robin(lambda x: 1 + x[1], 1), tmp_path)
+    with (
+        msfem.open_store(tmp_path, config=SMALL | robin(lambda x: 2 + x[1], 1)) as store,
+        pytest.raises(msfem.InputError, match="the Robin coefficient is not the one"),
+    ):
+        store.query(boundary=HELD | {"xmax": {"robin": {"ambient": 1}}}).function()
+
+
 def test_only_the_query_with_an_opaque_callable_is_sampled(tmp_path):
     msfem.write_store(SMALL, tmp_path)
     with msfem.open_store(tmp_path) as store:

@@ -63,7 +63,7 @@ def test_any_damage_is_refused_with_the_name_of_the_file(name, copied):
 def test_newer_formats_and_other_folders_are_refused(copied, tmp_path):
     summary = json.loads((copied / "summary.json").read_text())
     for change, words in (
-        ({"store": {"version": 3}}, "format version 3, which is newer"),
+        ({"store": {"version": 4}}, "format version 4, which is newer"),
         ({"command": "run"}, "result of `msfem run`, not a store"),
     ):
         (copied / "summary.json").write_text(json.dumps(summary | change))

@@ -28,19 +28,19 @@ def test_a_store_gives_the_answers_of_its_release(version, correct, wanted, solv
     assert [result.energy_norm, field] == pytest.approx(wanted[::2], rel=1e-9)
     # Version 1 left out the quadrature's error.
     assert result.error_bound == pytest.approx(wanted[1], rel=1e-6)
-    assert result.summary["local_solves"] == solves
+    assert (result.summary["local_solves"], result.guarantee) == (solves, "quadrature")
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_checkpoint_spares_all_that_it_holds(version, tmp_path):
+def test_a_checkpoint_of_a_formula_spares_only_the_choice_of_modes(version, tmp_path):
     config = FIXTURES / "modes.yaml"
     resumed = shutil.copytree(FIXTURES / f"checkpoint-{version}", tmp_path / "resumed")
     assert msfem.write_store(config, resumed)["solves_by_kind"] == {
-        "flux": 1,
-        "potential": 1,
-        "probe": 1,
+        "flux": 3,
+        "potential": 3,
+        "probe": 3,
     }
-    msfem.write_store(config, tmp_path / "fresh")
+    assert "patch" in msfem.write_store(config, tmp_path / "fresh")["solves_by_kind"]
     with msfem.open_store(resumed) as old, msfem.open_store(tmp_path / "fresh") as new:
         ours, theirs = (store.query(source=SOURCE, correct=True) for store in (old, new))
     assert ours.energy_norm == pytest.approx(theirs.energy_norm, rel=1e-9)

@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -176,6 +176,7 @@ def _array(value: Any, parameters: Parameters) -> np.ndarray:
 class FormulaCoefficient(Section):
     """A scalar, a diagonal (d entries) or a full tensor (d rows of d), as expressions."""
 
+    proves_period: ClassVar[bool] = True
     entries: Annotated[Entries, read_by(_entries)] = Field(alias="formula")
     period: Annotated[
         float | tuple[float, ...] | None, read_by(read.one_or_per_axis(read.positive))

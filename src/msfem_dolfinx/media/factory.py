@@ -109,7 +109,7 @@ def _formula_medium(
         period = spec.period if isinstance(spec.period, tuple) else (spec.period,) * dim
         if len(period) != dim:
             raise config.error(f"{key}.period", f"has {len(period)} entries for a {dim}D domain")
-        declare_period(medium, period)
+        declare_period(medium, period, spec.proves_period)
     return medium
 
 

@@ -53,10 +53,10 @@ def check_values(medium: FormulaMedium, points: np.ndarray, all_inside: bool) ->
         )
 
 
-def declare_period(medium: FormulaMedium, period: tuple[float, ...]) -> None:
+def declare_period(medium: FormulaMedium, period: tuple[float, ...], prove: bool) -> None:
     """Set the medium's period, or refuse it. That of an opaque callable is only sampled."""
     _compare_samples(medium, period)
-    if (axis := unproved_axis(medium, period)) is not None:
+    if prove and (axis := unproved_axis(medium, period)) is not None:
         name = medium.axes[axis]
         raise medium.error(
             f"cannot be proved to have the period {period[axis]:.9g} along {name}. Leave `period` "
@@ -64,7 +64,7 @@ def declare_period(medium: FormulaMedium, period: tuple[float, ...]) -> None:
             "and give the period to the last digit, as in 1/3"
         )
     medium.period = period
-    how = "proved" if medium.fingerprint else "checked on samples"
+    how = "proved" if prove and medium.fingerprint else "checked on samples"
     medium.description.append(f"period: {join(period)}, {how}")
 
 

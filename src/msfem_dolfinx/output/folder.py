@@ -184,14 +184,18 @@ def _conflict(
     return None
 
 
-def differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
-    """The dotted keys in which two resolved configs may differ."""
+def differences(old: Any, new: Any, key: str = "", by_name: bool = False) -> Iterator[str]:
+    """The dotted keys in which two resolved configs may differ.
+
+    `by_name` takes Python objects of one name for equal.
+    """
     if isinstance(old, dict) and isinstance(new, dict):
         for name in sorted(old.keys() | new.keys()):
-            yield from differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+            inner = f"{key}.{name}".lstrip(".")
+            yield from differences(old.get(name), new.get(name), inner, by_name)
     elif old != new:
         yield key or "every key"
-    elif _PYTHON_OBJECT.search(repr(new)):
+    elif not by_name and _PYTHON_OBJECT.search(repr(new)):
         yield f"{key} for all one can tell, as it is a Python object"
 
 

@@ -17,7 +17,7 @@ type Rows = Iterator[tuple[str, str]]
 _WIDTH = 100
 _MEANING = {
     "strict": "the true error cannot exceed the bound; every integral is exact",
-    "quadrature": "the true error cannot exceed the bound, which includes a proved bound on quadrature",
+    "quadrature": "the true error cannot exceed the bound, which is proved to cover quadrature",
     "sampled": "a callable was only sampled, and nothing is promised between its samples",
     "none": "this is an estimate, and the true error may be larger",
 }

@@ -18,16 +18,17 @@ from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.output.checkpoint import remove_checkpoint, resumable
 from msfem_dolfinx.output.folder import claim_folder, differences
 from msfem_dolfinx.output.summary import plain
-from msfem_dolfinx.parallel import private, together
+from msfem_dolfinx.parallel import on_root, private, together
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.result import Result
 from msfem_dolfinx.runtime import one_thread
 from msfem_dolfinx.stores import answers, writing
 from msfem_dolfinx.stores.answering import OnlineStage
 from msfem_dolfinx.stores.building import fingerprints, offline
+from msfem_dolfinx.stores.manifest import VERSION, read_contents
 from msfem_dolfinx.stores.queries.requests import Request, create_requests
 from msfem_dolfinx.stores.reading import verified_contents
-from msfem_dolfinx.stores.stored import StoredStage
+from msfem_dolfinx.stores.stored import StoredStage, holds_object
 from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.setup import create_problem
 from msfem_dolfinx.workflows.summary_keys import versions
@@ -48,7 +49,8 @@ def write_store(
     """Solve the local problems and store them, as `msfem offline` does. Collective.
 
     It resumes an interrupted call, and leaves alone a sound store of the same config and medium
-    unless `overwrite` is set. The other arguments and the exceptions are those of `run`.
+    unless `overwrite` is set. One with a known fault is made again. The other arguments and the
+    exceptions are those of `run`.
 
     Returns:
         The content of the store's `summary.json`.
@@ -58,6 +60,8 @@ def write_store(
     with together(comm):
         config = load_config(config, overrides)
     resolved = config.resolved()
+    with one_thread():
+        overwrite = overwrite or _is_faulty_store_of(config, Path(path).absolute(), comm, progress)
     claim = claim_folder(
         path, comm, command="offline", config=resolved, files=writing.FILES, overwrite=overwrite
     )
@@ -75,6 +79,23 @@ def write_store(
             return writing.write_store(
                 offline(config, problem, comm, progress, result_cache), folder
             )
+
+
+def _is_faulty_store_of(
+    config: Config, path: Path, comm: MPI.Intracomm, progress: Progress
+) -> bool:
+    """Whether the folder holds this config's store, with a known fault. Collective."""
+    with suppress(InputError):
+        summary = on_root(comm, lambda: read_contents(path)).summary
+        is_old, own = summary["store"]["version"] < VERSION, plain(config.resolved())
+        if is_old and not any(differences(summary["config"], own, by_name=True)):
+            stored = StoredStage(comm, path, progress, config=config)
+            if stored.guarantee.level == "none":
+                if holds_object(stored.config):
+                    _ = stored.problem  # which raises for another medium under the same name
+                progress.note("an earlier release made the store, which may be wrong; replacing it")
+                return True
+    return False
 
 
 def open_store(

@@ -15,7 +15,7 @@ from typing import Any
 
 from msfem_dolfinx.errors import InputError
 
-VERSION = 2
+VERSION = 3
 SUMMARY = "summary.json"
 _REMEDY = "Copy the store again, or make it anew with `msfem offline --overwrite`."
 

@@ -10,8 +10,8 @@ from typing import Any, get_args, get_type_hints
 import h5py
 import numpy as np
 
-from msfem_dolfinx.format_1 import RENAMED_FIELDS, migrate
 from msfem_dolfinx.offline.cache.journal import Span, journal_entry
+from msfem_dolfinx.old_formats.format_1 import RENAMED_FIELDS, migrate
 
 type Rows = tuple[h5py.Group, slice]
 

@@ -52,4 +52,4 @@ def read_elements(comm: MPI.Intracomm, contents: Contents) -> tuple[Record, Elem
 def read_archive(contents: Contents) -> Archive:
     """The local results of all elements. Not collective."""
     journals = dict(journal_span(contents.path / piece.name) for piece in contents.pieces)
-    return Archive(journals, min(journals.values()))
+    return Archive(journals, min(journals.values()), is_checked=True)

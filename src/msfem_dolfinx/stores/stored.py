@@ -12,20 +12,19 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.driver import solver_options
-from msfem_dolfinx.config import Config, FormulaCoefficient, load_config
-from msfem_dolfinx.config.schema import changed_sections
+from msfem_dolfinx.config import Config, load_config
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.estimate.eet import ElementEquilibration
 from msfem_dolfinx.estimate.floating import Drain
 from msfem_dolfinx.estimate.sampled import sampled_coefficients
-from msfem_dolfinx.mesh.box_config import formula_size
-from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.reference import reference_cell
 from msfem_dolfinx.offline.cache.journal import Archive
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage, run_offline_stage
+from msfem_dolfinx.old_formats.faults import store_guarantee
+from msfem_dolfinx.old_formats.plans import plan_as_made, problem_as_made, repeatability
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.parallel import Partition, anywhere, together
 from msfem_dolfinx.problem.loads import Load, Loads
@@ -36,7 +35,7 @@ from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.plan_state import restore_plan
 from msfem_dolfinx.stores.queries.expansion import Expander
 from msfem_dolfinx.stores.reading import read_archive, read_elements, verified_contents
-from msfem_dolfinx.workflows.setup import Problem, create_problem
+from msfem_dolfinx.workflows.setup import Problem
 
 _FILE_KEYS = ("coefficient.file", "domain.mesh")
 _FREE_SECTIONS = ("solver", "output")
@@ -52,6 +51,7 @@ class StoredStage:
     Attributes:
         config: The stored config, resolved.
         is_porous: Whether the medium has voids.
+        owned: The numbers of this rank's elements.
         guarantee: The most that an answer from it can have.
         drain: That of a pure Neumann problem.
         defaults: The config's values that queries have inherited so far, parsed.
@@ -82,15 +82,18 @@ class StoredStage:
             cell, manifest.degree, tuple(manifest.parts), len(manifest.adjoints), manifest.transfers
         )
         self.records, self.geometries = read_elements(comm, self.contents)
-        self._version = version = self.contents.summary["store"]["version"]
+        self.version = version = self.contents.summary["store"]["version"]
         self.expander = Expander(comm, self.space, self.geometries, self.records, version)
         self.is_porous = self.contents.summary.get("conducting_fraction", 1) < 1
         floats = not (manifest.dirichlet or manifest.transfers)
         self.drain = Drain(self.space.adjoints, self.expander.cells) if floats else None
-        self.guarantee = sampled_coefficients(
-            manifest.fingerprints["medium"] is None,
-            any(key is None for key, _ in manifest.robin.values()),
-        )
+        self.owned = Partition.even(self.contents.pieces[-1].stop, comm.size).owned(comm.rank)
+        self.guarantee = store_guarantee(self)
+        if self.guarantee.level != "none":
+            self.guarantee = sampled_coefficients(
+                manifest.fingerprints["medium"] is None,
+                any(key is None for key, _ in manifest.robin.values()),
+            )
 
     def model(self, stage: OfflineStage | None = None) -> CoarseModel:
         """The coarse problems of the stored elements, or of a rebuilt stage. Destroy it."""
@@ -106,8 +109,7 @@ class StoredStage:
 
         It reads the medium, but solves only on those elements.
         """
-        plan, loads, archive = self._origin
-        first = Partition.even(len(plan.mesh), self.comm.size).offsets[self.comm.rank]
+        plan, (loads, archive), first = self.plan, self._origin, self.owned.start
         stage = run_offline_stage(
             self.comm,
             plan,
@@ -117,7 +119,8 @@ class StoredStage:
         )
         if plan.medium.fingerprint is None:
             now, then = (r.reduced.data.integrals for r in (stage.records, self.records))
-            self._require_same("medium", np.allclose(now, then, rtol=1e-9, atol=0))
+            rtol = repeatability(self.version)
+            self._require_same("medium", np.allclose(now, then, rtol=rtol, atol=0))
         return stage
 
     def given_share(self, quantity: Quantity, load: Load) -> tuple[float, float]:
@@ -129,10 +132,8 @@ class StoredStage:
     @cached_property
     def elements(self) -> list[Element]:
         """This rank's. It takes the medium."""
-        mesh = self._origin[0].mesh
-        return [
-            mesh.element(i) for i in Partition.even(len(mesh), self.comm.size).owned(self.comm.rank)
-        ]
+        mesh = self.plan.mesh
+        return [mesh.element(index) for index in self.owned]
 
     @cached_property
     def problem(self) -> Problem:
@@ -140,10 +141,7 @@ class StoredStage:
         try:
             with together(self.comm):
                 config = self._original_config()
-            problem = create_problem(config, self.comm)
-            if self._version == 1 and _has_default_cells(config):  # they were isotropic
-                size = formula_size(config, problem.domain.medium)
-                problem = create_problem(changed_sections(config, fine={"size": size}), self.comm)
+            problem = problem_as_made(config, self.comm, self.version)
         except InputError as error:
             raise InputError(
                 f"{self.path}: corrections, fine fields and `eet` need the medium again, and "
@@ -151,30 +149,28 @@ class StoredStage:
             ) from error
         for name, fingerprint in fingerprints(problem.plan).items():
             self._require_same(name, fingerprint == self.manifest.fingerprints[name])
+        for part, transfer in problem.plan.boundary.robin.items():  # callables share their names
+            key = self.manifest.robin[part][0]
+            self._require_same("Robin coefficient", key in (None, transfer.coefficient.key))
         return problem
 
     @cached_property
-    def _origin(self) -> tuple[Plan, Loads, Archive]:
-        problem = self.problem
-        plan = restore_plan(problem.plan, self.manifest.plan)
-        if self._version == 1 and isinstance(plan.mesh, BoxMesh):
-            plan = plan.changed(mesh=plan.mesh.numbered_by_rows())
-        owned = Partition.even(len(plan.mesh), self.comm.size).owned(self.comm.rank)
-        geometries = own_geometries(self.comm, plan, owned)
-        self._require_same(
-            "mesh",
-            len(geometries) == len(self.geometries.origin)
-            and all(
-                np.allclose(geometry.origin, origin, rtol=1e-12, atol=0)
-                for geometry, origin in zip(geometries, self.geometries.origin, strict=True)
-            ),
-        )
+    def plan(self) -> Plan:
+        """That of the stored elements. It takes the medium."""
+        plan = plan_as_made(restore_plan(self.problem.plan, self.manifest.plan), self.version)
+        self._require_same("mesh", len(plan.mesh) == self.contents.pieces[-1].stop)
+        origins = (plan.mesh.element(index).frame.origin for index in self.owned)
+        pairs = zip(origins, self.geometries.origin, strict=True)
+        self._require_same("mesh", all(np.allclose(*pair, rtol=1e-12, atol=0) for pair in pairs))
+        return plan
+
+    @cached_property
+    def _origin(self) -> tuple[Loads, Archive]:
+        geometries = own_geometries(self.comm, self.plan, self.owned)
         with together(self.comm):
             archive = read_archive(self.contents)
-        loads = store_loads(
-            self.space, problem.loads[1:], dict(zip(owned, geometries, strict=True))
-        )
-        return plan, loads, archive
+        by_index = dict(zip(self.owned, geometries, strict=True))
+        return store_loads(self.space, self.problem.loads[1:], by_index), archive
 
     def _original_config(self) -> Config:
         if self._given is None:
@@ -194,11 +190,6 @@ class StoredStage:
                 f"{self.path}: the {what} is not the one that the store was made from. Restore "
                 "it, or make the store anew."
             )
-
-
-def _has_default_cells(config: Config) -> bool:
-    on_a_box = config.domain.mesh is None and isinstance(config.coefficient, FormulaCoefficient)
-    return on_a_box and not (config.fine.size or config.fine.cells or config.adapt)
 
 
 def holds_object(resolved: object) -> bool:

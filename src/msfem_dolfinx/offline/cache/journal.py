@@ -45,10 +45,16 @@ def journal_entry(key: bytes, value: Any) -> bytes:
 
 
 class Archive:
-    """The entries of some journals, read when asked for. Nothing here is collective."""
+    """The entries of some journals, read when asked for. Nothing here is collective.
 
-    def __init__(self, journals: Iterable[Span] = (), version: int = VERSION) -> None:
-        self.version = version
+    Args:
+        is_checked: Whether they are a store's, whose label accounts for their known faults.
+    """
+
+    def __init__(
+        self, journals: Iterable[Span] = (), version: int = VERSION, is_checked: bool = False
+    ) -> None:
+        self.version, self.is_checked = version, is_checked
         self._places: dict[bytes, tuple[Span, int]] = {}
         for journal in journals:
             self._index(journal)

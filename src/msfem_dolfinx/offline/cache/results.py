@@ -15,8 +15,8 @@ from mpi4py import MPI
 
 from msfem_dolfinx.mesh.coarse import Element, Key
 from msfem_dolfinx.offline.cache.journal import Archive
-from msfem_dolfinx.offline.cache.keys import NAME_BYTES, derive_key
-from msfem_dolfinx.offline.cache.version1 import listed_keys
+from msfem_dolfinx.offline.cache.keys import NAME_BYTES
+from msfem_dolfinx.old_formats.keys import journal_key
 from msfem_dolfinx.parallel import exchange
 
 UNNAMED = b""
@@ -64,7 +64,7 @@ class ResultCache:
             solves: The kinds of local problem that it factorises, unless the result has them as
                 an attribute.
         """
-        name, key = self._key(solve.__name__, element, inputs)
+        name, key = journal_key(self.archive, solve.__name__, element, inputs)
         self._used[element.key] = (*self._used.get(element.key, ()), key)
         if key not in self.entries:
             with suppress(KeyError):
@@ -78,11 +78,6 @@ class ResultCache:
             if solves := getattr(result, "solves", solves):
                 self._fresh[name[:NAME_BYTES]] = solves
         return Cached(name, self.entries[key])
-
-    def _key(self, problem: str, element: Element, inputs: Sequence[Any]) -> tuple[bytes, bytes]:
-        if self.archive.version == 1 and (listed := listed_keys(problem, element, inputs)):
-            return next((found for found in listed if found[1] in self.archive), listed[0])
-        return derive_key(problem, element, inputs)
 
     def scratch(self) -> ResultCache:
         """A cache with the same keys, for results that are not worth keeping."""

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx import format_1
 from msfem_dolfinx.config import Field
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.fem.sampling import TOLERANCE
@@ -19,6 +18,7 @@ from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.offline.data.constants import poincare_constant, trace_constant
 from msfem_dolfinx.offline.reduce.records import Record
+from msfem_dolfinx.old_formats import format_1
 from msfem_dolfinx.parallel import together, total
 from msfem_dolfinx.problem.integrals import Integral
 from msfem_dolfinx.problem.loads import Datum, Load, RegionSource, Source

@@ -21,12 +21,14 @@ from mpi4py import MPI
 
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.offline.cache.results import ResultCache
+from msfem_dolfinx.old_formats.faults import is_sound_case
 from msfem_dolfinx.output.checkpoint import CHECKPOINT, remove_checkpoint, resumable
 from msfem_dolfinx.output.folder import ResultFolder, claim_folder
 from msfem_dolfinx.output.results import FILES, write_outcome
 from msfem_dolfinx.output.summary import SUMMARY, plain, read_summary
 from msfem_dolfinx.parallel import on_root
 from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.stores.manifest import VERSION
 from msfem_dolfinx.studies.cases import Case, command
 from msfem_dolfinx.studies.output.case_table import case_folder, scalars
 from msfem_dolfinx.workflows.outcome import Outcome
@@ -75,7 +77,8 @@ class StudyFolder:
             if comm.rank == 0:
                 shutil.rmtree(draft, ignore_errors=True)
                 draft.mkdir()
-        mark = {"study_case": {"number": case.number, "identity": self.identities[case.number]}}
+        identity = self.identities[case.number]
+        mark = {"study_case": {"number": case.number, "identity": identity, "version": VERSION}}
         if isinstance(result, Outcome):
             summary = result.summary | mark
             target = replace(writer, path=draft, command=command(case.config()))
@@ -146,7 +149,7 @@ def claim_study(
 def _survey(
     path: Path, identities: Mapping[int, str | None]
 ) -> tuple[Results, list[str], dict[str, str]]:
-    """This study's finished cases, the folders of failures, and any others with their fault."""
+    """This study's finished cases, the folders to solve again, and any others with their fault."""
     finished, failed, foreign = {}, [], {}
     for number, name in sorted(_case_folders(path).items()):
         summary = _readable_summary(path / name)
@@ -158,6 +161,8 @@ def _survey(
             foreign[name] = f"is beyond the {len(identities)} cases of this one"
         elif summary["study_case"].get("identity") != identities[number]:
             foreign[name] = "was solved with other settings or data, or with a Python object"
+        elif not is_sound_case(summary):
+            failed.append(name)
         else:
             finished[number] = scalars(summary)
     return finished, failed, foreign

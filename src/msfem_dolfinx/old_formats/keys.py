@@ -1,6 +1,6 @@
-"""The keys of journal format 1, so that its stores and checkpoints keep their local results.
+"""Which local results of old journals are still good, and the keys that they have there.
 
-These lists are frozen. They serve only the problems that such a journal can hold.
+The lists of format 1 are frozen. They serve only the problems that such a journal can hold.
 """
 
 from __future__ import annotations
@@ -8,15 +8,55 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from msfem_dolfinx.config import Field
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.coarse import Element
-from msfem_dolfinx.offline.cache.keys import digest, variant
+from msfem_dolfinx.offline.cache.journal import Archive
+from msfem_dolfinx.offline.cache.keys import derive_key, digest, variant
 from msfem_dolfinx.offline.data.lifting import dirichlet_entities
 from msfem_dolfinx.offline.data.polynomials import DataMode
-from msfem_dolfinx.problem.loads import BoxSource
+from msfem_dolfinx.problem.loads import BoxSource, Envelope, has_degree
 
 
-def listed_keys(problem: str, element: Element, inputs: Sequence[Any]) -> list[tuple[bytes, bytes]]:
+def journal_key(
+    archive: Archive, problem: str, element: Element, inputs: Sequence[Any]
+) -> tuple[bytes, bytes]:
+    """`derive_key`, but for what the archive may hold under an old key, or must not serve."""
+    listed = _listed_keys(problem, element, inputs) if archive.version == 1 else []
+    is_outdated = _rested_on_search(problem, inputs)
+    if archive.is_checked or not is_outdated:
+        keys = listed or [derive_key(problem, element, inputs)]
+        held = next((found for found in keys if found[1] in archive), None)
+        if held or not is_outdated:
+            return held or keys[0]
+    return derive_key(f"{problem}, proved", element, inputs)
+
+
+def _rested_on_search(problem: str, inputs: Sequence[Any]) -> bool:
+    """Whether earlier releases' result relied on a quadrature that could miss something.
+
+    The other problems only choose functions, and the bounds hold for any choice.
+    """
+    if problem not in ("reduce_element", "bubble_energy"):
+        return False
+    cell = inputs[0]
+    if not cell.medium.whole.piecewise_constant:
+        return True
+    if any(h.coefficient.constant is None for h in cell.boundary.robin.values()):
+        return True
+    for load in cell.loads:
+        data = load.source, *load.neumann.values(), *load.ambient.values()
+        formulas = (datum.datum if isinstance(datum, Envelope) else datum for datum in data)
+        if any(isinstance(datum, Field) and datum.degree is None for datum in formulas):
+            return True
+        if not all(has_degree(d, cell.element.degree + 4) for d in load.dirichlet.values()):
+            return True
+    return False
+
+
+def _listed_keys(
+    problem: str, element: Element, inputs: Sequence[Any]
+) -> list[tuple[bytes, bytes]]:
     """What `derive_key` stands in for. A problem may have been stored under either of two."""
     match problem, *inputs:
         case "solve_patch", medium, _, inner, kinds, order, with_fluxes, _:
