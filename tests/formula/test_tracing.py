@@ -89,7 +89,7 @@ OPAQUE = [
     lambda x: sliver(x) * np.arange(x.shape[1]),
     lambda x: sliver(x) * len(x[0]),
     lambda x: sliver(x) * next(CALLS),
-    lambda x: sliver(x) * len(x[0][x[0] > 0]) / x.shape[1],
+    lambda x: sliver(x) * (len(x[0][x[0] > 0]) / x.shape[1]),
     lambda x: sliver(x) * np.float32(0.1),
     lambda x: sliver(x).astype(np.uint8) - 2,
     lambda x: 2 if sliver(x).any() else 1,
@@ -125,6 +125,12 @@ def test_a_traced_callable_is_the_formula_that_its_text_gives():
     layer = field(lambda x: np.where(abs(x[2] + 0.4137) < 5e-05, 1e-06, 1.0), ("x", "z"))
     assert layer.key == field("where(abs(z + 0.4137) < 5e-05, 1e-06, 1)", ("x", "z")).key
     assert field(lambda x: x[0] ** 2 * x[1]).degree == 3
+
+
+def test_an_operation_on_two_points_is_refused_at_once():
+    reached = []
+    assert field(lambda x: reached.append(x[0, 0] + x[0, 1]) or 1).key is None
+    assert not reached
 
 
 def test_a_test_for_an_array_does_not_hide_a_feature():
