@@ -177,21 +177,6 @@ def test_a_long_series_is_accepted_and_can_be_sent_to_other_ranks():
     assert field(pickle.loads(pickle.dumps(series)))(POINTS) == pytest.approx(expected)
 
 
-def random_formula(rng, depth):
-    if depth == 0:
-        return rng.choice(["x", "y", "x", "y", "2", "(-0.5)", "0"])
-    a, b, c = (random_formula(rng, rng.integers(depth)) for _ in range(3))
-    forms = [
-        *(f"({a} {symbol} {b})" for symbol in "+-*/%^<"),
-        *(f"({a} {symbol} {b})" for symbol in (">=", "==", "!=", "and", "or", "//")),
-        *(f"{name}({a}, {b})" for name in ("min", "max", "hypot", "atan2")),
-        *(f"({a}^{power})" for power in (2, 3, -1, -2, 0.5, -1.5, 0)),
-        *(f"{name}({a})" for name in [*UNARY_FUNCTIONS, "-"]),
-        *[f"where({a} < {b}, {c}, {a})"] * 3,
-    ]
-    return rng.choice(forms)
-
-
 def test_enclosures_hold_the_values_of_random_formulas():
     rng = np.random.default_rng(2)
     lower = np.vstack([rng.uniform(-4, 4, (30, 2)), rng.integers(-2, 2, (10, 2))])
