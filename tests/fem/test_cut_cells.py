@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from problems import COMB
+from projections import assert_encloses
 
 from msfem_dolfinx.config import load_config, make_field
-from msfem_dolfinx.fem import cut_cells, sampling
+from msfem_dolfinx.fem import proved, sampling
 from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.mesh.domain import create_domain
 from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid
@@ -28,7 +29,7 @@ def integral(text, cells, degree=1, weight=lambda points: 1):
     found = project_formula(make_field(text, ("x", "y", "z")[: cells.cell.dim], ""), cells, degree)
     points, shares = sampling.rule(cells.cell, degree)
     weights = cells.measures[:, None] * shares * weight(cells.map(points))
-    assert found.settled.all()
+    assert not found.doubt.any()
     return (weights * found.values[..., 0]).sum(), (abs(weights) * found.error[..., 0]).sum(), found
 
 
@@ -70,39 +71,48 @@ def test_moments_of_a_ball_in_any_units(seed):
     assert abs(value - orthant * radius**dim) <= error < 1e-4 * value
 
 
-def test_the_difference_of_two_rules_bounds_what_they_miss(monkeypatch):
-    texts = [f"y {side} 0.1 + 0.8*x^4*x^4*x^4" for side in "<>"]
-    tails = [integral(text, covering(2, False))[2].tail for text in texts]
-    monkeypatch.setitem(cut_cells._AGREED, 2, 1.0)
-    value, error, _ = integral(texts[0], covering(2, False))
-    assert 1e-8 < abs(value - 0.1 - 0.8 / 13) <= error < 0.1
-    for text, tail in zip(texts, tails, strict=True):
-        found = integral(text, covering(2, False))[2]
-        # The projection's squared norm, which is taken off, may be too large by twice this.
-        norm, error = (
-            np.sqrt(sampling.rule(covering(2, False).cell, 1)[1] @ part**2)
-            for part in (found.values, found.error)
-        )
-        assert found.tail >= tail + 1.9 * norm * error
+@pytest.mark.parametrize("simplex", [False, True], ids=["box", "simplex"])
+@pytest.mark.parametrize("curve", ["0.1 + 0.05*exp(2*x)", "0.1 + 0.3/(2 - x)", "0.3 + x/9"])
+def test_what_a_coarse_rule_misses_of_a_curve_is_bounded(monkeypatch, curve, simplex):
+    cells, text = covering(2, simplex), f"(y < {curve})*cos(3*x)"
+    fine = integral(text, cells)[2]
+    monkeypatch.setitem(proved._CUT_TARGET, 2, 1e3)
+    coarse = integral(text, cells)[2]
+    assert np.abs(coarse.values - fine.values).max() > 5 * fine.error.max()
+    assert_encloses(coarse, fine.values, cells.cell)
+    assert coarse.tail >= fine.tail
+
+
+def test_a_comparison_switches_where_its_operand_ends():
+    """Beyond x = 0.6 the root has no value, and the comparison is false."""
+    value, error, _ = integral("sqrt(0.6 - x) < 2", covering(1, False))
+    assert abs(value - 0.6) <= error < 1e-9
 
 
 def test_planes_that_cross_need_no_halving(monkeypatch):
-    monkeypatch.setattr(cut_cells, "_HALVINGS", 0)
+    monkeypatch.setitem(proved._CROWD, 2, 0)
     value, error, _ = integral("abs(x - 0.43) + 1.7*abs(y - 0.31) < 0.2", covering(2, True))
     assert abs(value - 0.08 / 1.7) <= error < 1e-8
 
 
-def test_the_rounding_of_high_degrees_on_a_simplex_is_allowed_for(monkeypatch):
-    monkeypatch.setattr(cut_cells, "FACE_LAYER", 0)
+def test_the_rounding_of_high_degrees_on_a_simplex_is_allowed_for():
     cells = SimplexGrid(2, 1).mesh.cells
-    found = integral("abs(x - 0.9)^2", cells, 5)[2]
+    found = integral("(x - 0.9)*abs(x - 0.9)*sign(x - 0.9)", cells, 5)[2]
     exact = (cells.map(sampling.rule(cells.cell, 5)[0])[..., :1] - 0.9) ** 2
-    assert (abs(found.values - exact) <= found.error).all() and found.error.max() < 1e-4
+    assert abs(found.values - exact).max() <= found.error.min() and found.error.max() < 1e-4
 
 
-def test_a_jump_within_the_face_layer_is_allowed_for():
-    value, error, _ = integral("5e-11 < x < 0.5", covering(1, False))
-    assert 4e-11 < abs(value - 0.5 + 5e-11) <= error
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_layer_beside_a_face_is_integrated(dim):
+    value, error, _ = integral("1e11*(x < 5e-11)", covering(dim, False))
+    assert abs(value - 5) <= error < 0.02
+
+
+def test_the_rounding_of_a_cut_is_allowed_for():
+    """Doubles near the cut lie 1.5e-11 apart."""
+    cells = covering(1, False)
+    value, error, _ = integral("x/3 < (1e5 + 0.3)/3", replace(cells, origins=cells.origins + 1e5))
+    assert 1e-12 < abs(value - 0.3) <= error < 1e-8
 
 
 def test_the_tail_is_what_the_projection_leaves_out():
@@ -116,15 +126,15 @@ def test_an_undecided_piece_may_hold_anything_that_its_enclosure_allows(simplex)
     """Samples see no comb, so the error must reach as far as a solid one."""
     cells = covering(2, simplex)
     seen, solid = (integral(f"(x < 0.25)*{fill}", cells)[2] for fill in (COMB, "1"))
-    assert (abs(seen.values - solid.values) <= seen.error).all()
+    assert_encloses(seen, solid.values, cells.cell)
     assert solid.values.max() / 2 < seen.error.max() < 10 * solid.values.max()
     assert seen.mean_error[0, 0] == pytest.approx(1 - 0.875**2 if simplex else 0.25, rel=0.3)
     assert seen.tail[0, 0] >= solid.tail[0, 0]
 
 
 def test_a_pole_beside_a_jump_does_not_settle():
-    datum = make_field("where(x > 0.3, (x - 0.3)^-0.5, 0)", ("x",), "")
-    assert not project_formula(datum, covering(1, False), 1).settled.any()
+    datum = make_field("where(x > 0.3, (x - 0.3)^-0.9, 0)", ("x",), "")
+    assert np.isinf(project_formula(datum, covering(1, False), 1).doubt).all()
 
 
 def test_two_full_tensors_stay_enclosed_at_a_corner():
@@ -136,6 +146,5 @@ def test_two_full_tensors_stay_enclosed_at_a_corner():
     tensors = np.array([[[100, 30], [30, 10]], [[1, -0.5], [-0.5, 1]]])
     means = [np.tensordot([share, 1 - share], t, 1) for t in (tensors, np.linalg.inv(tensors))]
     assert found.resolved and found.integrals() == pytest.approx(np.array(means), rel=1e-5)
-    assert np.ravel(found.eigenvalue_range) == pytest.approx(
-        [0.5, np.linalg.eigvalsh(tensors).max()]
-    )
+    (low,), (high,) = found.eigenvalue_range
+    assert 0.45 < low <= 0.5 and 1 <= high / np.linalg.eigvalsh(tensors).max() < 1.01

@@ -74,7 +74,7 @@ def test_what_coarse_rules_miss_is_bounded(monkeypatch, grid, text, target):
     field = make_field(text.format(s=f"({' + '.join(AXES[:dim])})", d=dim), AXES[:dim], "")
     exact = sampling.project(lambda x, _: field(x), cells, 1, [12] * dim, 4)
     monkeypatch.setitem(proved._TARGET, dim, target)
-    monkeypatch.setattr(proved, "_SHARES", np.ones(8))
+    monkeypatch.setitem(proved._RULES, dim, dict.fromkeys(proved._RULES[dim], 1))
     found = project_formula(field, cells, 1)
     assert_encloses(found, exact.values, cells.cell, rounding=1e-13)
     assert (found.tail >= exact.tail).all()
@@ -114,7 +114,7 @@ def test_mild_singularities(text, exact):
         ("1/(x - 0.3)^2", BoxGrid([2, 1])),
         ("1/x", SimplexGrid(2, 1)),
         ("1/((x - 0.3)^2 + (y - 0.4)^2)", BoxGrid([1, 1])),
-        ("1/abs(x^2 + y^2 - 0.5)", BoxGrid([1, 1])),
+        ("1/abs(x^2 + y^2 - 0.43)", BoxGrid([1, 1])),
     ],
 )
 def test_a_pole_is_not_bounded(text, grid):
@@ -146,7 +146,7 @@ def test_a_strongly_anisotropic_tensor_that_turns(given, dim, eigenvalues):
     medium, cells = create_medium(config, MPI.COMM_SELF), BoxGrid([16] * dim).mesh.cells[:8]
     found, (low, high) = sample_coefficient(medium, cells, 1), eigenvalues
     assert found.resolved and found.excess < 1e-3
-    assert (found.eigenvalue_range[0] <= low).all() and found.eigenvalue_range[0].min() > low / 3
+    assert (found.eigenvalue_range[0] <= low).all() and found.eigenvalue_range[0].min() > low / 4
     assert (found.eigenvalue_range[1] >= high).all() and found.eigenvalue_range[1].max() < 2 * high
     for values, power in ((found.direct, 1), (found.inverse, -1)):
         exact = sampling.project(

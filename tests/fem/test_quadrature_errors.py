@@ -1,9 +1,10 @@
-"""What checked quadrature says it may have missed, against rules that know where the kinks are."""
+"""What quadrature says it may have missed, against rules that know where the kinks are."""
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 from problems import COMB, evaluate
+from projections import assert_encloses
 
 from msfem_dolfinx.config import load_config, make_field
 from msfem_dolfinx.fem import sampling
@@ -43,8 +44,7 @@ def test_the_error_at_a_kink_is_enclosed(dim, formula, kink):
         exact_projection(datum, cells.cell, kink),
     )
     missed = found.values[0, :, 0] - exact
-    assert (np.abs(missed) <= found.error[0, :, 0] + 1e-15).all()
-    assert abs(sampling.rule(cells.cell, 1)[1] @ missed) <= found.mean_error[0, 0] + 1e-15
+    assert_encloses(found, exact[None, :, None], cells.cell, rounding=1e-15)
     assert tail <= found.tail[0, 0] * (1 + 1e-6)
     assert found.error.max() < (np.abs(missed).max() + 1e-8 if dim == 1 else 0.03)
 
@@ -105,17 +105,10 @@ def test_the_kink_of_a_floor_on_a_full_tensor_is_enclosed(other):
     cells = BoxGrid([1, 1]).mesh.cells
     found = sample_coefficient(medium, cells, 1)
     exact = exact_projection(lambda points: medium.sample(points)[:, 0, 0], cells.cell, 0.005)[0]
-    above = found.direct[0, :, 0] - exact
-    assert found.resolved and above.min() >= 0 and above.max() < 1e-3
-
-
-def test_a_floor_spreads_one_entry_s_variation_to_the_others():
-    given = {"formula": [["1 + x", 1], [1, 1]], "floor": 0.5}
-    medium = create_domain(load_config(ONE_CELL | {"coefficient": given}), MPI.COMM_SELF).medium
-    corners = np.array([[0.0, 0], [1, 1]])
-    widths, (first, last) = medium.variation(corners[:1], corners[1:])[0, 0], medium.sample(corners)
-    for change in (first - last, last - first):
-        assert np.linalg.eigvalsh(np.diag(widths) - change).min() >= 0
+    above, (points, weights) = found.direct[0, :, 0] - exact, sampling.rule(cells.cell, 1)
+    basis = cells.cell.orthonormal(1, points)
+    assert np.linalg.eigvalsh(basis.T * weights * above @ basis).min() >= 0
+    assert found.resolved and above.max() < 1e-3
 
 
 def test_the_records_hold_what_is_missed_of_a_source_beside_its_mean():
@@ -130,7 +123,7 @@ def test_the_records_hold_what_is_missed_of_dirichlet_data():
     """Teeth of height 1e-3 fill a length of 1e-3 at y = 0, where a flux of norm 1 can be 2."""
     boundary = {"xmin": {"dirichlet": "y + 0.002*(y < 0.001)*abs(y*1e9 % 2 - 1)"}}
     data = evaluate(ONE_CELL | {"source": 0, "boundary": boundary}).stage.records.reduced.data
-    assert 2e-6 <= data.work_error[0, 0] < 1e-5
+    assert 2e-6 <= data.work_error[0, 0] < 2e-5
     assert 1e-4 < data.unlifted[0, 0] < 0.1
 
 

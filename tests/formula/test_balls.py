@@ -73,7 +73,7 @@ def sharpness(text, seed, cancelling=False):
     values = formula.evaluate(points).reshape(shape[:3])
     rounding = 1e-9 * sizes
     assert not ((values < low - rounding) | (values > high + rounding)).any(), text
-    assert not (found > radii * (1 + 1e-9) + rounding).any(), text
+    assert not (found > radii * (1 + 1e-9) + rounding)[np.isfinite(values)].any(), text
     telling = np.isfinite(radii * found) & (radii > 1e-6)
     return (found[telling] / np.broadcast_to(radii, found.shape)[telling]).max(initial=0)
 
@@ -87,7 +87,10 @@ def sharpness(text, seed, cancelling=False):
         *(f"x {symbol} y" for symbol in "+-*/%^"),
         *(f"x^{power}" for power in (2, 7, -1, -2, 0.5, 2.5, -1.5)),
         "where(x < y, x^2, -y)",
-        "tanh(9*x)",
+        "tanh(4*x)",
+        "1/(1 + exp(9*x))",
+        "1/(2*cosh(9*x)^2 - y)",
+        "sinh(9*x)^-3",
         "3^x",
     ],
 )

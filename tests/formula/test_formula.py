@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import ufl
 from basix.ufl import element
+from formulas import random_formula
 
 from msfem_dolfinx.config import load_config, make_expression, make_field
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.formula.intervals import enclose
 from msfem_dolfinx.formula.operations import UNARY_FUNCTIONS
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -123,7 +125,7 @@ def test_axes_keep_their_names():
 
 def test_callables():
     assert field(lambda x: 2)(POINTS).tolist() == [2.0] * len(POINTS)
-    assert field(lambda x: np.asarray(x)[0]).enclose(POINTS, POINTS) is None
+    assert field(lambda x: np.asarray(x)[0]).formula is None
     for wrong in (lambda x: x, lambda x: 1j * x[0], lambda x: None):
         with pytest.raises(InputError, match=r"here: .* real numbers of shape \(40,\)"):
             field(wrong)(POINTS)
@@ -186,7 +188,7 @@ def test_enclosures_hold_the_values_of_random_formulas():
     for _ in range(1500):
         text = f"x*0 + {random_formula(rng, 4)}"
         formula = field(text)
-        low, high = formula.enclose(lower, upper)
+        low, high = enclose(*formula.formula.programs, lower, upper)
         values = formula(points.reshape(-1, 2)).reshape(30, 40)
         values[~np.isfinite(values)] = np.nan
         slack = 1e-12 * np.abs(values)
@@ -213,7 +215,7 @@ def test_enclosures_hold_the_values_of_random_formulas():
     ],
 )
 def test_simple_enclosures_are_tight(text, span, expected):
-    low, high = field(text, ("x",)).enclose([span[:1]], [span[1:]])
+    low, high = enclose(*field(text, ("x",)).formula.programs, *np.reshape(span, (2, 1, 1)) * 1.0)
     assert (*low, *high) == pytest.approx(expected)
 
 

@@ -39,6 +39,6 @@ def test_derivatives_agree_with_differences(text):
     ],
 )
 def test_only_the_switches_that_matter_inside_a_box_count(text, level_sets):
-    found = make_field(text, AXES, "").branches([[0.25, 0.25]], [[0.5, 0.5]])
+    found = make_field(text, AXES, "").formula.branches(*np.array([[[0.25, 0.25]], [[0.5, 0.5]]]))
     assert (len(found.level_sets), found.cut[0]) == (level_sets, level_sets > 0)
     assert not found.tangled[0]

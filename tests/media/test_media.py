@@ -1,5 +1,6 @@
 """Formula media: values, refusals, periods, enclosures and scales."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,7 +9,10 @@ from mpi4py import MPI
 
 from msfem_dolfinx.config import load_config
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.media import create_medium
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.reference import reference_cell
 
 PERIODIC = "1 / ((2 + 1.8*cos(2*pi*(x - 0.5)/0.04)) * (2 + 1.8*cos(2*pi*(y - 0.5)/0.04)))"
 SQUARE = np.array([[0.0, 0.0], [1.0, 1.0]])
@@ -18,6 +22,10 @@ X, Y = POINTS.T
 
 def medium(coefficient, **keys):
     return create_medium(load_config({"coefficient": coefficient, **keys}), MPI.COMM_SELF)
+
+
+def squares(corners, size):
+    return Cells(reference_cell("quadrilateral"), corners, size * np.eye(2)[None])
 
 
 def on_mesh(regions, names=("solid", "fluid")):
@@ -137,19 +145,13 @@ def test_eigenvalues_are_enclosed_and_tightly_on_small_boxes(coefficient):
     random = np.random.default_rng(1)
     for size in (0.1, 1e-6):
         lower = 0.9 * POINTS
-        low, high = formula.eigenvalue_range(lower, lower + size)
+        low, high = sample_coefficient(formula, squares(lower, size), 1).eigenvalue_range
         for _ in range(20):
             values = formula.sample(lower + size * random.random(lower.shape))
             spectrum = np.linalg.eigvalsh(values) if values.ndim == 3 else values.reshape(50, -1)
             assert (low <= spectrum.min(axis=1) * (1 + 1e-14)).all()
-            assert (high >= spectrum.max(axis=1)).all()
+            assert (high >= spectrum.max(axis=1) * (1 - 1e-14)).all()
     np.testing.assert_allclose([low, high], [spectrum.min(axis=1), spectrum.max(axis=1)], rtol=1e-2)
-
-
-def test_a_spike_between_samples_is_reported():
-    spiked = medium([1, "1 + 100*exp(-((x - 0.3137)^2 + (y - 0.2713)^2)/1e-8)"])
-    lower, seen = np.array([[0.0, 0.0], [0.5, 0.5]]), np.ones((2, 2))
-    assert spiked.hides_feature(lower, lower + 0.5, seen, seen).tolist() == [True, False]
 
 
 def test_fingerprints_follow_content():
@@ -157,7 +159,7 @@ def test_fingerprints_follow_content():
     assert medium({"formula": "1+x", "floor": 1.5}).fingerprint != medium("1+x").fingerprint
     opaque = medium(lambda x: 1 + np.asarray(x)[0])
     assert opaque.fingerprint is None
-    assert opaque.eigenvalue_range(POINTS, POINTS) is None
+    assert opaque.formulas() is None
 
 
 def test_regions_take_the_most_general_form():
@@ -166,9 +168,9 @@ def test_regions_take_the_most_general_form():
     points, regions = np.array([[0.75, 0.5], [0.25, 0.5]]), np.array([1, 0])
     values = mixed.sample(points, regions)
     assert values.tolist() == [[[0.25, 0], [0, 0.25]], [[2, 1], [1, 2]]]
-    enclosure = mixed.eigenvalue_range(points, points, regions)
-    np.testing.assert_allclose(enclosure, [[0.25, 1], [0.25, 3]])
-    assert not mixed.hides_feature(points, points, values, values, regions).any()
+    cells = replace(squares(points, 1e-9), regions=regions)
+    enclosures = [sample_coefficient(mixed, cells[[at]], 1).eigenvalue_range for at in (0, 1)]
+    np.testing.assert_allclose(np.squeeze(enclosures), [[0.25, 0.25], [1, 3]])
     assert not mixed.piecewise_constant
     assert on_mesh({"fluid": 1, "solid": 2}).piecewise_constant
 

@@ -17,8 +17,7 @@ from msfem_dolfinx.formula.branches import Branches, Piecewise
 from msfem_dolfinx.formula.intervals import inset
 from msfem_dolfinx.mesh.fine import Cells
 
-_MORE_POINTS = np.array([1, 2, 4, 7, 11, 16, 24, 36])
-_MOST_MORE = {1: 36, 2: 36, 3: 16}
+_MORE_POINTS = {1: (2, 4, 8, 16, 32), 2: (2, 4, 7, 11, 16, 24, 36), 3: (2, 4, 6, 9, 12, 16)}
 _POINTS_PER_CHUNK = 2**16
 _ROUNDING = 16 * np.finfo(np.float64).eps
 
@@ -28,6 +27,7 @@ class CutPieces:
 
     Attributes:
         low, high: (components, pieces) bounds on all branches; NaN where those are not all known.
+        decided: (pieces,) where the level sets are graphs.
         lasting: (pieces,) which will leave undecided pieces however often they are halved.
     """
 
@@ -58,29 +58,32 @@ class CutPieces:
         for level_set, at in branches.level_sets:
             function = Piecewise((level_set.root,), level_set.axes)
             singular[at] |= np.isinf(function.balls(*boxes[:, at], near[:, at]).radius[0, 0])
-        self._decided = branches.cut & self._graphs.proved & ~singular
+        self.decided = branches.cut & self._graphs.proved & ~singular
         singular |= np.isinf(self._radii[:, :: len(REACHES)]).any(axis=(0, 1)) & self._graphs.proved
         self.lasting = singular | (branches.level_set_counts() > 1) & (pieces.cell.dim == 3)
 
     def project(
-        self, sampler: Sampler, allowed: np.ndarray
+        self, sampler: Sampler, widths: np.ndarray, allowed: np.ndarray
     ) -> Iterator[tuple[np.ndarray, Projection]]:
-        """On those pieces where a rule errs by no more than the (components, pieces) allowed."""
-        if not self._decided.any():
+        """On those pieces where a rule errs by no more than the (components, pieces) allowed.
+
+        `widths` are those of the function's own range, which its branches may leave.
+        """
+        if not self.decided.any():
             return
         cell = self._graphs.cells.cell
         # The value nearest to zero, so that a sliver of large values keeps its digits.
         offsets, peak = np.clip(0, self.low, self.high), rule_errors.peak_weight(cell, self._degree)
         largest = np.maximum(self.high - offsets, offsets - self.low)[:, None] + self._radii
         decay = self._rule.decay(peak * largest)
-        choices = self._degree + _MORE_POINTS[_MOST_MORE[cell.dim] >= _MORE_POINTS]
-        allowed = np.maximum(allowed, _ROUNDING * (self.high - self.low))
-        counts = decay.counts(choices, np.ones(len(choices)), allowed)
+        allowed = np.maximum(allowed, _ROUNDING * widths)
+        counts = decay.counts(dict.fromkeys(_MORE_POINTS[cell.dim], 1), self._degree, allowed)
         squares = self._rule.decay(largest**2)
-        for rows, alike in rule_errors.groups(counts, self._decided & counts.all(axis=0)):
+        for rows, alike in rule_errors.groups(counts, self.decided & counts.all(axis=0)):
             size = max(_POINTS_PER_CHUNK // prod(alike), 1)
             for at in np.split(rows, range(size, len(rows), size)):
-                yield at, self._project(sampler, at, alike, offsets.T[at], decay[at], squares[at])
+                sizes = offsets.T[at], widths.T[at]
+                yield at, self._project(sampler, at, alike, *sizes, decay[at], squares[at])
 
     def _project(
         self,
@@ -88,6 +91,7 @@ class CutPieces:
         at: np.ndarray,
         counts: list[int],
         offsets: np.ndarray,
+        widths: np.ndarray,
         decay: Decay,
         squares: Decay,
     ) -> Projection:
@@ -102,7 +106,6 @@ class CutPieces:
         found = Projection.exact(at_rule @ moments + offsets[:, None])
 
         # Rounding moves the cuts, and on a simplex the terms of a moment may cancel.
-        widths = (self.high - self.low).T[at]
         lost = (2 * graphs.rounding * (1 + self._rule.cuts.sum(axis=0)))[at, None] * widths
         found.widen(decay.error(used) + rule_errors.peak_weight(cell, degree) * lost)
         cancelled = np.abs(table).sum(axis=2, keepdims=True) * np.abs(weights).max(1, keepdims=True)
@@ -111,6 +114,11 @@ class CutPieces:
         starts = np.searchsorted(rule.owners, np.arange(len(at)))
         whole = np.add.reduceat(rule.weights[:, None] * rest**2, starts)
         held = np.maximum(np.linalg.norm(moments, axis=1) - found.drift, 0)
-        most = whole + squares.error(used) + lost * widths - held**2
+        most = (
+            whole
+            + squares.error(used)
+            + 2 * lost * (widths + np.abs(found.values - offsets[:, None]).max(axis=1))
+            - held**2
+        )
         found.tail[:] = np.clip(most, 0, widths**2 / 4)
         return found

@@ -26,15 +26,21 @@ from msfem_dolfinx.formula.intervals import Interval, grain, inset
 from msfem_dolfinx.mesh.fine import Cells
 
 # None of these numbers decides whether the bounds hold, only how near they are and at what cost.
-_TARGET = {1: 1e-12, 2: 1e-9, 3: 1e-7}  # for the error, as a share of the formula's size
-_MORE_POINTS = np.array([0, 2, 4, 7, 11, 16, 24, 36])
-_MOST_MORE = {1: 36, 2: 24, 3: 16}
-_SHARES = np.array([1e-6, 1e-4, 1e-2, 1, 1, 1, 1, 1])  # of the target: a few points more are cheap
+_TARGET = {1: 1e-12, 2: 1e-7, 3: 1e-5}  # for the error, as a share of the formula's size
+# The points per axis beyond the fewest, and the share of the target that each rule must meet.
+# Where few do, a few more are cheap and gain many digits.
+_RULES = {
+    1: {0: 1e-2, 2: 1e-2, 4: 1e-2, 8: 1e-1, 16: 1, 32: 1},
+    2: {0: 1e-7, 2: 1e-5, 4: 1e-3, 7: 1e-1, 11: 1, 16: 1, 22: 1},
+    3: {0: 1e-7, 2: 1e-3, 4: 1e-1, 6: 1, 9: 1, 12: 1, 16: 1},
+}
 _CUT_TARGET = {1: 1e-12, 2: 1e-8, 3: 1e-5}
-_NEGLIGIBLE = {1: 1e-12, 2: 1e-8, 3: 1e-8}  # what an undecided piece may add to the cell's mean
+_LAST_TARGET = 1e-3  # for a cut piece that is not halved again, as a share of its range
+_NEGLIGIBLE = {1: 1e-12, 2: 1e-8, 3: 1e-7}  # what an undecided piece may add to the cell's mean
 # So many undecided pieces in a cell are not halved again. They line a curve or fill a volume, so
 # halving gains ever less, and the error of the fine space on such a cell is larger by then.
 _CROWD = {1: 256, 2: 64, 3: 24}
+_LOCAL = 1e-5  # pieces that have come down to this share of a cell gather around a spot
 _PIECES_AT_ONCE = 2**11
 _ROUNDING = 16 * np.finfo(np.float64).eps
 
@@ -63,10 +69,9 @@ class Integrand:
 
 @dataclass(frozen=True)
 class Leaves:
-    """Pieces that were not halved again, with their cells and which of them stayed undecided."""
+    """Pieces that were not halved again, and which of them stayed undecided."""
 
     pieces: Cells
-    owners: np.ndarray
     undecided: np.ndarray
     found: Projection
 
@@ -115,43 +120,37 @@ class _Prover:
         self, pieces: Cells, owners: np.ndarray, found: Projection
     ) -> tuple[np.ndarray, np.ndarray]:
         """Fill in the pieces that need no halving. Returns the others, with the axes to halve."""
-        cell, integrand = pieces.cell, self.integrand
-        boxes = np.array(inset(*pieces.bounding_boxes()))
-        (low, high, _), radii = integrand.balls(
-            integrand.formulas, *boxes, rule_errors.axis_reaches(pieces)
-        )
+        integrand, dim = self.integrand, pieces.cell.dim
+        boxes, reaches = inset(*pieces.bounding_boxes()), rule_errors.axis_reaches(pieces)
+        (low, high, _), radii = integrand.balls(integrand.formulas, *boxes, reaches)
         shares = pieces.measures / self.cells.measures[owners]
         sizes, digits = self._sizes(pieces, owners, shares), _digits(low, high)
-        decay = rule_errors.whole_cells(cell, self.degree, radii)
-        more = _MOST_MORE[cell.dim] >= _MORE_POINTS
-        # Small pieces are few, and so may err more.
-        allowed = np.maximum(_TARGET[cell.dim] * sizes / np.sqrt(shares), digits)
-        counts = decay.counts(2 * self.degree + 1 + _MORE_POINTS[more], _SHARES[more], allowed)
-        done = counts.all(axis=0)
-        for at, alike in rule_errors.groups(counts, done):
-            part = sampling.project(integrand.sample, pieces[at], self.degree, alike)
-            missed = rule_errors.unseen(decay[at], self.degree, counts[:, at])
-            part.tail[:] = (np.sqrt(part.tail) + missed) ** 2
-            part.widen(np.fmin(decay[at].error(counts[:, at]), (high - low)[:, at].T))
-            found[at] = part
+        lenient = sizes / np.sqrt(shares)  # small pieces are few, and so may err more
+        failing = self._smooth(pieces, radii, np.maximum(_TARGET[dim] * lenient, digits), found)
+        done = ~failing.any(axis=1)
 
-        is_singular = ~np.isfinite(radii[:, :: len(REACHES)]).all(axis=(0, 1))
-        weights = np.where(is_singular & np.isfinite(high - low).all(axis=0), 1, 1 / 8)
-        if integrand.formulas.has_switch and len(at := np.flatnonzero(is_singular & ~done)):
+        is_singular = ~np.isfinite(radii[:, :: len(REACHES)]).all(axis=(0, 1)) & ~done
+        weights = np.where(shares < _LOCAL, 1 / 64, 1 / 8) * ~done
+        weights[is_singular & np.isfinite(high - low).all(axis=0)] = 1
+        cut, at = None, np.flatnonzero(is_singular)
+        if integrand.formulas.has_switch and len(at):
             branches = integrand.formulas.branches(*pieces[at].bounding_boxes())
             cut = CutPieces(pieces[at], self.degree, branches, integrand.balls)
             low[:, at], high[:, at] = np.fmax(low[:, at], cut.low), np.fmin(high[:, at], cut.high)
-            allowed = _CUT_TARGET[cell.dim] * sizes[:, at] / np.sqrt(shares[at])
-            allowed = np.maximum(allowed, _digits(low[:, at], high[:, at]))
-            for rows, part in cut.project(integrand.sample, allowed):
-                found[at[rows]], done[at[rows]] = part, True
             weights[at[branches.cut & ~cut.lasting]] = 1 / 8
+            weights[at[cut.decided]] = 1 / 32
+        small = (shares * (high - low) <= _NEGLIGIBLE[dim] * sizes + digits).all(axis=0)
+        crowded = np.bincount(owners, weights * ~small)[owners] >= _CROWD[dim]
+        if cut is not None:
+            widths = (high - low)[:, at]
+            allowed = np.maximum(_CUT_TARGET[dim] * lenient[:, at], digits[:, at])
+            allowed = np.fmax(allowed, (crowded | small)[at] * _LAST_TARGET * widths)
+            for rows, part in cut.project(integrand.sample, widths, allowed):
+                found[at[rows]], done[at[rows]] = part, True
 
         lengths = np.abs(pieces.jacobians) / self.grains[owners, :, None]
-        axes = (counts.T == 0) & (lengths > POINT_GRAINS).any(axis=1)
+        axes = failing & (lengths > POINT_GRAINS).any(axis=1)
         is_point = ~axes.any(axis=1)
-        small = (shares * (high - low) <= _NEGLIGIBLE[cell.dim] * sizes + digits).all(axis=0)
-        crowded = np.bincount(owners, weights * ~(done | small))[owners] >= _CROWD[cell.dim]
         undecided = ~done & (small | is_point | crowded)
         found.low[:], found.high[:] = low.T, high.T
         if len(at := np.flatnonzero(undecided)):
@@ -163,11 +162,23 @@ class _Prover:
             found.doubt[at] = np.where(bounded | is_mild, 0, np.inf)
         found.widen(_ROUNDING * np.abs(found.values).max(axis=1) * (found.low < found.high))
         if self.leaves is not None and len(at := np.flatnonzero(done | undecided)):
-            self.leaves.append(
-                Leaves(pieces[at], owners[at], (undecided & ~is_point)[at], found[at])
-            )
+            self.leaves.append(Leaves(pieces[at], (undecided & ~is_point)[at], found[at]))
         at = np.flatnonzero(~done & ~undecided)
         return at, axes[at]
+
+    def _smooth(
+        self, pieces: Cells, radii: np.ndarray, allowed: np.ndarray, found: Projection
+    ) -> np.ndarray:
+        """Fill in the pieces for which one rule will do. Returns (pieces, axes) where none does."""
+        decay = rule_errors.whole_cells(pieces.cell, self.degree, radii)
+        counts = decay.counts(_RULES[pieces.cell.dim], 2 * self.degree + 1, allowed)
+        for at, alike in rule_errors.groups(counts, counts.all(axis=0)):
+            part = sampling.project(self.integrand.sample, pieces[at], self.degree, alike)
+            missed = rule_errors.unseen(decay[at], self.degree, counts[:, at])
+            part.tail[:] = (np.sqrt(part.tail) + missed) ** 2
+            part.widen(decay[at].error(counts[:, at]))
+            found[at] = part
+        return counts.T == 0
 
     def _sizes(self, pieces: Cells, owners: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """(components, pieces) of their cells. A narrow peak adds to them once it is found."""

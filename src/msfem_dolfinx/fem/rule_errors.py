@@ -7,7 +7,7 @@ analytic in a Bernstein ellipse of parameter rho, so n points err by a multiple 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,15 +34,15 @@ class Decay:
     def __getitem__(self, cells: np.ndarray) -> Decay:
         return Decay(self.scales[..., cells], self.rho[..., cells])
 
-    def counts(self, choices: np.ndarray, shares: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-        """(axes, cells) the first choice that errs by at most its share of what is allowed, or 0.
+    def counts(self, rules: Mapping[int, float], fewest: int, allowed: np.ndarray) -> np.ndarray:
+        """(axes, cells) the points of the first rule that is good enough, or 0.
 
-        `allowed` is (components, cells).
+        Each has so many more than the fewest, and its share of the (components, cells) allowed.
         """
         excess = np.log((self.scales / allowed[:, None, None]).max(axis=0))
         rates, found = 2 * np.log(self.rho), np.zeros(excess[:, 0].shape, dtype=int)
-        for count, share in zip(choices[::-1], shares[::-1], strict=True):
-            found[(excess - count * rates <= np.log(share)).any(axis=1)] = count
+        for more, share in reversed(list(rules.items())):
+            found[(excess - (fewest + more) * rates <= np.log(share)).any(axis=1)] = fewest + more
         return found
 
     def error(self, counts: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ TOLERANCE = 1e-5
 """Two rules agree on a callable when they differ by less than this, relative to its values."""
 
 _MOST_POINTS_PER_AXIS = {1: 20_000, 2: 200, 3: 36}
-_POINTS_PER_CHUNK = 2**17
+_POINTS_PER_CHUNK = 2**15
 
 type Sampler = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 """(n, d) points and their regions to (n, components) values."""

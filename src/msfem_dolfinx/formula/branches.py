@@ -15,7 +15,7 @@ from math import pi
 
 import numpy as np
 
-from msfem_dolfinx.formula.balls import Ball, step_ball
+from msfem_dolfinx.formula.balls import Ball, Step, step_ball
 from msfem_dolfinx.formula.derivatives import derivative
 from msfem_dolfinx.formula.intervals import (
     Interval,
@@ -101,20 +101,21 @@ class Piecewise:
     ) -> Ball:
         """Of all formulas, for (reaches, n, d) `reach`. The `cancelling` steps are `tightened`."""
         program, tight = _for_balls(self, frozenset(cancelling))
+        ends = np.empty((2, len(self.roots), len(lower)))
+        radii = np.empty((len(self.roots), *reach.shape[:2]))
 
-        def compute(node: Node, operands: list[Ball]) -> Ball:
+        def compute(node: Node, operands: list[Step]) -> Step:
             if node is program.root:
-                ends = np.empty((2, len(operands), len(lower)))
-                radii = np.empty((len(operands), *reach.shape[:2]))
                 for at, ball in enumerate(operands):
-                    (ends[0, at], ends[1, at], _), radii[at] = ball
-                return Ball(Interval(*ends), radii)
+                    (ends[0, at], ends[1, at], _), radii[at], _ = ball
+                return operands[0]
             ball = step_ball(self.axes, lower, upper, reach, node, operands)
             if node in tight:
                 return tightened(_program(node, self.axes), ball, lower, upper, reach)
             return ball
 
-        return program.run(compute)
+        program.run(compute)
+        return Ball(Interval(*ends), radii)
 
     def branches(self, lower: Array, upper: Array) -> Branches:
         """A switch along a box's own face does not count."""
