@@ -28,7 +28,7 @@ def test_the_bounds_are_attained(side):
     driving = np.zeros_like(residual)
     driving[:, 0, 0] = CONDUCTIVITY
     fields = np.array([residual, driving - residual * (side == "potential")])
-    pair = Pair(lattice, 1, 2, 2, lambda chunk: fields[:, chunk], held, np.zeros(1), np.zeros(1))
+    pair = Pair(lattice, 1, 2, 2, lambda chunk: fields[:, chunk], held, np.zeros(2), np.zeros(1))
     state = sharpen(pair, lambda _: 1.0, Effort(Progress(), steps=1), "width").last.pair
 
     square, energy = pair.gram[0, 0], CONDUCTIVITY * lattice.count

@@ -90,9 +90,10 @@ def test_the_bound_rests_on_no_solver(any_size, monkeypatch):
     monkeypatch.setattr(two_point, "_ITERATIONS", 2)
     loose = upscale(voxel_medium(values, nodes), 1, directions=["y"]).effective["yy"]
     assert 0 < loose["lower"] < exact["lower"] < exact["upper"] < loose["upper"]
-    # Nor on the balancing, since the work of what it leaves is taken off.
+    # Nor on the balancing, since what it leaves is taken off. Only the harmonic mean remains.
     monkeypatch.setattr(pieces.Pieces, "balance", lambda *_: None)
-    assert upscale(voxel_medium(values, nodes), directions=["y"]).effective["yy"]["lower"] == 0
+    unbalanced = upscale(voxel_medium(values, nodes), directions=["y"])
+    assert unbalanced.effective["yy"]["lower"] <= unbalanced.summary["reuss"]["yy"]
 
 
 def test_a_given_flux_pays_for_its_imbalance(any_size, monkeypatch):

@@ -56,7 +56,7 @@ class Enrich:
         emphasis = evaluation.goal.emphasis.sum()
         indicators = {"modes": sqrt(faces / emphasis), "fine": sqrt(cells / emphasis)}
         goal = evaluation.goal
-        if faces + cells <= 4 * noise:
+        if faces + cells <= 4 * (noise + evaluation.solution.leak**2 @ goal.emphasis):
             return Diagnosis(indicators, "rounding errors", lambda: None)
         kept = (_AIM * tolerance / goal.measure) ** (2 / goal.power) if goal.measure else 0
         cause = "the face modes" if faces > cells else "the fine grids"

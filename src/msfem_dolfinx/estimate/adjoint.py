@@ -109,6 +109,7 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
     ]
     centre, size, missed, gross, weight, half, *squares = total(model.comm, np.sum(parts, axis=1))
     residual, data, mismatch, noise = np.sqrt(squares)
+    data = data + solution.leak
     p, data_p = residual[adjoint], data[adjoint]
     if model.floating:
         missed += bound.envelope * np.sqrt(total(model.comm, y.squares().sum(axis=0)))

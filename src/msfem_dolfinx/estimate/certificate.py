@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,8 +51,15 @@ def certify(
         remainder, stranded = drain.drained(model, remainder)
         solution = drain.levelled(model, model.solve(weights))
     bound = upper_bound(model, solution, remainder.with_quadrature(model.reduced.data, weights))
+    bound = _with_leak(bound, solution.leak)
     lower = lower_bound(model, solution, bound)
     found = guarantees(model, solution, bound, lower, unlifted_data)
     for case in np.flatnonzero(stranded):
         found[case] &= _STRANDED
     return Certificate(solution, bound, lower, found)
+
+
+def _with_leak(bound: Bound, leak: np.ndarray) -> Bound:
+    """The bound of the flux that balances exactly."""
+    terms = bound.terms | {"constitutive": bound.terms["constitutive"] + leak}
+    return replace(bound, error=bound.error + leak, terms=terms)

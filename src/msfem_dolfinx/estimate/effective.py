@@ -22,15 +22,21 @@ def energy_matrix(
     products = [np.einsum("eri,erj->ij", vectors, vectors) for vectors in (trial, residual)]
     upper, gap, noise = total(model.comm, [*products, np.diag(solution.noise.sum(axis=0))])
     # The products include the rounding allowance, so only the lower bound still needs it.
-    lower = upper - gap - 2 * len(noise) * noise
+    lower = upper - gap - 2 * len(noise) * noise - _leaked(gap, solution.leak)
     if not driven_by_flux:
         return lower, upper
-    slack = _imbalance(model, solution, upper)
+    slack = _leaked(upper, solution.leak) + _last_digits(model, solution, upper)
     return lower - slack, upper + slack
 
 
-def _imbalance(model: CoarseModel, solution: Solution, products: np.ndarray) -> np.ndarray:
-    """A diagonal matrix above what the rounding of the fluxes' balance does to their products.
+def _leaked(products: np.ndarray, leak: np.ndarray) -> np.ndarray:
+    """A diagonal matrix above the change in the fields' products if each moves by its `leak`."""
+    norms = np.sqrt(np.diag(products))
+    return _above(np.outer(norms + leak / 2, leak), norms + leak)
+
+
+def _last_digits(model: CoarseModel, solution: Solution, products: np.ndarray) -> np.ndarray:
+    """The same for the rounding of the fluxes' balance within the elements.
 
     A flux balances to the last digits of its inflow, and the rest works on the potentials' range.
     Across a thin sample the inflow is large, and so is that range along it.
@@ -39,10 +45,23 @@ def _imbalance(model: CoarseModel, solution: Solution, products: np.ndarray) -> 
     inflows = total(model.comm, sizes.sum(axis=(0, 1)))
     # A product is one case's inflow times the drop of the other's potential along that axis.
     ranges = (np.abs(products) / np.where(inflows > 0, inflows, np.inf)).sum(axis=1)
-    errors, scales = SUM_ROUNDING * np.outer(inflows, ranges), np.sqrt(np.diag(products))
+    return _above(SUM_ROUNDING * np.outer(inflows, ranges), np.sqrt(np.diag(products)))
+
+
+def _above(errors: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """A diagonal matrix above any whose entries are at most `errors` plus their transpose."""
     return np.diag(
         scales * ((errors + errors.T) / np.where(scales > 0, scales, np.inf)).sum(axis=1)
     )
+
+
+def definite_inverse(matrix: np.ndarray) -> np.ndarray | None:
+    """None unless it is positive definite. With a unit diagonal, no axis swamps another."""
+    if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
+        return None
+    scales = np.outer(*[np.sqrt(np.diag(matrix))] * 2)
+    scaled = matrix / scales
+    return np.linalg.inv(scaled) / scales if np.linalg.eigvalsh(scaled)[0] > 0 else None
 
 
 def entry_intervals(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

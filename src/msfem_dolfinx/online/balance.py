@@ -12,13 +12,16 @@ traction mode, whose resistance is the mode's energy. A vent's resistor leads to
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.offline.reduce.gram import ROUNDING
 from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import energies
+from msfem_dolfinx.online.leaks import carrying_norms
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem, NullSpace
 from msfem_dolfinx.parallel import total
@@ -30,6 +33,8 @@ _SWEEPS = 8
 _CAPS = (1.0, 1e-8)
 """On the conductances, as shares of the largest. At extreme contrast rounding can leave the true
 network singular. What it then fails to carry is little, and may take a costlier way."""
+_SAME_NET = 1e-6
+"""A net flux that differs by more between the two sides of its face is rounding, and no link."""
 
 
 class Balancer:
@@ -61,11 +66,44 @@ class Balancer:
         self._net = np.take_along_axis(net, self._pieces[:, None], axis=1).reshape(
             self._pieces.shape
         )
-        self._steps = self._net[:, :, None] / both
+        self._energies, self._steps = both[:, :, 0], self._net[:, :, None] / both
         supplies = self.reduced.data.sizes[:, :2].sum(axis=1)
         self._sizes = np.abs(self._net).ravel(), supplies.ravel()
         self._options, self._null_space = options, null_space
         self._networks: dict[float, tuple[CoarseSystem, np.ndarray]] = {}
+
+    @cached_property
+    def _pairs(self) -> np.ndarray:
+        """(elements, t, 2) the pieces that each mode leaves and enters, and -1 for the ground."""
+        closed = self.reduced.closed
+        first = self.comm.exscan(closed.size) or 0
+        nodes = np.where(closed > 0, first + np.arange(closed.size).reshape(closed.shape), -1)
+        own = np.take_along_axis(nodes, self._pieces, axis=1)
+        both = self.faces.share(own[:, :, None].astype(float))[:, :, 0].astype(np.int64)
+        return np.stack([own, np.where(self._is_shared, both - own, -1)], axis=2)
+
+    @cached_property
+    def _carrying_norms(self) -> np.ndarray:
+        net, pairs = np.abs(self._net), self._pairs
+        both = self.faces.share(np.abs(self.reduced.net).sum(axis=1)[:, :, None])[:, :, 0]
+        agree = ~self._is_shared | (np.abs(both - 2 * net) <= _SAME_NET * net)
+        links = agree & (net > 0) & (pairs[:, :, 0] > pairs[:, :, 1])
+        with np.errstate(over="ignore"):
+            costs = np.minimum(self._energies[links] / net[links] / net[links], 1e290)
+        return carrying_norms(self.comm, self.reduced.closed.size, pairs[links], costs)
+
+    def leak(self, tractions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(k,) bounds the norm of a flux that would leave no piece any excess."""
+        reduced = self.reduced
+        norms = self._carrying_norms.reshape(reduced.closed.shape)
+        # The excess is itself only known to the last digits of its terms.
+        of_modes = np.take_along_axis(norms, self._pieces, axis=1) * np.abs(self._net)
+        of_loads = norms.max(axis=1, initial=0)[:, None] * reduced.data.sizes[:, :2].sum(axis=1)
+        cases = weights.shape[2]
+        terms = of_modes.ravel() @ np.abs(tractions).reshape(-1, cases)
+        terms += of_loads.ravel() @ np.abs(weights).reshape(-1, cases)
+        seen = norms.ravel() @ np.abs(self.excess(tractions, weights))
+        return total(self.comm, seen + ROUNDING * terms)
 
     def _network(self, cap: float) -> tuple[CoarseSystem, np.ndarray]:
         """One potential per piece drives the corrections; a Dirichlet side grounds it.
@@ -76,13 +114,7 @@ class Balancer:
             conductances = self._steps * self._net[:, :, None]
             most = cap * self.comm.allreduce(conductances.max(initial=1e-290), op=MPI.MAX)
             steps = self._steps * (most / np.maximum(conductances, most))
-            closed = self.reduced.closed
-            first = self.comm.exscan(closed.size) or 0
-            nodes = np.where(closed > 0, first + np.arange(closed.size).reshape(closed.shape), -1)
-            own = np.take_along_axis(nodes, self._pieces, axis=1)
-            both = self.faces.share(own[:, :, None].astype(float))[:, :, 0].astype(np.int64)
-            pairs = np.stack([own, np.where(self._is_shared, both - own, -1)], axis=2)
-            layout = DofLayout(self.comm, pairs.reshape(-1, 2), closed.size)
+            layout = DofLayout(self.comm, self._pairs.reshape(-1, 2), self.reduced.closed.size)
             halves = (steps[:, :, 0] * self._net / (1 + self._is_shared)).reshape(-1, 1, 1)
             matrices = halves * np.array([[1, -1], [-1, 1]])
             options = replace(self._options, kind="auto")

@@ -129,10 +129,11 @@ def noise(
     form: Family | Quadratic, relative: np.ndarray, weights: np.ndarray | None = None
 ) -> np.ndarray:
     """(elements, k) the rounding allowance in the squared norm of those `coordinates`."""
-    allowance = times(form.noise[:, None, :], relative**2)
+    # In a poor conductor the coefficients' own squares could overflow.
+    allowance = dot(form.noise[:, :, None] * relative, relative)
     if weights is not None:
-        allowance += times(form.load_noise[:, None, :], weights**2)
-    return allowance[:, 0]
+        allowance += times(form.load_noise[:, None, :], weights**2)[:, 0]
+    return allowance
 
 
 def centred(family: Family, coefficients: np.ndarray) -> np.ndarray:

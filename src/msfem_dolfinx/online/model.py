@@ -37,6 +37,7 @@ class Solution:
         conforming: A continuous v near it, with the fine interpolant of the Dirichlet data.
         flux: The equilibrated flux s.
         imbalance: (k,) the relative imbalance of the tractions, equal on all ranks.
+        leak: (k,) bounds the distance of s from a flux that balances exactly, likewise.
         level: (k,) what is to be added to the values of a potential that floats.
     """
 
@@ -48,6 +49,7 @@ class Solution:
     conforming: Field
     flux: Field
     imbalance: np.ndarray
+    leak: np.ndarray
     level: np.ndarray | None = None
 
     @property
@@ -146,8 +148,9 @@ class CoarseModel:
             tractions = self._traction_rule(coefficients, weights, potential)
         tractions, imbalance = self._balancer.restore(tractions, weights)
         flux = combine(reduced.flux, tractions, weights)
+        leak = self._balancer.leak(tractions, weights)
         return Solution(
-            weights, coefficients, relative, tractions, potential, conforming, flux, imbalance
+            weights, coefficients, relative, tractions, potential, conforming, flux, imbalance, leak
         )
 
     def destroy(self) -> None:

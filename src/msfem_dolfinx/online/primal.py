@@ -13,6 +13,7 @@ from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import Selection, centred, dot, energies, noise, transposed
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import NullSpace
+from msfem_dolfinx.parallel import anywhere
 from msfem_dolfinx.shared_matrices import per_kind
 
 
@@ -55,6 +56,7 @@ class PrimalProblem:
             links.anchors[self.vertices.at],
             links.dofs[self.vertices.at] < 0,
         )
+        self._is_periodic = anywhere(comm, self._anchors[~self._given].any())
 
     def solve(self, weights: np.ndarray) -> np.ndarray:
         """(elements, n, k) coefficients of the modes, for (elements, loads, k) load weights."""
@@ -71,8 +73,24 @@ class PrimalProblem:
         anchored = self._anchored(weights)
         loads -= self._stiffness @ centred(self.vertices.family, anchored)
         coefficients = self.system.solve(loads)
-        coefficients[self.vertices.at] += anchored
+        if self._is_periodic:
+            coefficients[self.vertices.at] = self._exact_sums(
+                coefficients[self.vertices.at], anchored
+            )
+        else:
+            coefficients[self.vertices.at] += anchored
         return coefficients
+
+    def _exact_sums(self, periodic: np.ndarray, linear: np.ndarray) -> np.ndarray:
+        """Both first lose the digits that their sums would.
+
+        Otherwise opposite sides round differently, and the potential jumps there. In a good
+        conductor even that jump can outweigh all the energy of a poor one.
+        """
+        sizes = np.max(np.abs([periodic, linear, periodic + linear]), axis=(0, 1, 2), initial=0)
+        self.system.layout.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
+        digit = np.spacing(sizes)
+        return digit * (np.round(periodic / digit) + np.round(linear / digit))
 
     def _anchored(self, weights: np.ndarray) -> np.ndarray:
         """The loads' coefficients of `vertices`, with the free ones starting at a Dirichlet value.

@@ -64,7 +64,7 @@ class Sharpened:
         """(k,) n, where rounding moves the product of cases i and j by sqrt(n_i n_j) at most."""
         pair, weights = self.pair, np.abs(combination)
         summed = np.sqrt(np.concatenate([pair.noise, self.potential.noise, self.flux.noise]))
-        blurred = np.resize(np.sqrt(pair.blur), pair.count) @ weights[: pair.count]
+        blurred = np.sqrt(pair.blur) @ weights[: pair.count]
         squares = np.abs(np.diag(self.products(combination, combination)))
         return (summed @ weights) ** 2 + _YOUNG * squares + (1 + 1 / _YOUNG) * blurred**2
 
@@ -81,7 +81,8 @@ class Sharpened:
     def error_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """(k,) below and above |P r|, the error of the potential as it was before sharpening."""
         r, step = self.field(0), self.correction("potential")
-        work = np.abs(np.diag(self.products(r, step))) - np.sqrt(self.noise(r) * self.noise(step))
+        work = np.abs(np.diag(self.products(r, step)))
+        work -= np.sqrt(self.noise(r)) * np.sqrt(self.noise(step))
         norms = np.sqrt(self.squares(step))
         below = np.divide(work, norms, np.zeros_like(work), where=norms > 0)
         above = np.sqrt(self.squares(r - self.correction("flux")))

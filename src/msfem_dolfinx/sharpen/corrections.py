@@ -35,7 +35,7 @@ class Pair:
         fields: For a range of voxels, (f, voxels, d, (degree + 1)^d) Legendre coefficients of
             reference fluxes. The first k are the residuals; any others are only measured.
         held: For each side, the (d, 2) sides of the lattice that its correction must leave alone.
-        blur: (k,) bounds the squared norm of the rounding errors in each case's fields.
+        blur: (f,) bounds the squared norm of the rounding errors in each field.
         allowance: (k,) what else must be added to the squared residual.
     """
 
@@ -70,6 +70,16 @@ class Pair:
         if side == "flux":
             fields = self.lattice.resistance.times(fields, chunk)
         return fields.reshape(self.count, chunk.stop - chunk.start, -1)
+
+
+def field_blur(digits: np.ndarray, leak: np.ndarray, given: Side | None) -> np.ndarray:
+    """`Pair.blur` of the residuals, and then of the `given` side's fields.
+
+    Args:
+        digits, leak: (k,) norms of the errors in any field, and of what the flux lacks of balance.
+    """
+    others = [] if given is None else [digits + leak * (given == "flux")]
+    return np.concatenate([digits + leak, *others]) ** 2
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.config import Config, make_field
 from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING, overlap
 from msfem_dolfinx.estimate.bound import Bound
-from msfem_dolfinx.estimate.effective import energy_matrix, entry_intervals
+from msfem_dolfinx.estimate.effective import definite_inverse, energy_matrix, entry_intervals
 from msfem_dolfinx.estimate.evaluation import Evaluation, GoalEstimate
 from msfem_dolfinx.estimate.guarantee import Guarantee
-from msfem_dolfinx.media import VoxelMedium
+from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.offline.defaults import create_plan
 from msfem_dolfinx.offline.stage import OfflineStage
@@ -142,15 +142,6 @@ class Experiment:
             evaluation, cases, effort, conclude, given="flux" if by_flux else "potential"
         )
 
-    @property
-    def _rounding(self) -> float:
-        """The share by which the last digits of sums, and of the voxels' faces, move the tensor.
-
-        Stretching each voxel by a share d along one axis changes any energy by at most that share.
-        """
-        lines = self.domain.medium.faces or ()
-        return SUM_ROUNDING + sum(4 * np.spacing(np.abs(x).max()) / np.diff(x).min() for x in lines)
-
     def _goal(
         self,
         below: np.ndarray,
@@ -165,9 +156,10 @@ class Experiment:
         emphasis = counted / np.maximum(np.diag(above), 1e-300)
         if by_flux:
             voigt = means[0][np.ix_(self.driven, self.driven)]
-            definite = np.linalg.eigvalsh(below)[0] > 0
-            below, above = np.linalg.inv(above), np.linalg.inv(below) if definite else voigt
-        lower, upper = entry_intervals((1 - self._rounding) * below, (1 + self._rounding) * above)
+            least, most = definite_inverse(above), definite_inverse(below)
+            below, above = 0 * voigt if least is None else least, voigt if most is None else most
+        rounding = SUM_ROUNDING + voxel_rounding(self.domain.medium)
+        lower, upper = entry_intervals((1 - rounding) * below, (1 + rounding) * above)
         np.fill_diagonal(lower, np.maximum(np.diag(lower), 0))
         names, effective, widths = self.domain.medium.axes, {}, []
         for i, j in product(self.wanted, repeat=2):
@@ -179,6 +171,14 @@ class Experiment:
             if i == j:
                 widths.append((high - low) / max(low, 1e-12 * high, 1e-300))
         return GoalEstimate(max(widths), emphasis / emphasis.max(), 2, effective)
+
+
+def voxel_rounding(medium: Medium) -> float:
+    """The share by which the last digits of the voxels' faces move the tensor.
+
+    Stretching each voxel by a share d along one axis changes any energy by at most that share.
+    """
+    return sum(4 * np.spacing(np.abs(x).max()) / np.diff(x).min() for x in medium.faces or ())
 
 
 def _means(stage: OfflineStage) -> np.ndarray:

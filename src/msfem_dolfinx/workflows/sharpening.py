@@ -26,6 +26,7 @@ _AFFORDABLE_CELLS = 300_000
 _EXCESS = 0.15
 """`run` tries richer spaces while the upper bound exceeds the lower one by more than this."""
 _DISAGREEMENT = 1e-6
+_LARGEST_SQUARE = 1e280
 _WEAK_FLUX = 3
 """A flux is the weaker if it leaves the upper bound this many times the lower one."""
 _SMOOTH_CELLS = 20_000
@@ -157,9 +158,13 @@ def sharpened(
 
 
 def _reproduces(pair: Pair, norms: np.ndarray) -> bool:
-    """Whether the fields that were solved again have all of the online stage's residual."""
+    """Whether the fields that were solved again have all of the online stage's residual.
+
+    At extreme contrast they may instead have overflowed.
+    """
     found = np.diag(pair.gram)[: pair.cases] + 4 * pair.noise[: pair.cases]
-    return bool((found >= (1 - _DISAGREEMENT) * norms**2).all())
+    in_range = (np.append(pair.gram, pair.blur) < _LARGEST_SQUARE).all()
+    return bool(in_range and (found >= (1 - _DISAGREEMENT) * norms**2).all())
 
 
 def _narrowed(bound: Bound, case: int, constitutive: float) -> Bound:

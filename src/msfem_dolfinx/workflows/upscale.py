@@ -13,12 +13,12 @@ from mpi4py import MPI
 from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config
-from msfem_dolfinx.media import Medium
+from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.mesh.domain import create_domain
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.problem.voids import refuse_with_voids
 from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.workflows.experiment import Experiment, Upscaled
+from msfem_dolfinx.workflows.experiment import Experiment, Upscaled, voxel_rounding
 from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.porous import (
     PorousSample,
@@ -28,6 +28,9 @@ from msfem_dolfinx.workflows.porous import (
 )
 from msfem_dolfinx.workflows.summary_keys import versions
 from msfem_dolfinx.workflows.upscale_voxels import suits_voxels
+
+_MEAN_ROUNDING = 1e-6
+"""Of a billion positive terms, summed in any order."""
 
 
 def upscale(
@@ -84,6 +87,7 @@ def upscale(
         summary["effective"] |= run.effective
     if porous is None:
         figures = _classical_bounds(config, runs[0].means)
+        _raise_to_reuss(summary["effective"], domain.medium, figures.reuss)
     else:
         figures, summary["warnings"] = porous.figures, summary["warnings"] + porous.warnings
     summary |= figures.summary(axes, wanted, summary["effective"])
@@ -132,6 +136,20 @@ def _classical_bounds(config: Config, means: np.ndarray) -> SampleFigures:
     return SampleFigures(
         np.diag(mean), reuss, np.ones_like(reuss), np.diag(mean) if is_uniform else None
     )
+
+
+def _raise_to_reuss(
+    effective: dict[str, dict[str, float]], medium: Medium, reuss: np.ndarray
+) -> None:
+    """At extreme contrast the harmonic mean of the voxels can be the better lower bound.
+
+    The inverse of a full tensor may have lost too many digits.
+    """
+    if isinstance(medium, VoxelMedium) and medium.sample(medium.box[:1]).ndim < 3:
+        share = 1 - _MEAN_ROUNDING - voxel_rounding(medium)
+        for name, mean in zip(medium.axes, reuss, strict=True):
+            if (entry := effective.get(2 * name)) is not None:
+                entry["lower"] = max(entry["lower"], float(share * mean))
 
 
 def _adaptivity(

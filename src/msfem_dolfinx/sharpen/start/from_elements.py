@@ -16,7 +16,7 @@ from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import Solution
 from msfem_dolfinx.parallel import exchange, together, total
 from msfem_dolfinx.sharpen.blocks import Blocks
-from msfem_dolfinx.sharpen.corrections import Pair
+from msfem_dolfinx.sharpen.corrections import Pair, field_blur
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.lines import orthonormal
 from msfem_dolfinx.sharpen.shapes import Side
@@ -108,7 +108,7 @@ def element_pair(
         degree,
         fields,
         {"potential": dirichlet, "flux": ~dirichlet},
-        _DIGITS**2 * blur,
+        field_blur(_DIGITS * np.sqrt(blur), solution.leak[chosen], given),
         allowance,
     )
 
@@ -149,7 +149,8 @@ def _solve_again(
             raising = _raising(space.topology.cell, space.degree, degree)
             fields = [columns @ table for columns, table in zip(fields, raising, strict=True)]
         centres = space.mesh.cells.centres
-        peaks += len(centres) * np.abs(potentials).max(axis=0, initial=0) ** 2
+        with np.errstate(over="ignore"):  # such a pair is not sharpened
+            peaks += len(centres) * np.abs(potentials).max(axis=0, initial=0) ** 2
         indices = np.array(
             [np.searchsorted(f, x) - 1 for f, x in zip(faces, centres.T, strict=True)]
         )

@@ -12,10 +12,9 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from msfem_dolfinx.parallel import total
-from msfem_dolfinx.sharpen.corrections import Pair, relax
+from msfem_dolfinx.sharpen.corrections import Pair, field_blur, relax
 from msfem_dolfinx.sharpen.lattice import Lattice
-from msfem_dolfinx.sharpen.shapes import Enrichment
+from msfem_dolfinx.sharpen.shapes import Enrichment, Side
 from msfem_dolfinx.sharpen.space import Space
 from msfem_dolfinx.sharpen.start.two_point import TwoPoint
 
@@ -31,7 +30,7 @@ class PiecesStart:
     Attributes:
         nodal: (k, nodes) the unknowns of u_H less its affine part, in `space`.
         fluxes: For each case, (d, *padded) fluxes through the face below each voxel.
-        imbalance: (k,) bounds the work of what rounding leaves unbalanced, on any of the errors.
+        leak: (k,) bounds the distance of each flux from one that balances exactly.
     """
 
     def __init__(self, lattice: Lattice, conditions: str, driven: list[int]) -> None:
@@ -42,7 +41,7 @@ class PiecesStart:
         self.corners = np.arange(2**dim)[:, None] >> np.arange(dim) & 1
         with closing(TwoPoint(lattice, self.held)) as problem:
             solved = [problem.solve(axis, self.by_flux) for axis in driven]
-            unbalanced = [np.abs(problem.pieces.outflow(flux)).sum() for _, flux in solved]
+            self.leak = np.array([problem.pieces.leak(flux) for _, flux in solved])
             self.coarse_dofs, self.iterations = problem.pieces.size, problem.iterations
         del problem
         self.fluxes = [flux for _, flux in solved]
@@ -51,9 +50,6 @@ class PiecesStart:
             [self._vertex_means(phi, axis) for (phi, _), axis in zip(solved, driven, strict=True)]
         )
         del solved
-        peaks = np.max(lattice.comm.allgather(np.abs(self.nodal).max(axis=1, initial=0)), axis=0)
-        lengths = [np.ptp(lattice.faces[axis]) * (not self.by_flux) for axis in driven]
-        self.imbalance = 4 * total(lattice.comm, unbalanced) * (peaks + lengths)
         self._sweep()
 
     def _vertex_means(self, phi: np.ndarray, axis: int) -> np.ndarray:
@@ -141,7 +137,8 @@ class PiecesStart:
         lattice, cases = self.lattice, len(self.driven)
         # A difference along the gradient cancels in a good conductor, and keeps these digits.
         longest = np.array([lattice.all_sizes[axis].max() for axis in self.driven])
-        blur = (8 * _EPS * longest) ** 2 * lattice.extremes[1] * lattice.count * (not self.by_flux)
+        digits = 8 * _EPS * longest * np.sqrt(lattice.extremes[1] * lattice.count)
+        given: Side = "flux" if self.by_flux else "potential"
         return Pair(
             lattice,
             cases,
@@ -149,6 +146,6 @@ class PiecesStart:
             1,
             lambda chunk: self.fields(chunk, with_data),
             {"potential": self.held, "flux": ~self.held},
-            blur,
-            self.imbalance,
+            field_blur(digits * (not self.by_flux), self.leak, given if with_data else None),
+            np.zeros(cases),
         )

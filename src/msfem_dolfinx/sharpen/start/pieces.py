@@ -7,11 +7,14 @@ along which a flux is balanced.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from petsc4py import PETSc
 
+from msfem_dolfinx.parallel import total
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.space import call
 
@@ -21,6 +24,7 @@ _STRONG = 0.2
 """A link is strong for a voxel if it has this share of its strongest. Less would join phases."""
 _LARGEST_DIRECT = 3000
 _OUTSIDE = -1
+_EPS = np.finfo(np.float64).eps
 
 
 class Pieces:
@@ -135,24 +139,61 @@ class Pieces:
 
     def balance(self, fluxes: np.ndarray) -> None:
         """Send what each voxel lacks along a tree of strong links, in place. Collective."""
-        lattice, blocks = self.lattice, self.lattice.blocks
-        flows = self._between_pieces(np.bincount(self.of_voxel, self.outflow(fluxes), self.count))
+        flows = self._between_pieces(self.outflow(fluxes))
         for axis, faces in enumerate(fluxes):
-            chosen = (self._faces // 2 // faces.size == axis) & (flows != 0)
-            at, above = np.divmod(self._faces[chosen] - 2 * axis * faces.size, 2)
-            change = np.zeros(faces.shape)
-            change.reshape(-1)[at] = (1 - 2 * above) * flows[chosen]
-            blocks.add_shared(change, axis, [blocks.plane(axis, 1), blocks.plane(axis, -1)])
-            faces += change
+            faces += self._on_faces(flows, axis)
         excess = self.outflow(fluxes)
         call("sum_subtrees", len(excess), self._order, self._parents, excess)
+        for axis, end, voxels, at in self._stem_faces():
+            fluxes[axis].reshape(-1)[at] += (1 - 2 * end) * excess[voxels]
+
+    def leak(self, fluxes: np.ndarray) -> float:
+        """Bounds the norm of a flux that would balance these exactly. Collective.
+
+        It is that of `balance`, if no two excesses cancel. Two-point energies exceed the true ones.
+        """
+        excess = np.abs(self.outflow(fluxes))
+        for axis, faces in enumerate(fluxes):  # the rounding of that sum of 2 d terms
+            excess += self.lattice.dim * _EPS * self._on_both_sides(faces, axis)
+        flows = self._between_pieces(excess)
+        links, used = self.transmissibility.reshape(-1), flows != 0
+        energy = flows[used] / links[self._faces[used] // 2] @ flows[used]
+        for axis in range(self.lattice.dim):
+            excess += self._on_both_sides(self._on_faces(flows, axis), axis)
+        call("sum_subtrees", len(excess), self._order, self._parents, excess)
+        for axis, _, voxels, at in self._stem_faces():
+            energy += excess[voxels] / self.transmissibility[axis].reshape(-1)[at] @ excess[voxels]
+        return float(np.sqrt(total(self.lattice.comm, energy)))
+
+    def _on_both_sides(self, faces: np.ndarray, axis: int) -> np.ndarray:
+        """(n,) the sizes of the fluxes through each voxel's two faces across an axis, summed."""
+        flat, places = faces.reshape(-1), self.lattice.places
+        above = flat[self.lattice.blocks.strides[axis] :]
+        return np.abs(flat.take(places)) + np.abs(above.take(places))
+
+    def _on_faces(self, flows: np.ndarray, axis: int) -> np.ndarray:
+        """The padded fluxes across an axis, of flows into the links. Collective."""
+        blocks, faces = self.lattice.blocks, np.zeros(self.lattice.blocks.padded)
+        chosen = (self._faces // 2 // faces.size == axis) & (flows != 0)
+        at, above = np.divmod(self._faces[chosen] - 2 * axis * faces.size, 2)
+        faces.reshape(-1)[at] = (1 - 2 * above) * flows[chosen]
+        blocks.add_shared(faces, axis, [blocks.plane(axis, 1), blocks.plane(axis, -1)])
+        return faces
+
+    def _stem_faces(self) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
+        """For each axis and end, the voxels that have their parent there, and the faces between."""
+        lattice = self.lattice
         for axis, end in np.ndindex(lattice.dim, 2):
-            chosen = np.flatnonzero((self._stems == 2 * axis + end) & (self._parents >= 0))
-            at = lattice.places[chosen] + end * blocks.strides[axis]
-            fluxes[axis].reshape(-1)[at] += (1 - 2 * end) * excess[chosen]
+            voxels = np.flatnonzero((self._stems == 2 * axis + end) & (self._parents >= 0))
+            yield axis, end, voxels, lattice.places[voxels] + end * lattice.blocks.strides[axis]
 
     def _between_pieces(self, outflow: np.ndarray) -> np.ndarray:
-        """What must enter through each link, so that no piece has an outflow. Collective."""
+        """What must enter through each link, so that no piece has an outflow. Collective.
+
+        Args:
+            outflow: (n,) of the voxels.
+        """
+        outflow = np.bincount(self.of_voxel, outflow, self.count)
         comm, once = self.lattice.comm, self._ends[:, 1] < self._ends[:, 0]
         strengths = self.transmissibility.reshape(-1)[self._faces[once] // 2]
         # Links of about equal strength count as equal, which keeps the tree's paths short.
@@ -175,7 +216,11 @@ def _tree_flows(outflow: np.ndarray, ends: np.ndarray, weakness: np.ndarray) -> 
     tree = csgraph.minimum_spanning_tree(graph).tocoo()
     # What nothing joins to the outside is in balance as a whole; its root keeps the rounding.
     labels = csgraph.connected_components(tree, directed=False)[1]
-    roots = np.unique(labels, return_index=True)[1]
+    # It is a best conductor, so that no poor one has to carry the rounding of all the others.
+    best = np.full(count, np.iinfo(weakness.dtype).max, weakness.dtype)
+    np.minimum.at(best, first, weakness)
+    ranked = np.argsort(best, kind="stable")
+    roots = ranked[np.unique(labels[ranked], return_index=True)[1]]
     roots = roots[labels[roots] != labels[-1]]
     where = np.append(tree.row, roots), np.append(tree.col, np.full(len(roots), count - 1))
     joined = coo_array((np.ones(len(where[0])), where), (count, count)).tocsr()
