@@ -1,4 +1,4 @@
-"""The energy norm of u_H where the coarse matrices have lost its digits.
+"""Energy norms of u_H from the fine fields, where the coarse matrices cannot give them.
 
 On cells of aspect ratio r the basis functions have r^2 times the energy of a combination that
 varies along them, and so has the rounding of their products. Gradients lose only a factor r.
@@ -15,6 +15,7 @@ from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.fem.coefficient import component_tensors
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.online.fields import coordinates, dot
 from msfem_dolfinx.online.model import Solution
 from msfem_dolfinx.parallel import together, total
 
@@ -50,6 +51,21 @@ def with_true_energy(stage: OfflineStage, solution: Solution, bound: Bound) -> B
     squares[lost] = total(stage.comm, energy)
     potential_energy = bound.potential_energy + (squares - bound.energy_norm**2) / 2
     return replace(bound, energy_norm=np.sqrt(squares), potential_energy=potential_energy)
+
+
+def norm_without_layers(stage: OfflineStage, solution: Solution, case: int) -> float:
+    """The energy norm of u_H in the medium alone, without its Robin layers. Collective."""
+    potential, margin = solution.potential, stage.records.reduced.margin
+    margins = coordinates(margin, solution.relative, solution.weights)
+    energies = (potential.squares() - potential.noise - dot(margins, margins))[:, case]
+    with together(stage.comm):
+        for at, element in enumerate(stage.elements):
+            if not stage.plan.boundary.sides(element, "robin"):
+                continue
+            if (problem := stage.problem(element)).medium.conducting.count:
+                given = solution.relative[at, :, case], solution.weights[at, :, case]
+                energies[at] = _energies(problem.space, problem.solve_potential(*given)[0])[0]
+    return max(float(total(stage.comm, energies.sum())), 0.0) ** 0.5
 
 
 def _energies(space: LocalSpace, potentials: np.ndarray) -> np.ndarray:

@@ -21,7 +21,10 @@ def curves(summary: Mapping[str, Any]) -> dict[str, Curves]:
     history = summary["history"]
     bounds = [step["relative_error_bound"] for step in history]
     widths = [step.get("measure", bound) for step, bound in zip(history, bounds, strict=True)]
-    goal = {"error bound": bounds, "interval width": widths if widths != bounds else []}
+    adapt = summary["config"].get("adapt") or {}
+    of_norm = "tolerance" in adapt and not adapt.get("quantity") and "effective" not in summary
+    name = "without Robin layers" if of_norm else "interval width"
+    goal = {"error bound": bounds, name: widths if widths != bounds else []}
     goal["tolerance"] = [_tolerance(summary)] * len(history)
     indicators = [step.get("indicators") or {} for step in history]
     parts = {name: [step.get(name) for step in indicators] for step in indicators for name in step}

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from math import inf
 
 import numpy as np
 from mpi4py import MPI
@@ -12,6 +13,7 @@ from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.estimate.adjoint import Intervals, enclose
 from msfem_dolfinx.estimate.bound import Bound
+from msfem_dolfinx.estimate.energy import norm_without_layers
 from msfem_dolfinx.estimate.evaluation import GoalEstimate
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.domain import Domain, create_domain
@@ -74,7 +76,12 @@ class Problem:
         intervals = {
             name: enclose(model, solution, bound, at) for at, name in enumerate(enclosed, 1)
         }
-        return self.goal(bound, self.given_shares(stage), intervals)
+        goal, adapt = self.goal(bound, self.given_shares(stage), intervals), self.config.adapt
+        if adapt is None or adapt.quantity is not None or not stage.plan.boundary.robin:
+            return goal
+        # A weak layer can have nearly all of the energy, however poorly the medium is solved.
+        error, norm = float(bound.error[0]), norm_without_layers(stage, solution, 0)
+        return replace(goal, measure=max(goal.measure, error / norm if norm else error and inf))
 
     def given_shares(self, stage: OfflineStage) -> dict[str, tuple[float, float]]:
         """What the data alone add to each quantity. Collective."""
