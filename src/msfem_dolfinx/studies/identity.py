@@ -14,11 +14,14 @@ from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, Expression, FileCoefficient, FileSource
 from msfem_dolfinx.config.section import Section
+from msfem_dolfinx.config.source import RegionSources
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.formula.tree import Node
 from msfem_dolfinx.media.readers import has_parts
 from msfem_dolfinx.media.source import create_voxel_source
+from msfem_dolfinx.mesh.coarse import CoarseMesh
 from msfem_dolfinx.mesh.domain import create_domain
+from msfem_dolfinx.mesh.simplices import SimplexMesh
 from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.studies.cases import command
 
@@ -60,7 +63,7 @@ class Identities:
                 for part, condition in config.boundary.items()
             },
         }
-        return digest(self._canonical(shared))
+        return digest(self._canonical(shared), self._included_domain(config))
 
     def _canonical(self, value: Any) -> Any:
         match value:
@@ -84,23 +87,31 @@ class Identities:
         return self._objects.setdefault(id(value), (value, uuid.uuid4().hex))[1]
 
     def _included(self, config: Config) -> object:
-        """A deck, a stack of slices or an XDMF mesh has further files, which its reader finds."""
-        spec, mesh = config.coefficient, config.domain.mesh
-        is_split = isinstance(spec, FileCoefficient) and has_parts(spec)
+        """What is read from further files than the config names, if any."""
         source = config.source
         if isinstance(source, FileSource) and has_parts(source):
             with suppress(InputError):
                 medium = create_domain(config, MPI.COMM_SELF).medium
                 values = create_voxel_source(source, medium, MPI.COMM_SELF, "source")
                 return medium.fingerprint, values.fingerprint()
-        if not is_split and not (isinstance(mesh, Path) and mesh.suffix.lower() != ".msh"):
-            return None
-        key = digest(self._canonical([spec, config.domain]))
+        return self._included_domain(config)
+
+    def _included_domain(self, config: Config) -> object:
+        """A deck, a header, a stack, HDF5 links or an XDMF mesh lead the reader to more files."""
+        spec, mesh = config.coefficient, config.domain.mesh
+        file = spec.file if isinstance(spec, FileCoefficient) else None
+        # Equal headers in two folders name different files.
+        paths = file, isinstance(mesh, Path) and mesh
+        groups = _named_groups(config)
+        key = digest(self._canonical([spec, config.domain]), paths, groups)
         if key not in self._read:
-            with suppress(InputError):
-                domain = create_domain(config, MPI.COMM_SELF)
-                self._read[key] = domain.medium.fingerprint, getattr(domain.mesh, "fingerprint", "")
-        return self._read.get(key)
+            self._read[key] = None
+            is_split = isinstance(spec, FileCoefficient) and has_parts(spec)
+            if is_split or (isinstance(mesh, Path) and mesh.suffix.lower() != ".msh"):
+                with suppress(InputError):
+                    domain = create_domain(config, MPI.COMM_SELF)
+                    self._read[key] = domain.medium.fingerprint, *_of_mesh(domain.mesh, groups)
+        return self._read[key]
 
     def _content(self, path: Path) -> str | None:
         if path not in self._files:
@@ -110,3 +121,18 @@ class Identities:
             except OSError:
                 self._files[path] = None  # the case will fail, with the reader's message
         return self._files[path]
+
+
+def _named_groups(config: Config) -> list[str]:
+    """The regions that the source and the means may refer to."""
+    of_source = config.source.regions if isinstance(config.source, RegionSources) else ()
+    means = (wanted.mean for wanted in config.quantities.values())
+    return sorted({*map(str, of_source), *(name for name in means if isinstance(name, str))})
+
+
+def _of_mesh(mesh: CoarseMesh, names: list[str]) -> list[object]:
+    """A mesh's own fingerprint has only the coefficient's regions."""
+    if not isinstance(mesh, SimplexMesh):
+        return [""]
+    groups = mesh.incidence.groups
+    return [mesh.fingerprint, *(digest(groups[name]) for name in names if name in groups)]

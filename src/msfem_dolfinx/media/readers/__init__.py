@@ -49,7 +49,10 @@ def open_volume(spec: FileCoefficient, comm: MPI.Intracomm, box_dim: int | None)
 def has_parts(spec: FileCoefficient) -> bool:
     """Whether the voxels may lie in other files than `spec.file` itself."""
     try:
-        return is_stack(spec.file) or FORMATS[format_of(spec)].parts
+        if is_stack(spec.file) or FORMATS[name := format_of(spec)].parts:
+            return True
+        is_hdf5 = name in ("hdf5", "netcdf", "mat")
+        return is_hdf5 and import_module(f"{__name__}.hdf5").names_other_files(spec.file)
     except (InputError, OSError):
         return False
 

@@ -26,7 +26,7 @@ class Format:
         once: Whether the reader decodes all values, so that one rank runs it for all.
         gzip: Whether the file may be gzipped.
         key: The config key that only some formats take.
-        parts: Whether the voxels may lie in further files.
+        parts: Whether the voxels may lie in further files. Of an HDF5 file, its links tell.
         install: What to install if the reader's library is missing.
     """
 

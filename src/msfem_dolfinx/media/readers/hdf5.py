@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import os
 import weakref
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -55,6 +57,7 @@ def read_hdf5(spec: FileCoefficient, box_dim: int | None, matlab: bool = False) 
             name = choose_array(spec, _shapes(file))
         dataset, place = file[name], f"{spec.file}: dataset {name}"
         check_size(place, dataset.shape or ())
+        _require_sources(place, dataset)
         attributes = _attributes(dataset)
         warnings = _fill_value(place, dataset, attributes)
         data, kind = _Dataset(place, file, dataset), f"HDF5 dataset {name}, {dataset.dtype}"
@@ -62,6 +65,33 @@ def read_hdf5(spec: FileCoefficient, box_dim: int | None, matlab: bool = False) 
         volume = described_volume(spec, box_dim, place, data, kind, attributes, axes, matlab)
         stack.pop_all()
     return replace(volume, warnings=(*volume.warnings, *warnings))
+
+
+def names_other_files(path: Path) -> bool:
+    """Anywhere in it, since sizes and scales may come from other datasets than the voxels."""
+    if not h5py.is_hdf5(path):
+        return False
+
+    def leads_out(name: str, link: object) -> bool | None:
+        if not isinstance(link, h5py.HardLink):
+            return isinstance(link, h5py.ExternalLink) or None
+        item = file[name]
+        return (isinstance(item, h5py.Dataset) and bool(item.is_virtual or item.external)) or None
+
+    with decoding(path, "HDF5 file"), h5py.File(path, "r", locking="best-effort") as file:
+        return bool(file.visititems_links(leads_out))
+
+
+def _require_sources(place: str, dataset: h5py.Dataset) -> None:
+    """HDF5 silently gives the fill value for a missing part of a virtual dataset: a void."""
+    if not dataset.is_virtual or os.environ.get("HDF5_VDS_PREFIX"):
+        return
+    folder, mapping = Path(dataset.file.filename).parent, dataset.id.get_create_plist()
+    for name in set(map(mapping.get_virtual_filename, range(mapping.get_virtual_count()))):
+        tried = Path(name), folder / name, folder / Path(name).name, Path(Path(name).name)
+        # A dot is the file itself, and a pattern stands for as many files as there are.
+        if name != "." and "%" not in name and not any(path.is_file() for path in tried):
+            raise InputError(f"{place} is virtual, and its source file {name} does not exist")
 
 
 def _shapes(file: h5py.File) -> dict[str, tuple[int, ...]]:
