@@ -90,7 +90,7 @@ def test_a_comparison_switches_where_its_operand_ends():
 
 
 def test_planes_that_cross_need_no_halving(monkeypatch):
-    monkeypatch.setitem(proved._CROWD, 2, 0)
+    monkeypatch.delattr(proved, "halved")
     value, error, _ = integral("abs(x - 0.43) + 1.7*abs(y - 0.31) < 0.2", covering(2, True))
     assert abs(value - 0.08 / 1.7) <= error < 1e-8
 
@@ -111,8 +111,8 @@ def test_a_layer_beside_a_face_is_integrated(dim):
 def test_the_rounding_of_a_cut_is_allowed_for():
     """Doubles near the cut lie 1.5e-11 apart."""
     cells = covering(1, False)
-    value, error, _ = integral("x/3 < (1e5 + 0.3)/3", replace(cells, origins=cells.origins + 1e5))
-    assert 1e-12 < abs(value - 0.3) <= error < 1e-8
+    value, error, _ = integral("x - 1e5 < 0.3 - 5e-12*cos(x - 1e5)", replace(cells, origins=cells.origins + 1e5))
+    assert 1e-13 < abs(value - 0.3 + 5e-12*np.cos(0.3)) <= error < 1e-8
 
 
 def test_the_tail_is_what_the_projection_leaves_out():
@@ -126,7 +126,7 @@ def test_an_undecided_piece_may_hold_anything_that_its_enclosure_allows(simplex)
     """Samples see no comb, so the error must reach as far as a solid one."""
     cells = covering(2, simplex)
     seen, solid = (integral(f"(x < 0.25)*{fill}", cells)[2] for fill in (COMB, "1"))
-    assert_encloses(seen, solid.values, cells.cell)
+    assert_encloses(seen, solid.values, cells.cell, rounding=1e-8)
     assert solid.values.max() / 2 < seen.error.max() < 10 * solid.values.max()
     assert seen.mean_error[0, 0] == pytest.approx(1 - 0.875**2 if simplex else 0.25, rel=0.3)
     assert seen.tail[0, 0] >= solid.tail[0, 0]

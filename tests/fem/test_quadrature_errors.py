@@ -124,7 +124,7 @@ def test_the_records_hold_what_is_missed_of_dirichlet_data():
     boundary = {"xmin": {"dirichlet": "y + 0.002*(y < 0.001)*abs(y*1e9 % 2 - 1)"}}
     data = evaluate(ONE_CELL | {"source": 0, "boundary": boundary}).stage.records.reduced.data
     assert 2e-6 <= data.work_error[0, 0] < 2e-5
-    assert 1e-4 < data.unlifted[0, 0] < 0.1
+    assert 0.5 < data.unlifted[0, 0] < 50  # half a million teeth, each of about their height
 
 
 def test_an_upper_end_can_be_twice_its_margin_above_the_coefficient():

@@ -48,6 +48,8 @@ def changes(formula, points, shifts):
         if not operands:
             return real, real + (0j if node.value is not None else shifts[:, AXES.index(node.key)])
         moved = continued(node.operation, real, at, [moved for _, moved in operands])
+        if node.operation in ("erf", "tanh", "exp"):  # these come to be constant to the last digit
+            moved = np.where(np.isin(real, (-1, 0, 1)), real, moved)
         sizes.append(np.fmin(np.abs(real), 1e300))
         return real, moved
 

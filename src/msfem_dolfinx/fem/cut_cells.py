@@ -17,7 +17,7 @@ from msfem_dolfinx.formula.branches import Branches, Piecewise
 from msfem_dolfinx.formula.intervals import inset
 from msfem_dolfinx.mesh.fine import Cells
 
-_MORE_POINTS = {1: (2, 4, 8, 16, 32), 2: (2, 4, 7, 11, 16, 24, 36), 3: (2, 4, 6, 9, 12, 16)}
+_RULES = dict.fromkeys((2, 4, 7, 11, 17, 25, 36, 50), 1.0)
 _POINTS_PER_CHUNK = 2**16
 _ROUNDING = 16 * np.finfo(np.float64).eps
 
@@ -77,7 +77,7 @@ class CutPieces:
         largest = np.maximum(self.high - offsets, offsets - self.low)[:, None] + self._radii
         decay = self._rule.decay(peak * largest)
         allowed = np.maximum(allowed, _ROUNDING * widths)
-        counts = decay.counts(dict.fromkeys(_MORE_POINTS[cell.dim], 1), self._degree, allowed)
+        counts = decay.counts(_RULES, self._degree, allowed)
         squares = self._rule.decay(largest**2)
         for rows, alike in rule_errors.groups(counts, self.decided & counts.all(axis=0)):
             size = max(_POINTS_PER_CHUNK // prod(alike), 1)

@@ -125,6 +125,9 @@ class Graphs:
 
         It holds while no reference coordinate is further than the reach from its real value. By
         the implicit function theorem, the cuts are analytic there unless it is infinite.
+
+        The diagonal is for the next step's coordinate in lengths of its segment. A steep cut soon
+        leaves the cell, so the segments over which it lasts are short.
         """
         cell, (count, dim) = self.cells.cell, self.axes.shape
         found = np.full((count, dim, len(reaches), dim), 0.0 if cell.is_box else 1.0)
@@ -134,7 +137,10 @@ class Graphs:
             order = self.axes[sections.owners]
             slope = np.take_along_axis(np.abs(slope), order, 1)
             spread = np.take_along_axis(spread, order[None], 2)
-            ratios = (slope + spread) / np.maximum(slope - spread, 0)[:, :, step, None]
+            most, least = slope + spread, np.maximum(slope - spread, 0)
+            ratios = most / least[:, :, step, None]
+            lasts = np.fmin(most[0, :, step] / least[0, :, step + 1], 1)
+            ratios[:, :, step] = ratios[:, :, step + 1] * lasts
             np.maximum.at(found[:, step], sections.owners, np.fmin(ratios, np.inf).swapaxes(0, 1))
         return found.transpose(2, 0, 1, 3)
 

@@ -108,7 +108,9 @@ class CutRule:
         moves = np.zeros((dim, len(REACHES), count, dim))
         for step, own in enumerate(moves):
             own[..., step] = 1
-            for inner in reversed(range(step)):
+            if step:
+                own[..., step - 1] = steepness[:, :, step - 1, step - 1]
+            for inner in reversed(range(step - 1)):
                 own[..., inner] = (steepness[:, :, inner] * own)[..., inner + 1 : step + 1].sum(2)
         largest = moves.max(axis=3)
         analytic = np.isfinite(largest)
