@@ -3,9 +3,11 @@
 import re
 import sys
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 import pytest
 from mpi4py import MPI
 
@@ -18,8 +20,11 @@ sys.path.append(str(SCRIPTS))
 
 import campaign  # noqa: E402
 from campaigns import checks  # noqa: E402
+from campaigns.case import Reading, Truth  # noqa: E402
+from campaigns.expressions import coordinate  # noqa: E402
+from campaigns.features import Feature, Panels, along  # noqa: E402
 from campaigns.kinds import DEFAULT, draw_case, kind_of  # noqa: E402
-from campaigns.runner import try_seed  # noqa: E402
+from campaigns.runner import Trial, table, timid_kinds, try_seed  # noqa: E402
 
 # Seeds that are quick, and that end with a guarantee, without which little is checked.
 SEEDS = {
@@ -81,6 +86,12 @@ def test_rounding_on_extreme_media_spoils_neither_bounds_nor_norms(kind, seed, t
     assert try_seed(kind, seed, MPI.COMM_SELF, tmp_path).faults == []
 
 
+@pytest.mark.parametrize(("kind", "seed"), [("settings-voids", 5), ("twins-run", 23)])
+def test_an_element_may_end_inside_a_voxel_beside_a_void(kind, seed, tmp_path):
+    trial = try_seed(kind, seed, MPI.COMM_SELF, tmp_path)
+    assert (trial.label, trial.faults) == ("strict", [])
+
+
 def test_smooth_dirichlet_data_on_coarse_cells_keep_the_guarantee(tmp_path):
     assert try_seed("smooth", 910081, MPI.COMM_SELF, tmp_path).faults == []
 
@@ -133,6 +144,66 @@ def test_a_guarantee_is_lost_only_for_a_true_reason(answer, warnings):
     assert found.startswith("lost guarantee")
     (rough,) = draw_case("kinked", 0).truths
     assert len(list(checks.faults(summary, None, rough))) == (not warnings)
+
+
+@pytest.mark.parametrize(
+    ("label", "opaque", "narrow", "expected"),
+    [
+        ("sampled", True, True, []),
+        ("sampled", True, False, ["upper bound"]),
+        ("sampled", False, True, ["lost guarantee"]),
+        ("quadrature", True, True, ["false label", "upper bound"]),
+    ],
+)
+def test_only_an_opaque_callable_is_sampled_and_may_hide_a_feature(
+    answer, label, opaque, narrow, expected
+):
+    summary, solution, truth = answer
+    summary = summary | {"guarantee": label, "error_bound": 0.0}
+    found = checks.faults(summary, solution, replace(truth, narrow=narrow), opaque)
+    assert [fault.partition(":")[0] for fault in found] == expected
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "expected"),
+    [(294, 296, []), (293, 295.9, ["invariance"]), (297, 296, ["interval"])],
+)
+def test_intervals_of_twins_must_overlap_in_common_units(lower, upper, expected):
+    views = [
+        (
+            {"guarantee": "strict", "q": {"lower": low, "upper": high}},
+            Truth(readings={"q": reading}),
+        )
+        for low, high, reading in [
+            (1, 2, Reading(("q",), 1)),
+            (lower, upper, Reading(("q",), -2, 300)),
+        ]
+    ]
+    assert [fault.partition(":")[0] for fault in checks.disagreements(views)] == expected
+
+
+def test_a_kind_that_seldom_gets_a_guarantee_fails_whatever_its_excuse():
+    labels = {"bold": ["strict", "quadrature", "none"], "timid": ["strict", "none", "refused"]}
+    trials = [Trial(kind, 0, label, [], 0) for kind in labels for label in 4 * labels[kind]]
+    assert timid_kinds(trials) == ["timid"]
+    assert "12 of 24 ended with `none` or a refusal" in table(trials)
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-9])
+@pytest.mark.parametrize(
+    ("shape", "height", "area"),
+    [
+        ("bell", 1e8, 1e8 * np.sqrt(np.pi)),
+        ("slab", 1e8, 2e8),
+        ("tent", 1e8, 2 * (np.log1p(1e8) / 1e8 - 1)),
+    ],
+)
+def test_the_truth_integrates_a_feature_of_any_width(shape, height, area, width):
+    """The tent is a dip, whose walls are 1e8 times narrower than itself."""
+    feature = Feature("flat", shape, 0.4137, width, height, "added" if area > 0 else "over")
+    function, ends = along(feature(coordinate(0, 3, 2))), np.array([3.0, 5.0])
+    found = Panels(ends, feature.breaks, [function]).integral(lambda x: function(x) - 1)
+    assert found == pytest.approx(2 * width * area, rel=feature.precision(ends), abs=0)
 
 
 @pytest.mark.parametrize("fault", ["upper bound", "traceback"])
