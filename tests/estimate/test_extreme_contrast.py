@@ -1,5 +1,6 @@
 """Laminates whose contrast leaves a flux far from balanced. Run as a script, it checks some."""
 
+from contextlib import closing
 from fractions import Fraction
 from functools import partial
 
@@ -13,7 +14,12 @@ from msfem_dolfinx.online import balance
 from msfem_dolfinx.online.leaks import carrying_norms
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.online.primal import PrimalProblem
+from msfem_dolfinx.sharpen.blocks import Blocks
+from msfem_dolfinx.sharpen.lattice import Lattice
+from msfem_dolfinx.sharpen.start.two_point import TwoPoint
+from msfem_dolfinx.workflows import sharpening
 
+EPS = np.finfo(float).eps
 NATIVE = {"fine": {"assembly": "tensor"}}
 HEATED = {
     "boundary": {"xmin": {"neumann": 1}, "xmax": {"dirichlet": 0}},
@@ -124,6 +130,7 @@ def test_a_given_potential_pays_for_a_flux_that_does_not_balance(monkeypatch, st
     monkeypatch.setattr(PrimalProblem, "solve", lambda self, w: self.links.anchors @ w)
     monkeypatch.setattr(CoarseModel, "solve", solve)
     monkeypatch.setattr(balance, "_SWEEPS", 0)
+    monkeypatch.setattr(sharpening, "_DISAGREEMENT", 1)  # or such a pair would be left alone
     config = {"coefficient": laminate(1e-6, 8), "estimator": {"sharpen": steps}}
     keys = {"conditions": "periodic", "directions": ["x"]}
     across = msfem.upscale(config | NATIVE | {"upscale": keys}).effective["xx"]
@@ -135,6 +142,47 @@ def test_a_unit_flux_takes_the_cheapest_way_to_the_ground_or_to_the_best_conduct
     costs = np.array([1, 7, 5, 1e40, 1e40, 2, 3])
     norms = carrying_norms(MPI.COMM_SELF, 6, ends, costs)
     assert norms**2 / 2 == pytest.approx([1, 4, 1e40, 0, 2, 0])
+
+
+@pytest.mark.parametrize("count", [4, 8], ids=["one piece", "two pieces"])
+def test_the_leak_of_a_row_of_voxels_is_the_energy_of_carrying_its_excess(count):
+    """The row is held on the left, and only its last voxel has an outflow."""
+    values = np.linspace(2, 1, count)
+    lattice = Lattice(
+        Blocks(MPI.COMM_SELF, [count, 1], False),
+        [np.arange(count + 1.0), np.arange(2.0)],
+        values[:, None],
+    )
+    with closing(TwoPoint(lattice, np.array([[True, False], [False, False]]))) as problem:
+        fluxes = np.zeros_like(problem.pieces.transmissibility)
+        fluxes[0, -1, 1] = 1
+        resistance = (1 / values).sum() - 0.5 / values[-1]
+        assert problem.pieces.leak(fluxes) ** 2 == pytest.approx(resistance)
+        # A balance that is exact as computed is still known only to the last digit.
+        fluxes[0, 1:, 1] = 1
+        assert EPS * resistance**0.5 < problem.pieces.leak(fluxes) < 1e-13
+
+
+def test_tractions_that_balance_as_computed_still_leak_their_last_digits(monkeypatch):
+    monkeypatch.setattr(
+        balance.Balancer,
+        "excess",
+        lambda self, t, w, excess=balance.Balancer.excess: 0 * excess(self, t, w),
+    )
+    dipole = np.tile([1.0, -1, 0, 0, 0, 0, 0, 0], (8, 1))
+    config = {"coefficient": laminate(1e-20, 8), "source": dipole, "estimator": {"sharpen": 0}}
+    result = msfem.run(config | NATIVE | {"boundary": {"xmax": {"dirichlet": 0}}})
+    # One last digit of the source's 8 units would have to cross the resistance of 4e20 / 8.
+    assert result.error_bound > 8 * EPS * (4e20 / 8) ** 0.5
+
+
+def test_a_field_whose_rounding_overflows_is_not_sharpened():
+    ends = {"xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 1}}
+    config = {"boundary": ends, "quantities": {"middle": {"mean": [[4, 0], [5, 8]]}}}
+    result = msfem.run(config | {"coefficient": laminate(1e-200, 8)})
+    middle = result.quantities["middle"]
+    assert "sharpening" not in result.summary
+    assert middle["lower"] <= 0.625 <= middle["upper"]
 
 
 if __name__ == "__main__":

@@ -30,7 +30,8 @@ def upscaled(medium, config=None, **keys):
 
 def more_elements_than_voxels():
     for coarse in ({}, {"cells": 3}):
-        result = upscaled(QUARTER, {"coarse": coarse}, tolerance=1e-3)
+        adapt = {"tolerance": 1e-3, "max_iterations": 2}
+        result = upscaled(QUARTER, {"coarse": coarse, "adapt": adapt})
         assert result.converged and result.summary["elements"] > QUARTER.size
         holds(result, result.effective["xx"], OBNOSOV, 1e-3)
 
@@ -66,9 +67,9 @@ def pores_that_meet_at_a_corner():
 
 def elements_that_differ_in_a_very_thin_voxel():
     thin = 2.0**-43
-    rod = {"array": np.array([1, 1, thin, 1]), "spacing": [[thin, 1 - thin] * 2]}
-    result = msfem.run({"coefficient": rod, "coarse": {"cells": 2}} | ENDS | NATIVE)
-    holds(result, result.quantities["inflow"], 1 / 3, 0.1)
+    rod = {"array": np.where(np.arange(12) == 6, thin, 1), "spacing": [[thin, 1 - thin] * 6]}
+    result = msfem.run({"coefficient": rod, "coarse": {"cells": 6}} | ENDS | NATIVE)
+    holds(result, result.quantities["inflow"], 1 / 7, 0.02)
 
 
 CASES = [
