@@ -62,16 +62,16 @@ def test_ordinary_formulas_raise_no_alarm(keys):
     ("keys", "words"),
     [
         ({"coefficient": lambda x: 1 + 9 * (np.asarray(x)[0] > 0.3123)}, "the coefficient"),
-        ({"coefficient": "2 + sin(1e5*x)"}, "the coefficient"),
-        ({"source": "1e10*exp(-((x - 0.31)^2 + (y - 0.42)^2)/1e-10)"}, "the source"),
-        (neumann("where(y > 0.3123, (y - 0.3123)^-0.25, 0)"), "the Neumann data"),
-        (dirichlet("x + exp(-((x - 0.3217)/0.0005)^2)"), "the Dirichlet data"),
+        ({"coefficient": "1 + 1/abs(x - 0.3123)"}, "the coefficient"),
+        ({"source": "1/((x - 0.31)^2 + (y - 0.42)^2)"}, "the source"),
+        (neumann("where(y > 0.3123, (y - 0.3123)^-0.9, 0)"), "the Neumann data"),
+        (dirichlet("log(abs(y - 0.3123))"), "the Dirichlet data"),
         (dirichlet("where(y > 0.5, 1, 0)"), "the Dirichlet data"),
         (dirichlet("1e7 + where(y > 0.31, 1, 0)"), "the Dirichlet data"),
     ],
-    ids=["callable", "wave", "well", "pole", "bump", "step", "step on an offset"],
+    ids=["callable", "wall", "well", "pole", "logarithm", "step", "step on an offset"],
 )
-def test_what_the_fine_grid_hides_voids_the_guarantee(keys, words):
+def test_what_cannot_be_bounded_voids_the_guarantee(keys, words):
     result = msfem_dolfinx.run(SMALL | {"fine": SMALL["fine"] | {"cells": 2}} | keys)
     assert result.guarantee == "none"
     assert any(words in warning for warning in result.warnings)

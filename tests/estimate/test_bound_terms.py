@@ -85,10 +85,9 @@ def test_both_withheld(as_a):
     assert_attained(1 / 12, ends[1])
 
 
-@pytest.mark.parametrize("name", ["dirichlet", "unlifted"])
-def test_withheld_dirichlet_data(name):
+def test_withheld_dirichlet_data():
     """u = x has the energy 1, and the flux 1."""
-    _, upper, ends = solve(line(1), NOTHING, RAMP, **{name: [1, 0]}, flux_work=[1, 0])
+    _, upper, ends = solve(line(1), NOTHING, RAMP, dirichlet=[1, 0], flux_work=[1, 0])
     assert_attained(1, upper)
     assert_attained(1, ends[1])
 
@@ -308,7 +307,7 @@ def test_a_query_counts_what_quadrature_misses_beside_the_mean(tmp_path):
     x, weights = np.polynomial.legendre.leggauss(3)
     kernels = sum(abs(1 + sign * 3 * x + 2.5 * (3 * x**2 - 1)) for sign in (-1, 1))
     missed = 1e-4 * np.sqrt(weights @ kernels**2 / 2)
-    assert remainder == pytest.approx((2e-5**0.5 + missed) / np.pi, rel=0.02)
+    assert 1 <= remainder / ((2e-5**0.5 + missed) / np.pi) < 1.1
 
 
 def test_the_last_digits_under_a_large_offset_are_not_claimed_as_error():

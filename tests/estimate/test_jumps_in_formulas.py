@@ -85,7 +85,7 @@ def test_without_a_guarantee_no_tolerance_is_reached(tmp_path, capsys):
     assert "write it as a formula" in result.warnings[0]
 
     path = tmp_path / "ridge.yaml"
-    path.write_text(json.dumps(config | {"coefficient": "1 + 9*exp(-((x - 0.4321)/1e-8)^2)"}))
+    path.write_text(json.dumps(config | {"coefficient": "1 + 1/abs(x - 0.4321)"}))
     for command in ("run", "upscale"):
         assert main([command, str(path), "-o", str(tmp_path / command), "--quiet"]) == 3
         assert "no guarantee" in capsys.readouterr().err

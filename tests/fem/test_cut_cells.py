@@ -75,10 +75,11 @@ def test_moments_of_a_ball_in_any_units(seed):
 @pytest.mark.parametrize("curve", ["0.1 + 0.05*exp(2*x)", "0.1 + 0.3/(2 - x)", "0.3 + x/9"])
 def test_what_a_coarse_rule_misses_of_a_curve_is_bounded(monkeypatch, curve, simplex):
     cells, text = covering(2, simplex), f"(y < {curve})*cos(3*x)"
+    monkeypatch.setitem(proved._CUT_TARGET, 2, 1e-13)
     fine = integral(text, cells)[2]
-    monkeypatch.setitem(proved._CUT_TARGET, 2, 1e3)
+    monkeypatch.setitem(proved._CUT_TARGET, 2, 1e6)
     coarse = integral(text, cells)[2]
-    assert np.abs(coarse.values - fine.values).max() > 5 * fine.error.max()
+    assert np.abs(coarse.values - fine.values).max() > 1e-11 > fine.error.max()
     assert_encloses(coarse, fine.values, cells.cell)
     assert coarse.tail >= fine.tail
 
@@ -111,8 +112,10 @@ def test_a_layer_beside_a_face_is_integrated(dim):
 def test_the_rounding_of_a_cut_is_allowed_for():
     """Doubles near the cut lie 1.5e-11 apart."""
     cells = covering(1, False)
-    value, error, _ = integral("x - 1e5 < 0.3 - 5e-12*cos(x - 1e5)", replace(cells, origins=cells.origins + 1e5))
-    assert 1e-13 < abs(value - 0.3 + 5e-12*np.cos(0.3)) <= error < 1e-8
+    value, error, _ = integral(
+        "x - 1e5 < 0.3 - 5e-12*cos(x - 1e5)", replace(cells, origins=cells.origins + 1e5)
+    )
+    assert 1e-13 < abs(value - 0.3 + 5e-12 * np.cos(0.3)) <= error < 1e-8
 
 
 def test_the_tail_is_what_the_projection_leaves_out():

@@ -28,3 +28,17 @@ def test_data_that_are_rounding_at_every_node_do_not_jump(dim, data):
 def test_a_jump_between_the_nodes_of_an_edge_is_refused():
     with pytest.raises(InputError, match="the Dirichlet data jump from 0 on zm"):
         msfem.run(one_cell(3, "y*(1 - y)"))
+
+
+def test_a_small_jump_is_refused_too():
+    boundary = {"xmin": {"dirichlet": 1e-9}, "ymin": {"dirichlet": "x"}}
+    with pytest.raises(InputError, match="jump from 0 on ymin to 1e-09 on xmin"):
+        msfem.run({"coefficient": 1, "boundary": boundary})
+
+
+def test_a_cusp_at_a_rounded_corner_is_no_jump():
+    """The side ends at 0.1 + 0.2, where the root is 7e-9."""
+    boundary = {"xmax": {"dirichlet": 0}, "ymin": {"dirichlet": "sqrt(abs(0.3 - x))"}}
+    config = {"coefficient": 1, "domain": {"box": [[0, 0], [0.1 + 0.2, 1]]}, "boundary": boundary}
+    config |= {"coarse": {"cells": 1}, "fine": {"cells": 2, "assembly": "tensor"}}
+    assert msfem.run(config).guarantee == "quadrature"

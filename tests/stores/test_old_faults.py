@@ -29,7 +29,6 @@ INFLOWS = {
     "uncracked": 3**-0.5,
     "waves": 3**0.5,
 }
-UNPROVED = pytest.mark.xfail(strict=True, reason="the search for features misses this barrier")
 
 
 def encloses(result, name):
@@ -71,7 +70,7 @@ def resume(folder, path):
     ("folder", "cause"),
     [
         ("jump-1", "missed part of the coefficient"),
-        pytest.param("barrier-2", "missed part of the coefficient", marks=UNPROVED),
+        ("barrier-2", "missed part of the coefficient"),
         ("callable-2", "only sampled"),
         ("robin-2", "Robin coefficient"),
         ("crack-2", "and a face beside a void became a crack"),
@@ -115,9 +114,7 @@ def test_slivers_of_version_1_must_have_their_dirichlet_data():
     assert "Dirichlet data" in store_guarantee(stored).reasons[0]
 
 
-@pytest.mark.parametrize(
-    "folder", ["jump-checkpoint-1", pytest.param("barrier-checkpoint-2", marks=UNPROVED)]
-)
+@pytest.mark.parametrize("folder", ["jump-checkpoint-1", "barrier-checkpoint-2"])
 def test_a_faulty_checkpoint_is_solved_again(folder, tmp_path):
     assert encloses(resume(folder, tmp_path / "out"), folder.split("-")[0])
 

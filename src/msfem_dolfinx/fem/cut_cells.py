@@ -120,5 +120,5 @@ class CutPieces:
             + 2 * lost * (widths + np.abs(found.values - offsets[:, None]).max(axis=1))
             - held**2
         )
-        found.tail[:] = np.clip(most, 0, widths**2 / 4)
+        found.tail[:] = np.clip(most, 0, widths**2 / 4) + found.drift**2
         return found

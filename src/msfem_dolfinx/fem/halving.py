@@ -42,9 +42,10 @@ def merged(halves: Projection, cell: ReferenceCell, degree: int, axes: np.ndarra
         offsets = np.clip(0, low, high)[:, None]
         values, error = (a.reshape(len(at), len(shares), -1) for a in (own.values, own.error))
         moments, margins = (table.T * shares @ a for a in (values - offsets, error))
-        # What the exact projection on a half leaves out is orthogonal to all polynomials there.
+        # But for its drift, what a half's values leave out is orthogonal to all polynomials there.
         apart = (values - offsets - table @ moments).reshape(own.values.shape)
-        tail = own.tail + (np.sqrt(weights @ apart**2) + own.drift) ** 2
+        apart = np.sqrt(weights @ apart**2)
+        tail = own.tail + apart * (apart + 2 * own.drift)
         found[at] = Projection(
             at_rule @ moments + offsets,
             at_rule @ margins,

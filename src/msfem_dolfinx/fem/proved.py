@@ -210,7 +210,7 @@ class _Prover:
         found.low[bounded], found.high[bounded] = low[bounded], high[bounded]
         widths = found.high - found.low
         found.widen(widths)
-        found.tail[:] = widths**2 / 4
+        found.tail[:] = widths**2
         return found
 
     def _sampled(self, pieces: Cells, points: np.ndarray, instead: np.ndarray) -> np.ndarray:

@@ -42,8 +42,8 @@ class Projection:
         error: Likewise. For any p of degree q, the rule's sum of `error` p^2 bounds the integral
             of (f - `values`) p^2.
         low, high: (cells, components) bounds on f.
-        tail: (cells, components) bounds the mean square of what the exact projection leaves out.
-        drift: (cells, components) bounds the root mean square of that projection less `values`.
+        tail: (cells, components) bounds the mean square of f less `values`.
+        drift: (cells, components) bounds the root mean square of the exact projection less `values`.
         mean_error: (cells, components) bounds its mean.
         doubt: (cells,) zero if all is well. It is infinite where a formula could not be bounded,
             and for a callable the relative difference of two rules that do not agree.

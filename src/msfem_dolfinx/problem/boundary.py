@@ -10,13 +10,14 @@ from mpi4py import MPI
 
 from msfem_dolfinx.config import Condition, Config, Field, make_field
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.formula.intervals import enclose, grain
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Entity
 from msfem_dolfinx.mesh.reference import quadrature
 from msfem_dolfinx.parallel import together
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import Datum, Load, Source, describe_point, evaluate
 
-_JUMP = 1e-6  # of the range of the data
+_JUMP = 1e-12  # of the range of the data
 _ROUNDING = 1e-14  # of their values
 
 type Probe = tuple[Sequence[str], np.ndarray]
@@ -125,7 +126,7 @@ def dirichlet_jumps(
 
 
 def is_jump(step: float, least: float, most: float) -> bool:
-    """Whether a step in data of that range is more than the rounding of the numbers typed."""
+    """Whether a step in data of that range is more than their rounding."""
     return bool(step and step > _JUMP * (most - least) + _ROUNDING * max(most, -least))
 
 
@@ -134,12 +135,21 @@ def _worst(probes: Iterable[Probe], load: Load) -> _Worst:
     for parts, points in probes:
         values = np.array([evaluate(load.dirichlet[part], points) for part in parts])
         least, most = min(least, values.min()), max(most, values.max())
-        at = np.ptp(values, axis=0).argmax()
-        low, high = int(values[:, at].argmin()), int(values[:, at].argmax())
-        if (jump := values[high, at] - values[low, at]) > worst[0]:
-            sides = (f"{values[side, at]:.12g} on {parts[side]}" for side in (low, high))
-            worst = jump, f"from {' to '.join(sides)} at {describe_point(points[at])}"
+        if (steps := np.ptp(values, axis=0)).max() > worst[0]:
+            steps -= sum(_blur(load.dirichlet[part], points) for part in parts)
+        if steps[at := steps.argmax()] > worst[0]:
+            low, high = int(values[:, at].argmin()), int(values[:, at].argmax())
+            sides = (f"{values[side, at]:.14g} on {parts[side]}" for side in (low, high))
+            worst = steps[at], f"from {' to '.join(sides)} at {describe_point(points[at])}"
     return least, most, worst
+
+
+def _blur(datum: Datum, points: np.ndarray) -> np.ndarray | float:
+    """(n,) what the rounding of the points does to continuous data, which is much at a cusp."""
+    if datum.formula is None or datum.formula.has_jump:
+        return 0.0
+    lower, upper = points - grain(points, points), points + grain(points, points)
+    return np.nan_to_num(np.ptp(enclose(*datum.formula.programs, lower, upper), axis=0), posinf=0)
 
 
 def jump_cause(jump: str) -> str:

@@ -38,7 +38,10 @@ def jumps(datum: Datum, facets: Cells, twins: np.ndarray | None = None) -> bool:
     least, most = found.values[:, :, 0].min(), found.values[:, :, 0].max()
 
     def differ(first: np.ndarray, second: np.ndarray) -> bool:
-        steps = np.abs(formula.evaluate(first) - formula.evaluate(second))
+        """By more than the data change over the same length before and after."""
+        points = 2 * first - second, first, second, 2 * second - first
+        before, steps, after = np.abs(np.diff(list(map(formula.evaluate, points)), axis=0))
+        steps -= 4 * np.nan_to_num(np.fmax(before, after), posinf=0)
         return is_jump(np.fmax.reduce(steps, axis=None, initial=0), least, most)
 
     if twins is not None and differ(*twins):
