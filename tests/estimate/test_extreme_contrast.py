@@ -17,7 +17,6 @@ from msfem_dolfinx.online.primal import PrimalProblem
 from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.start.two_point import TwoPoint
-from msfem_dolfinx.workflows import sharpening
 
 EPS = np.finfo(float).eps
 NATIVE = {"fine": {"assembly": "tensor"}}
@@ -81,6 +80,24 @@ def test_a_periodic_potential_has_no_jump_in_its_last_digits(monkeypatch):
     assert len(steps) == 2 and float(max(steps)) == pytest.approx(0.8)
 
 
+@pytest.mark.parametrize("poor", [1e-22, 1e-26, 1e-30, 1e-100])
+def test_the_last_digits_of_a_flux_that_circles_in_the_good_layers_are_paid_for(poor):
+    """Such a flux costs next to no energy, so rounding makes it huge."""
+    random = np.random.default_rng(0)
+    for degree in (1, 2, 1, 2):
+        layers = np.array([1, 1, 1, poor, 1, 1, 1, poor, 1]) * random.uniform(0.5, 2, 9)
+        found = msfem.upscale(
+            {
+                "coefficient": np.tile(layers, (3, 1)),
+                "coarse": {"cells": 2},
+                "fine": {"degree": degree, "assembly": "tensor"},
+                "estimator": {"sharpen": 0},
+                "upscale": {"conditions": "flux"},
+            }
+        ).effective["xx"]
+        assert found["lower"] <= 1 / np.mean(1 / layers) <= found["upper"]
+
+
 def test_a_potential_whose_square_overflows_gets_an_interval():
     ends = {"xmin": {"neumann": 1}, "xmax": {"neumann": -1}}
     layers = np.tile(np.repeat([1e-200, 1, 1, 1e-200], 2), (8, 1))
@@ -130,7 +147,6 @@ def test_a_given_potential_pays_for_a_flux_that_does_not_balance(monkeypatch, st
     monkeypatch.setattr(PrimalProblem, "solve", lambda self, w: self.links.anchors @ w)
     monkeypatch.setattr(CoarseModel, "solve", solve)
     monkeypatch.setattr(balance, "_SWEEPS", 0)
-    monkeypatch.setattr(sharpening, "_DISAGREEMENT", 1)  # or such a pair would be left alone
     config = {"coefficient": laminate(1e-6, 8), "estimator": {"sharpen": steps}}
     keys = {"conditions": "periodic", "directions": ["x"]}
     across = msfem.upscale(config | NATIVE | {"upscale": keys}).effective["xx"]

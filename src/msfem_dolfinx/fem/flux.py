@@ -107,7 +107,9 @@ class MixedProblem(FluxProblem):
             leaked = divergence - self.layout.divergence(fluxes)
             fluxes += self._system.solve(np.zeros_like(fluxes), leaked, np.zeros_like(given))
             fluxes[neumann] = tractions
-        self.layout.balance(fluxes, divergence, outlets)
+        # A pass leaves the last digits of what it mends, which at extreme contrast can be huge.
+        for _ in range(1 + self.space.refinements):
+            self.layout.balance(fluxes, divergence, outlets)
         return fluxes
 
 

@@ -3,6 +3,8 @@
 What a piece lacks can be carried to the ground by the traction modes along any path. On a piece of
 that path two modes meet, so a unit flux has at most twice the sum of the modes' energies. However
 little is lacking, that is much if every path crosses a poor conductor.
+
+Within an element, the last digits of a flux in its best conductor may fall to its worst one.
 """
 
 from __future__ import annotations
@@ -10,6 +12,22 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 from scipy.sparse import coo_array, csgraph
+
+from msfem_dolfinx.offline.reduce.gram import ROUNDING
+from msfem_dolfinx.parallel import total
+
+
+def leak_within(comm: MPI.Intracomm, eigenvalues: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """(k,) bounds the A^-1 norm of the fine fluxes' rounding errors. Collective.
+
+    Args:
+        eigenvalues: (elements, 2) below and above those of A.
+        noise: (elements, k) `ROUNDING` times the energies of the fields that were summed.
+    """
+    low, high = eigenvalues.T[:, :, None]
+    with np.errstate(over="ignore"):
+        squares = np.divide(ROUNDING * noise * high, low, np.zeros_like(noise), where=noise > 0)
+    return np.sqrt(total(comm, squares.sum(axis=0)))
 
 
 def carrying_norms(

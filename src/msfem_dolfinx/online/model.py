@@ -15,6 +15,7 @@ from msfem_dolfinx.online.balance import Balancer
 from msfem_dolfinx.online.condensed import CondensedSystem
 from msfem_dolfinx.online.dual import DualProblem
 from msfem_dolfinx.online.fields import Field, centred, combine, shortened
+from msfem_dolfinx.online.leaks import leak_within
 from msfem_dolfinx.online.primal import PrimalProblem, SurplusModes
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem, NullSpace
@@ -38,6 +39,7 @@ class Solution:
         flux: The equilibrated flux s.
         imbalance: (k,) the relative imbalance of the tractions, equal on all ranks.
         leak: (k,) bounds the distance of s from a flux that balances exactly, likewise.
+        leak_between: (k,) the share of that which the tractions cause.
         level: (k,) what is to be added to the values of a potential that floats.
     """
 
@@ -50,6 +52,7 @@ class Solution:
     flux: Field
     imbalance: np.ndarray
     leak: np.ndarray
+    leak_between: np.ndarray
     level: np.ndarray | None = None
 
     @property
@@ -148,9 +151,19 @@ class CoarseModel:
             tractions = self._traction_rule(coefficients, weights, potential)
         tractions, imbalance = self._balancer.restore(tractions, weights)
         flux = combine(reduced.flux, tractions, weights)
-        leak = self._balancer.leak(tractions, weights)
+        between = self._balancer.leak(tractions, weights)
+        leak = between + leak_within(self.comm, reduced.data.eigenvalues, flux.noise)
         return Solution(
-            weights, coefficients, relative, tractions, potential, conforming, flux, imbalance, leak
+            weights,
+            coefficients,
+            relative,
+            tractions,
+            potential,
+            conforming,
+            flux,
+            imbalance,
+            leak,
+            between,
         )
 
     def destroy(self) -> None:

@@ -13,6 +13,7 @@ from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.estimate.guarantee import consistency
 from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.parallel import total
 from msfem_dolfinx.sharpen.bounds import Sharpened
 from msfem_dolfinx.sharpen.corrections import Pair
 from msfem_dolfinx.sharpen.formulas import improve_flux
@@ -137,7 +138,8 @@ def sharpened(
     """With the first case's error bounds narrowed, and the goal by `conclude`. Collective."""
     pair = element_pair(evaluation.stage, evaluation.solution, cases, given)
     first = cases[0]
-    if pair is None or not _reproduces(pair, evaluation.bound.terms["constitutive"][cases]):
+    norms = np.sqrt(total(evaluation.stage.comm, (evaluation.bound.constitutive**2).sum(axis=0)))
+    if pair is None or not _reproduces(pair, norms[cases]):
         return evaluation
 
     def narrowed(state: Sharpened) -> Evaluation:

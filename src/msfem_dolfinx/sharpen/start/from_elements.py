@@ -108,7 +108,7 @@ def element_pair(
         degree,
         fields,
         {"potential": dirichlet, "flux": ~dirichlet},
-        field_blur(_DIGITS * np.sqrt(blur), solution.leak[chosen], given),
+        field_blur(_DIGITS * np.sqrt(blur), solution.leak_between[chosen], given),
         allowance,
     )
 
