@@ -25,11 +25,16 @@ def around(value: float, slack: float) -> Interval:
 
 @dataclass(frozen=True)
 class Reading:
-    """Where a summary has the interval for `zero` + `unit` times a value that its twins share."""
+    """Where a summary has the interval for `zero` + `unit` times a value that its twins share.
+
+    The last digits of the grid may move that value by `precision` times its size and its `gross`.
+    """
 
     keys: Keys
     unit: float
     zero: float = 0.0
+    precision: float = 0.0
+    gross: float = 0.0
 
 
 @dataclass(frozen=True)

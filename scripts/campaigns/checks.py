@@ -114,7 +114,9 @@ def _reading(summary: Mapping[str, Any], reading: Reading) -> list[Fraction]:
     lower, upper = map(Fraction, _interval(summary, reading.keys))
     if lower > upper:
         raise ValueError
-    return sorted((end - Fraction(reading.zero)) / Fraction(reading.unit) for end in (lower, upper))
+    ends = [(end - Fraction(reading.zero)) / Fraction(reading.unit) for end in (lower, upper)]
+    slack = Fraction(reading.precision) * (min(map(abs, ends)) + Fraction(reading.gross))
+    return [min(ends) - slack, max(ends) + slack]
 
 
 def _interval(summary: Mapping[str, Any], keys: Keys) -> tuple[Any, Any]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -178,12 +179,15 @@ def _data(scene: _Scene, frame: _Frame) -> tuple[Config, dict[str, Reading]]:
     else:
         source = {"file": flux / frame.length * frame.voxels(scene.source)}
     boundary, quantities = {}, {"mean": {"mean": frame.region(scene.region)}}
-    readings = {"mean": Reading(("quantities", "mean"), frame.potential, frame.offset)}
+    # The solver's nodes are rounded, and with them the integral of the source.
+    gross = float(callable(scene.source) or np.abs(scene.source).max())
+    reading = partial(Reading, precision=frame.box.precision, gross=gross)
+    readings = {"mean": reading(("quantities", "mean"), frame.potential, frame.offset)}
     for part, (kind, datum, h) in scene.boundary.items():
         own, value = frame.part(part), frame.offset + frame.potential * datum
         robin = {"coefficient": h * conductance, "ambient": value}
         boundary[own] = {kind: {"dirichlet": value, "neumann": flux * datum, "robin": robin}[kind]}
         if part in SIDES[:2]:
             quantities[own] = {"flux": own}
-            readings[part] = Reading(("quantities", own), flux * frame.length ** (frame.dim - 1))
+            readings[part] = reading(("quantities", own), flux * frame.length ** (frame.dim - 1))
     return {"source": source, "boundary": boundary, "quantities": quantities}, readings

@@ -147,6 +147,7 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
         4,
         lambda d: extreme(d, lambda: on_many_voxels(d, _exact_tensor(d, d.dim(2)))),
     ),
+    "extreme-barrier": (2, lambda d: extreme(d, lambda: _across_barrier(d, d.dim(2)))),
     "feature-coefficient": (6, lambda d: _feature(d, d.pick(1, 1, 2), "coefficient")),
     "feature-source": (5, lambda d: _feature(d, d.pick(1, 1, 2), "source")),
     "feature-well": (2, lambda d: _feature(d, d.pick(*[2] * 9, 3), "well")),
@@ -161,7 +162,7 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
     "callable-smooth": (2, lambda d: by_callables(d, run(_any_smooth(d)))),
     "callable-store": (1, lambda d: by_callables(d, store(d, _any_feature(d)))),
     "twins-run": (4, lambda d: invariances.voxels(d, d.dim(), "run")),
-    "twins-upscale": (3, lambda d: invariances.voxels(d, d.dim(2), "upscale")),
+    "twins-upscale": (2, lambda d: invariances.voxels(d, d.dim(2), "upscale")),
     "twins-formulas": (2, lambda d: invariances.formulas(d, d.pick(1, 1, 2))),
     "twins-extreme": (
         3,
@@ -180,6 +181,11 @@ def _any_tensor(draw: Draw, dim: int) -> Case:
 def _exact_tensor(draw: Draw, dim: int) -> Case:
     kinds = [upscaling.laminate] * 3 + [upscaling.separable] + [upscaling.checkerboard] * (dim > 1)
     return draw.pick(*kinds)(draw, dim)
+
+
+def _across_barrier(draw: Draw, dim: int) -> Case:
+    case = upscaling.laminate(draw, dim, barrier=True)
+    return draw.pick(on_many_voxels, any_settings)(draw, case)
 
 
 def _feature(draw: Draw, dim: int, place: str) -> Case:

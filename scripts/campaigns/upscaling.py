@@ -41,10 +41,16 @@ def separable(draw: Draw, dim: int) -> Case:
     return _exact(config, box, conditions, np.diag(harmonic / means * prod(means)), sharp)
 
 
-def laminate(draw: Draw, dim: int) -> Case:
-    """Reuss across the layers and Voigt along them, or between where the sides interfere."""
+def laminate(draw: Draw, dim: int, barrier: bool = False) -> Case:
+    """Reuss across the layers and Voigt along them, or between where the sides interfere.
+
+    With a `barrier`, a given flux must cross a poor conductor between two good ones.
+    """
     box, axis, conditions = draw.box(dim), draw.integer(0, dim - 1), draw.pick(*CONDITIONS)
     layers = draw.conductivity * draw.scalars(box.counts[axis : axis + 1], draw.contrast())
+    if barrier:
+        box, conditions = draw.box(dim, counts=(4,) * dim), "flux"
+        layers = draw.conductivity * draw.contrast() ** -np.array([0.0, 1, draw.pick(0, 1), 0])
     values = np.moveaxis(np.ones(box.counts), axis, -1) * layers
     weights = np.diff(box.nodes[axis]) / box.sides[axis]
     reuss, voigt, across = 1 / (weights @ (1 / layers)), weights @ layers, np.arange(dim) == axis

@@ -49,6 +49,13 @@ SEEDS = {
     "store-smooth": 4,
     "store-voxels": 3,
     "store-simplices": 5,
+    "settings-laminate": 1,
+    "blocks": 2,
+    "blocks-settings": 1,
+    "twins-run": 2,
+    "twins-upscale": 4,
+    "twins-formulas": 2,
+    "twins-extreme": 2,
 }
 SHARP_LINE = 17  # its error is 11% of the norm, and the upper bound meets it
 
@@ -80,6 +87,7 @@ def test_large_kinds_pass_on_the_paths_of_large_problems(kind, owner, name, leas
         ("upscale-separable", 21554),
         ("store-laminate", 22928),
         ("thin-laminate", 42765),
+        ("extreme-barrier", 36),
     ],
 )
 def test_rounding_on_extreme_media_spoils_neither_bounds_nor_norms(kind, seed, tmp_path):
