@@ -32,9 +32,6 @@ _POINTS, _WEIGHTS = legendre.leggauss(16)
 _TAIL = (legendre.legvander(_POINTS, 15) * _WEIGHTS[:, None])[:, -2:]
 _RESOLVED = 1e-13
 
-NEEDS_FINER_CELLS = ("quadrature of", "Dirichlet data .*(bend|vary too fast)")
-"""The reasons for `none` that a feature may have."""
-
 
 @dataclass(frozen=True)
 class Feature:

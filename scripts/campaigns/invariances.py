@@ -18,7 +18,7 @@ from campaigns.case import Case, Config, Reading, Truth
 from campaigns.commands import on_many_voxels
 from campaigns.draws import Box, Draw
 from campaigns.expressions import Expression, coordinate
-from campaigns.features import NEEDS_FINER_CELLS, draw_background, draw_feature
+from campaigns.features import draw_background, draw_feature
 from campaigns.settings import any_settings
 from campaigns.upscaling import CONDITIONS
 
@@ -119,7 +119,7 @@ def formulas(draw: Draw, dim: int) -> Case:
     )
     widths = [np.array([draw.pick(0.75, 1.5)]) for _ in range(dim)]
     scene = _Scene(widths, medium, None, source, _boundary(draw, dim), _region(draw, dim))
-    return _views(draw, scene, NEEDS_FINER_CELLS)
+    return _views(draw, scene)
 
 
 def _boundary(draw: Draw, dim: int, may_float: bool = False) -> dict[str, tuple[str, float, float]]:

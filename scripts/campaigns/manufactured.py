@@ -10,12 +10,9 @@ import numpy as np
 from campaigns.case import Config, Interval, Problem, Truth, around
 from campaigns.draws import Box, Draw, as_tensors, with_interval
 from campaigns.expressions import ZERO, Expression, constant, coordinate, exp, ramp, sin
-from campaigns.features import NEEDS_FINER_CELLS
 from campaigns.solution import EPS, Solution
 
 type Tensor = list[list[Expression]]
-
-_ROUGH_DATA = ("quadrature of the Dirichlet data", "Dirichlet data .*bend")
 
 
 def manufactured(
@@ -127,8 +124,7 @@ def _load(
             slack += np.abs(values - rougher)
         return around(values[0], slack[0]), around(values[1], slack[1])
 
-    excuses = {"kinked": _ROUGH_DATA, "peaked": NEEDS_FINER_CELLS}.get(shape, ())
-    return data, Truth(measure, intervals, excuses=excuses, narrow=shape == "peaked")
+    return data, Truth(measure, intervals, narrow=shape == "peaked")
 
 
 def _peak(draw: Draw, box: Box) -> tuple[Expression, list[list[float]]]:

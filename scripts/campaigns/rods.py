@@ -14,7 +14,6 @@ from campaigns.case import Case, Config, Interval, Problem, Truth, around
 from campaigns.draws import Box, Draw
 from campaigns.expressions import Expression, constant, coordinate, reciprocal
 from campaigns.features import (
-    NEEDS_FINER_CELLS,
     Feature,
     Function,
     Panels,
@@ -130,7 +129,7 @@ def uneven_cooling(draw: Draw) -> Case:
     }
     precision, drop = box.precision + feature.precision(box.nodes[1 - axis]), warm - draw.offset
     inflow = float(least * drop * (1 - precision)), float(most * drop * (1 + precision))
-    truth = Truth(None, {("quantities", "inflow"): inflow}, excuses=NEEDS_FINER_CELLS, narrow=True)
+    truth = Truth(None, {("quantities", "inflow"): inflow}, narrow=True)
     return Case("run", config, [truth])
 
 
@@ -219,6 +218,5 @@ def _load(draw: Draw, setting: _Setting) -> tuple[Config, Truth]:
     return {"source": source.text, "boundary": boundary, "quantities": quantities}, Truth(
         measure if is_even and box.dim < 3 else None,
         {("quantities", name): interval for name, interval in intervals.items()},
-        excuses=NEEDS_FINER_CELLS,
         narrow=True,
     )

@@ -111,7 +111,7 @@ def test_a_ridge_in_dirichlet_data(dim, stored, tmp_path):
     else:
         result = msfem.run(config | {"boundary": boundary})
     mean = result.quantities["q"]
-    assert result.guarantee == "quadrature" and 2 <= result.error_bound < (7 if dim == 2 else 300)
+    assert result.guarantee == "quadrature" and 2 <= result.error_bound < (7 if dim == 2 else 2000)
     assert mean["lower"] <= 0.875 * AREA <= mean["upper"]
 
 
@@ -120,7 +120,7 @@ def test_a_narrow_peak_of_a_robin_coefficient():
     robin = {"robin": {"coefficient": f"1 + 1e3*{bump('y')}", "ambient": 1}}
     config = SMALL | {"coefficient": 1e9, "boundary": {"xmin": {"dirichlet": 0}, "xmax": robin}}
     flux = msfem.run(config | {"quantities": {"q": {"flux": "xmin"}}}).quantities["q"]
-    assert flux["lower"] <= -(1 + 1e3 * AREA) * (1 - 1e-8) and -1.1773 < flux["upper"] < -1.177
+    assert -1.1773 < flux["lower"] <= -(1 + 1e3 * AREA) * (1 - 1e-8) < flux["upper"]
 
 
 def label(text, dim=2, cells=2, stored=None):

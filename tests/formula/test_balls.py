@@ -1,5 +1,7 @@
 """Complex balls of formulas, against their values at complex points."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.special
@@ -58,6 +60,10 @@ def changes(formula, points, shifts):
         return np.abs(moved - real), np.max([np.ones(len(points)), *sizes], axis=0)
 
 
+def tight(formula, cancelling):
+    return replace(formula, cancelling=formula.roots * cancelling)
+
+
 def sharpness(text, seed, cancelling=False):
     """The largest change over the radius, where that is finite and positive."""
     random, formula = np.random.default_rng(seed), make_field(text, AXES, "").formula
@@ -65,7 +71,7 @@ def sharpness(text, seed, cancelling=False):
     upper = lower + 10 ** random.uniform(-4, -0.3, (60, 1))
     reach = REACH[:, None, None] * random.choice([0, 1, 1, 0.3], (60, 2))
     reach = reach * (10 * (upper - lower) if cancelling else 1)
-    (low, high, _), (radii,) = formula.balls(lower, upper, reach, formula.roots * cancelling)
+    (low, high, _), (radii,) = tight(formula, cancelling).balls(lower, upper, reach)
     shape = (24, *reach.shape)
     points = (lower + random.random(shape).round(1).clip(0.001, 0.999) * (upper - lower)).reshape(
         -1, 2
@@ -132,9 +138,9 @@ def test_terms_that_cancel_are_still_enclosed_when_tightened(text):
 def test_tightening_finds_a_constant_determinant():
     text = "(1 + 999*cos(x)^2)*(1 + 999*sin(x)^2) - (999*sin(x)*cos(x))^2"
     formula, box = make_field(text, AXES, "").formula, np.array([[[0.7, 0]], [[0.8, 0.1]]])
-    loose, tight = (formula.balls(*box, np.full((1, 1, 2), 0.05), c) for c in ((), formula.roots))
-    assert loose.range.low < 0 and np.ravel(tight.range[:2]) == pytest.approx(1000, rel=1e-3)
-    assert tight.radius < 100
+    loose, found = (tight(formula, c).balls(*box, np.full((1, 1, 2), 0.05)) for c in (False, True))
+    assert loose.range.low < 0 and np.ravel(found.range[:2]) == pytest.approx(1000, rel=1e-3)
+    assert found.radius < 100
 
 
 @pytest.mark.parametrize(

@@ -140,7 +140,7 @@ def test_a_jump_along_slanted_edges_and_a_thin_layer_keep_the_guarantee(tmp_path
     assert msfem.run(config | jumps | {"coefficient": layer}).guarantee == "quadrature"
     assert msfem.run(config | jumps | {"source": layer}).guarantee == "quadrature"
     ridge = "1 + 1000*exp(-((x - 0.3)/1e-7)^2)"
-    assert msfem.run(config | {"coefficient": ridge}).guarantee == "none"
+    assert msfem.run(config | {"coefficient": ridge}).guarantee == "quadrature"
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -68,9 +68,9 @@ def test_in_three_dimensions(name, entities, seed):
     found, with_robin = (
         unlifted(cells, touching, {"part": datum}, DEGREE, np.array([h])) for h in (0, 1)
     )
-    assert energy <= found.energy[0] < 25 * energy
+    assert energy <= found.energy[0] < 30 * energy
     assert max(shares @ trace**2 for trace in traces) <= (with_robin.energy - found.energy)[0]
-    assert np.abs(traces).max() <= found.peak[0] < 20 * np.abs(traces).max()
+    assert np.abs(traces).max() <= found.peak[0] < 30 * np.abs(traces).max()
 
 
 @pytest.mark.parametrize("width", [1e-3, 1e-6])

@@ -59,15 +59,12 @@ def test_the_bound_comes_down_to_the_error():
     assert 1 <= on_a_slope() < 1.001
 
 
-def test_the_finer_rule_may_err_by_as_much_as_the_two_differ(monkeypatch):
-    squares, shares = formulas._GaussSpace.squares, iter([0.8, 0.9])
-    monkeypatch.setattr(
-        formulas._GaussSpace, "squares", lambda *given: squares(*given) * [1, next(shares)]
-    )
-    assert on_a_slope() >= 1 - 1e-12
+def test_the_online_stage_s_allowance_stays():
+    flux, error = 1 / np.log(2), 1.5 - 1 / np.log(2)
+    assert improved("1 + x", 1.5 * flux, 0.5 * flux, error + 0.25 * flux + 1e-3) >= error + 0.999e-3
 
 
-def test_what_both_rules_miss_of_the_residual_stays():
+def test_what_the_steps_miss_of_the_residual_stays():
     """A barrier across the whole section, which has a hundredth of the rest's resistance."""
     formula = "1/(1 + 0.01/(sqrt(pi)*1e-6)*exp(-((x - 0.2)/1e-6)^2))"
     flux = 1 / 1.01
@@ -75,18 +72,14 @@ def test_what_both_rules_miss_of_the_residual_stays():
     assert improved(formula, 1.5 * flux, 0.5 * flux, 1 - flux + 0.25 * flux) >= error
 
 
-def gauss_point():
-    return (np.polynomial.legendre.leggauss(formulas._POINTS[1])[0][6] + 1) / 4
-
-
 @pytest.mark.parametrize(
     ("shape", "centre", "above"),
     [
         ("where(abs({}) < 1, 1, 0)", 0.2, 0.0),
-        ("exp(-({})^2)", gauss_point() + 3.5 * WIDTH, 0.0),
+        ("exp(-({})^2)", 0.2, 0.0),
         ("exp(-({})^2)", 0.2, 0.3),
     ],
-    ids=["a jump", "one rule sees its foot", "it holds much of the residual"],
+    ids=["a jump", "the flux avoids it", "it holds much of the residual"],
 )
 def test_a_better_flux_is_not_sent_through_a_thin_barrier(shape, centre, above):
     """It stands in the upper half, which the given flux avoids."""

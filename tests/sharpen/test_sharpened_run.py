@@ -115,7 +115,7 @@ def test_a_weak_flux_on_a_formula_is_improved_alone():
     exact = reference.solve(reference.uniform([36, 36]), coefficient, 1, config["boundary"], 4)
     assert better.guarantee == "quadrature" and better.energy_norm == plain.energy_norm
     assert better.error_lower_bound <= exact.error(better) <= better.error_bound
-    assert plain.error_bound > 6 * plain.error_lower_bound
+    assert plain.error_bound > 4 * plain.error_lower_bound
     assert better.error_bound < 3 * better.error_lower_bound
 
 

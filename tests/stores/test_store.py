@@ -198,15 +198,15 @@ def test_narrow_features_are_never_missed(store):
 
     spike = "exp(-((y - 0.3217)/0.00001)^2)"
     speck = "where(hypot(x - 0.4137, y - 0.2113) < 1e-6, 1e12, 0)"
-    answer = store.query(source=speck, boundary=boundary(0, 0), quantities=sides)
-    ends = [sum(q[end] for q in answer.quantities.values()) for end in ("lower", "value", "upper")]
-    assert answer.guarantee == "quadrature" and ends[0] <= -np.pi <= ends[2]
-    assert ends[1] == pytest.approx(-np.pi, rel=1e-4)
+    for source in (speck, "1e12*exp(-((x - 0.4137)^2 + (y - 0.2113)^2)/1e-12)"):
+        answer = store.query(source=source, boundary=boundary(0, 0), quantities=sides)
+        fluxes = answer.quantities.values()
+        ends = [sum(q[end] for q in fluxes) for end in ("lower", "value", "upper")]
+        assert answer.guarantee == "quadrature" and ends[0] <= -np.pi <= ends[2]
+        assert ends[1] == pytest.approx(-np.pi, rel=1e-4)
 
-    peak = "1e12*exp(-((x - 0.4137)^2 + (y - 0.2113)^2)/1e-12)"
-    for query in ({"boundary": boundary(spike, 0)}, {"source": peak}):
-        answer = store.query(**query)
-        assert answer.guarantee == "none" and answer.warnings[0].startswith("No guarantee")
+    answer = store.query(boundary=boundary(f"({spike} > 0.5)", 0))
+    assert answer.guarantee == "none" and answer.warnings[0].startswith("No guarantee")
 
 
 @pytest.mark.parametrize(

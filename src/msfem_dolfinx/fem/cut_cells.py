@@ -40,8 +40,10 @@ class CutPieces:
     ) -> None:
         self._degree, self._graphs = degree, Graphs(pieces, branches.level_sets)
         self._rule = CutRule(self._graphs, degree)
-        boxes, reaches = np.array(inset(*pieces.bounding_boxes())), self._rule.reaches
-        found = [(at, balls(own, *boxes[:, at], reaches[:, at])) for own, at in branches.smooth]
+        (lower, upper), reaches = inset(*pieces.bounding_boxes()), self._rule.reaches
+        found = [
+            (at, balls(own, lower[at], upper[at], reaches[:, at])) for own, at in branches.smooth
+        ]
         count = len(found[0][1].radius) if found else 1
         self.low, self.high = np.full((2, count, len(pieces)), np.nan)
         self._radii = np.zeros((count, *reaches.shape[:2]))
@@ -54,10 +56,10 @@ class CutPieces:
         self.low[:, branches.tangled] = self.high[:, branches.tangled] = np.nan
 
         # Where a comparison's operand has no value, it switches without a root.
-        singular, near = branches.tangled.copy(), REACHES[0] * (boxes[1] - boxes[0])[None]
+        singular, near = branches.tangled.copy(), REACHES[0] * (upper - lower)[None]
         for level_set, at in branches.level_sets:
             function = Piecewise((level_set.root,), level_set.axes)
-            singular[at] |= np.isinf(function.balls(*boxes[:, at], near[:, at]).radius[0, 0])
+            singular[at] |= np.isinf(function.balls(lower[at], upper[at], near[:, at]).radius[0, 0])
         self.decided = branches.cut & self._graphs.proved & ~singular
         singular |= np.isinf(self._radii[:, :: len(REACHES)]).any(axis=(0, 1)) & self._graphs.proved
         self.lasting = singular | (branches.level_set_counts() > 1) & (pieces.cell.dim == 3)

@@ -214,8 +214,8 @@ class Graphs:
         """(m, dim) centres and (reaches, m, dim) radii of discs that hold the reference slopes."""
         centres, radii = np.zeros(reach.shape[1:]), np.zeros(reach.shape)
         centres[:, 0] = 1
-        for level_set, rows, boxes in self._by_level_set(sections):
-            (low, high, _), radius = level_set.gradient.balls(*boxes, reach[:, rows])
+        for level_set, rows, (lower, upper) in self._by_level_set(sections):
+            (low, high, _), radius = level_set.gradient.balls(lower, upper, reach[:, rows])
             centres[rows] = (low + high).T / 2
             radii[:, rows] = (high - low).T / 2 + radius.transpose(1, 2, 0)
         return (

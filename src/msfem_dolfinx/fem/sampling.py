@@ -43,7 +43,7 @@ class Projection:
             of (f - `values`) p^2.
         low, high: (cells, components) bounds on f.
         tail: (cells, components) bounds the mean square of f less `values`.
-        drift: (cells, components) bounds the root mean square of the exact projection less `values`.
+        drift: (cells, components) bounds the rms of the exact projection less `values`.
         mean_error: (cells, components) bounds its mean.
         doubt: (cells,) zero if all is well. It is infinite where a formula could not be bounded,
             and for a callable the relative difference of two rules that do not agree.
@@ -61,11 +61,10 @@ class Projection:
     @classmethod
     def exact(cls, values: np.ndarray) -> Projection:
         """From (cells, points, components) values. The range is only theirs."""
-        extremes, rest = (
-            (values.min(axis=1), values.max(axis=1)),
-            np.zeros((3, *values[:, 0].shape)),
-        )
-        return cls(values, np.zeros(values.shape), *extremes, *rest, np.zeros(len(values)))
+        low, high = values.min(axis=1), values.max(axis=1)
+        tail, drift, mean_error = np.zeros((3, *low.shape))
+        errors = tail, drift, mean_error, np.zeros(len(values))
+        return cls(values, np.zeros(values.shape), low, high, *errors)
 
     def __getitem__(self, cells: np.ndarray | slice) -> Projection:
         return Projection(*(part[cells] for part in vars(self).values()))
@@ -123,8 +122,11 @@ def project(
         parts = moments @ at_rule + offsets, low, high, (rows - moments @ basis) ** 2 @ weights
         chunks.append([part.reshape(*samples.shape[:2], *part.shape[1:]) for part in parts])
     values, low, high, tail = map(np.concatenate, zip(*chunks, strict=True))
-    values, rest = values.transpose(0, 2, 1), np.zeros((2, *low.shape))
-    return Projection(values, np.zeros(values.shape), low, high, tail, *rest, np.zeros(len(low)))
+    values, rest = (
+        values.transpose(0, 2, 1),
+        (np.zeros_like(tail), np.zeros_like(tail), np.zeros(len(tail))),
+    )
+    return Projection(values, np.zeros(values.shape), low, high, tail, *rest)
 
 
 def project_densely(sampler: Sampler, cells: Cells, degree: int, count: int) -> Projection:

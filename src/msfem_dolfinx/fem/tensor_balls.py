@@ -20,19 +20,18 @@ def with_inverse(
     floor: float | None, entries: Piecewise, lower: np.ndarray, upper: np.ndarray, reach: np.ndarray
 ) -> Ball:
     """As `Piecewise.balls`. `floor` raises the eigenvalues of a full tensor."""
-    both, cancelling = _formulas(entries, floor)
-    found = both.balls(lower, upper, reach, cancelling)
+    found = _formulas(entries, floor).balls(lower, upper, reach)
     if floor is None:
         return found
     return _floored(found, entries.evaluate((lower + upper) / 2), floor)
 
 
-@lru_cache(maxsize=1024)
-def _formulas(entries: Piecewise, floor: float | None) -> tuple[Piecewise, tuple[Node, ...]]:
-    """Of A, A^-1 and, with a floor, det(A - floor); and the steps in them that may cancel."""
+@lru_cache(maxsize=32)
+def _formulas(entries: Piecewise, floor: float | None) -> Piecewise:
+    """Of A, A^-1 and, with a floor, det(A - floor)."""
     roots, dim = entries.roots, len(entries.axes)
     if len(roots) <= dim and floor is None:
-        return Piecewise((*roots, *map(reciprocal, roots)), entries.axes), ()
+        return Piecewise((*roots, *map(reciprocal, roots)), entries.axes)
     matrix = [list(roots[row * dim :][:dim]) for row in range(dim)]
     determinant = _determinant(matrix)
     cofactors = [_cofactor(matrix, *sorted(at)) for at in product(range(dim), repeat=2)]
@@ -43,7 +42,7 @@ def _formulas(entries: Piecewise, floor: float | None) -> tuple[Piecewise, tuple
             matrix[axis][axis] = apply("sub", matrix[axis][axis], number(floor))
         cancelling.append(_determinant(matrix))
         roots += (cancelling[-1],)
-    return Piecewise(roots, entries.axes), tuple(c for c in cancelling if c.value is None)
+    return Piecewise(roots, entries.axes, tuple(c for c in cancelling if c.value is None))
 
 
 def _times(a: Node, b: Node) -> Node:

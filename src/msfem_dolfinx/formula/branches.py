@@ -7,7 +7,7 @@ turn, and what results is looked into again. So switches may be nested, as in `x
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -75,10 +75,15 @@ class Branches:
 
 @dataclass(frozen=True)
 class Piecewise:
-    """Formulas on the same axes, such as the entries of a tensor. Boxes have corners (n, d)."""
+    """Formulas on the same axes, such as the entries of a tensor. Boxes have corners (n, d).
+
+    Attributes:
+        cancelling: Steps whose terms may cancel, so that their balls are to be `tightened`.
+    """
 
     roots: tuple[Node, ...]
     axes: tuple[str, ...]
+    cancelling: tuple[Node, ...] = ()
 
     @cached_property
     def has_switch(self) -> bool:
@@ -88,19 +93,17 @@ class Piecewise:
     def has_jump(self) -> bool:
         return any(step.node.operation in _JUMPS for step in self._joint.steps)
 
-    @property
+    @cached_property
     def programs(self) -> list[Program]:
-        return [_program(root, self.axes) for root in self.roots]
+        return [Program(root, self.axes) for root in self.roots]
 
     def evaluate(self, points: Array) -> Array:
         """(n, formulas) values at (n, d) points."""
         return np.column_stack([program.evaluate(points) for program in self.programs])
 
-    def balls(
-        self, lower: Array, upper: Array, reach: Array, cancelling: Collection[Node] = ()
-    ) -> Ball:
-        """Of all formulas, for (reaches, n, d) `reach`. The `cancelling` steps are `tightened`."""
-        program, tight = _for_balls(self, frozenset(cancelling))
+    def balls(self, lower: Array, upper: Array, reach: Array) -> Ball:
+        """Of all formulas, for (reaches, n, d) `reach`."""
+        program, tight = self._smoothed
         ends = np.empty((2, len(self.roots), len(lower)))
         radii = np.empty((len(self.roots), *reach.shape[:2]))
 
@@ -148,7 +151,16 @@ class Piecewise:
 
     @cached_property
     def _joint(self) -> Program:
-        return _joint(self.roots, self.axes)
+        """A tree that holds them all. Its root is no operation."""
+        return Program(Node("all", "all", self.roots), self.axes)
+
+    @cached_property
+    def _smoothed(self) -> tuple[Program, frozenset[Node]]:
+        """`_joint` and `cancelling`, as ball arithmetic takes them."""
+        roots, count = self.roots + self.cancelling, len(self.roots)
+        with suppress(ValueError):  # nested too deeply
+            roots = rewritten(roots, smoothed)
+        return Piecewise(roots[:count], self.axes)._joint, frozenset(roots[count:])
 
     def _open_switches(self, lower: Array, upper: Array) -> list[tuple[Node, Values, Values]]:
         """From the outermost: each switch, where it is open and matters, and its `_stair`."""
@@ -251,20 +263,6 @@ def _split(
 @lru_cache(maxsize=4096)
 def _program(root: Node, axes: tuple[str, ...]) -> Program:
     return Program(root, axes)
-
-
-@lru_cache(maxsize=4096)
-def _joint(roots: tuple[Node, ...], axes: tuple[str, ...]) -> Program:
-    """A tree that holds them all. Its root is no operation."""
-    return Program(Node("all", "all", roots), axes)
-
-
-@lru_cache(maxsize=4096)
-def _for_balls(formulas: Piecewise, marked: frozenset[Node]) -> tuple[Program, frozenset[Node]]:
-    roots, count = (*formulas.roots, *marked), len(formulas.roots)
-    with suppress(ValueError):  # nested too deeply
-        roots = rewritten(roots, smoothed)
-    return _joint(roots[:count], formulas.axes), frozenset(roots[count:])
 
 
 @lru_cache(maxsize=4096)

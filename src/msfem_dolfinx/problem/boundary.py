@@ -149,7 +149,8 @@ def _blur(datum: Datum, points: np.ndarray) -> np.ndarray | float:
     if datum.formula is None or datum.formula.has_jump:
         return 0.0
     lower, upper = points - grain(points, points), points + grain(points, points)
-    return np.nan_to_num(np.ptp(enclose(*datum.formula.programs, lower, upper), axis=0), posinf=0)
+    low, high = enclose(datum.formula.programs[0], lower, upper)
+    return np.nan_to_num(high - low, posinf=0)
 
 
 def jump_cause(jump: str) -> str:

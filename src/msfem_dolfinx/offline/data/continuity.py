@@ -65,7 +65,7 @@ def jumps(datum: Datum, facets: Cells, twins: np.ndarray | None = None) -> bool:
         is_point = (np.abs(lines[1] - lines[0]) <= POINT_GRAINS * layer).all(axis=1)
         if differ(*lines[:, is_point]) or _PARTS * lines.shape[1] > most_segments:
             return True
-        points = np.linspace(*lines[:, ~is_point], _PARTS + 1)
+        points = np.linspace(lines[0, ~is_point], lines[1, ~is_point], _PARTS + 1)
         lines = np.stack([points[:-1], points[1:]]).reshape(2, -1, lines.shape[2])
     return False
 

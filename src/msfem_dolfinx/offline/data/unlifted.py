@@ -133,7 +133,7 @@ def with_slopes(
     return project_proved(Integrand(sampler, formulas, _balls, scales, True), on, degree, leaves)
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=32)
 def _with_derivatives(formula: Piecewise) -> Piecewise | None:
     (root,), axes = formula.roots, formula.axes
     try:

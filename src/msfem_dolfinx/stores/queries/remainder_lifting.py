@@ -102,7 +102,7 @@ class AlikeElements:
     def _rest(self, data: Mapping[str, Datum], grid: Grid, degree: int) -> Unlifted:
         """Each element is charged with that of its whole root."""
         count, roots = len(self.roots), self.roots
-        found = Unlifted(*np.zeros((2, count)), np.zeros(count, dtype=bool))
+        found = Unlifted(np.zeros(count), np.zeros(count), np.zeros(count, dtype=bool))
         transfers = self.transfers.sum(axis=1) * roots.measures / self.elements.measures
         transfers /= grid.side(0).cell_count
         for numbers, touching in touching_cells(grid, self.parts):
