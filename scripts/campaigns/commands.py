@@ -46,7 +46,10 @@ def by_callables(draw: Draw, case: Case) -> Case:
     if case.command == "offline":  # its first query has the store's own formulas
         case = replace(case, queries=case.queries[1:], truths=case.truths[1:])
     varies = has_formula(case.queries or case.config)
-    return replace(case, callables=draw.pick("numpy", "numpy", "opaque") if varies else None)
+    callables = draw.pick("numpy", "numpy", "opaque") if varies else None
+    unsettled = ("quadrature of",) * (callables == "opaque")  # two rules need not agree on it
+    truths = [replace(truth, excuses=truth.excuses + unsettled) for truth in case.truths]
+    return replace(case, callables=callables, truths=truths)
 
 
 def extreme(draw: Draw, build: Callable[[], Case]) -> Case:

@@ -139,7 +139,7 @@ def _region(draw: Draw, dim: int) -> np.ndarray:
     return draw.random.integers([[0], [9]], [[8], [17]], (2, dim)) / 16
 
 
-def _views(draw: Draw, scene: _Scene, excuses: tuple[str, ...] = ()) -> Case:
+def _views(draw: Draw, scene: _Scene) -> Case:
     cases = []
     for _ in range(_VIEWS):
         frame = _Frame(draw, scene)
@@ -149,7 +149,7 @@ def _views(draw: Draw, scene: _Scene, excuses: tuple[str, ...] = ()) -> Case:
         else:
             config = frame.box.voxels(frame.conductivity * frame.voxels(scene.medium))
         keys, readings = (_tensor if scene.conditions else _data)(scene, frame)
-        truth = Truth(readings=readings, excuses=excuses)
+        truth = Truth(readings=readings)
         case = Case("upscale" if scene.conditions else "run", config | keys, [truth])
         straight = scene.conditions and frame.dim > 1 and scene.medium.ndim < frame.dim + 2
         if straight and draw.pick(True, False):

@@ -138,7 +138,8 @@ def _peak(draw: Draw, box: Box) -> tuple[Expression, list[list[float]]]:
 
 
 def integrate(function: Expression, corners: np.ndarray, breaks: list[list[float]]) -> float:
-    points, weights = gauss_rule(corners, breaks, 14)  # exact to rounding for waves of 4 radians
+    # Exact to rounding for waves of 4 radians, and for their exponentials.
+    points, weights = gauss_rule(corners, breaks, 14 if any(breaks) else 28)
     return float(weights @ function(points))
 
 

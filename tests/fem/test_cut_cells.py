@@ -39,6 +39,7 @@ def integral(text, cells, degree=1, weight=lambda points: 1):
     [
         (1, "x % 0.1 < 0.03 and x < 1", 0.3),
         (1, "ceil(3.3*x) + 3*round(1.7*x) + sign(x - 0.2)", 7.2 / 3.3 + 3 * 1.4 / 1.7 + 0.6),
+        (1, "(-1)^floor(3.3*x) + 1", 1 + 0.7 / 3.3),
         (2, "hypot(x - 0.5, y - 0.5) < 0.25", pi / 16),
         (2, "hypot(x - 0.31, y - 0.42) < 1e-4", pi * 1e-8),
         (2, "abs(hypot(x - 0.3, y - 0.4) - 0.2) < 0.01", 0.008 * pi),
@@ -82,6 +83,12 @@ def test_what_a_coarse_rule_misses_of_a_curve_is_bounded(monkeypatch, curve, sim
     assert np.abs(coarse.values - fine.values).max() > 1e-11 > fine.error.max()
     assert_encloses(coarse, fine.values, cells.cell)
     assert coarse.tail >= fine.tail
+
+
+@pytest.mark.parametrize("text", ["{0} == min({0}, {1})", "sign({0} - min({0}, {1})) == 0"])
+def test_an_equality_may_hold_on_a_region(text):
+    value, error, found = integral(text.format("(x - 0.1)^2", "(x - 0.5)^2"), covering(1, False))
+    assert abs(value - 0.3) <= error and found.high == 1
 
 
 def test_a_comparison_switches_where_its_operand_ends():

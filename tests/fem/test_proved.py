@@ -53,6 +53,7 @@ def test_a_spot_of_any_width_and_height_on_any_background_in_any_units(seed):
         ("exp(-((x - 0.4137)/{0})^2)", sqrt(pi)),
         ("tanh((x - 0.4137)/{0} + 1) - tanh((x - 0.4137)/{0} - 1)", 4),
         ("1/cosh((x - 0.4137)/{0})^2", 2),
+        ("exp(-(x - 0.4137)/{0}*(x - 0.4137)/{0})", sqrt(pi)),
         ("max(0, 1 - abs(x - 0.4137)/{0})", 1),
         ("(x > 0.4137)*(x < 0.4137 + {0})", 1),
     ],
@@ -90,6 +91,13 @@ def test_the_bound_on_a_rule_is_nearly_attained(monkeypatch):
     assert_encloses(found, exact.values, cells.cell)
     assert np.abs(found.values - exact.values).max() > found.drift.max() / 20
     assert found.tail >= exact.tail
+
+
+def test_the_rounding_of_the_points_is_allowed_for():
+    """Far from the origin a steep formula is sampled beside the rule's points."""
+    cells = BoxGrid([1]).mesh.cells
+    value, error = integral("sin(40*(x - 1e6))", replace(cells, origins=cells.origins + 1e6))
+    assert 1e-12 < abs(value - (1 - np.cos(40)) / 40) <= error < 1e-7
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def guarantees(
         if coefficient:
             guarantee &= unresolved("the coefficient")
         for what, unsettled, size in zip(_DATA, checks[:3], checks[3:], strict=True):
-            if unsettled > TOLERANCE * size:
+            if not unsettled <= TOLERANCE * size:
                 guarantee &= unresolved(what)
         if solution.imbalance[case] > BALANCED:
             guarantee &= Guarantee("none", (_UNBALANCED.format(solution.imbalance[case]),))

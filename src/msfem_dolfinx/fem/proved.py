@@ -127,6 +127,7 @@ class _Prover:
         sizes, digits = self._sizes(pieces, owners, shares), _digits(low, high)
         lenient = sizes / np.sqrt(shares)  # small pieces are few, and so may err more
         failing = self._smooth(pieces, radii, np.maximum(_TARGET[dim] * lenient, digits), found)
+        failing[~np.isfinite(high - low).all(axis=0) & ~failing.any(axis=1)] = True
         done = ~failing.any(axis=1)
 
         is_singular = ~np.isfinite(radii[:, :: len(REACHES)]).all(axis=(0, 1)) & ~done
@@ -172,11 +173,12 @@ class _Prover:
         """Fill in the pieces for which one rule will do. Returns (pieces, axes) where none does."""
         decay = rule_errors.whole_cells(pieces.cell, self.degree, radii)
         counts = decay.counts(_RULES[pieces.cell.dim], 2 * self.degree + 1, allowed)
+        blur = rule_errors.misplaced(pieces, radii)
         for at, alike in rule_errors.groups(counts, counts.all(axis=0)):
             part = sampling.project(self.integrand.sample, pieces[at], self.degree, alike)
             missed = rule_errors.unseen(decay[at], self.degree, counts[:, at])
             part.tail[:] = (np.sqrt(part.tail) + missed) ** 2
-            part.widen(decay[at].error(counts[:, at]))
+            part.widen(decay[at].error(counts[:, at]) + blur[at])
             found[at] = part
         return counts.T == 0
 

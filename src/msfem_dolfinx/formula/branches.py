@@ -91,7 +91,7 @@ class Piecewise:
 
     @cached_property
     def has_jump(self) -> bool:
-        return any(step.node.operation in _JUMPS for step in self._joint.steps)
+        return any(s.node.operation in _JUMPS or _has_pole(s.node) for s in self._joint.steps)
 
     @cached_property
     def programs(self) -> list[Program]:
@@ -143,10 +143,12 @@ class Piecewise:
         return found
 
     def may_jump(self, lower: Array, upper: Array) -> np.ndarray:
-        """(n,) whether a switch that is no mere kink is open, be it on a face."""
-        found = np.zeros(len(lower), dtype=bool)
-        for switch, is_open, _ in self._open_switches(lower, upper):
+        """(n,) whether a switch that is no mere kink is open, or a pole lies, even on a face."""
+        ranges, found = self._ranges(lower, upper), np.zeros(len(lower), dtype=bool)
+        for switch, is_open, _ in self._open_switches(ranges):
             found |= is_open & (switch.operation in _JUMPS)
+        for node in filter(_has_pole, ranges):
+            found |= np.isinf(ranges[node].low) | np.isinf(ranges[node].high)
         return found
 
     @cached_property
@@ -162,15 +164,19 @@ class Piecewise:
             roots = rewritten(roots, smoothed)
         return Piecewise(roots[:count], self.axes)._joint, frozenset(roots[count:])
 
-    def _open_switches(self, lower: Array, upper: Array) -> list[tuple[Node, Values, Values]]:
-        """From the outermost: each switch, where it is open and matters, and its `_stair`."""
+    def _ranges(self, lower: Array, upper: Array) -> dict[Node, Interval]:
         ranges: dict[Node, Interval] = {}
+        with np.errstate(all="ignore"):
+            for node in (step.node for step in self._joint.steps[:-1]):
+                operands = [ranges[operand] for operand in node.operands]
+                ranges[node] = step_interval(self.axes, lower, upper, node, operands)
+        return ranges
+
+    def _open_switches(self, ranges: dict[Node, Interval]) -> list[tuple[Node, Values, Values]]:
+        """From the outermost: each switch, where it is open and matters, and its `_stair`."""
         matters: dict[Node, Values] = dict.fromkeys(self.roots, np.True_)
         found = []
         with np.errstate(all="ignore"):
-            for node in (step.node for step in self._joint.steps[:-1] if self.has_switch):
-                operands = [ranges[operand] for operand in node.operands]
-                ranges[node] = step_interval(self.axes, lower, upper, node, operands)
             for node in reversed(ranges):
                 if not np.any(varies := matters.get(node, False) & (ranges[node].width != 0)):
                     continue
@@ -184,7 +190,7 @@ class Piecewise:
 
     def _innermost(self, lower: Array, upper: Array) -> Iterator[tuple[Node, float, np.ndarray]]:
         """Each box's innermost open switch that matters, with its `_stair`, for groups of boxes."""
-        switches = self._open_switches(lower, upper)
+        switches = self._open_switches(self._ranges(lower, upper)) if self.has_switch else []
         innermost, stairs = np.full(len(lower), -1), np.zeros(len(lower))
         for index, (_, is_open, stair) in enumerate(switches):
             innermost, stairs = (
@@ -195,6 +201,13 @@ class Piecewise:
             at = np.flatnonzero(innermost == index)
             for stair in np.unique(stairs[at]).tolist():
                 yield switches[index][0], stair, at[stairs[at] == stair]
+
+
+def _has_pole(node: Node) -> bool:
+    """A bounded function of such a step may jump, like atan(y / x)."""
+    if node.operation == "pow":
+        return (node.operands[1].value or -1) < 0
+    return node.operation == "tan" or (node.operation == "div" and node.operands[1].value is None)
 
 
 def _stair(node: Node, operands: list[Interval], result: Interval) -> tuple[Values, Values]:
@@ -216,14 +229,17 @@ def _stair(node: Node, operands: list[Interval], result: Interval) -> tuple[Valu
     return np.True_, 0.0
 
 
-def _sides(switch: Node, stair: float) -> tuple[Node, Node, Node]:
-    """A function, and the switch's branches where that is negative and where it is positive."""
+def _sides(switch: Node, stair: float) -> tuple[Node, ...]:
+    """A function, and the branches between which the switch changes at its zeros.
+
+    Those may fill a region, as for `a == min(a, b)`, so the value on them is a branch too.
+    """
     a, b = switch.operands[0], switch.operands[-1]
     match name := switch.operation:
         case "lt" | "le" | "eq":
-            return _difference(a, b), number(name != "eq"), number(0)
+            return _difference(a, b), number(1), number(0)
         case "sign":
-            return a, number(-1), number(1)
+            return a, number(-1), number(0), number(1)
         case "abs":
             return a, apply("neg", a), a
         case "min" | "max":

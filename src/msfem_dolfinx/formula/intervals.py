@@ -75,7 +75,7 @@ def step_interval(
         may_be_nan = may_be_nan | (low < start) | (high > end)
         operands = [Interval(np.clip(low, start, end), np.clip(high, start, end))]
     elif name == "pow" and not _is_whole(operands[1]):
-        may_be_nan = may_be_nan | (operands[0].low < 0)
+        may_be_nan = may_be_nan | (operands[0].low < 0) & ~_are_whole(operands[1])
     elif name in ("div", "mod"):
         may_be_nan = may_be_nan | (operands[1].nearest == 0)
 
@@ -104,6 +104,11 @@ def reads(node: Node, operands: list[Interval]) -> list[Values]:
 
 def _is_whole(exponent: Interval) -> bool:
     return np.ndim(exponent.low) == 0 and float(exponent.low).is_integer()
+
+
+def _are_whole(exponent: Interval) -> Values:
+    """Box by box, as in (-1)^floor(x)."""
+    return (exponent.low == exponent.high) & (np.floor(exponent.low) == exponent.low)
 
 
 def _corners(function: Callable[..., Values], a: Interval, b: Interval) -> Range:
@@ -140,7 +145,10 @@ def _power(base: Interval, exponent: Interval) -> Range:
         positive = Interval(np.maximum(base.low, 0.0) + 0.0, np.maximum(base.high, 0.0) + 0.0)
         # A negative base gives NaN, unless the exponent is whole or the base infinite.
         may_be_real = (np.floor(exponent.high) >= exponent.low) | np.isinf(base.low)
-        return _unless((base.low < 0) & may_be_real, _corners(power, positive, exponent))
+        _, most = _corners(power, Interval(base.nearest + 0.0, base.farthest + 0.0), exponent)
+        is_monotone = _are_whole(exponent) & (base.high < 0)
+        signed = _unless(is_monotone, (-most, most), _corners(power, base, exponent))
+        return _unless((base.low < 0) & may_be_real, _corners(power, positive, exponent), signed)
     if exponent.low % 2 == 0:
         return _corners(power, Interval(base.nearest + 0.0, base.farthest + 0.0), exponent)
     return _unless((exponent.low < 0) & (base.nearest == 0), _corners(power, base, exponent))

@@ -1,5 +1,6 @@
 """Equal formulas of which interval and ball arithmetic can prove more."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import cache
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from msfem_dolfinx.formula.intervals import Interval, step_interval
 from msfem_dolfinx.formula.program import Array
-from msfem_dolfinx.formula.tree import Node, apply, number
+from msfem_dolfinx.formula.tree import Node, apply, chain, number
 
 _ZERO, _TWO = number(0), number(2)
 
@@ -54,7 +55,19 @@ def smoothed(node: Node) -> Node:
             return apply("sqrt", _square(node))
         case "pow", (a, b) if a.operation in ("hypot", "sqrt", "abs") and (b.value or 1) % 2 == 0:
             return apply("pow", _square(a), apply("div", b, _TWO))
+        case "mul", _ if max((counts := _factors(node)).values()) > 1:
+            powers = (apply("pow", f, number(n)) if n > 1 else f for f, n in counts.items())
+            return chain("mul", list(powers))
     return node
+
+
+def _factors(node: Node) -> Counter[Node]:
+    """Of a product. As a power, one that comes twice cannot seem negative."""
+    if node.operation == "mul":
+        return _factors(node.operands[0]) + _factors(node.operands[1])
+    if node.operation == "neg":
+        return _factors(node.operands[0]) + Counter([number(-1)])
+    return Counter([node])
 
 
 def _square(node: Node) -> Node:

@@ -1,7 +1,7 @@
 """Whether a formula for Dirichlet data jumps, which no derivative of it shows.
 
-Only a switch can make it. Lines are laid through the pieces on which all branches are resolved, and
-wherever a switch is open on one, the values on both sides of it are compared.
+Only a switch or a pole within it can make it. Lines are laid through the pieces on which all its
+branches are resolved, and wherever one meets such a place, the values on both sides are compared.
 """
 
 from __future__ import annotations
