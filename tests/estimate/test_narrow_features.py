@@ -6,6 +6,7 @@ from math import pi, sqrt
 import numpy as np
 import pytest
 from mpi4py import MPI
+from problems import COMB
 from scipy.integrate import quad
 
 import msfem_dolfinx as msfem
@@ -143,6 +144,7 @@ def label(text, dim=2, cells=2, stored=None):
         ("y + 1e-3*(abs(y - 0.4137) < 1e-9)", 2, 2),
         ("y + 1e-4*(y > 0.25)", 2, 2),
         ("y > 0", 2, 2),
+        ("abs(y - 0.3)^-0.3", 2, 2),
         ("atan((x + 1)/(y - 0.3))", 2, 2),
         *((f"y {symbol} {at}", 2, 10) for symbol in ("<", "<=") for at in (0.3, 0.6, 0.7)),
         ("hypot(y - 0.4, z - 0.3) < 0.01", 3, 1),
@@ -170,6 +172,19 @@ def test_dirichlet_data_that_jump_have_no_bound(text, dim, cells, stored, tmp_pa
 )
 def test_kinks_and_cusps_are_no_jumps(text, dim, stored, tmp_path):
     assert label(text, dim, stored=tmp_path if stored else None) == "quadrature"
+
+
+def test_a_pole_in_a_query_has_no_bound(tmp_path):
+    msfem.write_store(SMALL, tmp_path)
+    with msfem.open_store(tmp_path) as store:
+        assert store.query(source="1/abs(x - 0.3)").guarantee == "none"
+
+
+@pytest.mark.parametrize("source", [COMB, "exp(-((x - 2.4)^2 + (y - 0.3)^2)/1e-12)"])
+def test_a_source_that_may_hide_in_a_dropped_piece_is_refused(source):
+    config = {"coefficient": np.array([[1.0, 0, 1]] * 2), "boundary": {"xmin": {"dirichlet": 0}}}
+    with pytest.raises(msfem.InputError, match=r"source: is not zero at \(2\.5, "):
+        msfem.run(config | {"source": source})
 
 
 if __name__ == "__main__":

@@ -39,6 +39,8 @@ def integral(text, cells, degree=1, weight=lambda points: 1):
     [
         (1, "x % 0.1 < 0.03 and x < 1", 0.3),
         (1, "ceil(3.3*x) + 3*round(1.7*x) + sign(x - 0.2)", 7.2 / 3.3 + 3 * 1.4 / 1.7 + 0.6),
+        (1, "(x - 0.1)^2 == min((x - 0.5)^2, (x - 0.1)^2, 1 - x)", 0.3),
+        (1, "(max(x, 0.3) <= x) + 2*(max(x, 0.6) != x)", 1.9),
         (1, "(-1)^floor(3.3*x) + 1", 1 + 0.7 / 3.3),
         (2, "hypot(x - 0.5, y - 0.5) < 0.25", pi / 16),
         (2, "hypot(x - 0.31, y - 0.42) < 1e-4", pi * 1e-8),
@@ -85,10 +87,17 @@ def test_what_a_coarse_rule_misses_of_a_curve_is_bounded(monkeypatch, curve, sim
     assert coarse.tail >= fine.tail
 
 
-@pytest.mark.parametrize("text", ["{0} == min({0}, {1})", "sign({0} - min({0}, {1})) == 0"])
+@pytest.mark.parametrize("text", ["{0} + 1 == min({0}, {1}) + 1", "sign({0} - min({0}, {1})) == 0"])
 def test_an_equality_may_hold_on_a_region(text):
     value, error, found = integral(text.format("(x - 0.1)^2", "(x - 0.5)^2"), covering(1, False))
     assert abs(value - 0.3) <= error and found.high == 1
+
+
+def test_a_comparison_switches_where_its_operand_saturates():
+    points = np.linspace(0, 1, 10**6 + 1)
+    value, error, _ = integral("tanh(200*(x - 0.105)) < 1", covering(1, False))
+    assert value == pytest.approx((np.tanh(200 * (points - 0.105)) < 1).mean(), abs=2e-6)
+    assert error < 1e-9
 
 
 def test_a_comparison_switches_where_its_operand_ends():

@@ -12,6 +12,7 @@ from scipy.special import sici
 from msfem_dolfinx.config import load_config, make_field
 from msfem_dolfinx.fem import proved, sampling
 from msfem_dolfinx.fem.coefficient import sample_coefficient
+from msfem_dolfinx.fem.tensor_balls import with_inverse
 from msfem_dolfinx.media import create_medium
 from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid
 from msfem_dolfinx.offline.data.projection import project_formula
@@ -162,3 +163,22 @@ def test_a_strongly_anisotropic_tensor_that_turns(given, dim, eigenvalues):
         )
         above = np.linalg.eigvalsh((values - exact.values).reshape(-1, dim, dim))
         assert above.min() > -1e-12 and above.max() < 1e-3 * low**power
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_the_balls_of_a_floored_tensor_hold_its_values():
+    given = {"formula": [["1 + x", "y"], ["y", "0.2 + x*y"]], "floor": 0.3}
+    medium, random = (
+        create_medium(load_config({"coefficient": given}), MPI.COMM_SELF),
+        np.random.default_rng(0),
+    )
+    lower, formulas = random.random((400, 2)) * 0.9, medium.formulas()
+    ball = with_inverse(0.3, formulas.entries, lower, lower + 0.05, np.full((1, 400, 2), 0.01))
+    points = lower + 0.05 * random.integers(0, 2, (9, 400, 2))
+    values = formulas.entries.evaluate(points.reshape(-1, 2)).reshape(9, 400, 2, 2)
+    is_above = np.linalg.eigvalsh(values)[..., 0] > 0.3
+    assert np.isinf(ball.radius[:, 0, np.ptp(1 * is_above, axis=0) > 0]).all()
+    assert 0.5 < np.isfinite(ball.radius).mean() < 0.95
+    values = medium.sample(points.reshape(-1, 2))
+    both = np.hstack([values, np.linalg.inv(values)]).reshape(9, 400, 8)
+    assert (both + 1e-12 >= ball.range.low.T).all() and (both - 1e-12 <= ball.range.high.T).all()

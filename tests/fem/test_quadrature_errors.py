@@ -12,6 +12,8 @@ from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.mesh.domain import create_domain
 from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid
 from msfem_dolfinx.offline.data.projection import project_formula
+from msfem_dolfinx.offline.data.robin import RobinTerms
+from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds, Transfer
 
 ONE_CELL = {"coefficient": 1, "coarse": {"cells": 1}, "fine": {"cells": 1, "degree": 1}}
 
@@ -134,3 +136,23 @@ def test_an_upper_end_can_be_twice_its_margin_above_the_coefficient():
     found = sample_coefficient(medium, cells, 1)
     most = 2 * (found.direct[0, :, 0] / exact_projection(medium.sample, cells.cell, 0.001)[0] - 1)
     assert most.max() <= found.excess < 1.1 * most.max()
+
+
+def test_a_doubt_off_the_diagonal_raises_the_diagonal():
+    """Had the comb no gaps, the tensor would be larger along (1, 1)."""
+    given = [[2, f"0.5*{COMB}"], [f"0.5*{COMB}", 2]]
+    medium = create_domain(load_config(ONE_CELL | {"coefficient": given}), MPI.COMM_SELF).medium
+    found = sample_coefficient(medium, BoxGrid([1, 1]).mesh.cells, 1).direct.reshape(-1, 2, 2)
+    assert np.linalg.eigvalsh(found - [[2, 0.5], [0.5, 2]]).min() >= -1e-12
+
+
+def test_a_robin_coefficient_and_its_inverse_get_their_upper_ends():
+    """The samples see no comb, but it might be solid."""
+    for text, solid in ((f"1 + {COMB}", 2), (f"1 - {COMB}/2", 0.5)):
+        h = make_field(text.replace("x", "y"), ("x", "y"), "")
+        grid, boundary = (
+            BoxGrid([1, 1]),
+            BoundaryKinds(frozenset(), {"side": Transfer(h, 2, False)}),
+        )
+        layer = RobinTerms(grid.mesh, 1, boundary, [("side", grid.side_facets(1))], []).layer
+        assert layer.direct.min() >= solid - 1e-12 and layer.inverse.min() >= 1 / solid - 1e-12

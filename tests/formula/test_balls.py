@@ -99,6 +99,7 @@ def sharpness(text, seed, cancelling=False):
         "1/(1 + exp(9*x))",
         "1/(2*cosh(9*x)^2 - y)",
         "sinh(9*x)^-3",
+        "1/(exp(x) - y)",
         "3^x",
     ],
 )
@@ -115,7 +116,15 @@ def test_random_formulas_are_enclosed():
 
 @pytest.mark.parametrize(
     "text",
-    ["abs(x - 0.3)", "x < 0.3", "floor(5*x)", "x % 0.3", "max(x, 0.3)", "atan2(x - 0.3, -1)"],
+    [
+        "abs(x - 0.3)",
+        "x < 0.3",
+        "floor(5*x)",
+        "x % 0.3",
+        "max(x, 0.3)",
+        "atan2(x - 0.3, -1)",
+        "where(x < 0.3, 1, 2)",
+    ],
 )
 def test_a_switch_is_singular_only_along_the_axes_that_move_it(text):
     formula = make_field(f"y*({text})", AXES, "").formula

@@ -64,6 +64,17 @@ def test_the_online_stage_s_allowance_stays():
     assert improved("1 + x", 1.5 * flux, 0.5 * flux, error + 0.25 * flux + 1e-3) >= error + 0.999e-3
 
 
+def test_a_flux_that_the_online_stage_does_not_know_is_not_improved():
+    flux = 1 / np.log(2)
+    assert improved("1 + x", 1.5 * flux, 0.5 * flux, 0.5) == 0.5
+
+
+def test_no_flux_is_improved_where_the_coefficient_is_not_bounded():
+    flux, error = 1 / np.log(2), 1.5 - 1 / np.log(2)
+    square = error + 0.25 * flux
+    assert improved("1 + x + 1e-18/(x - 0.2137)^2", 1.5 * flux, 0.5 * flux, square) == square
+
+
 def test_what_the_steps_miss_of_the_residual_stays():
     """A barrier across the whole section, which has a hundredth of the rest's resistance."""
     formula = "1/(1 + 0.01/(sqrt(pi)*1e-6)*exp(-((x - 0.2)/1e-6)^2))"

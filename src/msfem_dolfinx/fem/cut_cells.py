@@ -55,11 +55,12 @@ class CutPieces:
             self._radii[:, :, at] = np.maximum(self._radii[:, :, at], radii)
         self.low[:, branches.tangled] = self.high[:, branches.tangled] = np.nan
 
-        # Where a comparison's operand has no value, it switches without a root.
+        # A comparison switches without a root where its operand has no value, or saturates.
         singular, near = branches.tangled.copy(), REACHES[0] * (upper - lower)[None]
         for level_set, at in branches.level_sets:
             function = Piecewise((level_set.root,), level_set.axes)
-            singular[at] |= np.isinf(function.balls(lower[at], upper[at], near[:, at]).radius[0, 0])
+            (low, high, _), radius = function.balls(lower[at], upper[at], near[:, at])
+            singular[at] |= np.isinf(radius[0, 0]) | ((low[0] == 0) != (high[0] == 0))
         self.decided = branches.cut & self._graphs.proved & ~singular
         singular |= np.isinf(self._radii[:, :: len(REACHES)]).any(axis=(0, 1)) & self._graphs.proved
         self.lasting = singular | (branches.level_set_counts() > 1) & (pieces.cell.dim == 3)

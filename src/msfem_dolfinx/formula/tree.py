@@ -99,7 +99,25 @@ def compare(symbol: str, left: Node, right: Node) -> Node:
         return apply("not", equal) if equal.value is None else number(1 - equal.value)
     if symbol in (">", ">="):
         left, right = right, left
+    # `a == min(a, b)` holds on a whole region, which intervals could never tell from a near miss.
+    for a, b in ((left, right), (right, left))[: {"==": 2, "<=": 1, ">=": 1}.get(symbol, 0)]:
+        if (others := _others(b, a, "min")) is not None:
+            return apply("le", a, others)
+        if (others := _others(a, b, "max")) is not None:
+            return apply("le", others, b)
     return apply({"<": "lt", ">": "lt", "<=": "le", ">=": "le", "==": "eq"}[symbol], left, right)
+
+
+def _others(extreme: Node, term: Node, operation: str) -> Node | None:
+    """The minimum or maximum without that term, if it is one that has it."""
+    if extreme.operation != operation:
+        return None
+    for first, second in (extreme.operands, extreme.operands[::-1]):
+        if first == term:
+            return second
+        if (rest := _others(first, term, operation)) is not None:
+            return apply(operation, rest, second)
+    return None
 
 
 def _degree(operation: str, operands: tuple[Node, ...]) -> int | None:
