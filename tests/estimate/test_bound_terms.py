@@ -297,9 +297,10 @@ def test_a_broken_solution_pays_for_its_jumps():
         assert_attained(1, upper_bound(model, broken, Remainder.nothing(2, 3, 1)).error[0] + 1e-9)
 
 
-def test_a_query_counts_what_quadrature_misses_beside_the_mean(tmp_path):
+@pytest.mark.parametrize("offset", [0, 1e3], ids=["on fine cells", "on the element"])
+def test_a_query_counts_what_quadrature_misses_beside_the_mean(offset, tmp_path):
     """Each of two combs may fill its slice, and add 1e-4 times the kernel there to a quadratic."""
-    source = f"x + 0.1*(abs(x - 0.5) > 0.499)*{COMB}"
+    source = f"{offset} + x + 0.1*(abs(x - 0.5) > 0.499)*{COMB}"
     config = ONE_CELL | {"domain": {"box": [0, 1]}, "store": {"degree": 1}}
     msfem_dolfinx.write_store(config, tmp_path / "store")
     with msfem_dolfinx.open_store(tmp_path / "store") as store:

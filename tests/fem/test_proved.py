@@ -14,6 +14,7 @@ from msfem_dolfinx.fem import proved, sampling
 from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.fem.tensor_balls import with_inverse
 from msfem_dolfinx.media import create_medium
+from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid
 from msfem_dolfinx.offline.data.projection import project_formula
 
@@ -92,6 +93,11 @@ def test_the_bound_on_a_rule_is_nearly_attained(monkeypatch):
     assert_encloses(found, exact.values, cells.cell)
     assert np.abs(found.values - exact.values).max() > found.drift.max() / 20
     assert found.tail >= exact.tail
+
+
+def test_a_facet_that_is_upright_but_for_rounding():
+    facet = Cells(BoxGrid([1]).cell, np.array([[0.9, 0.0]]), np.array([[[3e-16], [1]]]))
+    assert project_formula(make_field("sin(x + y)", AXES[:2], ""), facet, 1).drift < 1e-13
 
 
 def test_the_rounding_of_the_points_is_allowed_for():

@@ -144,6 +144,12 @@ def test_terms_that_cancel_are_still_enclosed_when_tightened(text):
     assert max(sharpness(text, seed, cancelling=True) for seed in range(4)) > 0.1
 
 
+def test_tightening_keeps_a_bump_between_its_samples():
+    formula = make_field("sin(y)^2 + cos(y)^2 - 1 + exp(-((x - 0.5)/0.01)^2)", AXES, "").formula
+    ball = tight(formula, True).balls(np.zeros((1, 2)), np.ones((1, 2)), np.zeros((1, 1, 2)))
+    assert ball.range.high >= 1
+
+
 def test_tightening_finds_a_constant_determinant():
     text = "(1 + 999*cos(x)^2)*(1 + 999*sin(x)^2) - (999*sin(x)*cos(x))^2"
     formula, box = make_field(text, AXES, "").formula, np.array([[[0.7, 0]], [[0.8, 0.1]]])

@@ -9,6 +9,7 @@ from msfem_dolfinx.config import make_field
 from msfem_dolfinx.fem.sampling import even_grid
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import quadrature, reference_cell
+from msfem_dolfinx.offline.data.continuity import jumps
 from msfem_dolfinx.offline.data.unlifted import unlifted
 
 DEGREE = 3
@@ -84,3 +85,12 @@ def test_a_narrow_bump_costs_a_fixed_multiple_of_its_energy(name, side, width):
     slant = 1 if cell.is_box else np.hypot(1, 1 / 0.3) / 2
     assert found.energy[0] == pytest.approx(4 * sqrt(pi / 2) * slant, rel=1e-3)
     assert 1 <= found.peak[0] < 1.2
+
+
+def test_a_jump_in_the_gap_that_rounding_leaves_between_neighbours():
+    datum, below = make_field("y < 0.3", ("x", "y"), ""), np.nextafter(0.3, 0)
+    corners = np.array([[[0, 0], [0, below]], [[0, 0.3], [0, 1]]])
+    facets, none = Cells.from_corners(reference_cell("interval"), corners), np.zeros((2, 0, 2))
+    assert jumps(datum, facets, none) and jumps(datum, facets[:1])
+    assert not jumps(datum, facets[:1], none)
+    assert jumps(datum, facets[:1], np.array([[[0, below]], [[0, 0.3]]]))

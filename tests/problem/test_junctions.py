@@ -38,7 +38,13 @@ def test_a_small_jump_is_refused_too():
 
 def test_a_cusp_at_a_rounded_corner_is_no_jump():
     """The side ends at 0.1 + 0.2, where the root is 7e-9."""
-    boundary = {"xmax": {"dirichlet": 0}, "ymin": {"dirichlet": "sqrt(abs(0.3 - x))"}}
+    boundary = {"xmax": {"dirichlet": 0}, "ymin": {"dirichlet": "sqrt(abs(0.3 - x))/(1 + x)"}}
     config = {"coefficient": 1, "domain": {"box": [[0, 0], [0.1 + 0.2, 1]]}, "boundary": boundary}
     config |= {"coarse": {"cells": 1}, "fine": {"cells": 2, "assembly": "tensor"}}
     assert msfem.run(config).guarantee == "quadrature"
+
+
+def test_a_jump_of_one_part_s_own_does_not_excuse_one_between_two():
+    boundary = {"xmin": {"dirichlet": "y <= 1"}, "ymax": {"dirichlet": 0}}
+    with pytest.raises(InputError, match="jump from 0 on ymax to 1 on xmin"):
+        msfem.run({"coefficient": 1, "boundary": boundary})

@@ -6,6 +6,7 @@ less the conductance. Run as a script, it prints bounds from steps that ignore t
 """
 
 import json
+from dataclasses import replace
 from itertools import islice
 from unittest.mock import patch
 
@@ -69,10 +70,12 @@ def test_a_flux_that_the_online_stage_does_not_know_is_not_improved():
     assert improved("1 + x", 1.5 * flux, 0.5 * flux, 0.5) == 0.5
 
 
-def test_no_flux_is_improved_where_the_coefficient_is_not_bounded():
-    flux, error = 1 / np.log(2), 1.5 - 1 / np.log(2)
-    square = error + 0.25 * flux
-    assert improved("1 + x + 1e-18/(x - 0.2137)^2", 1.5 * flux, 0.5 * flux, square) == square
+def test_no_flux_is_improved_where_the_coefficient_is_not_bounded(monkeypatch):
+    sample = formulas.sample_coefficient
+    monkeypatch.setattr(
+        formulas, "sample_coefficient", lambda *a: replace(sample(*a), resolved=False)
+    )
+    assert on_a_slope() > 7
 
 
 def test_what_the_steps_miss_of_the_residual_stays():

@@ -111,7 +111,7 @@ def test_slivers_of_version_1_must_have_their_dirichlet_data():
     stored.geometries = flat = replace(stored.geometries, axes=stored.geometries.axes * [1, 1e-8])
     assert store_guarantee(stored).level == "strict"
     stored.geometries = replace(flat, dirichlet=np.zeros_like(flat.dirichlet))
-    assert "Dirichlet data" in store_guarantee(stored).reasons[0]
+    assert "Dirichlet data" in " ".join(store_guarantee(stored).reasons)
 
 
 @pytest.mark.parametrize("folder", ["jump-checkpoint-1", "barrier-checkpoint-2"])

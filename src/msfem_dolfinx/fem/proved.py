@@ -121,14 +121,18 @@ class _Prover:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Fill in the pieces that need no halving. Returns the others, with the axes to halve."""
         integrand, dim = self.integrand, pieces.cell.dim
-        boxes, reaches = inset(*pieces.bounding_boxes()), rule_errors.axis_reaches(pieces)
-        (low, high, _), radii = integrand.balls(integrand.formulas, *boxes, reaches)
+        boxes = pieces.bounding_boxes()
+        reaches = np.vstack([rule_errors.axis_reaches(pieces), grain(*boxes)[None]])
+        (low, high, _), radii = integrand.balls(integrand.formulas, *inset(*boxes), reaches)
+        # The last reach tells what the rounding of a rule's points does to the values.
+        radii, blur = radii[:, :-1], np.fmin(radii[:, -1], high - low).T
         shares = pieces.measures / self.cells.measures[owners]
         sizes, digits = self._sizes(pieces, owners, shares), _digits(low, high)
         lenient = sizes / np.sqrt(shares)  # small pieces are few, and so may err more
         failing = self._smooth(pieces, radii, np.maximum(_TARGET[dim] * lenient, digits), found)
         failing[~np.isfinite(high - low).all(axis=0) & ~failing.any(axis=1)] = True
         done = ~failing.any(axis=1)
+        found.widen(np.where(done[:, None], blur, 0))
 
         is_singular = ~np.isfinite(radii[:, :: len(REACHES)]).all(axis=(0, 1)) & ~done
         weights = np.where(shares < _LOCAL, 1 / 64, 1 / 8) * ~done
@@ -173,12 +177,11 @@ class _Prover:
         """Fill in the pieces for which one rule will do. Returns (pieces, axes) where none does."""
         decay = rule_errors.whole_cells(pieces.cell, self.degree, radii)
         counts = decay.counts(_RULES[pieces.cell.dim], 2 * self.degree + 1, allowed)
-        blur = rule_errors.misplaced(pieces, radii)
         for at, alike in rule_errors.groups(counts, counts.all(axis=0)):
             part = sampling.project(self.integrand.sample, pieces[at], self.degree, alike)
             missed = rule_errors.unseen(decay[at], self.degree, counts[:, at])
             part.tail[:] = (np.sqrt(part.tail) + missed) ** 2
-            part.widen(decay[at].error(counts[:, at]) + blur[at])
+            part.widen(decay[at].error(counts[:, at]))
             found[at] = part
         return counts.T == 0
 

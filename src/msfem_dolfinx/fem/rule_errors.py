@@ -15,7 +15,6 @@ import numpy as np
 from msfem_dolfinx.fem.graphs import Graphs
 from msfem_dolfinx.fem.sampling import crest
 from msfem_dolfinx.formula.balls import REACHES, ellipse, growth
-from msfem_dolfinx.formula.intervals import grain
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import ReferenceCell
 
@@ -90,13 +89,6 @@ def unseen(decay: Decay, degree: int, counts: np.ndarray) -> np.ndarray:
     That has degree n - 1, and is exact for the polynomial that is within e.
     """
     return decay.error(counts / 2 + degree)
-
-
-def misplaced(cells: Cells, radii: np.ndarray) -> np.ndarray:
-    """(cells, components) what the rounding of a rule's points does to the formula's values."""
-    lengths = axis_reaches(cells)[:: len(REACHES)]
-    ratios = np.where(lengths > 0, lengths / grain(*cells.bounding_boxes()), np.inf).min(axis=2)
-    return (radii[:, :: len(REACHES)] / ratios).sum(axis=1).T
 
 
 class CutRule:

@@ -156,6 +156,8 @@ def _cancelled(operation: str, *operands: Node) -> Node:
             return _ZERO
         case "hypot" if 0 in (a.value, b.value):
             return apply("abs", a if b.value == 0 else b)
+        case "atan2" if a.value == 0:
+            return apply("where", apply("lt", b, _ZERO), apply("atan2", a, number(-1)), _ZERO)
         case "sqrt" if a.operation == "pow" and a.operands[1] == _TWO:
             return apply("abs", a.operands[0])
     return apply(operation, *operands)

@@ -146,11 +146,11 @@ def _worst(probes: Iterable[Probe], load: Load) -> _Worst:
 
 def _blur(datum: Datum, points: np.ndarray) -> np.ndarray | float:
     """(n,) what the rounding of the points does to continuous data, which is much at a cusp."""
-    if datum.formula is None or datum.formula.has_jump:
+    if datum.formula is None:
         return 0.0
     lower, upper = points - grain(points, points), points + grain(points, points)
     low, high = enclose(datum.formula.programs[0], lower, upper)
-    return np.nan_to_num(high - low, posinf=0)
+    return np.where(datum.formula.may_jump(lower, upper), 0, np.nan_to_num(high - low, posinf=0))
 
 
 def jump_cause(jump: str) -> str:

@@ -9,7 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from msfem_dolfinx.fem.proved import POINT_GRAINS, Leaves
-from msfem_dolfinx.formula.intervals import grain
+from msfem_dolfinx.formula.branches import Piecewise
+from msfem_dolfinx.formula.intervals import grain, inset
+from msfem_dolfinx.formula.rewriting import on_box
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import ReferenceCell
 from msfem_dolfinx.offline.data.unlifted import with_slopes
@@ -21,6 +23,7 @@ _PARTS = 16
 _MOST_SEGMENTS = 2**12  # per line
 
 
+@np.errstate(all="ignore")
 def jumps(datum: Datum, facets: Cells, twins: np.ndarray | None = None) -> bool:
     """On or between facets that lie in one plane.
 
@@ -28,19 +31,26 @@ def jumps(datum: Datum, facets: Cells, twins: np.ndarray | None = None) -> bool:
         twins: (2, n, d) points that only rounding tells apart, such as a corner of the facets and
             the same as a neighbour has it. Without them, the facets count as a little larger.
     """
-    formula, leaves = datum.formula, list[Leaves]()
-    if formula is None or not formula.has_jump:
+    whole, leaves = datum.formula, list[Leaves]()
+    if whole is None or not whole.has_jump:
         return False
     if (found := with_slopes(datum, facets, 1, leaves)) is None:
         return True
     lower, upper = facets.bounding_boxes()
     layer, ends = grain(lower, upper).max(axis=0), np.array([lower.min(axis=0), upper.max(axis=0)])
+    # In the facets' own plane, where a pole or a cut that lies along them is gone.
+    inner = np.array(inset(ends[0], ends[1]))
+    hull = np.where(
+        inner[0] == inner[1], inner, ends + 8 * POINT_GRAINS * np.array([-layer, layer])
+    )
+    formula = Piecewise((on_box(whole.roots[0], whole.axes, hull[0], hull[1]),), whole.axes)
     least, most = found.values[:, :, 0].min(), found.values[:, :, 0].max()
 
     def differ(first: np.ndarray, second: np.ndarray) -> bool:
-        """By more than the data change over the same length before and after."""
-        points = 2 * first - second, first, second, 2 * second - first
-        before, steps, after = np.abs(np.diff(list(map(formula.evaluate, points)), axis=0))
+        """By more than the data change a little before and after, where no half of a jump lies."""
+        span = second - first
+        points = first - 4 * span, first - span, first, second, second + span, second + 4 * span
+        before, steps, after = np.abs(np.diff(list(map(formula.evaluate, points)), axis=0))[::2]
         steps -= 4 * np.nan_to_num(np.fmax(before, after), posinf=0)
         return is_jump(np.fmax.reduce(steps, axis=None, initial=0), least, most)
 
@@ -55,8 +65,7 @@ def jumps(datum: Datum, facets: Cells, twins: np.ndarray | None = None) -> bool:
             return True
     lines = np.concatenate([_lines(part.pieces) for part in leaves], axis=1)
     spans = lines[1] - lines[0]
-    with np.errstate(divide="ignore"):
-        overlap = spans * (layer / np.abs(spans)).min(axis=1, keepdims=True)
+    overlap = spans * (layer / np.abs(spans)).min(axis=1, keepdims=True)
     lines += [-overlap, overlap]
     lines = lines if twins is None else lines.clip(*ends)
     most_segments = _MOST_SEGMENTS * lines.shape[1]
