@@ -56,7 +56,10 @@ def on_a_slope(**keys):
     return improved("1 + x", 1.5 * flux, 0.5 * flux, error + 0.25 * flux, **keys) / error
 
 
-def test_the_bound_comes_down_to_the_error():
+@pytest.mark.parametrize("degrees", [4, 8])
+def test_the_bound_comes_down_to_the_error(monkeypatch, degrees):
+    """The higher has more Gauss points than the kernels take at once."""
+    monkeypatch.setattr(formulas, "_MORE_DEGREES", degrees)
     assert 1 <= on_a_slope() < 1.001
 
 

@@ -30,7 +30,7 @@ def halved(pieces: Cells, axes: np.ndarray) -> tuple[Cells, np.ndarray]:
 def merged(halves: Projection, cell: ReferenceCell, degree: int, axes: np.ndarray) -> Projection:
     """On the pieces that `halved` was given."""
     points, weights = sampling.rule(cell, degree)
-    found, start = Projection.exact(np.zeros((len(axes), *halves.values.shape[1:]))), 0
+    found, start = Projection.zeros(len(axes), *halves.values.shape[1:]), 0
     at_rule = cell.orthonormal(2 * degree, points)
     for at, grid in _patterns(cell, axes):
         rows = slice(start, start := start + len(at) * grid.cell_count)

@@ -41,7 +41,7 @@ _NEGLIGIBLE = {1: 1e-12, 2: 1e-8, 3: 1e-7}  # what an undecided piece may add to
 # halving gains ever less, and the error of the fine space on such a cell is larger by then.
 _CROWD = {1: 256, 2: 64, 3: 24}
 _LOCAL = 1e-5  # pieces that have come down to this share of a cell gather around a spot
-_PIECES_AT_ONCE = 2**11
+_PIECES_AT_ONCE = 2**12
 _ROUNDING = 16 * np.finfo(np.float64).eps
 
 POINT_GRAINS = 32
@@ -94,16 +94,15 @@ class _Prover:
         self, integrand: Integrand, cells: Cells, degree: int, leaves: list[Leaves] | None
     ) -> None:
         self.integrand, self.cells, self.degree, self.leaves = integrand, cells, degree, leaves
-        self.points, weights = sampling.rule(cells.cell, degree)
+        self.points, self.weights = sampling.rule(cells.cell, degree)
         samples = sampling.sample(integrand.sample, cells, self.points)
-        self.centres = integrand.centred * (weights @ samples)
-        self.sizes = weights @ np.abs(samples - self.centres[:, None])
+        self.centres = integrand.centred * (self.weights @ samples)
+        self.sizes = self.weights @ np.abs(samples - self.centres[:, None])
         self.grains = grain(*cells.bounding_boxes())
 
     def project(self, pieces: Cells, owners: np.ndarray) -> Projection:
         """On pieces of the cells `owners`, of which they are all that is left to do."""
-        shape = len(pieces), len(self.points), self.sizes.shape[1]
-        found = Projection.exact(np.zeros(shape))
+        found = Projection.zeros(len(pieces), len(self.points), self.sizes.shape[1])
         if len(pieces) > _PIECES_AT_ONCE and np.ptp(owners):
             is_first = owners <= (owners.min() + owners.max()) // 2
             for at in map(np.flatnonzero, (is_first, ~is_first)):
@@ -132,7 +131,7 @@ class _Prover:
         failing = self._smooth(pieces, radii, np.maximum(_TARGET[dim] * lenient, digits), found)
         failing[~np.isfinite(high - low).all(axis=0) & ~failing.any(axis=1)] = True
         done = ~failing.any(axis=1)
-        found.widen(np.where(done[:, None], blur, 0))
+        blur[~done] = 0
 
         is_singular = ~np.isfinite(radii[:, :: len(REACHES)]).all(axis=(0, 1)) & ~done
         weights = np.where(shares < _LOCAL, 1 / 64, 1 / 8) * ~done
@@ -165,7 +164,8 @@ class _Prover:
             seen = np.abs([part.low, part.high] - self.centres[owners[at]]).max(axis=0).T
             is_mild = is_point[at] & (shares[at] * seen <= _INTEGRABLE * sizes[:, at]).all(axis=0)
             found.doubt[at] = np.where(bounded | is_mild, 0, np.inf)
-        found.widen(_ROUNDING * np.abs(found.values).max(axis=1) * (found.low < found.high))
+        means = np.einsum("p,cpk->ck", self.weights, np.abs(found.values))
+        found.widen(blur + _ROUNDING * means * (found.low < found.high))
         if self.leaves is not None and len(at := np.flatnonzero(done | undecided)):
             self.leaves.append(Leaves(pieces[at], (undecided & ~is_point)[at], found[at]))
         at = np.flatnonzero(~done & ~undecided)

@@ -9,7 +9,7 @@ the error of that projection, which `proved` bounds.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
 import basix
@@ -59,12 +59,16 @@ class Projection:
     doubt: np.ndarray
 
     @classmethod
+    def zeros(cls, cells: int, points: int, components: int) -> Projection:
+        shapes = [(cells, points, components)] * 2 + [(cells, components)] * 5 + [(cells,)]
+        return cls(*map(np.zeros, shapes))
+
+    @classmethod
     def exact(cls, values: np.ndarray) -> Projection:
         """From (cells, points, components) values. The range is only theirs."""
-        low, high = values.min(axis=1), values.max(axis=1)
-        tail, drift, mean_error = np.zeros((3, *low.shape))
-        errors = tail, drift, mean_error, np.zeros(len(values))
-        return cls(values, np.zeros(values.shape), low, high, *errors)
+        return replace(
+            cls.zeros(*values.shape), values=values, low=values.min(1), high=values.max(1)
+        )
 
     def __getitem__(self, cells: np.ndarray | slice) -> Projection:
         return Projection(*(part[cells] for part in vars(self).values()))

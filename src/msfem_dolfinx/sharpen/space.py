@@ -20,6 +20,8 @@ _SINGLE_VOXELS = 50_000
 _SINGLE_RANGE = 1e13, 1e22
 """...if the conductances have at most this contrast, and lie within this factor of 1."""
 
+_MOST_TERMS = 576  # `MOST` in kernels/enrichment.c
+
 
 class Space:
     """The potentials w, or the fluxes curl(psi), that may be added to a pair. Collective.
@@ -80,11 +82,14 @@ class Space:
         self, load: np.ndarray, chunk: slice, values: np.ndarray, table: np.ndarray
     ) -> None:
         """Add (voxels, m) values times an (m, width) table, without the other ranks' share."""
+        assert len(table) <= _MOST_TERMS, "the kernel has no room for more"
         self._call("add_load", chunk.start, chunk.stop, len(table), values, table, load)
 
     def project(self, unknowns: np.ndarray, chunk: slice, table: np.ndarray) -> np.ndarray:
         """(voxels, m) the voxels' unknowns times a (width, m) table."""
-        terms = table.shape[1]
+        if (terms := table.shape[1]) > _MOST_TERMS:
+            parts = np.array_split(table, -(-terms // _MOST_TERMS), axis=1)
+            return np.hstack([self.project(unknowns, chunk, part) for part in parts])
         padded = np.zeros((len(table), -(-terms // 8) * 8))
         padded[:, :terms] = table
         values = np.empty((chunk.stop - chunk.start, terms))
