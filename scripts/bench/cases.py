@@ -107,6 +107,14 @@ def tiny_period(setting: Setting) -> Iterator[str]:
     )
 
 
+def examples(setting: Setting) -> Iterator[str]:
+    """The paper's four examples and the demo, as their files stand."""
+    for name in ("oned", "periodic", "fibre", "crack", "demo"):
+        found = setting.run(example_path(name))
+        bound = f"{found.value['relative_error_bound']:.2%} ({found.value['guarantee']})"
+        yield f"{name}: {found.seconds:.2f} s, bound {bound}"
+
+
 def adaptive(setting: Setting) -> Iterator[str]:
     """The paper's examples with the `enrich` strategy and no other numerical setting."""
     for example, tolerances in (
@@ -209,6 +217,7 @@ CASES = {
         repeating,
         cube,
         tiny_period,
+        examples,
         adaptive,
         adaptive_paper,
         *inclusions.CASES,

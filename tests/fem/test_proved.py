@@ -188,3 +188,16 @@ def test_the_balls_of_a_floored_tensor_hold_its_values():
     values = medium.sample(points.reshape(-1, 2))
     both = np.hstack([values, np.linalg.inv(values)]).reshape(9, 400, 8)
     assert (both + 1e-12 >= ball.range.low.T).all() and (both - 1e-12 <= ball.range.high.T).all()
+
+
+def test_only_the_same_cells_of_a_period_share_their_projection():
+    given = {"formula": "2 + sin(4*pi*x)*cos(8*pi*y)", "period": [0.5, 0.25]}
+    periodic, plain = (
+        create_medium(load_config({"coefficient": c}), MPI.COMM_SELF)
+        for c in (given, given["formula"])
+    )
+    whole = BoxGrid([8, 8]).mesh.cells
+    for shift, size, degree in ((0, 1, 1), (0.5, 1, 1), (0.1, 1, 1), (0, 0.5, 1), (0, 1, 2)):
+        cells = replace(whole, origins=whole.origins + shift, jacobians=size * whole.jacobians[:1])
+        first, second = (sample_coefficient(medium, cells, degree) for medium in (periodic, plain))
+        assert first.direct == pytest.approx(second.direct, rel=1e-6)

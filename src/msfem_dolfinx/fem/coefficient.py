@@ -11,8 +11,10 @@ errs upward, so the upper bound and all intervals hold as they stand. The lower 
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -25,6 +27,8 @@ from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.topology import number_rows
 
 _LOOSE = 1e-5
+_FEW_CELLS, _KEPT_PERIODS = 512, 8
+_PERIODS = WeakKeyDictionary[Medium, dict[Hashable, Projection]]()
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,13 +144,28 @@ def sample_coefficient(medium: Medium, cells: Cells, degree: int) -> Coefficient
     if medium.piecewise_constant:
         return estimate_coefficient(medium, cells, degree)
     first, copies = _distinct(medium, cells)
-    found = _project(medium, cells[first], degree)
+    project = _project if isinstance(first, slice) else _project_periodic
+    found = project(medium, cells[first], degree)
     margins = _margins(found, medium.dim)[copies]
     values = found.values[copies] + margins.reshape(*margins.shape[:2], -1)
     low, high, resolved = found.low[copies], found.high[copies], not found.doubt.any()
     return replace(
         _coefficient(medium, cells, degree, values, low, high, resolved), margins=margins
     )
+
+
+def _project_periodic(medium: Medium, cells: Cells, degree: int) -> Projection:
+    """Element after element holds the same few cells of a period, so those are proved once."""
+    if len(cells) > _FEW_CELLS:
+        return _project(medium, cells, degree)
+    shape = np.round(cells.jacobians / np.reshape(medium.period, (-1, 1)), 12) + 0.0
+    key = degree, cells.cell.name, shape.tobytes(), _phases(medium, cells).tobytes()
+    known = _PERIODS.setdefault(medium, {})
+    if key not in known:
+        if len(known) == _KEPT_PERIODS:
+            del known[next(iter(known))]
+        known[key] = _project(medium, cells, degree)
+    return known[key]
 
 
 def _project(medium: Medium, cells: Cells, degree: int) -> Projection:
@@ -206,9 +225,12 @@ def _distinct(medium: Medium, cells: Cells) -> tuple[np.ndarray | slice, np.ndar
     """The cells that are not repeats by whole periods, and which of them each cell repeats."""
     if medium.period is None or len(cells.jacobians) > 1 or cells.regions is not None:
         return slice(None), slice(None)
-    phases = np.round(cells.origins / medium.period % 1 * 1e10).astype(np.int64) % 10**10
-    copies = number_rows(phases)
+    copies = number_rows(_phases(medium, cells))
     return np.unique(copies, return_index=True)[1], copies
+
+
+def _phases(medium: Medium, cells: Cells) -> np.ndarray:
+    return np.round(cells.origins / np.asarray(medium.period) % 1 * 1e10).astype(np.int64) % 10**10
 
 
 def _with_inverse(sampler: Sampler) -> Sampler:
