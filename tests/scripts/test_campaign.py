@@ -246,3 +246,8 @@ def test_ranks_count_each_seed_once_apart_and_together(mpirun, tmp_path):
     done = mpirun(2, "-c", f"import campaign; raise SystemExit({calls})", cwd=SCRIPTS)
     assert done.returncode == 0, done.stdout + done.stderr
     assert re.findall(r"^all +(\d+)", done.stdout, re.MULTILINE) == ["3", "3"]
+
+
+def test_a_piece_whose_energy_rounds_to_zero_does_not_crash_the_iterative_solver(mpirun, tmp_path):
+    done = mpirun(1, SCRIPTS / "campaign.py", 1872, 1, "--kind", "extreme-run", "--keep", tmp_path)
+    assert done.returncode == 0, done.stdout + done.stderr

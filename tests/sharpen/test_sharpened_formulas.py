@@ -63,6 +63,10 @@ def test_the_bound_comes_down_to_the_error(monkeypatch, degrees):
     assert 1 <= on_a_slope() < 1.001
 
 
+def test_a_constant_medium_has_an_exact_flux():
+    assert improved("2", 3, 1, 0.5) < 1e-3
+
+
 def test_the_online_stage_s_allowance_stays():
     flux, error = 1 / np.log(2), 1.5 - 1 / np.log(2)
     assert improved("1 + x", 1.5 * flux, 0.5 * flux, error + 0.25 * flux + 1e-3) >= error + 0.999e-3

@@ -17,7 +17,7 @@ from msfem_dolfinx.formula.branches import Branches, Piecewise
 from msfem_dolfinx.formula.intervals import inset
 from msfem_dolfinx.mesh.fine import Cells
 
-_RULES = dict.fromkeys((2, 4, 7, 11, 17, 25, 36, 50), 1.0)
+_RULES = dict.fromkeys((1, 2, 3, 4, 6, 8, 11, 14, 18, 23, 29, 36, 45), 1.0)
 _POINTS_PER_CHUNK = 2**16
 _ROUNDING = 16 * np.finfo(np.float64).eps
 

@@ -114,10 +114,10 @@ class Graphs:
 
     def values(self, owners: np.ndarray, kinds: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(m,) of the functions of some `Sections` at (m, d) points."""
-        values, points = points[:, 0].copy(), points.clip(*self._inside[:, owners])
-        for kind in np.flatnonzero(np.bincount(kinds[kinds != _PLANE])).tolist():
-            rows = kinds == kind
-            values[rows] = self._level_sets[kind].function.evaluate(points[rows])
+        values, points = points[:, 0].copy(), points.clip(*self._inside.take(owners, axis=1))
+        for kind in np.flatnonzero(np.bincount(kinds - _PLANE)[1:]).tolist():
+            rows = np.flatnonzero(kinds == kind)
+            values[rows] = self._level_sets[kind].function.evaluate(points.take(rows, axis=0))
         return values
 
     def steepness(self, reaches: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ class LevelSetRule:
             lines, found = _segments(lengths, cut, roots, counts[step])
             self._steps.insert(0, found)
             directions = cells.jacobians[owners[lines], :, axes[lines]][:, None]
-            points = points[lines, None] + found.positions[:, :, None] * directions
+            points = points.take(lines, axis=0)[:, None] + found.positions[:, :, None] * directions
             points = points.reshape(-1, points.shape[2])
             weights = (weights[lines, None] * found.weights).ravel()
             lines = np.repeat(lines, counts[step])
@@ -74,8 +74,8 @@ class LevelSetRule:
         nodes, to_lagrange = _lagrange(degree)
         sums = values / self._cell.volume
         for lines in self._steps:
-            table = legvander(2 * lines.positions - 1, degree) @ to_lagrange
-            table *= lines.weights[:, :, None]
+            table = legvander(2 * lines.positions.ravel() - 1, degree) @ to_lagrange
+            table = table.reshape(*lines.weights.shape, -1) * lines.weights[:, :, None]
             sums = table.swapaxes(1, 2) @ sums.reshape(*lines.weights.shape, -1)
             sums = np.add.reduceat(sums, lines.starts)
         steps = np.stack(np.meshgrid(*[nodes] * self._cell.dim, indexing="ij")[::-1], axis=-1)
@@ -132,7 +132,7 @@ def _roots(
     directions = sections.jacobians[np.arange(len(lines)), :, axes[lines]]
 
     def values(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        points = origins[rows] + positions[:, None] * directions[rows]
+        points = origins.take(rows, axis=0) + positions[:, None] * directions.take(rows, axis=0)
         return graphs.values(sections.owners[rows], sections.kinds[rows], points)
 
     rows, kept, latest = np.arange(len(lines)), np.zeros(len(lines)), lengths[lines]

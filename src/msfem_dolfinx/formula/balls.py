@@ -19,8 +19,9 @@ from msfem_dolfinx.formula.operations import Values
 from msfem_dolfinx.formula.program import Array
 from msfem_dolfinx.formula.tree import Node
 
-REACHES = np.array([1e-9, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2, 5, 16, 64])
-"""Those that are tried, in lengths of the box. The first only tells if it holds a singularity."""
+REACHES = np.array([1e-9, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2, 5, 16, 64, 1e5])
+"""Those that are tried, in lengths of the box. The first only tells if it holds a singularity,
+and the last shows that the fewest points do for a constant."""
 
 
 class Ball(NamedTuple):

@@ -59,6 +59,13 @@ class TwoLevel:
                 step.aypx(-_DAMPING, self._pieces)
                 self._pieces = step
         lower = matrix.ptap(self._pieces)
+        # At extreme contrast a piece's energy can round to zero. PETSc would fail on that in the
+        # middle of a cycle, and then crash on freeing it.
+        diagonal = lower.getDiagonal()
+        diagonal.array[diagonal.array == 0] = diagonal.max()[1] or 1
+        lower.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        lower.setDiagonal(diagonal)
+        diagonal.destroy()
         self._lower = PETSc.KSP().create(layout.petsc_comm)
         self._lower.setOperators(lower)
         self._lower.setType("preonly")

@@ -126,7 +126,10 @@ def _with_margins(pair: Pair, medium: Medium, cells: Cells) -> _GaussSpace | Non
         if len(cells):
             found = sample_coefficient(medium, cells, degree)
             shape = {1: (-1,), 2: (-1, 2), 4: (-1, 2, 2)}[found.direct.shape[2]]
-            above, inverse = found.direct.reshape(shape), found.inverse.reshape(shape)
+            points = len(cells), (2 * degree + 1) ** 2, found.direct.shape[2]
+            above, inverse = (
+                np.broadcast_to(a, points).reshape(shape) for a in (found.direct, found.inverse)
+            )
             both = [above, np.linalg.inv(inverse) if inverse.ndim == 3 else 1 / inverse]
             is_bounded = found.resolved
     return None if anywhere(comm, not is_bounded) else _GaussSpace(pair, 2 * degree + 1, *both)
