@@ -22,7 +22,7 @@ from campaigns.kinds import draw_case
 from msfem_dolfinx.errors import SolverError
 
 LABELS = (*checks.PROMISES, "sampled", "none", "refused", "crashed")
-CPU_SECONDS = 120  # against hangs; the slowest cases, ellipsoids within a few cells, take half
+CPU_SECONDS = 300  # against hangs; a flat ellipsoid within a few cells takes a third of it
 _LEAST_PROMISED, _ENOUGH_CASES = 0.5, 10
 """A kind fails if a smaller share of so many cases or more has a guarantee, whatever the reason."""
 

@@ -18,7 +18,7 @@ from msfem_dolfinx.formula.intervals import inset
 from msfem_dolfinx.mesh.fine import Cells
 
 _RULES = dict.fromkeys((1, 2, 3, 4, 6, 8, 11, 14, 18, 23, 29, 36, 45), 1.0)
-_POINTS_PER_CHUNK = 2**16
+_POINTS_PER_CHUNK = 2**14
 _ROUNDING = 16 * np.finfo(np.float64).eps
 
 
@@ -100,7 +100,10 @@ class CutPieces:
     ) -> Projection:
         graphs, degree, cell = self._graphs, self._degree, self._graphs.cells.cell
         rule, used = LevelSetRule(graphs, at, counts), np.array(counts)[:, None]
-        rest = sampler(rule.points, None).reshape(len(rule.points), -1) - offsets[rule.owners]
+        # Where all branches are constant, one point of each innermost segment tells its value.
+        stride = 1 if self._radii[:, :, at].any() else counts[0]
+        points, owners = rule.points[stride // 2 :: stride], rule.owners[::stride]
+        rest = (sampler(points, None).reshape(len(points), -1) - offsets[owners]).repeat(stride, 0)
         nodes, weights = rule.condensed(rest, 2 * degree)
         table = cell.orthonormal(2 * degree, nodes.reshape(-1, cell.dim))
         table = table.reshape(*nodes.shape[:2], -1).mT

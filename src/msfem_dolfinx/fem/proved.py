@@ -190,7 +190,9 @@ class _Prover:
         if pieces is not self.cells and len(at := np.flatnonzero(shares < 1 / 64)):
             point = _OFF_CENTRE[:, : pieces.cell.dim]
             values = self._sampled(pieces[at], point, point / 2)[:, 0] - self.centres[owners[at]]
-            np.maximum.at(self.sizes, owners[at], shares[at, None] * np.abs(values))
+            seen = np.zeros_like(self.sizes)
+            np.add.at(seen, owners[at], shares[at, None] * np.abs(values))
+            np.maximum(self.sizes, seen, out=self.sizes)
         return self.integrand.scales(self.sizes)[owners].T
 
     def _is_bounded(self, pieces: Cells, low: np.ndarray, high: np.ndarray) -> np.ndarray:
