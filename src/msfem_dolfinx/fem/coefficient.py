@@ -158,7 +158,7 @@ def _project_periodic(medium: Medium, cells: Cells, degree: int) -> Projection:
     """Element after element holds the same few cells of a period, so those are proved once."""
     if len(cells) > _FEW_CELLS:
         return _project(medium, cells, degree)
-    shape = np.round(cells.jacobians / np.reshape(medium.period, (-1, 1)), 12) + 0.0
+    shape = np.round(cells.jacobians / np.asarray(medium.period)[:, None], 12) + 0.0
     key = degree, cells.cell.name, shape.tobytes(), _phases(medium, cells).tobytes()
     known = _PERIODS.setdefault(medium, {})
     if key not in known:
