@@ -145,12 +145,12 @@ def test_a_false_interval_is_found(answer, lower, upper, fault):
     assert found.startswith(fault)
 
 
-@pytest.mark.parametrize("warnings", [[], ["No guarantee: the Dirichlet data ... bend"]])
+@pytest.mark.parametrize("warnings", [[], ["No guarantee: the quadrature of A ..."]])
 def test_a_guarantee_is_lost_only_for_a_true_reason(answer, warnings):
     summary = answer[0] | {"guarantee": "none", "warnings": warnings}
     (found,) = checks.faults(summary, *answer[1:])
     assert found.startswith("lost guarantee")
-    (rough,) = draw_case("kinked", 0).truths
+    rough = Truth(excuses=("quadrature of",))
     assert len(list(checks.faults(summary, None, rough))) == (not warnings)
 
 
