@@ -172,8 +172,8 @@ def _is_cut(plan: Plan, element: Element) -> bool:
     if not any(map(len, plan.medium.jumps())):
         return False
     cells = element.fine_mesh().cells
-    formulas = plan.medium.formulas(None if cells.regions is None else int(cells.regions[0]))
-    return bool(formulas and formulas.entries.branches(*cells.bounding_boxes()).cut.any())
+    region = None if cells.regions is None else int(cells.regions[0])
+    return plan.medium.is_cut(*cells.bounding_boxes(), region)
 
 
 def _gain_when_cut(element: Element, kept: float) -> _Gain:

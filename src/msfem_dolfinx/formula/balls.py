@@ -14,7 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msfem_dolfinx.formula.intervals import Interval, meets_cut, quotients, step_interval, wraps
+from msfem_dolfinx.formula.intervals import (
+    Interval,
+    is_whole,
+    meets_cut,
+    quotients,
+    step_interval,
+    wraps,
+)
 from msfem_dolfinx.formula.operations import Values
 from msfem_dolfinx.formula.program import Array
 from msfem_dolfinx.formula.tree import Node
@@ -80,7 +87,7 @@ def _least(node: Node, of: list[Step]) -> Values:
             return np.fmax(np.fmax(_smallest(a) - _largest(b), _smallest(b) - _largest(a)), 0)
         case "mul":
             return np.fmax(_smallest(a) * _smallest(b), 0)
-        case "pow" if _is_whole(b) and b.range.low > 0:
+        case "pow" if is_whole(b.range) and b.range.low > 0:
             return _smallest(a) ** b.range.low
     return None
 
@@ -92,11 +99,6 @@ def _smallest(a: Step) -> Values:
 
 def _largest(a: Step) -> Values:
     return a.range.farthest + a.radius
-
-
-def _is_whole(exponent: Step) -> bool:
-    low, high, _ = exponent.range
-    return np.ndim(low) == 0 and low == high and float(low).is_integer()
 
 
 def _stair(*_: object) -> Values:
@@ -127,12 +129,12 @@ def _root(result: Interval, a: Step, exponent: float) -> Values:
 
 
 def _power(result: Interval, a: Step, b: Step) -> Values:
-    if _is_whole(b) and b.range.low >= 0:
+    if is_whole(b.range) and b.range.low >= 0:
         return result.farthest * np.expm1(b.range.low * np.log1p(a.radius / a.range.farthest))
     ends = np.log(a.range.nearest), np.log(a.range.farthest)
     exponent = _multiply(result, Step(Interval(*ends), _log(a.range.nearest, a.radius)), b)
     radius = result.farthest * np.expm1(exponent)
-    if _is_whole(b) and a.least is not None:
+    if is_whole(b.range) and a.least is not None:
         return np.fmin(radius, a.least**b.range.low + result.farthest)
     return radius
 

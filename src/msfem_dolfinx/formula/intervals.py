@@ -74,7 +74,7 @@ def step_interval(
         (start, end), (low, high, _) = _DOMAINS[name], operands[0]
         may_be_nan = may_be_nan | (low < start) | (high > end)
         operands = [Interval(np.clip(low, start, end), np.clip(high, start, end))]
-    elif name == "pow" and not _is_whole(operands[1]):
+    elif name == "pow" and not is_whole(operands[1]):
         may_be_nan = may_be_nan | (operands[0].low < 0) & ~_are_whole(operands[1])
     elif name in ("div", "mod"):
         may_be_nan = may_be_nan | (operands[1].nearest == 0)
@@ -102,8 +102,9 @@ def reads(node: Node, operands: list[Interval]) -> list[Values]:
     return [np.True_] * len(operands)
 
 
-def _is_whole(exponent: Interval) -> bool:
-    return np.ndim(exponent.low) == 0 and float(exponent.low).is_integer()
+def is_whole(exponent: Interval) -> bool:
+    low, high, _ = exponent
+    return np.ndim(low) == 0 and low == high and float(low).is_integer()
 
 
 def _are_whole(exponent: Interval) -> Values:
@@ -141,7 +142,7 @@ def _divide(a: Interval, b: Interval) -> Range:
 
 def _power(base: Interval, exponent: Interval) -> Range:
     power = OPERATIONS["pow"]
-    if not _is_whole(exponent):
+    if not is_whole(exponent):
         positive = Interval(np.maximum(base.low, 0.0) + 0.0, np.maximum(base.high, 0.0) + 0.0)
         # A negative base gives NaN, unless the exponent is whole or the base infinite.
         may_be_real = (np.floor(exponent.high) >= exponent.low) | np.isinf(base.low)

@@ -79,6 +79,11 @@ class Medium(ABC):
         """Those of the values that `sample` gives in one region. None for voxels or a callable."""
         return None
 
+    def is_cut(self, lower: np.ndarray, upper: np.ndarray, region: int | None = None) -> bool:
+        """Whether a formula may jump or kink inside any of the boxes with corners (n, d)."""
+        formulas = self.formulas(region)
+        return bool(formulas and formulas.entries.branches(lower, upper).cut.any())
+
     def close(self) -> None:  # noqa: B027
         """Release files. Collecting the medium does the same."""
 

@@ -105,12 +105,6 @@ def _cells(lattice: Lattice) -> Cells:
     return Cells(reference_cell("quadrilateral"), origins, sizes[:, :, None] * np.eye(2))
 
 
-def _is_cut(medium: Medium, cells: Cells) -> bool:
-    """Then it is the potential that falls short."""
-    formulas = medium.formulas()
-    return bool(formulas and formulas.entries.branches(*cells.bounding_boxes()).cut.any())
-
-
 def _sampled(pair: Pair, medium: Medium, cells: Cells) -> _GaussSpace:
     points = cells.map(quadrature(cells.cell, 2 * _POINTS - 1)[0])
     with together(pair.lattice.comm):
@@ -145,8 +139,8 @@ def improve_flux(
         least: What no flux can take the square below.
     """
     cells = _cells(pair.lattice)
-    if anywhere(pair.lattice.comm, _is_cut(medium, cells)):
-        return square, 0
+    if anywhere(pair.lattice.comm, medium.is_cut(*cells.bounding_boxes())):
+        return square, 0  # it is then the potential that falls short
     space = _sampled(pair, medium, cells)
     x, load, picks = space.zeros(), space.zeros(), np.eye(space.shapes.width)
     for chunk in pair.lattice.chunks():
