@@ -13,7 +13,7 @@ RUN apt-get update \
     && install --directory --owner msfem /data
 
 WORKDIR /opt/msfem
-COPY pyproject.toml requirements.txt README.md LICENSE ./
+COPY pyproject.toml requirements-wheels.txt README.md LICENSE ./
 COPY scripts/setup.sh scripts/
 COPY configs configs
 COPY src src

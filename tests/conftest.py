@@ -20,6 +20,7 @@ sys.path += FOLDERS
 # Taken before any test initialises MPI, which leaves variables that confuse a nested launcher.
 ENVIRONMENT = {
     **os.environ,
+    "PYTHONWARNINGS": "error",  # as in the tests themselves
     "PYTHONPATH": os.pathsep.join(filter(None, [*FOLDERS, os.environ.get("PYTHONPATH")])),
 }
 

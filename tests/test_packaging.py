@@ -35,7 +35,7 @@ def hiding(module):
 
 @pytest.mark.parametrize(
     ("extra", "files"),
-    [("wheels", ["requirements.txt"]), ("dev", ["requirements.txt", "requirements-dev.txt"])],
+    [("wheels", ["requirements-wheels.txt"]), ("dev", ["requirements-wheels.txt", "requirements-dev.txt"])],
 )
 def test_every_dependency_has_a_pin_that_satisfies_it(extra, files):
     pinned = pins(*files)
@@ -45,7 +45,7 @@ def test_every_dependency_has_a_pin_that_satisfies_it(extra, files):
 
 
 def test_the_pins_leave_no_indirect_dependency_open():
-    pinned = pins("requirements.txt")
+    pinned = pins("requirements-wheels.txt")
     # The first on the path is the one in use; setuptools appends its own copies of some.
     installed = {canonicalize_name(d.name): d for d in reversed([*metadata.distributions()])}
     if any(name not in installed or installed[name].version != v for name, v in pinned.items()):
