@@ -4,8 +4,8 @@ python taufactor_peer.py FILE SPLIT LABEL=CONDUCTIVITY ...
 """
 
 import json
-import resource
 import sys
+from pathlib import Path
 
 import numpy as np
 import taufactor
@@ -25,7 +25,8 @@ def main(file: str, split: str, *pairs: str) -> None:
         shifted = {label + 1: value for label, value in conducting.items()}
         solver = taufactor.MultiPhaseSolver(labels + 1, shifted, device="cpu")
     solver.solve(verbose=False)
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # Not ru_maxrss, which starts at the peak of the script that launched this one.
+    peak = 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
     print(json.dumps({"value": float(np.ravel(solver.D_eff)[0]), "bytes": peak}))
 
 

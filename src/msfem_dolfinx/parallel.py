@@ -117,8 +117,13 @@ def anywhere(comm: MPI.Comm, holds: object) -> bool:
 
 def peak_memory_bytes() -> int:
     """The largest resident size of this process so far."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak if sys.platform == "darwin" else 1024 * peak
+    try:
+        # Linux's ru_maxrss survives exec, so it can be the peak of whatever launched us.
+        with open("/proc/self/status", "rb") as status:
+            return next(1024 * int(line.split()[1]) for line in status if b"VmHWM:" in line)
+    except (OSError, StopIteration):
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return peak if sys.platform == "darwin" else 1024 * peak
 
 
 @dataclass(frozen=True)
