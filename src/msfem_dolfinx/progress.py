@@ -5,22 +5,31 @@ from __future__ import annotations
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import inf
 from time import monotonic
 
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+"""Ctrl-C, a request to end, and a queue's notice that the time is nearly up."""
+
 _ECHO_SECONDS = 1.0
-"""A launcher forwards the interrupt that a terminal has sent to the ranks already."""
+"""A launcher forwards the signal that a terminal or a queue has sent to the ranks already."""
+_GRACE_SECONDS = 20.0
+"""Slurm follows SIGTERM with SIGKILL after 30 s, by default."""
 
 
 class Progress:
     """Ignores everything. Front ends subclass it; no method is collective.
 
     Attributes:
-        finishes_early: Whether Ctrl-C ends a stage with its answer so far, where it has one.
+        finishes_early: Whether Ctrl-C, SIGTERM and SIGUSR1 end `run` and `upscale` with their
+            answer so far.
         interrupted: Whether that has happened. The remaining stages then do the least they can.
+        deadline: On `time.monotonic`. An interrupted run gives up if it can have no answer by then.
     """
 
     finishes_early = False
     interrupted = False
+    deadline = inf
 
     def start(self, stage: str, steps: int) -> None:
         """A stage begins, with this many steps on this rank."""
@@ -36,21 +45,28 @@ class Progress:
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
-        """A stage that watches `interrupted`. A second Ctrl-C raises as usual."""
-        if not self.finishes_early or signal.getsignal(signal.SIGINT) != signal.default_int_handler:
+        """Work that watches `interrupted`. The same signal again raises `KeyboardInterrupt`.
+
+        SIGUSR1 is only a notice, so it never costs a result. Signals that the program ignores or
+        handles itself are left alone.
+        """
+        if not self.finishes_early:
             yield
             return
-        times: list[float] = []
+        first: dict[int, float] = {}
 
-        def handle(*_: object) -> None:
-            times.append(monotonic())
-            if times[-1] - times[0] > _ECHO_SECONDS:
-                raise KeyboardInterrupt
-            self.interrupted = True
+        def handle(number: int, _: object) -> None:
+            self.interrupted, now = True, monotonic()
+            if number != signal.SIGUSR1:
+                self.deadline = min(self.deadline, now + _GRACE_SECONDS)
+                if now - first.setdefault(number, now) > _ECHO_SECONDS:
+                    raise KeyboardInterrupt
 
-        signal.signal(signal.SIGINT, handle)
+        usual = (signal.SIG_DFL, signal.default_int_handler)
+        before = {n: signal.signal(n, handle) for n in STOP_SIGNALS if signal.getsignal(n) in usual}
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, before)  # the command holds them while it loads
         try:
             yield
         finally:
-            if not self.interrupted:
-                signal.signal(signal.SIGINT, signal.default_int_handler)
+            for number, handler in before.items():
+                signal.signal(number, handler)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
@@ -13,6 +13,7 @@ from typing import Any
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.enrich import Enrich
+from msfem_dolfinx.adapt.interruption import AbandonedError, FirstStage, OptionalStage
 from msfem_dolfinx.adapt.limits import Limits, memory_shortfall, working_bytes
 from msfem_dolfinx.adapt.loop import Strategy, adapt, solve_counts
 from msfem_dolfinx.adapt.paper.parameters import coarsest
@@ -29,7 +30,7 @@ from msfem_dolfinx.offline.defaults import (
     wants_sharp_lower_bound,
 )
 from msfem_dolfinx.offline.plan import Plan
-from msfem_dolfinx.offline.stage import run_offline_stage
+from msfem_dolfinx.offline.stage import OfflineStage, run_offline_stage
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.parallel import Partition, peak_memory_bytes
 from msfem_dolfinx.problem.loads import Load, has_degree
@@ -69,6 +70,7 @@ class Job:
         self.result_cache = result_cache or ResultCache()
         self._start = perf_counter()
         self._seconds = {"offline": 0.0, "online": 0.0}
+        self._has_adapted = False
 
     def solve(
         self,
@@ -87,16 +89,8 @@ class Job:
         options = solver_options(self.config, plan.medium.dim)
         all_loads, effort = stage_loads(plan, loads), self.effort(tolerance)
 
-        def once(plan: Plan, partition: Partition | None) -> Evaluation:
-            with self.timed("offline"):
-                stage = run_offline_stage(
-                    self.comm,
-                    plan,
-                    lambda _: all_loads,
-                    self.progress,
-                    self.result_cache,
-                    partition,
-                )
+        def once(plan: Plan, partition: Partition | None, is_first: bool) -> Evaluation:
+            stage = self._offline(plan, all_loads, partition, is_first)
             if len(stage.elements) >= _CROWDED:
                 Topology.forget_all()
                 return_freed_memory()
@@ -108,7 +102,7 @@ class Job:
                 return sharpen(evaluation, effort)
 
         if tolerance is None:
-            return Solved(once(plan, None), {})
+            return Solved(once(plan, None, True), {})
         affine = all(has_degree(datum, 1) for load in loads for datum in load.dirichlet.values())
         even_boundary = plan.medium.dim == 3 and (any_dirichlet_data or not affine)
         strategy, first = self._strategy(plan, options, even_boundary)
@@ -121,7 +115,7 @@ class Job:
             nodes = self.comm.allreduce(sum(map(bubble_nodes, own)))
             delays.append(dolfinx_delay(plan.mesh, nodes))
             solver = choose_solver(starting_config(self.config, True), delays)
-            return once(plan.changed(solver=solver), partition)
+            return once(plan.changed(solver=solver), partition, len(delays) == 1)
 
         found = adapt(
             self.comm,
@@ -133,7 +127,7 @@ class Job:
             self.limits(),
             self.progress,
         )
-        best, stage = found.best, found.best.stage
+        best, stage, self._has_adapted = found.best, found.best.stage, True
         nodes = self.comm.allreduce(sum(map(bubble_nodes, stage.elements)))
         if (
             plan.estimator.bubbles
@@ -142,7 +136,8 @@ class Job:
             and not best.sharpening
             and wants_sharp_lower_bound(self.config, nodes, plan.medium)
         ):
-            best = once(stage.plan.changed(bubbles=True), stage.partition)
+            with suppress(AbandonedError):
+                best = once(stage.plan.changed(bubbles=True), stage.partition, False)
         best = replace(best, warnings=[*best.warnings, *overridden(self.config)])
         limit = found.limit
         if limit is None and any(guarantee.level == "none" for guarantee in best.guarantees):
@@ -153,6 +148,23 @@ class Job:
             "history": found.history,
         }
         return Solved(best, adaptivity | ({} if limit is None else {"limit": limit}))
+
+    def _offline(
+        self, plan: Plan, loads: Sequence[Load], partition: Partition | None, is_first: bool
+    ) -> OfflineStage:
+        """Raises `AbandonedError` at an interrupt, unless it is the problem's first stage."""
+        watch: Progress = OptionalStage(self.progress)
+        if is_first:  # what has been spent on the job's earlier problems is worth any wait
+            watch = self.progress if self._has_adapted else FirstStage(self.progress)
+        try:
+            with self.timed("offline"):
+                return run_offline_stage(
+                    self.comm, plan, lambda _: loads, watch, self.result_cache, partition
+                )
+        except AbandonedError:
+            if is_first:
+                raise KeyboardInterrupt from None
+            raise
 
     def _strategy(
         self, plan: Plan, options: SolverOptions, even_boundary: bool
@@ -178,8 +190,10 @@ class Job:
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
         began = perf_counter()
-        yield
-        self._seconds[stage] = self._seconds.get(stage, 0.0) + perf_counter() - began
+        try:
+            yield
+        finally:
+            self._seconds[stage] = self._seconds.get(stage, 0.0) + perf_counter() - began
 
     def effort(self, tolerance: float | None) -> Effort:
         """What sharpening may spend on one problem, from now on."""

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.adapt.interruption import AbandonedError
 from msfem_dolfinx.adapt.limits import Limits, memory_shortfall, work, working_bytes
 from msfem_dolfinx.adapt.marking import united
 from msfem_dolfinx.estimate.evaluation import Evaluation
@@ -97,15 +98,19 @@ def adapt(
 ) -> Adaptation:
     """Improve `plan` until the goal's measure meets the tolerance. Collective.
 
-    `solve` must keep its local results in `cache`.
+    `solve` must keep its local results in `cache`. After the first time it may be abandoned.
     """
     start, step = perf_counter(), Step(plan, "start", frozenset())
     partition, cost, _ = _distribute(comm, step)
     history: list[dict[str, Any]] = []
-    best = current = None
-    while True:
+    best = current = reason = None
+    while reason is None:
         began, solves = perf_counter(), cache.solves.copy()
-        evaluation = solve(step.plan, partition)
+        try:
+            evaluation = solve(step.plan, partition)
+        except AbandonedError:
+            reason = "interrupted"
+            break
         latest = _Iterate(evaluation, strategy.diagnose(evaluation, tolerance), cache.savepoint())
         seconds, elapsed = (comm.allreduce(perf_counter() - t, op=MPI.MAX) for t in (began, start))
         if best is None or latest.measure < best.measure:
@@ -129,7 +134,6 @@ def adapt(
         if latest.measure <= tolerance:
             return Adaptation(evaluation, latest.diagnosis.indicators, history)
 
-        reason = None
         if anywhere(comm, progress.interrupted):
             reason = "interrupted"
         elif len(history) >= limits.iterations:
@@ -142,12 +146,12 @@ def adapt(
             if limits.seconds is not None and elapsed + seconds * cost / last_cost > limits.seconds:
                 reason = f"the next step would pass adapt.max_seconds, {limits.seconds:g}"
             reason = reason or memory_shortfall(comm, limits.memory_bytes, growth)
-        if reason is not None:
-            limit = (
-                f"Stopped at {100 * best.measure:.3g}% for a tolerance of {100 * tolerance:.3g}%: "
-                f"{reason}. The bound is limited by {best.diagnosis.cause}."
-            )
-            return Adaptation(best.evaluation, best.diagnosis.indicators, history, limit)
+    assert best is not None
+    limit = (
+        f"Stopped at {100 * best.measure:.3g}% for a tolerance of {100 * tolerance:.3g}%: "
+        f"{reason}. The bound is limited by {best.diagnosis.cause}."
+    )
+    return Adaptation(best.evaluation, best.diagnosis.indicators, history, limit)
 
 
 def solve_counts(solves: dict[str, int]) -> dict[str, Any]:

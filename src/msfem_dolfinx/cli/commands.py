@@ -20,7 +20,9 @@ from msfem_dolfinx.cli.mpi_job import (
     FAILED,
     NOT_CONVERGED,
     run_job,
+    signals_held,
     silent_off_root,
+    stop_at_signals,
     world_rank,
 )
 from msfem_dolfinx.runtime import default_to_one_thread
@@ -41,12 +43,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. Collective."""
     default_to_one_thread()
     own, petsc_options = split_petsc_options(sys.argv[1:] if argv is None else argv)
-    with silent_off_root():
-        arguments = _parser().parse_args(own)
-    return run_job(lambda: _start(arguments), petsc_options, needs_dolfinx=arguments.needs_dolfinx)
+    with signals_held():
+        with silent_off_root():
+            arguments = _parser().parse_args(own)
+        return run_job(lambda: _start(arguments), petsc_options, arguments.needs_dolfinx)
 
 
 def _start(arguments: argparse.Namespace) -> int:
+    if arguments.command not in ("run", "upscale"):
+        stop_at_signals(resumes=arguments.command in ("offline", "study"))
     if "config" in arguments:
         _refuse_example_name(arguments)
     if arguments.needs_dolfinx and arguments.command != "doctor":

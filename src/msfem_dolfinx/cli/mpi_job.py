@@ -14,6 +14,7 @@ from functools import cache
 from typing import TYPE_CHECKING
 
 from msfem_dolfinx.errors import InputError, SetupError, SolverError
+from msfem_dolfinx.progress import STOP_SIGNALS
 from msfem_dolfinx.runtime import MissingDolfinxError, require_dolfinx
 
 if TYPE_CHECKING:
@@ -27,6 +28,29 @@ _NO_CHECKPOINT = (
     "Any earlier result is unharmed. There is nothing to resume, so the same command starts again; "
     "offline, study and runs with a tolerance keep checkpoints."
 )
+
+
+@contextmanager
+def signals_held() -> Iterator[None]:
+    """Keep a signal to stop waiting while MPI and PETSc load, which set handlers of their own.
+
+    `stop_at_signals` or `Progress.interruptible` then takes it.
+    """
+    handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+def stop_at_signals(resumes: bool) -> None:
+    """For a command that has no answer so far. Unless it resumes, SIGUSR1 lets it try to finish."""
+    if not resumes:
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
 
 
 def run_job(command: Callable[[], int], petsc_options: Sequence[str], needs_dolfinx: bool) -> int:
@@ -97,7 +121,8 @@ def _world() -> MPI.Intracomm | None:
 def _restore_signals() -> None:
     """PETSc would report a closed pipe, or a queue's request to stop, as a crash."""
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGUSR1, signal.default_int_handler)
 
 
 def _all_arrive(comm: MPI.Comm) -> bool:
