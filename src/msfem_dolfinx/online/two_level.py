@@ -108,7 +108,8 @@ class _Schwarz:
             rows = np.searchsorted(near, list(alike)).astype(PETSc.IntType)
             self._stacks.append(stack := np.empty((len(rows), size, size)))
             for inverse, its in zip(stack, rows, strict=True):
-                inverse[:] = _inverse(local.getValues(its, its), symmetric)
+                local.getValues(its, its, inverse)  # making its own array, petsc4py would warn
+                inverse[:] = _inverse(inverse, symmetric)
         local.destroy()
 
     def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
