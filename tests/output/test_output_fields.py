@@ -1,6 +1,7 @@
 """The XDMF files, the sampled pictures and the DOLFINx function, on fields known in closed form."""
 
 import errno
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
@@ -18,9 +19,11 @@ import dolfinx
 
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import reference_cell
+from msfem_dolfinx.output import vtu, xdmf
 from msfem_dolfinx.output.convergence import curves
 from msfem_dolfinx.output.figures import draw_layers
 from msfem_dolfinx.output.raster import Raster
+from msfem_dolfinx.output.spool import Spool, spread_arrays
 from msfem_dolfinx.result import Result
 
 
@@ -103,13 +106,14 @@ def check_readers(folder, outcome):
     np.testing.assert_allclose(read.point_data["solution"], solution(read.points[:, :dim]))
     centres = read.points[read.cells[0].data].mean(axis=1)
     np.testing.assert_allclose(read.cell_data["flux_cell_mean"][0], centres, atol=1e-14)
-    for name in ("solution", "elements"):
-        with dolfinx.io.XDMFFile(outcome.comm, folder / f"{name}.xdmf", "r") as file:
+    # ParMETIS cannot share out fewer cells than there are ranks, so each reads all the elements.
+    for name, comm in (("solution", outcome.comm), ("elements", MPI.COMM_SELF)):
+        with dolfinx.io.XDMFFile(comm, folder / f"{name}.xdmf", "r") as file:
             mesh = file.read_mesh()
         corners = mesh.geometry.x[mesh.geometry.dofmaps[0], :dim]
         corners = corners[: mesh.topology.index_map(dim).size_local]
         own = Cells.from_corners(reference_cell(outcome.cell), corners).measures
-        assert outcome.comm.allreduce(own.sum()) == pytest.approx(volume)
+        assert comm.allreduce(own.sum()) == pytest.approx(volume)
 
 
 @pytest.mark.parametrize("cell", DIMENSIONS)
@@ -135,6 +139,23 @@ def test_the_vtu_file_has_every_node_of_every_degree(cell, tmp_path):
         np.testing.assert_allclose(nodes.mean(axis=1), means, atol=1e-14)
         if cell == "tetrahedron":
             assert (np.linalg.det(nodes[:, 1:4] - nodes[:, :1]) > 0).all()
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 7])
+@pytest.mark.parametrize("fine", [1, 2, 3])
+def test_the_ranks_parts_of_the_vtu_file_join_at_any_byte(fine, ranks, tmp_path):
+    outcome = make_outcome("interval", elements=5, fine=fine)
+    Result(outcome, "run").write(tmp_path / "one")
+    with ExitStack() as stack:
+        spools = [stack.enter_context(closing(Spool(tmp_path))) for _ in range(ranks)]
+        for field in outcome.fields():
+            for writer in (xdmf, vtu):
+                writer.add_field(spools[field.index * ranks // 5], field, outcome.axes)
+        shapes = [spool.shapes for spool in spools]
+        offsets = vtu.lay_out(tmp_path, spread_arrays(shapes, 0))
+        for rank in reversed(range(ranks)):
+            vtu.fill(tmp_path, spools[rank], spread_arrays(shapes, rank), offsets)
+    assert (tmp_path / vtu.FILE).read_bytes() == (tmp_path / "one" / vtu.FILE).read_bytes()
 
 
 def test_a_quadratic_brick_has_the_node_order_of_its_file_version(tmp_path):

@@ -12,23 +12,25 @@ import math
 import os
 import tempfile
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-type Shapes = dict[str, tuple[tuple[int, ...], np.dtype]]
+type Shapes = dict[str, tuple[tuple[int, ...], np.dtype, bytes]]
+"""The shape, the type and the last two bytes of each array."""
 
 
 @dataclass(frozen=True)
 class SpreadArray:
-    """The whole array's shape and type, and the first of this rank's rows."""
+    """The whole array's shape and type, this rank's first row, and up to two bytes before it."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
     first: int
+    before: bytes
 
     @property
     def row_bytes(self) -> int:
@@ -42,9 +44,10 @@ class SpreadArray:
 def spread_arrays(shapes: Sequence[Shapes], rank: int) -> dict[str, SpreadArray]:
     """Join every rank's `Spool.shapes`."""
     arrays = {}
-    for name, (shape, dtype) in {k: v for own in shapes for k, v in own.items()}.items():
+    for name, (shape, dtype, _) in {k: v for own in shapes for k, v in own.items()}.items():
         rows = [own[name][0][0] if name in own else 0 for own in shapes]
-        arrays[name] = SpreadArray((sum(rows), *shape[1:]), dtype, sum(rows[:rank]))
+        before = b"".join(own[name][2] for own in shapes[:rank] if name in own)[-2:]
+        arrays[name] = SpreadArray((sum(rows), *shape[1:]), dtype, sum(rows[:rank]), before)
     return arrays
 
 
@@ -61,30 +64,39 @@ class Spool:
 
     def append(self, arrays: Mapping[str, np.ndarray]) -> None:
         for name, rows in arrays.items():
-            self.shapes[name] = (self.rows(name) + len(rows), *rows.shape[1:]), rows.dtype
-            self._blocks[name].append((self._file.tell(), rows.nbytes))
             rest = memoryview(rows.ravel()).cast("B")
+            last = (self.shapes[name][2] if name in self.shapes else b"") + rest[-2:]
+            self.shapes[name] = (
+                (self.rows(name) + len(rows), *rows.shape[1:]),
+                rows.dtype,
+                last[-2:],
+            )
+            self._blocks[name].append((self._file.tell(), rows.nbytes))
             while rest:
                 rest = rest[self._file.write(rest) :]
 
-    def copy(self, name: str, array: SpreadArray, path: Path, offset: int, shift: int = 0) -> None:
-        """Write this rank's rows, plus `shift`, into the array that starts `offset` into a file."""
-        if not self.rows(name):
-            return
-        start, length = offset + array.first * array.row_bytes, self.rows(name) * array.row_bytes
-        with open(path, "r+b") as target:
-            # Without a lock, NFS writes back whole pages, with stale bytes of the next rank's rows.
-            # File systems that have no locks keep their caches coherent.
-            with suppress(OSError):
-                fcntl.lockf(target, fcntl.LOCK_EX, length, start)
-            target.seek(start)
-            for position, size in self._blocks[name]:
-                rows = np.frombuffer(os.pread(self._file.fileno(), size, position), array.dtype)
-                target.write((rows + shift if shift else rows).data)
-            target.flush()
-            # A hint that starts the disk while the next rows are made. Some systems take none.
-            with suppress(OSError, AttributeError):
-                os.posix_fadvise(target.fileno(), start, length, os.POSIX_FADV_DONTNEED)
+    def read(self, name: str, shift: int = 0) -> Iterator[bytes]:
+        """This rank's rows, plus `shift`, block by block."""
+        for position, size in self._blocks[name]:
+            block = os.pread(self._file.fileno(), size, position)
+            yield (np.frombuffer(block, self.shapes[name][1]) + shift).tobytes() if shift else block
 
     def close(self) -> None:
         self._file.close()
+
+
+def write_span(path: Path, start: int, length: int, blocks: Iterable[bytes]) -> None:
+    """Fill `length` bytes of a file, while other ranks fill other parts of it."""
+    if not length:
+        return
+    with open(path, "r+b") as target:
+        # Without a lock, NFS writes back whole pages, with stale bytes of the next rank's rows.
+        # File systems that have no locks keep their caches coherent.
+        with suppress(OSError):
+            fcntl.lockf(target, fcntl.LOCK_EX, length, start)
+        target.seek(start)
+        target.writelines(blocks)
+        target.flush()
+        # A hint that starts the disk while the next rows are made. Some systems take none.
+        with suppress(OSError, AttributeError):
+            os.posix_fadvise(target.fileno(), start, length, os.POSIX_FADV_DONTNEED)

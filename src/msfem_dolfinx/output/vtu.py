@@ -1,9 +1,13 @@
-"""`solution.vtu`: every nodal value, in VTK's Lagrange cells, each of its own degree."""
+"""`solution.vtu`: every nodal value, in VTK's Lagrange cells, each of its own degree.
+
+The arrays stand inline, in base64. meshio cannot be trusted with appended ones: it decodes from an
+array's start to the end of the file, and not every Python stops at the array's padding.
+"""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Mapping
+from base64 import b64encode
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from xml.etree import ElementTree as xml
@@ -13,7 +17,7 @@ import numpy as np
 import dolfinx
 
 from msfem_dolfinx.mesh.reference import reference_cell
-from msfem_dolfinx.output.spool import Spool, SpreadArray
+from msfem_dolfinx.output.spool import Spool, SpreadArray, write_span
 from msfem_dolfinx.output.xdmf import in_space, label
 from msfem_dolfinx.workflows.outcome import ElementField
 
@@ -31,6 +35,9 @@ _SECTIONS = {
     "fine/cell_data/error": "CellData",
     "fine/cell_data/element": "CellData",
 }
+_HEADER_BYTES = 8
+"""Each array follows its length, in one stream of base64."""
+_GAP = "@"
 _NUMBERED_BY = {
     "lagrange/connectivity": "lagrange/points",
     "lagrange/offsets": "lagrange/connectivity",
@@ -61,16 +68,21 @@ def add_field(spool: Spool, field: ElementField, axes: tuple[str, ...]) -> None:
 
 def lay_out(folder: Path, arrays: Mapping[str, SpreadArray]) -> dict[str, int]:
     """Write the file but for the numbers. Returns where each array starts, in bytes."""
-    grid = xml.Element("UnstructuredGrid")
+    root = xml.Element(
+        "VTKFile",
+        type="UnstructuredGrid",
+        version="1.0",
+        header_type="UInt64",
+        byte_order="LittleEndian",
+    )
     piece = xml.SubElement(
-        grid,
+        xml.SubElement(root, "UnstructuredGrid"),
         "Piece",
         NumberOfPoints=str(arrays["lagrange/points"].shape[0]),
         NumberOfCells=str(arrays["lagrange/types"].shape[0]),
     )
     sections = {tag: xml.SubElement(piece, tag) for tag in dict.fromkeys(_SECTIONS.values())}
     sections["PointData"].set("Scalars", "solution")
-    places, end = {}, 0
     for name, tag in _SECTIONS.items():
         array = arrays[name]
         item = xml.SubElement(
@@ -78,35 +90,55 @@ def lay_out(folder: Path, arrays: Mapping[str, SpreadArray]) -> dict[str, int]:
             "DataArray",
             type=array.dtype.name.capitalize().replace("Uint", "UInt"),
             Name=label(name.rpartition("/")[2]),
-            format="appended",
-            offset=str(end),
+            format="binary",
         )
+        item.text = _GAP
         if array.shape[1:]:
             item.set("NumberOfComponents", str(array.shape[1]))
-        places[name], end = end, end + 8 + array.nbytes  # each array follows its length
-    xml.indent(grid)
-    head = (
-        f'<VTKFile type="UnstructuredGrid" version="1.0" header_type="UInt64" '
-        f'byte_order="{sys.byteorder.capitalize()}Endian">\n'
-        f'{xml.tostring(grid, encoding="unicode")}\n<AppendedData encoding="raw">\n_'
-    ).encode()
+    xml.indent(root)
+    *texts, ending = xml.tostring(root).split(_GAP.encode())
+    offsets = {}
     with open(folder / FILE, "wb") as file:
-        file.write(head)
-        for name, place in places.items():
-            file.seek(len(head) + place)
-            file.write(arrays[name].nbytes.to_bytes(8, sys.byteorder))
-        file.seek(len(head) + end)
-        file.write(b"\n</AppendedData>\n</VTKFile>\n")
-    return {name: len(head) + place + 8 for name, place in places.items()}
+        for name, text in zip(_SECTIONS, texts, strict=True):
+            file.write(text)
+            offsets[name] = file.tell()
+            file.seek(offsets[name] + 4 * -(-(_HEADER_BYTES + arrays[name].nbytes) // 3))
+        file.write(ending + b"\n")
+    return offsets
 
 
 def fill(
     folder: Path, spool: Spool, arrays: Mapping[str, SpreadArray], offsets: Mapping[str, int]
 ) -> None:
-    """Write this rank's rows."""
+    """Write this rank's rows.
+
+    Three bytes make four letters, and a rank writes the groups that end in its rows. The two bytes
+    that it may need of a lower rank are a number's highest, which no `shift` reaches.
+    """
     for name, offset in offsets.items():
+        if not (rows := spool.rows(name)):
+            continue
+        array = arrays[name]
         shift = arrays[_NUMBERED_BY[name]].first if name in _NUMBERED_BY else 0
-        spool.copy(name, arrays[name], folder / FILE, offset, shift)
+        begin, end = (_HEADER_BYTES + array.row_bytes * (array.first + n) for n in (0, rows))
+        known = array.nbytes.to_bytes(_HEADER_BYTES, "little") + array.before
+        first = begin // 3 if array.first else 0
+        is_last = array.first + rows == array.shape[0]
+        groups = (end + 2 * is_last) // 3 - first
+        lead = known[len(known) - (begin - 3 * first) :]
+        letters = _encoded(lead, spool.read(name, shift), is_last)
+        write_span(folder / FILE, offset + 4 * first, 4 * groups, letters)
+
+
+def _encoded(rest: bytes, blocks: Iterable[bytes], is_last: bool) -> Iterator[bytes]:
+    """Base64 of `rest` and the blocks. Only the last rank writes an incomplete group."""
+    for block in blocks:
+        data = rest + block
+        whole = len(data) // 3 * 3
+        yield b64encode(memoryview(data)[:whole])
+        rest = data[whole:]
+    if is_last:
+        yield b64encode(rest)
 
 
 @cache

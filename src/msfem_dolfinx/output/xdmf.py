@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from msfem_dolfinx.output.hdf5 import create_hdf5
-from msfem_dolfinx.output.spool import Spool, SpreadArray
+from msfem_dolfinx.output.spool import Spool, SpreadArray, write_span
 from msfem_dolfinx.workflows.outcome import ElementField, Outcome
 
 FORMAT_VERSION = 1
@@ -118,7 +118,9 @@ def fill(
     """Write this rank's rows."""
     for name, offset in offsets.items():
         shift = arrays[f"{mesh}/points"].first if name == f"{mesh}/cells" else 0
-        spool.copy(name, arrays[name], folder / f"{STEMS[mesh]}.h5", offset, shift)
+        first, size = arrays[name].first, arrays[name].row_bytes
+        span = offset + first * size, spool.rows(name) * size
+        write_span(folder / f"{STEMS[mesh]}.h5", *span, spool.read(name, shift))
 
 
 def label(name: str) -> str:
