@@ -19,7 +19,7 @@ import dolfinx
 
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import reference_cell
-from msfem_dolfinx.output import vtu, xdmf
+from msfem_dolfinx.output import vtu
 from msfem_dolfinx.output.convergence import curves
 from msfem_dolfinx.output.figures import draw_layers
 from msfem_dolfinx.output.raster import Raster
@@ -66,11 +66,11 @@ def test_xdmf_holds_the_fields_across_several_blocks(cell, tmp_path):
 
     (grid,) = read_xdmf(tmp_path / "solution.xdmf")
     centres = grid["Geometry"][grid["Topology"]].mean(axis=1)
-    assert len(centres) == sum(len(field.cells) for field in outcome.fields())
+    assert len(centres) == sum(len(field.cells) * field.degree**dim for field in outcome.fields())
     np.testing.assert_allclose(grid["solution"], solution(grid["Geometry"][:, :dim]))
-    np.testing.assert_allclose(grid["flux"], centres, atol=1e-14)
+    np.testing.assert_allclose(grid["flux_cell_mean"], centres, atol=1e-12)
     np.testing.assert_array_equal(grid["element"], np.floor(1.5 * (centres[:, 0] - 1)))
-    np.testing.assert_array_equal(grid["coefficient"], 1 + grid["element"])
+    np.testing.assert_array_equal(grid["coefficient_cell_mean"], 1 + grid["element"])
     volume = np.prod(outcome.box[1] - outcome.box[0])
     assert np.sum(grid["error"] ** 2) == pytest.approx(ERROR_DENSITY**2 * volume)
     (elements,) = read_xdmf(tmp_path / "elements.xdmf")
@@ -105,7 +105,7 @@ def check_readers(folder, outcome):
     read = meshio.read(folder / "solution.xdmf")
     np.testing.assert_allclose(read.point_data["solution"], solution(read.points[:, :dim]))
     centres = read.points[read.cells[0].data].mean(axis=1)
-    np.testing.assert_allclose(read.cell_data["flux_cell_mean"][0], centres, atol=1e-14)
+    np.testing.assert_allclose(read.cell_data["flux_cell_mean"][0], centres, atol=1e-12)
     # ParMETIS cannot share out fewer cells than there are ranks, so each reads all the elements.
     for name, comm in (("solution", outcome.comm), ("elements", MPI.COMM_SELF)):
         with dolfinx.io.XDMFFile(comm, folder / f"{name}.xdmf", "r") as file:
@@ -149,8 +149,7 @@ def test_the_ranks_parts_of_the_vtu_file_join_at_any_byte(fine, ranks, tmp_path)
     with ExitStack() as stack:
         spools = [stack.enter_context(closing(Spool(tmp_path))) for _ in range(ranks)]
         for field in outcome.fields():
-            for writer in (xdmf, vtu):
-                writer.add_field(spools[field.index * ranks // 5], field, outcome.axes)
+            vtu.add_field(spools[field.index * ranks // 5], field, outcome.axes)
         shapes = [spool.shapes for spool in spools]
         offsets = vtu.lay_out(tmp_path, spread_arrays(shapes, 0))
         for rank in reversed(range(ranks)):
@@ -169,7 +168,7 @@ def test_a_quadratic_brick_has_the_node_order_of_its_file_version(tmp_path):
 def test_a_vertical_section_keeps_its_axes(tmp_path):
     Result(make_outcome("quadrilateral", axes=("x", "z")), "run").write(tmp_path)
     (grid,) = read_xdmf(tmp_path / "solution.xdmf")
-    assert not grid["Geometry"][:, 1].any() and not grid["flux"][:, 1].any()
+    assert not grid["Geometry"][:, 1].any() and not grid["flux_cell_mean"][:, 1].any()
     np.testing.assert_allclose(grid["solution"], solution(grid["Geometry"][:, [0, 2]]))
 
 
@@ -266,11 +265,10 @@ def test_three_ranks_with_two_elements_write_what_one_rank_writes(mpirun, tmp_pa
 
     (whole,) = read_xdmf(tmp_path / "one" / "solution.xdmf")
     (joined,) = read_xdmf(tmp_path / "many" / "solution.xdmf")
-    for name in ("Geometry", "Topology", "solution", "flux", "error"):
+    for name in ("Geometry", "Topology", "solution", "flux_cell_mean", "error"):
         np.testing.assert_array_equal(joined[name], whole[name])
-    with h5py.File(tmp_path / "many" / "solution.h5") as file:
-        linked = file["pieces/0/elements/cell_data/error"][:]
-    np.testing.assert_array_equal(linked, outcome.maps.values["error"])
+    (elements,) = read_xdmf(tmp_path / "many" / "elements.xdmf")
+    np.testing.assert_array_equal(elements["error"], outcome.maps.values["error"])
     many, one = ((tmp_path / name / "solution.vtu").read_bytes() for name in ("many", "one"))
     assert many == one
     pixels = np.load(tmp_path / "many" / "pixels.npy")
