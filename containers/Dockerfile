@@ -1,23 +1,20 @@
 # From the repository's root:  docker build -f containers/Dockerfile -t msfem .
-# BASE may be any image of the Debian family with Python 3.12 or 3.13, its headers and venv.
-ARG BASE=python:3.13-slim-bookworm
+# BASE may be any image with glibc and bash that has micromamba, mamba or conda on its PATH.
+ARG BASE=condaforge/miniforge3:latest
 # hadolint ignore=DL3006
 FROM ${BASE}
 
-# DOLFINx compiles its forms when it runs. Debian's archive keeps no old versions to pin.
-# hadolint ignore=DL3008
-RUN apt-get update \
-    && apt-get install --yes --no-install-recommends gcc libc6-dev \
-    && rm -rf /var/lib/apt/lists/* \
-    && useradd --create-home --uid 1000 msfem \
-    && install --directory --owner msfem /data
-
+USER 0
 WORKDIR /opt/msfem
-COPY pyproject.toml requirements-wheels.txt README.md LICENSE ./
+COPY environment.yml pyproject.toml README.md LICENSE ./
 COPY scripts/setup.sh scripts/
 COPY configs configs
 COPY src src
-RUN PIP_NO_CACHE_DIR=1 scripts/setup.sh --runtime /opt/msfem/venv
+# The environment brings the C compiler with which DOLFINx compiles its forms.
+RUN CONDA_PKGS_DIRS=/tmp/packages PIP_NO_CACHE_DIR=1 scripts/setup.sh --runtime /opt/msfem/venv \
+    && rm -rf /tmp/packages \
+    && useradd --create-home --non-unique --uid 1000 msfem \
+    && install --directory --owner msfem /data
 
 ENV PATH=/opt/msfem/venv/bin:$PATH
 USER 1000

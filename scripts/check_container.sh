@@ -3,8 +3,9 @@
 #
 #   sudo scripts/check_container.sh [TREE [OPTION...]]
 #
-# It needs no daemon and no image registry. The base is a Debian 13 tree, which debootstrap makes
-# in the folder TREE unless it is there already. OPTIONs go to `buildah build`.
+# It needs no daemon and no image registry. The base is the micromamba on PATH in a Debian 13 tree,
+# which debootstrap makes in the folder TREE unless it is there already. OPTIONs go to
+# `buildah build`.
 set -euo pipefail
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
@@ -19,11 +20,12 @@ buildah() {
 
 echo "== the base"
 # debootstrap removes its own folder when it has finished.
-if [[ ! -x $tree/usr/bin/python3 || -d $tree/debootstrap ]]; then
-  debootstrap --variant=minbase --include=ca-certificates,python3-dev,python3-venv trixie "$tree"
+if [[ ! -x $tree/usr/bin/bash || -d $tree/debootstrap ]]; then
+  debootstrap --variant=minbase --include=ca-certificates trixie "$tree"
 fi
 base=$(buildah from scratch)
 buildah add --quiet "$base" "$tree" /
+buildah add --quiet "$base" "$(realpath "$(command -v micromamba)")" /usr/local/bin/micromamba
 buildah config --env PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin "$base"
 buildah commit --quiet --rm "$base" localhost/msfem-base
 
@@ -33,9 +35,11 @@ buildah build --pull-never --build-arg BASE=localhost/msfem-base --tag localhost
   "${@:2}" "$root"
 
 echo "== the demo"
+# shellcheck disable=SC2016
 buildah run "$(buildah from --pull-never localhost/msfem)" -- bash -euc '
   test "$(id -u)" != 0
   echo "user $(id -un), $(python --version), Debian $(cat /etc/debian_version)"
+  ls /opt/msfem/venv/conda-meta/fenics-dolfinx-*
   msfem example demo >demo.yaml
   mpirun -n 2 msfem run demo.yaml -o demo
   grep --quiet "\"ranks\": 2" demo/summary.json

@@ -1,20 +1,49 @@
 #!/usr/bin/env bash
-# Run one msfem command as a Slurm job:
+# Run one msfem command as a Slurm job, with a rank on each core unless --ntasks is given:
 #
-#   sbatch --nodes 4 scripts/run.slurm run field.yaml -o results/field
+#   MSFEM=.venv/bin/msfem sbatch --nodes 4 scripts/run.slurm run field.yaml -o results/field
 #
-# Submit it from a shell in which `msfem` works, or set MSFEM to its path. LAUNCHER is `srun`
-# unless set; with the pip wheels, use the `mpirun` beside `msfem`. If the nodes have no C
-# compiler, run `msfem doctor` in that shell first: the job uses the cache that it fills.
+# MSFEM is the command's path, if it is not on PATH. LAUNCHER replaces the srun chosen here.
+# Two to three minutes before the time limit, SIGUSR1 has msfem write its answer so far.
 #SBATCH --job-name=msfem
-#SBATCH --nodes=1
-#SBATCH --ntasks-per-node=32
-#SBATCH --cpus-per-task=1
+#SBATCH --exclusive
 #SBATCH --time=01:00:00
+#SBATCH --signal=B:USR1@120
 #SBATCH --output=msfem-%j.log
 set -euo pipefail
 
-export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+msfem=$(command -v "${MSFEM:-msfem}") || {
+  echo "run.slurm: there is no ${MSFEM:-msfem}; set MSFEM to the command's path" >&2
+  exit 1
+}
 
-read -ra launcher <<<"${LAUNCHER:-srun}"
-exec "${launcher[@]}" -n "$SLURM_NTASKS" "${MSFEM:-msfem}" "$@"
+# A default Slurm gives ranks no way to find each other, and each MPI speaks another protocol.
+choose_launcher() {
+  local mpirun protocol=
+  mpirun=$(PATH=$(dirname "$(realpath "$msfem")"):$PATH command -v mpirun) || mpirun=true
+  case $("$mpirun" --version 2>&1) in
+    *HYDRA*) protocol=pmi2 ;;
+    *"Open MPI"*) protocol=pmix ;;
+  esac
+  if [[ $protocol == pmix && $(srun --mpi=list 2>&1) != *pmix* ]]; then
+    launcher=("$mpirun")
+  else
+    # With --wait, a rank that dies leaves no others waiting for it.
+    launcher=(srun --wait=60 ${protocol:+"--mpi=$protocol"})
+  fi
+}
+
+if [[ -n ${LAUNCHER:-} ]]; then
+  read -ra launcher <<<"$LAUNCHER"
+else
+  choose_launcher
+fi
+
+if [[ -z ${SLURM_NTASKS:-} ]]; then
+  cores=$(lscpu --parse=socket,core | grep -v '^#' | sort --unique | wc --lines)
+  ranks=$((SLURM_JOB_NUM_NODES * (cores < SLURM_CPUS_ON_NODE ? cores : SLURM_CPUS_ON_NODE)))
+fi
+
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+# The launcher takes this shell's place, so that it gets the signal and passes it on.
+exec "${launcher[@]}" -n "${SLURM_NTASKS:-$ranks}" "$msfem" "$@"

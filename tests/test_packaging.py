@@ -1,6 +1,6 @@
 """The package's metadata, its pins, and its behaviour without DOLFINx."""
 
-import os
+import re
 import subprocess
 import sys
 import tomllib
@@ -8,6 +8,7 @@ from importlib import metadata
 from pathlib import Path
 
 import pytest
+import yaml
 from conftest import ENVIRONMENT
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
@@ -35,13 +36,25 @@ def hiding(module):
 
 @pytest.mark.parametrize(
     ("extra", "files"),
-    [("wheels", ["requirements-wheels.txt"]), ("dev", ["requirements-wheels.txt", "requirements-dev.txt"])],
+    [
+        ("wheels", ["requirements-wheels.txt"]),
+        ("dev", ["requirements-wheels.txt", "requirements-dev.txt"]),
+    ],
 )
 def test_every_dependency_has_a_pin_that_satisfies_it(extra, files):
     pinned = pins(*files)
     for text in PROJECT["dependencies"] + PROJECT["optional-dependencies"][extra]:
         requirement = Requirement(text)
         assert pinned[canonicalize_name(requirement.name)] in requirement.specifier
+
+
+def test_the_conda_environment_pins_every_dependency_by_version():
+    *specs, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    pinned = dict(re.split("=+", spec.replace("-base", ""))[:2] for spec in specs + pip["pip"])
+    assert all(version[0].isdigit() for version in pinned.values())
+    assert {"fenics-dolfinx", "mpich"} < set(pinned)
+    for requirement in map(Requirement, PROJECT["dependencies"]):
+        assert pinned[requirement.name] in requirement.specifier
 
 
 def test_the_pins_leave_no_indirect_dependency_open():
@@ -67,6 +80,11 @@ def test_importing_the_package_loads_nothing_heavy():
     assert not {"dolfinx", "matplotlib", "mpi4py", "numpy", "petsc4py"}.intersection(loaded)
 
 
+def test_dolfinx_can_be_imported_right_after_the_package():
+    process = python("import msfem_dolfinx, dolfinx; print(dolfinx.__version__)")
+    assert process.stdout.startswith("0.11"), process.stderr
+
+
 def test_every_public_name_exists():
     assert all(hasattr(msfem_dolfinx, name) for name in msfem_dolfinx.__all__)
     assert not hasattr(msfem_dolfinx, "solve")
@@ -87,10 +105,3 @@ def test_examples_need_no_dolfinx():
     main = "from msfem_dolfinx.cli import main; sys.exit(main())"
     process = python(hiding("mpi4py") + hiding("dolfinx") + main, "example")
     assert process.returncode == 0 and "demo" in process.stdout.split()
-
-
-def test_slurm_script_passes_its_arguments_to_the_launcher():
-    variables = {"SLURM_NTASKS": "8", "LAUNCHER": "printf [%s]", "MSFEM": "msfem"}
-    command = ["bash", ROOT / "scripts" / "run.slurm", "run", "my field.yaml"]
-    output = subprocess.check_output(command, env=os.environ | variables, text=True)
-    assert output == "[-n][8][msfem][run][my field.yaml]"

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.runtime import require_dolfinx
+from msfem_dolfinx.wheels import load_mpi_before_dolfinx
 
 if TYPE_CHECKING:
     from msfem_dolfinx.api import check, run, upscale
@@ -41,6 +42,8 @@ _MODULES = {
     "stores.interface": ("Store", "open_store", "write_store"),
     "studies.interface": ("StudyResult", "study"),
 }
+
+load_mpi_before_dolfinx()
 
 
 def __getattr__(name: str) -> Any:
