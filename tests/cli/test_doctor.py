@@ -1,7 +1,9 @@
 """After `msfem doctor`, a node with no compiler and another processor can run."""
 
+import os
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -69,13 +71,22 @@ def test_the_cache_that_doctor_fills_is_all_that_a_node_needs(call, tmp_path):
 
 
 def test_a_portable_kernel_is_chosen_only_if_the_processor_can_run_it(tmp_path, monkeypatch):
-    built = kernels.library()._name
+    built = Path(kernels.library()._name).parent
     monkeypatch.setattr(kernels, "cache_folder", lambda: tmp_path)
     monkeypatch.setattr(kernels.platform, "machine", lambda: "x86_64")
     monkeypatch.setenv("CC", NO_COMPILER["CC"])
-    paths = [kernels._library_path(tuning) for tuning in kernels._PORTABLE["x86_64"]]
+    paths = [kernels._entry(tuning) for tuning in kernels._PORTABLE["x86_64"]]
     for path in paths:
-        shutil.copy(built, path)
+        shutil.copytree(built, path)
     for features, path in zip(["fma avx2 avx512f", "fma avx2", "avx2"], paths, strict=True):
         monkeypatch.setattr(kernels, "_processor_features", features.split)
-        assert kernels.library.__wrapped__()._name == str(path)
+        assert Path(kernels.library.__wrapped__()._name).parent == path
+
+
+def test_a_noexec_cache_is_one_message_before_the_run(tmp_path, monkeypatch, capsys):
+    mounted = list(os.statvfs(tmp_path))
+    mounted[8] |= os.ST_NOEXEC  # f_flag
+    monkeypatch.setattr(os, "statvfs", lambda _: os.statvfs_result(mounted))
+    assert main(["run", str(write_config(tmp_path, **LINE)), "-o", str(tmp_path / "out")]) == 1
+    (message,) = "".join(capsys.readouterr()).splitlines()
+    assert "noexec" in message and "XDG_CACHE_HOME" in message

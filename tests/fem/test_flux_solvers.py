@@ -1,7 +1,5 @@
 """Each fast way of solving a local problem agrees with a plainer one."""
 
-import ctypes
-
 import numpy as np
 import pytest
 import scipy.sparse
@@ -45,7 +43,7 @@ def test_cholesky_kernel_against_scipy(grid, degree):
 def test_cholesky_kernel_on_sparse_columns_of_any_width(tuning, monkeypatch):
     """The untuned build has the shortest vectors. Zeros let the kernel skip fronts."""
     if not tuning:
-        plain = ctypes.CDLL(str(kernels._built(kernels._library_path(""), [])))
+        plain = kernels._load(kernels._built(kernels._entry(""), []))
         monkeypatch.setattr(kernels, "library", lambda: plain)
     rng, grid = np.random.default_rng(1), BoxGrid([7, 6, 5])
     dofmap, fixed = grid.topology.cells, grid.topology.node_mask(1, grid.topology.boundary)

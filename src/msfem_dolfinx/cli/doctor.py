@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 import os
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -13,7 +16,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from msfem_dolfinx import kernels
+from msfem_dolfinx import code_cache, kernels
 from msfem_dolfinx.errors import InputError, SetupError
 from msfem_dolfinx.fem.compiled import compiled_form, form_names
 from msfem_dolfinx.fem.tensors import Integrand, constitutive_tensors
@@ -67,6 +70,27 @@ def compile_everything(progress: Progress) -> None:
     progress.finish()
 
 
+@contextmanager
+def announcing_compilations() -> Iterator[None]:
+    """Print a line for each, from whichever rank compiles."""
+    handler, level = _AboveTheBar(), code_cache.log.level
+    code_cache.log.addHandler(handler)
+    code_cache.log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        code_cache.log.removeHandler(handler)
+        code_cache.log.setLevel(level)
+
+
+class _AboveTheBar(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        tqdm.write(f"{record.getMessage()}\n", end="", nolock=True)  # one write, among ranks
+        sys.stdout.flush()
+
+
 def _compilations(cell: ReferenceCell) -> Iterator[Callable[[], object]]:
     highest = MAX_DEGREE[cell.dim]
     for name, degree in product(form_names(cell), range(1, highest + 1)):
@@ -113,16 +137,16 @@ def _mpi(comm: MPI.Comm) -> Finding:
 
 def _compiled_code() -> Iterator[Finding]:
     try:
-        folder, is_complete = kernels.cache_folder(), kernels.has_portable()
+        folder, is_complete = code_cache.cache_folder(), kernels.has_portable()
         if is_complete:
             yield Finding("cache", f"{folder}, filled by msfem doctor")
         else:
-            kernels.require_writable(folder)
+            code_cache.require_writable(folder)
             yield Finding("cache", str(folder))
     except SetupError as error:
         is_complete = False
         yield Finding("cache", str(error), "error")
-    if command := kernels.compiler():
+    if command := code_cache.compiler():
         yield Finding("compiler", " ".join(command))
     elif is_complete:
         yield Finding("compiler", "none, and none is needed")

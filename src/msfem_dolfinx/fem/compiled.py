@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-import fcntl
+import os
+import shlex
+import sysconfig
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import Context
 from dataclasses import dataclass
 from functools import cache
@@ -14,19 +16,22 @@ from typing import Any, Literal, NamedTuple
 import basix
 import basix.ufl
 import cffi
+import ffcx.naming
 import numpy as np
 import ufl
 from mpi4py import MPI
 
 import dolfinx
 
+from msfem_dolfinx.code_cache import built, cache_folder, loading
 from msfem_dolfinx.errors import SetupError
 from msfem_dolfinx.fem import forms
 from msfem_dolfinx.fem.sampling import rule
-from msfem_dolfinx.kernels import NO_COMPILER, cache_folder, compiler, unusable_cache
 from msfem_dolfinx.mesh.reference import ReferenceCell, lagrange_element
 
 type FormName = Literal["energy", "stream", "mixed"]
+
+_JIT_OPTIONS = {"cffi_extra_compile_args": ["-O3", "-g0"], "cffi_debug": False, "timeout": 1}
 
 
 class Subproblem(NamedTuple):
@@ -79,27 +84,37 @@ def compiled_form(name: FormName, cell: ReferenceCell, degree: int) -> CompiledF
     arguments = [*ufl.TrialFunctions(space), *ufl.TestFunctions(space)]
     if name == "mixed" and cell.dim == 1:
         arguments[::2] = [ufl.as_vector([flux]) for flux in arguments[::2]]
-    return compile_bilinear(getattr(forms, name)(coefficient, *arguments), coefficient, element)
+    form, what = getattr(forms, name)(coefficient, *arguments), f"{cell.name}s of degree {degree}"
+    return compile_bilinear(form, coefficient, element, f"the {name} form on {what}")
 
 
 def form_names(cell: ReferenceCell) -> tuple[FormName, ...]:
     return ("energy", "mixed", "stream") if cell.dim == 2 else ("energy", "mixed")
 
 
-def compile_bilinear(form: ufl.Form, coefficient: ufl.Coefficient, element: Any) -> CompiledForm:
-    with _jit_cache() as folder:
-        options = {
-            "cache_dir": folder,
-            "cffi_extra_compile_args": ["-O3", "-g0"],
-        }
+def compile_bilinear(
+    form: ufl.Form, coefficient: ufl.Coefficient, element: Any, what: str
+) -> CompiledForm:
+    """Each form has a whole FFCx cache to itself, since FFCx cannot share one safely."""
+
+    def jit(folder: Path) -> Any:
+        options = _JIT_OPTIONS | {"cache_dir": folder}
+        return dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
+
+    def build(folder: Path, compiler: list[str]) -> None:
         try:
-            kernel = dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
+            with _compiling_with(compiler):
+                jit(folder)
         except cffi.VerificationError as error:
-            cause = f"the C compiler failed on a form; it needs Python's headers too: {error}"
-            raise SetupError(cause if compiler() else NO_COMPILER) from error
-        except OSError as error:
-            raise unusable_cache(folder, error) from error
-    return CompiledForm(kernel, coefficient, element)
+            raise SetupError(
+                f"the C compiler failed on a form; it needs Python's headers too: {error}"
+            ) from error
+
+    # All that FFCx names its files after, so that it finds them and writes nothing more.
+    settings = ffcx.get_options(), _JIT_OPTIONS, sysconfig.get_config_vars("CFLAGS", "SOABI")
+    entry = cache_folder() / f"form-{ffcx.naming.compute_signature([form], repr(settings))}"
+    with loading(built(entry, what, build)):
+        return CompiledForm(jit(entry), coefficient, element)
 
 
 def create_mesh(cell: ReferenceCell, cells: np.ndarray, points: np.ndarray) -> dolfinx.mesh.Mesh:
@@ -112,14 +127,14 @@ def ufl_domain(cell: ReferenceCell) -> ufl.Mesh:
 
 
 @contextmanager
-def _jit_cache() -> Iterator[Path]:
-    """Our folder in DOLFINx's JIT cache, locked, and rid of what a killed job left half done."""
-    folder = cache_folder()
-    with ExitStack() as held:
-        # A filled cache may be read-only. Where there are no locks, FFCx's marker files order jobs.
-        with suppress(OSError):
-            fcntl.flock(held.enter_context(open(folder / "lock", "a")), fcntl.LOCK_EX)
-            for source in folder.glob("*.c"):
-                if not source.with_suffix(".c.cached").exists():
-                    source.unlink()
-        yield folder
+def _compiling_with(compiler: list[str]) -> Iterator[None]:
+    """CC is the only way to name a compiler to cffi."""
+    before = os.environ.get("CC")
+    os.environ["CC"] = shlex.join(compiler)
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ["CC"]
+        else:
+            os.environ["CC"] = before

@@ -45,7 +45,7 @@ def constitutive_tensors(name: Integrand, dim: int) -> np.ndarray:
     arguments = (symbol * trial, test) if name == "work" else (symbol, trial, test)
     mesh = create_mesh(cell, np.arange(dim + 1)[None], cell.vertices)
     V, form, coefficient, _ = compile_bilinear(
-        getattr(forms, name)(*arguments), symbol, element
+        getattr(forms, name)(*arguments), symbol, element, f"the {name} tensor in {dim}D"
     ).on(mesh)
     matrices = []
     for unit in np.eye(len(coefficient.x.array)):
