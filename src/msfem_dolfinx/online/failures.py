@@ -7,6 +7,7 @@ import re
 from petsc4py import PETSc
 
 from msfem_dolfinx.errors import SolverError
+from msfem_dolfinx.mumps import shortage
 
 _FAILED = PETSc.PC.FailedReason
 BAD_PIVOTS = (_FAILED.FACTOR_STRUCT_ZEROPIVOT, _FAILED.FACTOR_NUMERIC_ZEROPIVOT)
@@ -15,25 +16,23 @@ _CONDITION = (
     "Reduce the coefficient's contrast, as with `floor`, or choose coarse.cells so that the "
     "elements are less flat"
 )
-_MEMORY = (
-    "Set solver.kind to iterative, use more ranks, or give MUMPS more room with "
-    "solver.petsc.mat_mumps_icntl_14"
-)
+_MEMORY = "Give it more memory or more nodes, or set solver.kind to iterative"
 _OTHER_SOLVER = "Try another solver.kind, and leave out any PETSc options"
 
 
-def setup_failure(name: str, reason: int) -> SolverError:
-    """For a preconditioner or factorisation that gives this `PC.FailedReason`."""
+def setup_failure(name: str, reason: int, lack: str | None) -> SolverError:
+    """For a preconditioner that gives this `PC.FailedReason`, and this `shortage` if any."""
     if reason in BAD_PIVOTS:
         return _failure(name, "its matrix is singular to rounding", _CONDITION)
-    if reason == _FAILED.FACTOR_OUTMEMORY:
-        return _failure(name, "the factorisation ran out of memory", _MEMORY)
+    if lack:
+        return _failure(name, lack, _MEMORY)
     return _failure(name, f"PETSc could not set it up ({_named(_FAILED, reason)})", _OTHER_SOLVER)
 
 
 def petsc_failure(name: str, error: PETSc.Error) -> SolverError:
-    text = cause(error)
-    return _failure(name, text, _MEMORY if "memory" in text.lower() else _OTHER_SOLVER)
+    if lack := shortage(error):
+        return _failure(name, lack, _MEMORY)
+    return _failure(name, cause(error), _OTHER_SOLVER)
 
 
 def breakdown(name: str, reason: int) -> SolverError:

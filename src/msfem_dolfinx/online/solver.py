@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.mumps import shortage
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.failures import cause, petsc_failure
 from msfem_dolfinx.online.options import PREFIX, chosen_options
@@ -49,17 +50,19 @@ def configure(
     layout: DofLayout,
     constant: np.ndarray,
     symmetric: bool,
+    room: int,
 ) -> dict[str, bool]:
     """Set up a solver that has its matrix. Returns whether each given option acted. Collective.
 
     Args:
         constant: (owned,) the coefficients of the constant function.
+        room: Per cent of workspace beyond MUMPS's estimate, unless an option gives it.
     """
     given, database = chosen_options(name, options.petsc), PETSc.Options()
     chosen = {key: value for key, (_, value) in given.items()}
     can_factorise = layout.comm.size == 1 or PETSc.Sys.hasExternalPackage("mumps")
     is_direct = options.is_direct(layout.size) and (can_factorise or "pc_type" in chosen)
-    settings = _defaults(is_direct, symmetric, chosen) | chosen
+    settings = _defaults(is_direct, symmetric, chosen, room) | chosen
     ksp.setOptionsPrefix(_PREFIX)
     try:
         for key, value in settings.items():
@@ -76,7 +79,7 @@ def configure(
         preconditioner.setUpOnBlocks()
         acted = {given[key][0]: database.used(_PREFIX + key) for key in chosen}
     except PETSc.Error as error:
-        if not chosen:
+        if not chosen or shortage(error):
             raise petsc_failure(name, error) from error
         shown = " ".join(f"-{key} {value or ''}".strip() for key, value in chosen.items())
         raise InputError(f"PETSc refuses the options {shown}: {cause(error)}") from error
@@ -89,13 +92,13 @@ def configure(
     return {option: acts or database.used(option) for option, acts in acted.items()}
 
 
-def _defaults(direct: bool, symmetric: bool, chosen: _Settings) -> _Settings:
+def _defaults(direct: bool, symmetric: bool, chosen: _Settings, room: int) -> _Settings:
     settings: _Settings = {"ksp_rtol": 1e-9, "ksp_atol": 0.0, "ksp_max_it": 5000}
     settings["ksp_type"] = "cg" if symmetric else "gmres"
     if direct:
         settings["pc_type"] = "cholesky" if symmetric else "lu"
         if PETSc.Sys.hasExternalPackage("mumps"):
-            settings |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
+            settings |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": room}
         return settings if "pc_type" in chosen else settings | {"ksp_type": "preonly"}
     if (settings | chosen)["ksp_type"] == "cg":
         settings["ksp_norm_type"] = "natural"  # about the error's energy, however it is scaled

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
+from msfem_dolfinx.mumps import shortage, with_enough_room
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.failures import (
     BAD_PIVOTS,
@@ -32,6 +33,9 @@ The bounds hold for any coefficients, so this can cost only sharpness.
 """
 _TIKHONOV = 1e-13
 """The share of the diagonal that picks one of many solutions. Energies move by its square."""
+
+_ROOM = 50
+"""Per cent of workspace beyond MUMPS's estimate, at the first try."""
 
 _AT_ONCE = 64
 """Elements whose matrices are copied for one call of PETSc."""
@@ -79,18 +83,25 @@ class CoarseSystem:
         self.matrix.setOption(
             PETSc.Mat.Option.SPD if symmetric else PETSc.Mat.Option.SYMMETRIC, symmetric
         )
+
+        def set_up(room: int) -> PETSc.KSP:
+            ksp = PETSc.KSP().create(layout.petsc_comm)
+            ksp.setOperators(self.matrix)
+            self.acted = configure(ksp, name, options, layout, constant, symmetric, room)
+            return ksp
+
         for boost in _BOOSTS:
             if boost:
                 self.ksp.destroy()
                 self.matrix.setDiagonal(self.matrix.getDiagonal() * (1 + boost))
-            self.ksp: PETSc.KSP = PETSc.KSP().create(layout.petsc_comm)
-            self.ksp.setOperators(self.matrix)
-            self.acted = configure(self.ksp, name, options, layout, constant, symmetric)
+            self.ksp: PETSc.KSP = with_enough_room(set_up, _ROOM)
             failure = layout.comm.allreduce(self.ksp.getPC().getFailedReason(), op=MPI.MAX)
             if failure not in BAD_PIVOTS:
                 break
         if failure:
-            raise setup_failure(name, failure)
+            lacks = layout.comm.allgather(shortage(self.ksp))
+            self.destroy()
+            raise setup_failure(name, failure, next(filter(None, lacks), None))
 
     def _remove_units(self, diagonal: np.ndarray, constant: np.ndarray) -> np.ndarray:
         """Scale the diagonal to about 1, and return the constant function in the new unknowns.

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import weakref
 from collections import deque
-from functools import lru_cache
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -24,6 +26,10 @@ from msfem_dolfinx.fem.compiled import FormName, Subproblem, compiled_form, crea
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.mesh.topology import Topology, best_of_each
+from msfem_dolfinx.mumps import shortage, with_enough_room
+
+_ROOM = 200
+"""Per cent of workspace beyond MUMPS's estimate, for the pivots that it delays."""
 
 
 class LagrangeSystem:
@@ -182,27 +188,21 @@ class _Solver:
         chosen = csr_array((np.ones(len(fixed)), (fixed, fixed)), matrix.size)
         self.rows = chosen @ csr_array(matrix.getValuesCSR()[::-1])
         matrix.zeroRowsColumns(fixed)
-        self._ksp = PETSc.KSP().create(PETSc.COMM_SELF)
-        weakref.finalize(self, self._ksp.destroy)
         self._scales = _equilibrate(matrix)
         matrix.setOption(PETSc.Mat.Option.SPD if definite else PETSc.Mat.Option.SYMMETRIC, True)
-        self._ksp.setOptionsPrefix("msfem_cell_")
-        self._ksp.setOperators(matrix)
-        self._ksp.setType("preonly")
-        factor = self._ksp.getPC()
-        factor.setType("cholesky")
-        factor.setFactorSolverType("mumps")
-        factor.setFactorSetUpSolverType()
-        factor.getFactorMatrix().setMumpsIcntl(7, 0)  # AMD: at this size METIS costs the most
-        factor.getFactorMatrix().setMumpsIcntl(14, 200)  # room for the pivots that it delays
         diagonal = matrix.getDiagonal()
         for boost in BOOSTS:
             if boost:
                 matrix.setDiagonal(diagonal * (1 + boost))
-            self._ksp.setUp()
-            if not factor.getFailedReason():
+            with _explaining_shortages():
+                self._ksp = with_enough_room(partial(_factorised, matrix), _ROOM)
+            weakref.finalize(self, self._ksp.destroy)
+            if not self._ksp.getPC().getFailedReason():
                 matrix.destroy()
                 return
+            if lack := shortage(self._ksp):
+                raise _out_of_memory(lack)
+            self._ksp.destroy()
         raise SolverError(f"a local problem {INDEFINITE}")
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
@@ -214,10 +214,43 @@ class _Solver:
             PETSc.Mat().createDense(loads.shape, array=array, comm=PETSc.COMM_SELF)
             for array in (np.multiply(loads, self._scales, order="F"), solution)
         )
-        self._ksp.matSolve(given, found)
+        with _explaining_shortages():
+            self._ksp.matSolve(given, found)
         given.destroy()
         found.destroy()
         return np.multiply(solution, self._scales, order="C")
+
+
+def _factorised(matrix: PETSc.Mat, room: int) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+    ksp.setOptionsPrefix("msfem_cell_")
+    ksp.setOperators(matrix)
+    ksp.setType("preonly")
+    factor = ksp.getPC()
+    factor.setType("cholesky")
+    factor.setFactorSolverType("mumps")
+    factor.setFactorSetUpSolverType()
+    factor.getFactorMatrix().setMumpsIcntl(7, 0)  # AMD: at this size METIS costs the most
+    factor.getFactorMatrix().setMumpsIcntl(14, room)
+    ksp.setUp()
+    return ksp
+
+
+@contextmanager
+def _explaining_shortages() -> Iterator[None]:
+    try:
+        yield
+    except PETSc.Error as error:
+        if lack := shortage(error):
+            raise _out_of_memory(lack) from error
+        raise
+
+
+def _out_of_memory(lack: str) -> SolverError:
+    return SolverError(
+        f"a local problem failed: {lack}. Give each rank more memory, raise coarse.cells so that "
+        "the elements are smaller, or set fine.assembly to tensor."
+    )
 
 
 def _equilibrate(matrix: PETSc.Mat) -> np.ndarray:
