@@ -13,7 +13,12 @@ from typing import Any
 
 TESTED_DOLFINX = (0, 11)
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_OWN_THREAD_VARIABLES = {
+    "openblas": ("OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS"),
+    "mkl": ("MKL_NUM_THREADS",),
+    "blis": ("BLIS_NUM_THREADS",),
+}
+"""What each library reads before OMP_NUM_THREADS, which all read."""
 
 _HOW_TO_GET_DOLFINX = """\
 DOLFINx 0.11, with mpi4py and petsc4py, is needed but could not be loaded ({cause}).
@@ -79,15 +84,22 @@ def _load_h5py() -> None:
 
 def default_to_one_thread() -> None:
     """Keep libraries that are yet to be loaded from starting threads that fight the ranks."""
-    if not _user_chose_threads():
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    os.environ["OMP_NUM_THREADS"] = os.environ.get("OMP_NUM_THREADS") or "1"
 
 
 def one_thread() -> AbstractContextManager[object]:
     """The same for libraries that are already loaded, for the length of a block."""
-    if _user_chose_threads():
+    if os.environ.get("OMP_NUM_THREADS"):
         return nullcontext()
-    return _thread_pools().limit(limits=1)
+    pools = _thread_pools()
+    unset = [pool.filepath for pool in pools.lib_controllers if not _has_own_setting(pool)]
+    return pools.select(filepath=unset).limit(limits=1)
+
+
+def _has_own_setting(pool: Any) -> bool:
+    if pool.internal_api == "openblas" and pool.threading_layer == "openmp":
+        return False  # this build, which is conda-forge's, ignores its own variables
+    return any(map(os.environ.get, _OWN_THREAD_VARIABLES.get(pool.internal_api, ())))
 
 
 @cache
@@ -112,7 +124,3 @@ def return_freed_memory() -> None:
     """Give the heap's holes back to the system, since larger arrays could not use them."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
-
-
-def _user_chose_threads() -> bool:
-    return any(os.environ.get(variable) for variable in _THREAD_VARIABLES)
