@@ -4,6 +4,7 @@ import json
 
 import pytest
 from mpi4py import MPI
+from mpi4py.util import pkl5
 from problems import evaluate, log_normal, voxel_medium
 from test_conformity import hanging_and_unequal
 
@@ -75,6 +76,28 @@ def test_ranks_agree_with_one(mpirun, serial, ranks):
     on_each_rank = json.loads(done.stdout)
     assert on_each_rank == on_each_rank[:1] * ranks
     assert on_each_rank[0] == pytest.approx(serial, rel=1e-8)
+
+
+def with_subclasses(folder):
+    config = PLANE | {"source": 1, "coarse": {"cells": 2}, "output": {"pictures": False}}
+    config["fine"] = {"degree": 1, "assembly": "tensor"}
+    expected = pytest.approx(msfem_dolfinx.run(config, comm=MPI.COMM_SELF).energy_norm)
+    comm = pkl5.Intracomm(MPI.COMM_WORLD)
+    for given in (comm, MPI.COMM_WORLD.Create_cart([comm.size])):
+        assert msfem_dolfinx.run(config, comm=given).energy_norm == expected
+    assert msfem_dolfinx.upscale(PLANE, comm=comm).guarantee == "strict"
+    msfem_dolfinx.write_store(config, f"{folder}/store", comm=comm)
+    store = msfem_dolfinx.open_store(f"{folder}/store", comm=comm)
+    assert store.query().energy_norm == expected
+    cases = {"study": {"source": [1, 2]}}
+    study = msfem_dolfinx.study(config | cases, output=f"{folder}/study", comm=comm)
+    assert len(study.rows) == 2 and not study.failed
+
+
+def test_any_subclass_of_a_communicator_serves(mpirun, tmp_path):
+    script = f"import test_parallel as t; t.with_subclasses({str(tmp_path)!r})"
+    done = mpirun(2, "-m", "mpi4py", "-c", script)
+    assert done.returncode == 0, done.stderr
 
 
 if __name__ == "__main__":

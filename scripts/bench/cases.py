@@ -3,6 +3,7 @@
 from collections.abc import Generator, Iterator
 from pathlib import Path
 from time import sleep
+from unittest.mock import patch
 
 import numpy as np
 from mpi4py import MPI
@@ -197,8 +198,9 @@ def per_rank(setting: Setting) -> Iterator[str]:
 def _traffic(comm: MPI.Intracomm, config: dict) -> str:
     counting, before = CountingComm(comm.Dup()), comm.allgather(resident_bytes())
     CountingComm.sent = 0
-    with solver_counts() as solver:
-        done = measure(comm, lambda: msfem.run(config, comm=counting).summary)
+    # The API would work on a plain duplicate, which counts nothing.
+    with solver_counts() as solver, patch("msfem_dolfinx.api.private", return_value=counting):
+        done = measure(comm, lambda: msfem.run(config).summary)
     grown = max(peak - start for peak, start in zip(done.peaks, before, strict=True))
     sent, by_petsc = (comm.allreduce(count, op=MPI.MAX) for count in (counting.sent, solver.sent))
     timings = done.value["timings"]

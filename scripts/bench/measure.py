@@ -60,9 +60,6 @@ class CountingComm(MPI.Intracomm):
 
     sent = 0
 
-    def Dup(self, info: MPI.Info | None = None) -> "CountingComm":
-        return CountingComm(MPI.Intracomm(self).Dup(info))
-
     def isend(self, obj: object, dest: int, tag: int = 0) -> MPI.Request:
         CountingComm.sent += len(pickle.dumps(obj))
         return super().isend(obj, dest, tag)

@@ -25,7 +25,8 @@ def private(comm: MPI.Intracomm | None) -> MPI.Intracomm:
     MPI has room for few communicators, so all calls share one duplicate, kept as an attribute of
     the original. It is freed when the original has been, and no result or store needs it any more.
     """
-    comm = MPI.COMM_WORLD if comm is None else comm
+    # A subclass, such as pkl5's, would pass on its own requests and methods to the duplicate.
+    comm = MPI.COMM_WORLD if comm is None else MPI.Intracomm(comm)
     if (duplicate := comm.Get_attr(_duplicate_key())) is None:
         duplicate = comm.Dup()
         weakref.finalize(duplicate, _free, MPI.Intracomm(duplicate)).atexit = False
