@@ -68,8 +68,8 @@ def check_channels(dim, method, folder, comm=MPI.COMM_SELF):
     result.write(folder)
     read = meshio.read(f"{folder}/solution.xdmf")
     middles = read.points[read.cells[0].data].mean(axis=1)
-    assert len(middles) == np.isfinite(kept).sum()
-    np.testing.assert_allclose(read.cell_data["coefficient"][0], coefficient(middles))
+    assert len(middles) == np.isfinite(kept).sum() * result._outcome.degree**dim
+    np.testing.assert_allclose(read.cell_data["coefficient_cell_mean"][0], coefficient(middles))
     np.testing.assert_allclose(read.point_data["solution"], u(read.points[:, 0]), **close)
 
     layers = sample(result._outcome).layers

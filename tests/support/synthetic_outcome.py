@@ -7,6 +7,9 @@ import basix
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.fem.shapes import shapes as shape_tables
+from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.reference import reference_cell
 from msfem_dolfinx.parallel import Partition
 from msfem_dolfinx.workflows.outcome import ElementField, ElementMaps, Outcome
 
@@ -38,8 +41,18 @@ def subdivide(cell, lower, upper, counts):
     return lower + lattice / counts * (upper - lower), cells
 
 
+def moments_of_x(cell, degree, corners):
+    """Those of the flux s(x) = x, which is |det J| J^-1 x on the reference cell."""
+    cells = Cells.from_corners(reference_cell(cell), corners)
+    tables = shape_tables(cells.cell, degree)
+    pulled = np.linalg.solve(cells.jacobians, cells.map(tables.flux_element.points).mT)
+    pulled *= np.abs(np.linalg.det(cells.jacobians))[:, None, None]
+    moments = pulled.reshape(len(cells), -1) @ tables.flux_element.interpolation_matrix.T
+    return moments / tables.flux_scales
+
+
 def make_outcome(cell, comm=MPI.COMM_SELF, *, elements=3, fine=4, axes=None, **summary):
-    """Strips along x. The coefficient is 1 + the strip's number, the flux a cell's centre."""
+    """Strips along x. The coefficient is 1 + the strip's number, and the flux at x is x."""
     dim = DIMENSIONS[cell]
     box = np.array([LOWER[:dim], UPPER[:dim]])
     cuts = np.linspace(*box[:, 0], elements + 1)
@@ -67,7 +80,7 @@ def make_outcome(cell, comm=MPI.COMM_SELF, *, elements=3, fine=4, axes=None, **s
             degree=degree,
             cell_solution=solution(hats @ points[cells]),
             dofmap=np.arange(len(cells) * len(nodes)).reshape(len(cells), -1),
-            flux_moments=None,
+            flux_moments=moments_of_x(cell, degree, points[cells]),
             flux=points[cells].mean(axis=1),
             coefficient=np.full(len(cells), 1.0 + index),
             error=np.full(len(cells), ERROR_DENSITY**2 * volume),

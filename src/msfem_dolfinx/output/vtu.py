@@ -18,7 +18,7 @@ import dolfinx
 
 from msfem_dolfinx.mesh.reference import reference_cell
 from msfem_dolfinx.output.spool import Spool, SpreadArray, write_span
-from msfem_dolfinx.output.xdmf import in_space, label
+from msfem_dolfinx.output.xdmf import cell_scalars, in_space, label
 from msfem_dolfinx.workflows.outcome import ElementField
 
 FILE = "solution.vtu"
@@ -30,10 +30,10 @@ _SECTIONS = {
     "lagrange/offsets": "Cells",
     "lagrange/types": "Cells",
     "lagrange/solution": "PointData",
-    "fine/cell_data/flux": "CellData",
-    "fine/cell_data/coefficient": "CellData",
-    "fine/cell_data/error": "CellData",
-    "fine/cell_data/element": "CellData",
+    "lagrange/flux": "CellData",
+    "lagrange/coefficient": "CellData",
+    "lagrange/error": "CellData",
+    "lagrange/element": "CellData",
 }
 _HEADER_BYTES = 8
 """Each array follows its length, in one stream of base64."""
@@ -45,15 +45,11 @@ _NUMBERED_BY = {
 
 
 def add_field(spool: Spool, field: ElementField, axes: tuple[str, ...]) -> None:
-    """Append an element's nodes. Its cell data are those of `xdmf.add_field`."""
-    cells, (count, nodes) = field.geometry, field.dofmap.shape
-    points = np.zeros((field.dofmap.max() + 1, len(axes)))
-    solution = np.zeros(len(points))
-    points[field.dofmap] = cells.map(cells.cell.nodes(field.degree))
-    solution[field.dofmap] = field.cell_solution
+    """Append an element's nodes and cells."""
+    (points, solution), (count, nodes) = field.nodes, field.dofmap.shape
     order = _vtk_order(field.cell, field.degree)
     if field.cell == "tetrahedron":  # VTK integrates with signed volumes
-        inverted = np.linalg.det(cells.jacobians) < 0
+        inverted = np.linalg.det(field.geometry.jacobians) < 0
         order = np.where(inverted[:, None], _mirrored(field.degree)[order], order)
     connectivity = field.dofmap[np.arange(count)[:, None], order].astype(np.int64).ravel()
     arrays = {
@@ -62,6 +58,8 @@ def add_field(spool: Spool, field: ElementField, axes: tuple[str, ...]) -> None:
         "offsets": nodes * np.arange(1, count + 1) + spool.rows("lagrange/connectivity"),
         "types": np.full(count, _TYPES[field.cell], dtype=np.uint8),
         "solution": solution,
+        "flux": in_space(field.flux, axes),
+        **cell_scalars(field, 1),
     }
     spool.append({f"lagrange/{name}": rows for name, rows in arrays.items()})
 

@@ -1,11 +1,11 @@
 """XDMF files, each with one mesh of straight cells and one HDF5 file, whatever the rank count.
 
-The HDF5 group of a mesh has `points`, `cells`, `point_data/*` and `cell_data/*`.
+The HDF5 file has `points`, `cells`, `point_data/*` and `cell_data/*`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from xml.etree import ElementTree as xml
 
@@ -13,10 +13,11 @@ import h5py
 import numpy as np
 
 from msfem_dolfinx.output.hdf5 import create_hdf5
+from msfem_dolfinx.output.split_cells import split_cells
 from msfem_dolfinx.output.spool import Spool, SpreadArray, write_span
 from msfem_dolfinx.workflows.outcome import ElementField, Outcome
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STEMS = {"fine": "solution", "elements": "elements"}
 """The name of the two files of each mesh."""
 
@@ -32,15 +33,22 @@ _CELL_MEANS = ("flux", "coefficient")
 
 
 def add_field(spool: Spool, field: ElementField, axes: tuple[str, ...]) -> None:
-    """Append an element's cells to the mesh "fine"."""
-    data = {
-        "point_data/solution": field.solution,
-        "cell_data/flux": in_space(field.flux, axes),
-        "cell_data/coefficient": field.coefficient,
-        "cell_data/error": np.sqrt(np.maximum(field.error, 0)),
-        "cell_data/element": np.full(len(field.cells), field.index),
+    """Append an element's cells to the mesh "fine", split so that every node is a vertex."""
+    (points, solution), (cells, flux) = field.nodes, split_cells(field)
+    scalars = cell_scalars(field, len(cells) // len(field.cells))
+    data = {"point_data/solution": solution, "cell_data/flux": in_space(flux, axes)}
+    data |= {f"cell_data/{name}": values for name, values in scalars.items()}
+    _add(spool, "fine", field.cell, in_space(points, axes), cells, data)
+
+
+def cell_scalars(field: ElementField, parts: int) -> dict[str, np.ndarray]:
+    """For each of a cell's equal parts. They share its error, which adds up in squares."""
+    scalars = {
+        "coefficient": field.coefficient,
+        "error": np.sqrt(np.maximum(field.error, 0) / parts),
+        "element": np.full(len(field.cells), field.index),
     }
-    _add(spool, "fine", field.cell, in_space(field.points, axes), field.cells, data)
+    return {name: values.repeat(parts) for name, values in scalars.items()}
 
 
 def add_maps(spool: Spool, outcome: Outcome) -> None:
@@ -87,22 +95,18 @@ def lay_out(
     with create_hdf5(data) as (file, _):
         file.attrs["format_version"] = FORMAT_VERSION
         offsets = {name: _reserve(file, _dataset(name), array) for name, array in own.items()}
-        if mesh == "fine":
-            link = h5py.ExternalLink(f"{STEMS['elements']}.h5", _dataset("elements"))
-            file[_dataset("elements")] = link
 
     root = xml.Element("Xdmf", Version="3.0")
     grid = xml.SubElement(xml.SubElement(root, "Domain"), "Grid", Name="mesh", GridType="Uniform")
     for name, array in own.items():
-        for tag, attributes in _describe(cell, name.removeprefix(f"{mesh}/"), array.shape):
-            xml.SubElement(
-                xml.SubElement(grid, tag, attributes),
-                "DataItem",
-                Dimensions=" ".join(map(str, array.shape)),
-                NumberType="Float" if array.dtype.kind == "f" else "Int",
-                Precision=str(array.dtype.itemsize),
-                Format="HDF",
-            ).text = f"{data.name}:{_dataset(name)}"
+        xml.SubElement(
+            xml.SubElement(grid, *_describe(cell, _dataset(name), array.shape)),
+            "DataItem",
+            Dimensions=" ".join(map(str, array.shape)),
+            NumberType="Float" if array.dtype.kind == "f" else "Int",
+            Precision=str(array.dtype.itemsize),
+            Format="HDF",
+        ).text = f"{data.name}:/{_dataset(name)}"
     xml.indent(root)
     xml.ElementTree(root).write(data.with_suffix(".xdmf"), encoding="utf-8", xml_declaration=True)
     return offsets
@@ -129,7 +133,7 @@ def label(name: str) -> str:
 
 
 def _dataset(name: str) -> str:
-    return f"/pieces/0/{name}"  # the format allows for several pieces, and we write one
+    return name.partition("/")[2]
 
 
 def _reserve(file: h5py.File, name: str, array: SpreadArray) -> int:
@@ -140,20 +144,15 @@ def _reserve(file: h5py.File, name: str, array: SpreadArray) -> int:
     return file.create_dataset(name, array.shape, array.dtype, dcpl=properties).id.get_offset()
 
 
-def _describe(
-    cell: str, dataset: str, shape: tuple[int, ...]
-) -> Iterator[tuple[str, dict[str, str]]]:
+def _describe(cell: str, dataset: str, shape: tuple[int, ...]) -> tuple[str, dict[str, str]]:
     if dataset == "points":
-        yield "Geometry", {"GeometryType": "XYZ"}
-    elif dataset == "cells":
+        return "Geometry", {"GeometryType": "XYZ"}
+    if dataset == "cells":
         counts = {"NumberOfElements": str(shape[0]), "NodesPerElement": str(shape[1])}
-        yield "Topology", {"TopologyType": _TOPOLOGY[cell][0], **counts}
-    else:
-        location, name = dataset.split("/")
-        kind = {
-            "AttributeType": "Scalar" if len(shape) == 1 else "Vector",
-            "Center": "Node" if location == "point_data" else "Cell",
-        }
-        # Users' scripts and ParaView states may ask for a cell mean by its bare name.
-        for shown in dict.fromkeys([label(name), name]):
-            yield "Attribute", {"Name": shown, **kind}
+        return "Topology", {"TopologyType": _TOPOLOGY[cell][0], **counts}
+    location, name = dataset.split("/")
+    return "Attribute", {
+        "Name": label(name),
+        "AttributeType": "Scalar" if len(shape) == 1 else "Vector",
+        "Center": "Node" if location == "point_data" else "Cell",
+    }

@@ -50,9 +50,20 @@ class ElementField:
     coefficient: np.ndarray
     error: np.ndarray
 
-    @property
+    @cached_property
     def geometry(self) -> Cells:
         return Cells.from_corners(reference_cell(self.cell), self.points[self.cells])
+
+    @cached_property
+    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """(nodes, d) coordinates and (nodes,) values of u_H, as `dofmap` numbers them."""
+        if self.degree == 1:
+            return self.points, self.solution
+        points = np.zeros((self.dofmap.max() + 1, self.points.shape[1]))
+        values = np.zeros(len(points))
+        points[self.dofmap] = self.geometry.map(reference_cell(self.cell).nodes(self.degree))
+        values[self.dofmap] = self.cell_solution
+        return points, values
 
     def solution_at(self, reference: np.ndarray) -> np.ndarray:
         """(cells, n) values of u_H at the same (n, d) reference points of every cell."""
@@ -70,9 +81,13 @@ class ElementField:
         return values[:, 0] + np.einsum("pn,pn->p", basis, values - values[:, :1])
 
     def flux_at(self, reference: np.ndarray) -> np.ndarray:
-        """(cells, n, d) values of the flux, by the Piola map J s / |det J|."""
+        """(cells, n, d) values of the flux."""
+        element = shapes(reference_cell(self.cell), self.degree).flux_element
+        return self.flux_from(element.tabulate(0, reference)[0])
+
+    def flux_from(self, basis: np.ndarray) -> np.ndarray:
+        """The same from (n, moments, d) values or means of Basix's basis, by J s / |det J|."""
         tables, jacobians = shapes(reference_cell(self.cell), self.degree), self.geometry.jacobians
-        basis = tables.flux_element.tabulate(0, reference)[0]
         pulled = np.tensordot(self.flux_moments * tables.flux_scales, basis, (1, 1))
         piola = jacobians / np.abs(np.linalg.det(jacobians))[:, None, None]
         return pulled @ piola.transpose(0, 2, 1)
