@@ -20,11 +20,36 @@ def describe_data(config: Config) -> list[str]:
     return [f"source: {_shown(resolved['source'])}", f"conditions: {'; '.join(conditions)}"]
 
 
+def data_slips(config: Config) -> list[str]:
+    """A warning if the data drive nothing, or if the default source is not the one it seems."""
+    conditions, is_default = config.boundary.values(), config.raw.get("source") is None
+    flows = [config.source, *(part.value for part in conditions if part.kind == "neumann")]
+    levels = {part.value.constant for part in conditions if part.kind != "neumann"} or {0}
+    is_still = all(getattr(flow, "constant", None) == 0 for flow in flows)
+    if is_still and levels == {0}:
+        fact = "The source and all boundary data are zero, so the solution is zero."
+    elif is_still and is_default and len(levels) == 1 and None not in levels:
+        fact = "Nothing drives a flow, so the solution is constant."
+    elif is_default and _has_only_set_boundary(config):
+        fact = "The `boundary` comes from --set or a study, and turns the source off."
+    else:
+        return []
+    rule = " `source` defaults to 0 if `boundary` is given, and else to 1; give the one you mean."
+    return [fact + rule * is_default]
+
+
+def _has_only_set_boundary(config: Config) -> bool:
+    """Whether overrides or a study's case gave all of it."""
+    if config.raw.get("boundary") is None:
+        return False
+    # The origin lists each key of a file, but of a value that was set only the key that set it.
+    keys = config._origin.lines
+    parts = {key.split(".")[1] for key in keys if key.startswith("boundary.")}
+    return not parts if "boundary" in keys else parts >= set(config.boundary)
+
+
 def likely_slips(config: Config, command: str) -> Iterator[str]:
     """Warnings about input that is valid, but hardly what was meant for this command."""
-    data = [config.source, *(condition.value for condition in config.boundary.values())]
-    if command in ("run", "check") and all(getattr(d, "constant", None) == 0 for d in data):
-        yield "The source and all boundary data are zero, so the solution is zero."
     tolerances = {
         "adapt": config.adapt and config.adapt.tolerance,
         "upscale": command in ("upscale", "check") and config.upscale.tolerance,

@@ -42,6 +42,7 @@ from msfem_dolfinx.problem.voids import (
     unheld,
 )
 from msfem_dolfinx.workflows.capacity import require_memory
+from msfem_dolfinx.workflows.remarks import data_slips
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ class Problem:
 
     @property
     def warnings(self) -> list[str]:
-        return self.dropped_warnings + [q.warning for q in self.quantities if q.warning]
+        of_quantities = [q.warning for q in self.quantities if q.warning]
+        return self.dropped_warnings + of_quantities + data_slips(self.config)
 
     @property
     def loads(self) -> list[Load]:
