@@ -1,5 +1,9 @@
 """The job's memory limit, and runs that cannot fit into it."""
 
+import re
+import resource
+import sys
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -7,6 +11,7 @@ from mpi4py import MPI
 import msfem_dolfinx as msfem
 from msfem_dolfinx import memory
 from msfem_dolfinx.adapt.limits import memory_shortfall
+from msfem_dolfinx.workflows import capacity
 
 V1 = "36 32 0:33 {} {}/sys rw,relatime - cgroup cgroup rw,memory"
 V2 = "42 32 0:39 {} {}/sys rw,relatime shared:4 - cgroup2 cgroup2 rw"
@@ -41,7 +46,7 @@ def test_the_limit_is_that_of_the_jobs_own_control_group(job, tmp_path, monkeypa
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     monkeypatch.setattr(memory, "_PROCESS", tmp_path)
-    assert memory.tightest_limit(MPI.COMM_SELF, 5) == (5, 10**6)
+    assert memory.tightest_limit(MPI.COMM_SELF, 5)[:2] == (5, 10**6)
     assert "over the 0.0008 GB available" in memory_shortfall(MPI.COMM_SELF, None, 0)
 
 
@@ -67,7 +72,7 @@ def check_refusals():
         memory.memory_limits,
     )
     try:
-        assert memory.tightest_limit(comm, 7) == (7 * comm.size, 24 * 10**9)
+        assert memory.tightest_limit(comm, 7) == (7 * comm.size, 24 * 10**9, "node")
         for solve in (msfem.run, msfem.upscale):
             with pytest.raises(msfem.InputError, match=r"1,000,000 elements need .* may use 24 GB"):
                 solve(HUGE, progress=NoWork())
@@ -88,3 +93,107 @@ def test_check_counts_the_memory_of_all_elements():
     # Each element has a dense matrix for its 8 vertices and the 12 modes of each of its 6 faces.
     assert size * 1e9 > 100**3 * np.dtype(float).itemsize * 80**2
     assert any("more nodes or memory" in line for line in lines)
+
+
+@pytest.mark.parametrize(
+    ("variables", "mebibytes"),
+    [
+        ({"MEM_PER_NODE": "300"}, 300),
+        ({"MEM_PER_CPU": "10", "CPUS_ON_NODE": "4"}, 40),
+        ({"MEM_PER_CPU": "10", "CPUS_ON_NODE": "1", "JOB_CPUS_PER_NODE": "4(x20),6"}, 60),
+        ({"MEM_PER_NODE": "0"}, None),
+        ({"MEM_PER_NODE": "all"}, None),
+    ],
+)
+def test_slurms_request_is_a_limit(variables, mebibytes, monkeypatch):
+    for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE", "JOB_CPUS_PER_NODE"):
+        monkeypatch.setenv(f"SLURM_{name}", variables.get(name, ""))
+    _, allowed, name = memory.tightest_limit(MPI.COMM_SELF, 5)
+    assert (allowed / 2**20 if "Slurm" in name else None) == mebibytes
+
+
+def check_ulimits():
+    for kind, name in (resource.RLIMIT_DATA, "ulimit -d"), (resource.RLIMIT_AS, "ulimit -v"):
+        before = resource.getrlimit(kind)
+        resource.setrlimit(kind, (3 * 10**9, before[1]))
+        found = memory.tightest_limit(MPI.COMM_WORLD, 7)
+        assert found.needed == 7 and name in found.name  # each rank has it for itself
+        room = found.allowed - memory.resident_bytes()
+        np.empty(room - 10**8, np.uint8)
+        with pytest.raises(MemoryError):
+            np.empty(room + 10**8, np.uint8)
+        with pytest.raises(msfem.InputError, match=f"250,000 elements need .*{name}"):
+            msfem.run({"coefficient": "2 + sin(2000*x) * sin(2100*y)", "coarse": {"cells": 500}})
+        resource.setrlimit(kind, before)
+
+
+def test_a_ulimit_refuses_a_run_and_is_what_can_really_be_allocated(mpirun):
+    process = mpirun(2, "-m", "mpi4py", "-c", "import test_memory as t; t.check_ulimits()")
+    assert process.returncode == 0, process.stderr
+
+
+class BeganError(Exception):
+    pass
+
+
+class UntilWork(msfem.Progress):
+    def start(self, *_):
+        raise BeganError
+
+
+ELEMENTS = {"coefficient": "2 + sin(90*x*y)", "coarse": {"cells": 20}, "fine": {"cells": 2}}
+VOXELS = {"coefficient": 1 + np.random.default_rng(0).random((70, 70))}
+
+
+def allow(monkeypatch, size):
+    monkeypatch.setattr(memory, "memory_limits", lambda: {"node": int(size)})
+    monkeypatch.setattr(capacity, "resident_bytes", lambda: 0)
+    monkeypatch.setattr(capacity, "_warned", set())
+
+
+def warning_of_check(config, subject):
+    return next((line for line in msfem.check(config) if f"{subject} need" in line), None)
+
+
+@pytest.mark.parametrize("command", ["run", "upscale", "voxels", "offline"])
+def test_between_the_estimates_a_job_warns_first_as_check_does(
+    command, monkeypatch, caplog, tmp_path
+):
+    monkeypatch.setattr("msfem_dolfinx.workflows.forecast._TRIALS", 2)
+    config, subject = (VOXELS, "voxels") if command == "voxels" else (ELEMENTS, "elements")
+    monkeypatch.setattr("msfem_dolfinx.workflows.check._describe_upscaling", lambda *_: [])
+    monkeypatch.setattr("msfem_dolfinx.workflows.upscale_voxels._read_lattice", UntilWork().start)
+    allow(monkeypatch, 1)
+    likely = 1e9 * float(re.search(r"about (\S+) GB", warning_of_check(config, subject))[1])
+
+    def start(limit):
+        allow(monkeypatch, limit)
+        caplog.clear()
+        with pytest.raises(BeganError):
+            if command == "offline":
+                msfem.write_store(config, tmp_path / "store", progress=UntilWork())
+            (msfem.run if command == "run" else msfem.upscale)(config, progress=UntilWork())
+        return caplog.messages
+
+    assert start(1.1 * likely) == []
+    assert start(0.9 * likely) == [f"msfem: {warning_of_check(config, subject)}"]
+    with pytest.raises(msfem.InputError, match=f"{subject} need about"):
+        start(0.1 * likely)
+
+
+def test_a_quiet_study_that_fits_against_the_odds_warns_once_and_finishes(mpirun, tmp_path):
+    (tmp_path / "case.yaml").write_text(
+        "{coefficient: 1, coarse: {cells: 3}, fine: {cells: 1}, study: {source: [1, 2]}}"
+    )
+    # Less than Python itself takes, and nothing enforces it.
+    command = ["-m", "msfem_dolfinx", "study", "case.yaml", "-q", "--groups", 1]
+    process = mpirun(2, *command, cwd=tmp_path, env={"SLURM_MEM_PER_NODE": "100"})
+    assert process.returncode == 0, process.stderr
+    assert re.fullmatch(r"msfem: warning: case.yaml.*9 elements .*--mem\).*\n", process.stderr)
+
+
+def test_the_peak_is_not_that_of_the_launching_process(mpirun):
+    own = "from msfem_dolfinx.parallel import peak_memory_bytes as p; b'x' * 10**8; print(p())"
+    launch = "import os, sys; b'x' * (5 * 10**8); os.execv(sys.executable, sys.argv[1:])"
+    process = mpirun(1, "-c", launch, sys.executable, "-c", own)
+    assert 1e8 < int(process.stdout) < 4e8

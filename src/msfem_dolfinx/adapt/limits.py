@@ -40,7 +40,7 @@ def memory_shortfall(comm: MPI.Intracomm, limit: int | None, growth: float) -> s
     """Why the next step, needing `growth` more bytes on this rank, would not fit. Collective."""
     own = max(peak_memory_bytes(), resident_bytes() + growth)
     if limit is None:
-        needed, whole = tightest_limit(comm, own)
+        needed, whole, _ = tightest_limit(comm, own)
         allowed, source = _USABLE_SHARE * whole, "available"
     else:
         needed, allowed, source = comm.allreduce(own), limit, "of adapt.max_memory_bytes"

@@ -1,7 +1,8 @@
-"""Whether a run fits into memory, judged from one element before any work is done."""
+"""Whether a run fits into memory, judged before any work is done."""
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 from math import prod
 
@@ -9,6 +10,8 @@ from mpi4py import MPI
 
 from msfem_dolfinx.adapt.limits import working_bytes
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.media import VoxelMedium
 from msfem_dolfinx.memory import gigabytes, resident_bytes, tightest_limit
 from msfem_dolfinx.offline.plan import Plan
 
@@ -19,13 +22,28 @@ _COPIES = 3
 # The patch solutions whose traces an element keeps, for each mode of a face.
 _SNAPSHOTS_PER_MODE = 6
 
+_LOG = logging.getLogger("msfem_dolfinx")
+_warned: set[tuple[str, str]] = set()
+"""Directions, blocks and the cases of a study would all say the same again."""
+
 
 @dataclass(frozen=True)
 class MemoryEstimate:
-    """Bytes that a run adds to each rank: the `likely` figure, and the `least` it could be."""
+    """Bytes that a run adds to each rank, and the words for them.
+
+    Attributes:
+        likely: Up to half too high, and more so where elements repeat, so it only draws a warning.
+        least: What no such run can do without.
+        subject: What needs the memory.
+        at_best: When less than `likely` will do.
+        remedy: How to ask for less.
+    """
 
     likely: float
     least: float
+    subject: str
+    at_best: str
+    remedy: str
 
 
 def estimate_memory(plan: Plan, ranks: int) -> MemoryEstimate:
@@ -42,19 +60,50 @@ def estimate_memory(plan: Plan, ranks: int) -> MemoryEstimate:
     count, working = -(-len(plan.mesh) // ranks), working_bytes(element, plan.enrichment.modes)
     # Identical elements share their snapshots and need fewer modes, and voids need nothing.
     least = (count * kept + working) / 4 * plan.medium.conducting_fraction
-    return MemoryEstimate(count * (kept + snapshots) + working, least)
+    return MemoryEstimate(
+        count * (kept + snapshots) + working,
+        least,
+        f"{len(plan.mesh):,} elements",
+        "if most are identical",
+        "fewer coarse.cells or basis.modes, or a smaller sample",
+    )
+
+
+def voxel_estimate(medium: VoxelMedium, needed: float) -> MemoryEstimate:
+    """Of an upscaling straight on the voxels, which takes `needed` bytes on each rank."""
+    # Sharpening can be left out for want of memory, but the start cannot.
+    subject = f"{prod(medium.shape):,} voxels"
+    return MemoryEstimate(needed, needed / 3, subject, "without sharpening", "or a smaller sample")
+
+
+def memory_warning(config: Config, estimate: MemoryEstimate, comm: MPI.Comm) -> str | None:
+    """What to say if the likely memory exceeds the job's limit. Collective."""
+    likely, limit, name = tightest_limit(comm, resident_bytes() + estimate.likely)
+    if likely <= limit:
+        return None
+    least = tightest_limit(comm, estimate.least).needed
+    return (
+        f"{config.where('coefficient' if config.coarse.cells is None else 'coarse.cells')}: these "
+        f"{estimate.subject} need about {gigabytes(likely)} of memory, and at least "
+        f"{gigabytes(least)} {estimate.at_best}, where this job may use {gigabytes(limit)} "
+        f"({name}). Use more nodes or memory, {estimate.remedy}"
+    )
+
+
+def require_room(config: Config, estimate: MemoryEstimate, comm: MPI.Comm) -> None:
+    """Refuse a run that cannot fit, and warn of one that is unlikely to. Collective."""
+    if (text := memory_warning(config, estimate, comm)) is None:
+        return
+    # Ranks share the pages of their libraries, so what is resident now is left out of the least.
+    least, limit, _ = tightest_limit(comm, estimate.least)
+    if least > limit:
+        raise InputError(text)
+    if comm.rank == 0 and (about := (config.origin, estimate.subject)) not in _warned:
+        _warned.add(about)
+        # Not for the summary or a Progress, which may be silent: the job may not live to the end.
+        _LOG.warning("msfem: warning: %s", text)
 
 
 def require_memory(config: Config, plan: Plan, comm: MPI.Comm) -> None:
-    """Refuse a run that cannot fit. Collective."""
-    estimate, resident = estimate_memory(plan, comm.size), resident_bytes()
-    # Ranks share the pages of their libraries, so what is resident now is left out of the least.
-    least, limit = tightest_limit(comm, estimate.least)
-    if least > limit:
-        likely = tightest_limit(comm, resident + estimate.likely)[0]
-        raise config.error(
-            "coefficient" if config.coarse.cells is None else "coarse.cells",
-            f"these {len(plan.mesh):,} elements need about {gigabytes(likely)} of memory, and at "
-            f"least {gigabytes(least)}, where this job may use {gigabytes(limit)}. Use more nodes "
-            "or memory, fewer basis.modes, or a smaller sample",
-        )
+    """`require_room` for the elements of a plan. Collective."""
+    require_room(config, estimate_memory(plan, comm.size), comm)

@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from math import prod
+
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.media import Medium, VoxelMedium
-from msfem_dolfinx.memory import gigabytes, memory_limits
+from msfem_dolfinx.memory import gigabytes, resident_bytes
 from msfem_dolfinx.mesh.domain import create_domain
 from msfem_dolfinx.parallel import on_root
 from msfem_dolfinx.studies.schedule import describe_study
-from msfem_dolfinx.workflows.forecast import Forecast, forecast_run, forecast_upscale
+from msfem_dolfinx.workflows.blocks import block_counts, wants_blocks
+from msfem_dolfinx.workflows.capacity import estimate_memory, memory_warning, voxel_estimate
+from msfem_dolfinx.workflows.forecast import (
+    Forecast,
+    forecast_blocks,
+    forecast_run,
+    forecast_upscale,
+    voxel_bytes,
+)
 from msfem_dolfinx.workflows.remarks import describe_data, likely_slips
 from msfem_dolfinx.workflows.setup import Problem, create_problem
 from msfem_dolfinx.workflows.upscale_voxels import suits_voxels
@@ -22,7 +33,8 @@ def check(config: Config, comm: MPI.Intracomm) -> list[str]:
     """Lines for a person to read. Collective."""
     study = on_root(comm, lambda: describe_study(config)) if config.study else []
     domain = create_domain(starting_config(config, config.adapt is not None), comm)
-    medium = domain.medium
+    medium, estimates = domain.medium, []
+    blocks = block_counts(config, medium) if wants_blocks(config) else None
     try:
         problem = create_problem(config, comm, domain, must_fit=False)
     except InputError as refusal:
@@ -30,15 +42,21 @@ def check(config: Config, comm: MPI.Intracomm) -> list[str]:
         if not medium.has_voids or {"source", "boundary"} & set(config.raw):
             raise
         lines = [*medium.description, f"only `msfem upscale` can take this: {refusal}"]
-        warnings = []
+        warnings, cost = [], None
     else:
-        lines, warnings = on_root(comm, lambda: _describe(problem, comm.size)), problem.warnings
-    lines += on_root(comm, lambda: _describe_upscaling(config, medium, comm.size))
-    warnings = [*likely_slips(config, "check"), *medium.warnings, *warnings]
+        estimates.append(estimate_memory(problem.plan, comm.size))
+        cost = on_root(comm, lambda: forecast_run(problem, comm.size))
+        lines, warnings = _describe(problem, cost, comm.size), problem.warnings
+    if not (medium.has_voids and config.upscale.conditions == "flux"):  # which `upscale` refuses
+        if isinstance(medium, VoxelMedium) and suits_voxels(config, medium):
+            estimates.append(voxel_estimate(medium, voxel_bytes(config, medium) / comm.size))
+        lines += on_root(comm, lambda: _describe_upscaling(config, medium, blocks, cost, comm.size))
+    short = filter(None, [memory_warning(config, estimate, comm) for estimate in estimates])
+    warnings = [*short, *likely_slips(config, "check"), *medium.warnings, *warnings]
     return [*lines, *(f"warning: {text}" for text in warnings), *study]
 
 
-def _describe(problem: Problem, ranks: int) -> list[str]:
+def _describe(problem: Problem, cost: Forecast, ranks: int) -> list[str]:
     plan, load, mesh = problem.plan, problem.load, problem.plan.mesh
     element = mesh.element(len(mesh) // 2)
     box = " x ".join(f"[{low:g}, {high:g}]" for low, high in mesh.box.T)
@@ -62,25 +80,36 @@ def _describe(problem: Problem, ranks: int) -> list[str]:
         f"coarse mesh: {len(mesh)} elements ({mesh.cell.name})",
         f"fine grid: about {len(mesh) * element.grid.cell_count} cells of degree {element.degree}",
         f"basis: {basis}",
-        *_cost("cost", forecast_run(problem, ranks), ranks),
+        _cost("cost", cost, ranks),
         *["adaptivity starts from this, and may take many times as long"] * adaptive,
     ]
 
 
-def _describe_upscaling(config: Config, medium: Medium, ranks: int) -> list[str]:
-    if not isinstance(medium, VoxelMedium) or not suits_voxels(config, medium):
+def _describe_upscaling(
+    config: Config, medium: Medium, blocks: list[int] | None, run: Forecast | None, ranks: int
+) -> list[str]:
+    """A line where its cost is not much like that of a `run`."""
+    if isinstance(medium, VoxelMedium) and suits_voxels(config, medium):
+        cost = forecast_upscale(config, medium, ranks)
+    elif blocks:
+        # Only `fixed` conditions need an offline stage for each direction.
+        directions = len(config.upscale.directions or medium.axes)
+        stages = directions if config.upscale.conditions == "fixed" else 1
+        cost = run or Forecast(0, ranks * resident_bytes())
+        cost = replace(cost, seconds=stages * cost.seconds)
+    else:
         return []
-    if medium.has_voids and config.upscale.conditions == "flux":
-        return []  # which `upscale` refuses
-    label = "cost of `msfem upscale`" + ", before any tolerance" * bool(config.upscale.tolerance)
-    return _cost(label, forecast_upscale(config, medium, ranks), ranks)
+    label = "cost of `msfem upscale`"
+    if blocks:
+        count, seconds = prod(blocks), forecast_blocks(config, medium, blocks, ranks * cost.seconds)
+        cost = replace(cost, seconds=cost.seconds + seconds / min(ranks, count))
+        label += f" with its {count:,} block{'s' * (count > 1)}"
+    return [_cost(label + ", before any tolerance" * bool(config.upscale.tolerance), cost, ranks)]
 
 
-def _cost(label: str, forecast: Forecast, ranks: int) -> list[str]:
-    available, seconds = min(memory_limits().values()), float(f"{forecast.seconds:.2g}")
-    short = f"a node here has {gigabytes(available)} for this job, so use more nodes or memory"
-    return [
+def _cost(label: str, forecast: Forecast, ranks: int) -> str:
+    seconds = float(f"{forecast.seconds:.2g}")
+    return (
         f"{label}: roughly {seconds:,.12g} s on {ranks} rank{'s' * (ranks > 1)} "
-        f"and {gigabytes(forecast.bytes)} of memory in all, before any output",
-        *[f"warning: {short}"] * bool(forecast.bytes > available),
-    ]
+        f"and {gigabytes(forecast.bytes)} of memory in all, before any output"
+    )

@@ -18,12 +18,13 @@ from mpi4py import MPI
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.config.schema import changed_sections
 from msfem_dolfinx.estimate.evaluation import stage_loads
-from msfem_dolfinx.media import VoxelMedium
+from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.memory import resident_bytes
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.stage import run_offline_stage
 from msfem_dolfinx.parallel import Partition
 from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.workflows.blocks import solve_block
 from msfem_dolfinx.workflows.capacity import estimate_memory
 from msfem_dolfinx.workflows.setup import Problem
 from msfem_dolfinx.workflows.sharpening import wants_sharpening
@@ -91,11 +92,17 @@ def forecast_run(problem: Problem, ranks: int) -> Forecast:
     return Forecast(share * offline / ranks, ranks * (resident + added))
 
 
+def voxel_bytes(config: Config, medium: VoxelMedium) -> float:
+    """What upscaling straight on the voxels expects to add to all ranks together."""
+    axes = config.upscale.directions or medium.axes
+    cases = {"fixed": 1, "flux": medium.dim}.get(config.upscale.conditions, len(axes))
+    return expected_bytes(medium, cases)
+
+
 def forecast_upscale(config: Config, medium: VoxelMedium, ranks: int) -> Forecast:
     """Straight on the voxels and with no tolerance, from the same on a typical crop."""
     axes, resident = config.upscale.directions or medium.axes, ranks * resident_bytes()
-    cases = {"fixed": 1, "flux": medium.dim}.get(config.upscale.conditions, len(axes))
-    whole, least = _conducting(medium), expected_bytes(medium, cases)
+    whole, least = _conducting(medium), voxel_bytes(config, medium)
     # This first rehearsal also compiles and tabulates.
     crop = next((crop for crop in _crops(medium) if _upscale_seconds(config, crop, 1)), None)
     if crop is None:
@@ -106,6 +113,29 @@ def forecast_upscale(config: Config, medium: VoxelMedium, ranks: int) -> Forecas
     seconds = start + steps * (part / min(whole, _FEWEST_STEPS_AT)) ** (1 / 3)
     added = max(least, _CROP_BYTES_SHARE * peak[0] * whole / part)
     return Forecast(seconds * whole / part / ranks, resident + added)
+
+
+def forecast_blocks(config: Config, medium: Medium, counts: list[int], whole: float) -> float:
+    """A core's seconds for all blocks, with no tolerance, if the sample takes `whole` of them.
+
+    Large blocks cost their share of the sample. Small ones cost far more, so some are solved.
+    """
+    count, own = prod(counts), _without_tolerance(config)
+    if whole / count > _TRIAL_SECONDS:
+        return whole
+    chosen = np.random.default_rng(0).choice(count, min(count, _TRIALS), replace=False)
+    trials: list[float] = []
+    for index in np.transpose(np.unravel_index(chosen, counts)).tolist():
+        began = process_time()
+        solve_block(own, medium, counts, index, (), Progress())
+        trials.append(process_time() - began)
+        if sum(trials[1:]) > _TRIAL_SECONDS:
+            break
+    return count * float(np.mean(trials[1:] or trials))  # the first also compiles and tabulates
+
+
+def _without_tolerance(config: Config) -> Config:
+    return changed_sections(config.model_copy(update={"adapt": None}), upscale={"tolerance": None})
 
 
 def _conducting(medium: VoxelMedium) -> float:
@@ -126,8 +156,7 @@ def _crops(medium: VoxelMedium) -> list[VoxelMedium]:
 def _upscale_seconds(config: Config, crop: VoxelMedium, steps: int | str) -> float:
     """Zero if no path crosses the crop."""
     own = changed_sections(
-        config.model_copy(update={"adapt": None}),
-        upscale={"tolerance": None},
+        _without_tolerance(config),
         domain={"box": tuple(map(tuple, crop.box.tolist()))},
         estimator={"sharpen": steps},
     )

@@ -15,12 +15,12 @@ from msfem_dolfinx.config import Config
 from msfem_dolfinx.estimate.evaluation import GoalEstimate
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.media.voxels import VoxelMedium
-from msfem_dolfinx.memory import gigabytes, tightest_limit
 from msfem_dolfinx.parallel import together, total
 from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.stage import Effort, Round, Sharpening, sharpen
 from msfem_dolfinx.sharpen.start.from_pieces import PiecesStart
+from msfem_dolfinx.workflows.capacity import require_room, voxel_estimate
 from msfem_dolfinx.workflows.lattice_fields import ELEMENT_VOXELS, element_counts
 
 _LEAST_VOXELS = 4096
@@ -102,14 +102,7 @@ def solve_voxels(
     """Collective. Where sharpening falls short of the tolerance, the voxels are halved."""
     effort, most = job.effort(tolerance), job.limits().iterations
     needed = expected_bytes(medium, len(driven)) / job.comm.size
-    # Sharpening can be left out for want of memory, but the start cannot.
-    least, limit = tightest_limit(job.comm, needed / 3)
-    if least > limit:
-        raise job.config.error(
-            "coefficient",
-            f"these {prod(medium.shape):,} voxels need about {gigabytes(3 * least)} of memory, "
-            f"where this job may use {gigabytes(limit)}. Use more nodes or a smaller sample",
-        )
+    require_room(job.config, voxel_estimate(medium, needed), job.comm)
     history: list[dict[str, Any]] = []
     best, split, reason = None, 1, None
     while reason is None:
