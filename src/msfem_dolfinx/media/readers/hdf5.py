@@ -15,6 +15,7 @@ import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.hdf5_file import open_hdf5
 from msfem_dolfinx.media.medium import join
 from msfem_dolfinx.media.readers.attributes import (
     SMALL_VALUES,
@@ -50,7 +51,7 @@ class _Dataset:
 def read_hdf5(spec: FileCoefficient, box_dim: int | None, matlab: bool = False) -> Volume:
     """With `matlab`, the array is the transpose of the dataset, as MATLAB shows it."""
     with decoding(spec.file, "HDF5 file"), ExitStack() as stack:
-        file = h5py.File(spec.file, "r", locking="best-effort", rdcc_nbytes=_CHUNK_CACHE_BYTES)
+        file = open_hdf5(spec.file, rdcc_nbytes=_CHUNK_CACHE_BYTES)
         stack.enter_context(file)
         name = spec.dataset
         if name is None or not isinstance(file.get(name), h5py.Dataset):
@@ -78,7 +79,7 @@ def names_other_files(path: Path) -> bool:
         item = file[name]
         return (isinstance(item, h5py.Dataset) and bool(item.is_virtual or item.external)) or None
 
-    with decoding(path, "HDF5 file"), h5py.File(path, "r", locking="best-effort") as file:
+    with decoding(path, "HDF5 file"), open_hdf5(path) as file:
         return bool(file.visititems_links(leads_out))
 
 

@@ -13,6 +13,7 @@ from xml.etree.ElementTree import Element
 import h5py
 import numpy as np
 
+from msfem_dolfinx.hdf5_file import open_hdf5
 from msfem_dolfinx.mesh.readers.cells import CellType, Straightener
 from msfem_dolfinx.mesh.readers.source import (
     Group,
@@ -148,7 +149,7 @@ def _array(parent: Element, folder: Path) -> np.ndarray:
         return np.array(text.split(), dtype=np.float64).reshape(shape)
     name, _, dataset = text.rpartition(":")
     try:
-        with h5py.File(folder / name, "r") as file:
+        with open_hdf5(folder / name) as file:
             return np.asarray(file[dataset], dtype=np.float64).reshape(shape)
     except (OSError, KeyError, TypeError):
         cause = "has no such array" if h5py.is_hdf5(folder / name) else "is missing or damaged"
