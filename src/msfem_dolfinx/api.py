@@ -12,8 +12,9 @@ from mpi4py import MPI
 from msfem_dolfinx.config import Config, load_config
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.output.checkpoint import resumable
-from msfem_dolfinx.output.folder import claim_folder
-from msfem_dolfinx.output.results import FILES, write_outcome
+from msfem_dolfinx.output.folder import OutputError, claim_folder
+from msfem_dolfinx.output.inputs import input_files
+from msfem_dolfinx.output.results import adapts, result_files, write_outcome
 from msfem_dolfinx.parallel import private, together
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.result import Result
@@ -51,7 +52,7 @@ def run(
 
     Raises:
         InputError: On every rank, if the config, its data or the folder is unusable.
-        OSError: On every rank, if the result cannot be written.
+        OSError: On every rank, if the result cannot be written. Its `result` is the `Result`.
     """
     return _solve("run", run_workflow, config, comm, output, overrides, progress, overwrite)
 
@@ -99,30 +100,48 @@ def _solve(
 ) -> Result:
     comm = private(comm)
     progress = Progress() if progress is None else progress
-    config = _load(source, overrides, comm)
-    slips = list(likely_slips(config, command))
-
-    def work(result_cache: ResultCache | None) -> Outcome:
-        for line in describe_data(config) if command == "run" else ():
-            progress.note(line)
-        for slip in slips:
-            progress.note(f"warning: {slip}")
-        outcome = workflow(config, comm, progress, result_cache)
-        outcome.summary["warnings"] += slips
-        return outcome
-
-    with one_thread():
+    with progress.interruptible(), one_thread():
+        config = _load(source, overrides, comm)
         if output is None:
-            return Result(work(None), command)
+            return Result(_work(command, workflow, config, comm, progress, None), command)
         resolved = config.resolved()
         claim = claim_folder(
-            output, comm, command=command, config=resolved, files=FILES, overwrite=overwrite
+            output,
+            comm,
+            command=command,
+            config=resolved,
+            files=result_files(command, resolved),
+            inputs=input_files(resolved),
+            overwrite=overwrite,
         )
-        adapts = config.adapt or (command == "upscale" and config.upscale.tolerance)
+        resumes = adapts(command, resolved)
         with (
             claim as folder,
-            resumable(folder, resolved, progress) if adapts else nullcontext() as result_cache,
+            resumable(folder, resolved, progress) if resumes else nullcontext() as result_cache,
         ):
-            outcome = work(result_cache)
-            outcome.summary.update(write_outcome(outcome, folder, progress))
-    return Result(outcome, command)
+            outcome = _work(command, workflow, config, comm, progress, result_cache)
+            result = Result(outcome, command)
+            try:
+                outcome.summary.update(write_outcome(outcome, folder, progress))
+            except OutputError as error:
+                error.carry(result, str(result))
+                raise
+    return result
+
+
+def _work(
+    command: str,
+    workflow: Workflow,
+    config: Config,
+    comm: MPI.Intracomm,
+    progress: Progress,
+    result_cache: ResultCache | None,
+) -> Outcome:
+    slips = list(likely_slips(config, command))
+    for line in describe_data(config) if command == "run" else ():
+        progress.note(line)
+    for slip in slips:
+        progress.note(f"warning: {slip}")
+    outcome = workflow(config, comm, progress, result_cache)
+    outcome.summary["warnings"] += slips
+    return outcome

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,12 +13,13 @@ from numpy.typing import ArrayLike
 
 import dolfinx
 
-from msfem_dolfinx.output.folder import claim_folder
+from msfem_dolfinx.output.folder import OutputError, claim_folder
 from msfem_dolfinx.output.function import FineFunctions
+from msfem_dolfinx.output.inputs import input_files
 from msfem_dolfinx.output.point_values import evaluate, voxel_means
 from msfem_dolfinx.output.raster import Raster
 from msfem_dolfinx.output.report import format_summary, headline
-from msfem_dolfinx.output.results import FILES, write_outcome
+from msfem_dolfinx.output.results import result_files, write_outcome
 from msfem_dolfinx.parallel import together
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.runtime import one_thread
@@ -142,16 +145,25 @@ class Result:
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the summary, fields and pictures, as the command does. Collective."""
+        config = self.summary["config"]
         claim = claim_folder(
             folder,
             self._outcome.comm,
             command=self._command,
-            config=self.summary["config"],
-            files=FILES,
+            config=config,
+            files=result_files(self._command, config),
+            inputs=self._inputs(),
             overwrite=overwrite,
         )
         with claim as claimed, one_thread():
-            write_outcome(self._outcome, claimed, Progress())
+            try:
+                write_outcome(self._outcome, claimed, Progress())
+            except OutputError as error:
+                error.carry(self, str(self))
+                raise
+
+    def _inputs(self) -> Iterable[Path]:
+        return input_files(self.summary["config"])
 
     def __str__(self) -> str:
         return format_summary(self.summary)

@@ -14,12 +14,13 @@ from synthetic_outcome import make_outcome
 
 from msfem_dolfinx import InputError
 from msfem_dolfinx.output.folder import OutputError, claim_folder
+from msfem_dolfinx.output.inventory import WHOLE_BYTES, stamp
 from msfem_dolfinx.result import Result
 
 
 def claim(folder, config=None, command="run", **options):
     return claim_folder(
-        folder, MPI.COMM_SELF, command=command, config=config or {}, files=["*.txt"], **options
+        folder, MPI.COMM_SELF, command=command, config=config or {}, files=["a.txt"], **options
     )
 
 
@@ -72,13 +73,76 @@ def test_a_different_config_or_command_needs_overwrite(tmp_path):
         ("summary.json", "not json"),
         ("summary.json", "[]"),
         ("summary.json", '{"format_version": 2, "command": "run", "config": {}}'),
+        ("summary.json", '{"format_version": 1, "command": "mine", "files": []}'),
     ],
 )
-def test_a_file_of_unknown_origin_is_kept(tmp_path, name, text):
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_a_file_of_unknown_origin_is_kept(tmp_path, name, text, overwrite):
     (tmp_path / name).write_text(text)
-    with pytest.raises(InputError, match=name):
-        publish(tmp_path, {"a.txt": "new"})
+    with pytest.raises(InputError, match=name) as refusal:
+        publish(tmp_path, {"a.txt": "new"}, overwrite=overwrite)
+    assert "--overwrite" not in str(refusal.value)
     assert contents(tmp_path) == {name: text.encode()}
+
+
+@pytest.mark.parametrize("name", ["a.txt", "summary.json"])
+def test_a_file_that_was_edited_is_the_users(tmp_path, name):
+    publish(tmp_path, {"a.txt": "old"}, summary={"age": "old"})
+    (tmp_path / name).write_text((tmp_path / name).read_text().replace("old", "own"))
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match=f"{name} is in the way"):
+        publish(tmp_path, {"a.txt": "new"}, {"source": 2}, overwrite=True)
+    assert contents(tmp_path) == before
+
+
+def test_a_copied_result_is_replaced_but_for_what_the_user_made_of_it(tmp_path):
+    names = ["intact", "edited", "link", "input"]
+    publish(tmp_path / "first", dict.fromkeys(names, "old"))
+    folder = shutil.copytree(tmp_path / "first", tmp_path / "copy", copy_function=shutil.copy)
+    (folder / "edited").write_text("own")
+    (folder / "link").unlink()
+    (folder / "link").symlink_to(tmp_path / "first" / "link")
+    (tmp_path / "alias").symlink_to(folder / "input")
+    publish(folder, {}, inputs=[tmp_path / "alias"])
+    assert sorted(contents(folder)) == ["edited", "input", "link", "summary.json"]
+
+
+def test_a_list_cannot_name_files_elsewhere(tmp_path):
+    (folder := tmp_path / "out").mkdir()
+    (tmp_path / "x").write_text("mine")
+    (folder / "link").symlink_to(tmp_path)
+    files = ["../x", str(tmp_path / "x"), "link/x", "link", ["x"]]
+    summary = {"format_version": 1, "command": "run", "config": {}, "files": files}
+    (folder / "summary.json").write_text(json.dumps(summary))
+    publish(folder, {})
+    assert (folder / "link" / "x").read_text() == "mine"
+
+
+def test_a_large_file_is_told_by_samples(tmp_path):
+    def stamp_after_writing(at):
+        with open(tmp_path / "large", "wb") as file:
+            file.truncate(4 * WHOLE_BYTES)
+            file.seek(at)
+            file.write(b"x")
+        return stamp(tmp_path / "large")
+
+    first, last, *between = map(stamp_after_writing, (0, 4 * WHOLE_BYTES - 1, 70_000, 80_000))
+    assert len({first, last, *between}) == 3
+
+
+def test_a_file_that_comes_while_the_job_runs_is_kept_and_so_is_the_result(tmp_path):
+    publish(tmp_path, {}, summary={"age": "old"})
+    with (
+        pytest.raises(OutputError, match=r"a\.txt is in the way") as failure,
+        claim(tmp_path) as claimed,
+        claimed.publishing({}) as staging,
+    ):
+        (staging / "a.txt").write_text("new")
+        (tmp_path / "a.txt").write_text("mine")
+    (aside,) = tmp_path.glob("result-*")
+    assert str(aside) in str(failure.value)
+    assert [(folder / "a.txt").read_text() for folder in (tmp_path, aside)] == ["mine", "new"]
+    assert "old" in (tmp_path / "summary.json").read_text()
 
 
 def test_an_unusable_folder_is_refused_when_claimed(tmp_path):
@@ -141,6 +205,9 @@ def test_a_job_killed_at_any_step_leaves_the_old_result_or_the_new(tmp_path, mon
 
     assert len(snapshots) >= 8
     for snapshot in snapshots:
+        if (snapshot / "summary.json").exists():
+            assert {p.read_text() for p in snapshot.glob("*.txt")} in ({"old"}, {"new"})
+            assert len(list(snapshot.glob("*.txt"))) == 2
         with claim(snapshot):
             assert contents(snapshot) == (old if snapshot == snapshots[0] else contents(folder))
 
@@ -151,8 +218,9 @@ def write_past_a_size_limit(folder):
     outcome = make_outcome("quadrilateral", comm, fine=100)
     if comm.rank == comm.size - 1:
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
-    with pytest.raises(OutputError, match="cannot write the result: File too large"):
+    with pytest.raises(OutputError, match="cannot write the result: File too large") as failure:
         Result(outcome, "run").write(folder)
+    assert failure.value.result.summary == outcome.summary
 
 
 def test_a_full_disk_on_one_rank_is_a_clear_error_on_all(mpirun, tmp_path):

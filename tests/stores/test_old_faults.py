@@ -156,7 +156,7 @@ def test_a_study_solves_again_the_old_cases_that_may_be_wrong(tmp_path):
     msfem.study(config, output=tmp_path)
     for path in sorted(tmp_path.glob("case-*/summary.json")):
         summary = json.loads(path.read_text())
-        del summary["study_case"]["version"]
+        del summary["study_case"]["version"], summary["checksum"], summary["stamps"]
         path.write_text(json.dumps(summary | {"energy_norm": -1}))
     rows = msfem.study(config, output=tmp_path).rows
     assert [row["energy_norm"] for row in rows] == pytest.approx([-1, math.log(1.5) ** -0.5])

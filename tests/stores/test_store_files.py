@@ -104,8 +104,11 @@ def test_a_store_is_replaced_only_when_that_is_wanted(tmp_path):
     assert contents(folder) == before
 
     (folder / "elements-0.h5").write_bytes(b"damaged")
+    with pytest.raises(msfem.InputError, match=r"elements-0\.h5 is in the way"):
+        msfem.write_store(config, folder, overwrite=True)
+    (folder / "elements-0.h5").unlink()
     msfem.write_store(config, folder)
-    assert contents(folder)["elements-0.h5"] != b"damaged"
+    msfem.open_store(folder).close()
     voxel_config(tmp_path, 2 * VALUES)
     assert (
         msfem.write_store(config, folder)["store"]["fingerprints"] != first["store"]["fingerprints"]

@@ -261,12 +261,12 @@ def test_an_interrupted_adaptive_case_keeps_its_local_results(tmp_path, monkeypa
     assert sorted(os.listdir(tmp_path / "resumed")) == sorted(os.listdir(tmp_path / "whole"))
 
 
-@pytest.mark.parametrize("name", ["study.csv", "report.html", "case-001/notes.txt"])
+@pytest.mark.parametrize("name", ["study.csv", "report.html", "case-001/summary.json"])
 def test_files_of_unknown_origin_are_kept(tmp_path, name):
     (tmp_path / name).parent.mkdir(exist_ok=True)
     (tmp_path / name).write_text("mine")
-    with pytest.raises(msfem.InputError, match="--overwrite"):
-        msfem.study(ROD | {"study": {"source": [1]}}, output=tmp_path)
+    with pytest.raises(msfem.InputError, match=f"{name} is in the way"):
+        msfem.study(ROD | {"study": {"source": [1]}}, output=tmp_path, overwrite=True)
     assert (tmp_path / name).read_text() == "mine"
 
 
@@ -287,9 +287,11 @@ def test_a_full_disk_ends_the_study_and_keeps_its_finished_cases(tmp_path, monke
         write(outcome, folder, progress)
 
     config = ROD | {"study": {"source": [1, 2, 3]}}
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left"):
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left") as failure:
         patch.setattr(study_folder, "write_outcome", write_one)
         msfem.study(config, output=tmp_path)
+    first, _, third = (row["energy_norm"] for row in failure.value.result.rows)
+    assert third == pytest.approx(3 * first) and f"{third:.6g}" in str(failure.value)
     kept = stamps(tmp_path)
     assert [path.parent.name for path in kept] == ["case-001"]
     assert not msfem.study(config, output=tmp_path).failed

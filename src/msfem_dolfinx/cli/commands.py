@@ -7,10 +7,11 @@ of the numerical code stay inside those functions, so that `--help` needs no DOL
 from __future__ import annotations
 
 import argparse
+import io
 import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -42,7 +43,12 @@ exit status: 0 done, 2 bad input, 3 tolerance not reached (the best result is wr
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. Collective."""
     default_to_one_thread()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # the locale may lack a letter of a name
+            stream.reconfigure(errors="backslashreplace")
     own, petsc_options = split_petsc_options(sys.argv[1:] if argv is None else argv)
+    # Importing DOLFINx fails if `sys.argv` holds bytes that the locale could not decode.
+    sys.argv[:] = [word.encode(errors="backslashreplace").decode() for word in sys.argv]
     with signals_held():
         with silent_off_root():
             arguments = _parser().parse_args(own)
@@ -59,7 +65,21 @@ def _start(arguments: argparse.Namespace) -> int:
         from msfem_dolfinx.parallel import private
 
         _warn(before_a_run(private(None)))
-    return arguments.handler(arguments)
+    return _keeping_numbers(arguments) if "output" in arguments else arguments.handler(arguments)
+
+
+def _keeping_numbers(arguments: argparse.Namespace) -> int:
+    """Print a result that could not be written ahead of the error, even under --quiet."""
+    from msfem_dolfinx.output.folder import OutputError
+
+    try:
+        return arguments.handler(arguments)
+    except OutputError as error:
+        if error.overview:
+            with suppress(OSError):  # the log may be on the same disk; the error then has them
+                _say(f"\n{error.overview}")
+                error.overview = ""
+        raise
 
 
 def _refuse_example_name(arguments: argparse.Namespace) -> None:

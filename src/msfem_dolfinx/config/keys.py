@@ -65,24 +65,50 @@ def copy_containers(value: Any, depth: int = 0) -> Any:
     return value
 
 
-def with_absolute_paths(value: Any, folder: Path, key: str = "") -> Any:
-    """The value found at a dotted key, with every path in it taken relative to `folder`."""
+def named_paths(config: Mapping[str, Any]) -> dict[str, Path]:
+    """The files of a resolved config or query, by dotted key."""
+    found = {}
+    for key in _PATH_KEYS:
+        section, name = key.split(".")
+        path = config[section].get(name) if isinstance(config.get(section), Mapping) else None
+        if isinstance(path, str) and os.path.isabs(path):  # and not a Python object's name
+            found[key] = Path(_openable(path))
+    return found
+
+
+def with_absolute_paths(value: Any, folder: Path, typed: dict[str, str], key: str = "") -> Any:
+    """The value found at a dotted key, with every path in it taken relative to `folder`.
+
+    `typed` gains each path as it was given, under its absolute form.
+    """
     if key in _PATH_KEYS and isinstance(value, str | os.PathLike) and str(value).strip():
-        path = os.path.expanduser(value)
+        path = _openable(os.path.expanduser(value))
         if "\\" in path and not os.path.exists(folder / path):  # written on Windows
             path = path.replace("\\", "/")
+        typed.setdefault(str(folder / path), os.fspath(value))
+        if not os.path.isabs(path) and folder.name:  # for the files that this one leads to
+            typed[f"{folder}/"] = ""
         return str(folder / path)
     if not isinstance(value, Mapping):
         return value
     if key == "study":
-        return {name: _study_paths(options, folder, str(name)) for name, options in value.items()}
+        return {name: _study_paths(item, folder, typed, str(name)) for name, item in value.items()}
     return {
-        name: with_absolute_paths(item, folder, f"{key}.{name}" if key else str(name))
+        name: with_absolute_paths(item, folder, typed, f"{key}.{name}" if key else str(name))
         for name, item in value.items()
     }
 
 
-def _study_paths(options: Any, folder: Path, key: str) -> Any:
+def _openable(path: str) -> str:
+    """A name with letters that the locale lacks is taken to be UTF-8 on the disk."""
+    try:
+        return os.fsdecode(os.fsencode(path))
+    except UnicodeEncodeError:
+        return os.fsdecode(path.encode(errors="backslashreplace"))
+
+
+def _study_paths(options: Any, folder: Path, typed: dict[str, str], key: str) -> Any:
     if not is_list(options):
         return options
-    return [with_absolute_paths(item, folder, "" if key == "cases" else key) for item in options]
+    key = "" if key == "cases" else key
+    return [with_absolute_paths(item, folder, typed, key) for item in options]

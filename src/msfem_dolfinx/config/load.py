@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -39,11 +40,14 @@ def load_config(
         raise InputError(f"config: expected a file name or a mapping, not {describe(source)}")
 
     for override in [overrides] if isinstance(overrides, str) else overrides:
+        # An ASCII locale leaves the command line's UTF-8 undecoded.
+        override = override.encode(errors="surrogateescape").decode(errors="replace")
         key, equals, text = (part.strip() for part in override.partition("="))
         if not equals:
             raise InputError(f"--set {shorten(override)}: expected KEY=VALUE, as in fine.degree=2")
         raw = set_key(raw, key, parse_yaml(text, f"--set {key}")[0])
         lines = {k: line for k, line in origin.lines.items() if not k.startswith(f"{key}.")}
-        origin = Origin(origin.name, lines | {key: None})
-    raw = with_function_gathered(raw, origin)
-    return Config.from_raw(with_absolute_paths(raw, folder), origin)
+        origin = replace(origin, lines=lines | {key: None})
+    typed = dict(origin.typed)
+    raw = with_absolute_paths(with_function_gathered(raw, origin), folder, typed)
+    return Config.from_raw(raw, replace(origin, typed=typed))

@@ -1,8 +1,11 @@
 """The wording shared by the messages about bad configuration."""
 
 import difflib
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 from msfem_dolfinx.errors import InputError
 
@@ -21,11 +24,13 @@ class KeyedError(ValueError):
 class Origin:
     """Where a configuration came from: a name, and the line of each dotted key.
 
-    A key set from the command line has the line None.
+    A key set from the command line has the line None. `typed` has each path as it was given, under
+    its absolute form.
     """
 
     name: str = "config"
     lines: Mapping[str, int | None] = field(default_factory=dict, repr=False)
+    typed: Mapping[str, str] = field(default_factory=dict, repr=False)
 
     def where(self, key: str) -> str:
         parts = key.split(".")
@@ -36,6 +41,22 @@ class Origin:
 
     def error(self, key: str, cause: str) -> InputError:
         return InputError(f"{self.where(key)}: {cause}")
+
+    def as_typed(self, value: Any) -> Any:
+        """A text, or nested lists and mappings, with the paths in it as they were given."""
+        match value:
+            case str() if self.typed:
+                return self._paths.sub(lambda found: self.typed[found[0]], value)
+            case Mapping():
+                return {key: self.as_typed(item) for key, item in value.items()}
+            case list():
+                return [self.as_typed(item) for item in value]
+        return value
+
+    @cached_property
+    def _paths(self) -> re.Pattern[str]:
+        longest_first = sorted(self.typed, key=len, reverse=True)
+        return re.compile(rf"(?<![\w/.])(?:{'|'.join(map(re.escape, longest_first))})")
 
 
 def suggest(word: object, known: Iterable[str]) -> str:

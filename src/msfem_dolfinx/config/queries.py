@@ -58,7 +58,7 @@ def load_queries(
     for index, entry in enumerate(entries):
         if isinstance(entry, Mapping) and entry.get("name") is None:
             entry = {**entry, "name": f"query-{index + 1}"}
-        entry = with_absolute_paths(entry, folder)
+        entry = with_absolute_paths(entry, folder, {})
         query = Query.from_mapping(entry, parameters, origin, f"queries.{index}")
         if query.name in queries:
             cause = f"the name {describe(query.name)} is given twice"

@@ -101,6 +101,10 @@ class Config(Section):
         """A copy of the mapping as given, after overrides and with absolute paths."""
         return copy_containers(self._raw)
 
+    def as_typed(self, value: Any) -> Any:
+        """`value` for people to read, with this config's paths as they were given."""
+        return self._origin.as_typed(value)
+
     def where(self, key: str) -> str:
         """The file, line and dotted key, to start a message with."""
         return self._origin.where(key)

@@ -15,6 +15,7 @@ from mpi4py import MPI
 from msfem_dolfinx.offline.cache.journal import Checkpoint, CheckpointError
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.output.folder import OutputError, ResultFolder
+from msfem_dolfinx.parallel import anywhere
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.workflows.summary_keys import versions
 
@@ -24,11 +25,12 @@ _NO_LOCAL_EFFECT = ("adapt", "output", "solver")
 
 @contextmanager
 def resumable(
-    folder: ResultFolder, config: Mapping[str, Any], progress: Progress
+    folder: ResultFolder, config: Mapping[str, Any], progress: Progress, required: bool = False
 ) -> Iterator[ResultCache]:
     """A cache that knows what killed jobs of this resolved config finished here. Collective.
 
-    The checkpoint is removed when the block succeeds, so publish the result within it.
+    The checkpoint is removed when the block succeeds, so publish the result within it. An
+    interrupted job keeps it. Unless it is `required`, the job goes on without it on a full disk.
     """
     settings = {key: value for key, value in config.items() if key not in _NO_LOCAL_EFFECT}
     identity = json.dumps([settings, versions()["msfem_dolfinx"]], sort_keys=True)
@@ -37,22 +39,24 @@ def resumable(
         return
     with folder.writing():
         own = folder.path / CHECKPOINT / sha256(identity.encode()).hexdigest()[:16]
-        checkpoint = Checkpoint(own)
+        checkpoint = Checkpoint(own, required)
     if count := folder.comm.allreduce(len(checkpoint), op=MPI.MAX):
         progress.note(f"resuming with {count:,} local results of an earlier job")
     try:
         with closing(checkpoint):
             yield ResultCache(checkpoint)
     except KeyboardInterrupt as interrupt:
-        interrupt.add_note(f"Run the same command to resume from the checkpoint in {folder.path}.")
+        interrupt.add_note(f"Run the same command to resume from the checkpoint in {folder.name}.")
         raise
     except CheckpointError as error:
         raise OutputError(
-            f"{folder.path}: cannot write the checkpoint: {os.strerror(error.errno or 0)}. Any "
+            f"{folder.name}: cannot write the checkpoint: {os.strerror(error.errno or 0)}. Any "
             "earlier result there is unharmed, and the same command will resume."
         ) from error
-    folder.comm.Barrier()
-    remove_checkpoint(folder)
+    if anywhere(folder.comm, checkpoint.is_given_up):
+        progress.note("warning: the checkpoint could not be written, so the job went on without it")
+    if not anywhere(folder.comm, progress.interrupted):
+        remove_checkpoint(folder)
 
 
 def remove_checkpoint(folder: ResultFolder) -> None:

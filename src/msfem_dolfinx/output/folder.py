@@ -1,48 +1,65 @@
-"""The result folder: claimed before the work starts, and changed only by a finished result.
-
-A result is written into a hidden staging folder. One rename marks it as ready, and its files then
-move into place, `summary.json` last. If the job is killed before that rename the earlier result
-stands; if after, the next claim finishes the move.
-"""
+"""The result folder: claimed before the work starts, and changed only by a finished result."""
 
 from __future__ import annotations
 
-import errno
 import fcntl
 import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.output.summary import SUMMARY, plain, read_summary, write_summary
+from msfem_dolfinx.output import placing
+from msfem_dolfinx.output.inventory import Stamps, obstacles, own_files, own_summary
+from msfem_dolfinx.output.summary import SUMMARY, plain
 from msfem_dolfinx.parallel import on_root, together
 
-_STAGING = ".msfem-staging"
-_READY = ".msfem-ready"
+OVERWRITE = "Choose another folder, or replace it with --overwrite (overwrite=True in Python)."
 # How a resolved config names what it cannot record. Equal names do not mean equal objects.
 _PYTHON_OBJECT = re.compile(r"'<(array of|callable|UFL) ")
 
 
 class OutputError(OSError):
-    """A result could not be written, as on a full disk. Raised on every rank together."""
+    """A result could not be written, as on a full disk. Raised on every rank together.
+
+    Attributes:
+        result: What the call would have returned, as far as it has been computed.
+        overview: Its numbers as text, which the message ends with.
+    """
+
+    result: Any = None
+    overview = ""
+
+    def carry(self, result: object, overview: str) -> None:
+        self.result, self.overview = result, overview
+
+    def __str__(self) -> str:
+        return "\n".join(filter(None, [super().__str__(), self.overview]))
 
 
 @dataclass(frozen=True)
 class ResultFolder:
-    """A folder that this job may write. Made by `claim_folder`."""
+    """A folder that this job may write. Made by `claim_folder`.
+
+    Attributes:
+        name: The folder as the user gave it, for messages.
+        inputs: The real paths of the files that the job reads, which it never removes.
+        member: The subfolder of the one case or query that is written, if not the whole result.
+    """
 
     path: Path
     comm: MPI.Comm
     command: str
+    name: str
+    inputs: Collection[Path] = ()
+    member: str = ""
 
     @contextmanager
     def publishing(self, summary: Mapping[str, Any]) -> Iterator[Path]:
@@ -50,20 +67,25 @@ class ResultFolder:
 
         Collective. If the block raises, the earlier result stays as it was.
         """
-        staging = self.path / _STAGING
-        try:
+        with ExitStack() as cleanup:
             with self.writing():
                 if self.comm.rank == 0:
-                    staging.mkdir()
-            yield staging
+                    cleanup.enter_context(self._staging())
+            yield (staging := self._staging_path())
             self.comm.Barrier()
-            with self.writing():
+            with together(self.comm):
                 if self.comm.rank == 0:
-                    self._seal(staging, summary)
-        finally:
-            if self.comm.rank == 0:
-                shutil.rmtree(staging, ignore_errors=True)
-        on_root(self.comm, lambda: _move_into_place(self.path))
+                    self._publish(staging, summary)
+
+    def publish_alone(self, summary: Mapping[str, Any]) -> None:
+        """Replace the result by one without files, even within `publishing`. Not collective."""
+        with self._reporting(), self._staging("alone") as staging:
+            self._publish(staging, summary)
+
+    def discard(self) -> None:
+        """Remove the earlier result. Not collective."""
+        with self._reporting(), self._staging() as staging:
+            placing.move_into_place(placing.mark_ready(staging, self.member, self._leaving()))
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -71,23 +93,79 @@ class ResultFolder:
 
         The block must not communicate.
         """
-        with together(self.comm):
-            try:
-                yield
-            except OSError as error:
-                raise OutputError(
-                    f"{self.path}: cannot write the result: {_cause(error)}. "
-                    "Any earlier result there is unharmed."
-                ) from error
+        with together(self.comm), self._reporting():
+            yield
 
-    def _seal(self, staging: Path, summary: Mapping[str, Any]) -> None:
-        files = sorted(os.listdir(staging))
-        write_summary(staging / SUMMARY, {"command": self.command, **summary, "files": files})
-        for name in [*files, SUMMARY]:
-            # A network file system may report a full disk no sooner than this.
-            with open(staging / name, "r+b") as file:
-                os.fsync(file.fileno())
-        staging.rename(self.path / _READY)
+    def in_the_way(self, files: Collection[str]) -> str | None:
+        """Why a result with these files cannot be written, if so. Not collective."""
+        names = [os.path.join(self.member, name) for name in (SUMMARY, *files)]
+        found = obstacles(self.path, names, self._leaving())
+        for name in filter(self._is_input, found):
+            return f"{Path(self.name, name)} is an input of this job, and a result would replace it"
+        if not found:
+            return None
+        others = f" (likewise {_listed(found[1:])})" if found[1:] else ""
+        return (
+            f"{Path(self.name, found[0])} is in the way of the result: msfem did not write it "
+            f"there, or it has changed since{others}"
+        )
+
+    def require_room(self, files: Collection[str]) -> None:
+        """Raises `InputError` if anything is in the way of these files. Not collective."""
+        if cause := self.in_the_way(files):
+            raise InputError(f"{cause}. Move it away, or choose another folder.")
+
+    def require_same(self, config: Mapping[str, Any] | None) -> None:
+        """Raises `InputError` if the folder holds a different result. Not collective."""
+        if (earlier := own_summary(self.path)) is None:
+            return
+        if earlier["command"] != self.command:
+            other = f"`msfem {earlier['command']}`"
+        elif keys := list(differences(earlier.get("config"), plain(config))):
+            other = f"a different config (it differs in {_listed(keys)})"
+        else:
+            return
+        raise InputError(f"{self.name} holds the result of {other}. {OVERWRITE}")
+
+    def _is_input(self, name: str) -> bool:
+        return Path(os.path.realpath(self.path / name)) in self.inputs
+
+    def _leaving(self) -> Stamps:
+        # A study's table is replaced without its cases.
+        files = own_files(self.path, self.member, with_cases=self.command != "study")
+        return {name: stamp for name, stamp in files.items() if not self._is_input(name)}
+
+    def _staging_path(self, tag: str = "") -> Path:
+        return self.path / f"{placing.STAGING}{tag}.{self.member}"
+
+    @contextmanager
+    def _staging(self, tag: str = "") -> Iterator[Path]:
+        (staging := self._staging_path(tag)).mkdir()
+        try:
+            yield staging
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+
+    def _publish(self, staging: Path, summary: Mapping[str, Any]) -> None:
+        with self._reporting():
+            placing.seal(staging, {"command": self.command, **summary})
+            files = [str(p.relative_to(staging)) for p in staging.rglob("*") if p.is_file()]
+            if cause := self.in_the_way(files):  # it came while the job ran
+                aside = staging.replace(tempfile.mkdtemp(prefix="result-", dir=self.path))
+                raise OutputError(f"{cause}. The new result is in {Path(self.name, aside.name)}.")
+            ready = placing.mark_ready(staging, self.member, self._leaving())
+        with self._reporting("It is complete, and the next job there moves it into place."):
+            placing.move_into_place(ready)
+
+    @contextmanager
+    def _reporting(self, state: str = "Any earlier result there is unharmed.") -> Iterator[None]:
+        try:
+            yield
+        except OutputError:
+            raise
+        except OSError as error:
+            message = f"{self.name}: cannot write the result: {_cause(error)}. {state}"
+            raise OutputError(message) from error
 
 
 @contextmanager
@@ -97,7 +175,8 @@ def claim_folder(
     *,
     command: str,
     config: Mapping[str, Any] | None,
-    files: Sequence[str],
+    files: Collection[str],
+    inputs: Iterable[Path] = (),
     overwrite: bool = False,
 ) -> Iterator[ResultFolder]:
     """Create, check and lock a result folder for the length of the block. Collective.
@@ -105,83 +184,55 @@ def claim_folder(
     Args:
         command: What makes the result, such as "run".
         config: What the result is made from; compared with the earlier summary's "config".
-            None for a result whose summary has none.
-        files: Glob patterns for the files that the result may have beside its summary.
-        overwrite: Whether to replace a different result, or files of unknown origin.
+        files: The files that the result may have beside its summary.
+        inputs: The files that the job reads, as rank 0 gives them.
+        overwrite: Whether to replace a different result. No other file is ever replaced.
 
     Raises:
         InputError: The folder is unwritable, in use, or holds something that would be lost.
     """
-    folder = Path(path).absolute()
+    real = on_root(comm, lambda: frozenset(Path(os.path.realpath(file)) for file in inputs))
+    folder = ResultFolder(Path(path).absolute(), comm, command, os.fspath(path), real)
     with ExitStack() as cleanup:
 
         def prepare() -> None:
             try:
-                is_new = not folder.exists()
+                is_new = not folder.path.exists()
                 if is_new:
-                    folder.mkdir(parents=True, exist_ok=True)
-                _lock(folder, cleanup)
+                    folder.path.mkdir(parents=True, exist_ok=True)
+                _lock(folder.path, cleanup)
                 if is_new:
-                    cleanup.callback(_remove_if_empty, folder)
-                shutil.rmtree(folder / _STAGING, ignore_errors=True)
-                _probe(folder)
-                _move_into_place(folder)
-                conflict = None if overwrite else _conflict(folder, command, config, files)
+                    cleanup.callback(placing.remove_if_empty, folder.path)
+                placing.recover(folder.path)
+                _probe(folder.path)
+                folder.require_room(files)  # first, as --overwrite would not help
+                if not overwrite:
+                    folder.require_same(config)
             except OSError as error:
                 raise InputError(f"{path}: cannot write results there: {_cause(error)}") from error
-            if conflict:
-                raise InputError(
-                    f"{path} {conflict}. Choose another folder, or replace it with --overwrite "
-                    "(overwrite=True in Python)."
-                )
 
         on_root(comm, prepare)
         with together(comm):
-            if not folder.is_dir():
+            if not folder.path.is_dir():
                 raise InputError(f"{path}: rank {comm.rank} cannot see it; use a shared folder")
-        yield ResultFolder(folder, comm, command)
-
-
-def _remove_if_empty(folder: Path) -> None:
-    with suppress(OSError):
-        folder.rmdir()
+        yield folder
 
 
 def _lock(folder: Path, cleanup: ExitStack) -> None:
     """Hold a lock that ends with this process, however it ends."""
     descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     cleanup.callback(os.close, descriptor)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise InputError(f"{folder}: another job is writing its results there") from None
-    except OSError as error:
-        # Some cluster file systems have no locks, which is no reason to refuse the job.
-        if error.errno not in (errno.EBADF, errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
-            raise
+    # Cluster file systems without locks say so in many ways. None is a reason to refuse the job.
+    with suppress(OSError):
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{folder}: another job is writing its results there") from None
 
 
 def _probe(folder: Path) -> None:
     with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
         file.write(bytes(4096))
-
-
-def _conflict(
-    folder: Path, command: str, config: Mapping[str, Any] | None, files: Sequence[str]
-) -> str | None:
-    """What would be lost by writing here, if anything."""
-    earlier = read_summary(folder / SUMMARY)
-    if earlier is not None:
-        if earlier.get("command") != command:
-            return f"holds the result of `msfem {earlier.get('command')}`"
-        if keys := list(differences(earlier.get("config"), plain(config))):
-            listed = ", ".join(keys[:5]) + (", ..." if len(keys) > 5 else "")
-            return f"holds the result of a different config (it differs in {listed})"
-    ours = [] if earlier is None else [SUMMARY, *earlier.get("files", [])]
-    for name in sorted(set(os.listdir(folder)).difference(ours)):
-        if any(fnmatchcase(name, pattern) for pattern in (SUMMARY, *files)):
-            return f"holds a {name} that is not part of a result that this version can read"
-    return None
 
 
 def differences(old: Any, new: Any, key: str = "", by_name: bool = False) -> Iterator[str]:
@@ -199,19 +250,8 @@ def differences(old: Any, new: Any, key: str = "", by_name: bool = False) -> Ite
         yield f"{key} for all one can tell, as it is a Python object"
 
 
-def _move_into_place(folder: Path) -> None:
-    """Replace the folder's result by the ready one, if any. Safe to repeat after a kill."""
-    ready = folder / _READY
-    if not ready.exists():
-        return
-    if (ready / SUMMARY).exists():
-        earlier = read_summary(folder / SUMMARY) or {}
-        for name in set(os.listdir(folder)).intersection(earlier.get("files", [])):
-            (folder / name).unlink()
-        (folder / SUMMARY).unlink(missing_ok=True)
-        for name in sorted(os.listdir(ready), key=lambda name: name == SUMMARY):
-            (ready / name).replace(folder / name)
-    ready.rmdir()
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
 
 
 def _cause(error: OSError) -> str:

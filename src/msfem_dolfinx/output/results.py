@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
 from time import perf_counter
@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.output import blocks, pictures, vtu, xdmf
+from msfem_dolfinx.output.early import EarlySummary
 from msfem_dolfinx.output.folder import ResultFolder
 from msfem_dolfinx.output.raster import Raster
 from msfem_dolfinx.output.spool import Spool, spread_arrays
@@ -21,41 +22,61 @@ from msfem_dolfinx.workflows.outcome import ElementField, Outcome
 
 _PICTURES = ("overview", "solution", "flux", "error", "coefficient")
 _ADAPTIVE = ("convergence", "maps")
-FILES = (
-    *(f"{stem}.{suffix}" for stem in xdmf.STEMS.values() for suffix in ("xdmf", "h5")),
-    vtu.FILE,
-    *blocks.FILES,
-    *(f"{name}.png" for name in _PICTURES + _ADAPTIVE),
-)
-"""Every file that `write_outcome` may write beside the summary."""
+
+
+def result_files(command: str, config: Mapping[str, Any]) -> list[str]:
+    """Every file that `write_outcome` may write beside the summary, for a resolved config."""
+    with_fields, with_pictures = _wanted(config)
+    files = []
+    if with_fields:
+        files += [f"{stem}.{suffix}" for stem in xdmf.STEMS.values() for suffix in ("xdmf", "h5")]
+        files.append(vtu.FILE)
+    if with_pictures:
+        files += [f"{name}.png" for name in _PICTURES + _ADAPTIVE * adapts(command, config)]
+    if command == "upscale" and config.get("upscale", {}).get("blocks"):
+        files += blocks.FILES[: 1 + with_pictures]
+    return files
+
+
+def adapts(command: str, config: Mapping[str, Any]) -> bool:
+    """Whether the command works towards a tolerance of this resolved config."""
+    tolerance = command == "upscale" and config.get("upscale", {}).get("tolerance")
+    return command != "online" and bool(config.get("adapt") or tolerance)
+
+
+def _wanted(config: Mapping[str, Any]) -> tuple[bool, bool]:
+    output = config.get("output") or {}
+    return output.get("fields", True), output.get("pictures", True)
 
 
 def write_outcome(outcome: Outcome, folder: ResultFolder, progress: Progress) -> dict[str, Any]:
     """Write the summary, and the fields and pictures that its config asks for. Collective.
 
+    Once `progress.interrupted` is set, the summary is published at once, and again with the rest.
+
     Returns:
         The summary as written, in which the cost includes the writing.
     """
     began, summary = perf_counter(), dict(outcome.summary)
-    wanted = summary["config"].get("output") or {}
-    with_fields, with_pictures = wanted.get("fields", True), wanted.get("pictures", True)
+    with_fields, with_pictures = _wanted(summary["config"])
+    early = EarlySummary(folder, summary, progress)
     with folder.publishing(summary) as staging, ExitStack() as scratch:
-        with folder.writing():
+        with early.phase() if with_fields or with_pictures else folder.writing():
             if "blocks" in summary and outcome.comm.rank == 0:
                 blocks.write_blocks(staging, summary, outcome.axes, with_pictures)
         if not (with_fields or with_pictures):
             return summary
-        with folder.writing():
+        with early.phase():
             spool = scratch.enter_context(closing(Spool(staging))) if with_fields else None
             raster = Raster(outcome) if with_pictures else None
             fields = raster.fields() if raster and not spool else outcome.fields()
             progress.start("output", len(outcome.maps.corners))
-            _collect(outcome, fields, spool, raster, progress)
+            _collect(outcome, fields, spool, raster, progress, early.poll)
         if spool:
-            _write_fields(outcome, spool, staging, folder)
+            _write_fields(outcome, spool, staging, early)
         if raster:
             image, names = raster.gather(), _PICTURES + _ADAPTIVE * bool(summary.get("history"))
-            with folder.writing():
+            with early.phase():
                 share = names[outcome.comm.rank :: outcome.comm.size]
                 pictures.write_pictures(staging, share, image, summary)
         progress.finish()
@@ -69,6 +90,7 @@ def _collect(
     spool: Spool | None,
     raster: Raster | None,
     progress: Progress,
+    poll: Callable[[], None],
 ) -> None:
     if spool:
         xdmf.add_maps(spool, outcome)
@@ -81,21 +103,23 @@ def _collect(
             raster.add_element(field)
         for _ in np.unique(field.index):
             progress.advance()
+        poll()
 
 
-def _write_fields(outcome: Outcome, spool: Spool, staging: Path, folder: ResultFolder) -> None:
+def _write_fields(outcome: Outcome, spool: Spool, staging: Path, early: EarlySummary) -> None:
     comm, offsets = outcome.comm, {}
     arrays = spread_arrays(comm.allgather(spool.shapes), comm.rank)
     meshes = [mesh for mesh in xdmf.STEMS if f"{mesh}/cells" in arrays]  # readers refuse empty ones
-    with folder.writing():
+    with early.phase():
         if comm.rank == 0:
             offsets = {mesh: xdmf.lay_out(staging, mesh, outcome.cell, arrays) for mesh in meshes}
             if "lagrange/points" in arrays:
                 offsets[vtu.FILE] = vtu.lay_out(staging, arrays)
     offsets = comm.bcast(offsets)
-    with folder.writing():
+    with early.phase():
         for mesh in meshes:
             xdmf.fill(staging, mesh, spool, arrays, offsets[mesh])
+            early.poll()
         vtu.fill(staging, spool, arrays, offsets.get(vtu.FILE, {}))
 
 

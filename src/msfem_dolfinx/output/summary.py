@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import math
 import os
@@ -30,8 +31,14 @@ def plain(value: Any) -> Any:
     return value
 
 
+def summary_checksum(summary: Mapping[str, Any]) -> str:
+    covered = {key: value for key, value in summary.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(covered, sort_keys=True).encode()).hexdigest()
+
+
 def write_summary(path: Path, summary: Mapping[str, Any]) -> None:
     document = {"format_version": FORMAT_VERSION, **plain(summary)}
+    document["checksum"] = summary_checksum(document)
     path.write_text(json.dumps(document, indent=2, allow_nan=False) + "\n", encoding="utf-8")
 
 
@@ -39,7 +46,7 @@ def read_summary(path: Path) -> dict[str, Any] | None:
     """The summary at `path`, or None if there is none that this version could have written."""
     try:
         document = json.loads(path.read_text(encoding="utf-8"))
-    except (FileNotFoundError, ValueError):
+    except (OSError, ValueError):
         return None
     if isinstance(document, dict) and document.get("format_version") == FORMAT_VERSION:
         return document

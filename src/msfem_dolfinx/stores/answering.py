@@ -170,6 +170,7 @@ class OnlineStage:
             "fine_cells": stored.contents.summary["fine_cells"],
             "warnings": [
                 *guarantee.reasons,
+                *stored.warnings,
                 *stored.manifest.medium_warnings,
                 *found.warnings,
                 *warnings,

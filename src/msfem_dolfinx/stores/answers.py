@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from msfem_dolfinx.output.csv_table import write_csv
-from msfem_dolfinx.output.folder import ResultFolder
 from msfem_dolfinx.output.report import count, headline, quantity_rows
 
-FILES = ("results.csv",)
+TABLE = "results.csv"
 _SHOWN = 20
 _COLUMNS = (
     "name",
@@ -26,11 +26,8 @@ _COLUMNS = (
 type Summary = Mapping[str, Any]
 
 
-def write_answers(summary: Summary, folder: ResultFolder) -> None:
-    """Write `summary.json`, and `results.csv` with a row for each of its "queries". Collective."""
-    with folder.publishing(summary) as staging, folder.writing():
-        if folder.comm.rank == 0:
-            write_csv(staging / FILES[0], [_row(answer) for answer in summary["queries"]])
+def write_table(folder: Path, answers: Sequence[Summary]) -> None:
+    write_csv(folder / TABLE, [_row(answer) for answer in answers])
 
 
 def _row(answer: Summary) -> dict[str, Any]:
@@ -43,19 +40,25 @@ def _row(answer: Summary) -> dict[str, Any]:
     return row | {"warnings": " ".join(answer["warnings"])} | quantities
 
 
-def format_answers(answers: Sequence[Summary]) -> str:
-    shown = answers[:_SHOWN]
+def format_answers(answers: Sequence[Summary], limit: int = _SHOWN) -> str:
+    shown = answers[:limit]
     names = [a["name"] if a["name"].isprintable() else repr(a["name"]) for a in shown]
     width = max(map(len, names))
     lines = []
     for name, answer in zip(names, shown, strict=True):
         lines.append(f"  {name:<{width}}  {headline(answer)} ({answer['guarantee']})")
         lines += [f"  {'':<{width}}  {label}: {text}" for label, text in quantity_rows(answer)]
-    if len(answers) > _SHOWN:
-        lines.append(f"  and {len(answers) - _SHOWN:,} more")
+    if len(answers) > limit:
+        lines.append(f"  and {len(answers) - limit:,} more")
     seconds = sum(answer["timings"]["total"] for answer in answers)
     solves = count(sum(answer["local_solves"] for answer in answers), "local solve")
     return "\n".join([f"{count(len(answers), 'answer')} in {seconds:.3g} s, with {solves}", *lines])
+
+
+def format_unwritten(answers: Sequence[Summary]) -> str:
+    """All of them, with their warnings, since no file has them."""
+    warnings = [f"  warning: {warning}" for warning in answer_warnings(answers)]
+    return "\n".join([format_answers(answers, len(answers)), *warnings])
 
 
 def answer_warnings(answers: Sequence[Summary]) -> list[str]:

@@ -52,6 +52,7 @@ def offline(
     comm: MPI.Intracomm,
     progress: Progress,
     result_cache: ResultCache,
+    medium_files: dict[str, dict[str, Any]],
 ) -> StoreShare:
     """With `adapt`, the discretisation is first adapted to the config's own data. Collective."""
     job, plan, medium = (
@@ -109,6 +110,7 @@ def offline(
         fingerprints=fingerprints(plan),
         plan=plan_state(comm, problem.plan, plan),
         robin={part: (h.key, largest.get(part, 0.0)) for part, h in coefficients.items()},
+        medium_files=medium_files,
     )
     # Keys do not tell one callable coefficient from another.
     results = result_cache.entries if medium.fingerprint else {}

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, suppress
-from copy import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
+from itertools import chain
 from pathlib import Path
 from time import perf_counter
 from typing import Any, Self
@@ -16,8 +17,11 @@ from mpi4py import MPI
 from msfem_dolfinx.config import Config, load_config, load_queries
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.output.checkpoint import remove_checkpoint, resumable
-from msfem_dolfinx.output.folder import claim_folder, differences
-from msfem_dolfinx.output.summary import plain
+from msfem_dolfinx.output.folder import OutputError, ResultFolder, claim_folder, differences
+from msfem_dolfinx.output.inputs import input_files
+from msfem_dolfinx.output.inventory import query_folder
+from msfem_dolfinx.output.results import result_files, write_outcome
+from msfem_dolfinx.output.summary import SUMMARY, plain
 from msfem_dolfinx.parallel import on_root, private, together
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.result import Result
@@ -26,6 +30,7 @@ from msfem_dolfinx.stores import answers, writing
 from msfem_dolfinx.stores.answering import OnlineStage
 from msfem_dolfinx.stores.building import fingerprints, offline
 from msfem_dolfinx.stores.manifest import VERSION, read_contents
+from msfem_dolfinx.stores.medium_files import record_files
 from msfem_dolfinx.stores.queries.requests import Request, create_requests
 from msfem_dolfinx.stores.reading import verified_contents
 from msfem_dolfinx.stores.stored import StoredStage, holds_object
@@ -63,9 +68,16 @@ def write_store(
     with one_thread():
         overwrite = overwrite or _is_faulty_store_of(config, Path(path).absolute(), comm, progress)
     claim = claim_folder(
-        path, comm, command="offline", config=resolved, files=writing.FILES, overwrite=overwrite
+        path,
+        comm,
+        command="offline",
+        config=resolved,
+        files=[writing.piece_name(rank) for rank in range(comm.size)],
+        inputs=input_files(resolved),
+        overwrite=overwrite,
     )
     with one_thread(), claim as folder:
+        medium_files = on_root(comm, lambda: record_files(resolved))  # before they are read
         problem = create_problem(config, comm)
         if not overwrite:
             with suppress(InputError):
@@ -74,10 +86,13 @@ def write_store(
                 if same_config and there.manifest.fingerprints == fingerprints(problem.plan):
                     progress.note("the store is already complete")
                     remove_checkpoint(folder)
+                    if there.manifest.medium_files not in ({}, medium_files):
+                        return writing.renew_record(there, medium_files, folder)
                     return there.summary
-        with resumable(folder, resolved, progress) as result_cache:
+        # A disk that cannot take the checkpoint cannot take the store, which contains it.
+        with resumable(folder, resolved, progress, required=True) as result_cache:
             return writing.write_store(
-                offline(config, problem, comm, progress, result_cache), folder
+                offline(config, problem, comm, progress, result_cache, medium_files), folder
             )
 
 
@@ -164,28 +179,38 @@ class Store:
 
         Raises:
             InputError: On every rank, if a query or the folder is unusable.
+            OSError: On every rank, if the answers cannot be written. Its `result` is their list.
         """
         stored, began = self._opened(), perf_counter()
         with together(stored.comm):
             loaded = load_queries(queries, stored.config["parameters"])
         origin = str(queries) if isinstance(queries, str | os.PathLike) else "queries"
-        with one_thread(), ExitStack() as claims:
+        with one_thread():
             requests = create_requests(stored, loaded, origin)
             if output is None:
                 return self._answer(requests)
-            made_from = {"store": stored.config, "queries": [q.resolved() for q in loaded]}
-            claim = partial(claim_folder, command="online", files=answers.FILES)
-            folder = claims.enter_context(
-                claim(output, stored.comm, config=made_from, overwrite=overwrite)
-            )
-            results = self._answer(requests)
-            for number, result in enumerate(results if fields else ()):
-                result.summary["folder"] = f"query-{number + 1}"
-            seconds = stored.comm.allreduce(perf_counter() - began, op=MPI.MAX)
-            answers.write_answers(_summary(stored, results, seconds, made_from), folder)
-            for result in results if fields else ():
-                # A copy, so that no result holds on to its rebuilt stage.
-                copy(result).write(folder.path / result.summary["folder"], overwrite=overwrite)
+            asked = [query.resolved() for query in loaded]
+            made_from = {"store": stored.config, "queries": asked}
+            members = [query_folder(number + 1) for number in range(len(asked) if fields else 0)]
+            each = (SUMMARY, *result_files("online", stored.config))
+            with claim_folder(
+                output,
+                stored.comm,
+                command="online",
+                config=made_from,
+                files=[answers.TABLE, *(f"{member}/{name}" for member in members for name in each)],
+                inputs=chain(stored.files, input_files(*asked)),
+                overwrite=overwrite,
+            ) as folder:
+                results = self._answer(requests)
+                for member, result in zip(members, results, strict=False):
+                    result.summary["folder"] = member
+                seconds = stored.comm.allreduce(perf_counter() - began, op=MPI.MAX)
+                try:
+                    self._write(requests, _summary(stored, results, seconds, made_from), folder)
+                except OutputError as error:
+                    error.carry(results, answers.format_unwritten([r.summary for r in results]))
+                    raise
         return results
 
     def close(self) -> None:
@@ -210,7 +235,21 @@ class Store:
 
     def _answer(self, requests: Sequence[Request]) -> list[Result]:
         pairs = zip(requests, self._stage().answer(requests), strict=True)
-        return [_Answer(s, partial(self._outcome, request, s)) for request, s in pairs]
+        inputs = self._opened().files
+        return [_Answer(s, partial(self._outcome, request, s), inputs) for request, s in pairs]
+
+    def _write(
+        self, requests: Sequence[Request], summary: Mapping[str, Any], folder: ResultFolder
+    ) -> None:
+        """Publish the table and the queries' folders as one whole."""
+        with folder.publishing(summary) as staging:
+            with folder.writing():
+                if folder.comm.rank == 0:
+                    answers.write_table(staging, summary["queries"])
+            for request, answer in zip(requests, summary["queries"], strict=True):
+                if "folder" in answer:
+                    member = replace(folder, path=staging, member=answer["folder"])
+                    write_outcome(self._outcome(request, answer), member, Progress())
 
     def _outcome(self, request: Request, summary: dict[str, Any]) -> Outcome:
         with one_thread():
@@ -220,8 +259,14 @@ class Store:
 class _Answer(Result):
     """The result of a query. It goes back to the store only if its fine fields are asked for."""
 
-    def __init__(self, summary: dict[str, Any], rebuild: Callable[[], Outcome]) -> None:
+    def __init__(
+        self, summary: dict[str, Any], rebuild: Callable[[], Outcome], store_files: list[Path]
+    ) -> None:
         self._summary, self._rebuild, self._command = summary, rebuild, "online"
+        self._store_files = store_files
+
+    def _inputs(self) -> Iterable[Path]:
+        return chain(self._store_files, super()._inputs())
 
     @cached_property
     def _outcome(self) -> Outcome:  # type: ignore[override]

@@ -8,16 +8,19 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.output.summary import SUMMARY, summary_checksum
 
 VERSION = 3
-SUMMARY = "summary.json"
-_REMEDY = "Copy the store again, or make it anew with `msfem offline --overwrite`."
+# A damaged file cannot be told from one of the user's, so --overwrite would not replace it.
+_REMEDY = (
+    "Copy the store again, or delete its summary.json and elements-*.h5 and make it anew with "
+    "`msfem offline`."
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Manifest:
         fingerprints: Of the "medium" and the "mesh", where they can be told.
         plan: See `plan_state`.
         robin: For each Robin part, its coefficient's `key` and `Transfer.largest`, or 0.
+        medium_files: See `record_files`.
     """
 
     cell: str
@@ -56,6 +60,7 @@ class Manifest:
     fingerprints: dict[str, str | None]
     plan: str
     robin: dict[str, tuple[str | None, float]] = field(default_factory=dict)
+    medium_files: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @property
     def transfers(self) -> dict[str, float]:
@@ -76,11 +81,6 @@ class Contents:
 def file_checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def summary_checksum(summary: Mapping[str, Any]) -> str:
-    covered = {key: value for key, value in summary.items() if key != "checksum"}
-    return hashlib.sha256(json.dumps(covered, sort_keys=True).encode()).hexdigest()
 
 
 def read_contents(path: Path) -> Contents:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from mpi4py import MPI
 
 from msfem_dolfinx.adapt.driver import solver_options
 from msfem_dolfinx.config import Config, load_config
+from msfem_dolfinx.config.keys import named_paths
 from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.estimate.eet import ElementEquilibration
 from msfem_dolfinx.estimate.floating import Drain
@@ -26,18 +28,20 @@ from msfem_dolfinx.offline.stage import OfflineStage, run_offline_stage
 from msfem_dolfinx.old_formats.faults import store_guarantee
 from msfem_dolfinx.old_formats.plans import plan_as_made, problem_as_made, repeatability
 from msfem_dolfinx.online.model import CoarseModel
-from msfem_dolfinx.parallel import Partition, anywhere, together
+from msfem_dolfinx.output.inputs import files_behind
+from msfem_dolfinx.output.summary import SUMMARY
+from msfem_dolfinx.parallel import Partition, anywhere, on_root, together
 from msfem_dolfinx.problem.loads import Load, Loads
 from msfem_dolfinx.problem.quantities import Quantity
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.stores.building import fingerprints, own_geometries, store_loads
 from msfem_dolfinx.stores.data_space import DataSpace
+from msfem_dolfinx.stores.medium_files import FILE_KEYS, change_warnings
 from msfem_dolfinx.stores.plan_state import restore_plan
 from msfem_dolfinx.stores.queries.expansion import Expander
 from msfem_dolfinx.stores.reading import read_archive, read_elements, verified_contents
 from msfem_dolfinx.workflows.setup import Problem
 
-_FILE_KEYS = ("coefficient.file", "domain.mesh")
 _FREE_SECTIONS = ("solver", "output")
 
 
@@ -50,6 +54,7 @@ class StoredStage:
 
     Attributes:
         config: The stored config, resolved.
+        warnings: That the medium's or the mesh's file has changed, if so.
         is_porous: Whether the medium has voids.
         owned: The numbers of this rank's elements.
         guarantee: The most that an answer from it can have.
@@ -72,10 +77,12 @@ class StoredStage:
         self._given = config
         self.defaults: dict[str, Any] = {}
         self.own_load: Load | None = None
-        self._moved = [text for text in overrides if _key(text) in _FILE_KEYS]
+        self._moved = [text for text in overrides if _key(text) in FILE_KEYS]
         stored = self.contents.summary["config"]
         free = _free_settings(stored, [text for text in overrides if text not in self._moved])
         self.config = stored | {name: getattr(free, name).resolved() for name in _FREE_SECTIONS}
+        paths = self._paths
+        self.warnings = on_root(comm, lambda: change_warnings(manifest.medium_files, paths))
         cell = reference_cell(manifest.cell)
         self.options = solver_options(free, cell.dim)
         self.space = DataSpace(
@@ -94,6 +101,23 @@ class StoredStage:
                 manifest.fingerprints["medium"] is None,
                 any(key is None for key, _ in manifest.robin.values()),
             )
+
+    @cached_property
+    def files(self) -> list[Path]:
+        """The store's own, and those that it may read again."""
+        own = [self.path / name for name in (SUMMARY, *(p.name for p in self.contents.pieces))]
+        paths = self._paths.values()
+        return on_root(self.comm, lambda: own + [f for path in paths for f in files_behind(path)])
+
+    @cached_property
+    def _paths(self) -> dict[str, Path]:
+        """Where the config's files are now."""
+        if self._given is not None:
+            return named_paths(self._given.resolved())
+        with suppress(InputError):  # a query that needs the medium will say so
+            if self._moved:
+                return named_paths(self._original_config().resolved())
+        return named_paths(self.config)
 
     def model(self, stage: OfflineStage | None = None) -> CoarseModel:
         """The coarse problems of the stored elements, or of a rebuilt stage. Destroy it."""
@@ -210,6 +234,6 @@ def _free_settings(stored: Mapping[str, object], overrides: Sequence[str]) -> Co
         if key.partition(".")[0] not in _FREE_SECTIONS:
             raise InputError(
                 f"--set {key}: the store fixes this key, so a change to it needs another offline "
-                f"stage; {', '.join((*_FREE_SECTIONS, *_FILE_KEYS))} may be set"
+                f"stage; {', '.join((*_FREE_SECTIONS, *FILE_KEYS))} may be set"
             )
     return load_config({"coefficient": 1, **{k: stored[k] for k in _FREE_SECTIONS}}, overrides)

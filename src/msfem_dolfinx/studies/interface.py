@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, load_config
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.output.folder import OutputError
 from msfem_dolfinx.parallel import on_root, private, together
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.runtime import one_thread
@@ -17,7 +18,7 @@ from msfem_dolfinx.studies.cases import create_cases
 from msfem_dolfinx.studies.output.case_folders import claim_study
 from msfem_dolfinx.studies.output.case_table import FAILED, NOT_CONVERGED, Table, create_table
 from msfem_dolfinx.studies.output.page import format_study, headline
-from msfem_dolfinx.studies.output.publishing import write_study
+from msfem_dolfinx.studies.output.publishing import study_files, write_study
 from msfem_dolfinx.studies.runner import run_study
 from msfem_dolfinx.studies.schedule import create_schedule
 
@@ -90,7 +91,8 @@ def study(
 
     Raises:
         InputError: On every rank, if the folder is unusable or no case has usable input.
-        OSError: On every rank, if a result cannot be written.
+        OSError: On every rank, if a result cannot be written. Its `result` is a `StudyResult` of
+            the cases solved so far, if any.
     """
     comm = private(comm)
     with together(comm):
@@ -99,15 +101,25 @@ def study(
         base = load_config(config, overrides)
         cases = create_cases(base)
     schedule = on_root(comm, lambda: create_schedule(cases))
-    with one_thread(), claim_study(output, comm, schedule.identities, overwrite) as ledger:
+    claim = claim_study(output, comm, schedule, study_files(cases), overwrite)
+    with one_thread(), claim as ledger:
+
+        def tabulate() -> Table:
+            results = ledger.gather()
+            return on_root(comm, lambda: create_table(cases, results))
+
         try:
             run_study(cases, schedule, ledger, comm, groups, progress or Progress())
+            write_study(table := tabulate(), base, ledger.folder)
         except KeyboardInterrupt as interrupt:
             interrupt.__notes__ = [f"Run the same command to resume the study in {output}."]
             raise
-        results = ledger.gather()
-        table = on_root(comm, lambda: create_table(cases, results))
-        write_study(table, base, ledger.folder)
+        except OutputError as error:
+            if (table := tabulate()).rows:
+                result = StudyResult(table)
+                warnings = [f"  warning: {warning}" for warning in result.warnings]
+                error.carry(result, "\n".join([format_study(table, len(cases)), *warnings]))
+            raise
     if all(row.bad_input for row in table.rows):
         raise InputError(f"{table.rows[0].results['message']} (no case of the study could run)")
     return StudyResult(table)

@@ -40,6 +40,9 @@ class Ledger(Protocol):
     def checkpoint(self, case: Case, comm: MPI.Intracomm) -> AbstractContextManager[ResultCache]:
         """A cache that outlives a killed job. Collective."""
 
+    def remember(self, case: Case, outcome: Outcome) -> None:
+        """Keep a case's numbers in memory, for the user to have if the disk fills."""
+
     def record(self, case: Case, result: Outcome | Exception, comm: MPI.Intracomm) -> None:
         """Keep a case's result or failure. Collective; raises `OSError` on all ranks."""
 
@@ -143,6 +146,8 @@ class _Worker:
         problems = [problem for _, problem in posed]
         outcomes = self.group.attempt(lambda: solve_shared(problems, self.group.comm))
         if not isinstance(outcomes, Exception):
+            for (case, _), outcome in zip(posed, outcomes, strict=True):
+                self.ledger.remember(case, outcome)
             for (case, _), outcome in zip(posed, outcomes, strict=True):
                 self._record(case, outcome)
         elif len(posed) == 1:

@@ -6,13 +6,16 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.config.keys import named_paths
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.output.results import result_files
 from msfem_dolfinx.parallel import Partition
-from msfem_dolfinx.studies.cases import Case, create_cases
+from msfem_dolfinx.studies.cases import Case, command, create_cases
 from msfem_dolfinx.studies.identity import Identities
 
 MAX_BATCH = 32
@@ -28,10 +31,14 @@ class Schedule:
     Attributes:
         identities: By case number; None for a case whose config is invalid.
         batches: The numbers of the cases that share an offline stage.
+        files: By case number, those that a valid case may write beside its summary.
+        paths: Those that the cases' configs name.
     """
 
     identities: dict[int, str | None]
     batches: list[list[int]]
+    files: dict[int, list[str]]
+    paths: set[Path]
 
 
 def create_schedule(cases: Sequence[Case]) -> Schedule:
@@ -39,6 +46,8 @@ def create_schedule(cases: Sequence[Case]) -> Schedule:
     names = Identities()
     identities: dict[int, str | None] = {}
     families: dict[object, list[int]] = {}
+    files: dict[int, list[str]] = {}
+    paths: set[Path] = set()
     for case in cases:
         try:
             config = case.config()
@@ -49,10 +58,13 @@ def create_schedule(cases: Sequence[Case]) -> Schedule:
                 names.of_result(config),
                 names.of_offline_stage(config),
             )
+            files[case.number] = result_files(command(config), resolved := config.resolved())
+            paths.update(named_paths(resolved).values())
         families.setdefault(family or case.number, []).append(case.number)
     if not any(identities.values()):
         cases[0].config()
-    return Schedule(identities, [batch for family in families.values() for batch in _split(family)])
+    batches = [batch for family in families.values() for batch in _split(family)]
+    return Schedule(identities, batches, files, paths)
 
 
 def describe_study(config: Config) -> list[str]:

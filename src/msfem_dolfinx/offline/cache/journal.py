@@ -91,27 +91,40 @@ class Archive:
 
 
 class Checkpoint(Archive):
-    """Reads what earlier jobs left in a folder, and adds a journal of its own. Close it."""
+    """Reads what earlier jobs left in a folder, and adds a journal of its own. Close it.
 
-    def __init__(self, folder: Path) -> None:
+    Args:
+        required: Whether a failure to save raises `CheckpointError`. Otherwise the journal is
+            given up and deleted, which leaves its space to the result.
+    """
+
+    def __init__(self, folder: Path, required: bool = False) -> None:
         version = 1 if any(folder.glob("*.journal-1")) else VERSION
-        self._suffix = f".journal-{version}"
-        paths = sorted(folder.glob(f"*{self._suffix}"), key=lambda p: (p.stat().st_mtime_ns, p))
+        suffix = f".journal-{version}"
+        paths = sorted(folder.glob(f"*{suffix}"), key=lambda p: (p.stat().st_mtime_ns, p))
         super().__init__((Span(path, 0, path.stat().st_size) for path in paths), version)
-        self._folder = folder
+        self._path = folder / f"{uuid.uuid4().hex}{suffix}"
+        self._required, self.is_given_up = required, False
         self._journal: BinaryIO | None = None
 
     def save(self, key: bytes, value: Any) -> None:
+        if self.is_given_up:
+            return
         try:
             if self._journal is None:
-                self._folder.mkdir(parents=True, exist_ok=True)
-                self._journal = (self._folder / f"{uuid.uuid4().hex}{self._suffix}").open("xb")
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                self._journal = self._path.open("xb")
             self._journal.write(journal_entry(key, value))
             self._journal.flush()  # from here on it outlives the process
         except OSError as error:
-            raise CheckpointError(error.errno, error.strerror) from error
+            if self._required:
+                raise CheckpointError(error.errno, error.strerror) from error
+            self.is_given_up = True
+            self.close()
+            with suppress(OSError):
+                self._path.unlink()
 
     def close(self) -> None:
         if self._journal is not None:
-            with suppress(OSError):  # `save` has reported it
+            with suppress(OSError):  # `save` has dealt with it
                 self._journal.close()

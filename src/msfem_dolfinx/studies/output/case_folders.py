@@ -1,8 +1,7 @@
-"""A study's folder: one subfolder per case, which appears complete or not at all.
+"""A study's folder: one subfolder per case, whose result appears complete or not at all.
 
-Whatever is unfinished lives in a hidden work folder, which the next job discards. Groups of
-ranks also take their batches there, by making a folder: that is atomic on cluster file systems,
-and needs no rank to stand by and answer.
+Groups of ranks take their batches in a hidden work folder, by making a folder there: that is
+atomic on cluster file systems, and needs no rank to stand by and answer.
 """
 
 from __future__ import annotations
@@ -11,7 +10,7 @@ import os
 import re
 import shutil
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -23,18 +22,21 @@ from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.old_formats.faults import is_sound_case
 from msfem_dolfinx.output.checkpoint import CHECKPOINT, remove_checkpoint, resumable
-from msfem_dolfinx.output.folder import ResultFolder, claim_folder
-from msfem_dolfinx.output.results import FILES, write_outcome
+from msfem_dolfinx.output.folder import OVERWRITE, ResultFolder, claim_folder
+from msfem_dolfinx.output.inputs import files_behind
+from msfem_dolfinx.output.inventory import case_folder, is_member, own_summary
+from msfem_dolfinx.output.results import write_outcome
 from msfem_dolfinx.output.summary import SUMMARY, plain, read_summary
 from msfem_dolfinx.parallel import on_root
 from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.stores.manifest import VERSION
 from msfem_dolfinx.studies.cases import Case, command
-from msfem_dolfinx.studies.output.case_table import case_folder, scalars
+from msfem_dolfinx.studies.output.case_table import scalars
+from msfem_dolfinx.studies.schedule import Schedule
 from msfem_dolfinx.workflows.outcome import Outcome
 
-TABLE, REPORT = "study.csv", "report.html"
 _WORK = ".msfem-study"
+_RECORDED = f"{_WORK}/recorded"
 _CASE = re.compile(r"case-([0-9]{3}|[1-9][0-9]{3,})")
 
 type Results = dict[int, dict[str, Any]]
@@ -69,31 +71,30 @@ class StudyFolder:
         folder = replace(self.folder, path=path, comm=comm)
         return resumable(folder, case.config().resolved(), Progress())
 
+    def remember(self, case: Case, outcome: Outcome) -> None:
+        if outcome.comm.rank == 0 and case.number not in self.finished:
+            self._recorded[case.number] = scalars(plain(outcome.summary))
+
     def record(self, case: Case, result: Outcome | Exception, comm: MPI.Intracomm) -> None:
-        name = case_folder(case.number)
-        draft = self.folder.path / _WORK / name
-        writer = replace(self.folder, comm=comm)
-        with writer.writing():
-            if comm.rank == 0:
-                shutil.rmtree(draft, ignore_errors=True)
-                draft.mkdir()
+        target = replace(self.folder, comm=comm, member=case_folder(case.number))
         identity = self.identities[case.number]
         mark = {"study_case": {"number": case.number, "identity": identity, "version": VERSION}}
         if isinstance(result, Outcome):
-            summary = result.summary | mark
-            target = replace(writer, path=draft, command=command(case.config()))
-            write_outcome(replace(result, summary=summary), target, Progress())
+            self.remember(case, result)
+            outcome = replace(result, summary=case.base.as_typed(result.summary) | mark)
+            write_outcome(outcome, replace(target, command=command(case.config())), Progress())
         else:
-            summary = _failure(result) | mark
-            with replace(writer, path=draft).publishing(summary):
-                pass
-        with writer.writing():
+            failure = case.base.as_typed(_failure(result))
             if comm.rank == 0:
-                draft.rename(self.folder.path / name)
-                self._recorded[case.number] = scalars(plain(summary))
+                self._recorded[case.number] = scalars(failure)
+            with target.publishing(failure | mark):
+                pass
+        with target.writing():
+            if comm.rank == 0:
+                (self.folder.path / _RECORDED / target.member).touch()
 
     def count(self) -> int:
-        return len(_case_folders(self.folder.path))
+        return len(self.finished) + len(os.listdir(self.folder.path / _RECORDED))
 
     def gather(self) -> Results:
         """The scalars of every case. Collective on all of the study's ranks."""
@@ -107,43 +108,54 @@ class StudyFolder:
 def claim_study(
     path: str | os.PathLike[str],
     comm: MPI.Comm,
-    identities: Mapping[int, str | None],
+    schedule: Schedule,
+    files: Collection[str],
     overwrite: bool,
 ) -> Iterator[StudyFolder]:
     """Check and lock the folder, and keep the cases that it has finished. Collective.
 
+    Args:
+        files: Those that the study may write beside its cases and its summary.
+
     Raises:
         InputError: The folder is unusable, or holds a result that this study would replace.
     """
-    # A config may change in ways that lose nothing, so its cases are compared, and not itself.
-    files = (TABLE, REPORT, "plot-*.png", *FILES)
+    inputs = (file for named in schedule.paths for file in files_behind(named))
     with claim_folder(
-        path, comm, command="study", config=None, files=files, overwrite=overwrite
+        path, comm, command="study", config=None, files=files, inputs=inputs, overwrite=True
     ) as folder:
-        earlier = on_root(comm, lambda: _readable_summary(folder.path))
-        finished, failed, foreign = on_root(comm, lambda: _survey(folder.path, identities))
-        if foreign and not overwrite:
-            name, cause = next(iter(foreign.items()))
-            raise InputError(
-                f"{path} holds a different study: its {name} {cause}. Choose another folder, or "
-                "replace it with --overwrite (overwrite=True in Python)."
-            )
-        if foreign or earlier is None or earlier.get("command") != "study":
-            # Mark the folder as a study's, and leave no table of cases that are about to go.
-            with folder.publishing({"complete": False}):
-                pass
+        finished = on_root(comm, lambda: _clear(folder, schedule, overwrite))
         work = folder.path / _WORK
         with folder.writing():
             if comm.rank == 0:
                 shutil.rmtree(work, ignore_errors=True)
-                (work / "discarded").mkdir(parents=True)
-                for name in [*failed, *foreign]:
-                    (folder.path / name).rename(work / "discarded" / name)
-                shutil.rmtree(work / "discarded")
-        yield StudyFolder(folder, identities, finished)
+                (folder.path / _RECORDED).mkdir(parents=True)
+        yield StudyFolder(folder, schedule.identities, finished)
         remove_checkpoint(folder)
         if comm.rank == 0:
             shutil.rmtree(work, ignore_errors=True)
+
+
+def _clear(folder: ResultFolder, schedule: Schedule, overwrite: bool) -> Results:
+    """Discard the cases that are not this study's finished ones, and return those that are."""
+    finished, failed, foreign = _survey(folder.path, schedule.identities)
+    for number in sorted(schedule.identities.keys() - finished):
+        if os.path.lexists(folder.path / case_folder(number)):
+            member = replace(folder, member=case_folder(number))
+            member.require_room(schedule.files.get(number, ()))
+    if not overwrite:
+        # A config may change in ways that lose nothing, so its cases are compared, and not itself.
+        folder.require_same(None)
+        for name, cause in foreign.items():
+            raise InputError(
+                f"{folder.name} holds a different study: its {name} {cause}. {OVERWRITE}"
+            )
+    if foreign or (own_summary(folder.path) or {}).get("command") != "study":
+        # Mark the folder as a study's, and leave no table of cases that are about to go.
+        folder.publish_alone({"complete": False})
+    for name in [*failed, *foreign]:
+        replace(folder, member=name).discard()
+    return finished
 
 
 def _survey(
@@ -152,10 +164,10 @@ def _survey(
     """This study's finished cases, the folders to solve again, and any others with their fault."""
     finished, failed, foreign = {}, [], {}
     for number, name in sorted(_case_folders(path).items()):
-        summary = _readable_summary(path / name)
-        if summary is None or "study_case" not in summary:
-            foreign[name] = f"has no {SUMMARY} of a case that this version can read"
-        elif "error" in summary:
+        summary = read_summary(path / name / SUMMARY)
+        if summary is None or not is_member(name, summary):
+            continue  # the user's, such as a folder of inputs
+        if "error" in summary:
             failed.append(name)
         elif number not in identities:
             foreign[name] = f"is beyond the {len(identities)} cases of this one"
@@ -170,13 +182,6 @@ def _survey(
 
 def _case_folders(path: Path) -> dict[int, str]:
     return {int(found[1]): name for name in os.listdir(path) if (found := _CASE.fullmatch(name))}
-
-
-def _readable_summary(folder: Path) -> dict[str, Any] | None:
-    try:
-        return read_summary(folder / SUMMARY)
-    except OSError:
-        return None
 
 
 def _failure(error: Exception) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import yaml
 
 from msfem_dolfinx.config.section import plain
 from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.output.inventory import case_folder
 from msfem_dolfinx.studies.cases import NAME, Case
 
 DONE, NOT_CONVERGED, FAILED = "done", "not converged", "failed"
@@ -116,10 +117,6 @@ class Table:
         ]
 
 
-def case_folder(number: int) -> str:
-    return f"case-{number:03d}"
-
-
 def scalars(summary: Mapping[str, Any]) -> dict[str, Any]:
     """What the table keeps of a case's summary."""
     if "error" in summary:
@@ -131,9 +128,11 @@ def scalars(summary: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def create_table(cases: Sequence[Case], results: Mapping[int, dict[str, Any]]) -> Table:
+    """Of the cases that have results."""
     keys = list(dict.fromkeys(setting.key for case in cases for setting in case.settings))
     listed = [key for key in keys if key in (cases[0].base.study or ())]
-    return Table(keys, listed, [_row(case, keys, results[case.number]) for case in cases])
+    rows = [_row(case, keys, results[case.number]) for case in cases if case.number in results]
+    return Table(keys, listed, rows)
 
 
 def _row(case: Case, keys: Sequence[str], results: dict[str, Any]) -> Row:
@@ -148,14 +147,15 @@ def _row(case: Case, keys: Sequence[str], results: dict[str, Any]) -> Row:
         value = _look_up(resolved, key)
         written = given.get(key, _look_up(raw, key))
         is_default = key not in given and written is None and not isinstance(value, dict)
-        settings[key] = _cell(value if is_default else written)
+        settings[key] = _cell(case.base.as_typed(value if is_default else written))
         # A key that the case ignores, as `linear` does `basis.modes`, is still where it was put.
         value = written if value is None else value
         if isinstance(value, list) and value and value == value[:1] * len(value):
             value = value[0]
         if isinstance(value, int | float) and not isinstance(value, bool):
             positions[key] = float(value)
-    return Row(case.number, settings, positions, results)
+    message = case.base.as_typed(results["message"])
+    return Row(case.number, settings, positions, results | {"message": message})
 
 
 def _look_up(value: Any, key: str) -> Any:

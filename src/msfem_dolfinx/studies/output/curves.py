@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msfem_dolfinx.output.report import is_proved
-from msfem_dolfinx.studies.cases import NAME
+from msfem_dolfinx.studies.cases import NAME, Case
 from msfem_dolfinx.studies.output.case_table import FAILED, Row, Table
 
 _MAX_INTERVALS = 9
@@ -51,6 +51,14 @@ class Plot:
     axis: str
     ticks: list[str] | None
     curves: list[Curve]
+
+
+def most_plots(cases: Sequence[Case]) -> int:
+    """How many `create_plots` may give, as far as the settings tell."""
+    keys = {setting.key for case in cases for setting in case.settings}
+    sections = {*cases[0].base.raw, *(key.partition(".")[0] for key in keys)}
+    has_intervals = not sections.isdisjoint(("quantities", "upscale"))
+    return len(keys) + _MAX_INTERVALS * has_intervals + 1 if len(cases) > 1 else 0
 
 
 def create_plots(table: Table) -> list[Plot]:

@@ -60,10 +60,10 @@ def headline(table: Table) -> str:
     return f"{report.count(len(table.rows), 'case')}: {', '.join(parts)}"
 
 
-def format_study(table: Table) -> str:
+def format_study(table: Table, limit: int = _MAX_LINES) -> str:
     """The headline, and the first cases in aligned columns."""
     keys = [key for key in table.keys if not table.is_named or key in (*table.listed, NAME)]
-    rows = [_settings(row, keys, 24) | _answers(table, row) for row in table.rows[:_MAX_LINES]]
+    rows = [_settings(row, keys, 24) | _answers(table, row) for row in table.rows[:limit]]
     lines = [list(rows[0]), *(list(row.values()) for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     text = ["  ".join(map(str.rjust, line, widths)) for line in lines]
