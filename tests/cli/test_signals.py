@@ -11,6 +11,8 @@ from test_cli import read_summary, write_config
 import msfem_dolfinx as msfem
 from msfem_dolfinx import progress as progress_module
 from msfem_dolfinx.adapt import interruption, loop
+from msfem_dolfinx.sharpen import stage
+from msfem_dolfinx.workflows import upscale_voxels
 
 # A checkerboard of 1 and 100, whose effective value is their geometric mean.
 BOARD = np.where(np.indices((4, 4)).sum(axis=0) % 2, 100.0, 1.0).repeat(16, 0).repeat(16, 1)
@@ -91,6 +93,21 @@ def test_an_upscale_on_voxels_ends_in_an_interval(signalled, tmp_path, ranks, na
     assert all(
         0 < entry["lower"] <= 10 <= entry["upper"] for entry in summary["effective"].values()
     )
+
+
+def test_halved_voxels_are_given_up_for_the_answer_before_them(progress, monkeypatch):
+    read = upscale_voxels._read_lattice
+    halved = sending("SIGTERM", read)
+    monkeypatch.setattr(upscale_voxels, "_read_lattice", lambda *a: (read, halved)[a[2] > 1](*a))
+    config = {
+        "coefficient": {"array": BOARD},
+        "upscale": {"conditions": "fixed", "directions": ["x"], "tolerance": 1e-3},
+    }
+    monkeypatch.setattr(stage, "_MOST_STEPS", 2)
+    result = msfem.upscale(config, progress=progress)
+    assert progress.interrupted and "interrupted" in result.summary["limit"]
+    assert {entry["fine_cells"] for entry in result.history} == {BOARD.size}
+    assert result.effective["xx"]["lower"] <= 10 <= result.effective["xx"]["upper"]
 
 
 def test_one_signalled_rank_ends_a_step_for_all(signalled, tmp_path):

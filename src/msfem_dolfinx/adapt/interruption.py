@@ -1,4 +1,4 @@
-"""Giving up an offline stage that an interrupted run cannot wait for."""
+"""Giving up work that an interrupted run cannot wait for."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _TRIAL_SECONDS = 1.0
 
 
 class AbandonedError(Exception):
-    """Raised between two elements, where `parallel.together` passes it on to all ranks."""
+    """Raised on all ranks at once, or inside `parallel.together`."""
 
 
 class OptionalStage(Progress):

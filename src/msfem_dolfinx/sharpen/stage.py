@@ -111,13 +111,6 @@ def sharpen(
     Both sides are corrected in the first space. With a tolerance, the side whose last correction
     gained most for its cost then goes on to a richer space, where it starts afresh.
     """
-    with effort.progress.interruptible():
-        return _sharpen(pair, goal, effort, shown)
-
-
-def _sharpen(
-    pair: Pair, goal: Callable[[Sharpened], float], effort: Effort, shown: str
-) -> Sharpening:
     comm, spaces = pair.lattice.comm, SPACES[pair.lattice.dim]
     if effort.steps is not None or effort.tolerance is None:
         spaces = spaces[:1]

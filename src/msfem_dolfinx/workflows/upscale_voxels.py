@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx.adapt.driver import Job
+from msfem_dolfinx.adapt.interruption import AbandonedError
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.estimate.evaluation import GoalEstimate
 from msfem_dolfinx.media import Medium
@@ -105,11 +106,20 @@ def solve_voxels(
     require_room(job.config, voxel_estimate(medium, needed), job.comm)
     history: list[dict[str, Any]] = []
     best, split, reason = None, 1, None
+
+    def poll() -> None:
+        if best is not None and effort.stop(job.comm, inf):
+            raise AbandonedError
+
     while reason is None:
         began = perf_counter()
-        with job.timed("online"), job.progress.interruptible():
-            lattice = _read_lattice(job, medium, split)
-            start = PiecesStart(lattice, job.config.upscale.conditions, driven)
+        try:
+            with job.timed("online"):
+                lattice = _read_lattice(job, medium, split)
+                start = PiecesStart(lattice, job.config.upscale.conditions, driven, poll)
+        except AbandonedError:
+            reason = "interrupted"
+            break
         with job.timed("sharpening"):
             found = _sharpened(start, conclude, replace(effort, rounds=most - len(history) + 1))
         if tolerance is None:

@@ -7,6 +7,7 @@ and a few sweeps bring it close to the best such function.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import closing
 from functools import cached_property, reduce
 
@@ -27,19 +28,27 @@ _EPS = np.finfo(np.float64).eps
 class PiecesStart:
     """One case per driven axis, with a unit mean gradient or a unit flux along it. Collective.
 
+    All ranks call `poll` between the steps. It may raise, on all of them.
+
     Attributes:
         nodal: (k, nodes) the unknowns of u_H less its affine part, in `space`.
         fluxes: For each case, (d, *padded) fluxes through the face below each voxel.
         leak: (k,) bounds the distance of each flux from one that balances exactly.
     """
 
-    def __init__(self, lattice: Lattice, conditions: str, driven: list[int]) -> None:
+    def __init__(
+        self,
+        lattice: Lattice,
+        conditions: str,
+        driven: list[int],
+        poll: Callable[[], None] = lambda: None,
+    ) -> None:
         self.lattice, self.driven, self.by_flux = lattice, driven, conditions == "flux"
         self.conditions, dim = conditions, lattice.dim
         self.held = np.full((dim, 2), conditions == "linear")
         self.held[driven[0]] |= conditions == "fixed"
         self.corners = np.arange(2**dim)[:, None] >> np.arange(dim) & 1
-        with closing(TwoPoint(lattice, self.held)) as problem:
+        with closing(TwoPoint(lattice, self.held, poll)) as problem:
             solved = [problem.solve(axis, self.by_flux) for axis in driven]
             self.leak = np.array([problem.pieces.leak(flux) for _, flux in solved])
             self.coarse_dofs, self.iterations = problem.pieces.size, problem.iterations
@@ -50,7 +59,8 @@ class PiecesStart:
             [self._vertex_means(phi, axis) for (phi, _), axis in zip(solved, driven, strict=True)]
         )
         del solved
-        self._sweep()
+        poll()
+        self._sweep(poll)
 
     def _vertex_means(self, phi: np.ndarray, axis: int) -> np.ndarray:
         """Weighted by conductance, so that a good conductor keeps its small gradient."""
@@ -75,11 +85,12 @@ class PiecesStart:
         """(width, 2^d) picks the values at a voxel's corners, in Basix order."""
         return np.eye(self.space.shapes.width, len(self.corners))
 
-    def _sweep(self) -> None:
+    def _sweep(self, poll: Callable[[], None]) -> None:
         pair = self.pair(with_data=False)
         gaps = np.diag(pair.gram)
 
         def watch(case: int, gains: list[float]) -> bool:
+            poll()
             remaining = gaps[case] - sum(gains)
             return len(gains) >= _SWEEPS or max(gains[-2:]) < _STALLED * remaining
 

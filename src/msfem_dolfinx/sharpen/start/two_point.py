@@ -8,6 +8,7 @@ the coarse problem of the pieces, and a tree takes up the imbalance that they le
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
@@ -31,11 +32,14 @@ class TwoPoint:
 
     Args:
         held: (d, 2) the sides on which phi is zero. The others have a given flux, or are periodic.
+        poll: Called by all ranks before each iteration. It may raise, on all of them.
     """
 
-    def __init__(self, lattice: Lattice, held: np.ndarray) -> None:
+    def __init__(
+        self, lattice: Lattice, held: np.ndarray, poll: Callable[[], None] = lambda: None
+    ) -> None:
         self.lattice, blocks = lattice, lattice.blocks
-        self.iterations = 0
+        self.iterations, self._poll = 0, poll
         transmissibility = np.zeros((lattice.dim, *blocks.padded))
         conductance = lattice.conductance
         for axis, faces in enumerate(transmissibility):
@@ -131,6 +135,7 @@ class TwoPoint:
         first = square = precondition(0.0)
         turn(0.0, 0.0)
         for _ in range(_ITERATIONS):
+            self._poll()
             if not square > max(_TOLERANCE * energy, _ROUND * first):
                 break
             curvature = np.zeros(1)
