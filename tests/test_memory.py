@@ -68,13 +68,13 @@ HUGE = {
 def check_refusals():
     comm = MPI.COMM_WORLD
     memory.memory_limits, real = (
-        lambda: {"node": 24 * 10**9, f"{comm.rank}": 10**13},
+        lambda: {"node": 12 * 10**9, f"{comm.rank}": 10**13},
         memory.memory_limits,
     )
     try:
-        assert memory.tightest_limit(comm, 7) == (7 * comm.size, 24 * 10**9, "node")
+        assert memory.tightest_limit(comm, 7) == (7 * comm.size, 12 * 10**9, "node")
         for solve in (msfem.run, msfem.upscale):
-            with pytest.raises(msfem.InputError, match=r"1,000,000 elements need .* may use 24 GB"):
+            with pytest.raises(msfem.InputError, match=r"1,000,000 elements need .* may use 12 GB"):
                 solve(HUGE, progress=NoWork())
     finally:
         memory.memory_limits = real
@@ -113,6 +113,7 @@ def test_slurms_request_is_a_limit(variables, mebibytes, monkeypatch):
 
 
 def check_ulimits():
+    config = {"coefficient": "2 + sin(2000*x) * sin(2100*y)", "coarse": {"cells": 1000}}
     for kind, name in (resource.RLIMIT_DATA, "ulimit -d"), (resource.RLIMIT_AS, "ulimit -v"):
         before = resource.getrlimit(kind)
         resource.setrlimit(kind, (3 * 10**9, before[1]))
@@ -122,8 +123,8 @@ def check_ulimits():
         np.empty(room - 10**8, np.uint8)
         with pytest.raises(MemoryError):
             np.empty(room + 10**8, np.uint8)
-        with pytest.raises(msfem.InputError, match=f"250,000 elements need .*{name}"):
-            msfem.run({"coefficient": "2 + sin(2000*x) * sin(2100*y)", "coarse": {"cells": 500}})
+        with pytest.raises(msfem.InputError, match=f"1,000,000 elements need .*{name}"):
+            msfem.run(config, progress=NoWork())
         resource.setrlimit(kind, before)
 
 
@@ -178,7 +179,15 @@ def test_between_the_estimates_a_job_warns_first_as_check_does(
     assert start(1.1 * likely) == []
     assert start(0.9 * likely) == [f"msfem: {warning_of_check(config, subject)}"]
     with pytest.raises(msfem.InputError, match=f"{subject} need about"):
-        start(0.1 * likely)
+        start(0.01 * likely)
+
+
+def test_identical_elements_are_not_refused_for_modes_that_they_share(monkeypatch, caplog):
+    allow(monkeypatch, 0.3e9)  # this run was measured to add 0.25 GB
+    config = {"coefficient": 1, "coarse": {"cells": 50}, "fine": {"cells": 16, "degree": 2}}
+    with pytest.raises(BeganError):
+        msfem.run(config | {"basis": {"modes": 30}}, progress=UntilWork())
+    assert "2,500 elements need about 4" in caplog.text
 
 
 def test_a_quiet_study_that_fits_against_the_odds_warns_once_and_finishes(mpirun, tmp_path):

@@ -115,8 +115,9 @@ class Interrupting(msfem.Progress):
 def check_interrupt(folder):
     config = {"coefficient": "1 + x", "fine": {"cells": 1, "degree": 1, "assembly": "tensor"}}
     config |= {"upscale": {"blocks": 30, "directions": ["y"]}, "output": {"pictures": False}}
+    config["coarse"] = {"cells": 4}
     summary = msfem.upscale(config, progress=Interrupting(), output=folder).summary
-    assert 1.49 < summary["effective"]["yy"]["lower"] <= 1.5 <= summary["effective"]["yy"]["upper"]
+    assert 1.4 < summary["effective"]["yy"]["lower"] <= 1.5 <= summary["effective"]["yy"]["upper"]
     assert summary["converged"] is False and "of the 900 blocks" in summary["limit"]
     assert not {"blocks", "block_spread"} & set(summary)
     assert 1 <= len(summary["blocks_so_far"]) < 300

@@ -58,8 +58,8 @@ def estimate_memory(plan: Plan, ranks: int) -> MemoryEstimate:
     kept = _ELEMENT_BYTES[cell.dim] + _COPIES * 8 * columns**2
     snapshots = 8 * cell.side_count * face_nodes * _SNAPSHOTS_PER_MODE * plan.enrichment.modes
     count, working = -(-len(plan.mesh) // ranks), working_bytes(element, plan.enrichment.modes)
-    # Identical elements share their snapshots and need fewer modes, and voids need nothing.
-    least = (count * kept + working) / 4 * plan.medium.conducting_fraction
+    # Identical elements share their matrices and some of their objects, and voids need nothing.
+    least = (count * _ELEMENT_BYTES[cell.dim] + working) / 5 * plan.medium.conducting_fraction
     return MemoryEstimate(
         count * (kept + snapshots) + working,
         least,
