@@ -2,7 +2,6 @@
 name: msfem
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.13
   - fenics-dolfinx=0.11.0

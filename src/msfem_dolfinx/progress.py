@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from math import inf
 from time import monotonic
 
@@ -56,6 +56,9 @@ class Progress:
         first: dict[int, float] = {}
 
         def handle(number: int, _: object) -> None:
+            if not self.interrupted:
+                with suppress(RuntimeError, OSError):  # the signal may have come during a print
+                    self.note(f"{signal.Signals(number).name}: finishing with the answer so far")
             self.interrupted, now = True, monotonic()
             if number != signal.SIGUSR1:
                 self.deadline = min(self.deadline, now + _GRACE_SECONDS)

@@ -104,9 +104,6 @@ def test_a_store_is_replaced_only_when_that_is_wanted(tmp_path):
     assert contents(folder) == before
 
     (folder / "elements-0.h5").write_bytes(b"damaged")
-    with pytest.raises(msfem.InputError, match=r"elements-0\.h5 is in the way"):
-        msfem.write_store(config, folder, overwrite=True)
-    (folder / "elements-0.h5").unlink()
     msfem.write_store(config, folder)
     msfem.open_store(folder).close()
     voxel_config(tmp_path, 2 * VALUES)

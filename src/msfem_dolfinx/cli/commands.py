@@ -11,7 +11,7 @@ import io
 import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -60,12 +60,14 @@ def _start(arguments: argparse.Namespace) -> int:
         stop_at_signals(resumes=arguments.command in ("offline", "study"))
     if "config" in arguments:
         _refuse_example_name(arguments)
-    if arguments.needs_dolfinx and arguments.command != "doctor":
-        from msfem_dolfinx.cli.doctor import before_a_run
-        from msfem_dolfinx.parallel import private
+    if arguments.command in ("example", "doctor"):
+        return arguments.handler(arguments)
+    from msfem_dolfinx.cli.doctor import announcing_compilations, before_a_run
+    from msfem_dolfinx.parallel import private
 
-        _warn(before_a_run(private(None)))
-    return _keeping_numbers(arguments) if "output" in arguments else arguments.handler(arguments)
+    _warn(before_a_run(private(None)))
+    with nullcontext() if getattr(arguments, "quiet", False) else announcing_compilations():
+        return _keeping_numbers(arguments)
 
 
 def _keeping_numbers(arguments: argparse.Namespace) -> int:
@@ -280,7 +282,8 @@ def _close(arguments: argparse.Namespace, summary: Mapping[str, Any], overview: 
     falls_short = summary.get("converged") is False
     if arguments.quiet:
         _warn(summary.get("warnings") or [])
-        _warn([f"the tolerance was not reached. {summary.get('limit') or ''}"] * falls_short)
+        missed = "the tolerance was not reached. " * ("history" in summary)
+        _warn([f"{missed}{summary.get('limit') or ''}"] * falls_short)
     else:
         _say(f"\n{overview}")
     return NOT_CONVERGED if falls_short else DONE

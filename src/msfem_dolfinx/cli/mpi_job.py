@@ -24,6 +24,10 @@ DONE, FAILED, BAD_INPUT, NOT_CONVERGED = 0, 1, 2, 3
 
 _MEETING_SECONDS = 5.0
 _FORWARDING_SECONDS = 0.5
+_OUT_OF_MEMORY = (
+    "out of memory. Use more nodes or memory, or a smaller problem; `msfem check` estimates the "
+    "need."
+)
 _NO_CHECKPOINT = (
     "Any earlier result is unharmed. There is nothing to resume, so the same command starts again; "
     "offline, study and runs with a tolerance keep checkpoints."
@@ -63,6 +67,7 @@ def run_job(command: Callable[[], int], petsc_options: Sequence[str], needs_dolf
         SetupError,
         SolverError,
         MissingDolfinxError,
+        MemoryError,
     )
     try:
         if not needs_dolfinx:
@@ -79,7 +84,7 @@ def run_job(command: Callable[[], int], petsc_options: Sequence[str], needs_dolf
         status = BAD_INPUT if isinstance(error, InputError) else FAILED
         everyone_failed = meeting is None or _all_arrive(meeting)
         if world_rank() == 0 or not everyone_failed:
-            _complain(f"error: {error}")
+            _complain(f"error: {_OUT_OF_MEMORY if isinstance(error, MemoryError) else error}")
         return status if everyone_failed else _end_all_ranks(status)
     except BrokenPipeError:  # as in `msfem example | head`; Python would complain again on exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

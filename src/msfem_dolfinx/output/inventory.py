@@ -80,7 +80,8 @@ def own_files(folder: Path, member: str = "", with_cases: bool = True) -> Stamps
     if summary is None or (member and not is_member(member, summary)):
         return {}
     present, found = sorted(os.listdir(folder / member)), {}
-    recorded = summary.get("stamps", {})  # release 0.1.0 listed only the names
+    # Nobody edits a store's pieces, so one that differs is damaged. Release 0.1.0 had no stamps.
+    recorded = {} if summary["command"] == "offline" else summary.get("stamps", {})
     for name in [SUMMARY, *(name for name in present if name in summary["files"])]:
         now = stamp_in(folder, inner := os.path.join(member, name))
         if now and recorded.get(name, now) == now:

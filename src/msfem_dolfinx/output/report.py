@@ -123,7 +123,7 @@ def _porous(summary: Summary) -> Rows:
 
 
 def _adaptation(summary: Summary) -> Rows:
-    if (converged := summary.get("converged")) is not None:
+    if (converged := summary.get("converged")) is not None and "history" in summary:
         text = "reached" if converged else "NOT reached; this is the best result"
         if converged and not is_proved(summary):
             text += " by the estimate"

@@ -16,11 +16,9 @@ from msfem_dolfinx.errors import InputError
 from msfem_dolfinx.output.summary import SUMMARY, summary_checksum
 
 VERSION = 3
-# A damaged file cannot be told from one of the user's, so --overwrite would not replace it.
-_REMEDY = (
-    "Copy the store again, or delete its summary.json and elements-*.h5 and make it anew with "
-    "`msfem offline`."
-)
+_REMEDY = "Copy the store again, or make it anew with `msfem offline --overwrite`."
+# Without a sound list of the files, nothing tells that they are ours to replace.
+_SUMMARY_REMEDY = "Copy the store again, or delete its files and run `msfem offline`."
 
 
 @dataclass(frozen=True)
@@ -101,7 +99,8 @@ def read_contents(path: Path) -> Contents:
     except OSError as error:
         raise InputError(f"{file}: cannot be read: {error.strerror}") from error
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"{file}: is damaged, or not the summary of a store. {_REMEDY}") from None
+        cause = "is damaged, or not the summary of a store"
+        raise InputError(f"{file}: {cause}. {_SUMMARY_REMEDY}") from None
     if version is None:
         raise InputError(f"{file}: describes a result of `msfem {summary['command']}`, not a store")
     if is_newer:
@@ -112,7 +111,7 @@ def read_contents(path: Path) -> Contents:
     # Comparing the text too refuses damage that JSON would pass over, as in a number's last digit.
     as_written = (json.dumps(summary, indent=2) + "\n").encode()
     if summary.get("checksum") != summary_checksum(summary) or text != as_written:
-        raise InputError(f"{file}: is damaged: its checksum does not match. {_REMEDY}")
+        raise InputError(f"{file}: is damaged: its checksum does not match. {_SUMMARY_REMEDY}")
     stored = summary["store"]
     manifest = Manifest(**{f.name: stored[f.name] for f in fields(Manifest) if f.name in stored})
     return Contents(path, summary, manifest, [Piece(**piece) for piece in stored["pieces"]])
