@@ -140,20 +140,24 @@ class Balancer:
         terms = net @ np.abs(tractions).reshape(-1, cases)
         terms += supply @ np.abs(weights).reshape(-1, cases)
 
-        def imbalance() -> tuple[np.ndarray, np.ndarray]:
+        def imbalance(tractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             excess = self.excess(tractions, weights)
             lacking, whole = total(self.comm, [np.abs(excess).sum(axis=0), terms])
             return excess, lacking / np.maximum(whole, 1e-300)
 
-        excess, relative = imbalance()
+        excess, relative = imbalance(tractions)
         for cap, aim in zip(_CAPS, (BALANCED / 100, BALANCED), strict=True):
             for _ in range(_SWEEPS):
                 if relative.max(initial=0) <= aim:
                     break
                 network, steps = self._network(cap)
                 ends = network.layout.gather(network.solve_assembled(excess))
-                tractions -= steps * (ends[:, 0] - ends[:, 1]).reshape(tractions.shape)
-                excess, relative = imbalance()
+                swept = tractions - steps * (ends[:, 0] - ends[:, 1]).reshape(tractions.shape)
+                # On a network that rounding has made singular, sweeps diverge.
+                if not (gains := imbalance(swept)[1] < relative).any():
+                    break
+                tractions = np.where(gains, swept, tractions)
+                excess, relative = imbalance(tractions)
         return tractions, relative
 
     def destroy(self) -> None:
