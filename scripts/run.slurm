@@ -16,11 +16,12 @@ msfem=$(command -v "${MSFEM:-msfem}") || {
   echo "run.slurm: there is no ${MSFEM:-msfem}; set MSFEM to the command's path" >&2
   exit 1
 }
+beside=$(dirname "$(realpath "$msfem")")
 
 # A default Slurm gives ranks no way to find each other, and each MPI speaks another protocol.
 choose_launcher() {
   local mpirun protocol=
-  mpirun=$(PATH=$(dirname "$(realpath "$msfem")"):$PATH command -v mpirun) || mpirun=true
+  mpirun=$(PATH=$beside:$PATH command -v mpirun) || mpirun=true
   case $("$mpirun" --version 2>&1) in
     *HYDRA*) protocol=pmi2 ;;
     *"Open MPI"*) protocol=pmix ;;
@@ -42,6 +43,12 @@ fi
 if [[ -z ${SLURM_NTASKS:-} ]]; then
   cores=$(lscpu --parse=socket,core | grep -v '^#' | sort --unique | wc --lines)
   ranks=$((SLURM_JOB_NUM_NODES * (cores < SLURM_CPUS_ON_NODE ? cores : SLURM_CPUS_ON_NODE)))
+fi
+
+# Over plain TCP, the default network of conda-forge's MPICH can hang between hosts.
+if ((${SLURM_JOB_NUM_NODES:-1} > 1)) && ! compgen -G "/sys/class/infiniband/*" >/dev/null &&
+  [[ $("$beside/mpichversion" 2>&1) == *"ch4:ucx ofi"* ]]; then
+  export MPIR_CVAR_CH4_NETMOD=${MPIR_CVAR_CH4_NETMOD:-ofi}
 fi
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1

@@ -39,6 +39,17 @@ def test_any_tractions_are_made_admissible(size, monkeypatch):
     assert ERROR <= result.error_bound < (1 + 1e-6) * ERROR
 
 
+def test_sweeps_that_diverge_are_taken_back(monkeypatch):
+    spoil(monkeypatch, lambda exact: exact + np.random.default_rng(0).normal(size=exact.shape))
+    with monkeypatch.context() as patch:
+        patch.setattr(balance, "_SWEEPS", 0)
+        unswept = msfem_dolfinx.run(ROD).error_bound
+    network = balance.Balancer._network
+    overshooting = lambda *given: (network(*given)[0], 1e20 * network(*given)[1])  # noqa: E731
+    monkeypatch.setattr(balance.Balancer, "_network", overshooting)
+    assert msfem_dolfinx.run(ROD).error_bound == unswept
+
+
 def test_an_imbalance_that_stays_voids_the_guarantee_though_it_sums_to_nothing(monkeypatch):
     """The flux through one face in the middle is off by 1e-9."""
 

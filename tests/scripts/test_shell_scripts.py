@@ -59,6 +59,17 @@ def test_the_job_has_a_rank_for_each_core_granted(shell, granted, ranks):
     assert f"[-n][{ranks}]" in shell("run.slurm", programs=cluster("HYDRA"), **nodes).stdout
 
 
+@pytest.mark.skipif(any(Path("/sys/class/infiniband").glob("*")), reason="UCX suits this machine")
+@pytest.mark.parametrize(
+    ("nodes", "device", "network"), [(2, "ucx ofi", "ofi"), (1, "ucx ofi", ""), (2, "ucx", "")]
+)
+def test_between_hosts_the_job_avoids_ucx_over_tcp(shell, nodes, device, network):
+    programs = cluster("HYDRA") | {"mpichversion": f"echo MPICH Device: ch4:{device}"}
+    programs["srun"] = 'printf %s "$MPIR_CVAR_CH4_NETMOD"'
+    job = shell("run.slurm", programs=programs, SLURM_NTASKS="2", SLURM_JOB_NUM_NODES=str(nodes))
+    assert (job.returncode, job.stdout) == (0, network)
+
+
 def test_the_job_says_how_to_find_the_command(shell):
     job = shell("run.slurm", programs={})
     assert job.returncode == 1 and "set MSFEM" in job.stderr
