@@ -96,7 +96,7 @@ PYTHON
   job multiscale-notice 3 no "--time=3" run multiscale.yaml
   job voxels-notice 3 no "--time=3" upscale voxels.yaml
   # With a harmless signal for the notice, these run into the limit and its SIGTERM.
-  job multiscale-limit "*" no "--time=1 --signal=B:WINCH" run multiscale.yaml
-  job voxels-limit "*" no "--time=1 --signal=B:WINCH" upscale voxels.yaml
+  job multiscale-limit "*" no "--time=1 --signal=B:URG" run multiscale.yaml
+  job voxels-limit "*" no "--time=1 --signal=B:URG" upscale voxels.yaml
 done
 echo "== every job gave its result"
