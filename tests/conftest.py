@@ -20,6 +20,12 @@ sys.path += FOLDERS
 # Taken before any test initialises MPI, which leaves variables that confuse a nested launcher.
 ENVIRONMENT = {
     **os.environ,
+    # Open MPI refuses root, as in a container, and more ranks than cores. It also pins each job to
+    # the same cores.
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
     "PYTHONWARNINGS": "error",  # as in the tests themselves
     "PYTHONPATH": os.pathsep.join(filter(None, [*FOLDERS, os.environ.get("PYTHONPATH")])),
 }
@@ -44,7 +50,8 @@ def mpirun():
     def launch(ranks, *args, timeout=300, cwd=None, env=None):
         command = [launcher, "-n", str(ranks), sys.executable, *map(str, args)]
         # Waiting ranks must sleep, since the tests start more of them than there may be cores.
-        waiting = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": str(int(ranks > 1))}
+        yielding = ("MPIR_CVAR_ENABLE_HEAVY_YIELD", "OMPI_MCA_mpi_yield_when_idle")
+        waiting = dict.fromkeys(yielding, str(int(ranks > 1)))
         with subprocess.Popen(
             command,
             cwd=cwd,
