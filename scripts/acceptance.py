@@ -20,7 +20,7 @@ from scipy.ndimage import gaussian_filter
 
 import msfem_dolfinx
 from msfem_dolfinx.cli.mpi_job import run_job
-from msfem_dolfinx.parallel import on_root
+from msfem_dolfinx.core.parallel import on_root
 
 REPOSITORY = Path(__file__).resolve().parents[1]
 sys.path.append(str(REPOSITORY / "tests" / "support"))

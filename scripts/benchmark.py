@@ -10,7 +10,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from msfem_dolfinx.runtime import default_to_one_thread, require_dolfinx
+from msfem_dolfinx.core.runtime import default_to_one_thread, require_dolfinx
 
 
 def main() -> None:

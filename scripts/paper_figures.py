@@ -11,7 +11,7 @@ from paper.periods import effectivity_table
 from paper.plane_figures import example_figures, shape_figures
 
 from msfem_dolfinx.cli.mpi_job import run_job
-from msfem_dolfinx.parallel import on_root
+from msfem_dolfinx.core.parallel import on_root
 
 PARTS = (*PAPER_EXAMPLES, "shapes", "table")
 

@@ -11,9 +11,10 @@ from threading import Barrier
 
 import pytest
 
-from msfem_dolfinx import code_cache, kernels
+from msfem_dolfinx import kernels
 from msfem_dolfinx.cli.doctor import announcing_compilations
-from msfem_dolfinx.errors import SetupError
+from msfem_dolfinx.core import code_cache
+from msfem_dolfinx.core.errors import SetupError
 from msfem_dolfinx.fem.tensors import work_factor
 
 

@@ -9,7 +9,7 @@ import pytest
 from mpi4py import MPI
 from problems import evaluate
 
-from msfem_dolfinx.codec import decode, encode
+from msfem_dolfinx.core.codec import decode, encode
 from msfem_dolfinx.estimate.certificate import certify
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.offline.reduce.records import DataBounds, Quadratic

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.parallel import private
+from msfem_dolfinx.core.parallel import private
 
 CONFIG = {
     "coefficient": np.exp(np.random.default_rng(0).normal(size=(12, 12))),

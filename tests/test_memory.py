@@ -9,8 +9,8 @@ import pytest
 from mpi4py import MPI
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx import memory
 from msfem_dolfinx.adapt.limits import memory_shortfall
+from msfem_dolfinx.core import memory
 from msfem_dolfinx.workflows import capacity
 
 V1 = "36 32 0:33 {} {}/sys rw,relatime - cgroup cgroup rw,memory"
@@ -202,7 +202,7 @@ def test_a_quiet_study_that_fits_against_the_odds_warns_once_and_finishes(mpirun
 
 
 def test_the_peak_is_not_that_of_the_launching_process(mpirun):
-    own = "from msfem_dolfinx.parallel import peak_memory_bytes as p; b'x' * 10**8; print(p())"
+    own = "from msfem_dolfinx.core.parallel import peak_memory_bytes as p; b'x' * 10**8; print(p())"
     launch = "import os, sys; b'x' * (5 * 10**8); os.execv(sys.executable, sys.argv[1:])"
     process = mpirun(1, "-c", launch, sys.executable, "-c", own)
     assert 1e8 < int(process.stdout) < 4e8

@@ -7,8 +7,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx import mumps
-from msfem_dolfinx.errors import SolverError
+from msfem_dolfinx.core import mumps
+from msfem_dolfinx.core.errors import SolverError
 from msfem_dolfinx.fem.backends import dolfinx as local
 from msfem_dolfinx.mesh.grid import BoxGrid
 from msfem_dolfinx.online import system

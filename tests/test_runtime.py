@@ -8,7 +8,7 @@ import pytest
 
 THREADS = """
     import json, sys
-    from msfem_dolfinx import runtime
+    from msfem_dolfinx.core import runtime
 
     if sys.argv[1] == "command":
         runtime.default_to_one_thread()

@@ -19,7 +19,7 @@ import msfem_dolfinx as msfem
 from campaigns import checks
 from campaigns.case import Case
 from campaigns.kinds import draw_case
-from msfem_dolfinx.errors import SolverError
+from msfem_dolfinx.core.errors import SolverError
 
 LABELS = (*checks.PROMISES, "sampled", "none", "refused", "crashed")
 CPU_SECONDS = 300  # against hangs; a flat ellipsoid within a few cells takes a third of it

@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from msfem_dolfinx.runtime import default_to_one_thread
+from msfem_dolfinx.core.runtime import default_to_one_thread
 
 default_to_one_thread()
 

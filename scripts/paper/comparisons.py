@@ -7,8 +7,8 @@ from typing import Any
 
 import reference
 
-from msfem_dolfinx.parallel import on_root
-from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.core.parallel import on_root
+from msfem_dolfinx.results.outcome import Outcome
 from paper.examples import WORLD, Interval, fine_solution, gather_fields, solve
 from paper.table import Table, effectivity, relative
 

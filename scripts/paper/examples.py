@@ -14,8 +14,8 @@ from scipy.ndimage import gaussian_filter
 
 from msfem_dolfinx.config import Config, load_config
 from msfem_dolfinx.config.examples import example_path
-from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.workflows.outcome import ElementField, Outcome
+from msfem_dolfinx.core.progress import Progress
+from msfem_dolfinx.results.outcome import ElementField, Outcome
 from msfem_dolfinx.workflows.run import run
 
 WORLD = MPI.COMM_WORLD

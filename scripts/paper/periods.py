@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
+from msfem_dolfinx.core.parallel import on_root
 from msfem_dolfinx.mesh.reference import quadrature
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.classical.bases import local_basis
-from msfem_dolfinx.parallel import on_root
 from msfem_dolfinx.workflows.setup import create_problem
 from paper.examples import WORLD, Interval, configure, solve
 from paper.table import Table, effectivity, relative

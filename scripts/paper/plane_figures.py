@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.classical.bases import local_basis
-from msfem_dolfinx.workflows.outcome import ElementField
+from msfem_dolfinx.results.outcome import ElementField
 from msfem_dolfinx.workflows.setup import create_problem
 from paper.examples import WORLD, configure, fine_solution, gather_fields, solve
 

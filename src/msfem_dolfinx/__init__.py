@@ -10,10 +10,10 @@ Importing the package loads neither MPI nor DOLFINx; the first use of its API do
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.runtime import require_dolfinx
-from msfem_dolfinx.wheels import load_mpi_before_dolfinx
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.progress import Progress
+from msfem_dolfinx.core.runtime import require_dolfinx
+from msfem_dolfinx.core.wheels import load_mpi_before_dolfinx
 
 if TYPE_CHECKING:
     from msfem_dolfinx.api import check, run, upscale

@@ -10,18 +10,18 @@ from typing import Any
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, load_config
+from msfem_dolfinx.core.parallel import private, together
+from msfem_dolfinx.core.progress import Progress
+from msfem_dolfinx.core.runtime import one_thread
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.output.checkpoint import resumable
 from msfem_dolfinx.output.folder import OutputError, claim_folder
 from msfem_dolfinx.output.inputs import input_files
 from msfem_dolfinx.output.results import adapts, result_files, write_outcome
-from msfem_dolfinx.parallel import private, together
-from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.result import Result
-from msfem_dolfinx.runtime import one_thread
+from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.workflows.blocks import upscale_with_blocks as upscale_workflow
 from msfem_dolfinx.workflows.check import check as check_workflow
-from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.remarks import describe_data, likely_slips
 from msfem_dolfinx.workflows.run import run as run_workflow
 

@@ -13,6 +13,9 @@ from numpy.typing import ArrayLike
 
 import dolfinx
 
+from msfem_dolfinx.core.parallel import together
+from msfem_dolfinx.core.progress import Progress
+from msfem_dolfinx.core.runtime import one_thread
 from msfem_dolfinx.output.folder import OutputError, claim_folder
 from msfem_dolfinx.output.function import FineFunctions
 from msfem_dolfinx.output.inputs import input_files
@@ -20,10 +23,7 @@ from msfem_dolfinx.output.point_values import evaluate, voxel_means
 from msfem_dolfinx.output.raster import Raster
 from msfem_dolfinx.output.report import format_summary, headline
 from msfem_dolfinx.output.results import result_files, write_outcome
-from msfem_dolfinx.parallel import together
-from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.runtime import one_thread
-from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.results.outcome import Outcome
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,8 +15,8 @@ from msfem_dolfinx.adapt.enrich import Enrich
 from msfem_dolfinx.adapt.paper.parameters import TOP, coarsest
 from msfem_dolfinx.adapt.paper.strategy import Paper
 from msfem_dolfinx.config import example_path, load_config
-from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.workflows.run import run
 from msfem_dolfinx.workflows.setup import create_problem
 

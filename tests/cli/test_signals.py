@@ -9,8 +9,8 @@ import pytest
 from test_cli import read_summary, write_config
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx import progress as progress_module
 from msfem_dolfinx.adapt import interruption, loop
+from msfem_dolfinx.core import progress as progress_module
 from msfem_dolfinx.sharpen import stage
 from msfem_dolfinx.workflows import upscale_voxels
 

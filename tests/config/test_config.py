@@ -20,7 +20,7 @@ from msfem_dolfinx.config import (
     set_key,
 )
 from msfem_dolfinx.config.section import Section
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 FULL = {
     "parameters": {"h": "eps/n", "eps": 0.1, "n": "2^2"},

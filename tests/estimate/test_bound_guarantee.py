@@ -5,7 +5,7 @@ import pytest
 from problems import log_normal, voxel_medium
 
 import msfem_dolfinx
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.estimate.guarantee import consistency
 
 SMALL = {

@@ -16,7 +16,7 @@ from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.online.primal import PrimalProblem
 from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.lattice import Lattice
-from msfem_dolfinx.sharpen.start.two_point import TwoPoint
+from msfem_dolfinx.voxels.two_point import TwoPoint
 
 EPS = np.finfo(float).eps
 NATIVE = {"fine": {"assembly": "tensor"}}

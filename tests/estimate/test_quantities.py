@@ -5,7 +5,7 @@ import pytest
 from problems import SEEDS, random_answers
 
 import msfem_dolfinx
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 BOX = [[0.13, 0.21], [0.58, 0.77]]
 # u = exp(x) sin(2y) with A = 1. No datum is a polynomial, and the box follows no grid line.

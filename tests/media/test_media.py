@@ -8,7 +8,7 @@ import pytest
 from mpi4py import MPI
 
 from msfem_dolfinx.config import load_config
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.media import create_medium
 from msfem_dolfinx.mesh.fine import Cells

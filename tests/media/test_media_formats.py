@@ -15,7 +15,7 @@ from test_media import medium
 from test_media_voxels import as_if_large, whole  # noqa: F401
 
 from msfem_dolfinx.config import coefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.readers.formats import FORMATS
 
 WRITERS = SIZED | UNSIZED
@@ -113,7 +113,7 @@ def test_absurd_headers_are_named_under_a_cap_on_memory(tmp_path, mpirun):
         import pytest
         from test_media import InputError, medium
         import msfem_dolfinx.media.readers.vtk
-        from msfem_dolfinx.parallel import peak_memory_bytes
+        from msfem_dolfinx.core.parallel import peak_memory_bytes
 
         mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (mapped + 2**29,) * 2)

@@ -6,7 +6,7 @@ import test_media_text
 from test_media_text import DECK, PERMX
 from test_media_voxels import whole
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 read = test_media_text.read
 

@@ -14,7 +14,7 @@ from test_media import medium
 from test_media_voxels import whole
 
 from msfem_dolfinx.config import load_config
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.studies.identity import Identities
 
 LAYERS = np.broadcast_to(np.repeat([1.0, 4.0], 4), (5, 6, 8))

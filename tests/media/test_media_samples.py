@@ -5,7 +5,7 @@ import pytest
 from test_media import medium
 from test_media_voxels import whole
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 
 @pytest.fixture

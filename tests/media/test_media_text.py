@@ -5,7 +5,7 @@ import pytest
 from test_media import medium
 from test_media_voxels import whole
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 TABLE = "1.5,0.001,7\n1234.5,20,0.25\n"
 VALUES = [[1.5, 0.001, 7], [1234.5, 20, 0.25]]

@@ -5,7 +5,7 @@ import pytest
 from test_media import medium
 from test_media_voxels import as_if_large, centres, whole  # noqa: F401
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 PORES = np.random.default_rng(0).random((6, 5, 7)) < 0.6
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from PIL import Image
 from test_media import medium
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media import statistics, voxels
 from msfem_dolfinx.media.readers import flat, planes, shared
 
@@ -274,7 +274,7 @@ def test_ranks_agree_on_media_and_on_errors(tmp_path, mpirun):
         import numpy as np
         from mpi4py import MPI
         from msfem_dolfinx.config import load_config
-        from msfem_dolfinx.errors import InputError
+        from msfem_dolfinx.core.errors import InputError
         from msfem_dolfinx.media import create_medium, statistics
         from msfem_dolfinx.media.readers import packed, shared
 
@@ -315,7 +315,7 @@ def test_a_large_volume_never_becomes_resident(tmp_path, mpirun):
         from mpi4py import MPI
         from msfem_dolfinx.config import load_config
         from msfem_dolfinx.media import create_medium
-        from msfem_dolfinx.parallel import peak_memory_bytes
+        from msfem_dolfinx.core.parallel import peak_memory_bytes
 
         before = peak_memory_bytes()
         keys = {"file": sys.argv[1], "shape": [320] * 3, "dtype": "float64", "floor": 2}

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from simplex_reference import cube
 
 from msfem_dolfinx.config import load_config
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.coarse import Resolution
 from msfem_dolfinx.mesh.domain import create_domain

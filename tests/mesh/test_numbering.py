@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from msfem_dolfinx.core.parallel import Partition
 from msfem_dolfinx.mesh.layout import Layout, Lines
-from msfem_dolfinx.parallel import Partition
 
 
 def layout(shape, **options):

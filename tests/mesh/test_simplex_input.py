@@ -13,7 +13,7 @@ import dolfinx
 
 from msfem_dolfinx import check
 from msfem_dolfinx.config import load_config
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.mesh.domain import create_domain
 
 MESHES = Path(__file__).parent / "meshes"

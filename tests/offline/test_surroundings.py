@@ -6,8 +6,8 @@ from mpi4py import MPI
 from problems import evaluate, voxel_medium
 from scipy.ndimage import gaussian_filter
 
-from msfem_dolfinx.codec import decode, encode
 from msfem_dolfinx.config import load_config
+from msfem_dolfinx.core.codec import decode, encode
 from msfem_dolfinx.fem.coefficient import estimate_coefficient
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.offline.local_medium import LocalMedium

@@ -12,7 +12,7 @@ from msfem_dolfinx.online.leaks import carrying_norms
 from msfem_dolfinx.online.primal import PrimalProblem
 from msfem_dolfinx.sharpen.bounds import Sharpened
 from msfem_dolfinx.sharpen.corrections import Correction
-from msfem_dolfinx.sharpen.start.from_elements import element_pair
+from msfem_dolfinx.sharpen.from_elements import element_pair
 
 ROD = {
     "coefficient": 1,

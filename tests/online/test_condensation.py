@@ -10,6 +10,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.linalg import spsolve
 
 import msfem_dolfinx
+from msfem_dolfinx.core.parallel import Partition
 from msfem_dolfinx.offline import stage
 from msfem_dolfinx.offline.reduce.records import stack
 from msfem_dolfinx.online import condensed, dissection
@@ -17,7 +18,6 @@ from msfem_dolfinx.online import system as whole_system
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem
-from msfem_dolfinx.parallel import Partition
 from msfem_dolfinx.shared_matrices import Kinds, SharedMatrices
 
 COMM = MPI.COMM_WORLD

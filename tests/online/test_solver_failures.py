@@ -6,7 +6,7 @@ from mpi4py import MPI
 from problems import voxel_medium
 
 import msfem_dolfinx
-from msfem_dolfinx.errors import SolverError
+from msfem_dolfinx.core.errors import SolverError
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem

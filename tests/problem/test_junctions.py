@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 
 def one_cell(dim, data):

@@ -6,7 +6,7 @@ from problems import evaluate, voxel_medium
 from simplex_reference import cube
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.estimate.adjoint import enclose
 from msfem_dolfinx.estimate.certificate import certify
 from msfem_dolfinx.estimate.floating import Drain

@@ -10,7 +10,7 @@ from problems import evaluate, voxel_medium
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.config import example_path
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 sys.path.append(str(Path(__file__).resolve().parents[2] / "scripts"))
 

@@ -10,7 +10,7 @@ from problems import voxel_medium
 from simplex_reference import cube
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 LABELS = np.random.default_rng(3).choice([0, 255], size=(4, 6)).astype(np.uint8)  # y, x
 HEAT = np.where(LABELS, -1.0, 5.0)

@@ -12,7 +12,7 @@ from msfem_dolfinx.sharpen import space as spaces
 from msfem_dolfinx.sharpen.blocks import Blocks, _block_counts
 from msfem_dolfinx.sharpen.corrections import Pair, measure, relax
 from msfem_dolfinx.sharpen.lattice import Lattice
-from msfem_dolfinx.sharpen.shapes import Enrichment, Shapes
+from msfem_dolfinx.sharpen.shapes import CorrectionShapes, SpaceChoice
 
 SIDES = ["potential", "flux"]
 KINDS = ["scalar", "uneven", "diagonal", "full"]
@@ -53,7 +53,7 @@ def test_any_iterate_is_conforming_and_measured_exactly(shape, side, seed, kind,
     if single := seed == 4:
         monkeypatch.setattr(spaces, "_SINGLE_VOXELS", 0)
     exponents, degree = (0.3, 0.6)[: 1 + seed % 2], 2 + (seed == 3)
-    enrichment = Enrichment(exponents, 0, 2.0, seed > 2, seed == 2 and len(shape) == 3, degree)
+    enrichment = SpaceChoice(exponents, 0, 2.0, seed > 2, seed == 2 and len(shape) == 3, degree)
     pair, space, plain, fields = problem(shape, kind, side, enrichment, seed, 0.25, seed > 3, 2)
     assert space.dtype == (np.float32 if single else np.float64)
     assert space.size > space.numbering.plain
@@ -92,7 +92,7 @@ def test_any_iterate_is_conforming_and_measured_exactly(shape, side, seed, kind,
     ],
 )
 def test_the_steps_reach_the_best_of_the_space(side, shape, kind, exponents, voids, periodic):
-    enrichment = Enrichment(exponents, 1, threshold=0.0, complete=True)
+    enrichment = SpaceChoice(exponents, 1, threshold=0.0, complete=True)
     pair, space, plain, fields = problem(shape, kind, side, enrichment, 7, voids, periodic)
     found = measure(pair, space, *relax(pair, space, lambda _, gains: len(gains) > 1500))
     best = plain.best_gain(*plain.integrals(fields[0], pair.degree))
@@ -102,14 +102,14 @@ def test_the_steps_reach_the_best_of_the_space(side, shape, kind, exponents, voi
 @pytest.mark.parametrize("side", SIDES)
 def test_boundary_layers_come_along_a_weak_axis(side):
     def count(*stiffness):
-        return len(Shapes(side, Enrichment((0.4,), 3), stiffness).functions)
+        return len(CorrectionShapes(side, SpaceChoice((0.4,), 3), stiffness).functions)
 
     assert count(1, 1 / 8) == count(1, 1) == count(1, 1 / 64) - 6 == count(64, 1) - 6
 
 
 def test_tables_do_not_outlive_their_use():
     """A study meets new proportions of voxels in every case."""
-    tables = Shapes("flux", Enrichment((0.4,), 3), (1, 2))
+    tables = CorrectionShapes("flux", SpaceChoice((0.4,), 3), (1, 2))
     tables.moments(1)
     tables = weakref.ref(tables)
     assert tables() is None

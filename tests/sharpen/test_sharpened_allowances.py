@@ -24,11 +24,11 @@ def fields(shares):
     return np.array([[ERROR, OF_FLUX, 0], [-ERROR, 0, 1], [first, 0, 0], [0, second, 0]])
 
 
-def sharpened(gram, noise=(0, 0, 0, 0), blur=0.0, allowance=0.0):
+def sharpened(gram, noise=(0, 0, 0, 0), roundoff=0.0, allowance=0.0):
     gram, noise = np.kron(gram, np.ones((CASES, CASES))), np.repeat(noise, CASES)
     own, *sides = slice(0, 2 * CASES), slice(2 * CASES, 3 * CASES), slice(3 * CASES, None)
     pair = SimpleNamespace(cases=CASES, count=2 * CASES, gram=gram[own, own], noise=noise[own])
-    pair.blur, pair.allowance = np.full(2 * CASES, blur), np.full(CASES, allowance)
+    pair.roundoff, pair.allowance = np.full(2 * CASES, roundoff), np.full(CASES, allowance)
     return Sharpened(pair, *(Correction(gram[own, s], gram[s, s], noise[s]) for s in sides))
 
 
@@ -50,11 +50,11 @@ def test_each_product_may_be_off_by_its_allowance(shares):
 
 
 @pytest.mark.parametrize("size", [1e-11, 1e-8])
-def test_each_field_may_be_off_by_its_blur(size):
+def test_each_field_may_be_off_by_its_roundoff(size):
     for shares, field, axis, sign in product(SHARES, range(2), range(3), [-1, 1]):
-        blurred = fields(shares)
-        blurred[field, axis] += sign * size
-        assert_all_holds(sharpened(blurred @ blurred.T, blur=size**2))
+        perturbed = fields(shares)
+        perturbed[field, axis] += sign * size
+        assert_all_holds(sharpened(perturbed @ perturbed.T, roundoff=size**2))
 
 
 def test_a_given_flux_may_lack_its_allowance_of_the_energy():

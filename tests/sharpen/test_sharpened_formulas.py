@@ -16,8 +16,8 @@ import reference
 from mpi4py import MPI
 
 from msfem_dolfinx.config import load_config
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.media import create_medium
-from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.sharpen import formulas
 from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.corrections import Pair

@@ -14,11 +14,11 @@ from msfem_dolfinx.mesh.coarse import Resolution
 from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.bounds import Sharpened
 from msfem_dolfinx.sharpen.corrections import Correction, Pair, measure
+from msfem_dolfinx.sharpen.from_elements import element_pair
 from msfem_dolfinx.sharpen.lattice import Lattice
-from msfem_dolfinx.sharpen.shapes import Enrichment
+from msfem_dolfinx.sharpen.shapes import SpaceChoice
 from msfem_dolfinx.sharpen.space import Space
-from msfem_dolfinx.sharpen.start.from_elements import element_pair
-from msfem_dolfinx.sharpen.start.from_pieces import PiecesStart
+from msfem_dolfinx.voxels.start import PiecesStart
 from msfem_dolfinx.workflows import sharpening
 
 COARSE = {"coarse": {"cells": 1}, "fine": {"degree": 1, "assembly": "tensor"}}
@@ -81,16 +81,16 @@ def test_a_better_flux_that_passes_the_lower_bound_voids_the_guarantee(monkeypat
     assert any("exceeds the upper bound" in warning for warning in result.warnings)
 
 
-def test_the_residual_of_an_exact_solution_is_within_its_blur_and_keeps_its_floor():
+def test_the_residual_of_an_exact_solution_is_within_its_roundoff_and_keeps_its_floor():
     config = voxel_medium(np.ones((3, 3))) | COARSE | {"boundary": ENDS}
     found = evaluate(config)
     pair = element_pair(found.stage, found.solution, [0], None)
-    assert 0 < pair.gram[0, 0] <= pair.blur[0]
+    assert 0 < pair.gram[0, 0] <= pair.roundoff[0]
     result = msfem_dolfinx.run(config)
     assert "sharpening" in result.summary and result.error_bound > 1e-8 * result.energy_norm
 
 
-def test_a_gradient_that_cancels_in_a_good_conductor_is_within_its_blur():
+def test_a_gradient_that_cancels_in_a_good_conductor_is_within_its_roundoff():
     """Two layers in series. The second's exact gradient is lost beside the mean gradient."""
     blocks, faces = Blocks(MPI.COMM_SELF, (2, 1), False), [np.array([0, 0.3, 1]), np.arange(2.0)]
     start = PiecesStart(Lattice(blocks, faces, np.array([[1.0], [1e20]])), "fixed", [0])
@@ -98,7 +98,7 @@ def test_a_gradient_that_cancels_in_a_good_conductor_is_within_its_blur():
     driving = pair.fields(slice(0, 2))[1, 1, 0, 0]
     rise = 1 - Fraction(0.3) - Fraction(start.corner_values(0, slice(0, 2))[1, 0])
     exact = 1e20 / 0.7 * float(rise)
-    assert 0 < (driving - exact) ** 2 * 0.7 / 1e20 <= pair.blur[1]
+    assert 0 < (driving - exact) ** 2 * 0.7 / 1e20 <= pair.roundoff[1]
 
 
 def uniform_pair(tensor, fields, allowance=0.0):
@@ -122,7 +122,7 @@ def test_the_energies_in_a_nearly_singular_tensor_are_within_their_allowances():
     pair = uniform_pair([[1, skew], [skew, 1]], fields)
     assert abs(pair.gram[0, 0] - energy(fields[0])) <= pair.noise[0]
 
-    space = Space(pair.lattice, "flux", Enrichment(), pair.held["flux"])
+    space = Space(pair.lattice, "flux", SpaceChoice(), pair.held["flux"])
     unknowns = np.random.default_rng(1).normal(size=(1, space.size))
     curl = space.project(unknowns[0], slice(0, 4), space.shapes.moments(2)).reshape(4, 2, 9)
     found = measure(pair, space, unknowns, np.ones(1))

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.corrections import Pair
 from msfem_dolfinx.sharpen.lattice import Lattice
-from msfem_dolfinx.sharpen.shapes import Enrichment
+from msfem_dolfinx.sharpen.shapes import SpaceChoice
 from msfem_dolfinx.sharpen.space import Space
 from msfem_dolfinx.sharpen.stage import Effort, sharpen
 
@@ -22,7 +22,7 @@ def test_the_bounds_are_attained(side):
     lattice = Lattice(Blocks(MPI.COMM_SELF, SHAPE, False), faces, np.full(SHAPE, CONDUCTIVITY))
     ends = np.array([[True, True], [False, False], [False, False]])
     held, voxels = {"potential": ends, "flux": ~ends}, slice(0, lattice.count)
-    space = Space(lattice, side, Enrichment(), held[side])
+    space = Space(lattice, side, SpaceChoice(), held[side])
     unknowns = 0.1 * np.random.default_rng(0).normal(size=space.size)
     residual = space.project(unknowns, voxels, space.shapes.moments(2)).reshape(-1, 3, 27)
     driving = np.zeros_like(residual)

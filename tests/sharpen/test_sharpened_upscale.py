@@ -15,8 +15,8 @@ from problems import AXES, log_normal, voxel_medium
 import dolfinx
 
 import msfem_dolfinx
-from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.sharpen.start import pieces, two_point
+from msfem_dolfinx.core.progress import Progress
+from msfem_dolfinx.voxels import pieces, two_point
 from msfem_dolfinx.workflows import upscale_voxels
 
 CONDITIONS = ["fixed", "periodic", "linear", "flux"]

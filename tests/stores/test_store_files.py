@@ -17,7 +17,7 @@ from test_store import CUBIC, ROUGH, VALUES, voxel_config
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.cli import main
-from msfem_dolfinx.codec import decode, encode
+from msfem_dolfinx.core.codec import decode, encode
 from msfem_dolfinx.output.checkpoint import CHECKPOINT
 from msfem_dolfinx.output.folder import OutputError
 

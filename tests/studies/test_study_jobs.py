@@ -143,7 +143,7 @@ def long(folder):
     from mpi4py import MPI
 
     from msfem_dolfinx import Progress
-    from msfem_dolfinx.parallel import peak_memory_bytes
+    from msfem_dolfinx.core.parallel import peak_memory_bytes
 
     def free_communicators():
         """MPICH has 2,048; the count is cut off for libraries that have more."""

@@ -10,10 +10,10 @@ from mpi4py import MPI
 
 from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.config import load_config
-from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.core.progress import Progress
+from msfem_dolfinx.results.summary import evaluation_summary
 from msfem_dolfinx.workflows.fine_fields import create_outcome
 from msfem_dolfinx.workflows.setup import create_problem
-from msfem_dolfinx.workflows.summary_keys import evaluation_summary
 
 AXES = "xyz"
 SEEDS = [(dim, seed) for dim, n in {1: 24, 2: 14, 3: 4}.items() for seed in range(n)]

@@ -7,11 +7,11 @@ import basix
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import Partition
 from msfem_dolfinx.fem.shapes import shapes as shape_tables
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import reference_cell
-from msfem_dolfinx.parallel import Partition
-from msfem_dolfinx.workflows.outcome import ElementField, ElementMaps, Outcome
+from msfem_dolfinx.results.outcome import ElementField, ElementMaps, Outcome
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 LOWER, UPPER = np.array([1.0, -1.0, 0.0]), np.array([3.0, 0.0, 0.5])

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import msfem_dolfinx as msfem
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.offline import stage
-from msfem_dolfinx.progress import Progress
 
 OBNOSOV = 3**-0.5
 """The conductivity of a square array of square holes that take a quarter of the area."""

@@ -20,6 +20,9 @@ from msfem_dolfinx.adapt.paper.parameters import coarsest
 from msfem_dolfinx.adapt.paper.strategy import Paper
 from msfem_dolfinx.adapt.start import overridden, starting_config
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.core.parallel import Partition, peak_memory_bytes
+from msfem_dolfinx.core.progress import Progress
+from msfem_dolfinx.core.runtime import return_freed_memory
 from msfem_dolfinx.estimate.evaluation import Evaluation, Goal, evaluate, stage_loads
 from msfem_dolfinx.mesh.topology import Topology
 from msfem_dolfinx.offline.cache.results import ResultCache
@@ -32,10 +35,7 @@ from msfem_dolfinx.offline.defaults import (
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage, run_offline_stage
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.parallel import Partition, peak_memory_bytes
 from msfem_dolfinx.problem.loads import Load, has_degree
-from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.runtime import return_freed_memory
 from msfem_dolfinx.sharpen.stage import Effort
 
 _DEFAULT_ITERATIONS = 40

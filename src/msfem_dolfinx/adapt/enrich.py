@@ -14,13 +14,13 @@ import numpy as np
 from msfem_dolfinx.adapt.limits import work
 from msfem_dolfinx.adapt.loop import Diagnosis, Step
 from msfem_dolfinx.adapt.marking import best_value, united
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.mesh.coarse import Element, Key, Resolution
 from msfem_dolfinx.mesh.sizes import ELEMENT_NODES, MAX_DEGREE
 from msfem_dolfinx.offline.modes.selection import traction_size
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.online.fields import coordinates, dot, energies
-from msfem_dolfinx.parallel import total
 
 _AIM = 0.85
 _FAR = 25

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from time import monotonic
 
-from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.core.progress import Progress
 
 _TRIAL_SECONDS = 1.0
 """For so long a stage's pace is watched before it is judged."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+from msfem_dolfinx.core.memory import gigabytes, resident_bytes, tightest_limit
+from msfem_dolfinx.core.parallel import peak_memory_bytes
 from msfem_dolfinx.fem.shapes import shapes
-from msfem_dolfinx.memory import gigabytes, resident_bytes, tightest_limit
 from msfem_dolfinx.mesh.coarse import Element
-from msfem_dolfinx.parallel import peak_memory_bytes
 
 _USABLE_SHARE = 0.8  # the rest is for the error of the estimate, and for the output
 

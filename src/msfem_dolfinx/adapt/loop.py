@@ -13,14 +13,14 @@ from mpi4py import MPI
 from msfem_dolfinx.adapt.interruption import AbandonedError
 from msfem_dolfinx.adapt.limits import Limits, memory_shortfall, work, working_bytes
 from msfem_dolfinx.adapt.marking import united
+from msfem_dolfinx.core.parallel import Partition, anywhere, total
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.mesh.coarse import Key
 from msfem_dolfinx.offline.cache.results import ResultCache, Savepoint
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.fields import dot
-from msfem_dolfinx.parallel import Partition, anywhere, total
-from msfem_dolfinx.progress import Progress
 
 _COST_OF_REUSE = 0.03
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.parallel import total
+from msfem_dolfinx.core.parallel import total
 
 _BINS = 400
 _BINS_PER_OCTAVE = 4

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from math import inf
 
-from msfem_dolfinx.config import Basis, Config, FormulaCoefficient
+from msfem_dolfinx.config import BasisSection, Config, FormulaCoefficient
 from msfem_dolfinx.config.method import FINE_SIZES
 from msfem_dolfinx.config.schema import changed_sections
 
@@ -18,7 +18,7 @@ def starting_config(config: Config, adaptive: bool) -> Config:
     if not adaptive:
         return config
     if config.basis.kind != "enriched":
-        config = config.model_copy(update={"basis": Basis()})
+        config = config.model_copy(update={"basis": BasisSection()})
     if _sizes_its_grids(config):
         single_cells = dict.fromkeys([*FINE_SIZES, "degree"]) | {"size": inf}
         config = changed_sections(config, fine=single_cells)

@@ -26,7 +26,7 @@ from msfem_dolfinx.cli.mpi_job import (
     stop_at_signals,
     world_rank,
 )
-from msfem_dolfinx.runtime import default_to_one_thread
+from msfem_dolfinx.core.runtime import default_to_one_thread
 
 type Command = Callable[[argparse.Namespace], int]
 
@@ -63,7 +63,7 @@ def _start(arguments: argparse.Namespace) -> int:
     if arguments.command in ("example", "doctor"):
         return arguments.handler(arguments)
     from msfem_dolfinx.cli.doctor import announcing_compilations, before_a_run
-    from msfem_dolfinx.parallel import private
+    from msfem_dolfinx.core.parallel import private
 
     _warn(before_a_run(private(None)))
     with nullcontext() if getattr(arguments, "quiet", False) else announcing_compilations():
@@ -301,8 +301,8 @@ def _check(arguments: argparse.Namespace) -> int:
 
 def _doctor(_: argparse.Namespace) -> int:
     from msfem_dolfinx.cli.doctor import compile_everything, examine
+    from msfem_dolfinx.core.parallel import on_root, private
     from msfem_dolfinx.output.console import console_progress
-    from msfem_dolfinx.parallel import on_root, private
 
     comm = private(None)
     findings = examine(comm)

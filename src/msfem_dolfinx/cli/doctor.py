@@ -16,16 +16,17 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from msfem_dolfinx import code_cache, kernels
-from msfem_dolfinx.errors import InputError, SetupError
+from msfem_dolfinx import kernels
+from msfem_dolfinx.core import code_cache
+from msfem_dolfinx.core.errors import InputError, SetupError
+from msfem_dolfinx.core.memory import gigabytes, memory_limits
+from msfem_dolfinx.core.progress import Progress
+from msfem_dolfinx.core.runtime import TESTED_DOLFINX, dolfinx_release
 from msfem_dolfinx.fem.compiled import compiled_form, form_names
 from msfem_dolfinx.fem.tensors import Integrand, constitutive_tensors
-from msfem_dolfinx.memory import gigabytes, memory_limits
 from msfem_dolfinx.mesh.reference import ReferenceCell, reference_cell
 from msfem_dolfinx.mesh.sizes import MAX_DEGREE
-from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.runtime import TESTED_DOLFINX, dolfinx_release
-from msfem_dolfinx.workflows.summary_keys import versions
+from msfem_dolfinx.results.summary import versions
 
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 

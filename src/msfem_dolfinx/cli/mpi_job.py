@@ -13,9 +13,9 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from functools import cache
 from typing import TYPE_CHECKING
 
-from msfem_dolfinx.errors import InputError, SetupError, SolverError
-from msfem_dolfinx.progress import STOP_SIGNALS
-from msfem_dolfinx.runtime import MissingDolfinxError, require_dolfinx
+from msfem_dolfinx.core.errors import InputError, SetupError, SolverError
+from msfem_dolfinx.core.progress import STOP_SIGNALS
+from msfem_dolfinx.core.runtime import MissingDolfinxError, require_dolfinx
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -20,17 +20,17 @@ from msfem_dolfinx.config.field import Field, make_field
 from msfem_dolfinx.config.keys import set_key
 from msfem_dolfinx.config.load import load_config
 from msfem_dolfinx.config.method import (
-    Adapt,
-    Basis,
-    Coarse,
-    Estimator,
-    Fine,
-    Output,
-    Solver,
-    Store,
-    Upscale,
+    AdaptSection,
+    BasisSection,
+    CoarseSection,
+    EstimatorSection,
+    FineSection,
+    OutputSection,
+    SolverSection,
+    StoreSection,
+    UpscaleSection,
 )
-from msfem_dolfinx.config.problem import Condition, Domain, Quantity
+from msfem_dolfinx.config.problem import Condition, DomainSection, QuantitySection
 from msfem_dolfinx.config.queries import Query, load_queries
 from msfem_dolfinx.config.schema import Config
 from msfem_dolfinx.config.source import ArraySource, FileSource, PhaseSource, RegionSources
@@ -38,33 +38,33 @@ from msfem_dolfinx.config.text import read_text
 from msfem_dolfinx.config.yaml_file import read_yaml
 
 __all__ = [
-    "Adapt",
+    "AdaptSection",
     "ArrayCoefficient",
     "ArraySource",
-    "Basis",
+    "BasisSection",
     "CellCoefficient",
-    "Coarse",
+    "CoarseSection",
     "Coefficient",
     "Condition",
     "Config",
-    "Domain",
-    "Estimator",
+    "DomainSection",
+    "EstimatorSection",
     "Expression",
     "Field",
     "FileCoefficient",
     "FileSource",
-    "Fine",
+    "FineSection",
     "FormulaCoefficient",
-    "Output",
+    "OutputSection",
     "Phase",
     "PhaseSource",
-    "Quantity",
+    "QuantitySection",
     "Query",
     "RegionCoefficient",
     "RegionSources",
-    "Solver",
-    "Store",
-    "Upscale",
+    "SolverSection",
+    "StoreSection",
+    "UpscaleSection",
     "example_description",
     "example_names",
     "example_path",

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from msfem_dolfinx.config.messages import shorten, suggest
 from msfem_dolfinx.config.text import read_text
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 
 def _folder() -> Path:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msfem_dolfinx.config.expression import Expression, make_expression
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.formula.branches import Piecewise
 from msfem_dolfinx.formula.program import Array, Program
 from msfem_dolfinx.formula.tracing import trace

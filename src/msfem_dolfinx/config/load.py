@@ -11,7 +11,7 @@ from msfem_dolfinx.config.keys import copy_containers, set_key, with_absolute_pa
 from msfem_dolfinx.config.messages import Origin, describe, shorten
 from msfem_dolfinx.config.schema import Config
 from msfem_dolfinx.config.yaml_file import parse_yaml, read_mapping
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 
 def load_config(

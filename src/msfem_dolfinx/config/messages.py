@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 COMMA_HINT = "inside { } or [ ], a formula with commas needs quotes"
 

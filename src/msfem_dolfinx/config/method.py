@@ -72,7 +72,7 @@ def _steps(value: Any, parameters: Parameters) -> int | str:
         raise ValueError(f"expected auto or a number of steps, not {describe(value)}") from error
 
 
-class Coarse(Section):
+class CoarseSection(Section):
     """`cells` is the number of elements along every axis, or along each."""
 
     cells: Annotated[int | tuple[int, ...] | None, read_by(read.one_or_per_axis(read.whole(1)))] = (
@@ -80,7 +80,7 @@ class Coarse(Section):
     )
 
 
-class Fine(Section):
+class FineSection(Section):
     size: Positive | None = None
     refine: Count | None = None
     cells: Count | None = None
@@ -95,7 +95,7 @@ class Fine(Section):
         return self
 
 
-class Basis(Section):
+class BasisSection(Section):
     """A key that the kind does not use is checked, then reset, since studies sweep the kind."""
 
     kind: Annotated[BasisKind, _choice(BasisKind)] = "enriched"
@@ -108,11 +108,11 @@ class Basis(Section):
     def _reset_unused(self) -> Self:
         for key, kinds in _KINDS_THAT_USE.items():
             if self.kind not in kinds:
-                self.__dict__[key] = Basis.model_fields[key].default
+                self.__dict__[key] = BasisSection.model_fields[key].default
         return self
 
 
-class Estimator(Section):
+class EstimatorSection(Section):
     flux: Annotated[FluxKind, _choice(FluxKind)] = "optimal"
     local: Annotated[LocalKind, _choice(LocalKind)] = "exact"
     modes: CountFromZero | None = None
@@ -126,14 +126,14 @@ class Estimator(Section):
         return {k: v for k, v in super().resolved().items() if (k, v) != ("sharpen", "auto")}
 
 
-class Solver(Section):
+class SolverSection(Section):
     """`petsc` holds option names without their dash; a flag has the value None."""
 
     kind: Annotated[SolverKind, _choice(SolverKind)] = "auto"
     petsc: Annotated[dict[str, Any], read_by(_petsc_options)] = Field(default_factory=dict)
 
 
-class Adapt(Section):
+class AdaptSection(Section):
     tolerance: Ratio
     strategy: Annotated[Strategy, _choice(Strategy)] = "enrich"
     scale: Positive | None = None
@@ -150,7 +150,7 @@ class Adapt(Section):
         return self
 
 
-class Upscale(Section):
+class UpscaleSection(Section):
     conditions: Annotated[Conditions, _choice(Conditions)] = "fixed"
     directions: Annotated[tuple[str, ...] | None, read_by(_directions)] = None
     tolerance: Ratio | None = None
@@ -163,10 +163,10 @@ class Upscale(Section):
         return {k: v for k, v in super().resolved().items() if (k, v) != ("blocks", None)}
 
 
-class Store(Section):
+class StoreSection(Section):
     degree: Annotated[int, read_by(read.whole(0, 6))] = 3
 
 
-class Output(Section):
+class OutputSection(Section):
     fields: bool = True
     pictures: bool = True

@@ -29,7 +29,7 @@ def _tags(value: Any, parameters: Parameters) -> Any:
     return value
 
 
-class Domain(Section):
+class DomainSection(Section):
     """A box with parts cut out, or a mesh: a `Path`, or a DOLFINx mesh with its tags."""
 
     box: Box | None = None
@@ -132,7 +132,7 @@ def _parts(value: Any, parameters: Parameters) -> str | tuple[str, ...]:
     return names
 
 
-class Quantity(Section):
+class QuantitySection(Section):
     """The mean of u over a box, a boundary part or a region of a mesh, or the integral of
     (A grad u) . n over a boundary part, a list of them, or `all`."""
 

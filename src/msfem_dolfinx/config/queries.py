@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar
 
 from msfem_dolfinx.config.keys import with_absolute_paths
 from msfem_dolfinx.config.messages import Origin, describe
-from msfem_dolfinx.config.problem import Boundary, Quantity
+from msfem_dolfinx.config.problem import Boundary, QuantitySection
 from msfem_dolfinx.config.schema import Config
 from msfem_dolfinx.config.section import Section, unknown_key
 from msfem_dolfinx.config.source import Source, read_source
@@ -23,7 +23,7 @@ class Query(Section):
     name: Name
     source: Annotated[Source | None, read_by(read_source)] = None
     boundary: Boundary | None = None
-    quantities: Named[Quantity] | None = None
+    quantities: Named[QuantitySection] | None = None
     correct: bool = False
 
     misplaced: ClassVar[Mapping[str, str]] = dict.fromkeys(Config.known_keys(), _FIXED)

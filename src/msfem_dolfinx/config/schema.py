@@ -1,7 +1,7 @@
 """The whole configuration, and the checks that span its sections."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
@@ -16,22 +16,22 @@ from msfem_dolfinx.config.expression import Expression
 from msfem_dolfinx.config.keys import copy_containers
 from msfem_dolfinx.config.messages import KeyedError, Origin, describe, suggest
 from msfem_dolfinx.config.method import (
-    Adapt,
-    Basis,
-    Coarse,
-    Estimator,
-    Fine,
-    Output,
-    Solver,
-    Store,
-    Upscale,
+    AdaptSection,
+    BasisSection,
+    CoarseSection,
+    EstimatorSection,
+    FineSection,
+    OutputSection,
+    SolverSection,
+    StoreSection,
+    UpscaleSection,
 )
 from msfem_dolfinx.config.parameters import evaluate_parameters
-from msfem_dolfinx.config.problem import Boundary, Domain, Quantity
+from msfem_dolfinx.config.problem import Boundary, DomainSection, QuantitySection
 from msfem_dolfinx.config.section import Section, unknown_key
 from msfem_dolfinx.config.source import Source, read_source, source_formulas
 from msfem_dolfinx.config.values import Named, Parameters, is_list, read_by
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 
 def _study(value: Any, parameters: Parameters) -> dict[str, list[Any]]:
@@ -54,20 +54,21 @@ class Config(Section):
     """A validated configuration, made by `load_config`. See docs/configuration.md for the keys."""
 
     parameters: dict[str, float] = Field(default_factory=dict)
-    domain: Domain = Domain()
+    domain: DomainSection = DomainSection()
     coefficient: Annotated[Coefficient, read_by(read_coefficient)]
     source: Annotated[Source, read_by(read_source)]
     boundary: Boundary
-    coarse: Coarse = Coarse()
-    fine: Fine = Fine()
-    basis: Basis = Basis()
-    estimator: Estimator = Estimator()
-    solver: Solver = Solver()
-    adapt: Adapt | None = None
-    quantities: Named[Quantity] = Field(default_factory=dict)
-    upscale: Upscale = Upscale()
-    store: Store = Store()
-    output: Output = Output()
+    method: Literal["auto", "multiscale", "voxels"] = "auto"
+    coarse: CoarseSection = CoarseSection()
+    fine: FineSection = FineSection()
+    basis: BasisSection = BasisSection()
+    estimator: EstimatorSection = EstimatorSection()
+    solver: SolverSection = SolverSection()
+    adapt: AdaptSection | None = None
+    quantities: Named[QuantitySection] = Field(default_factory=dict)
+    upscale: UpscaleSection = UpscaleSection()
+    store: StoreSection = StoreSection()
+    output: OutputSection = OutputSection()
     study: Annotated[dict[str, list[Any]] | None, read_by(_study)] = None
 
     _origin: Origin = PrivateAttr(default_factory=Origin)

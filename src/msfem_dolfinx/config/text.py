@@ -7,7 +7,7 @@ import stat
 import zlib
 from pathlib import Path
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 MAX_TEXT_BYTES = 2**30
 

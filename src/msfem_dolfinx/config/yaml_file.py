@@ -9,7 +9,7 @@ import yaml
 
 from msfem_dolfinx.config.messages import Origin, describe
 from msfem_dolfinx.config.text import read_text
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 MAX_BYTES = 4 * 2**20
 MAX_VALUES = 500_000  # counted with every alias written out

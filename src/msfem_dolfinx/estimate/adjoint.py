@@ -16,10 +16,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.online.fields import dot
 from msfem_dolfinx.online.model import CoarseModel, Solution
-from msfem_dolfinx.parallel import total
 
 SUM_ROUNDING = 64 * np.finfo(np.float64).eps
 

@@ -22,11 +22,11 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.offline.reduce.records import DataBounds, Family
 from msfem_dolfinx.online.fields import coordinates, dot, transposed
 from msfem_dolfinx.online.model import CoarseModel, Solution
-from msfem_dolfinx.parallel import total
 
 
 @dataclass(frozen=True)

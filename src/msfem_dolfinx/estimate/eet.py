@@ -17,13 +17,13 @@ from functools import partial
 
 import numpy as np
 
+from msfem_dolfinx.core.parallel import exchange, together
 from msfem_dolfinx.mesh.coarse import Entity
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.offline.modes.numbering import send_to_owners
 from msfem_dolfinx.offline.reduce.records import FaceMoments
 from msfem_dolfinx.offline.stage import OfflineStage
-from msfem_dolfinx.online.fields import Field, leading, transposed
-from msfem_dolfinx.parallel import exchange, together
+from msfem_dolfinx.online.fields import ReducedField, leading, transposed
 
 CONTINUOUS_CUTOFF = 1e-12
 BROKEN_CUTOFF = 1e-2
@@ -75,7 +75,7 @@ class ElementEquilibration:
         self._cutoff = CONTINUOUS_CUTOFF if continuous else BROKEN_CUTOFF
 
     def __call__(
-        self, coefficients: np.ndarray, weights: np.ndarray, solution: Field
+        self, coefficients: np.ndarray, weights: np.ndarray, solution: ReducedField
     ) -> np.ndarray:
         """(elements, t, k) outward coefficients of the traction modes."""
         moments = self.stage.records.reduced.moments
@@ -88,7 +88,7 @@ class ElementEquilibration:
         return self._solve_faces(moments, fluxes, works)
 
     def _solve_vertices(
-        self, own_works: np.ndarray, weights: np.ndarray, solution: Field
+        self, own_works: np.ndarray, weights: np.ndarray, solution: ReducedField
     ) -> np.ndarray:
         """The tractions' (elements, sides, v, k) works, from those of the solution's own flux."""
         stage, reduced = self.stage, self.stage.records.reduced

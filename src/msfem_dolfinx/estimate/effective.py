@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING
 from msfem_dolfinx.online.model import CoarseModel, Solution
-from msfem_dolfinx.parallel import total
 
 
 def energy_matrix(

@@ -11,13 +11,13 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import together, total
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.fem.coefficient import component_tensors
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.fields import coordinates, dot
 from msfem_dolfinx.online.model import Solution
-from msfem_dolfinx.parallel import together, total
 
 _LOST = 1e-4
 """The rounding allowance, as a share of the energy, from which the fine fields are worth it."""

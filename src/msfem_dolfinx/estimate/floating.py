@@ -17,12 +17,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.offline.data.constants import poincare_constant
 from msfem_dolfinx.online.model import CoarseModel, Solution
-from msfem_dolfinx.parallel import total
 
 
 @dataclass(frozen=True)

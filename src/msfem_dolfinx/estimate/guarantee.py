@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msfem_dolfinx.core.parallel import anywhere, total
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.fem.sampling import TOLERANCE
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.balance import BALANCED
 from msfem_dolfinx.online.model import CoarseModel, Solution
-from msfem_dolfinx.parallel import anywhere, total
 from msfem_dolfinx.problem.loads import has_degree
 
 LEVELS = ("none", "sampled", "quadrature", "strict")

@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.bound import upper_bound
 from msfem_dolfinx.estimate.evaluation import Evaluation, GoalEstimate
 from msfem_dolfinx.offline.reduce.records import Quadratic
 from msfem_dolfinx.online.fields import difference, dot, transposed
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.parallel import total
 
 _DEPENDENT = 1e-6
 

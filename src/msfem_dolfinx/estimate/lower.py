@@ -12,9 +12,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.online.fields import (
-    Field,
+    ReducedField,
     centred,
     combine,
     coordinates,
@@ -23,7 +24,6 @@ from msfem_dolfinx.online.fields import (
     transposed,
 )
 from msfem_dolfinx.online.model import CoarseModel, Solution
-from msfem_dolfinx.parallel import total
 
 _VALUE_ROUNDING = 64 * np.finfo(np.float64).eps
 
@@ -36,7 +36,7 @@ def lower_bound(model: CoarseModel, solution: Solution, bound: Bound) -> np.ndar
     """
     reduced, weights = model.reduced, solution.weights
     family = reduced.enriched
-    blur, uncertain = _value_rounding(model, solution)
+    roundoff, uncertain = _value_rounding(model, solution)
     if reduced.basis is not None:
         step = model.richest.solve(weights)
         test = combine(family, step, weights) - solution.conforming
@@ -69,7 +69,7 @@ def lower_bound(model: CoarseModel, solution: Solution, bound: Bound) -> np.ndar
         energy += form.excess[:, None] * squares
         uncertain += 2 * (excess + form.excess[:, None]) * norm * np.sqrt(squares)
         excess = np.maximum(excess, form.excess[:, None])
-    slack = [solution.noise + blur**2, bound.remainder.loads**2, (excess * norm) ** 2]
+    slack = [solution.noise + roundoff**2, bound.remainder.loads**2, (excess * norm) ** 2]
     residual, uncertain, energy, bubbles, *slack = total(
         model.comm, np.sum([residual, uncertain, energy, bubbles, *slack], axis=1)
     )
@@ -94,5 +94,5 @@ def _value_rounding(model: CoarseModel, solution: Solution) -> tuple[np.ndarray,
     return digits * norms, digits * (work[:, 0] + norms * np.sqrt(solution.potential.squares()))
 
 
-def _residual(solution: Solution, test: Field) -> np.ndarray:
+def _residual(solution: Solution, test: ReducedField) -> np.ndarray:
     return dot(solution.weights, test.work) - solution.potential.dot(test)

@@ -23,8 +23,8 @@ from mpi4py import MPI
 
 import dolfinx
 
-from msfem_dolfinx.code_cache import built, cache_folder, loading
-from msfem_dolfinx.errors import SetupError
+from msfem_dolfinx.core.code_cache import built, cache_folder, loading
+from msfem_dolfinx.core.errors import SetupError
 from msfem_dolfinx.fem import forms
 from msfem_dolfinx.fem.sampling import rule
 from msfem_dolfinx.mesh.reference import ReferenceCell, lagrange_element

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.fem import rule_errors, sampling
 from msfem_dolfinx.fem.cut_cells import CutPieces
 from msfem_dolfinx.fem.halving import halved, merged
@@ -124,14 +124,14 @@ class _Prover:
         reaches = np.vstack([rule_errors.axis_reaches(pieces), grain(*boxes)[None]])
         (low, high, _), radii = integrand.balls(integrand.formulas, *inset(*boxes), reaches)
         # The last reach tells what the rounding of a rule's points does to the values.
-        radii, blur = radii[:, :-1], np.fmin(radii[:, -1], high - low).T
+        radii, roundoff = radii[:, :-1], np.fmin(radii[:, -1], high - low).T
         shares = pieces.measures / self.cells.measures[owners]
         sizes, digits = self._sizes(pieces, owners, shares), _digits(low, high)
         lenient = sizes / np.sqrt(shares)  # small pieces are few, and so may err more
         failing = self._smooth(pieces, radii, np.maximum(_TARGET[dim] * lenient, digits), found)
         failing[~np.isfinite(high - low).all(axis=0) & ~failing.any(axis=1)] = True
         done = ~failing.any(axis=1)
-        blur[~done] = 0
+        roundoff[~done] = 0
 
         is_singular = ~np.isfinite(radii[:, :: len(REACHES)]).all(axis=(0, 1)) & ~done
         weights = np.where(shares < _LOCAL, 1 / 64, 1 / 8) * ~done
@@ -165,7 +165,7 @@ class _Prover:
             is_mild = is_point[at] & (shares[at] * seen <= _INTEGRABLE * sizes[:, at]).all(axis=0)
             found.doubt[at] = np.where(bounded | is_mild, 0, np.inf)
         means = np.einsum("p,cpk->ck", self.weights, np.abs(found.values))
-        found.widen(blur + _ROUNDING * means * (found.low < found.high))
+        found.widen(roundoff + _ROUNDING * means * (found.low < found.high))
         if self.leaves is not None and len(at := np.flatnonzero(done | undecided)):
             self.leaves.append(Leaves(pieces[at], (undecided & ~is_point)[at], found[at]))
         at = np.flatnonzero(~done & ~undecided)

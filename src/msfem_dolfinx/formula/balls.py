@@ -38,7 +38,7 @@ class Ball(NamedTuple):
     radius: Values
 
 
-class Step(NamedTuple):
+class NodeBall(NamedTuple):
     """A `Ball`. An exponential is also proved to stay `least` away from zero, however it grows."""
 
     range: Interval
@@ -57,23 +57,23 @@ def growth(reach: Values) -> Values:
 
 
 def step_ball(
-    axes: tuple[str, ...], lower: Array, upper: Array, reach: Array, node: Node, of: list[Step]
-) -> Step:
+    axes: tuple[str, ...], lower: Array, upper: Array, reach: Array, node: Node, of: list[NodeBall]
+) -> NodeBall:
     """One step's ball from those of its operands. `reach` is (reaches, n, d)."""
     result = step_interval(axes, lower, upper, node, [operand.range for operand in of])
     if not of:
         radius = 0.0 if node.value is not None else reach[..., axes.index(node.operation)]
-        return Step(result, radius)
+        return NodeBall(result, radius)
     radius = _RULES.get(node.operation, _stair)(result, *of)
     if not np.isfinite(radius).all():
         moves = reduce(np.logical_or, (operand.radius != 0 for operand in of))
         radius = np.where(moves, np.fmin(radius, np.inf), 0.0)  # NaN: no bound
     if np.any(constant := result.low == result.high):
         radius = np.where(constant, 0.0, radius)
-    return Step(result, radius, _least(node, of))
+    return NodeBall(result, radius, _least(node, of))
 
 
-def _least(node: Node, of: list[Step]) -> Values:
+def _least(node: Node, of: list[NodeBall]) -> Values:
     """So that the tails of 1 / (1 + exp(x)) and 1 / cosh(x) need no small boxes."""
     a, b = of[0], of[-1]
     if node.operation == "exp":
@@ -92,12 +92,12 @@ def _least(node: Node, of: list[Step]) -> Values:
     return None
 
 
-def _smallest(a: Step) -> Values:
+def _smallest(a: NodeBall) -> Values:
     found = _gap(a.range.nearest, a.radius)
     return found if a.least is None else np.fmax(found, a.least)
 
 
-def _largest(a: Step) -> Values:
+def _largest(a: NodeBall) -> Values:
     return a.range.farthest + a.radius
 
 
@@ -111,11 +111,11 @@ def _gap(distance: Values, radius: Values) -> Values:
     return np.maximum(distance - radius, 0.0)
 
 
-def _multiply(_: Interval, a: Step, b: Step) -> Values:
+def _multiply(_: Interval, a: NodeBall, b: NodeBall) -> Values:
     return _largest(a) * b.radius + b.range.farthest * a.radius
 
 
-def _divide(result: Interval, a: Step, b: Step) -> Values:
+def _divide(result: Interval, a: NodeBall, b: NodeBall) -> Values:
     radius = (a.radius + result.farthest * b.radius) / _smallest(b)
     return radius if b.least is None else np.fmin(radius, _largest(a) / b.least + result.farthest)
 
@@ -124,50 +124,50 @@ def _log(distance: Values, radius: Values) -> Values:
     return -np.log1p(-radius / distance)
 
 
-def _root(result: Interval, a: Step, exponent: float) -> Values:
+def _root(result: Interval, a: NodeBall, exponent: float) -> Values:
     return result.farthest * np.expm1(exponent * _log(a.range.nearest, a.radius))
 
 
-def _power(result: Interval, a: Step, b: Step) -> Values:
+def _power(result: Interval, a: NodeBall, b: NodeBall) -> Values:
     if is_whole(b.range) and b.range.low >= 0:
         return result.farthest * np.expm1(b.range.low * np.log1p(a.radius / a.range.farthest))
     ends = np.log(a.range.nearest), np.log(a.range.farthest)
-    exponent = _multiply(result, Step(Interval(*ends), _log(a.range.nearest, a.radius)), b)
+    exponent = _multiply(result, NodeBall(Interval(*ends), _log(a.range.nearest, a.radius)), b)
     radius = result.farthest * np.expm1(exponent)
     if is_whole(b.range) and a.least is not None:
         return np.fmin(radius, a.least**b.range.low + result.farthest)
     return radius
 
 
-def _wave(result: Interval, a: Step) -> Values:
+def _wave(result: Interval, a: NodeBall) -> Values:
     """By the addition theorem."""
     slope = np.sqrt(1 - result.nearest**2)
     return slope * np.sinh(a.radius) + 2 * result.farthest * np.sinh(a.radius / 2) ** 2
 
 
-def _tanh(_: Interval, a: Step) -> Values:
+def _tanh(_: Interval, a: NodeBall) -> Values:
     """|cosh(x + iy)|^2 = sinh^2 x + cos^2 y."""
     across = np.sin(_gap(np.pi / 2, a.radius))
     return a.radius / (np.sinh(_gap(a.range.nearest, a.radius)) ** 2 + across**2)
 
 
-def _erf(_: Interval, a: Step) -> Values:
+def _erf(_: Interval, a: NodeBall) -> Values:
     return (
         2 / np.sqrt(np.pi) * a.radius * np.exp(a.radius**2 - _gap(a.range.nearest, a.radius) ** 2)
     )
 
 
-def _from_one(a: Step) -> Values:
+def _from_one(a: NodeBall) -> Values:
     """Below |1 - z^2|, between -1 and 1."""
     return _gap(_gap(1.0, a.radius) ** 2, a.range.farthest**2)
 
 
-def _from_i(a: Step) -> Values:
+def _from_i(a: NodeBall) -> Values:
     """Below the distance to i and to -i."""
     return _gap(np.hypot(a.range.nearest, 1), a.radius)
 
 
-def _hypot(result: Interval, a: Step, b: Step) -> Values:
+def _hypot(result: Interval, a: NodeBall, b: NodeBall) -> Values:
     """As the root of a^2 + b^2, or as that of (a + ib)(a - ib)."""
     low = result.low
     squares = sum((2 * c.range.farthest + c.radius) / low * (c.radius / low) for c in (a, b))
@@ -175,22 +175,22 @@ def _hypot(result: Interval, a: Step, b: Step) -> Values:
     return low * np.fmin(both, each * (2 + each))
 
 
-def _angle(_: Interval, y: Step, x: Step) -> Values:
+def _angle(_: Interval, y: NodeBall, x: NodeBall) -> Values:
     radius = _log(np.hypot(y.range.nearest, x.range.nearest), y.radius + x.radius)
     return np.where(meets_cut(y.range, x.range), np.inf, radius)
 
 
-def _modulo(_: Interval, a: Step, b: Step) -> Values:
+def _modulo(_: Interval, a: NodeBall, b: NodeBall) -> Values:
     turns = np.abs(quotients(a.range, b.range)[0])
     return np.where(wraps(a.range, b.range), np.inf, a.radius + turns * b.radius)
 
 
-def _by_order(a: Step, b: Step, if_less: Step, if_more: Step) -> Values:
+def _by_order(a: NodeBall, b: NodeBall, if_less: NodeBall, if_more: NodeBall) -> Values:
     other = np.where(b.range.high <= a.range.low, if_more.radius, np.inf)
     return np.where(a.range.high <= b.range.low, if_less.radius, other)
 
 
-def _where(_: Interval, condition: Step, yes: Step, no: Step) -> Values:
+def _where(_: Interval, condition: NodeBall, yes: NodeBall, no: NodeBall) -> Values:
     first = np.where(condition.range.high == 0, 0.0, yes.radius)
     return condition.radius + np.maximum(first, np.where(condition.range.low == 1, 0.0, no.radius))
 

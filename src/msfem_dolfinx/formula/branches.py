@@ -15,7 +15,7 @@ from math import pi
 
 import numpy as np
 
-from msfem_dolfinx.formula.balls import Ball, Step, step_ball
+from msfem_dolfinx.formula.balls import Ball, NodeBall, step_ball
 from msfem_dolfinx.formula.derivatives import derivative
 from msfem_dolfinx.formula.intervals import (
     Interval,
@@ -107,7 +107,7 @@ class Piecewise:
         ends = np.empty((2, len(self.roots), len(lower)))
         radii = np.empty((len(self.roots), *reach.shape[:2]))
 
-        def compute(node: Node, operands: list[Step]) -> Step:
+        def compute(node: Node, operands: list[NodeBall]) -> NodeBall:
             if node is program.root:
                 for at, ball in enumerate(operands):
                     (ends[0, at], ends[1, at], _), radii[at], _ = ball

@@ -16,7 +16,7 @@ _BLOCK_POINTS = 2**14  # keeps the temporaries in cache
 
 
 @dataclass(frozen=True)
-class Step:
+class Instruction:
     node: Node
     operands: tuple[int, ...]  # the earlier steps that it reads
     last_reads: tuple[int, ...]  # those of them that no later step reads
@@ -40,7 +40,7 @@ class Program:
         visit(root)
         last_reader = {read: at for at, (_, reads) in enumerate(order) for read in reads}
         self.steps = [
-            Step(node, reads, tuple({read for read in reads if last_reader[read] == at}))
+            Instruction(node, reads, tuple({read for read in reads if last_reader[read] == at}))
             for at, (node, reads) in enumerate(order)
         ]
 

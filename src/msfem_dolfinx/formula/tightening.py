@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from msfem_dolfinx.formula.balls import REACHES, Step, ellipse, growth, step_ball
+from msfem_dolfinx.formula.balls import REACHES, NodeBall, ellipse, growth, step_ball
 from msfem_dolfinx.formula.intervals import Interval
 from msfem_dolfinx.formula.program import Array, Program
 
@@ -20,7 +20,9 @@ _LEBESGUE = 1 + 2 / np.pi * np.log(_POINTS)
 _WIDE = REACHES[REACHES >= 1 / 2, None]
 
 
-def tightened(program: Program, ball: Step, lower: Array, upper: Array, reach: Array) -> Step:
+def tightened(
+    program: Program, ball: NodeBall, lower: Array, upper: Array, reach: Array
+) -> NodeBall:
     """`ball` is the program's own. Only where it is wide beside its values is it looked into."""
     rows = np.flatnonzero(np.full(len(lower), ball.range.width > ball.range.nearest / 4))
     if not len(rows):
@@ -44,7 +46,7 @@ def tightened(program: Program, ball: Step, lower: Array, upper: Array, reach: A
     for far, parameter in zip(wide.radius + spread, np.log(rho), strict=True):
         between = spread * (1 + (far / spread) ** (near / parameter))
         radius[:, rows] = np.fmin(radius[:, rows], np.where(near < parameter, between, np.inf))
-    return Step(Interval(low, high, ball.range.may_be_nan), radius)
+    return NodeBall(Interval(low, high, ball.range.may_be_nan), radius)
 
 
 def _interpolated(program: Program, lower: Array, extent: Array) -> tuple[Array, Array]:

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from msfem_dolfinx.code_cache import built, cache_folder, loading
-from msfem_dolfinx.errors import SetupError
+from msfem_dolfinx.core.code_cache import built, cache_folder, loading
+from msfem_dolfinx.core.errors import SetupError
 
 _SOURCES = Path(__file__).parent
 _LIBRARY = "kernels.so"

@@ -17,6 +17,7 @@ from msfem_dolfinx.config import (
     make_field,
 )
 from msfem_dolfinx.config.messages import suggest
+from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.media import tensors
 from msfem_dolfinx.media.cells import CellMedium
 from msfem_dolfinx.media.formula import FormulaMedium
@@ -24,7 +25,6 @@ from msfem_dolfinx.media.formula_checks import check_values, declare_period, sam
 from msfem_dolfinx.media.from_voxels import create_voxel_medium
 from msfem_dolfinx.media.medium import AXES, Medium
 from msfem_dolfinx.media.regions import RegionMedium
-from msfem_dolfinx.parallel import together
 
 
 def create_medium(

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from msfem_dolfinx.config import Field
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.formula import tree
 from msfem_dolfinx.formula.branches import Piecewise
 from msfem_dolfinx.media import tensors

@@ -10,7 +10,8 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.config import ArrayCoefficient, Config, FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.media import tensors
 from msfem_dolfinx.media.medium import AXES, join
 from msfem_dolfinx.media.phases import PhaseTable
@@ -22,7 +23,6 @@ from msfem_dolfinx.media.statistics import UNLISTED, Statistics, voxel_statistic
 from msfem_dolfinx.media.tensors import PARTLY_ZERO
 from msfem_dolfinx.media.values import VoxelValues
 from msfem_dolfinx.media.voxels import VoxelMedium
-from msfem_dolfinx.parallel import together
 
 type Spec = FileCoefficient | ArrayCoefficient
 

@@ -15,9 +15,9 @@ from scipy import ndimage
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from msfem_dolfinx.core.parallel import Partition, exchange, together, total
 from msfem_dolfinx.media import tensors
 from msfem_dolfinx.media.voxels import VoxelMedium
-from msfem_dolfinx.parallel import Partition, exchange, together, total
 
 _READ_VOXELS = 1 << 21
 

@@ -11,7 +11,8 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.config import ArraySource, FileSource, PhaseSource
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.media.from_voxels import from_memory
 from msfem_dolfinx.media.medium import Medium, join
 from msfem_dolfinx.media.phases import PhaseTable
@@ -19,7 +20,6 @@ from msfem_dolfinx.media.readers import open_volume
 from msfem_dolfinx.media.readers.volume import Volume
 from msfem_dolfinx.media.values import VoxelValues
 from msfem_dolfinx.media.voxels import VoxelMedium
-from msfem_dolfinx.parallel import together
 
 _READ_VOXELS = 1 << 20
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.media import tensors
 from msfem_dolfinx.media.readers.volume import MARKER_SIZE, is_usual_mark
 from msfem_dolfinx.media.values import VoxelValues
-from msfem_dolfinx.parallel import together
 
 BLOCK_VOXELS = 1 << 18
 UNLISTED = "unlisted"

@@ -9,7 +9,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from msfem_dolfinx.codec import stored_as
+from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.mesh.fine import Cells, FineMesh, Patch
 from msfem_dolfinx.mesh.grid import BoxGrid, Grid, LatticeMesh
 from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity

@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.core.parallel import on_root, together
 from msfem_dolfinx.media import Medium, create_medium
 from msfem_dolfinx.mesh import sizes
 from msfem_dolfinx.mesh.coarse import Resolution
@@ -21,7 +22,6 @@ from msfem_dolfinx.mesh.simplex_groups import check_names, find_parts, find_regi
 from msfem_dolfinx.mesh.simplices import Incidence, SimplexMesh
 from msfem_dolfinx.mesh.sizes import BasisGrid, whole
 from msfem_dolfinx.mesh.triangulation import Triangulation, triangulate
-from msfem_dolfinx.parallel import on_root, together
 
 _PLURALS = {"interval": "intervals", "triangle": "triangles", "tetrahedron": "tetrahedra"}
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from msfem_dolfinx.media.medium import AXES
 from msfem_dolfinx.mesh.fine import FineMesh
-from msfem_dolfinx.mesh.readers.source import Group, MeshError, MeshSource
+from msfem_dolfinx.mesh.readers.source import MeshError, MeshSource, PhysicalGroup
 from msfem_dolfinx.mesh.reference import SIMPLEX_CELLS, reference_cell
 from msfem_dolfinx.mesh.topology import Topology, number_rows
 
@@ -110,7 +110,7 @@ def _along_curve(points: np.ndarray) -> np.ndarray:
     return positions
 
 
-def _marked(groups: list[Group], numbers: np.ndarray, entities: np.ndarray) -> list[Marked]:
+def _marked(groups: list[PhysicalGroup], numbers: np.ndarray, entities: np.ndarray) -> list[Marked]:
     """Find the groups of one dimension among its (n, vertices) entities."""
     groups = [group for group in groups if group.members.shape[1] == entities.shape[1]]
     members = [np.sort(numbers[group.members], axis=1) for group in groups]

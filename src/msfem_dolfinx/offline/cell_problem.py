@@ -120,7 +120,7 @@ class CellProblem:
         ambient[:, 0, len(constant) - 1] = constant[-1]
         return ambient
 
-    def _heating(self, constant: np.ndarray, loaded: bool) -> np.ndarray | None:
+    def _robin_loads(self, constant: np.ndarray, loaded: bool) -> np.ndarray | None:
         """(nodes, n + loads) the loads that those ambient values exert."""
         if (layer := self.robin.layer) is None:
             return None
@@ -195,8 +195,8 @@ class CellProblem:
         traces = self._fine_traces
         given = np.pad(traces.table, ((0, 0), (0, len(self.loads)))).take(traces.rows, axis=0)
         given[:, len(traces.constant) :] = self._given_loads
-        if (heating := self._free_heating()) is not None:
-            given += heating
+        if (robin_loads := self._free_robin_loads()) is not None:
+            given += robin_loads
         return Fields(self.potential_problem.complete(given), traces.constant, loaded=True)
 
     @cached_property
@@ -205,10 +205,10 @@ class CellProblem:
         fixed = self.potential_problem.fixed[:, None]
         return np.where(fixed, self._fine_traces.shortfall(*self.dirichlet), self.data.work)
 
-    def _free_heating(self) -> np.ndarray | None:
-        """The `_heating` of the enriched fields, on the nodes that are not held."""
-        heating = self._heating(self._fine_traces.constant, True)
-        return None if heating is None else ~self.potential_problem.fixed[:, None] * heating
+    def _free_robin_loads(self) -> np.ndarray | None:
+        """The `_robin_loads` of the enriched fields, on the nodes that are not held."""
+        robin_loads = self._robin_loads(self._fine_traces.constant, True)
+        return None if robin_loads is None else ~self.potential_problem.fixed[:, None] * robin_loads
 
     @cached_property
     def basis(self) -> Fields:
@@ -252,7 +252,7 @@ class CellProblem:
             return Fields(np.hstack([0 * basis.modes, mended]), np.zeros_like(basis.constant))
         correction = self._fine_traces.shortfall(given, values)
         held = np.hstack([basis.modes, basis.loads - correction])
-        solved = self.potential_problem.solve(held, self._heating(basis.constant, False))
+        solved = self.potential_problem.solve(held, self._robin_loads(basis.constant, False))
         return Fields(solved, basis.constant)
 
     def solve_case(
@@ -277,8 +277,8 @@ class CellProblem:
             return self.basis.columns @ mix, ambient
         of_modes, of_loads = np.vsplit(mix, [len(self._constant)])
         given = self._fine_traces.combined(of_modes) + self._given_loads @ of_loads
-        if (heating := self._free_heating()) is not None:
-            given += heating @ mix
+        if (robin_loads := self._free_robin_loads()) is not None:
+            given += robin_loads @ mix
         return self.potential_problem.complete(given), ambient
 
     @property

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from msfem_dolfinx.codec import stored_as
+from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.fem.backends import SolverName
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Key

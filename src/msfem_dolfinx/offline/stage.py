@@ -9,6 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import Partition, together
+from msfem_dolfinx.core.progress import Progress
+from msfem_dolfinx.core.runtime import reuse_freed_memory
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face
 from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.mesh.transfer import entity_nodes
@@ -36,10 +39,7 @@ from msfem_dolfinx.offline.modes.window import Samples
 from msfem_dolfinx.offline.plan import BasisChoice, Plan
 from msfem_dolfinx.offline.reduce.records import Record, stack_records
 from msfem_dolfinx.offline.reduce.reduction import bubble_energy, reduce_element
-from msfem_dolfinx.parallel import Partition, together
 from msfem_dolfinx.problem.loads import Loads
-from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.runtime import reuse_freed_memory
 
 
 @dataclass(frozen=True)

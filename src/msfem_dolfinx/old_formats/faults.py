@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from msfem_dolfinx.config import make_expression
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import anywhere, together
 from msfem_dolfinx.estimate.guarantee import Guarantee
 from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.media.formula import FormulaMedium
 from msfem_dolfinx.media.formula_checks import unproved_axis
 from msfem_dolfinx.offline.local_medium import LocalMedium
 from msfem_dolfinx.old_formats.plans import PROVED_SINCE
-from msfem_dolfinx.parallel import anywhere, together
 from msfem_dolfinx.stores.building import own_geometries
 
 if TYPE_CHECKING:

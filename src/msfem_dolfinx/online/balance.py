@@ -17,6 +17,7 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.offline.reduce.gram import ROUNDING
 from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.online.dof_layout import DofLayout
@@ -24,7 +25,6 @@ from msfem_dolfinx.online.fields import energies
 from msfem_dolfinx.online.leaks import carrying_norms
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem, NullSpace
-from msfem_dolfinx.parallel import total
 
 BALANCED = 1e-12
 """The imbalance, relative to the fluxes and supplies that it sums, which counts as rounding."""

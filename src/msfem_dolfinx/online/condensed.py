@@ -10,16 +10,16 @@ from scipy.linalg import cholesky, lapack
 
 from petsc4py import PETSc
 
-from msfem_dolfinx.errors import SetupError
+from msfem_dolfinx.core.errors import SetupError
+from msfem_dolfinx.core.parallel import anywhere, together
+from msfem_dolfinx.core.runtime import return_freed_memory
 from msfem_dolfinx.kernels import library
 from msfem_dolfinx.online.dissection import Dissection, Factors
 from msfem_dolfinx.online.dof_layout import DofLayout, summation
 from msfem_dolfinx.online.failures import breakdown
 from msfem_dolfinx.online.options import chosen_options
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.online.system import CoarseSystem, NullSpace, diagonals, firmest
-from msfem_dolfinx.parallel import anywhere, together
-from msfem_dolfinx.runtime import return_freed_memory
+from msfem_dolfinx.online.system import CoarseSystem, NullSpace, diagonals, pinned_unknown
 
 _SMALLEST = 2000
 """Unknowns below which MUMPS alone is as fast."""
@@ -171,7 +171,7 @@ def _own_unknowns(
     diagonal, mean = diagonals(layout, matrices, constant)
     free = diagonal > 0
     if floats:
-        free[firmest(comm, diagonal, mean)] = False
+        free[pinned_unknown(comm, diagonal, mean)] = False
     foreign = (dofs < layout.start) | (dofs >= layout.start + layout.owned)
     shared = free & (layout.assemble(foreign[:, :, None].astype(float))[:, 0] > 0)
     count = int(shared.sum())

@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from msfem_dolfinx.core.runtime import return_freed_memory
 from msfem_dolfinx.kernels import call
 from msfem_dolfinx.kernels.blas import addresses
-from msfem_dolfinx.runtime import return_freed_memory
 from msfem_dolfinx.shared_matrices import Kinds, SharedMatrices
 
 _FEWEST_PIVOTS = 16

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from petsc4py import PETSc
 
-from msfem_dolfinx.parallel import exchange, swap
+from msfem_dolfinx.core.parallel import exchange, swap
 
 
 class DofLayout:

@@ -6,8 +6,8 @@ import re
 
 from petsc4py import PETSc
 
-from msfem_dolfinx.errors import SolverError
-from msfem_dolfinx.mumps import shortage
+from msfem_dolfinx.core.errors import SolverError
+from msfem_dolfinx.core.mumps import shortage
 
 _FAILED = PETSc.PC.FailedReason
 BAD_PIVOTS = (_FAILED.FACTOR_STRUCT_ZEROPIVOT, _FAILED.FACTOR_NUMERIC_ZEROPIVOT)

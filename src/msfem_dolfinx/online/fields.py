@@ -13,7 +13,7 @@ from msfem_dolfinx.shared_matrices import per_kind, times
 
 
 @dataclass(frozen=True)
-class Field:
+class ReducedField:
     """A potential or flux.
 
     Attributes:
@@ -27,22 +27,24 @@ class Field:
     work: np.ndarray
     noise: np.ndarray
 
-    def __add__(self, other: Field) -> Field:
-        return Field(self.vector + other.vector, self.work + other.work, self.noise + other.noise)
+    def __add__(self, other: ReducedField) -> ReducedField:
+        return ReducedField(
+            self.vector + other.vector, self.work + other.work, self.noise + other.noise
+        )
 
-    def __sub__(self, other: Field) -> Field:
-        return Field(
+    def __sub__(self, other: ReducedField) -> ReducedField:
+        return ReducedField(
             difference(self.vector, other.vector), self.work - other.work, self.noise + other.noise
         )
 
-    def __getitem__(self, cases: slice | list[int]) -> Field:
-        return Field(self.vector[:, :, cases], self.work[:, :, cases], self.noise[:, cases])
+    def __getitem__(self, cases: slice | list[int]) -> ReducedField:
+        return ReducedField(self.vector[:, :, cases], self.work[:, :, cases], self.noise[:, cases])
 
-    def dot(self, other: Field) -> np.ndarray:
+    def dot(self, other: ReducedField) -> np.ndarray:
         """(elements, k) energy products."""
         return dot(self.vector, other.vector)
 
-    def distances(self, shorter: Field) -> np.ndarray:
+    def distances(self, shorter: ReducedField) -> np.ndarray:
         """(elements, k) squared ones."""
         rows = shorter.vector.shape[1]
         near, beyond = self.vector[:, :rows] - shorter.vector, self.vector[:, rows:]
@@ -103,7 +105,7 @@ def combine(
     coefficients: np.ndarray,
     weights: np.ndarray | None = None,
     relative: np.ndarray | None = None,
-) -> Field:
+) -> ReducedField:
     """The field with (elements, n, k) coefficients of the modes and weights of the loads.
 
     `relative` are the `centred` coefficients, if they are at hand.
@@ -112,7 +114,9 @@ def combine(
     work = times(family.work, coefficients)
     if weights is not None:
         work += times(family.load_work, weights)
-    return Field(coordinates(family, relative, weights), work, noise(family, relative, weights))
+    return ReducedField(
+        coordinates(family, relative, weights), work, noise(family, relative, weights)
+    )
 
 
 def coordinates(

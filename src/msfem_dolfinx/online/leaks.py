@@ -13,8 +13,8 @@ import numpy as np
 from mpi4py import MPI
 from scipy.sparse import coo_array, csgraph
 
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.offline.reduce.gram import ROUNDING
-from msfem_dolfinx.parallel import total
 
 
 def leak_within(comm: MPI.Intracomm, eigenvalues: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -10,18 +10,18 @@ from typing import Self
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import anywhere
 from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.online.balance import Balancer
 from msfem_dolfinx.online.condensed import CondensedSystem
 from msfem_dolfinx.online.dual import DualProblem
-from msfem_dolfinx.online.fields import Field, centred, combine, shortened
+from msfem_dolfinx.online.fields import ReducedField, centred, combine, shortened
 from msfem_dolfinx.online.leaks import leak_within
 from msfem_dolfinx.online.primal import PrimalProblem, SurplusModes
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem, NullSpace
-from msfem_dolfinx.parallel import anywhere
 
-type TractionRule = Callable[[np.ndarray, np.ndarray, Field], np.ndarray]
+type TractionRule = Callable[[np.ndarray, np.ndarray, ReducedField], np.ndarray]
 """Tractions from the solution's coefficients, the load weights and the solution itself."""
 
 
@@ -47,9 +47,9 @@ class Solution:
     coefficients: np.ndarray
     relative: np.ndarray
     tractions: np.ndarray
-    potential: Field
-    conforming: Field
-    flux: Field
+    potential: ReducedField
+    conforming: ReducedField
+    flux: ReducedField
     imbalance: np.ndarray
     leak: np.ndarray
     leak_between: np.ndarray

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import anywhere
 from msfem_dolfinx.offline.reduce.records import Family, Links
 from msfem_dolfinx.online.condensed import coarse_system
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import Selection, centred, dot, energies, noise, transposed
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import NullSpace
-from msfem_dolfinx.parallel import anywhere
 from msfem_dolfinx.shared_matrices import per_kind
 
 

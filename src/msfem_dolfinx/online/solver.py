@@ -9,8 +9,8 @@ import numpy as np
 
 from petsc4py import PETSc
 
-from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.mumps import shortage
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.mumps import shortage
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.failures import cause, petsc_failure
 from msfem_dolfinx.online.options import PREFIX, chosen_options

@@ -10,7 +10,8 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from msfem_dolfinx.mumps import shortage, with_enough_room
+from msfem_dolfinx.core.mumps import shortage, with_enough_room
+from msfem_dolfinx.core.parallel import anywhere
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.failures import (
     BAD_PIVOTS,
@@ -20,7 +21,6 @@ from msfem_dolfinx.online.failures import (
     stopped_early,
 )
 from msfem_dolfinx.online.solver import SolverOptions, configure
-from msfem_dolfinx.parallel import anywhere
 from msfem_dolfinx.shared_matrices import per_kind
 
 _HEADROOM = 2.0**30
@@ -75,7 +75,7 @@ class CoarseSystem:
         shift = np.where(diagonal == 0, 1.0, _TIKHONOV * diagonal * (null_space == "unknown"))
         if null_space == "constant":
             # Doubling one diagonal entry ties that unknown to zero and changes nothing else.
-            tied = firmest(layout.comm, diagonal, constant)
+            tied = pinned_unknown(layout.comm, diagonal, constant)
             shift[tied] += diagonal[tied]
         self.matrix = _assemble(layout, matrices, shift)
         constant = self._remove_units(diagonal, constant)
@@ -179,7 +179,7 @@ def diagonals(
     return sums[:, 0], sums[:, 1] / np.maximum(sums[:, 2], 1)
 
 
-def firmest(comm: MPI.Comm, diagonal: np.ndarray, constant: np.ndarray) -> list[int]:
+def pinned_unknown(comm: MPI.Comm, diagonal: np.ndarray, constant: np.ndarray) -> list[int]:
     """The unknown that holds a floating solution best, on the rank that owns it. Collective."""
     grip = diagonal * constant**2
     best = comm.allreduce((grip.max(initial=0), comm.rank), op=MPI.MAXLOC)

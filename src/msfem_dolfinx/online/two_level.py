@@ -20,8 +20,8 @@ from scipy.sparse import block_diag, csr_array
 
 from petsc4py import PETSc
 
+from msfem_dolfinx.core.parallel import anywhere
 from msfem_dolfinx.online.dof_layout import DofLayout
-from msfem_dolfinx.parallel import anywhere
 
 _SHIFTS = 1e-10 * 100.0 ** np.arange(7)
 """Shares of the diagonal, tried in turn. Between voids a star's modes can depend on each other."""

@@ -12,12 +12,12 @@ from typing import Any
 
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import anywhere
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.offline.cache.journal import Checkpoint, CheckpointError
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.output.folder import OutputError, ResultFolder
-from msfem_dolfinx.parallel import anywhere
-from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.workflows.summary_keys import versions
+from msfem_dolfinx.results.summary import versions
 
 CHECKPOINT = ".msfem-checkpoint"
 _NO_LOCAL_EFFECT = ("adapt", "output", "solver")

@@ -12,7 +12,7 @@ from typing import TextIO
 
 from tqdm import tqdm
 
-from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.core.progress import Progress
 
 _LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun", "srun")
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"

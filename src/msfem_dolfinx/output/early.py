@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.output.folder import OutputError, ResultFolder
-from msfem_dolfinx.progress import Progress
 
 _TAG = 4713
 _PAUSE_SECONDS = 1e-3

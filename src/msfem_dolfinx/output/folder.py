@@ -15,11 +15,11 @@ from typing import Any
 
 from mpi4py import MPI
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import on_root, together
 from msfem_dolfinx.output import placing
 from msfem_dolfinx.output.inventory import Stamps, obstacles, own_files, own_summary
 from msfem_dolfinx.output.summary import SUMMARY, plain
-from msfem_dolfinx.parallel import on_root, together
 
 OVERWRITE = "Choose another folder, or replace it with --overwrite (overwrite=True in Python)."
 # How a resolved config names what it cannot record. Equal names do not mean equal objects.

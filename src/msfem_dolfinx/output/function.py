@@ -11,9 +11,9 @@ from mpi4py import MPI
 
 import dolfinx
 
+from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.mesh.reference import reference_cell
-from msfem_dolfinx.parallel import together
-from msfem_dolfinx.workflows.outcome import ElementField, Outcome
+from msfem_dolfinx.results.outcome import ElementField, Outcome
 
 
 class FineFunctions:

@@ -10,12 +10,12 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import quadrature
 from msfem_dolfinx.output.raster import is_inside
-from msfem_dolfinx.parallel import together
-from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.results.outcome import Outcome
 
 
 def evaluate(outcome: Outcome, points: ArrayLike) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.mesh.reference import ReferenceCell, reference_cell
-from msfem_dolfinx.workflows.outcome import ElementField, Outcome
+from msfem_dolfinx.results.outcome import ElementField, Outcome
 
 _PIXELS = 600
 _LEAST_PIXELS = 192

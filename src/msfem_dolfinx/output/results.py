@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import peak_memory_bytes
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.output import blocks, pictures, vtu, xdmf
 from msfem_dolfinx.output.early import EarlySummary
 from msfem_dolfinx.output.folder import ResultFolder
 from msfem_dolfinx.output.raster import Raster
 from msfem_dolfinx.output.spool import Spool, spread_arrays
-from msfem_dolfinx.parallel import peak_memory_bytes
-from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.workflows.outcome import ElementField, Outcome
+from msfem_dolfinx.results.outcome import ElementField, Outcome
 
 _PICTURES = ("overview", "solution", "flux", "error", "coefficient")
 _ADAPTIVE = ("convergence", "maps")

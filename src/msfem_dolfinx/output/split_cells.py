@@ -10,7 +10,7 @@ from msfem_dolfinx.fem.shapes import shapes
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid
 from msfem_dolfinx.mesh.reference import ReferenceCell, quadrature, reference_cell
-from msfem_dolfinx.workflows.outcome import ElementField
+from msfem_dolfinx.results.outcome import ElementField
 
 
 def split_cells(field: ElementField) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ import dolfinx
 from msfem_dolfinx.mesh.reference import reference_cell
 from msfem_dolfinx.output.spool import Spool, SpreadArray, write_span
 from msfem_dolfinx.output.xdmf import cell_scalars, in_space, label
-from msfem_dolfinx.workflows.outcome import ElementField
+from msfem_dolfinx.results.outcome import ElementField
 
 FILE = "solution.vtu"
 

@@ -15,7 +15,7 @@ import numpy as np
 from msfem_dolfinx.output.hdf5 import create_hdf5
 from msfem_dolfinx.output.split_cells import split_cells
 from msfem_dolfinx.output.spool import Spool, SpreadArray, write_span
-from msfem_dolfinx.workflows.outcome import ElementField, Outcome
+from msfem_dolfinx.results.outcome import ElementField, Outcome
 
 FORMAT_VERSION = 2
 STEMS = {"fine": "solution", "elements": "elements"}

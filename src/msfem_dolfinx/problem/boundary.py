@@ -9,11 +9,11 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Condition, Config, Field, make_field
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.formula.intervals import enclose, grain
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Entity
 from msfem_dolfinx.mesh.reference import quadrature
-from msfem_dolfinx.parallel import together
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import Datum, Load, Source, describe_point, evaluate
 
@@ -136,7 +136,7 @@ def _worst(probes: Iterable[Probe], load: Load) -> _Worst:
         values = np.array([evaluate(load.dirichlet[part], points) for part in parts])
         least, most = min(least, values.min()), max(most, values.max())
         if (steps := np.ptp(values, axis=0)).max() > worst[0]:
-            steps -= sum(_blur(load.dirichlet[part], points) for part in parts)
+            steps -= sum(_roundoff(load.dirichlet[part], points) for part in parts)
         if steps[at := steps.argmax()] > worst[0]:
             low, high = int(values[:, at].argmin()), int(values[:, at].argmax())
             sides = (f"{values[side, at]:.14g} on {parts[side]}" for side in (low, high))
@@ -144,7 +144,7 @@ def _worst(probes: Iterable[Probe], load: Load) -> _Worst:
     return least, most, worst
 
 
-def _blur(datum: Datum, points: np.ndarray) -> np.ndarray | float:
+def _roundoff(datum: Datum, points: np.ndarray) -> np.ndarray | float:
     """(n,) what the rounding of the points does to continuous data, which is much at a cusp."""
     if datum.formula is None:
         return 0.0

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from mpi4py import MPI
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.problem.integrals import Integral, of_source, over_parts

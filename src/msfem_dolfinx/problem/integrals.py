@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import together, total
 from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.coarse import Element, element_cells
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.offline.data.projection import sample_data
-from msfem_dolfinx.parallel import together, total
 from msfem_dolfinx.problem.loads import Datum, Load, Source
 
 INTEGRAL_ROUNDING = 1e-13

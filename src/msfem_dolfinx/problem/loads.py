@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.formula.branches import Piecewise
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.coarse import Element

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from msfem_dolfinx.config import Config, make_field
 from msfem_dolfinx.config.messages import suggest
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.estimate.adjoint import Intervals
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.clip import clip
@@ -21,7 +22,6 @@ from msfem_dolfinx.mesh.coarse import Element, element_cells
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.simplices import SimplexMesh
-from msfem_dolfinx.parallel import together
 from msfem_dolfinx.problem.boundary import dirichlet_jump, known_part
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.integrals import over_parts, part_facets

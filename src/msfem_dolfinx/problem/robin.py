@@ -8,14 +8,14 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, Field
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.fem.proved import Integrand, project_proved
 from msfem_dolfinx.fem.sampling import Projection
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.offline.data.projection import on_facets
-from msfem_dolfinx.parallel import together
 from msfem_dolfinx.problem.boundary_kinds import Transfer
 from msfem_dolfinx.problem.loads import describe_point, evaluate
 

@@ -9,7 +9,8 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.formula.intervals import enclose, inset
 from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.media.pieces import Pieces
@@ -18,7 +19,6 @@ from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import BOX_CELLS, reference_cell
 from msfem_dolfinx.offline.data.projection import project_formula
-from msfem_dolfinx.parallel import together
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import BoxSource, Datum, Load, RegionSource, describe_point
 

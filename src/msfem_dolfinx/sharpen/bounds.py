@@ -64,9 +64,9 @@ class Sharpened:
         """(k,) n, where rounding moves the product of cases i and j by sqrt(n_i n_j) at most."""
         pair, weights = self.pair, np.abs(combination)
         summed = np.sqrt(np.concatenate([pair.noise, self.potential.noise, self.flux.noise]))
-        blurred = np.sqrt(pair.blur) @ weights[: pair.count]
+        perturbed = np.sqrt(pair.roundoff) @ weights[: pair.count]
         squares = np.abs(np.diag(self.products(combination, combination)))
-        return (summed @ weights) ** 2 + _YOUNG * squares + (1 + 1 / _YOUNG) * blurred**2
+        return (summed @ weights) ** 2 + _YOUNG * squares + (1 + 1 / _YOUNG) * perturbed**2
 
     def squares(self, combination: np.ndarray) -> np.ndarray:
         """(k,) upper bounds on the squared norms."""

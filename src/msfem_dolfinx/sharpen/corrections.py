@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from msfem_dolfinx.parallel import total
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.shapes import Side
 from msfem_dolfinx.sharpen.space import Space
@@ -35,7 +35,7 @@ class Pair:
         fields: For a range of voxels, (f, voxels, d, (degree + 1)^d) Legendre coefficients of
             reference fluxes. The first k are the residuals; any others are only measured.
         held: For each side, the (d, 2) sides of the lattice that its correction must leave alone.
-        blur: (f,) bounds the squared norm of the rounding errors in each field.
+        roundoff: (f,) bounds the squared norm of the rounding errors in each field.
         allowance: (k,) what else must be added to the squared residual.
     """
 
@@ -45,7 +45,7 @@ class Pair:
     degree: int
     fields: Callable[[slice], np.ndarray]
     held: dict[Side, np.ndarray]
-    blur: np.ndarray
+    roundoff: np.ndarray
     allowance: np.ndarray
 
     @cached_property
@@ -72,8 +72,8 @@ class Pair:
         return fields.reshape(self.count, chunk.stop - chunk.start, -1)
 
 
-def field_blur(digits: np.ndarray, leak: np.ndarray, given: Side | None) -> np.ndarray:
-    """`Pair.blur` of the residuals, and then of the `given` side's fields.
+def field_roundoff(digits: np.ndarray, leak: np.ndarray, given: Side | None) -> np.ndarray:
+    """`Pair.roundoff` of the residuals, and then of the `given` side's fields.
 
     Args:
         digits, leak: (k,) norms of the errors in any field, and of what the flux lacks of balance.

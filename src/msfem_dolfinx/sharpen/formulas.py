@@ -11,16 +11,16 @@ from functools import reduce
 
 import numpy as np
 
+from msfem_dolfinx.core.parallel import anywhere, together, total
 from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING
 from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import lattice_points
 from msfem_dolfinx.mesh.reference import quadrature, reference_cell
-from msfem_dolfinx.parallel import anywhere, together, total
 from msfem_dolfinx.sharpen.corrections import Pair
 from msfem_dolfinx.sharpen.lattice import Lattice, conductance
-from msfem_dolfinx.sharpen.shapes import Enrichment
+from msfem_dolfinx.sharpen.shapes import SpaceChoice
 from msfem_dolfinx.sharpen.space import Space
 from msfem_dolfinx.sharpen.stage import Effort
 
@@ -41,7 +41,7 @@ class _GaussSpace(Space):
     def __init__(self, pair: Pair, points: int, above: np.ndarray, below: np.ndarray) -> None:
         lattice, degree = pair.lattice, pair.degree + _MORE_DEGREES
         super().__init__(
-            lattice, "flux", Enrichment(degree=degree, points=points), pair.held["flux"]
+            lattice, "flux", SpaceChoice(degree=degree, points=points), pair.held["flux"]
         )
         line, self.per_cell = self.shapes.line, points**2
         self.table = self.shapes.values

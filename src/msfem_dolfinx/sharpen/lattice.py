@@ -16,9 +16,9 @@ from math import prod
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.fem.coefficient import component_tensors
 from msfem_dolfinx.fem.tensors import constitutive_tensors
-from msfem_dolfinx.parallel import total
 from msfem_dolfinx.sharpen.blocks import Blocks
 
 _CHUNK = 2048

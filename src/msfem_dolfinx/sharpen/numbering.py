@@ -15,16 +15,16 @@ from functools import cache
 
 import numpy as np
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.sharpen.lattice import Lattice
-from msfem_dolfinx.sharpen.shapes import Shapes
+from msfem_dolfinx.sharpen.shapes import CorrectionShapes
 
 _EDGE_BITS, _SIDE_BITS = 8, 14
 """Where a pattern's key has its edges (two per axis) and its sides, after its voxels."""
 _LANES = 8
 
 
-class Numbering:
+class LatticeNumbering:
     """The plain unknowns of all vertices come first, then blocks of singular ones. Collective.
 
     Args:
@@ -37,7 +37,7 @@ class Numbering:
         copies: Those of them that the rank above counts as its own.
     """
 
-    def __init__(self, lattice: Lattice, shapes: Shapes, held: np.ndarray) -> None:
+    def __init__(self, lattice: Lattice, shapes: CorrectionShapes, held: np.ndarray) -> None:
         self.blocks = lattice.blocks
         keys = _keys(lattice, shapes).reshape(-1)
         seen = np.zeros(1 << (_SIDE_BITS + 6), dtype=np.int32)
@@ -84,7 +84,7 @@ class Numbering:
             )
 
 
-def _lists(offsets: np.ndarray, shapes: Shapes) -> tuple[np.ndarray, np.ndarray]:
+def _lists(offsets: np.ndarray, shapes: CorrectionShapes) -> tuple[np.ndarray, np.ndarray]:
     """(keys, lists) counts and (keys, lists, room) entries, with a list per kind and corner."""
     lists = np.array([bool(s.block) * 2**shapes.dim + s.corner for s in shapes.functions])
     room = -(-np.bincount(lists).max() // _LANES) * _LANES
@@ -97,7 +97,7 @@ def _lists(offsets: np.ndarray, shapes: Shapes) -> tuple[np.ndarray, np.ndarray]
     return counts, entries
 
 
-def _keys(lattice: Lattice, shapes: Shapes) -> np.ndarray:
+def _keys(lattice: Lattice, shapes: CorrectionShapes) -> np.ndarray:
     """The pattern of each vertex of the padded block."""
     blocks, dim = lattice.blocks, lattice.dim
     vertices = (slice(1, None),) * dim
@@ -127,7 +127,7 @@ def _keys(lattice: Lattice, shapes: Shapes) -> np.ndarray:
 
 
 def _offsets(
-    keys: np.ndarray, shapes: Shapes, held: np.ndarray, block: int
+    keys: np.ndarray, shapes: CorrectionShapes, held: np.ndarray, block: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each function's unknown among those of its vertex, and how many of each kind that has.
 

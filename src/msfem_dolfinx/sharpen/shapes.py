@@ -30,7 +30,7 @@ _THICKEST_LAYER = 0.2
 
 
 @dataclass(frozen=True)
-class Enrichment:
+class SpaceChoice:
     """A choice of functions.
 
     Attributes:
@@ -39,7 +39,7 @@ class Enrichment:
         threshold: An edge gets singular functions if the products of the conductivities on its two
             diagonals differ by more than this factor. Equal products cause no singularity.
         complete: Whether 3D fluxes get all curls of that degree. The lowest half of them does most.
-        sparing: Whether 3D potentials do without the bubbles of faces and voxels, and singular
+        serendipity: Whether 3D potentials do without the bubbles of faces and voxels, and singular
             functions without one degree along their edge. That saves most on the potential.
         degree: Of the polynomials.
         points: Of the Gauss rule along an axis, where there are no singular functions.
@@ -49,7 +49,7 @@ class Enrichment:
     layers: int = 9
     threshold: float = 1.0
     complete: bool = False
-    sparing: bool = False
+    serendipity: bool = False
     degree: int = 2
     points: int = 6
 
@@ -73,7 +73,7 @@ class Shape:
     block: tuple[int, int] | None = None
 
 
-class Shapes:
+class CorrectionShapes:
     """The functions of one side, sorted by corner: the plain ones, then the singular ones.
 
     Args:
@@ -83,7 +83,7 @@ class Shapes:
         rows: Each function's row in the tables. Both kinds are padded to whole vectors.
     """
 
-    def __init__(self, side: Side, enrichment: Enrichment, stiffness: tuple[float, ...]) -> None:
+    def __init__(self, side: Side, enrichment: SpaceChoice, stiffness: tuple[float, ...]) -> None:
         self.side, self.enrichment, self.dim = side, enrichment, len(stiffness)
         self.line = graded_line(enrichment.layers)
         if not enrichment.exponents:
@@ -115,7 +115,7 @@ class Shapes:
         """
         polynomials = self.line.polynomials(self.enrichment.degree)
         depth = (self._stiffness[axis] / max(self._stiffness)) ** 0.5
-        if depth > _THICKEST_LAYER or not self.enrichment.exponents or self.enrichment.sparing:
+        if depth > _THICKEST_LAYER or not self.enrichment.exponents or self.enrichment.serendipity:
             return polynomials
         layer, order = self.line.boundary_layer(depth), self.enrichment.degree
         return [*polynomials, (layer, 0, order), (layer[::-1], 0, order + 1)]
@@ -130,7 +130,9 @@ class Shapes:
         ):
             bubbles = bool(m) + bool(n)
             if self.side == "potential" or self.dim == 2:
-                needed = axis == 2 and not (self.enrichment.sparing and bubbles + bool(order) > 1)
+                needed = axis == 2 and not (
+                    self.enrichment.serendipity and bubbles + bool(order) > 1
+                )
             elif order:
                 # The curls of the others are combinations of these.
                 needed = complete and (bubbles == 1 or (bubbles == 2 and axis < 2 < degree))
@@ -142,7 +144,7 @@ class Shapes:
 
     def _singular(self, axis: int) -> Iterator[Shape]:
         plane_axes = [a for a in range(3) if a != axis]
-        lines = self._lines(1 if self.enrichment.sparing else 2)
+        lines = self._lines(1 if self.enrichment.serendipity else 2)
         for (variant, power), turned in product(enumerate(self.enrichment.exponents), (0, 1)):
             along, across = plane_axes[:: 1 - 2 * turned]
             ratio = self._stiffness[along] / self._stiffness[across]
@@ -237,5 +239,5 @@ class _Products:
 
 
 @lru_cache(maxsize=16)
-def shapes(side: Side, enrichment: Enrichment, stiffness: tuple[float, ...]) -> Shapes:
-    return Shapes(side, enrichment, stiffness)
+def shapes(side: Side, enrichment: SpaceChoice, stiffness: tuple[float, ...]) -> CorrectionShapes:
+    return CorrectionShapes(side, enrichment, stiffness)

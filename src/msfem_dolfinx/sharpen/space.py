@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx import kernels
-from msfem_dolfinx.parallel import total
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.sharpen.lattice import Lattice
-from msfem_dolfinx.sharpen.numbering import Numbering
-from msfem_dolfinx.sharpen.shapes import Enrichment, Side, shapes
+from msfem_dolfinx.sharpen.numbering import LatticeNumbering
+from msfem_dolfinx.sharpen.shapes import Side, SpaceChoice, shapes
 
 _SINGLE_VOXELS = 50_000
 """From here on the steps, never the energies, are computed in single precision..."""
@@ -33,11 +33,11 @@ class Space:
     """
 
     def __init__(
-        self, lattice: Lattice, side: Side, enrichment: Enrichment, held: np.ndarray
+        self, lattice: Lattice, side: Side, enrichment: SpaceChoice, held: np.ndarray
     ) -> None:
         self.lattice, self.side = lattice, side
         self.shapes = tables = shapes(side, enrichment, lattice.stiffness)
-        self.numbering = numbering = Numbering(lattice, tables, held)
+        self.numbering = numbering = LatticeNumbering(lattice, tables, held)
         self.size = numbering.size
         self.metric = lattice.conductance if side == "potential" else lattice.resistance
         self._energies = _aligned(np.tensordot(self.metric.tensors, tables.products, 2))

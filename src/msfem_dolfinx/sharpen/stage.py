@@ -10,21 +10,21 @@ from time import perf_counter
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.sharpen.bounds import Sharpened
 from msfem_dolfinx.sharpen.corrections import Correction, Pair, measure, relax
-from msfem_dolfinx.sharpen.shapes import Enrichment, Side
+from msfem_dolfinx.sharpen.shapes import Side, SpaceChoice
 from msfem_dolfinx.sharpen.space import Space
 
 SPACES = {
     2: (
-        Enrichment((0.15, 0.6), layers=18, threshold=1.05),
-        Enrichment((0.05, 0.25, 0.7), layers=24, threshold=1.0),
+        SpaceChoice((0.15, 0.6), layers=18, threshold=1.05),
+        SpaceChoice((0.05, 0.25, 0.7), layers=24, threshold=1.0),
     ),
     3: (
-        Enrichment((0.45,), layers=9, threshold=1.2),
-        Enrichment((0.2, 0.65), layers=14, threshold=1.02, complete=True),
-        Enrichment((0.08, 0.3, 0.7), layers=18, threshold=1.0, complete=True),
+        SpaceChoice((0.45,), layers=9, threshold=1.2),
+        SpaceChoice((0.2, 0.65), layers=14, threshold=1.02, complete=True),
+        SpaceChoice((0.08, 0.3, 0.7), layers=18, threshold=1.0, complete=True),
     ),
 }
 """By dimension, ever richer. An edge between conductivities a and 1 has an exponent from 2/3, for
@@ -115,7 +115,7 @@ def sharpen(
     if effort.steps is not None or effort.tolerance is None:
         spaces = spaces[:1]
     if pair.lattice.dim == 3 and pair.lattice.count >= _MANY_VOXELS and pair.degree == 1:
-        spaces = (replace(spaces[0], sparing=True), *spaces[1:])
+        spaces = (replace(spaces[0], serendipity=True), *spaces[1:])
     if pair.degree > 1:
         # Such a pair has used up the quadratics already.
         degree = min(pair.degree + 1, _HIGHEST_DEGREE[pair.lattice.dim])

@@ -13,23 +13,23 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.loop import solve_counts
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import peak_memory_bytes, total
+from msfem_dolfinx.core.runtime import reuse_freed_memory
 from msfem_dolfinx.estimate.energy import lost_energies, with_true_energy
 from msfem_dolfinx.estimate.guarantee import Guarantee, continuity
 from msfem_dolfinx.estimate.sampled import sampled_data
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel
-from msfem_dolfinx.parallel import peak_memory_bytes, total
 from msfem_dolfinx.problem.loads import has_degree
-from msfem_dolfinx.runtime import reuse_freed_memory
+from msfem_dolfinx.results.outcome import Outcome
+from msfem_dolfinx.results.summary import case_summary, versions
 from msfem_dolfinx.stores.certified import Certified, certify_queries
 from msfem_dolfinx.stores.queries.correction import correct
 from msfem_dolfinx.stores.queries.expansion import Case, Expansion
 from msfem_dolfinx.stores.queries.requests import Request
 from msfem_dolfinx.stores.stored import StoredStage
 from msfem_dolfinx.workflows.fine_fields import case_outcome
-from msfem_dolfinx.workflows.outcome import Outcome
-from msfem_dolfinx.workflows.summary_keys import case_summary, versions
 
 _BATCH = 40
 """Queries that share each pass over the matrices. The fields of more would leave the cache."""

@@ -10,22 +10,22 @@ from mpi4py import MPI
 
 from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.core.parallel import Partition, anywhere, together
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.estimate.guarantee import continuity, unresolved
 from msfem_dolfinx.estimate.sampled import sampled_operator
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.reduce.records import Record, stack
 from msfem_dolfinx.offline.stage import run_offline_stage
-from msfem_dolfinx.parallel import Partition, anywhere, together
 from msfem_dolfinx.problem.boundary import robin_coefficients
 from msfem_dolfinx.problem.loads import Load, Loads
-from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.results.summary import versions
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.geometry import ElementGeometry, create_geometries
 from msfem_dolfinx.stores.manifest import Manifest
 from msfem_dolfinx.stores.plan_state import plan_state
 from msfem_dolfinx.workflows.setup import Problem
-from msfem_dolfinx.workflows.summary_keys import versions
 
 
 @dataclass(frozen=True)

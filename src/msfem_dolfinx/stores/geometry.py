@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.codec import decode, encode
+from msfem_dolfinx.core.codec import decode, encode
 from msfem_dolfinx.mesh.coarse import Element, Key
 from msfem_dolfinx.mesh.grid import BoxGrid, Grid, SimplexGrid
 from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity

@@ -15,17 +15,19 @@ from typing import Any, Self
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, load_config, load_queries
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import on_root, private, together
+from msfem_dolfinx.core.progress import Progress
+from msfem_dolfinx.core.runtime import one_thread
 from msfem_dolfinx.output.checkpoint import remove_checkpoint, resumable
 from msfem_dolfinx.output.folder import OutputError, ResultFolder, claim_folder, differences
 from msfem_dolfinx.output.inputs import input_files
 from msfem_dolfinx.output.inventory import query_folder
 from msfem_dolfinx.output.results import result_files, write_outcome
 from msfem_dolfinx.output.summary import SUMMARY, plain
-from msfem_dolfinx.parallel import on_root, private, together
-from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.result import Result
-from msfem_dolfinx.runtime import one_thread
+from msfem_dolfinx.results.outcome import Outcome
+from msfem_dolfinx.results.summary import versions
 from msfem_dolfinx.stores import answers, writing
 from msfem_dolfinx.stores.answering import OnlineStage
 from msfem_dolfinx.stores.building import fingerprints, offline
@@ -34,9 +36,7 @@ from msfem_dolfinx.stores.medium_files import record_files
 from msfem_dolfinx.stores.queries.requests import Request, create_requests
 from msfem_dolfinx.stores.reading import verified_contents
 from msfem_dolfinx.stores.stored import StoredStage, holds_object
-from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.setup import create_problem
-from msfem_dolfinx.workflows.summary_keys import versions
 
 type PathLike = str | Path
 type ConfigSource = PathLike | Mapping[str, Any] | Config

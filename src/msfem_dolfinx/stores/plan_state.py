@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from mpi4py import MPI
 
-from msfem_dolfinx.codec import decode, encode
+from msfem_dolfinx.core.codec import decode, encode
+from msfem_dolfinx.core.parallel import Partition
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.old_formats.format_1 import RENAMED_FIELDS
-from msfem_dolfinx.parallel import Partition
 
 
 def plan_state(comm: MPI.Intracomm, first: Plan, final: Plan) -> str:

@@ -8,10 +8,10 @@ from pathlib import Path
 import h5py
 from mpi4py import MPI
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import Partition, on_root, together
 from msfem_dolfinx.offline.cache.journal import Archive
 from msfem_dolfinx.offline.reduce.records import Record
-from msfem_dolfinx.parallel import Partition, on_root, together
 from msfem_dolfinx.stores.geometry import ElementGeometry
 from msfem_dolfinx.stores.manifest import Contents, read_contents, verify_piece
 from msfem_dolfinx.stores.pieces import journal_span, read_stack

@@ -15,7 +15,9 @@ from mpi4py import MPI
 from msfem_dolfinx.adapt.driver import solver_options
 from msfem_dolfinx.config import Config, load_config
 from msfem_dolfinx.config.keys import named_paths
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import Partition, anywhere, on_root, together
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.estimate.eet import ElementEquilibration
 from msfem_dolfinx.estimate.floating import Drain
 from msfem_dolfinx.estimate.sampled import sampled_coefficients
@@ -30,10 +32,8 @@ from msfem_dolfinx.old_formats.plans import plan_as_made, problem_as_made, repea
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.output.inputs import files_behind
 from msfem_dolfinx.output.summary import SUMMARY
-from msfem_dolfinx.parallel import Partition, anywhere, on_root, together
 from msfem_dolfinx.problem.loads import Load, Loads
 from msfem_dolfinx.problem.quantities import Quantity
-from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.stores.building import fingerprints, own_geometries, store_loads
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.medium_files import FILE_KEYS, change_warnings

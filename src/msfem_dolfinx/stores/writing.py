@@ -7,10 +7,10 @@ import shutil
 from dataclasses import asdict
 from typing import Any
 
+from msfem_dolfinx.core.parallel import on_root
 from msfem_dolfinx.output.folder import ResultFolder
 from msfem_dolfinx.output.hdf5 import create_hdf5
 from msfem_dolfinx.output.summary import SUMMARY, read_summary
-from msfem_dolfinx.parallel import on_root
 from msfem_dolfinx.stores.building import StoreShare
 from msfem_dolfinx.stores.manifest import VERSION, Contents, Piece, file_checksum
 from msfem_dolfinx.stores.medium_files import Record

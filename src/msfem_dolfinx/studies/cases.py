@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from msfem_dolfinx.config import Config, set_key
 from msfem_dolfinx.config.messages import Origin, describe, suggest
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 
 MAX_CASES = 100_000
 NAME = "name"

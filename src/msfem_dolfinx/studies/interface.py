@@ -9,11 +9,11 @@ from typing import Any
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, load_config
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import on_root, private, together
+from msfem_dolfinx.core.progress import Progress
+from msfem_dolfinx.core.runtime import one_thread
 from msfem_dolfinx.output.folder import OutputError
-from msfem_dolfinx.parallel import on_root, private, together
-from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.runtime import one_thread
 from msfem_dolfinx.studies.cases import create_cases
 from msfem_dolfinx.studies.output.case_folders import claim_study
 from msfem_dolfinx.studies.output.case_table import FAILED, NOT_CONVERGED, Table, create_table

@@ -12,15 +12,15 @@ from typing import Protocol
 
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import together
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.offline.cache.results import ResultCache
-from msfem_dolfinx.parallel import together
-from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.studies.cases import Case, command
 from msfem_dolfinx.studies.schedule import Group, Schedule, split_ranks, wait_for_all
 from msfem_dolfinx.studies.shared_stage import solve_shared
 from msfem_dolfinx.workflows.blocks import upscale_with_blocks
-from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.run import run
 from msfem_dolfinx.workflows.setup import Problem, create_problem
 

@@ -12,9 +12,9 @@ from mpi4py import MPI
 
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.config.keys import named_paths
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import Partition
 from msfem_dolfinx.output.results import result_files
-from msfem_dolfinx.parallel import Partition
 from msfem_dolfinx.studies.cases import Case, command, create_cases
 from msfem_dolfinx.studies.identity import Identities
 

@@ -12,18 +12,18 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.driver import Job
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.estimate.adjoint import enclose
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.evaluation import GoalEstimate
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.problem.loads import Load
-from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.results.outcome import Outcome
+from msfem_dolfinx.results.summary import evaluation_summary, versions
 from msfem_dolfinx.workflows.fine_fields import case_outcome
-from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.setup import Problem
 from msfem_dolfinx.workflows.sharpening import sharpen_run, unused_steps, wants_sharpening
-from msfem_dolfinx.workflows.summary_keys import evaluation_summary, versions
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,12 @@ from mpi4py import MPI
 
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.config.schema import changed_sections
+from msfem_dolfinx.core.parallel import together
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.estimate.guarantee import LEVELS
 from msfem_dolfinx.media import Medium, VoxelMedium, create_medium
 from msfem_dolfinx.offline.cache.results import ResultCache
-from msfem_dolfinx.parallel import together
-from msfem_dolfinx.progress import Progress
-from msfem_dolfinx.workflows.outcome import Outcome
+from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.workflows.upscale import upscale
 
 type Summary = dict[str, Any]

@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 from msfem_dolfinx.adapt.limits import working_bytes
 from msfem_dolfinx.config import Config
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.memory import gigabytes, resident_bytes, tightest_limit
 from msfem_dolfinx.media import VoxelMedium
-from msfem_dolfinx.memory import gigabytes, resident_bytes, tightest_limit
 from msfem_dolfinx.offline.plan import Plan
 
 # Measured: the objects that describe an element and its entities, by dimension.

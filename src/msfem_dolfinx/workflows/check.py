@@ -9,11 +9,11 @@ from mpi4py import MPI
 
 from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.memory import gigabytes, resident_bytes
+from msfem_dolfinx.core.parallel import on_root
 from msfem_dolfinx.media import Medium, VoxelMedium
-from msfem_dolfinx.memory import gigabytes, resident_bytes
 from msfem_dolfinx.mesh.domain import create_domain
-from msfem_dolfinx.parallel import on_root
 from msfem_dolfinx.studies.schedule import describe_study
 from msfem_dolfinx.workflows.blocks import block_counts, wants_blocks
 from msfem_dolfinx.workflows.capacity import estimate_memory, memory_warning, voxel_estimate

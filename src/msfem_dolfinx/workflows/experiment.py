@@ -13,6 +13,7 @@ import numpy as np
 
 from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.config import Config, make_field
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING, overlap
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.effective import definite_inverse, energy_matrix, entry_intervals
@@ -23,17 +24,16 @@ from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.offline.defaults import create_plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution
-from msfem_dolfinx.parallel import total
 from msfem_dolfinx.problem.boundary import require_anchor
 from msfem_dolfinx.problem.loads import Datum, Load
+from msfem_dolfinx.results.outcome import Outcome
+from msfem_dolfinx.results.summary import evaluation_summary, medium_summary
 from msfem_dolfinx.sharpen.bounds import Sharpened
 from msfem_dolfinx.sharpen.stage import Effort
+from msfem_dolfinx.voxels.fields import lattice_outcome
 from msfem_dolfinx.workflows.capacity import require_memory
 from msfem_dolfinx.workflows.fine_fields import create_outcome
-from msfem_dolfinx.workflows.lattice_fields import lattice_outcome
-from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.sharpening import sharpened, unused_steps, wants_sharpening
-from msfem_dolfinx.workflows.summary_keys import evaluation_summary, medium_summary
 from msfem_dolfinx.workflows.upscale_voxels import solve_voxels
 
 

@@ -19,7 +19,7 @@ from msfem_dolfinx.offline.cell_problem import CellProblem
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import Solution
-from msfem_dolfinx.workflows.outcome import ElementField, ElementMaps, Outcome, Voxels
+from msfem_dolfinx.results.outcome import ElementField, ElementMaps, Outcome, Voxels
 
 
 def create_outcome(evaluation: Evaluation, summary: dict[str, Any]) -> Outcome:

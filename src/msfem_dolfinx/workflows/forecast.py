@@ -17,13 +17,13 @@ from mpi4py import MPI
 
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.config.schema import changed_sections
+from msfem_dolfinx.core.memory import resident_bytes
+from msfem_dolfinx.core.parallel import Partition
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.estimate.evaluation import stage_loads
 from msfem_dolfinx.media import Medium, VoxelMedium
-from msfem_dolfinx.memory import resident_bytes
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.stage import run_offline_stage
-from msfem_dolfinx.parallel import Partition
-from msfem_dolfinx.progress import Progress
 from msfem_dolfinx.workflows.blocks import solve_block
 from msfem_dolfinx.workflows.capacity import estimate_memory
 from msfem_dolfinx.workflows.setup import Problem

@@ -13,7 +13,7 @@ from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.media.pieces import Pieces
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.problem.voids import Dropped, keep_pieces
-from msfem_dolfinx.workflows.outcome import ElementMaps, Outcome, Voxels
+from msfem_dolfinx.results.outcome import ElementMaps, Outcome, Voxels
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,11 @@ from mpi4py import MPI
 
 from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.offline.cache.results import ResultCache
-from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.results.outcome import Outcome
+from msfem_dolfinx.results.summary import evaluation_summary, versions
 from msfem_dolfinx.workflows.fine_fields import create_outcome
-from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.setup import create_problem
 from msfem_dolfinx.workflows.sharpening import (
     sharpen_run,
@@ -20,7 +21,6 @@ from msfem_dolfinx.workflows.sharpening import (
     wants_sharpening,
     with_better_flux,
 )
-from msfem_dolfinx.workflows.summary_keys import evaluation_summary, versions
 
 
 def run(

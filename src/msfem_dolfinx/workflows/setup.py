@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.core.parallel import Partition
 from msfem_dolfinx.estimate.adjoint import Intervals, enclose
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.energy import norm_without_layers
@@ -21,7 +22,6 @@ from msfem_dolfinx.offline.defaults import create_plan
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution
-from msfem_dolfinx.parallel import Partition
 from msfem_dolfinx.problem.boundary import (
     create_load,
     dirichlet_jump,

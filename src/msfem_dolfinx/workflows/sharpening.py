@@ -9,17 +9,17 @@ from math import inf
 import numpy as np
 
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.estimate.guarantee import consistency
 from msfem_dolfinx.offline.plan import Plan
-from msfem_dolfinx.parallel import total
 from msfem_dolfinx.sharpen.bounds import Sharpened
 from msfem_dolfinx.sharpen.corrections import Pair
 from msfem_dolfinx.sharpen.formulas import improve_flux
+from msfem_dolfinx.sharpen.from_elements import element_pair, obstacle
 from msfem_dolfinx.sharpen.shapes import Side
 from msfem_dolfinx.sharpen.stage import Effort, sharpen
-from msfem_dolfinx.sharpen.start.from_elements import element_pair, obstacle
 from msfem_dolfinx.workflows.setup import Problem
 
 _AFFORDABLE_CELLS = 300_000
@@ -165,7 +165,7 @@ def _reproduces(pair: Pair, norms: np.ndarray) -> bool:
     At extreme contrast they may instead have overflowed.
     """
     found = np.diag(pair.gram)[: pair.cases] + 4 * pair.noise[: pair.cases]
-    in_range = (np.append(pair.gram, pair.blur) < _LARGEST_SQUARE).all()
+    in_range = (np.append(pair.gram, pair.roundoff) < _LARGEST_SQUARE).all()
     return bool(in_range and (found >= (1 - _DISAGREEMENT) * norms**2).all())
 
 

@@ -13,20 +13,20 @@ from mpi4py import MPI
 from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.mesh.domain import create_domain
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.problem.voids import refuse_with_voids
-from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.results.outcome import Outcome
+from msfem_dolfinx.results.summary import versions
 from msfem_dolfinx.workflows.experiment import Experiment, Upscaled, voxel_rounding
-from msfem_dolfinx.workflows.outcome import Outcome
 from msfem_dolfinx.workflows.porous import (
     PorousSample,
     SampleFigures,
     outcome_without_flux,
     summary_without_flux,
 )
-from msfem_dolfinx.workflows.summary_keys import versions
 from msfem_dolfinx.workflows.upscale_voxels import suits_voxels
 
 _MEAN_ROUNDING = 1e-6

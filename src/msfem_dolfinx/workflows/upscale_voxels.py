@@ -13,16 +13,16 @@ import numpy as np
 from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.adapt.interruption import AbandonedError
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.core.parallel import together, total
 from msfem_dolfinx.estimate.evaluation import GoalEstimate
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.media.voxels import VoxelMedium
-from msfem_dolfinx.parallel import together, total
 from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.stage import Effort, Round, Sharpening, sharpen
-from msfem_dolfinx.sharpen.start.from_pieces import PiecesStart
+from msfem_dolfinx.voxels.fields import ELEMENT_VOXELS, element_counts
+from msfem_dolfinx.voxels.start import PiecesStart
 from msfem_dolfinx.workflows.capacity import require_room, voxel_estimate
-from msfem_dolfinx.workflows.lattice_fields import ELEMENT_VOXELS, element_counts
 
 _LEAST_VOXELS = 4096
 """Fewer are quickly solved with modes, and at a higher degree."""

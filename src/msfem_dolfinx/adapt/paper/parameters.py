@@ -14,9 +14,9 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.marking import united
+from msfem_dolfinx.core.parallel import Partition
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Key, Resolution
 from msfem_dolfinx.offline.plan import Basis, BasisChoice, Plan
-from msfem_dolfinx.parallel import Partition
 
 _BASIS_CELL_SIZES = (inf, 1 / 5, 1 / 20)
 """The paper's basis cells, of degree 1, in units of eps. After them comes the whole fine space."""

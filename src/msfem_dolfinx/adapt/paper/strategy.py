@@ -17,13 +17,13 @@ from msfem_dolfinx.adapt.loop import Diagnosis, Step
 from msfem_dolfinx.adapt.marking import halvings, near_maximum
 from msfem_dolfinx.adapt.paper.error_sources import ErrorSources, gather_sources
 from msfem_dolfinx.adapt.paper.parameters import TOP, Parameters, halved
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.estimate.indicators import indicators
 from msfem_dolfinx.mesh.coarse import Key, Resolution
 from msfem_dolfinx.mesh.sizes import MAX_DEGREE
 from msfem_dolfinx.mesh.tree import MAX_DEPTH
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.parallel import total
 
 _CAUSES = {
     "macro": "the size of the elements",

@@ -19,14 +19,14 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from msfem_dolfinx.errors import SolverError
+from msfem_dolfinx.core.errors import SolverError
+from msfem_dolfinx.core.mumps import shortage, with_enough_room
 from msfem_dolfinx.fem.backends import BOOSTS, INDEFINITE
 from msfem_dolfinx.fem.coefficient import component_tensors
 from msfem_dolfinx.fem.compiled import FormName, Subproblem, compiled_form, create_mesh
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.mesh.topology import Topology, best_of_each
-from msfem_dolfinx.mumps import shortage, with_enough_room
 
 _ROOM = 200
 """Per cent of workspace beyond MUMPS's estimate, for the pivots that it delays."""

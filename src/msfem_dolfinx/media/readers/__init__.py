@@ -22,13 +22,13 @@ from importlib import import_module
 from mpi4py import MPI
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.media.readers.formats import FORMATS, by_extension, format_of, refuse_foreign
 from msfem_dolfinx.media.readers.packed import Packed
 from msfem_dolfinx.media.readers.shared import decode_once, unpack_once
 from msfem_dolfinx.media.readers.slices import is_stack, list_files, read_slices
 from msfem_dolfinx.media.readers.volume import NoData, Volume
-from msfem_dolfinx.parallel import together
 
 _SLICE_FORMATS = ("tiff", "png", "npy", "raw")
 

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from msfem_dolfinx.config import ArrayCoefficient, FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import AXES, join
 from msfem_dolfinx.media.readers.axes import CHANNELS, TIMES, Axis, place_axes
 from msfem_dolfinx.media.readers.volume import (
     COMPONENT,
     SINGLE,
-    Blocks,
+    Sliceable,
     Volume,
     check_size,
     default_order,
@@ -21,7 +21,7 @@ from msfem_dolfinx.media.readers.volume import (
 
 def array_volume(
     name: object,
-    data: Blocks,
+    data: Sliceable,
     kind: str,
     spec: FileCoefficient | ArrayCoefficient,
     box_dim: int | None = None,

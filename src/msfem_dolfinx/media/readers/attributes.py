@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import AXES, join
 from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.axes import Axis, axis_at, axis_between
-from msfem_dolfinx.media.readers.volume import Blocks, NoData, Volume, decoding
+from msfem_dolfinx.media.readers.volume import NoData, Sliceable, Volume, decoding
 
 # A variable with no more values than this may be an attribute of its neighbour, as `spacing` is.
 SMALL_VALUES = 4
@@ -79,7 +79,7 @@ def described_volume(
     spec: FileCoefficient,
     box_dim: int | None,
     name: str,
-    data: Blocks,
+    data: Sliceable,
     kind: str,
     attributes: Mapping[str, Any],
     axes: Sequence[Axis] = (),

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import AXES, join
 from msfem_dolfinx.media.readers.volume import Volume
 

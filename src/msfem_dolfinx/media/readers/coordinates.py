@@ -8,10 +8,10 @@ import re
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import AXES, join
 from msfem_dolfinx.media.readers.axes import Axis, axis_at, metres
-from msfem_dolfinx.media.readers.delimited import Table
+from msfem_dolfinx.media.readers.delimited import NumberRows
 
 _INDICES = ({"i": "x", "j": "y", "k": "z"}, {"ix": "x", "iy": "y", "iz": "z"})
 
@@ -25,7 +25,7 @@ def split_unit(heading: str) -> tuple[str, str | None]:
 
 
 def coordinate_columns(
-    spec: FileCoefficient, table: Table, by_index: bool = False
+    spec: FileCoefficient, table: NumberRows, by_index: bool = False
 ) -> dict[str, int]:
     """For x, y and z, the column that the header names so, unless it is chosen as a value.
 
@@ -57,7 +57,7 @@ def coordinate_columns(
 
 
 def grid_of_rows(
-    spec: FileCoefficient, table: Table, rows: np.ndarray, columns: dict[str, int]
+    spec: FileCoefficient, table: NumberRows, rows: np.ndarray, columns: dict[str, int]
 ) -> tuple[np.ndarray, dict[str, Axis]] | None:
     """The row of each voxel, indexed z, y, x, and the axes.
 

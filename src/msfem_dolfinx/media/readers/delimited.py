@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from msfem_dolfinx.config.text import read_text
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.readers.headings import INSTRUCTION, WORD, is_corner, is_title
 from msfem_dolfinx.media.readers.numbers import excerpt, parse_number, parse_plain
 from msfem_dolfinx.media.readers.volume import check_loadable
@@ -26,7 +26,7 @@ _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", None
 
 
 @dataclass(frozen=True)
-class Table:
+class NumberRows:
     """Rows of numbers.
 
     Attributes:
@@ -56,7 +56,7 @@ class Table:
 
 def parse_table(
     path: Path, allow_text: bool = False, text: str | None = None, start: int | None = None
-) -> Table:
+) -> NumberRows:
     """Read every number, or raise InputError with the line that stands in the way.
 
     With `allow_text`, other cells become NaN; the caller must check `faults` for what it uses.
@@ -101,7 +101,7 @@ def parse_table(
     notes = [f"table: {len(widths):,} rows, separated by {_SEPARATORS[separator]}{mark}"]
     notes += [f"line {number} skipped as a heading: {excerpt(line)}" for number, line in titles[:3]]
     pairs = separator == "," and len(header) != 2 and all(map(_is_pair, opening))
-    return Table(
+    return NumberRows(
         np.frombuffer(values),
         np.array(widths),
         np.array(lines),

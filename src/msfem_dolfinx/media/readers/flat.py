@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import join
 from msfem_dolfinx.media.readers.planes import CACHE_BYTES, Planes
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.readers.packed import is_gzipped
 
 

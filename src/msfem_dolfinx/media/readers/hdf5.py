@@ -14,8 +14,8 @@ import h5py
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.hdf5_file import open_hdf5
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.hdf5_file import open_hdf5
 from msfem_dolfinx.media.medium import join
 from msfem_dolfinx.media.readers.attributes import (
     SMALL_VALUES,

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.io import loadmat, whosmat
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.readers.attributes import SMALL_VALUES, choose_array, described_volume
 from msfem_dolfinx.media.readers.hdf5 import read_hdf5
 from msfem_dolfinx.media.readers.packed import Packed

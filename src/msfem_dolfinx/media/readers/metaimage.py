@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.axes import Axis, axes_along
 from msfem_dolfinx.media.readers.flat import data_file, open_flat
 from msfem_dolfinx.media.readers.packed import Packed, decompress
-from msfem_dolfinx.media.readers.volume import Blocks, Volume, check_size, decoding
+from msfem_dolfinx.media.readers.volume import Sliceable, Volume, check_size, decoding
 
 _TYPES = {
     "CHAR": "i1",
@@ -89,7 +89,7 @@ def _header(path: Path) -> tuple[dict[str, str], int]:
     raise InputError(f"{path}: not a MetaImage header, or one cut short: it has no ElementDataFile")
 
 
-def _voxels(path: Path, fields: dict[str, str], end: int, shape: tuple[int, ...]) -> Blocks:
+def _voxels(path: Path, fields: dict[str, str], end: int, shape: tuple[int, ...]) -> Sliceable:
     def is_set(key: str, default: str = "") -> bool:
         return fields.get(key, default).lower().startswith(("t", "1"))
 

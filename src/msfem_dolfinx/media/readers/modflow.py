@@ -10,7 +10,7 @@ import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
 from msfem_dolfinx.config.text import read_text
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import join
 from msfem_dolfinx.media.readers.delimited import parse_table
 from msfem_dolfinx.media.readers.formats import MODFLOW_RECORD

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.io import netcdf_file
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.readers.attributes import (
     choose_array,
     coordinate_axis,

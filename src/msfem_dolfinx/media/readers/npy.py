@@ -8,11 +8,11 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.flat import open_flat
 from msfem_dolfinx.media.readers.packed import Packed, decompress, is_gzipped
-from msfem_dolfinx.media.readers.volume import Blocks, Volume
+from msfem_dolfinx.media.readers.volume import Sliceable, Volume
 
 
 class Header(NamedTuple):
@@ -28,7 +28,7 @@ def read_npy(spec: FileCoefficient, box_dim: int | None) -> Volume:
     path = spec.file
     with gzip.open(path) if is_gzipped(path) else path.open("rb") as file:
         shape, dtype, fortran, length = read_header(path, file)
-    data: Blocks
+    data: Sliceable
     if is_gzipped(path):
         data = Packed(path, shape, dtype, lambda: decompress(path, "gzip"), length)
     else:

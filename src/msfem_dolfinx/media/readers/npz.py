@@ -12,12 +12,12 @@ from zipfile import ZIP_STORED, ZipFile, ZipInfo
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.readers.attributes import SMALL_VALUES, choose_array, described_volume
 from msfem_dolfinx.media.readers.flat import open_flat
 from msfem_dolfinx.media.readers.npy import Header, read_header
 from msfem_dolfinx.media.readers.packed import Packed, read_pieces
-from msfem_dolfinx.media.readers.volume import Blocks, Volume, decoding
+from msfem_dolfinx.media.readers.volume import Sliceable, Volume, decoding
 
 _LOCAL_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the name and of the extra field
 
@@ -40,7 +40,7 @@ def read_npz(spec: FileCoefficient, box_dim: int | None) -> Volume:
         }
     (shape, dtype, fortran, length), info = headers[name], members[name]
     place = f"{path}: array {name}"
-    data: Blocks = Packed(place, shape, dtype, lambda: _unzip(path, info), length)
+    data: Sliceable = Packed(place, shape, dtype, lambda: _unzip(path, info), length)
     if (
         info.compress_type == ZIP_STORED
         and info.file_size == length + math.prod(shape) * dtype.itemsize

@@ -12,13 +12,13 @@ import numpy as np
 from nrrd.reader import _determine_datatype
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import AXES
 from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.axes import Axis, axes_along
 from msfem_dolfinx.media.readers.flat import data_file, open_flat
 from msfem_dolfinx.media.readers.packed import Packed, decompress
-from msfem_dolfinx.media.readers.volume import Blocks, Volume, check_size, decoding
+from msfem_dolfinx.media.readers.volume import Sliceable, Volume, check_size, decoding
 
 _CODECS = {"gzip": "gzip", "gz": "gzip", "bzip2": "bzip2", "bz2": "bzip2"}
 _SPATIAL_KINDS = ("domain", "space", "none", "???", "")
@@ -39,7 +39,7 @@ def read_nrrd(spec: FileCoefficient, box_dim: int | None) -> Volume:
     return replace(volume, labels=True, warnings=(*volume.warnings, *warnings))
 
 
-def _voxels(path: Path, fields: dict[str, Any], start: int, shape: tuple[int, ...]) -> Blocks:
+def _voxels(path: Path, fields: dict[str, Any], start: int, shape: tuple[int, ...]) -> Sliceable:
     dtype, encoding, source = _determine_datatype(fields), fields["encoding"].lower(), path
     if "datafile" in fields:
         source, start = data_file(path, fields["datafile"]), 0

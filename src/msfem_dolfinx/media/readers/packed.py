@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import join
 from msfem_dolfinx.media.readers.volume import decoding
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.readers.volume import Volume
 
 # Dots per inch that screens, printers and flatbed scanners put into any picture.

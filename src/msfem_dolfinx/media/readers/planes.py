@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from msfem_dolfinx.media.readers.packed import Packed
-from msfem_dolfinx.media.readers.volume import Blocks
+from msfem_dolfinx.media.readers.volume import Sliceable
 
 CACHE_BYTES = 1 << 25
 BAND_BYTES = 1 << 16
@@ -24,7 +24,7 @@ class Planes:
         self,
         shape: tuple[int, ...],
         dtype: np.dtype,
-        decode: Callable[[int], Blocks],
+        decode: Callable[[int], Sliceable],
         close: Callable[[], object] = lambda: None,
         least_rows: int = 1,
     ) -> None:
@@ -33,7 +33,7 @@ class Planes:
         self._rows = max(least_rows, BAND_BYTES // max(1, shape[-1] * dtype.itemsize))
         self._bands: OrderedDict[tuple[int, int], np.ndarray] = OrderedDict()
         self._cached_bytes = 0
-        self._latest: tuple[int, Blocks] = (-1, np.empty(0))
+        self._latest: tuple[int, Sliceable] = (-1, np.empty(0))
 
     def __getitem__(self, ranges: tuple[slice, ...]) -> np.ndarray:
         stacked = len(self.shape) == 3

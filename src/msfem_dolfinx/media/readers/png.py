@@ -12,7 +12,7 @@ import imagecodecs
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.axes import Axis
 from msfem_dolfinx.media.readers.packed import Packed

@@ -8,11 +8,11 @@ import re
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import join
 from msfem_dolfinx.media.readers.flat import open_flat
 from msfem_dolfinx.media.readers.packed import Packed, decompress, is_gzipped
-from msfem_dolfinx.media.readers.volume import Blocks, Volume, flat_layout
+from msfem_dolfinx.media.readers.volume import Sliceable, Volume, flat_layout
 
 
 def read_raw(spec: FileCoefficient, box_dim: int | None) -> Volume:
@@ -28,7 +28,7 @@ def read_raw(spec: FileCoefficient, box_dim: int | None) -> Volume:
     dtype = _dtype(path, spec.dtype)
     order, sizes = flat_layout(path, spec.shape, spec.order)
     needed = math.prod(sizes) * dtype.itemsize
-    data: Blocks
+    data: Sliceable
     if is_gzipped(path):
         data = Packed(path, sizes, dtype, lambda: decompress(path, "gzip"), skip)
     elif size - skip == needed:

@@ -8,17 +8,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import join
 from msfem_dolfinx.media.readers.axes import Axis, place_axes
 from msfem_dolfinx.media.readers.coordinates import coordinate_columns, grid_of_rows, is_lattice
-from msfem_dolfinx.media.readers.delimited import Table
+from msfem_dolfinx.media.readers.delimited import NumberRows
 from msfem_dolfinx.media.readers.volume import COMPONENT, Volume, flat_layout
 
 KIND = "text table"
 
 
-def row_per_voxel(spec: FileCoefficient, table: Table) -> Volume:
+def row_per_voxel(spec: FileCoefficient, table: NumberRows) -> Volume:
     """The rows lie where their coordinates say, if the header names any, and else in `order`."""
     for by_index in (False, True):
         coordinates = coordinate_columns(spec, table, by_index)
@@ -60,7 +60,7 @@ def row_per_voxel(spec: FileCoefficient, table: Table) -> Volume:
 
 def _at_coordinates(
     spec: FileCoefficient,
-    table: Table,
+    table: NumberRows,
     coordinates: dict[str, int],
     row_at: np.ndarray,
     axes: dict[str, Axis],
@@ -95,7 +95,7 @@ def _at_coordinates(
 
 
 def _chosen_columns(
-    spec: FileCoefficient, table: Table, rows: np.ndarray, dim: int, others: Sequence[int]
+    spec: FileCoefficient, table: NumberRows, rows: np.ndarray, dim: int, others: Sequence[int]
 ) -> tuple[np.ndarray, tuple[str, ...], tuple[str, ...]]:
     """A scalar or tensor per row, from `columns` or else from all `others`; notes and warnings."""
     width = rows.shape[1]
@@ -124,7 +124,7 @@ def _chosen_columns(
     return rows[:, columns].reshape(len(rows), *tensors[len(columns)]), notes, warnings
 
 
-def _column(spec: FileCoefficient, table: Table, width: int, column: int | str) -> int:
+def _column(spec: FileCoefficient, table: NumberRows, width: int, column: int | str) -> int:
     if isinstance(column, int):
         if 0 <= column < width:
             return column
@@ -143,7 +143,7 @@ def _column(spec: FileCoefficient, table: Table, width: int, column: int | str) 
     return names.index(column.casefold())
 
 
-def rectangle(spec: FileCoefficient, table: Table) -> np.ndarray:
+def rectangle(spec: FileCoefficient, table: NumberRows) -> np.ndarray:
     width = int(np.bincount(table.widths).argmax())
     for row in np.flatnonzero(table.widths != width)[:1]:
         raise InputError(
@@ -153,7 +153,7 @@ def rectangle(spec: FileCoefficient, table: Table) -> np.ndarray:
     return table.values.reshape(-1, width)
 
 
-def refuse_maybe_decimal(spec: FileCoefficient, table: Table) -> None:
+def refuse_maybe_decimal(spec: FileCoefficient, table: NumberRows) -> None:
     if table.maybe_decimal:
         raise InputError(
             f"{spec.file}, line {table.lines[0]}: a row such as '1,5' could be two numbers or one "

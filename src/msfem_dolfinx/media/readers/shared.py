@@ -13,11 +13,11 @@ from typing import cast
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import on_root, together
 from msfem_dolfinx.media.readers.flat import open_flat
 from msfem_dolfinx.media.readers.packed import Packed
-from msfem_dolfinx.media.readers.volume import Blocks, Volume
-from msfem_dolfinx.parallel import on_root, together
+from msfem_dolfinx.media.readers.volume import Sliceable, Volume
 
 BROADCAST_BYTES = 1 << 22
 
@@ -36,14 +36,14 @@ def decode_once(comm: MPI.Intracomm, decode: Callable[[], Volume]) -> Volume:
     )
 
 
-def unpack_once(comm: MPI.Intracomm, packed: Packed) -> Blocks:
+def unpack_once(comm: MPI.Intracomm, packed: Packed) -> Sliceable:
     """Unpack on rank 0 for all. Collective."""
     if packed.nbytes > BROADCAST_BYTES:
         return _copy_per_node(comm, packed)
     return on_root(comm, lambda: packed[(slice(None),) * len(packed.shape)])
 
 
-def _copy_per_node(comm: MPI.Intracomm, packed: Packed) -> Blocks:
+def _copy_per_node(comm: MPI.Intracomm, packed: Packed) -> Sliceable:
     """Spread rank 0's bytes to one unlinked temporary file per node.
 
     An MPI window could only be freed collectively, which a garbage collector cannot do. The

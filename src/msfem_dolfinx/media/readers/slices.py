@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import join
 from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.axes import Axis

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import join
 from msfem_dolfinx.media.readers.delimited import parse_table
 from msfem_dolfinx.media.readers.volume import COMPONENT, Volume, flat_layout

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import join
 from msfem_dolfinx.media.readers.axes import axis_at, place_axes
 from msfem_dolfinx.media.readers.coordinates import coordinate_columns, is_lattice
-from msfem_dolfinx.media.readers.delimited import Table, parse_table
+from msfem_dolfinx.media.readers.delimited import NumberRows, parse_table
 from msfem_dolfinx.media.readers.numbers import parse_number
 from msfem_dolfinx.media.readers.rows import KIND, rectangle, refuse_maybe_decimal, row_per_voxel
 from msfem_dolfinx.media.readers.volume import Volume, flat_layout
@@ -24,7 +24,7 @@ def read_table(spec: FileCoefficient, box_dim: int | None) -> Volume:
     return table_volume(spec, parse_table(spec.file, allow_text=spec.columns is not None))
 
 
-def table_volume(spec: FileCoefficient, table: Table) -> Volume:
+def table_volume(spec: FileCoefficient, table: NumberRows) -> Volume:
     if spec.columns is not None or coordinate_columns(spec, table):
         volume = row_per_voxel(spec, table)
     elif table.has_row_names:
@@ -40,7 +40,7 @@ def table_volume(spec: FileCoefficient, table: Table) -> Volume:
     return replace(volume, warnings=(*volume.warnings, *table.warnings))
 
 
-def _with_row_names(spec: FileCoefficient, table: Table) -> Volume:
+def _with_row_names(spec: FileCoefficient, table: NumberRows) -> Volume:
     """A table under its column names and beside its row names. If numbers, they are coordinates."""
     rows = rectangle(spec, table)
     note = f"line {table.skipped[-1]} names the columns, and the first column names the rows"
@@ -72,7 +72,7 @@ def _with_row_names(spec: FileCoefficient, table: Table) -> Volume:
     return replace(volume, warnings=(*volume.warnings, warning))
 
 
-def _without_numbering(table: Table, count: int) -> Table | None:
+def _without_numbering(table: NumberRows, count: int) -> NumberRows | None:
     """The `count` values under a row 0, 1, 2, ... or beside such a column, as pandas saves them."""
     if np.ptp(table.widths):
         return None
@@ -89,7 +89,7 @@ def _counts_up(line: np.ndarray) -> bool:
     return line[0] in (0, 1) and bool((np.diff(line) == 1).all())
 
 
-def _matrix(spec: FileCoefficient, table: Table) -> Volume:
+def _matrix(spec: FileCoefficient, table: NumberRows) -> Volume:
     """With no shape, the table is a picture of the medium."""
     rows = rectangle(spec, table)
     height, width = rows.shape
@@ -133,7 +133,7 @@ def _matrix(spec: FileCoefficient, table: Table) -> Volume:
     return Volume(values, order, KIND, notes=(*table.notes, note), warnings=tuple(warnings))
 
 
-def _flat(spec: FileCoefficient, table: Table, shape: tuple[int, ...]) -> Volume:
+def _flat(spec: FileCoefficient, table: NumberRows, shape: tuple[int, ...]) -> Volume:
     order, sizes = flat_layout(spec.file, shape, spec.order)
     height, width = len(table.widths), int(table.widths[0])
     if width != sizes[-1]:

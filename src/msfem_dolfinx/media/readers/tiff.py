@@ -16,14 +16,14 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffFile, TiffPage
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.flat import open_flat
 from msfem_dolfinx.media.readers.packed import Packed
 from msfem_dolfinx.media.readers.pictures import as_picture, grey_channel
 from msfem_dolfinx.media.readers.planes import Planes
 from msfem_dolfinx.media.readers.tiff_metadata import calibrated_axes, pixel_metres, with_values
-from msfem_dolfinx.media.readers.volume import Blocks, Volume, check_loadable, decoding
+from msfem_dolfinx.media.readers.volume import Sliceable, Volume, check_loadable, decoding
 
 # tifffile's letters for what a stack's pages are. Q and I stand for not stated.
 _NAMES = {"C": "channel", "S": "channel", "E": "channel", "T": "time", "Q": "z", "I": "z"}
@@ -39,7 +39,7 @@ def read_tiff(spec: FileCoefficient, box_dim: int | None, in_stack: bool = False
         first = file.pages[numbers[0]].aspage()
         count, names, warnings = _axis_names(spec, file, first, len(numbers))
         samples_are_slices = count == 1 and _samples_are_slices(spec, file, first, warnings)
-        data: Blocks
+        data: Sliceable
         if first.imagedepth > 1 or samples_are_slices:
             if len(numbers) > 1 or first.ndim != 3:
                 raise InputError(f"{path}: holds several volumes; save one as a file of its own")
@@ -181,7 +181,7 @@ def _has_alpha(page: TiffPage) -> bool:
     return declared or (page.photometric == PHOTOMETRIC.RGB and page.samplesperpixel == 4)
 
 
-def _stack(path: Path, file: TiffFile, numbers: list[int], count: int) -> Blocks:
+def _stack(path: Path, file: TiffFile, numbers: list[int], count: int) -> Sliceable:
     first, series = file.pages[numbers[0]].aspage(), file.series[0]
     shape = (count, first.imagelength, first.imagewidth)[count == 1 :]
     dtype = np.dtype(first.dtype)

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import AXES, join
 
 COMPONENT = "c"
@@ -22,7 +22,7 @@ MARKER_SIZE = 1e20
 _OTHER_MARKS = (9.96921e36, 1.70141e38, 3.40282e38, 1.79769e308)
 
 
-class Blocks(Protocol):
+class Sliceable(Protocol):
     """An array that gives a block for one slice per axis. NumPy and h5py arrays are such."""
 
     @property
@@ -88,7 +88,7 @@ class Volume:
         warnings: What was assumed or left out.
     """
 
-    data: Blocks
+    data: Sliceable
     order: str
     kind: str
     sizes: tuple[float | np.ndarray, ...] | None = None

@@ -10,9 +10,9 @@ from mpi4py import MPI
 import dolfinx
 
 from msfem_dolfinx.mesh.readers.source import (
-    Group,
     MeshError,
     MeshSource,
+    PhysicalGroup,
     curved_cells,
     other_cells,
     tagged_groups,
@@ -47,7 +47,7 @@ def gather_mesh(mesh: Any, cell_tags: Any, facet_tags: Any, callers: MPI.Comm) -
     numbers = nodes.local_to_global(np.arange(nodes.size_local + nodes.num_ghosts, dtype=np.int32))
     points = gathered(geometry.x[: nodes.size_local, : geometry.dim]).astype(np.float64)
     cells = gathered(numbers[geometry.dofmaps[0][: topology.index_map(dim).size_local]])
-    groups: list[Group] = []
+    groups: list[PhysicalGroup] = []
     for key, tags, wanted in (("cell_tags", cell_tags, dim), ("facet_tags", facet_tags, dim - 1)):
         if tags is None:
             continue

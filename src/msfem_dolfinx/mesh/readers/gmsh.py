@@ -14,12 +14,12 @@ from pathlib import Path
 import numpy as np
 
 from msfem_dolfinx.config.text import read_text
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.mesh.readers.cells import CellType, Straightener
 from msfem_dolfinx.mesh.readers.source import (
-    Group,
     MeshError,
     MeshSource,
+    PhysicalGroup,
     curved_cells,
     other_cells,
 )
@@ -83,7 +83,10 @@ def read_gmsh(path: Path) -> MeshSource:
     return MeshSource(
         points,
         np.concatenate([nodes for nodes, _ in simplices if nodes.shape[1] == most]),
-        [Group(key[1], names.get(key), np.concatenate(parts)) for key, parts in members.items()],
+        [
+            PhysicalGroup(key[1], names.get(key), np.concatenate(parts))
+            for key, parts in members.items()
+        ],
         straight.notes,
         straight.warnings,
     )

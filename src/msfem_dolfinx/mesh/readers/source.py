@@ -12,7 +12,7 @@ class MeshError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class PhysicalGroup:
     """A physical group, or the entities that carry one tag.
 
     Attributes:
@@ -38,14 +38,14 @@ class MeshSource:
 
     points: np.ndarray
     cells: np.ndarray
-    groups: list[Group]
+    groups: list[PhysicalGroup]
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
 
-def tagged_groups(members: np.ndarray, tags: np.ndarray) -> list[Group]:
+def tagged_groups(members: np.ndarray, tags: np.ndarray) -> list[PhysicalGroup]:
     """The groups of (n, vertices) entities with one of (n,) tags each."""
-    return [Group(tag, None, members[tags == tag]) for tag in np.unique(tags).tolist()]
+    return [PhysicalGroup(tag, None, members[tags == tag]) for tag in np.unique(tags).tolist()]
 
 
 def curved_cells() -> MeshError:

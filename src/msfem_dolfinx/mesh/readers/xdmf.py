@@ -13,12 +13,12 @@ from xml.etree.ElementTree import Element
 import h5py
 import numpy as np
 
-from msfem_dolfinx.hdf5_file import open_hdf5
+from msfem_dolfinx.core.hdf5_file import open_hdf5
 from msfem_dolfinx.mesh.readers.cells import CellType, Straightener
 from msfem_dolfinx.mesh.readers.source import (
-    Group,
     MeshError,
     MeshSource,
+    PhysicalGroup,
     curved_cells,
     other_cells,
     tagged_groups,
@@ -71,7 +71,7 @@ def _read(root: Element, folder: Path) -> MeshSource:
         raise MeshError("holds several meshes with different nodes; keep one")
     straight = Straightener(points)
     blocks: list[np.ndarray] = []
-    groups: list[Group] = []
+    groups: list[PhysicalGroup] = []
     for grid in root.iter("Grid"):
         if (topology := grid.find("Topology")) is None:
             continue

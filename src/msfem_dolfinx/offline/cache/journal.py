@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from msfem_dolfinx.codec import decode, encode
+from msfem_dolfinx.core.codec import decode, encode
 
 _HEADER = struct.Struct("<16sQI")
 VERSION = 2

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import exchange
 from msfem_dolfinx.mesh.coarse import Element, Key
 from msfem_dolfinx.offline.cache.journal import Archive
 from msfem_dolfinx.offline.cache.keys import NAME_BYTES
 from msfem_dolfinx.old_formats.keys import journal_key
-from msfem_dolfinx.parallel import exchange
 
 UNNAMED = b""
 """A result whose `key` is this gets the name of the problem that it solves."""

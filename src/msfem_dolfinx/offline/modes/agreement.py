@@ -8,6 +8,7 @@ from operator import itemgetter
 
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import Partition
 from msfem_dolfinx.mesh.coarse import Element, Entity, Key
 from msfem_dolfinx.mesh.grid import single_cell
 from msfem_dolfinx.offline.cache.results import ResultCache
@@ -18,7 +19,6 @@ from msfem_dolfinx.offline.modes.proposals import Proposals
 from msfem_dolfinx.offline.modes.selection import Modes, Proposal
 from msfem_dolfinx.offline.modes.skeleton import Skeleton
 from msfem_dolfinx.offline.plan import Plan
-from msfem_dolfinx.parallel import Partition
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import Partition, exchange, together
 from msfem_dolfinx.mesh.coarse import Entity, Key
 from msfem_dolfinx.offline.modes.selection import Modes
-from msfem_dolfinx.parallel import Partition, exchange, together
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msfem_dolfinx.codec import stored_as
+from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face
 from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.mesh.transfer import extension, interpolation, traction_transfer

@@ -9,7 +9,7 @@ from math import ceil, sqrt
 
 import numpy as np
 
-from msfem_dolfinx.codec import stored_as
+from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.fem.shapes import shapes
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face
 from msfem_dolfinx.mesh.grid import Grid

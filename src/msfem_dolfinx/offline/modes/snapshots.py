@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 from scipy.linalg import null_space, solve_triangular
 
-from msfem_dolfinx.codec import stored_as
+from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.fem.backends import SolverName
 from msfem_dolfinx.fem.coefficient import estimate_coefficient
 from msfem_dolfinx.fem.flux import normal_fluxes

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msfem_dolfinx.codec import stored_as
+from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.conducting import ConductingCells

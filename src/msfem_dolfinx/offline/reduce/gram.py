@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpotrf
 
-from msfem_dolfinx.errors import SolverError
+from msfem_dolfinx.core.errors import SolverError
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.robin import RobinLayer
 from msfem_dolfinx.fem.space import LocalSpace, cell_products

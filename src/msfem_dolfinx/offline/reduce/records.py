@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from msfem_dolfinx.codec import stored_as
+from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.shared_matrices import Kinds, SharedMatrices
 
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from msfem_dolfinx.core.parallel import anywhere, total
 from msfem_dolfinx.offline.stage import OfflineStage
-from msfem_dolfinx.parallel import anywhere, total
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.stores.certified import Certified
 from msfem_dolfinx.stores.queries.expansion import Case, Expansion

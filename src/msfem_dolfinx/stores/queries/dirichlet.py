@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import together, total
 from msfem_dolfinx.mesh.coarse import Frame
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import quadrature
-from msfem_dolfinx.parallel import together, total
 from msfem_dolfinx.problem.loads import Datum, evaluate, has_degree
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.geometry import ElementGeometry, sub_entities

@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Field
+from msfem_dolfinx.core.parallel import together, total
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
@@ -19,7 +20,6 @@ from msfem_dolfinx.offline.data.constants import poincare_constant, trace_consta
 from msfem_dolfinx.offline.data.projection import UNBOUNDED
 from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.old_formats import format_1
-from msfem_dolfinx.parallel import together, total
 from msfem_dolfinx.problem.integrals import INTEGRAL_ROUNDING, Integral
 from msfem_dolfinx.problem.loads import Datum, Load, RegionSource, Source
 from msfem_dolfinx.stores.data_space import DataSpace

@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from msfem_dolfinx.config import Condition, Query
-from msfem_dolfinx.config import Quantity as WantedQuantity
+from msfem_dolfinx.config import Condition, QuantitySection, Query
 from msfem_dolfinx.config.messages import Origin, describe
 from msfem_dolfinx.config.section import plain
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.problem.boundary import (
@@ -168,7 +167,7 @@ def _jump(stored: StoredStage, load: Load) -> str | None:
     return _jumps(stored, [load])[0]
 
 
-def _quantity(stored: StoredStage, name: str, wanted: WantedQuantity, where: str) -> Wanted:
+def _quantity(stored: StoredStage, name: str, wanted: QuantitySection, where: str) -> Wanted:
     manifest, comm, axes = stored.manifest, stored.comm, tuple(stored.manifest.axes)
     quantity = Quantity(name, None)
     if wanted.mean is None:

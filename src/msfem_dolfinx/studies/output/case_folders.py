@@ -18,7 +18,9 @@ from typing import Any
 
 from mpi4py import MPI
 
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import on_root
+from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.old_formats.faults import is_sound_case
 from msfem_dolfinx.output.checkpoint import CHECKPOINT, remove_checkpoint, resumable
@@ -27,13 +29,11 @@ from msfem_dolfinx.output.inputs import files_behind
 from msfem_dolfinx.output.inventory import case_folder, is_member, own_summary
 from msfem_dolfinx.output.results import write_outcome
 from msfem_dolfinx.output.summary import SUMMARY, plain, read_summary
-from msfem_dolfinx.parallel import on_root
-from msfem_dolfinx.progress import Progress
+from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.stores.manifest import VERSION
 from msfem_dolfinx.studies.cases import Case, command
 from msfem_dolfinx.studies.output.case_table import scalars
 from msfem_dolfinx.studies.schedule import Schedule
-from msfem_dolfinx.workflows.outcome import Outcome
 
 _WORK = ".msfem-study"
 _RECORDED = f"{_WORK}/recorded"

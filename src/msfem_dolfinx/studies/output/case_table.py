@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from msfem_dolfinx.config.section import plain
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.output.inventory import case_folder
 from msfem_dolfinx.studies.cases import NAME, Case
 

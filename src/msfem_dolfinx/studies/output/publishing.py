@@ -10,11 +10,11 @@ from msfem_dolfinx.config import Config
 from msfem_dolfinx.config.section import plain
 from msfem_dolfinx.output.csv_table import write_csv
 from msfem_dolfinx.output.folder import ResultFolder
+from msfem_dolfinx.results.summary import versions
 from msfem_dolfinx.studies.cases import Case
 from msfem_dolfinx.studies.output.case_table import Table
 from msfem_dolfinx.studies.output.curves import create_plots, most_plots
 from msfem_dolfinx.studies.output.page import format_html
-from msfem_dolfinx.workflows.summary_keys import versions
 
 TABLE, REPORT, _PLOT = "study.csv", "report.html", "plot-{}.png"
 

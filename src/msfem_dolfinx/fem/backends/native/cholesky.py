@@ -12,7 +12,7 @@ import weakref
 
 import numpy as np
 
-from msfem_dolfinx.errors import SolverError
+from msfem_dolfinx.core.errors import SolverError
 from msfem_dolfinx.fem.backends import BOOSTS, INDEFINITE
 from msfem_dolfinx.kernels import call
 

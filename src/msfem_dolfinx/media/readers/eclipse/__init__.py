@@ -7,7 +7,7 @@ from difflib import get_close_matches
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.errors import InputError
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.readers.eclipse.deck import PERMEABILITIES, Deck, first_cell
 from msfem_dolfinx.media.readers.eclipse.geometry import grid_faces
 from msfem_dolfinx.media.readers.volume import COMPONENT, NoData, Volume

@@ -15,10 +15,10 @@ import numpy as np
 
 from petsc4py import PETSc
 
-from msfem_dolfinx.parallel import total
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.space import call
-from msfem_dolfinx.sharpen.start.pieces import Pieces
+from msfem_dolfinx.voxels.pieces import PieceNetwork
 
 _TOLERANCE = 1e-8
 """Of the squared residual over the energy. The tree's long paths amplify it some thousand times."""
@@ -51,7 +51,7 @@ class TwoPoint:
                         halves[blocks.plane(axis, -end)] = 0
                 above, below = self._sides(axis)
                 faces[above] = 1 / (halves[above] + halves[below])
-        self.pieces = Pieces(lattice, transmissibility)
+        self.pieces = PieceNetwork(lattice, transmissibility)
         self._coarse = self.pieces.coarse_solver()
 
     def close(self) -> None:

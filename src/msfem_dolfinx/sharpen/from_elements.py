@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from msfem_dolfinx.core.parallel import exchange, together, total
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.shapes import shapes
 from msfem_dolfinx.mesh.boxes import BoxMesh
@@ -14,9 +15,8 @@ from msfem_dolfinx.mesh.reference import ReferenceCell, quadrature
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import Solution
-from msfem_dolfinx.parallel import exchange, together, total
 from msfem_dolfinx.sharpen.blocks import Blocks
-from msfem_dolfinx.sharpen.corrections import Pair, field_blur
+from msfem_dolfinx.sharpen.corrections import Pair, field_roundoff
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.lines import orthonormal
 from msfem_dolfinx.sharpen.shapes import Side
@@ -100,7 +100,7 @@ def element_pair(
     )
     least, most = lattice.extremes
     sizes = [degree**4 * most * peaks, np.einsum("kvm,kvm->k", moments, moments) / least]
-    blur, allowance = total(comm, [sum(sizes), solution.noise.sum(axis=0)[chosen]])
+    roundoff, allowance = total(comm, [sum(sizes), solution.noise.sum(axis=0)[chosen]])
     return Pair(
         lattice,
         cases,
@@ -108,7 +108,7 @@ def element_pair(
         degree,
         fields,
         {"potential": dirichlet, "flux": ~dirichlet},
-        field_blur(_DIGITS * np.sqrt(blur), solution.leak_between[chosen], given),
+        field_roundoff(_DIGITS * np.sqrt(roundoff), solution.leak_between[chosen], given),
         allowance,
     )
 

@@ -26,7 +26,7 @@ from mpi4py import MPI  # noqa: F401
 
 import dolfinx
 
-from msfem_dolfinx.errors import SetupError
+from msfem_dolfinx.core.errors import SetupError
 
 log = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx.media.voxels import VoxelMedium
-from msfem_dolfinx.sharpen.start.from_pieces import PiecesStart
-from msfem_dolfinx.sharpen.start.pieces import in_boxes
-from msfem_dolfinx.workflows.outcome import ElementField, ElementMaps, Outcome, Voxels
+from msfem_dolfinx.results.outcome import ElementField, ElementMaps, Outcome, Voxels
+from msfem_dolfinx.voxels.pieces import in_boxes
+from msfem_dolfinx.voxels.start import PiecesStart
 
 ELEMENT_VOXELS = {2: 32, 3: 8}
 """Along an element, the unit that ranks own and that shares its vertices in the fields."""

@@ -14,7 +14,7 @@ from scipy.sparse import coo_array, csgraph
 
 from petsc4py import PETSc
 
-from msfem_dolfinx.parallel import total
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.space import call
 
@@ -27,7 +27,7 @@ _OUTSIDE = -1
 _EPS = np.finfo(np.float64).eps
 
 
-class Pieces:
+class PieceNetwork:
     """Collective.
 
     Args:

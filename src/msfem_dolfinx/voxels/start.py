@@ -13,11 +13,11 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from msfem_dolfinx.sharpen.corrections import Pair, field_blur, relax
+from msfem_dolfinx.sharpen.corrections import Pair, field_roundoff, relax
 from msfem_dolfinx.sharpen.lattice import Lattice
-from msfem_dolfinx.sharpen.shapes import Enrichment, Side
+from msfem_dolfinx.sharpen.shapes import Side, SpaceChoice
 from msfem_dolfinx.sharpen.space import Space
-from msfem_dolfinx.sharpen.start.two_point import TwoPoint
+from msfem_dolfinx.voxels.two_point import TwoPoint
 
 _STALLED = 5e-3
 """The sweeps end when one gains less than this share of the remaining gap."""
@@ -54,7 +54,7 @@ class PiecesStart:
             self.coarse_dofs, self.iterations = problem.pieces.size, problem.iterations
         del problem
         self.fluxes = [flux for _, flux in solved]
-        self.space = Space(lattice, "potential", Enrichment(degree=1), self.held)
+        self.space = Space(lattice, "potential", SpaceChoice(degree=1), self.held)
         self.nodal = np.array(
             [self._vertex_means(phi, axis) for (phi, _), axis in zip(solved, driven, strict=True)]
         )
@@ -157,6 +157,6 @@ class PiecesStart:
             1,
             lambda chunk: self.fields(chunk, with_data),
             {"potential": self.held, "flux": ~self.held},
-            field_blur(digits * (not self.by_flux), self.leak, given if with_data else None),
+            field_roundoff(digits * (not self.by_flux), self.leak, given if with_data else None),
             np.zeros(cases),
         )

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-from msfem_dolfinx.parallel import peak_memory_bytes
+from msfem_dolfinx.core.parallel import peak_memory_bytes
 
 _PROCESS = Path("/proc/self")
 _LIMIT_FILES = {"cgroup": "memory.limit_in_bytes", "cgroup2": "memory.max"}

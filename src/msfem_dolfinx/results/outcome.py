@@ -93,7 +93,7 @@ class ElementField:
         return pulled @ piola.transpose(0, 2, 1)
 
 
-class Fields(Protocol):
+class FieldReader(Protocol):
     def __call__(self, positions: Iterable[int] | None = None, /) -> Iterator[ElementField]:
         """The fields of this rank's elements, or of those at these positions among them.
 
@@ -148,7 +148,7 @@ class Outcome:
     box: np.ndarray
     cell: str
     maps: ElementMaps
-    fields: Fields
+    fields: FieldReader
     degree: int
     voxels: Voxels | None = None
 

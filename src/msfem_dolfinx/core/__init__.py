@@ -1,0 +1,1 @@
+"""What every package needs: errors, MPI, memory, progress and compiled code."""

@@ -1,0 +1,1 @@
+"""What either method hands over: one outcome, and one summary."""
