@@ -14,7 +14,7 @@ from msfem_dolfinx.fem import proved, sampling
 from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.mesh.domain import create_domain
 from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid
-from msfem_dolfinx.offline.data.projection import project_formula
+from msfem_dolfinx.problem.projection import project_formula
 
 
 def covering(dim, simplex, count=1):

@@ -16,7 +16,7 @@ from msfem_dolfinx.fem.tensor_balls import with_inverse
 from msfem_dolfinx.media import create_medium
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid
-from msfem_dolfinx.offline.data.projection import project_formula
+from msfem_dolfinx.problem.projection import project_formula
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -11,9 +11,9 @@ from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.mesh.domain import create_domain
 from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid
-from msfem_dolfinx.offline.data.projection import project_formula
 from msfem_dolfinx.offline.data.robin import RobinTerms
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds, Transfer
+from msfem_dolfinx.problem.projection import project_formula
 
 ONE_CELL = {"coefficient": 1, "coarse": {"cells": 1}, "fine": {"cells": 1, "degree": 1}}
 

@@ -13,8 +13,8 @@ from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.coarse import Element, element_cells
 from msfem_dolfinx.mesh.fine import Cells
-from msfem_dolfinx.offline.data.projection import sample_data
 from msfem_dolfinx.problem.loads import Datum, Load, Source
+from msfem_dolfinx.problem.projection import sample_data
 
 INTEGRAL_ROUNDING = 1e-13
 """As a share of the integral of the absolute value."""

@@ -15,9 +15,9 @@ from msfem_dolfinx.fem.proved import Integrand, project_proved
 from msfem_dolfinx.fem.sampling import Projection
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells
-from msfem_dolfinx.offline.data.projection import on_facets
 from msfem_dolfinx.problem.boundary_kinds import Transfer
 from msfem_dolfinx.problem.loads import describe_point, evaluate
+from msfem_dolfinx.problem.projection import on_facets
 
 
 def create_transfers(

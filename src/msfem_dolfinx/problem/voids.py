@@ -18,9 +18,9 @@ from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import BOX_CELLS, reference_cell
-from msfem_dolfinx.offline.data.projection import project_formula
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import BoxSource, Datum, Load, RegionSource, describe_point
+from msfem_dolfinx.problem.projection import project_formula
 
 _UNDECIDED = 1e-9  # the share of a voxel that stays in doubt where a region merely touches it
 

@@ -13,10 +13,10 @@ from msfem_dolfinx.offline.cell_problem import CellProblem
 from msfem_dolfinx.offline.data.constants import inverse_trace_constant
 from msfem_dolfinx.offline.data.continuity import jumps
 from msfem_dolfinx.offline.data.lifting import dirichlet_entities, lift, touching_cells
-from msfem_dolfinx.offline.data.projection import UNBOUNDED, sample_data
 from msfem_dolfinx.offline.data.unlifted import unlifted
 from msfem_dolfinx.offline.reduce.records import DataBounds
 from msfem_dolfinx.problem.loads import Datum, evaluate, has_degree
+from msfem_dolfinx.problem.projection import UNBOUNDED, sample_data
 
 type _Groups = list[tuple[np.ndarray, dict[SubEntity, str]]]
 

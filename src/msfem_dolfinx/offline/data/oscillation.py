@@ -21,8 +21,8 @@ from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.fem.tensors import work_factor
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.offline.data.constants import mode_constants, trace_constant
-from msfem_dolfinx.offline.data.projection import Sampled, sample_data
 from msfem_dolfinx.problem.loads import BoxSource, Load, RegionSource, Source, has_degree
+from msfem_dolfinx.problem.projection import Sampled, sample_data
 
 
 class DataTerms:

@@ -22,9 +22,9 @@ from msfem_dolfinx.formula.rewriting import reciprocal
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells, FineMesh
 from msfem_dolfinx.mesh.topology import Topology
-from msfem_dolfinx.offline.data.projection import Sampled, sample_data
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds, Transfer
 from msfem_dolfinx.problem.loads import Load, evaluate
+from msfem_dolfinx.problem.projection import Sampled, sample_data
 from msfem_dolfinx.problem.robin import project_transfer
 
 _NEGLIGIBLE = 1e-14

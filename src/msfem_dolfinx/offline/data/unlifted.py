@@ -22,8 +22,8 @@ from msfem_dolfinx.formula.derivatives import derivative
 from msfem_dolfinx.formula.intervals import Interval
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import SubEntity
-from msfem_dolfinx.offline.data.projection import on_facets, project_formula
 from msfem_dolfinx.problem.loads import Datum, evaluate, has_degree
+from msfem_dolfinx.problem.projection import on_facets, project_formula
 
 _SLOPE_SCALE = 100  # slopes need fewer digits than values, and are unbounded at a mere cusp
 

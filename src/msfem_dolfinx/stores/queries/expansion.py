@@ -17,11 +17,11 @@ from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.offline.data.constants import poincare_constant, trace_constant
-from msfem_dolfinx.offline.data.projection import UNBOUNDED
 from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.old_formats import format_1
 from msfem_dolfinx.problem.integrals import INTEGRAL_ROUNDING, Integral
 from msfem_dolfinx.problem.loads import Datum, Load, RegionSource, Source
+from msfem_dolfinx.problem.projection import UNBOUNDED
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.geometry import ElementGeometry, fine_grid
 from msfem_dolfinx.stores.queries.dirichlet import DirichletBoundary

@@ -15,8 +15,8 @@ from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.mesh.reference import quadrature
 from msfem_dolfinx.offline.data.polynomials import Orthonormal
-from msfem_dolfinx.offline.data.projection import project_formula, sample_data
 from msfem_dolfinx.problem.loads import BoxSource, Datum, evaluate
+from msfem_dolfinx.problem.projection import project_formula, sample_data
 
 _SAMPLES_AT_ONCE = 2**16  # they stay in cache
 _LOOSE = 1e-5  # an error on a whole element that its fine cells may better
