@@ -5,13 +5,14 @@ READY := $(VENV)/.ready
 RANKS ?= 2
 WORKERS ?= 2
 
-.PHONY: help setup demo test lint format
+.PHONY: help setup demo test test-quick lint format
 
 help:
 	@echo "make setup    build $(VENV) from conda-forge; SETUP=--openmpi or --wheels for another build"
 	@echo "make demo     certify the periodic example on $(RANKS) ranks, into results/demo"
 	@echo "make test     run the tests"
-	@echo "make lint     check style and types"
+	@echo "make test-quick   the same without the slow ones, and on one rank"
+	@echo "make lint     check style, types and layers"
 	@echo "make format   format the code"
 
 setup: $(READY)
@@ -26,10 +27,14 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal
 
+test-quick: $(READY)
+	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal -m "not slow and not mpi"
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 format: $(READY)
 	$(BIN)/ruff check --select I --fix .

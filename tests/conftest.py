@@ -31,6 +31,11 @@ ENVIRONMENT = {
 }
 
 
+def pytest_itemcollected(item):
+    if "mpirun" in item.fixturenames:
+        item.add_marker("mpi")
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real samples beside the repository."""

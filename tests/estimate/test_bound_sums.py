@@ -11,13 +11,14 @@ from mpi4py import MPI
 from problems import evaluate
 from test_bound_terms import NORM, NOTHING, ONE_CELL, RAMP, SOURCE, assert_attained, line, solve
 
-from msfem_dolfinx.estimate.adjoint import enclose, overlap
+from msfem_dolfinx.estimate.adjoint import enclose
 from msfem_dolfinx.estimate.bound import upper_bound
 from msfem_dolfinx.estimate.certificate import certify
 from msfem_dolfinx.estimate.effective import entry_intervals
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.online.solver import SolverOptions
+from msfem_dolfinx.problem.intervals import overlap
 
 FIRST = np.eye(3)[0]
 

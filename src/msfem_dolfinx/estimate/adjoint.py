@@ -11,8 +11,6 @@ Each part of the data that a pair misses adds its work on the other problem's er
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 from mpi4py import MPI
 
@@ -20,43 +18,9 @@ from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.online.fields import dot
 from msfem_dolfinx.online.model import CoarseModel, Solution
+from msfem_dolfinx.problem.intervals import Intervals
 
 SUM_ROUNDING = 64 * np.finfo(np.float64).eps
-
-
-@dataclass(frozen=True)
-class Intervals:
-    """(k,) centres and half widths, with the residual norms of the cases and of the adjoint.
-
-    Attributes:
-        weight: The integral of the adjoint's source on the fine cells. For a mean it is 1 but for
-            the rounding of their coordinates, which a large offset in u would magnify.
-        known, slack: The centres and radii without the energy product of the two errors.
-    """
-
-    centre: np.ndarray
-    radius: np.ndarray
-    primal_error: np.ndarray
-    adjoint_error: np.ndarray
-    weight: float
-    known: np.ndarray
-    slack: np.ndarray
-
-    def narrowed(self, case: int, product: float, radius: float) -> Intervals:
-        """With one case's product of errors known to lie within `radius` of `product`."""
-        shift, radius = self.known[case] - self.centre[case] + product, self.slack[case] + radius
-        low, high = overlap(
-            (-self.radius[case], self.radius[case]), (shift - radius, shift + radius)
-        )
-        centres, radii = self.centre.copy(), self.radius.copy()
-        centres[case], radii[case] = centres[case] + (low + high) / 2, (high - low) / 2
-        return replace(self, centre=centres, radius=radii)
-
-
-def overlap(first: tuple[float, float], second: tuple[float, float]) -> tuple[float, float]:
-    """Of two intervals that both hold a value. Should rounding ever part them, both are kept."""
-    low, high = max(first[0], second[0]), min(first[1], second[1])
-    return (low, high) if low <= high else (min(first[0], second[0]), max(first[1], second[1]))
 
 
 def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) -> Intervals:

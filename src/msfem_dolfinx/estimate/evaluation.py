@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx.config import make_field
-from msfem_dolfinx.estimate.adjoint import Intervals
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.certificate import certify
 from msfem_dolfinx.estimate.eet import ElementEquilibration
@@ -24,6 +23,7 @@ from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution, each_load
 from msfem_dolfinx.online.solver import SolverOptions
+from msfem_dolfinx.problem.intervals import Intervals
 from msfem_dolfinx.problem.loads import Load, with_envelopes
 
 

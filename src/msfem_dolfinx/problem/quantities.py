@@ -15,7 +15,6 @@ from msfem_dolfinx.config import Config, make_field
 from msfem_dolfinx.config.messages import suggest
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import together
-from msfem_dolfinx.estimate.adjoint import Intervals
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.coarse import Element, element_cells
@@ -25,6 +24,7 @@ from msfem_dolfinx.mesh.simplices import SimplexMesh
 from msfem_dolfinx.problem.boundary import dirichlet_jump, known_part
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.integrals import over_parts, part_facets
+from msfem_dolfinx.problem.intervals import Intervals
 from msfem_dolfinx.problem.loads import BoxSource, Datum, Load, RegionSource
 
 type Entry = dict[str, float | None]

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from msfem_dolfinx.core.parallel import total
-from msfem_dolfinx.estimate.adjoint import Intervals, enclose
+from msfem_dolfinx.estimate.adjoint import enclose
 from msfem_dolfinx.estimate.certificate import Certificate, certify
 from msfem_dolfinx.estimate.floating import Drain
 from msfem_dolfinx.online.model import CoarseModel
+from msfem_dolfinx.problem.intervals import Intervals
 from msfem_dolfinx.stores.queries.expansion import Expansion
 
 

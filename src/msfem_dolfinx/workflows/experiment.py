@@ -14,7 +14,7 @@ import numpy as np
 from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.config import Config, make_field
 from msfem_dolfinx.core.parallel import total
-from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING, overlap
+from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.effective import definite_inverse, energy_matrix, entry_intervals
 from msfem_dolfinx.estimate.evaluation import Evaluation, GoalEstimate
@@ -25,6 +25,7 @@ from msfem_dolfinx.offline.defaults import create_plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.problem.boundary import require_anchor
+from msfem_dolfinx.problem.intervals import overlap
 from msfem_dolfinx.problem.loads import Datum, Load
 from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.results.summary import evaluation_summary, medium_summary

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.core.parallel import Partition
-from msfem_dolfinx.estimate.adjoint import Intervals, enclose
+from msfem_dolfinx.estimate.adjoint import enclose
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.energy import norm_without_layers
 from msfem_dolfinx.estimate.evaluation import GoalEstimate
@@ -30,6 +30,7 @@ from msfem_dolfinx.problem.boundary import (
     robin_coefficients,
 )
 from msfem_dolfinx.problem.floating import require_balance
+from msfem_dolfinx.problem.intervals import Intervals
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.problem.quantities import Quantity, create_quantities
 from msfem_dolfinx.problem.robin import create_transfers, refuse_with_robin
