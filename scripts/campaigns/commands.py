@@ -81,7 +81,7 @@ def on_many_voxels(draw: Draw, case: Case) -> Case:
 
 
 def on_many_elements(draw: Draw, case: Case) -> Case:
-    """The same plane medium on enough elements for the coarse problems to be condensed."""
+    """The same plane medium on 400 elements or more."""
     counts = list(map(len, case.config["coefficient"]["spacing"]))
     per_voxel = [ceil(20 / count) for count in counts]
     keys = {

@@ -119,7 +119,7 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
         3,
         lambda d: run(_by_material(d, d.pick("robin", "neumann", "dirichlet"), d.dim())),
     ),
-    "large-condensed": (1, lambda d: on_many_elements(d, run(d.pick(laminate, separable)(d, 2)))),
+    "large-mesh": (1, lambda d: on_many_elements(d, run(d.pick(laminate, separable)(d, 2)))),
     "large-compressed": (1, lambda d: run(smooth_separable(d))),
     "sharpen-laminate": (2, lambda d: sharpened(d, run(laminate(d, d.dim(2))))),
     "sharpen-voxels": (2, lambda d: sharpened(d, run(random_voxels(d, d.dim(2))))),

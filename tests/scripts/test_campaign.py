@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.offline.modes.surroundings import Surroundings
-from msfem_dolfinx.online.condensed import CondensedSystem
+from msfem_dolfinx.online.system import CoarseSystem
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
 sys.path.append(str(SCRIPTS))
@@ -68,7 +68,7 @@ def test_a_seed_of_each_kind_passes(kind, tmp_path):
 @pytest.mark.parametrize(
     ("kind", "owner", "name", "least"),
     [
-        ("large-condensed", CondensedSystem, "solve", 2),
+        ("large-mesh", CoarseSystem, "solve", 2),
         ("large-compressed", Surroundings, "compress", 1),
     ],
 )

@@ -21,11 +21,10 @@ from __future__ import annotations
 import numpy as np
 
 from msfem_dolfinx.offline.reduce.records import Reduced
-from msfem_dolfinx.online.condensed import coarse_system
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import difference, dot, leading, transposed
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.online.system import NullSpace
+from msfem_dolfinx.online.system import CoarseSystem, NullSpace
 from msfem_dolfinx.shared_matrices import per_kind, times
 
 
@@ -43,7 +42,7 @@ class DualProblem:
         pull = transposed(flux.modes) @ -difference(flux.loads, family.loads)
         self._of_loads = self._response @ pull - carrying @ reduced.supply
         constant = reduced.net.sum(axis=1)
-        self.system = coarse_system("dual", faces, self._response, constant, options, null_space)
+        self.system = CoarseSystem("dual", faces, self._response, constant, options, null_space)
 
     def solve(self, centred: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(elements, t, k) outward traction coefficients, given the `centred` ones of u_H."""

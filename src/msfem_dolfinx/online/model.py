@@ -13,13 +13,12 @@ from mpi4py import MPI
 from msfem_dolfinx.core.parallel import anywhere
 from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.online.balance import Balancer
-from msfem_dolfinx.online.condensed import CondensedSystem
 from msfem_dolfinx.online.dual import DualProblem
 from msfem_dolfinx.online.fields import ReducedField, centred, combine, shortened
 from msfem_dolfinx.online.leaks import leak_within
 from msfem_dolfinx.online.primal import PrimalProblem, SurplusModes
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.online.system import CoarseSystem, NullSpace
+from msfem_dolfinx.online.system import NullSpace
 
 type TractionRule = Callable[[np.ndarray, np.ndarray, ReducedField], np.ndarray]
 """Tractions from the solution's coefficients, the load weights and the solution itself."""
@@ -89,7 +88,7 @@ class CoarseModel:
         reduced = self.reduced
         family, links = reduced.basis or reduced.enriched, records.basis or records.enriched
         self.primal = PrimalProblem(comm, family, links, options, self._null_space, reduced.test)
-        self._systems: list[CoarseSystem | CondensedSystem] = [self.primal.system]
+        self._systems = [self.primal.system]
         self._of_fluxes, self._once = of_fluxes, once
         broken = reduced.traces is not None and bool(reduced.traces.constant.any())
         self.broken = anywhere(comm, broken)

@@ -9,11 +9,10 @@ from mpi4py import MPI
 
 from msfem_dolfinx.core.parallel import anywhere
 from msfem_dolfinx.offline.reduce.records import Family, Links
-from msfem_dolfinx.online.condensed import coarse_system
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import Selection, centred, dot, energies, noise, transposed
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.online.system import NullSpace
+from msfem_dolfinx.online.system import CoarseSystem, NullSpace
 from msfem_dolfinx.shared_matrices import per_kind
 
 
@@ -43,7 +42,7 @@ class PrimalProblem:
         ones = layout.assemble(np.ones((*dofs.shape, 1)))
         self.size = comm.allreduce(int(np.count_nonzero(ones)))
         matrices = transposed(self.test.modes) @ family.modes
-        self.system = coarse_system(
+        self.system = CoarseSystem(
             "primal", layout, matrices, family.constant, options, null_space, test is None
         )
         # Loads anchor vertex functions only, so a case needs just these two small operators.

@@ -71,11 +71,11 @@ class CoarseSystem:
         self.acted: dict[str, bool] = {}
         if not layout.size:
             return
-        diagonal, constant = diagonals(layout, matrices, constant)
+        diagonal, constant = _diagonals(layout, matrices, constant)
         shift = np.where(diagonal == 0, 1.0, _TIKHONOV * diagonal * (null_space == "unknown"))
         if null_space == "constant":
             # Doubling one diagonal entry ties that unknown to zero and changes nothing else.
-            tied = pinned_unknown(layout.comm, diagonal, constant)
+            tied = _pinned_unknown(layout.comm, diagonal, constant)
             shift[tied] += diagonal[tied]
         self.matrix = _assemble(layout, matrices, shift)
         constant = self._remove_units(diagonal, constant)
@@ -170,7 +170,7 @@ class CoarseSystem:
             self.matrix.destroy()
 
 
-def diagonals(
+def _diagonals(
     layout: DofLayout, matrices: np.ndarray, constant: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """(owned,) the size of the diagonal, and the constant function. Collective."""
@@ -179,7 +179,7 @@ def diagonals(
     return sums[:, 0], sums[:, 1] / np.maximum(sums[:, 2], 1)
 
 
-def pinned_unknown(comm: MPI.Comm, diagonal: np.ndarray, constant: np.ndarray) -> list[int]:
+def _pinned_unknown(comm: MPI.Comm, diagonal: np.ndarray, constant: np.ndarray) -> list[int]:
     """The unknown that holds a floating solution best, on the rank that owns it. Collective."""
     grip = diagonal * constant**2
     best = comm.allreduce((grip.max(initial=0), comm.rank), op=MPI.MAXLOC)

@@ -1,6 +1,4 @@
-"""The condensed direct solver against SciPy's, and shared matrices against copies."""
-
-import weakref
+"""The coarse solver against SciPy's, and shared matrices against copies."""
 
 import numpy as np
 import pytest
@@ -13,12 +11,10 @@ import msfem_dolfinx
 from msfem_dolfinx.core.parallel import Partition
 from msfem_dolfinx.offline import stage
 from msfem_dolfinx.offline.reduce.records import stack
-from msfem_dolfinx.online import condensed, dissection
 from msfem_dolfinx.online import system as whole_system
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem
-from msfem_dolfinx.shared_matrices import Kinds, SharedMatrices
 
 COMM = MPI.COMM_WORLD
 TILED = voxel_medium(np.tile(log_normal((3, 3)), (8, 8))) | {
@@ -30,33 +26,23 @@ TILED = voxel_medium(np.tile(log_normal((3, 3)), (8, 8))) | {
 FLOW = {"boundary": {"xmin": {"dirichlet": 1}, "xmax": {"dirichlet": 0}}, "source": 1}
 
 
-@pytest.fixture
-def all_is_condensed(monkeypatch):
-    monkeypatch.setattr(condensed, "_SMALLEST", 0)
-    monkeypatch.setattr(dissection, "_FEWEST_PIVOTS", 4)
-
-
-def random_system(seed, elements, options=None, sign=1):
+def random_system(seed, elements):
     """Elements may lack unknowns or have one twice, and some unknowns have no element."""
     rng, size = np.random.default_rng(seed), 3 * elements + 9
     dofs = 3 * np.arange(elements)[:, None] + rng.integers(0, 12, (elements, 8))
     dofs[rng.random(dofs.shape) < 0.1] = -1
     roots = rng.normal(size=(elements, 9, 8)) * 10.0 ** rng.uniform(-15, -9, size)[dofs][:, None]
-    matrices = sign * roots.transpose(0, 2, 1) @ roots
+    matrices = roots.transpose(0, 2, 1) @ roots
     own = Partition.even(elements, COMM.size).owned(COMM.rank)
     layout = DofLayout(COMM, dofs[own], len(Partition.even(size, COMM.size).owned(COMM.rank)))
     ones = np.ones(layout.dofs.shape)
-    system = condensed.coarse_system(
-        "primal", layout, matrices[own], ones, options or SolverOptions(2)
-    )
+    system = CoarseSystem("primal", layout, matrices[own], ones, SolverOptions(2))
     return system, dofs, matrices, own
 
 
-@pytest.mark.usefixtures("all_is_condensed")
 @pytest.mark.parametrize(("elements", "cases"), [(1, 2), (2, 1), (7, 1), (60, 1), (60, 5)])
-def test_the_condensed_solution_is_the_assembled_systems(elements, cases):
+def test_the_solution_is_the_assembled_systems(elements, cases):
     system, dofs, matrices, own = random_system(elements, elements)
-    assert isinstance(system, condensed.CondensedSystem)
     size, sizes = dofs.max() + 1, np.sqrt(np.einsum("eii->ei", matrices))[:, :, None]
     loads = sizes * np.random.default_rng(0).normal(size=(*dofs.shape, cases))
     rows, columns = np.broadcast_arrays(dofs[:, :, None] % (size + 1), dofs[:, None] % (size + 1))
@@ -72,47 +58,18 @@ def test_the_condensed_solution_is_the_assembled_systems(elements, cases):
     assert sizes[own] * found == pytest.approx((sizes * expected[dofs])[own], abs=1e-9)
 
 
-@pytest.mark.usefixtures("all_is_condensed")
-@pytest.mark.parametrize("pivots", [8, 13, 30])
-def test_one_load_is_solved_on_fronts_of_any_width(pivots, monkeypatch):
-    monkeypatch.setattr(dissection, "_FEWEST_PIVOTS", pivots)
-    test_the_condensed_solution_is_the_assembled_systems(150, 1)
-
-
-@pytest.mark.usefixtures("all_is_condensed")
 def test_a_run_holds_the_factors_of_one_problem_at_a_time(monkeypatch):
-    made, alive, factorise = [], [], dissection.Dissection.factorise
+    made, alive, make = [], [], CoarseSystem.__init__
 
-    def watched(self):
-        alive.append(sum(earlier() is not None for earlier in made))
-        factors, complement = factorise(self)
-        made.append(weakref.ref(factors.matrices))
-        return factors, complement
+    def watched(self, name, *arguments):
+        if name != "balance":
+            alive.append(sum(bool(earlier.ksp) for earlier in made))
+            made.append(self)
+        make(self, name, *arguments)
 
-    monkeypatch.setattr(dissection.Dissection, "factorise", watched)
+    monkeypatch.setattr(CoarseSystem, "__init__", watched)
     evaluate(TILED | FLOW | {"estimator": {"sharpen": 0, "lower": "sharp"}})
     assert alive == [0, 0, 0]  # primal, dual, and with the surplus modes
-
-
-@pytest.mark.usefixtures("all_is_condensed")
-@pytest.mark.parametrize("cause", ["options", "indefinite", "fill"])
-def test_petsc_gets_the_whole_matrix_where_condensing_will_not_do(cause, monkeypatch):
-    if cause == "fill":
-        monkeypatch.setattr(condensed, "_MOST_FILL", 0.01)
-    options = SolverOptions(2, petsc={"ksp_type": "cg"} if cause == "options" else {})
-    system = random_system(0, 40, options, -1 if cause == "indefinite" else 1)[0]
-    system.destroy()
-    assert isinstance(system, CoarseSystem)
-
-
-def test_identical_parts_share_their_factors():
-    def entries(elements):
-        unknowns = 20 * np.arange(elements)[:, None] + np.arange(40)
-        matrices = SharedMatrices(np.eye(40)[None], Kinds(np.zeros(elements, int)))
-        kept = np.zeros(unknowns.max() + 1, bool)
-        return dissection.Dissection(unknowns, kept, matrices).entries
-
-    assert entries(1024) < 3 * entries(32)
 
 
 @pytest.mark.parametrize(
@@ -124,12 +81,11 @@ def test_identical_parts_share_their_factors():
         {"upscale": {"conditions": "periodic"}},
     ],
 )
-def test_sharing_and_condensing_change_no_answer(settings, request, monkeypatch):
+def test_sharing_changes_no_answer(settings, monkeypatch):
     solve = msfem_dolfinx.upscale if "upscale" in settings else msfem_dolfinx.run
     with monkeypatch.context() as patch:
         patch.setattr(stage, "stack_records", stack)
         plain = solve(TILED | settings).summary
-    request.getfixturevalue("all_is_condensed")
     found = solve(TILED | settings).summary
     assert found["guarantee"] == "strict"
     for key in ("error_bound", "error_lower_bound", "energy_norm"):
@@ -156,8 +112,6 @@ def test_three_ranks_find_the_same(mpirun):
 
 
 if __name__ == "__main__":
-    condensed._SMALLEST, dissection._FEWEST_PIVOTS = 0, 4
-    whole_system._STASHED = 20  # so that the ranks' complements are assembled in parts
-    for count, most in ((2, 500), (2, 0), (60, 500), (60, 0)):  # with 2, a rank has no element
-        condensed._MOST_GATHERED = most
-        test_the_condensed_solution_is_the_assembled_systems(count, 3)
+    whole_system._STASHED = 20  # so that the elements' matrices are assembled in parts
+    for count in (2, 60):  # with 2, a rank has no element
+        test_the_solution_is_the_assembled_systems(count, 3)
