@@ -9,12 +9,13 @@ dependencies:
   - mpi4py=4.1.2
   - petsc=3.25.*=real_*
   - libblas=3.11.0=*_openblas
+  - beautifulsoup4=4.15.0
   - h5py=3.16.0
   - matplotlib-base=3.11.2
   - numpy=2.5.4
   - pillow=12.3.0
   - pydantic=2.13.4
-  - pyyaml=6.0.3
+  - ruamel.yaml=0.19.1
   - scipy=1.18.1
   - threadpoolctl=3.7.0
   - tqdm=4.70.1
