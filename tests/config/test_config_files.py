@@ -5,8 +5,9 @@ import tracemalloc
 
 import pytest
 
-from msfem_dolfinx.config import load_config, read_text, read_yaml
+from msfem_dolfinx.config import load_config, read_yaml
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.text import read_text
 
 TEXT = "# 5 \u00b5m voxels\ncoefficient: 1e-3\nfine:\n  degree: 2\n"
 SAVINGS = {

@@ -34,7 +34,6 @@ from msfem_dolfinx.config.problem import Condition, DomainSection, QuantitySecti
 from msfem_dolfinx.config.queries import Query, load_queries
 from msfem_dolfinx.config.schema import Config
 from msfem_dolfinx.config.source import ArraySource, FileSource, PhaseSource, RegionSources
-from msfem_dolfinx.config.text import read_text
 from msfem_dolfinx.config.yaml_file import read_yaml
 
 __all__ = [
@@ -73,7 +72,6 @@ __all__ = [
     "load_queries",
     "make_expression",
     "make_field",
-    "read_text",
     "read_yaml",
     "set_key",
 ]

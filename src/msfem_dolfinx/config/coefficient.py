@@ -13,9 +13,10 @@ from pydantic import Field
 
 from msfem_dolfinx.config import values as read
 from msfem_dolfinx.config.expression import Expression, make_expression
-from msfem_dolfinx.config.messages import KeyedError, describe
+from msfem_dolfinx.config.messages import KeyedError
 from msfem_dolfinx.config.section import Section, plain, unknown_key
 from msfem_dolfinx.config.values import ByRegion, Name, Parameters, Positive, Word, is_list, read_by
+from msfem_dolfinx.core.wording import describe
 from msfem_dolfinx.formula.tree import AXES
 
 type Entries = Expression | tuple[Expression, ...] | tuple[tuple[Expression, ...], ...]

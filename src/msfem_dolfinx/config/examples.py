@@ -4,9 +4,9 @@ import json
 import re
 from pathlib import Path
 
-from msfem_dolfinx.config.messages import shorten, suggest
-from msfem_dolfinx.config.text import read_text
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.text import read_text
+from msfem_dolfinx.core.wording import shorten, suggest
 
 
 def _folder() -> Path:

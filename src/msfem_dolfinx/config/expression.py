@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from msfem_dolfinx.config.messages import describe, shorten
+from msfem_dolfinx.core.wording import describe, shorten
 from msfem_dolfinx.formula import tree
 from msfem_dolfinx.formula.parser import parse
 from msfem_dolfinx.formula.tree import Node

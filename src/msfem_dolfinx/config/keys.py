@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from msfem_dolfinx.config.messages import describe
 from msfem_dolfinx.config.method import FINE_SIZES
 from msfem_dolfinx.config.problem import CONDITION_KINDS
 from msfem_dolfinx.config.values import is_list
 from msfem_dolfinx.config.yaml_file import MAX_DEPTH
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.wording import describe
 
 _PATH_KEYS = ("coefficient.file", "source.file", "domain.mesh")
 # Keys that exclude each other, by the section that they are in and their depth.

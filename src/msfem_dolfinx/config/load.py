@@ -8,10 +8,11 @@ from typing import Any
 
 from msfem_dolfinx.config.from_function import with_function_gathered
 from msfem_dolfinx.config.keys import copy_containers, set_key, with_absolute_paths
-from msfem_dolfinx.config.messages import Origin, describe, shorten
+from msfem_dolfinx.config.messages import Origin
 from msfem_dolfinx.config.schema import Config
 from msfem_dolfinx.config.yaml_file import parse_yaml, read_mapping
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.wording import describe, shorten
 
 
 def load_config(

@@ -1,15 +1,13 @@
-"""The wording shared by the messages about bad configuration."""
+"""Where a fault in a configuration lies: its file, line and key."""
 
-import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from msfem_dolfinx.core.errors import InputError
-
-COMMA_HINT = "inside { } or [ ], a formula with commas needs quotes"
+from msfem_dolfinx.core.wording import shorten
 
 
 class KeyedError(ValueError):
@@ -57,37 +55,3 @@ class Origin:
     def _paths(self) -> re.Pattern[str]:
         longest_first = sorted(self.typed, key=len, reverse=True)
         return re.compile(rf"(?<![\w/.])(?:{'|'.join(map(re.escape, longest_first))})")
-
-
-def suggest(word: object, known: Iterable[str]) -> str:
-    """The known word that was probably meant, or else the list of them."""
-    known = list(known)
-    folded = {name.lower(): name for name in known}
-    if close := difflib.get_close_matches(str(word)[:100].lower().strip(), folded, n=1):
-        return f"did you mean {folded[close[0]]!r}?"
-    return f"expected one of {', '.join(known[:40])}" if known else "none is defined"
-
-
-def shorten(text: str, limit: int = 60) -> str:
-    """The text in quotes, cut to fit in a message."""
-    return repr(text if len(text) <= limit else f"{text[: limit - 3]}...")
-
-
-def describe(value: object) -> str:
-    """A value as a user would speak of it."""
-    match value:
-        case None:
-            return "an empty value"
-        case bool():
-            return str(value).lower()
-        case str():
-            return shorten(value)
-        case float():
-            return f"{value:g}"
-        case int():
-            return str(value) if abs(value) < 10**18 else "a huge number"
-        case Mapping():
-            return "a mapping"
-        case list() | tuple():
-            return f"a list of {len(value)}"
-    return f"an object of type {type(value).__name__}"

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import Field, model_validator
 
 from msfem_dolfinx.config import values as read
-from msfem_dolfinx.config.messages import KeyedError, describe
+from msfem_dolfinx.config.messages import KeyedError
 from msfem_dolfinx.config.section import Section
 from msfem_dolfinx.config.values import (
     Count,
@@ -19,6 +19,7 @@ from msfem_dolfinx.config.values import (
     Ratio,
     read_by,
 )
+from msfem_dolfinx.core.wording import describe
 from msfem_dolfinx.formula.tree import AXES
 
 Assembly = Literal["auto", "dolfinx", "tensor"]

@@ -5,8 +5,9 @@ import keyword
 from collections.abc import Mapping
 from typing import Any
 
-from msfem_dolfinx.config.messages import Origin, describe
+from msfem_dolfinx.config.messages import Origin
 from msfem_dolfinx.config.values import number
+from msfem_dolfinx.core.wording import describe
 from msfem_dolfinx.formula.parser import names_in
 from msfem_dolfinx.formula.tree import AXES
 

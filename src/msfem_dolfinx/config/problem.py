@@ -8,9 +8,10 @@ from pydantic import Field, model_validator
 
 from msfem_dolfinx.config import values as read
 from msfem_dolfinx.config.expression import make_expression
-from msfem_dolfinx.config.messages import KeyedError, describe
+from msfem_dolfinx.config.messages import KeyedError
 from msfem_dolfinx.config.section import Section, plain, unknown_key
 from msfem_dolfinx.config.values import Box, Corners, Formula, Named, Parameters, read_by
+from msfem_dolfinx.core.wording import describe
 from msfem_dolfinx.formula.tree import AXES
 
 CONDITION_KINDS = ("dirichlet", "neumann", "robin")

@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 from msfem_dolfinx.config.keys import with_absolute_paths
-from msfem_dolfinx.config.messages import Origin, describe
+from msfem_dolfinx.config.messages import Origin
 from msfem_dolfinx.config.problem import Boundary, QuantitySection
 from msfem_dolfinx.config.schema import Config
 from msfem_dolfinx.config.section import Section, unknown_key
 from msfem_dolfinx.config.source import Source, read_source
 from msfem_dolfinx.config.values import Name, Named, read_by
 from msfem_dolfinx.config.yaml_file import read_mapping
+from msfem_dolfinx.core.wording import describe
 
 _FIXED = "the store fixes this key, so a change to it needs another offline stage"
 

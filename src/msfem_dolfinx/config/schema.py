@@ -14,7 +14,7 @@ from msfem_dolfinx.config.coefficient import (
 )
 from msfem_dolfinx.config.expression import Expression
 from msfem_dolfinx.config.keys import copy_containers
-from msfem_dolfinx.config.messages import KeyedError, Origin, describe, suggest
+from msfem_dolfinx.config.messages import KeyedError, Origin
 from msfem_dolfinx.config.method import (
     AdaptSection,
     BasisSection,
@@ -32,6 +32,7 @@ from msfem_dolfinx.config.section import Section, unknown_key
 from msfem_dolfinx.config.source import Source, read_source, source_formulas
 from msfem_dolfinx.config.values import Named, Parameters, is_list, read_by
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.wording import describe, suggest
 
 
 def _study(value: Any, parameters: Parameters) -> dict[str, list[Any]]:

@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from msfem_dolfinx.config.expression import Expression
-from msfem_dolfinx.config.messages import COMMA_HINT, KeyedError, Origin, describe, suggest
+from msfem_dolfinx.config.messages import KeyedError, Origin
+from msfem_dolfinx.core.wording import COMMA_HINT, describe, suggest
 
 
 class Section(BaseModel):

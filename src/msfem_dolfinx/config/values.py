@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, PlainValidator, ValidationInfo
 
 from msfem_dolfinx.config.expression import Expression, make_expression
-from msfem_dolfinx.config.messages import describe, suggest
+from msfem_dolfinx.core.wording import describe, suggest
 from msfem_dolfinx.formula.tree import AXES, Node
 
 type Parameters = Mapping[str, float]

@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 
 import yaml
 
-from msfem_dolfinx.config.messages import Origin, describe
-from msfem_dolfinx.config.text import read_text
+from msfem_dolfinx.config.messages import Origin
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.text import read_text
+from msfem_dolfinx.core.wording import describe
 
 MAX_BYTES = 4 * 2**20
 MAX_VALUES = 500_000  # counted with every alias written out

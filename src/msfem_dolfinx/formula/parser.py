@@ -7,7 +7,7 @@ import unicodedata
 import warnings
 from collections.abc import Mapping
 
-from msfem_dolfinx.config.messages import COMMA_HINT, shorten, suggest
+from msfem_dolfinx.core.wording import COMMA_HINT, shorten, suggest
 from msfem_dolfinx.formula import tree
 from msfem_dolfinx.formula.operations import CONDITIONS, UNARY_FUNCTIONS
 from msfem_dolfinx.formula.tree import AXES, Node

@@ -16,8 +16,8 @@ from msfem_dolfinx.config import (
     RegionCoefficient,
     make_field,
 )
-from msfem_dolfinx.config.messages import suggest
 from msfem_dolfinx.core.parallel import together
+from msfem_dolfinx.core.wording import suggest
 from msfem_dolfinx.media import tensors
 from msfem_dolfinx.media.cells import CellMedium
 from msfem_dolfinx.media.formula import FormulaMedium

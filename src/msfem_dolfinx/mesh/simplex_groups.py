@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from msfem_dolfinx.config import CellCoefficient, Config, RegionCoefficient
-from msfem_dolfinx.config.messages import suggest
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.wording import suggest
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.mesh.simplex_checks import describe_simplex
 from msfem_dolfinx.mesh.triangulation import Marked, Triangulation

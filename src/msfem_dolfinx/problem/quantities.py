@@ -12,9 +12,9 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from msfem_dolfinx.config import Config, make_field
-from msfem_dolfinx.config.messages import suggest
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import together
+from msfem_dolfinx.core.wording import suggest
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.coarse import Element, element_cells

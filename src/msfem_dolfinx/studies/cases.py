@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from msfem_dolfinx.config import Config, set_key
-from msfem_dolfinx.config.messages import Origin, describe, suggest
+from msfem_dolfinx.config.messages import Origin
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.wording import describe, suggest
 
 MAX_CASES = 100_000
 NAME = "name"

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from msfem_dolfinx.config.text import read_text
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.text import read_text
 from msfem_dolfinx.media.readers.headings import INSTRUCTION, WORD, is_corner, is_title
 from msfem_dolfinx.media.readers.numbers import excerpt, parse_number, parse_plain
 from msfem_dolfinx.media.readers.volume import check_loadable

@@ -6,8 +6,8 @@ import re
 from dataclasses import replace
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.config.text import read_text
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.text import read_text
 from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.axes import Axis
 from msfem_dolfinx.media.readers.delimited import parse_table

@@ -7,8 +7,8 @@ import re
 from dataclasses import replace
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.config.text import read_text
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.text import read_text
 from msfem_dolfinx.media.medium import AXES, join
 from msfem_dolfinx.media.readers.axes import Axis, place_axes
 from msfem_dolfinx.media.readers.coordinates import coordinate_columns

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.config.text import read_text
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.text import read_text
 from msfem_dolfinx.media.medium import join
 from msfem_dolfinx.media.readers.delimited import parse_table
 from msfem_dolfinx.media.readers.formats import MODFLOW_RECORD

@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from msfem_dolfinx.config.text import read_text
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.text import read_text
 from msfem_dolfinx.mesh.readers.cells import CellType, Straightener
 from msfem_dolfinx.mesh.readers.source import (
     MeshError,

@@ -8,9 +8,10 @@ from functools import partial
 from typing import Any
 
 from msfem_dolfinx.config import Condition, QuantitySection, Query
-from msfem_dolfinx.config.messages import Origin, describe
+from msfem_dolfinx.config.messages import Origin
 from msfem_dolfinx.config.section import plain
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.wording import describe
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.problem.boundary import (

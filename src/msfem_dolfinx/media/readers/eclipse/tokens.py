@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from msfem_dolfinx.config.text import read_text
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.text import read_text
 from msfem_dolfinx.media.readers.numbers import excerpt, parse_number, parse_plain
 
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|--.*|/|(?:(?!--)[^\s/])+""")

@@ -1,11 +1,13 @@
-"""The one place that turns a text file into a string, however it was saved."""
+"""The one place that turns bytes into text, however they were saved."""
 
-import codecs
 import gzip
+import logging
 import os
 import stat
 import zlib
 from pathlib import Path
+
+from bs4.dammit import UnicodeDammit
 
 from msfem_dolfinx.core.errors import InputError
 
@@ -13,39 +15,39 @@ MAX_TEXT_BYTES = 2**30
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _CHUNK_BYTES = 2**20
-# UTF-32 comes first because its little-endian mark starts with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
-# Which of the first four bytes are zero when a wide encoding starts with Latin characters.
-_ZERO_PATTERNS = {
-    (False, True, True, True): "utf-32-le",
-    (True, True, True, False): "utf-32-be",
-    (False, True, False, True): "utf-16-le",
-    (True, False, True, False): "utf-16-be",
-}
+# DOS's code page has a character for every byte, so the library never comes to guess by statistics.
+_CODE_PAGES = ("cp1252", "cp850")
+
+logging.getLogger("bs4.dammit").addHandler(logging.NullHandler())  # it complains of empty text
+
+
+def decode_text(content: bytes) -> str:
+    """The text in some bytes, such as a header or a name."""
+    return _decoded(content).unicode_markup or ""
 
 
 def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES, comment: str | None = None) -> str:
     """The text of a file, with line feeds as line ends and no byte-order mark.
 
-    The file may be gzipped, and in UTF-8, UTF-16 or UTF-32. Anything else is taken for a legacy
-    code page and read as Windows-1252, which is right for digits and keywords in all of them.
+    The file may be gzipped, and in UTF-8, or in UTF-16 or UTF-32 with a byte-order mark. Anything
+    else is read in a Western code page, which is right for digits and keywords in all of them.
 
     Args:
         max_bytes: the largest size accepted, after decompression.
         comment: the marker that starts a comment. If given, characters of a legacy code page are
             accepted only after it, since elsewhere a wrong guess would change a name.
     """
-    text, is_legacy = _decode(_read_bytes(Path(path), max_bytes), path)
+    decoded = _decoded(_read_bytes(Path(path), max_bytes))
+    text, marked = decoded.unicode_markup or "", decoded.detector.sniffed_encoding
+    if marked and marked != decoded.original_encoding:
+        raise InputError(f"{path}: is marked as {marked.upper()}, but is damaged or cut short")
     if "\0" in text:
-        raise InputError(f"{path}: this is a binary file, not text")
+        raise InputError(
+            f"{path}: this is a binary file, or UTF-16 without a byte-order mark; "
+            "save text as UTF-8"
+        )
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
-    if is_legacy and comment is not None:
+    if decoded.original_encoding in _CODE_PAGES and comment is not None:
         for number, line in enumerate(text.split("\n"), start=1):
             if not line.partition(comment)[0].isascii():
                 raise InputError(
@@ -53,6 +55,11 @@ def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES, comment: str | 
                     "told; save the file as UTF-8"
                 )
     return text.removesuffix("\x1a")  # the end-of-file mark of DOS
+
+
+def _decoded(content: bytes) -> UnicodeDammit:
+    """By the byte-order mark, or else in the first of these encodings that fits."""
+    return UnicodeDammit(content, user_encodings=["utf-8", *_CODE_PAGES])
 
 
 def _read_bytes(path: Path, max_bytes: int) -> bytes:
@@ -83,19 +90,3 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
         raise InputError(f"{path}: the gzip data are damaged or cut short ({error})") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror or error})") from None
-
-
-def _decode(content: bytes, path: str | Path) -> tuple[str, bool]:
-    """The text, and whether it is in a legacy code page."""
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    zeros = tuple(byte == 0 for byte in content[:4])
-    encoding = marked or next((name for key, name in _ZERO_PATTERNS.items() if key == zeros), None)
-    try:
-        return content.decode(encoding or "utf-8"), False
-    except UnicodeDecodeError as error:
-        if marked:
-            raise InputError(
-                f"{path}: the file is marked as {marked.upper()}, but byte {error.start} is not "
-                "valid in that encoding"
-            ) from None
-        return content.decode("cp1252", errors="replace"), True
