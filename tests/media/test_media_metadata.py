@@ -1,6 +1,8 @@
 """What a file says about itself is honoured or reported. Most files hold two layers across x."""
 
 import json
+import struct
+import zlib
 
 import h5py
 import imagecodecs
@@ -162,11 +164,10 @@ def test_the_key_nodata_adds_a_mark_or_sets_the_files_aside(hdf5):
     assert (whole(hdf5(RAMP, valid_range=[3, 40])) == 0).sum() == 10
 
 
-def test_new_keys_are_resolved_only_when_set():
+def test_a_resolved_nodata_loads_again():
     def resolved(**keys):
         return load_config({"coefficient": {"file": "a.raw", **keys}}).coefficient.resolved()
 
-    assert not {"nodata", "header_bytes"} & resolved().keys()
     for mark in (False, 0, -999, float("nan")):
         keys = json.loads(json.dumps(resolved(nodata=mark), allow_nan=False))
         assert repr(resolved(**keys)["nodata"]) == repr(keys["nodata"])
@@ -243,6 +244,46 @@ def test_png_palettes_of_every_depth(tmp_path, bits):
         image.putpalette(palette)
         image.save(tmp_path / "a.png", bits=bits)
         assert whole(medium({"file": tmp_path / "a.png"}))[[0, -1], 0].tolist() == values
+
+
+def write_png(path, row, bits, colour_type, **chunks):
+    """Two equal rows of samples, since no library writes every depth."""
+    packed = np.packbits([int(bit) for value in row for bit in f"{value:0{bits}b}"]).tobytes()
+    width = len(row) // {2: 3, 4: 2}.get(colour_type, 1)
+    header = struct.pack(">IIBB3x", width, 2, bits, colour_type)
+    chunks = {"IHDR": header, **chunks, "IDAT": zlib.compress((b"\0" + packed) * 2), "IEND": b""}
+    content = b"\x89PNG\r\n\x1a\n"
+    for kind, body in chunks.items():
+        named = kind.encode() + body
+        content += len(body).to_bytes(4) + named + zlib.crc32(named).to_bytes(4)
+    path.write_bytes(content)
+    return {"file": path}
+
+
+@pytest.mark.parametrize("bits", [1, 2, 4, 8, 16])
+def test_what_a_png_says_about_display_changes_no_label(tmp_path, bits, capfd, caplog):
+    row, step = [0, 1, 2**bits - 1], max(255 // (2**bits - 1), 1)
+    display = {"gAMA": (45455).to_bytes(4), "sBIT": b"\1", "sRGB": b"\7", "tRNS": b"\0\1"}
+    read = medium(write_png(tmp_path / "a.png", row, bits, 0, **display))
+    assert whole(read)[:, 0].tolist() == [step * value for value in row]
+    assert "transparent colour" in told(read)
+    assert not capfd.readouterr().err and not caplog.records
+
+
+def test_png_labels_that_share_a_colour_stay_apart(tmp_path):
+    keys = write_png(tmp_path / "a.png", [2, 0, 1], 2, 3, PLTE=b"\xff\0\0" * 3, tRNS=b"\0")
+    assert whole(medium(keys))[:, 0].tolist() == [2, 0, 1]
+
+
+@pytest.mark.parametrize(("colour_type", "chunks"), [(0, {}), (3, {"PLTE": b"\1\2\3" * 4})])
+def test_a_damaged_png_is_refused(tmp_path, colour_type, chunks):
+    keys = write_png(tmp_path / "a.png", [3, 0, 1, 2], 8, colour_type, **chunks)
+    content = keys["file"].read_bytes()
+    for at in range(8, len(content) - 12):
+        for damaged in (content[:at], content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]):
+            keys["file"].write_bytes(damaged)
+            with pytest.raises(InputError, match=r"a\.png"):
+                whole(medium(keys))
 
 
 def test_attributes_of_hdf5_datasets(hdf5):

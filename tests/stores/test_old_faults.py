@@ -15,9 +15,10 @@ from scipy.integrate import quad
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.old_formats import keys
-from msfem_dolfinx.old_formats.faults import is_sound_case, store_guarantee
+from msfem_dolfinx.old_formats.faults import store_guarantee
 from msfem_dolfinx.output import checkpoint
 from msfem_dolfinx.stores.stored import StoredStage
+from msfem_dolfinx.studies.old_cases import is_sound_case
 
 _DIP = quad(lambda t: 1 / (1.4137 + t - 0.1 * math.exp(-1e8 * t * t)), -1e-3, 1e-3, points=[0])[0]
 INFLOWS = {

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -225,15 +224,6 @@ class FileCoefficient(_VoxelCoefficient):
     units: Name | None = None
     header_bytes: read.CountFromZero | None = None
     nodata: Annotated[float | Literal[False] | None, read_by(_nodata)] = None
-
-    def resolved(self) -> dict[str, Any]:
-        """Keys that older stores and checkpoints lack appear only when they are set."""
-        keys = super().resolved()
-        if self.nodata and not math.isfinite(self.nodata):
-            keys["nodata"] = str(self.nodata)  # JSON has no such number
-        return {
-            k: v for k, v in keys.items() if v is not None or k not in ("header_bytes", "nodata")
-        }
 
 
 class ArrayCoefficient(_VoxelCoefficient):

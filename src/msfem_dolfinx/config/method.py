@@ -122,10 +122,6 @@ class EstimatorSection(Section):
     lower: Annotated[LowerKind, _choice(LowerKind)] = "auto"
     sharpen: Annotated[int | Literal["auto"], read_by(_steps)] = "auto"
 
-    def resolved(self) -> dict[str, Any]:
-        """Without `sharpen: auto`, so that files from before that key still match their config."""
-        return {k: v for k, v in super().resolved().items() if (k, v) != ("sharpen", "auto")}
-
 
 class SolverSection(Section):
     """`petsc` holds option names without their dash; a flag has the value None."""
@@ -158,10 +154,6 @@ class UpscaleSection(Section):
     blocks: Annotated[
         int | tuple[int, ...] | None, read_by(read.one_or_per_axis(read.whole(1)))
     ] = None
-
-    def resolved(self) -> dict[str, Any]:
-        """With `blocks` only if set, so that files from before that key still match."""
-        return {k: v for k, v in super().resolved().items() if (k, v) != ("blocks", None)}
 
 
 class StoreSection(Section):

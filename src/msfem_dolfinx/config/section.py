@@ -70,6 +70,11 @@ class Section(BaseModel):
         """
         return {key: plain(value) for key, (_, value) in zip(self.known_keys(), self, strict=True)}
 
+    def is_default(self, name: str) -> bool:
+        field = type(self).model_fields[name]
+        default = field.get_default(call_default_factory=True)
+        return not field.is_required() and _same(getattr(self, name), default)
+
     def __eq__(self, other: object) -> bool:
         # Unlike pydantic's, this ignores where the values came from and can compare arrays.
         return type(self) is type(other) and all(

@@ -1,4 +1,4 @@
-"""The known faults of the stores and study cases of earlier releases.
+"""The known faults of the stores of earlier releases.
 
 A store is suspected from its own content. Only then is its medium read, which clears or convicts
 it. Without the medium, the suspicion stands.
@@ -7,7 +7,7 @@ it. Without the medium, the suspicion stands.
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -47,21 +47,6 @@ def store_guarantee(stored: StoredStage) -> Guarantee:
     """Collective. It is "none" if the store has a known fault, or may have one."""
     causes = list(_causes(stored)) if stored.version < PROVED_SINCE else []
     return Guarantee("none" if causes else "strict", tuple(map(_REASON.format, causes)))
-
-
-def is_sound_case(summary: Mapping[str, Any]) -> bool:
-    """Whether a study may keep a finished case. Old ones hold too little to be checked."""
-    if summary["study_case"].get("version", 1) >= PROVED_SINCE:
-        return True
-    config = summary["config"]
-    is_upscale_by_flux = "effective" in summary and config["upscale"]["conditions"] == "flux"
-    has_robin = any("robin" in condition for condition in config["boundary"].values())
-    return (
-        summary["guarantee"] == "strict"
-        and summary["conducting_fraction"] == 1
-        and not is_upscale_by_flux  # its allowance could fail at extreme contrast
-        and not (has_robin and config["adapt"])  # the layer could swamp the tolerance
-    )
 
 
 def _causes(stored: StoredStage) -> Iterator[str]:

@@ -12,12 +12,12 @@ from typing import Any
 
 from mpi4py import MPI
 
+from msfem_dolfinx.config.comparison import without_defaults
 from msfem_dolfinx.core.parallel import anywhere
 from msfem_dolfinx.core.progress import Progress
-from msfem_dolfinx.offline.cache.journal import Checkpoint, CheckpointError
+from msfem_dolfinx.offline.cache.journal import VERSION, Checkpoint, CheckpointError
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.output.folder import OutputError, ResultFolder
-from msfem_dolfinx.results.summary import versions
 
 CHECKPOINT = ".msfem-checkpoint"
 _NO_LOCAL_EFFECT = ("adapt", "output", "solver")
@@ -29,16 +29,17 @@ def resumable(
 ) -> Iterator[ResultCache]:
     """A cache that knows what killed jobs of this resolved config finished here. Collective.
 
-    The checkpoint is removed when the block succeeds, so publish the result within it. An
-    interrupted job keeps it. Unless it is `required`, the job goes on without it on a full disk.
+    The folder's checkpoints, of any config or version, are removed when the block succeeds, so
+    publish the result within it. An interrupted job keeps them. Unless its own is `required`, the
+    job goes on without it on a full disk.
     """
     settings = {key: value for key, value in config.items() if key not in _NO_LOCAL_EFFECT}
-    identity = json.dumps([settings, versions()["msfem_dolfinx"]], sort_keys=True)
+    identity = json.dumps(without_defaults(settings), sort_keys=True)
     if '"<callable ' in identity:  # nothing tells whether it is the same function as last time
         yield ResultCache()
         return
     with folder.writing():
-        own = folder.path / CHECKPOINT / sha256(identity.encode()).hexdigest()[:16]
+        own = folder.path / CHECKPOINT / f"{VERSION}-{sha256(identity.encode()).hexdigest()[:16]}"
         checkpoint = Checkpoint(own, required)
     if count := folder.comm.allreduce(len(checkpoint), op=MPI.MAX):
         progress.note(f"resuming with {count:,} local results of an earlier job")

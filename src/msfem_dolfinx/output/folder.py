@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import fcntl
 import os
-import re
 import shutil
 import tempfile
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -15,15 +14,14 @@ from typing import Any
 
 from mpi4py import MPI
 
+from msfem_dolfinx.config.comparison import differences
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import on_root, together
 from msfem_dolfinx.output import placing
 from msfem_dolfinx.output.inventory import Stamps, obstacles, own_files, own_summary
-from msfem_dolfinx.output.summary import SUMMARY, plain
+from msfem_dolfinx.output.summary import SUMMARY
 
 OVERWRITE = "Choose another folder, or replace it with --overwrite (overwrite=True in Python)."
-# How a resolved config names what it cannot record. Equal names do not mean equal objects.
-_PYTHON_OBJECT = re.compile(r"'<(array of|callable|UFL) ")
 
 
 class OutputError(OSError):
@@ -121,7 +119,7 @@ class ResultFolder:
             return
         if earlier["command"] != self.command:
             other = f"`msfem {earlier['command']}`"
-        elif keys := list(differences(earlier.get("config"), plain(config))):
+        elif keys := differences(earlier.get("config"), config):
             other = f"a different config (it differs in {_listed(keys)})"
         else:
             return
@@ -233,21 +231,6 @@ def _lock(folder: Path, cleanup: ExitStack) -> None:
 def _probe(folder: Path) -> None:
     with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
         file.write(bytes(4096))
-
-
-def differences(old: Any, new: Any, key: str = "", by_name: bool = False) -> Iterator[str]:
-    """The dotted keys in which two resolved configs may differ.
-
-    `by_name` takes Python objects of one name for equal.
-    """
-    if isinstance(old, dict) and isinstance(new, dict):
-        for name in sorted(old.keys() | new.keys()):
-            inner = f"{key}.{name}".lstrip(".")
-            yield from differences(old.get(name), new.get(name), inner, by_name)
-    elif old != new:
-        yield key or "every key"
-    elif not by_name and _PYTHON_OBJECT.search(repr(new)):
-        yield f"{key} for all one can tell, as it is a Python object"
 
 
 def _listed(names: Sequence[str]) -> str:

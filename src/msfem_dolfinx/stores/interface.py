@@ -15,16 +15,17 @@ from typing import Any, Self
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, load_config, load_queries
+from msfem_dolfinx.config.comparison import differences
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import on_root, private, together
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.core.runtime import one_thread
 from msfem_dolfinx.output.checkpoint import remove_checkpoint, resumable
-from msfem_dolfinx.output.folder import OutputError, ResultFolder, claim_folder, differences
+from msfem_dolfinx.output.folder import OutputError, ResultFolder, claim_folder
 from msfem_dolfinx.output.inputs import input_files
 from msfem_dolfinx.output.inventory import query_folder
 from msfem_dolfinx.output.results import result_files, write_outcome
-from msfem_dolfinx.output.summary import SUMMARY, plain
+from msfem_dolfinx.output.summary import SUMMARY
 from msfem_dolfinx.result import Result
 from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.results.summary import versions
@@ -78,11 +79,11 @@ def write_store(
     )
     with one_thread(), claim as folder:
         medium_files = on_root(comm, lambda: record_files(resolved))  # before they are read
-        problem = create_problem(config, comm)
+        problem = create_problem(config, comm, command="offline")
         if not overwrite:
             with suppress(InputError):
                 there = verified_contents(comm, folder.path)
-                same_config = not any(differences(there.summary["config"], plain(resolved)))
+                same_config = not differences(there.summary["config"], resolved)
                 if same_config and there.manifest.fingerprints == fingerprints(problem.plan):
                     progress.note("the store is already complete")
                     remove_checkpoint(folder)
@@ -102,8 +103,8 @@ def _is_faulty_store_of(
     """Whether the folder holds this config's store, with a known fault. Collective."""
     with suppress(InputError):
         summary = on_root(comm, lambda: read_contents(path)).summary
-        is_old, own = summary["store"]["version"] < VERSION, plain(config.resolved())
-        if is_old and not any(differences(summary["config"], own, by_name=True)):
+        is_old, own = summary["store"]["version"] < VERSION, config.resolved()
+        if is_old and not differences(summary["config"], own, by_name=True):
             stored = StoredStage(comm, path, progress, config=config)
             if stored.guarantee.level == "none":
                 if holds_object(stored.config):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -14,6 +13,7 @@ from mpi4py import MPI
 
 from msfem_dolfinx.adapt.driver import solver_options
 from msfem_dolfinx.config import Config, load_config
+from msfem_dolfinx.config.comparison import differences
 from msfem_dolfinx.config.keys import named_paths
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import Partition, anywhere, on_root, together
@@ -203,9 +203,10 @@ class StoredStage:
                     "its config holds Python objects, so give `open_store` that config"
                 )
             return load_config(self.config, self._moved)
-        for key, value in json.loads(json.dumps(self._given.resolved())).items():
-            if key not in (*_FREE_SECTIONS, "coefficient", "domain") and value != self.config[key]:
-                raise self._given.error(key, "differs from the config that the store was made from")
+        for key in differences(self.config, self._given.resolved(), by_name=True):
+            if (section := key.partition(".")[0]) not in (*_FREE_SECTIONS, "coefficient", "domain"):
+                cause = "differs from the config that the store was made from"
+                raise self._given.error(section, cause)
         return self._given
 
     def _require_same(self, what: str, same: bool) -> None:

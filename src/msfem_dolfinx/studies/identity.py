@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import uuid
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -30,9 +30,13 @@ class Identities:
     """Names configs by their meaning: formulas with the parameters put in, files by content.
 
     A Python callable or mesh equals only itself, and only for the life of this object.
+
+    Args:
+        counted: Keys that enter a name even with their default values, as no others do.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, counted: Collection[str] = ()) -> None:
+        self._counted = counted
         self._files: dict[Path, str | None] = {}
         self._read: dict[bytes, object] = {}
         self._objects: dict[int, tuple[object, str]] = {}
@@ -70,8 +74,9 @@ class Identities:
             case None | int() | float() | str():
                 return value
             case Section():
-                # A key that a later version adds changes no name until it is set.
-                return self._canonical({key: item for key, item in value if item is not None})
+                given = {key: item for key, item in value if not value.is_default(key)}
+                counted = {k: item for k, item in value if k in self._counted and item is not None}
+                return self._canonical(given | counted)
             case Expression():
                 return self._canonical(value.definition)
             case Node():

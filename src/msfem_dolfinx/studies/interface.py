@@ -101,7 +101,7 @@ def study(
         base = load_config(config, overrides)
         cases = create_cases(base)
     schedule = on_root(comm, lambda: create_schedule(cases))
-    claim = claim_study(output, comm, schedule, study_files(cases), overwrite)
+    claim = claim_study(output, comm, cases, schedule, study_files(cases), overwrite)
     with one_thread(), claim as ledger:
 
         def tabulate() -> Table:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from msfem_dolfinx.config import Condition, QuantitySection, Query
+from msfem_dolfinx.config.comparison import without_defaults
 from msfem_dolfinx.config.messages import Origin
 from msfem_dolfinx.config.section import plain
 from msfem_dolfinx.core.errors import InputError
@@ -178,7 +179,8 @@ def _quantity(stored: StoredStage, name: str, wanted: QuantitySection, where: st
         )
         quantity = flux_quantity(name, parts, manifest.dirichlet, manifest.transfers, axes, jump)
     for slot, other in enumerate(manifest.adjoints):
-        if stored.config["quantities"][other] == wanted.resolved():
+        own = without_defaults(stored.config["quantities"][other], QuantitySection)
+        if own == without_defaults(wanted.resolved(), QuantitySection):
             return quantity, slot
     if isinstance(wanted.mean, str):
         domain, boundary = stored.problem.domain, stored.problem.plan.boundary

@@ -10,7 +10,7 @@ import os
 import re
 import shutil
 import traceback
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -22,7 +22,6 @@ from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import on_root
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.offline.cache.results import ResultCache
-from msfem_dolfinx.old_formats.faults import is_sound_case
 from msfem_dolfinx.output.checkpoint import CHECKPOINT, remove_checkpoint, resumable
 from msfem_dolfinx.output.folder import OVERWRITE, ResultFolder, claim_folder
 from msfem_dolfinx.output.inputs import files_behind
@@ -30,11 +29,13 @@ from msfem_dolfinx.output.inventory import case_folder, is_member, own_summary
 from msfem_dolfinx.output.results import write_outcome
 from msfem_dolfinx.output.summary import SUMMARY, plain, read_summary
 from msfem_dolfinx.results.outcome import Outcome
-from msfem_dolfinx.stores.manifest import VERSION
 from msfem_dolfinx.studies.cases import Case, command
+from msfem_dolfinx.studies.old_cases import OldIdentities, is_sound_case
 from msfem_dolfinx.studies.output.case_table import scalars
 from msfem_dolfinx.studies.schedule import Schedule
 
+_VERSION = 3
+"""Of a case's result. It lets a later release tell which cases may have a fault."""
 _WORK = ".msfem-study"
 _RECORDED = f"{_WORK}/recorded"
 _CASE = re.compile(r"case-([0-9]{3}|[1-9][0-9]{3,})")
@@ -78,7 +79,7 @@ class StudyFolder:
     def record(self, case: Case, result: Outcome | Exception, comm: MPI.Intracomm) -> None:
         target = replace(self.folder, comm=comm, member=case_folder(case.number))
         identity = self.identities[case.number]
-        mark = {"study_case": {"number": case.number, "identity": identity, "version": VERSION}}
+        mark = {"study_case": {"number": case.number, "identity": identity, "version": _VERSION}}
         if isinstance(result, Outcome):
             self.remember(case, result)
             outcome = replace(result, summary=case.base.as_typed(result.summary) | mark)
@@ -108,6 +109,7 @@ class StudyFolder:
 def claim_study(
     path: str | os.PathLike[str],
     comm: MPI.Comm,
+    cases: Sequence[Case],
     schedule: Schedule,
     files: Collection[str],
     overwrite: bool,
@@ -124,7 +126,7 @@ def claim_study(
     with claim_folder(
         path, comm, command="study", config=None, files=files, inputs=inputs, overwrite=True
     ) as folder:
-        finished = on_root(comm, lambda: _clear(folder, schedule, overwrite))
+        finished = on_root(comm, lambda: _clear(folder, cases, schedule, overwrite))
         work = folder.path / _WORK
         with folder.writing():
             if comm.rank == 0:
@@ -136,9 +138,11 @@ def claim_study(
             shutil.rmtree(work, ignore_errors=True)
 
 
-def _clear(folder: ResultFolder, schedule: Schedule, overwrite: bool) -> Results:
+def _clear(
+    folder: ResultFolder, cases: Sequence[Case], schedule: Schedule, overwrite: bool
+) -> Results:
     """Discard the cases that are not this study's finished ones, and return those that are."""
-    finished, failed, foreign = _survey(folder.path, schedule.identities)
+    finished, failed, foreign = _survey(folder.path, cases, schedule.identities)
     for number in sorted(schedule.identities.keys() - finished):
         if os.path.lexists(folder.path / case_folder(number)):
             member = replace(folder, member=case_folder(number))
@@ -159,10 +163,16 @@ def _clear(folder: ResultFolder, schedule: Schedule, overwrite: bool) -> Results
 
 
 def _survey(
-    path: Path, identities: Mapping[int, str | None]
+    path: Path, cases: Sequence[Case], identities: Mapping[int, str | None]
 ) -> tuple[Results, list[str], dict[str, str]]:
     """This study's finished cases, the folders to solve again, and any others with their fault."""
-    finished, failed, foreign = {}, [], {}
+    finished, failed, foreign, old = {}, [], {}, OldIdentities()
+
+    def is_own(number: int, identity: str | None) -> bool:
+        if (own := identities[number]) is None:
+            return False
+        return identity == own or old.match(identity, cases[number - 1].config())
+
     for number, name in sorted(_case_folders(path).items()):
         summary = read_summary(path / name / SUMMARY)
         if summary is None or not is_member(name, summary):
@@ -171,7 +181,7 @@ def _survey(
             failed.append(name)
         elif number not in identities:
             foreign[name] = f"is beyond the {len(identities)} cases of this one"
-        elif summary["study_case"].get("identity") != identities[number]:
+        elif not is_own(number, summary["study_case"].get("identity")):
             foreign[name] = "was solved with other settings or data, or with a Python object"
         elif not is_sound_case(summary):
             failed.append(name)
