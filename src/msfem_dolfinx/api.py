@@ -10,7 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, load_config
-from msfem_dolfinx.core.parallel import private, together
+from msfem_dolfinx.core.parallel import on_root, private, together
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.core.runtime import one_thread
 from msfem_dolfinx.offline.cache.results import ResultCache
@@ -20,6 +20,7 @@ from msfem_dolfinx.output.inputs import input_files
 from msfem_dolfinx.output.results import adapts, result_files, write_outcome
 from msfem_dolfinx.result import Result
 from msfem_dolfinx.results.outcome import Outcome
+from msfem_dolfinx.studies.schedule import describe_study
 from msfem_dolfinx.workflows.blocks import upscale_with_blocks as upscale_workflow
 from msfem_dolfinx.workflows.check import check as check_workflow
 from msfem_dolfinx.workflows.remarks import describe_data, likely_slips
@@ -79,7 +80,9 @@ def check(
     """Validate the input; return lines on how it was understood and on the cost. Collective."""
     comm = private(comm)
     with one_thread():
-        return check_workflow(_load(config, overrides, comm), comm)
+        loaded = _load(config, overrides, comm)
+        study = on_root(comm, lambda: describe_study(loaded)) if loaded.study else []
+        return check_workflow(loaded, comm) + study
 
 
 def _load(source: ConfigSource, overrides: Sequence[str], comm: MPI.Comm) -> Config:

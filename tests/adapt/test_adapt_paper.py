@@ -52,9 +52,7 @@ def diagnosed(config, **of_each_root):
         chosen.plan, problem.loads, problem.estimate_goal, None
     )
     strategy = Paper(chosen, 0.5, solver_options(config, chosen.plan.medium.dim), Enrich(False))
-    return strategy.diagnose(solved.evaluation, 0.01).indicators, problems.outcome(
-        solved.evaluation
-    )
+    return strategy.diagnose(solved.solution, 0.01).indicators, problems.outcome(solved.solution)
 
 
 def assert_alone(found, source, error):

@@ -9,10 +9,9 @@ import pytest
 from test_cli import read_summary, write_config
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.adapt import interruption, loop
+from msfem_dolfinx.adapt import interruption, multiscale, voxels
 from msfem_dolfinx.core import progress as progress_module
 from msfem_dolfinx.sharpen import stage
-from msfem_dolfinx.workflows import upscale_voxels
 
 # A checkerboard of 1 and 100, whose effective value is their geometric mean.
 BOARD = np.where(np.indices((4, 4)).sum(axis=0) % 2, 100.0, 1.0).repeat(16, 0).repeat(16, 1)
@@ -96,9 +95,9 @@ def test_an_upscale_on_voxels_ends_in_an_interval(signalled, tmp_path, ranks, na
 
 
 def test_halved_voxels_are_given_up_for_the_answer_before_them(progress, monkeypatch):
-    read = upscale_voxels._read_lattice
+    read = voxels.read_lattice
     halved = sending("SIGTERM", read)
-    monkeypatch.setattr(upscale_voxels, "_read_lattice", lambda *a: (read, halved)[a[2] > 1](*a))
+    monkeypatch.setattr(voxels, "read_lattice", lambda *a: (read, halved)[a[2] > 1](*a))
     config = {
         "coefficient": {"array": BOARD},
         "upscale": {"conditions": "fixed", "directions": ["x"], "tolerance": 1e-3},
@@ -127,7 +126,7 @@ def test_a_store_stops_and_says_how_to_resume(signalled, name):
 def test_an_abandoned_step_leaves_the_solution_before_it(progress, monkeypatch, tmp_path):
     limited = ADAPT | {"output": {"pictures": False}}
     before = msfem.run(limited | {"adapt": {"tolerance": 1e-9, "max_iterations": 1}})
-    monkeypatch.setattr(loop, "_migrate", sending("SIGUSR1", loop._migrate))
+    monkeypatch.setattr(multiscale, "_migrate", sending("SIGUSR1", multiscale._migrate))
     result = msfem.run(limited, output=tmp_path, progress=progress)
     assert len(result.history) == 1 and result.error_bound == before.error_bound
     assert result.evaluate([[0.3, 0.4]]) == before.evaluate([[0.3, 0.4]])

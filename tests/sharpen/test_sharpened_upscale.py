@@ -17,16 +17,11 @@ import dolfinx
 import msfem_dolfinx
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.voxels import pieces, two_point
-from msfem_dolfinx.workflows import upscale_voxels
 
 CONDITIONS = ["fixed", "periodic", "linear", "flux"]
+VOXELS = {"method": "voxels"}
 MODES = {"coarse": {"cells": 2}, "fine": {"degree": 1, "assembly": "tensor"}}
 CHECKERBOARD = np.where(np.indices((8, 8)).sum(axis=0) % 2, 100.0, 1.0)
-
-
-@pytest.fixture
-def any_size(monkeypatch):
-    monkeypatch.setattr(upscale_voxels, "_LEAST_VOXELS", 0)
 
 
 def upscale(config, steps="auto", progress=None, **keys):
@@ -49,13 +44,13 @@ def sample(seed, shape, voids=0.0):
 
 @pytest.mark.parametrize("shape", [(9, 7), (5, 4, 3)])
 @pytest.mark.parametrize(("seed", "conditions"), list(enumerate(CONDITIONS + CONDITIONS[:3])))
-def test_both_starts_overlap_an_independent_enclosure(any_size, shape, seed, conditions):
+def test_both_starts_overlap_an_independent_enclosure(shape, seed, conditions):
     values, nodes = sample(seed, shape, voids=0.25 * (seed > 3))
     config = voxel_medium(values, nodes)
     low, high = porous_reference.effective(values, nodes, conditions, parts=5 - len(shape))
     plain, early, modes, late = (
         upscale(config | method, steps, conditions=conditions)
-        for method, steps in [(MODES, 0), ({}, 1), (MODES, 3), ({}, "auto")]
+        for method, steps in [(MODES, 0), (VOXELS, 1), (MODES, 3), (VOXELS, "auto")]
     )
     assert "sharpening" not in plain.summary and late.summary["local_solves"] == 0
     for entry, before in plain.effective.items():
@@ -71,7 +66,7 @@ def test_both_starts_overlap_an_independent_enclosure(any_size, shape, seed, con
     assert {result.guarantee for result in (early, modes, late)} == {"strict"}
     for key in ("voigt", "reuss"):
         assert late.summary[key] == pytest.approx(plain.summary[key], rel=1e-12, abs=0)
-    assert late.summary.keys() - {"sharpening"} == plain.summary.keys()
+    assert late.summary.keys() - {"sharpening"} == plain.summary.keys() - {"method_reason"}
 
 
 @pytest.mark.parametrize(("conditions", "contrast"), [*product(CONDITIONS[:2], [30, 1e12])])
@@ -84,27 +79,28 @@ def test_a_large_laminate_has_its_exact_values(conditions, contrast):
         assert width(effective[entry]) < (1e-6 if contrast < 100 else 1e-3)
 
 
-def test_the_bound_rests_on_no_solver(any_size, monkeypatch):
+def test_the_bound_rests_on_no_solver(monkeypatch):
     values, nodes = sample(0, (9, 11))
-    exact = upscale(voxel_medium(values, nodes), directions=["y"]).effective["yy"]
+    exact = upscale(voxel_medium(values, nodes) | VOXELS, directions=["y"]).effective["yy"]
     monkeypatch.setattr(two_point, "_ITERATIONS", 2)
-    loose = upscale(voxel_medium(values, nodes), 1, directions=["y"]).effective["yy"]
+    loose = upscale(voxel_medium(values, nodes) | VOXELS, 1, directions=["y"]).effective["yy"]
     assert 0 < loose["lower"] < exact["lower"] < exact["upper"] < loose["upper"]
     # Nor on the balancing, since what it leaves is taken off. Only the harmonic mean remains.
-    monkeypatch.setattr(pieces.Pieces, "balance", lambda *_: None)
-    unbalanced = upscale(voxel_medium(values, nodes), directions=["y"])
+    monkeypatch.setattr(pieces.PieceNetwork, "balance", lambda *_: None)
+    unbalanced = upscale(voxel_medium(values, nodes) | VOXELS, directions=["y"])
     assert unbalanced.effective["yy"]["lower"] <= unbalanced.summary["reuss"]["yy"]
 
 
-def test_a_given_flux_pays_for_its_imbalance(any_size, monkeypatch):
+def test_a_given_flux_pays_for_its_imbalance(monkeypatch):
     monkeypatch.setattr(two_point, "_ITERATIONS", 1)
-    monkeypatch.setattr(pieces.Pieces, "balance", lambda *_: None)
-    interval = upscale(voxel_medium(np.ones((9, 11))), 1, conditions="flux").effective["xx"]
+    monkeypatch.setattr(pieces.PieceNetwork, "balance", lambda *_: None)
+    config = voxel_medium(np.ones((9, 11))) | VOXELS
+    interval = upscale(config, 1, conditions="flux").effective["xx"]
     assert interval["lower"] <= 1 <= interval["upper"]
 
 
-@pytest.mark.parametrize("method", [{}, MODES], ids=["pieces", "modes"])
-def test_a_laminate_far_from_the_origin_has_its_value_for_even_layers(any_size, method):
+@pytest.mark.parametrize("method", [VOXELS, MODES], ids=["pieces", "modes"])
+def test_a_laminate_far_from_the_origin_has_its_value_for_even_layers(method):
     """The faces are rounded by 1e-6 of a voxel."""
     layers = np.array([1.0, 50, 3, 20, 1, 7])
     config = {"coefficient": {"array": np.tile(layers, (4, 1)), "order": "xy"}}
@@ -130,8 +126,8 @@ def test_a_checkerboard_reaches_two_percent():
     assert interval["lower"] <= 10 <= interval["upper"] <= 1.02 * interval["lower"]
 
 
-def test_a_tolerance_goes_on_to_richer_spaces_and_smaller_voxels(any_size):
-    config = voxel_medium(CHECKERBOARD[:4, :4] ** 0.5)
+def test_a_tolerance_goes_on_to_richer_spaces_and_smaller_voxels():
+    config = voxel_medium(CHECKERBOARD[:4, :4] ** 0.5) | VOXELS
     result = upscale(config, directions=["x"], tolerance=2e-4)
     interval, actions = result.effective["xx"], [step["action"] for step in result.history]
     assert result.converged and width(interval) <= 2e-4
@@ -149,7 +145,7 @@ class Interrupting(Progress):
             os.kill(os.getpid(), signal.SIGINT)
 
 
-@pytest.mark.parametrize("method", [{}, MODES])
+@pytest.mark.parametrize("method", [VOXELS, MODES])
 @pytest.mark.parametrize(
     ("limit", "cause"),
     [
@@ -159,7 +155,7 @@ class Interrupting(Progress):
         ({}, "interrupted"),
     ],
 )
-def test_a_limit_or_an_interrupt_ends_in_a_certified_answer(any_size, method, limit, cause):
+def test_a_limit_or_an_interrupt_ends_in_a_certified_answer(method, limit, cause):
     config = voxel_medium(CHECKERBOARD) | method | {"adapt": {"tolerance": 1e-5} | limit}
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -174,9 +170,9 @@ def test_a_limit_or_an_interrupt_ends_in_a_certified_answer(any_size, method, li
 @pytest.mark.parametrize(
     ("shape", "conditions"), [((40, 5), "fixed"), ((9, 4, 3), "linear"), ((6, 5), "flux")]
 )
-def test_the_fields_are_those_that_the_summary_bounds(any_size, shape, conditions):
+def test_the_fields_are_those_that_the_summary_bounds(shape, conditions):
     values, nodes = sample(2, shape)
-    result = upscale(voxel_medium(values, nodes), conditions=conditions)
+    result = upscale(voxel_medium(values, nodes) | VOXELS, conditions=conditions)
     pair = porous_reference.experiments(values, nodes, conditions, 5 - len(shape))[0]
     points = pair.grid.points
     gradient = reference.broken_gradient(result, points.reshape(-1, len(shape)))
@@ -198,9 +194,9 @@ def test_the_fields_are_those_that_the_summary_bounds(any_size, shape, condition
     )
 
 
-def test_voids_stay_empty_and_part_the_potential(any_size, tmp_path):
+def test_voids_stay_empty_and_part_the_potential(tmp_path):
     values = np.array([[1.0, 1, 0], [1, 0, 1], [1, 0, 1], [1, 1, 1]])
-    result = upscale(voxel_medium(values), directions=["x"])
+    result = upscale(voxel_medium(values) | VOXELS, directions=["x"])
     assert np.isnan(result.to_array()).tolist() == (values == 0).tolist()
     corner, step = np.array([1 / 4, 2 / 3]), np.array([1e-9, 1e-9])
     below, above = result.evaluate([corner - step, corner + step])

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.config import load_config
 from msfem_dolfinx.core.progress import Progress
-from msfem_dolfinx.results.summary import evaluation_summary
+from msfem_dolfinx.results.summary import MethodChoice, create_summary, evaluation_answer
 from msfem_dolfinx.workflows.fine_fields import create_outcome
 from msfem_dolfinx.workflows.setup import create_problem
 
@@ -29,12 +29,14 @@ def evaluate(config, change=None, comm=MPI.COMM_SELF, **plan_fields):
     if change is not None:
         plan = replace(plan, mesh=change(plan.mesh))
     job = Job(config, comm, Progress())
-    return job.solve(plan, problem.loads, problem.estimate_goal, None).evaluation
+    return job.solve(plan, problem.loads, problem.estimate_goal, None).solution
 
 
 def outcome(evaluation):
-    summary = evaluation_summary(evaluation, evaluation.guarantees[0])
-    return create_outcome(evaluation, summary | evaluation.goal.findings)
+    answer = evaluation_answer(evaluation, evaluation.guarantees[0])
+    medium, findings = evaluation.stage.plan.medium, evaluation.goal.findings
+    summary = create_summary(MethodChoice("multiscale"), answer, medium, findings, {})
+    return create_outcome(evaluation, summary)
 
 
 def voxel_medium(values, nodes=None):

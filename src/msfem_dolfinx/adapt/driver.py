@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from math import inf
 from time import perf_counter
@@ -15,7 +15,8 @@ from mpi4py import MPI
 from msfem_dolfinx.adapt.enrich import Enrich
 from msfem_dolfinx.adapt.interruption import AbandonedError, FirstStage, OptionalStage
 from msfem_dolfinx.adapt.limits import Limits, memory_shortfall, working_bytes
-from msfem_dolfinx.adapt.loop import Strategy, adapt, solve_counts
+from msfem_dolfinx.adapt.loop import Solved, adapt
+from msfem_dolfinx.adapt.multiscale import MultiscaleRefinement, Strategy
 from msfem_dolfinx.adapt.paper.parameters import coarsest
 from msfem_dolfinx.adapt.paper.strategy import Paper
 from msfem_dolfinx.adapt.start import overridden, starting_config
@@ -36,6 +37,7 @@ from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage, run_offline_stage
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.problem.loads import Load, has_degree
+from msfem_dolfinx.results.summary import solve_counts
 from msfem_dolfinx.sharpen.stage import Effort
 
 _DEFAULT_ITERATIONS = 40
@@ -46,14 +48,6 @@ _UNCERTIFIED = (
     "The estimate is within the tolerance, but it has no guarantee, so the error may not be. "
     "The warnings say why."
 )
-
-
-@dataclass(frozen=True)
-class Solved:
-    """An evaluation, with the summary keys that tell how adaptivity reached it."""
-
-    evaluation: Evaluation
-    adaptivity: dict[str, Any]
 
 
 class Job:
@@ -80,8 +74,8 @@ class Job:
         tolerance: float | None,
         any_dirichlet_data: bool = False,
         sharpen: Callable[[Evaluation, Effort], Evaluation] | None = None,
-    ) -> Solved:
-        """Adapt if there is a tolerance.
+    ) -> Solved[Evaluation]:
+        """By the multiscale method, adapting if there is a tolerance.
 
         With `any_dirichlet_data`, the discretisation must also suit other data than the loads'.
         If given, `sharpen` narrows each evaluation before the tolerance is checked.
@@ -117,37 +111,26 @@ class Job:
             solver = choose_solver(starting_config(self.config, True), delays)
             return once(plan.changed(solver=solver), partition, len(delays) == 1)
 
-        found = adapt(
-            self.comm,
-            first,
-            step,
-            self.result_cache,
-            strategy,
-            tolerance,
-            self.limits(),
-            self.progress,
+        method = MultiscaleRefinement(
+            self.comm, first, step, self.result_cache, strategy, tolerance
         )
-        best, stage, self._has_adapted = found.best, found.best.stage, True
+        found = adapt(self.comm, method, tolerance, self.limits(), self.progress)
+        best, stage, self._has_adapted = found.solution, found.solution.stage, True
+        converged = found.adaptivity["converged"]
         nodes = self.comm.allreduce(sum(map(bubble_nodes, stage.elements)))
         if (
             plan.estimator.bubbles
             and first.basis is None
-            and found.limit is None
+            and converged
             and not best.sharpening
             and wants_sharp_lower_bound(self.config, nodes, plan.medium)
         ):
             with suppress(AbandonedError):
                 best = once(stage.plan.changed(bubbles=True), stage.partition, False)
         best = replace(best, warnings=[*best.warnings, *overridden(self.config)])
-        limit = found.limit
-        if limit is None and any(guarantee.level == "none" for guarantee in best.guarantees):
-            limit = _UNCERTIFIED
-        adaptivity = {
-            "converged": limit is None,
-            "indicators": found.indicators,
-            "history": found.history,
-        }
-        return Solved(best, adaptivity | ({} if limit is None else {"limit": limit}))
+        if converged and any(guarantee.level == "none" for guarantee in best.guarantees):
+            return Solved(best, found.adaptivity | {"converged": False, "limit": _UNCERTIFIED})
+        return Solved(best, found.adaptivity)
 
     def _offline(
         self, plan: Plan, loads: Sequence[Load], partition: Partition | None, is_first: bool

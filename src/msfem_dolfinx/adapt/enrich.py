@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from msfem_dolfinx.adapt.limits import work
-from msfem_dolfinx.adapt.loop import Diagnosis, Step
 from msfem_dolfinx.adapt.marking import best_value, united
+from msfem_dolfinx.adapt.multiscale import Diagnosis, Step
 from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.mesh.coarse import Element, Key, Resolution

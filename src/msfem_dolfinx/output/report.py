@@ -11,6 +11,8 @@ from collections.abc import Iterator, Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any, TypeGuard
 
+from msfem_dolfinx.results.summary import MethodChoice
+
 type Summary = Mapping[str, Any]
 type Rows = Iterator[tuple[str, str]]
 
@@ -135,12 +137,16 @@ def _adaptation(summary: Summary) -> Rows:
 
 
 def _cost(summary: Summary) -> Rows:
+    if "method" in summary:
+        yield "method", str(MethodChoice(summary["method"], summary.get("method_reason")))
     nouns = {
         "elements": "element",
         "coarse_dofs": "coarse unknown",
         "fine_cells": "fine cell",
         "local_solves": "local solve",
     }
+    if summary.get("method") == "voxels":
+        del nouns["local_solves"]
     if sizes := [count(summary[key], noun) for key, noun in nouns.items() if key in summary]:
         yield "size", ", ".join(sizes)
     if timings := summary.get("timings"):

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.adapt.loop import solve_counts
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import peak_memory_bytes, total
 from msfem_dolfinx.core.runtime import reuse_freed_memory
@@ -23,7 +22,7 @@ from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.problem.loads import has_degree
 from msfem_dolfinx.results.outcome import Outcome
-from msfem_dolfinx.results.summary import case_summary, versions
+from msfem_dolfinx.results.summary import MethodChoice, bound_answer, create_summary, solve_counts
 from msfem_dolfinx.stores.certified import Certified, certify_queries
 from msfem_dolfinx.stores.queries.correction import correct
 from msfem_dolfinx.stores.queries.expansion import Case, Expansion
@@ -117,8 +116,6 @@ class OnlineStage:
                 "ranks": self.comm.size,
                 "timings": timings | {"total": sum(timings.values())},
                 "peak_memory_bytes": memory,
-                "config": request.config,
-                "versions": versions(),
             }
             for at, request in enumerate(requests)
         ]
@@ -160,22 +157,24 @@ class OnlineStage:
             warnings += [quantity.warning] if quantity.warning else []
         if found.remainder[at] > found.rest[at]:
             warnings.append(_DOMINATES.format(stored.space.degree))
-        return {
-            "name": request.name,
-            **case_summary(found.bound, found.lower[at], guarantee, at),
-            "remainder": float(found.remainder[at]),
-            "quantities": entries,
-            "elements": stored.contents.summary["elements"],
-            "coarse_dofs": self._model.primal.size,
-            "fine_cells": stored.contents.summary["fine_cells"],
-            "warnings": [
-                *guarantee.reasons,
+        answer = bound_answer(
+            found.bound,
+            found.lower[at],
+            at,
+            guarantee=guarantee,
+            elements=stored.contents.summary["elements"],
+            coarse_dofs=self._model.primal.size,
+            fine_cells=stored.contents.summary["fine_cells"],
+            local_solver=stored.contents.summary.get("local_solver"),
+            warnings=[
                 *stored.warnings,
                 *stored.manifest.medium_warnings,
                 *found.warnings,
                 *warnings,
             ],
-        }
+        )
+        own = {"name": request.name, "remainder": float(found.remainder[at]), "quantities": entries}
+        return create_summary(MethodChoice("multiscale"), answer, None, own, request.config)
 
 
 def _cases(requests: Sequence[Request]) -> list[Case]:

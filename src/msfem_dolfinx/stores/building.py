@@ -61,12 +61,12 @@ def offline(
         problem.domain.medium,
     )
     partition, adaptivity = Partition.even(len(plan.mesh), comm.size), {}
-    for line in medium.description:
+    for line in (*medium.description, f"method: {problem.method}"):
         progress.note(line)
     if config.adapt is not None:
         solved = job.solve(plan, problem.loads, problem.estimate_goal, config.adapt.tolerance, True)
-        plan = solved.evaluation.stage.plan.changed(split=False, trial_layer=None)
-        partition, adaptivity = solved.evaluation.stage.partition, solved.adaptivity
+        plan = solved.solution.stage.plan.changed(split=False, trial_layer=None)
+        partition, adaptivity = solved.solution.stage.partition, solved.adaptivity
         del solved
 
     began, owned = perf_counter(), partition.owned(comm.rank)
@@ -85,6 +85,7 @@ def offline(
     reasons = unresolved("the coefficient").reasons if is_unresolved else ()
     warnings = [*medium.warnings, *problem.dropped_warnings]
     summary = {
+        **problem.method.summary(),
         "local_solver": plan.numerics.solver,
         "elements": len(plan.mesh),
         "fine_cells": comm.allreduce(sum(element.grid.cell_count for element in stage.elements)),

@@ -20,7 +20,7 @@ from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.results.outcome import Outcome
-from msfem_dolfinx.results.summary import evaluation_summary, versions
+from msfem_dolfinx.results.summary import create_summary, evaluation_answer
 from msfem_dolfinx.workflows.fine_fields import case_outcome
 from msfem_dolfinx.workflows.setup import Problem
 from msfem_dolfinx.workflows.sharpening import sharpen_run, unused_steps, wants_sharpening
@@ -55,7 +55,7 @@ def solve_shared(problems: Sequence[Problem], comm: MPI.Intracomm) -> list[Outco
     """What `run` gives for each problem; the first bears the cost of all. Collective."""
     shared, first = _Shared(problems), problems[0]
     job = Job(first.config, comm, Progress())
-    evaluation = job.solve(first.plan, shared.loads, shared.estimate_goal, None).evaluation
+    evaluation = job.solve(first.plan, shared.loads, shared.estimate_goal, None).solution
     goals = evaluation.goal.findings["cases"]
     for case, problem in enumerate(problems):
         if wants_sharpening(problem.config, problem.plan):
@@ -69,10 +69,12 @@ def solve_shared(problems: Sequence[Problem], comm: MPI.Intracomm) -> list[Outco
     for case, problem in enumerate(problems):
         of_adjoints = evaluation.guarantees[len(problems) :]
         guarantee = reduce(and_, of_adjoints, evaluation.guarantees[case])
-        summary = evaluation_summary(evaluation, guarantee, case)
-        summary["warnings"] += problem.warnings + unused_steps(problem.config, problem.plan)
-        summary |= goals[case].findings | (_spent_nothing(cost) if case else cost)
-        summary |= {"config": problem.config.resolved(), "versions": versions()}
+        answer = evaluation_answer(evaluation, guarantee, case)
+        answer = answer.warning_of(problem.warnings + unused_steps(problem.config, problem.plan))
+        details = goals[case].findings | (_spent_nothing(cost) if case else cost)
+        summary = create_summary(
+            problem.method, answer, first.plan.medium, details, problem.config.resolved()
+        )
         outcomes.append(
             case_outcome(evaluation.stage, evaluation.solution, evaluation.bound, summary, case)
         )

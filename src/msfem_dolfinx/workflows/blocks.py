@@ -176,6 +176,7 @@ def solve_block(
         "index": list(index),
         "box": box.tolist(),
         "conducting_fraction": 1.0 if part is None else part.conducting_fraction,
+        "method": found.get("method"),
         "effective": found["effective"],
         "guarantee": found.get("guarantee", "strict"),
         "converged": found.get("converged"),

@@ -14,6 +14,7 @@ from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.memory import gigabytes, resident_bytes, tightest_limit
 from msfem_dolfinx.media import VoxelMedium
 from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.voxels.solution import expected_bytes
 
 # Measured: the objects that describe an element and its entities, by dimension.
 _ELEMENT_BYTES = {1: 10e3, 2: 40e3, 3: 100e3}
@@ -69,8 +70,9 @@ def estimate_memory(plan: Plan, ranks: int) -> MemoryEstimate:
     )
 
 
-def voxel_estimate(medium: VoxelMedium, needed: float) -> MemoryEstimate:
-    """Of an upscaling straight on the voxels, which takes `needed` bytes on each rank."""
+def voxel_estimate(medium: VoxelMedium, cases: int, ranks: int) -> MemoryEstimate:
+    """Of the voxel method. Not collective."""
+    needed = expected_bytes(medium, cases) / ranks
     # Sharpening can be left out for want of memory, but the start cannot.
     subject = f"{prod(medium.shape):,} voxels"
     return MemoryEstimate(needed, needed / 3, subject, "without sharpening", "or a smaller sample")

@@ -14,7 +14,7 @@ from msfem_dolfinx.core.memory import gigabytes, resident_bytes
 from msfem_dolfinx.core.parallel import on_root
 from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.mesh.domain import create_domain
-from msfem_dolfinx.studies.schedule import describe_study
+from msfem_dolfinx.results.summary import MethodChoice
 from msfem_dolfinx.workflows.blocks import block_counts, wants_blocks
 from msfem_dolfinx.workflows.capacity import estimate_memory, memory_warning, voxel_estimate
 from msfem_dolfinx.workflows.forecast import (
@@ -22,41 +22,51 @@ from msfem_dolfinx.workflows.forecast import (
     forecast_blocks,
     forecast_run,
     forecast_upscale,
-    voxel_bytes,
+    upscale_cases,
 )
+from msfem_dolfinx.workflows.method import choose_method
 from msfem_dolfinx.workflows.remarks import describe_data, likely_slips
 from msfem_dolfinx.workflows.setup import Problem, create_problem
-from msfem_dolfinx.workflows.upscale_voxels import suits_voxels
 
 
 def check(config: Config, comm: MPI.Intracomm) -> list[str]:
     """Lines for a person to read. Collective."""
-    study = on_root(comm, lambda: describe_study(config)) if config.study else []
     domain = create_domain(starting_config(config, config.adapt is not None), comm)
     medium, estimates = domain.medium, []
+    method = choose_method(config, medium, "upscale")
     blocks = block_counts(config, medium) if wants_blocks(config) else None
     try:
         problem = create_problem(config, comm, domain, must_fit=False)
     except InputError as refusal:
-        # Closed pores cannot take the default source, but upscaling has no use for it.
-        if not medium.has_voids or {"source", "boundary"} & set(config.raw):
+        if not _is_for_upscale_alone(config, medium):
             raise
         lines = [*medium.description, f"only `msfem upscale` can take this: {refusal}"]
+        lines.append(f"method: {method}")
         warnings, cost = [], None
     else:
         estimates.append(estimate_memory(problem.plan, comm.size))
         cost = on_root(comm, lambda: forecast_run(problem, comm.size))
-        lines, warnings = _describe(problem, cost, comm.size), problem.warnings
+        lines, warnings = _describe(problem, method, cost, comm.size), problem.warnings
     if not (medium.has_voids and config.upscale.conditions == "flux"):  # which `upscale` refuses
-        if isinstance(medium, VoxelMedium) and suits_voxels(config, medium):
-            estimates.append(voxel_estimate(medium, voxel_bytes(config, medium) / comm.size))
-        lines += on_root(comm, lambda: _describe_upscaling(config, medium, blocks, cost, comm.size))
+        if isinstance(medium, VoxelMedium) and method.name == "voxels":
+            estimates.append(voxel_estimate(medium, upscale_cases(config, medium), comm.size))
+        lines += on_root(
+            comm, lambda: _describe_upscaling(config, medium, method, blocks, cost, comm.size)
+        )
     short = filter(None, [memory_warning(config, estimate, comm) for estimate in estimates])
     warnings = [*short, *likely_slips(config, "check"), *medium.warnings, *warnings]
-    return [*lines, *(f"warning: {text}" for text in warnings), *study]
+    return [*lines, *(f"warning: {text}" for text in warnings)]
 
 
-def _describe(problem: Problem, cost: Forecast, ranks: int) -> list[str]:
+def _is_for_upscale_alone(config: Config, medium: Medium) -> bool:
+    """Closed pores cannot take the default source, nor `run` the voxel method."""
+    has_data = bool({"source", "boundary"} & set(config.raw))
+    if config.method == "voxels":
+        return "upscale" in config.raw or not has_data
+    return medium.has_voids and not has_data
+
+
+def _describe(problem: Problem, upscaling: MethodChoice, cost: Forecast, ranks: int) -> list[str]:
     plan, load, mesh = problem.plan, problem.load, problem.plan.mesh
     element = mesh.element(len(mesh) // 2)
     box = " x ".join(f"[{low:g}, {high:g}]" for low, high in mesh.box.T)
@@ -77,6 +87,8 @@ def _describe(problem: Problem, cost: Forecast, ranks: int) -> list[str]:
         "boundary: "
         + "; ".join(f"{kind} on {', '.join(parts)}" for kind, parts in kinds.items() if parts),
         *describe_data(problem.config),
+        f"method: {problem.method}",
+        *[f"method of `msfem upscale`: {upscaling}"] * (upscaling != problem.method),
         f"coarse mesh: {len(mesh)} elements ({mesh.cell.name})",
         f"fine grid: about {len(mesh) * element.grid.cell_count} cells of degree {element.degree}",
         f"basis: {basis}",
@@ -86,10 +98,15 @@ def _describe(problem: Problem, cost: Forecast, ranks: int) -> list[str]:
 
 
 def _describe_upscaling(
-    config: Config, medium: Medium, blocks: list[int] | None, run: Forecast | None, ranks: int
+    config: Config,
+    medium: Medium,
+    method: MethodChoice,
+    blocks: list[int] | None,
+    run: Forecast | None,
+    ranks: int,
 ) -> list[str]:
     """A line where its cost is not much like that of a `run`."""
-    if isinstance(medium, VoxelMedium) and suits_voxels(config, medium):
+    if isinstance(medium, VoxelMedium) and method.name == "voxels":
         cost = forecast_upscale(config, medium, ranks)
     elif blocks:
         # Only `fixed` conditions need an offline stage for each direction.

@@ -1,4 +1,4 @@
-"""One experiment of `upscale`, solved with modes or straight on the voxels, and sharpened."""
+"""One experiment of `upscale`, solved by either method, and sharpened."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx.adapt.driver import Job
+from msfem_dolfinx.adapt.voxels import VoxelRefinement
 from msfem_dolfinx.config import Config, make_field
 from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.effective import definite_inverse, energy_matrix, entry_intervals
 from msfem_dolfinx.estimate.evaluation import Evaluation, GoalEstimate
-from msfem_dolfinx.estimate.guarantee import Guarantee
 from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.offline.defaults import create_plan
@@ -28,14 +28,13 @@ from msfem_dolfinx.problem.boundary import require_anchor
 from msfem_dolfinx.problem.intervals import overlap
 from msfem_dolfinx.problem.loads import Datum, Load
 from msfem_dolfinx.results.outcome import Outcome
-from msfem_dolfinx.results.summary import evaluation_summary, medium_summary
+from msfem_dolfinx.results.summary import Answer, evaluation_answer
 from msfem_dolfinx.sharpen.bounds import Sharpened
 from msfem_dolfinx.sharpen.stage import Effort
 from msfem_dolfinx.voxels.fields import lattice_outcome
-from msfem_dolfinx.workflows.capacity import require_memory
+from msfem_dolfinx.workflows.capacity import require_memory, require_room, voxel_estimate
 from msfem_dolfinx.workflows.fine_fields import create_outcome
 from msfem_dolfinx.workflows.sharpening import sharpened, unused_steps, wants_sharpening
-from msfem_dolfinx.workflows.upscale_voxels import solve_voxels
 
 
 @dataclass(frozen=True)
@@ -43,14 +42,13 @@ class Upscaled:
     """What an experiment found.
 
     Attributes:
-        summary: The keys of its first load. Its warnings are those beyond the guarantee's.
+        answer: That of its first load, with the guarantee of all.
         means: (2, d, d) of A and of A^-1 over the bounding box.
         outcome: Gives the first load's fields with a summary. Collective.
     """
 
     effective: dict[str, dict[str, float]]
-    guarantee: Guarantee
-    summary: dict[str, Any]
+    answer: Answer
     adaptivity: dict[str, Any]
     means: np.ndarray
     outcome: Callable[[dict[str, Any]], Outcome] | None
@@ -88,23 +86,19 @@ class Experiment:
             dirichlet={name + end: datum(axes[axis]) for name in axes for end in ("min", "max")}
         )
 
-    def on_voxels(self, job: Job, tolerance: float | None) -> Upscaled:
+    def by_voxels(self, job: Job, tolerance: float | None) -> Upscaled:
         """Collective."""
         medium = self.domain.medium
         assert isinstance(medium, VoxelMedium)
-        found = solve_voxels(job, medium, self.driven, self._goal, tolerance)
-        summary = found.summary() | medium_summary(medium, found.sharpening.warnings)
+        require_room(job.config, voxel_estimate(medium, len(self.driven), job.comm.size), job.comm)
+        solved = VoxelRefinement(job, medium, self.driven, self._goal, tolerance).run()
+        found = solved.solution
         outcome = partial(lattice_outcome, found.start, medium)
         return Upscaled(
-            found.goal.findings,
-            Guarantee("strict"),
-            summary,
-            found.adaptivity,
-            found.means,
-            outcome,
+            found.goal.findings, found.answer(), solved.adaptivity, found.means, outcome
         )
 
-    def with_modes(self, job: Job, start: Config, tolerance: float | None) -> Upscaled:
+    def by_multiscale(self, job: Job, start: Config, tolerance: float | None) -> Upscaled:
         """From the config `start`, which `starting_config` gave. Collective."""
         config, loads = job.config, self.loads
         dirichlet = frozenset(loads[0].dirichlet)
@@ -114,13 +108,11 @@ class Experiment:
             require_anchor(config, self.domain.mesh, plan.boundary)
         sharpen = self._sharpen if wants_sharpening(start, plan, any_size=True) else None
         solved = job.solve(plan, loads, self._estimate_goal, tolerance, sharpen=sharpen)
-        evaluation = solved.evaluation
-        summary = evaluation_summary(evaluation, Guarantee("strict"))
-        summary["warnings"] += unused_steps(start, plan)
+        evaluation = solved.solution
+        answer = evaluation_answer(evaluation, reduce(and_, evaluation.guarantees))
         return Upscaled(
             evaluation.goal.findings,
-            reduce(and_, evaluation.guarantees),
-            summary,
+            answer.warning_of(unused_steps(start, plan)),
             solved.adaptivity,
             _means(evaluation.stage),
             partial(create_outcome, evaluation),

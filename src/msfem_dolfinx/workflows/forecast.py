@@ -24,12 +24,12 @@ from msfem_dolfinx.estimate.evaluation import stage_loads
 from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.stage import run_offline_stage
+from msfem_dolfinx.voxels.solution import expected_bytes
 from msfem_dolfinx.workflows.blocks import solve_block
 from msfem_dolfinx.workflows.capacity import estimate_memory
 from msfem_dolfinx.workflows.setup import Problem
 from msfem_dolfinx.workflows.sharpening import wants_sharpening
 from msfem_dolfinx.workflows.upscale import upscale
-from msfem_dolfinx.workflows.upscale_voxels import expected_bytes
 
 _TRIALS, _TRIAL_SECONDS = 48, 1.5
 """Elements are tried until either is reached."""
@@ -92,17 +92,16 @@ def forecast_run(problem: Problem, ranks: int) -> Forecast:
     return Forecast(share * offline / ranks, ranks * (resident + added))
 
 
-def voxel_bytes(config: Config, medium: VoxelMedium) -> float:
-    """What upscaling straight on the voxels expects to add to all ranks together."""
+def upscale_cases(config: Config, medium: Medium) -> int:
+    """How many loads `upscale` solves at once."""
     axes = config.upscale.directions or medium.axes
-    cases = {"fixed": 1, "flux": medium.dim}.get(config.upscale.conditions, len(axes))
-    return expected_bytes(medium, cases)
+    return {"fixed": 1, "flux": medium.dim}.get(config.upscale.conditions, len(axes))
 
 
 def forecast_upscale(config: Config, medium: VoxelMedium, ranks: int) -> Forecast:
-    """Straight on the voxels and with no tolerance, from the same on a typical crop."""
+    """By the voxel method and with no tolerance, from the same on a typical crop."""
     axes, resident = config.upscale.directions or medium.axes, ranks * resident_bytes()
-    whole, least = _conducting(medium), voxel_bytes(config, medium)
+    whole, least = _conducting(medium), expected_bytes(medium, upscale_cases(config, medium))
     # This first rehearsal also compiles and tabulates.
     crop = next((crop for crop in _crops(medium) if _upscale_seconds(config, crop, 1)), None)
     if crop is None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.media import Medium, VoxelMedium
+from msfem_dolfinx.media import VoxelMedium
 from msfem_dolfinx.media.pieces import Pieces
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.problem.voids import Dropped, keep_pieces
@@ -116,24 +116,8 @@ class PorousSample:
         return domain
 
 
-def summary_without_flux(medium: Medium, adaptive: bool) -> dict[str, Any]:
-    """The keys of `evaluation_summary` where no piece carries any, so that nothing was solved."""
-    norms = ("energy_norm", "potential_energy", "error_bound", "relative_error_bound")
-    return {
-        **dict.fromkeys((*norms, "error_lower_bound"), 0.0),
-        "guarantee": "strict",
-        "bound_terms": dict.fromkeys(("constitutive", "nonconformity", "data"), 0.0),
-        "local_solver": None,
-        **dict.fromkeys(("elements", "coarse_dofs", "fine_cells"), 0),
-        "conducting_fraction": medium.conducting_fraction,
-        "medium": medium.description,
-        "warnings": list(medium.warnings),
-        **({"converged": True, "indicators": {}, "history": []} if adaptive else {}),
-    }
-
-
 def outcome_without_flux(comm: MPI.Intracomm, domain: Domain, summary: dict[str, Any]) -> Outcome:
-    """It has no fine fields."""
+    """Where no piece carries any, so that nothing was solved. It has no fine fields."""
     medium, cell = domain.medium, domain.mesh.cell
     assert isinstance(medium, VoxelMedium)
     corners = (medium.box[0] + cell.vertices * np.ptp(medium.box, axis=0))[None][: comm.rank == 0]

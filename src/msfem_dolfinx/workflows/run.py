@@ -12,7 +12,7 @@ from msfem_dolfinx.config import Config
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.results.outcome import Outcome
-from msfem_dolfinx.results.summary import evaluation_summary, versions
+from msfem_dolfinx.results.summary import create_summary, evaluation_answer
 from msfem_dolfinx.workflows.fine_fields import create_outcome
 from msfem_dolfinx.workflows.setup import create_problem
 from msfem_dolfinx.workflows.sharpening import (
@@ -29,7 +29,7 @@ def run(
     """Collective. A `result_cache` may bring local results from earlier work."""
     job = Job(config, comm, progress, result_cache)
     problem = create_problem(config, comm)
-    for line in problem.domain.medium.description:
+    for line in (*problem.domain.medium.description, f"method: {problem.method}"):
         progress.note(line)
     tolerance = None if config.adapt is None else config.adapt.tolerance
     sharpen = (
@@ -38,13 +38,14 @@ def run(
     solved = job.solve(
         problem.plan, problem.loads, problem.estimate_goal, tolerance, sharpen=sharpen
     )
-    evaluation = solved.evaluation
+    evaluation = solved.solution
     if solved.adaptivity.get("converged"):
         with job.timed("online"):
             evaluation = with_better_flux(problem, evaluation, job.effort(None))
-    summary = evaluation_summary(evaluation, reduce(and_, evaluation.guarantees))
-    summary["warnings"] += problem.warnings + unused_steps(problem.config, problem.plan)
-    summary |= evaluation.goal.findings | solved.adaptivity | job.cost()
-    return create_outcome(
-        evaluation, summary | {"config": config.resolved(), "versions": versions()}
+    answer = evaluation_answer(evaluation, reduce(and_, evaluation.guarantees))
+    answer = answer.warning_of(problem.warnings + unused_steps(problem.config, problem.plan))
+    details = evaluation.goal.findings | solved.adaptivity | job.cost()
+    summary = create_summary(
+        problem.method, answer, problem.plan.medium, details, config.resolved()
     )
+    return create_outcome(evaluation, summary)

@@ -42,7 +42,9 @@ from msfem_dolfinx.problem.voids import (
     refuse_with_voids,
     unheld,
 )
+from msfem_dolfinx.results.summary import MethodChoice
 from msfem_dolfinx.workflows.capacity import require_memory
+from msfem_dolfinx.workflows.method import choose_method
 from msfem_dolfinx.workflows.remarks import data_slips
 
 
@@ -54,6 +56,7 @@ class Problem:
     load: Load
     quantities: list[Quantity]
     dropped: Dropped
+    method: MethodChoice
 
     @property
     def dropped_warnings(self) -> list[str]:
@@ -113,11 +116,16 @@ class Problem:
 
 
 def create_problem(
-    config: Config, comm: MPI.Intracomm, domain: Domain | None = None, must_fit: bool = True
+    config: Config,
+    comm: MPI.Intracomm,
+    domain: Domain | None = None,
+    must_fit: bool = True,
+    command: str = "run",
 ) -> Problem:
     """Collective. A `domain` must be that of a config with the same medium and meshes."""
     given, config = config, starting_config(config, config.adapt is not None)
     domain = domain or create_domain(config, comm)
+    method = choose_method(given, domain.medium, command)
     mesh, axes, where = domain.mesh, domain.medium.axes, f"{config.origin}: "
     source = create_source(config.source, comm, axes, lambda: domain, f"{where}source")
     load = create_load(source, config.boundary, mesh.parts, axes, where)
@@ -154,4 +162,4 @@ def create_problem(
         if adapts and (quantity.adjoint is None or quantity.warning):
             known = "flux through a Neumann" if quantity.is_flux else "mean over a Dirichlet"
             raise config.error("adapt.quantity", quantity.warning or f"the {known} part is given")
-    return Problem(config, held, plan, load, quantities, dropped)
+    return Problem(config, held, plan, load, quantities, dropped, method)

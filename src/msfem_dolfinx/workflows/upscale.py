@@ -19,15 +19,10 @@ from msfem_dolfinx.mesh.domain import create_domain
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.problem.voids import refuse_with_voids
 from msfem_dolfinx.results.outcome import Outcome
-from msfem_dolfinx.results.summary import versions
+from msfem_dolfinx.results.summary import Answer, create_summary
 from msfem_dolfinx.workflows.experiment import Experiment, Upscaled, voxel_rounding
-from msfem_dolfinx.workflows.porous import (
-    PorousSample,
-    SampleFigures,
-    outcome_without_flux,
-    summary_without_flux,
-)
-from msfem_dolfinx.workflows.upscale_voxels import suits_voxels
+from msfem_dolfinx.workflows.method import choose_method
+from msfem_dolfinx.workflows.porous import PorousSample, SampleFigures, outcome_without_flux
 
 _MEAN_ROUNDING = 1e-6
 """Of a billion positive terms, summed in any order."""
@@ -46,7 +41,8 @@ def upscale(
     start = starting_config(config, tolerance is not None)
     _refuse_unsupported(start)
     domain = create_domain(start, comm, conditions == "periodic", medium)
-    for line in domain.medium.description:
+    method = choose_method(config, domain.medium, "upscale")
+    for line in (*domain.medium.description, f"method: {method}"):
         progress.note(line)
     wanted, axes = _directions(config, domain.medium.axes), domain.medium.axes
     porous = None
@@ -62,36 +58,31 @@ def upscale(
     groups = [([axis], [axis]) for axis in solved] if conditions == "fixed" else [(driven, solved)]
 
     runs: list[Upscaled] = []
-    on_voxels = suits_voxels(config, domain.medium)
+    on_voxels = method.name == "voxels"
     # Only the first load's fields are kept. Voxels solve it last, to have its memory till then.
     for group in groups[:: -1 if on_voxels else 1] if solved else ():
         carrying = domain if porous is None else porous.carrying(group[0])
         experiment = Experiment(carrying, conditions, *group)
         if on_voxels:
             runs = [replace(run, outcome=None) for run in runs]
-            runs.insert(0, experiment.on_voxels(job, tolerance))
+            runs.insert(0, experiment.by_voxels(job, tolerance))
         else:
-            runs.append(experiment.with_modes(job, start, tolerance))
+            runs.append(experiment.by_multiscale(job, start, tolerance))
 
-    if runs:
-        guarantee = reduce(and_, (run.guarantee for run in runs))
-        warnings = dict.fromkeys(text for run in runs for text in run.summary["warnings"])
-        summary = runs[0].summary | {"guarantee": guarantee.level}
-        summary["warnings"] = [*guarantee.reasons, *warnings]
-        summary |= _adaptivity(runs, [group[1] for group in groups], axes)
-    else:
-        summary = summary_without_flux(domain.medium, adaptive=tolerance is not None)
     pairs = [(i, j) for i in wanted for j in wanted if i == j or conditions != "fixed"]
-    summary["effective"] = {axes[i] + axes[j]: {"lower": 0.0, "upper": 0.0} for i, j in pairs}
+    effective = {axes[i] + axes[j]: {"lower": 0.0, "upper": 0.0} for i, j in pairs}
     for run in runs:
-        summary["effective"] |= run.effective
+        effective |= run.effective
+    answer = _first_answer(runs)
     if porous is None:
         figures = _classical_bounds(config, runs[0].means)
-        _raise_to_reuss(summary["effective"], domain.medium, figures.reuss)
+        _raise_to_reuss(effective, domain.medium, figures.reuss)
     else:
-        figures, summary["warnings"] = porous.figures, summary["warnings"] + porous.warnings
-    summary |= figures.summary(axes, wanted, summary["effective"])
-    summary |= job.cost() | {"config": config.resolved(), "versions": versions()}
+        figures, answer = porous.figures, answer.warning_of(porous.warnings)
+    details = {"effective": effective} | figures.summary(axes, wanted, effective) | job.cost()
+    if tolerance is not None:
+        details |= _adaptivity(runs, [group[1] for group in groups], axes)
+    summary = create_summary(method, answer, domain.medium, details, config.resolved())
     if runs and runs[0].outcome:
         return runs[0].outcome(summary)
     return outcome_without_flux(comm, domain, summary)
@@ -152,11 +143,19 @@ def _raise_to_reuss(
                 entry["lower"] = max(entry["lower"], float(share * mean))
 
 
+def _first_answer(runs: list[Upscaled]) -> Answer:
+    """With the guarantee and the warnings of all. Where no piece carries a flux, there are none."""
+    answers = [run.answer for run in runs] or [Answer()]
+    guarantee = reduce(and_, (answer.guarantee for answer in answers))
+    warnings = dict.fromkeys(text for answer in answers for text in answer.warnings)
+    return replace(answers[0], guarantee=guarantee, warnings=list(warnings))
+
+
 def _adaptivity(
     runs: list[Upscaled], directions: list[list[int]], axes: tuple[str, ...]
 ) -> dict[str, Any]:
-    if not runs[0].adaptivity:
-        return {}
+    if not runs:
+        return {"converged": True, "indicators": {}, "history": []}
     history = [
         entry | {"directions": [axes[axis] for axis in driven]}
         for run, driven in zip(runs, directions, strict=True)

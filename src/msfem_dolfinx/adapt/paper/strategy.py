@@ -13,8 +13,8 @@ from functools import partial
 import numpy as np
 
 from msfem_dolfinx.adapt.enrich import Enrich, level_boundary
-from msfem_dolfinx.adapt.loop import Diagnosis, Step
 from msfem_dolfinx.adapt.marking import halvings, near_maximum
+from msfem_dolfinx.adapt.multiscale import Diagnosis, Step
 from msfem_dolfinx.adapt.paper.error_sources import ErrorSources, gather_sources
 from msfem_dolfinx.adapt.paper.parameters import TOP, Parameters, halved
 from msfem_dolfinx.core.parallel import total

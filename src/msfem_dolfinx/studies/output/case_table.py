@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import yaml
-
 from msfem_dolfinx.config.section import plain
+from msfem_dolfinx.config.yaml_file import format_yaml
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.output.inventory import case_folder
 from msfem_dolfinx.studies.cases import NAME, Case
@@ -38,6 +37,7 @@ _SCALARS = (
     "connected_fraction",
     "tortuosity",
     "formation_factor",
+    "method",
     "elements",
     "coarse_dofs",
     "fine_cells",
@@ -155,7 +155,10 @@ def _row(case: Case, keys: Sequence[str], results: dict[str, Any]) -> Row:
         if isinstance(value, int | float) and not isinstance(value, bool):
             positions[key] = float(value)
     message = case.base.as_typed(results["message"])
-    return Row(case.number, settings, positions, results | {"message": message})
+    results = results | {"message": message}
+    if "method" in settings and "method" in results:  # the setting has the plain name
+        results["method.used"] = results.pop("method")
+    return Row(case.number, settings, positions, results)
 
 
 def _look_up(value: Any, key: str) -> Any:
@@ -168,10 +171,7 @@ def _look_up(value: Any, key: str) -> Any:
 
 
 def _cell(value: Any) -> Any:
-    if not isinstance(value, list | dict):
-        return value
-    options: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "width": float("inf")}
-    return yaml.safe_dump(value, default_flow_style=True, **options).strip()
+    return format_yaml(value, one_line=True) if isinstance(value, list | dict) else value
 
 
 def _flat(key: str, value: Any) -> Iterator[tuple[str, Any]]:
