@@ -6,6 +6,7 @@ import tracemalloc
 import pytest
 
 from msfem_dolfinx.config import load_config, read_yaml
+from msfem_dolfinx.config.yaml_file import format_yaml
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.text import read_text
 
@@ -14,9 +15,8 @@ SAVINGS = {
     "utf-8": TEXT.encode(),
     "utf-8 with a mark": TEXT.encode("utf-8-sig"),
     "utf-16": TEXT.encode("utf-16"),
-    "utf-16-be without a mark": TEXT.encode("utf-16-be"),
+    "utf-16-be": f"\ufeff{TEXT}".encode("utf-16-be"),
     "utf-32": TEXT.encode("utf-32"),
-    "utf-32-le without a mark": TEXT.encode("utf-32-le"),
     "windows": TEXT.replace("\n", "\r\n").encode("cp1252") + b"\x1a",
     "old mac": TEXT.replace("\n", "\r").encode(),
     "gzip": gzip.compress(TEXT.encode("utf-16"), mtime=0),
@@ -67,6 +67,37 @@ def test_scalars_mean_what_they_say(saved):
     assert data == {"a": [0.001, 1000, -0.5, 10, 1000, "1:30", "2024-01-02", "10-20"], "no": "on"}
 
 
+def test_names_of_digits_stay_names_and_are_numbers_where_one_is_needed(saved):
+    assert read_yaml(saved("2024_01: [0x1, 1_0.5, =]")) == {"2024_01": ["0x1", "1_0.5", "="]}
+    for text, number in {"1_0.5": 10.5, ".5e3": 500, "1.0D-03": 0.001, "010": 10}.items():
+        config = load_config({"coefficient": 1}, [f"coefficient={text}"])
+        assert config.coefficient.entries.constant == number
+
+
+def test_an_older_version_of_yaml_changes_no_meaning(saved):
+    data = read_yaml(saved("%YAML 1.1\n---\na: [y, no, 010, 1e3, 1:30]"))
+    assert data == {"a": ["y", "no", 10, 1000, "1:30"]}
+
+
+def test_a_value_may_be_empty_inside_braces(saved):
+    assert read_yaml(saved("a: {b:, c:}")) == {"a": {"b": None, "c": None}}
+
+
+@pytest.mark.parametrize(
+    ("words", "page"), [("厚さ、単位…", "shift-jis"), ("Größe für à", "cp850")]
+)
+def test_comments_may_be_in_any_code_page(saved, words, page):
+    assert read_yaml(saved(f"a: 1 # {words} b: 2\n".encode(page))) == {"a": 1}
+
+
+@pytest.mark.parametrize("one_line", [False, True])
+def test_written_yaml_reads_back_in_its_order(saved, one_line):
+    data = {"z": [1e-5, "no", "1_2", "010", None], "a": {"µ": "max(x, y) + " * 30 + "1"}}
+    text = format_yaml(data, one_line)
+    assert list(read_yaml(saved(text)).items()) == list(data.items())
+    assert ("\n" not in text) == one_line
+
+
 def test_anchors_merges_and_document_marks(saved):
     data = read_yaml(saved("---\na: &a {p: 1, q: 2}\nb: {<<: *a, q: 3}\n---\n"))
     assert data == {"a": {"p": 1, "q": 2}, "b": {"p": 1, "q": 3}}
@@ -95,6 +126,11 @@ GROWING_ALIASES = "a0: &a0 [1, 1]\n" + "".join(
         ("# nothing\n", "the file is empty"),
         ("- 1", "'key: value', not a list"),
         (b"a: 1\nb: \xe9t\xe9.npy", "line 2: .* save the file as UTF-8"),
+        (TEXT.encode("utf-16-le"), "UTF-16 without a byte-order mark; save text as UTF-8"),
+        (b"\xef\xbb\xbfa: 1 # \xb5m", "marked as UTF-8"),
+        (b"", "the file is empty"),
+        ("%YAML 1.3\n---\na: 1", "not YAML 1.2"),
+        ('a: "\\U99999999"', "not YAML 1.2"),
         (b"\x89PNG\r\n\x1a\n\0\0\0", "binary file"),
         (TEXT.encode("utf-16")[:-1], "marked as UTF-16"),
         (SAVINGS["gzip"][:-9], "damaged or cut short"),

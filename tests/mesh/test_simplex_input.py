@@ -52,9 +52,12 @@ def test_gmshs_four_formats_give_one_mesh():
 
 def test_windows_line_ends_and_other_encodings_are_read(tmp_path):
     text = (MESHES / "blocks_41.msh").read_text().replace("far end", "côté").replace("\n", "\r\n")
-    for encoding in ("utf-8-sig", "latin-1", "utf-16", "utf-16-be", "utf-32"):
+    for encoding in ("utf-8-sig", "latin-1", "utf-16", "utf-32"):
         (tmp_path / "a.msh").write_bytes(text.encode(encoding))
         assert "côté" in load(tmp_path / "a.msh").parts
+    (tmp_path / "a.msh").write_bytes(text.encode("utf-16-be"))
+    with pytest.raises(InputError, match="UTF-16 without a byte-order mark"):
+        load(tmp_path / "a.msh")
 
 
 @pytest.mark.parametrize("name", FORMATS)

@@ -1,51 +1,77 @@
-"""The painted pictures: where the values land, their colours, and the numbers on the axes."""
+"""The pictures: where the values land, their colours, and what drawing leaves alone."""
 
+import io
+import subprocess
+import sys
+
+import matplotlib
 import numpy as np
+import PIL.Image
 import pytest
-from matplotlib import colormaps
+from conftest import ENVIRONMENT
+from matplotlib.figure import Figure
 
 import msfem_dolfinx
-from msfem_dolfinx.output import canvas, pictures
-from msfem_dolfinx.output.panels import DPI, STYLES, Scale, Sheet
+from msfem_dolfinx.output.figures import draw, draw_layers
+from msfem_dolfinx.output.panels import STYLES, Sheet
+from msfem_dolfinx.output.pictures import DPI, as_png
 from msfem_dolfinx.output.raster import Image, Raster
 
 
-@pytest.mark.parametrize("layer", STYLES)
-def test_a_panel_is_upright_in_matplotlibs_colours_and_blank_in_voids(layer):
+@pytest.mark.parametrize("layer", ["solution", "degree"])
+def test_a_panel_is_upright_in_its_colours_and_blank_in_voids(layer):
     values = np.array([[1, 2], [np.nan, 5.0]])
     image = Image(("x", "y"), np.array([[0, 0], [2, 1]]), {layer: values, "element": 0 * values})
-    sheet, painted = Sheet.of(image, 1), np.asarray(pictures.paint(image, [layer]).convert("RGB"))
+    png = as_png(lambda: draw_layers(image, [layer]))
+    sheet, painted = Sheet.of(image, 1), np.asarray(PIL.Image.open(io.BytesIO(png)).convert("RGB"))
     assert sheet.width == pytest.approx(2 * sheet.height)
     for place, value in np.ndenumerate(values):
         inches = sheet.origins[0] + np.add(place, 0.5) / 2 * (sheet.width, sheet.height)
         x, y = (DPI * inches).astype(int)
-        colour = colormaps[STYLES[layer].colours]((value - 1) / 4, bytes=True)[:3]
+        colour = matplotlib.colormaps[STYLES[layer].colours]((value - 1) / 4, bytes=True)[:3]
         np.testing.assert_allclose(painted[-y, x], 255 if np.isnan(value) else colour, atol=5)
 
 
-@pytest.mark.parametrize(
-    "scale",
-    [
-        Scale(0, 64),
-        Scale(-0.3, 0.7),
-        Scale(2e-13, 9e-13),
-        Scale(-3e9, 1e9),
-        Scale(293.150001, 293.150004),
-        Scale(-4512000.5, -4511999),
-        Scale(3e-16, 2e-11, is_logarithmic=True),
-        Scale(2.1, 11, is_logarithmic=True),
-    ],
-)
-def test_labels_are_short_and_say_where_their_ticks_are(scale):
-    values, labels, offset = canvas.ticks(scale, 6)
-    assert 2 <= len(values) <= 7 and max(map(len, labels)) <= 8
-    said = np.array([float(label) + float(offset or 0) for label in labels])
-    np.testing.assert_allclose(scale.shares(said), scale.shares(values), atol=1e-6)
-    assert (np.diff(scale.shares(values)) > 0.1).all()
+def test_the_history_breaks_between_directions_and_leaves_out_what_has_no_logarithm():
+    history = [
+        {"iteration": n, "relative_error_bound": bound, "error_bound": 0, "elements": 4}
+        for n, bound in [(0, 0.2), (1, 0.1), (0, 0.3), (1, None)]
+    ]
+    accuracy, indicators, _ = draw("convergence", None, {"history": history, "config": {}}).axes
+    (line,) = accuracy.lines
+    np.testing.assert_allclose(line.get_ydata(), [np.nan, 20, 10, np.nan, 30, np.nan])
+    assert not indicators.lines
 
 
-def test_labels_show_no_rounding():
-    assert canvas.ticks(Scale(1.2e-9, 5.5e-9), 6)[1] == ["2e-9", "3e-9", "4e-9", "5e-9"]
+def titled():
+    figure = Figure((2, 1))
+    figure.suptitle(r"$\cost_$ 温度")
+    return figure
+
+
+def test_users_text_is_no_formula_and_the_callers_settings_neither_count_nor_change():
+    usual = as_png(titled, plain_text=True)
+    with matplotlib.rc_context({"text.usetex": True, "savefig.bbox": "tight", "font.size": 30}):
+        before = matplotlib.rcParams.copy()
+        assert as_png(titled, plain_text=True) == usual
+        assert dict.__eq__(matplotlib.rcParams, before)  # without choosing a backend
+
+
+@pytest.mark.slow
+def test_drawing_needs_no_home_and_chooses_no_backend(tmp_path):
+    (tmp_path / "file").touch()
+    unset = ("MPLCONFIGDIR", "MPLBACKEND", "XDG_CACHE_HOME", "XDG_CONFIG_HOME")
+    environment = {name: value for name, value in ENVIRONMENT.items() if name not in unset}
+    script = """
+import sys
+from msfem_dolfinx.output import results, pictures
+assert "matplotlib" not in sys.modules
+import matplotlib.figure
+assert pictures.as_png(matplotlib.figure.Figure).startswith(b"\\x89PNG")
+assert "matplotlib.pyplot" not in sys.modules
+"""
+    environment["HOME"] = str(tmp_path / "file" / "home")
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True, timeout=300)
 
 
 def test_few_voxels_get_whole_pixels_with_their_own_values():

@@ -1,11 +1,16 @@
-"""YAML as configs need it: plain data, numbers as people write them, and no repeated key."""
+"""YAML 1.2 as configs need it: plain data of a bounded size, and the line of each key."""
 
+import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
-import yaml
+from ruamel.yaml import YAML, MappingNode, Node, SafeConstructor, ScalarNode, SequenceNode
+from ruamel.yaml.composer import MaxDepthExceededError
+from ruamel.yaml.error import MarkedYAMLError
+from ruamel.yaml.reader import ReaderError
+from ruamel.yaml.resolver import VersionedResolver
 
 from msfem_dolfinx.config.messages import Origin
 from msfem_dolfinx.core.errors import InputError
@@ -17,14 +22,9 @@ MAX_VALUES = 500_000  # counted with every alias written out
 MAX_DEPTH = 40
 
 _TAG = "tag:yaml.org,2002:"
-# YAML 1.1 reads 1e-3 as text, 010 as 8, 1:30 as 90 and a key `no` as false. These rules do not.
-_PLAIN_SCALARS = {
-    "null": r"~|null|Null|NULL|",
-    "bool": r"true|True|TRUE|false|False|FALSE",
-    "int": r"[-+]?[0-9]+(_[0-9]{3})*",
-    "float": r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?\.(inf|Inf)|\.(nan|NaN)",
-    "merge": r"<<",
-}
+_SCALAR_TAGS = ("str", "int", "float", "bool", "null", "timestamp", "value")
+# A name such as 2024_01 or 0x1 must not turn into another. As a formula it is still a number.
+_NAME_OF_DIGITS = re.compile(r"^[-+]?0[box]|_(?![0-9]{3}(_|$))")
 
 
 def read_yaml(path: str | Path) -> dict[str, Any]:
@@ -48,18 +48,33 @@ def parse_yaml(text: str, name: str) -> tuple[Any, Origin]:
     # after a value. Only a tab that indents is ambiguous.
     text = text.replace("\N{NO-BREAK SPACE}", " ")
     text = "\n".join(_without_inner_tabs(line) for line in text.split("\n"))
+    yaml = YAML(typ="safe", pure=True)
+    yaml.Resolver, yaml.Constructor, yaml.max_depth = _Resolver, _Constructor, MAX_DEPTH
+    yaml.composer.warn_double_anchors = False
     try:
-        loader = _Loader(text)
-        root = loader.only_document()
-        if root is None:
+        roots = [root for root in yaml.compose_all(text) if root.tag != _TAG + "null"]
+        if not roots:
             return None, Origin(name)
-        lines: dict[str, int | None] = dict(loader.key_lines(root, "", 0))
-        return loader.construct_document(root), Origin(name, lines)
-    except yaml.MarkedYAMLError as error:
+        if len(roots) > 1:
+            raise _fault(roots[1], "a second document starts here; keep only one")
+        lines: dict[str, int | None] = dict(yaml.constructor.key_lines(roots[0], "", 0))
+        return yaml.constructor.construct_document(roots[0]), Origin(name, lines)
+    except MarkedYAMLError as error:
         raise InputError(_explain(error, name)) from None
-    except yaml.reader.ReaderError as error:
+    except ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise InputError(f"{name}, line {line}: a control character is not allowed") from None
+    except (AssertionError, ValueError, OverflowError) as error:  # a bad version or escape
+        raise InputError(f"{name}: this is not YAML 1.2 ({error})") from None
+
+
+def format_yaml(data: Any, one_line: bool = False) -> str:
+    """Plain data as YAML, with the keys in their order."""
+    yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.default_flow_style, yaml.width = (True, MAX_BYTES) if one_line else (None, 120)
+    yaml.representer.sort_base_mapping_type_on_output = False
+    yaml.dump(data, text)
+    return text.getvalue().strip()
 
 
 def _without_inner_tabs(line: str) -> str:
@@ -69,75 +84,64 @@ def _without_inner_tabs(line: str) -> str:
     return line[: len(line) - len(content)] + content.replace("\t", " ")
 
 
-def _explain(error: yaml.MarkedYAMLError, name: str) -> str:
+def _explain(error: MarkedYAMLError, name: str) -> str:
     cause = error.problem or "this is not valid YAML"
     if "'\\t'" in cause:
         cause = "a tab indents this line; YAML needs spaces"
+    elif isinstance(error, MaxDepthExceededError):
+        cause = f"the nesting is deeper than the limit of {MAX_DEPTH}"
     elif error.context and error.context_mark:
         cause = f"{cause} ({error.context} from line {error.context_mark.line + 1})"
     return f"{name}, line {error.problem_mark.line + 1 if error.problem_mark else 1}: {cause}"
 
 
-def _fault(mark: Any, cause: str) -> yaml.MarkedYAMLError:
-    return yaml.MarkedYAMLError(problem=cause, problem_mark=mark)
+def _fault(node: Node, cause: str) -> MarkedYAMLError:
+    return MarkedYAMLError(problem=cause, problem_mark=node.start_mark)
 
 
-class _Loader(yaml.SafeLoader):
-    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {  # type: ignore[misc]
-        None: [(_TAG + tag, re.compile(f"(?:{form})$")) for tag, form in _PLAIN_SCALARS.items()]
-    }
-    depth = 0
+class _Resolver(VersionedResolver):
+    processing_version = (1, 2)  # even below `%YAML 1.1`, where the formula y would be true
+
+
+class _Constructor(SafeConstructor):
     values = 0
 
-    def only_document(self) -> yaml.Node | None:
-        root = None
-        while self.check_node():
-            node = self.get_node()
-            if node is not None and node.tag != _TAG + "null":
-                if root is not None:
-                    raise _fault(node.start_mark, "a second document starts here; keep only one")
-                root = node
-        return root
-
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        self.depth += 1
-        if self.depth > MAX_DEPTH:
-            raise _fault(self.get_mark(), f"the nesting is deeper than the limit of {MAX_DEPTH}")
-        node = super().compose_node(parent, index)
-        self.depth -= 1
-        return node
-
-    def key_lines(self, node: yaml.Node, prefix: str, depth: int) -> Iterator[tuple[str, int]]:
+    def key_lines(self, node: Node, prefix: str, depth: int) -> Iterator[tuple[str, int]]:
         """Walks the document with its aliases written out, checking its size and its keys."""
         self.values += 1
         if self.values > MAX_VALUES:
-            raise _fault(node.start_mark, f"there are more values than the limit of {MAX_VALUES:,}")
+            raise _fault(node, f"there are more values than the limit of {MAX_VALUES:,}")
         if depth > MAX_DEPTH:
-            raise _fault(node.start_mark, f"aliases nest deeper than the limit of {MAX_DEPTH}")
-        if isinstance(node, yaml.SequenceNode):
+            raise _fault(node, f"aliases nest deeper than the limit of {MAX_DEPTH}")
+        if isinstance(node, SequenceNode):
             for index, item in enumerate(node.value):
                 yield f"{prefix}{index}", item.start_mark.line + 1
                 yield from self.key_lines(item, f"{prefix}{index}.", depth + 1)
-        elif isinstance(node, yaml.MappingNode):
+        elif isinstance(node, MappingNode):
             seen: dict[object, int] = {}
             for key_node, value in node.value:
-                if not isinstance(key_node, yaml.ScalarNode):
-                    raise _fault(key_node.start_mark, "a key must be a word or a number")
+                if not isinstance(key_node, ScalarNode):
+                    raise _fault(key_node, "a key must be a word or a number")
+                if not key_node.style and value.tag == _TAG + "null":
+                    key_node.value = key_node.value.removesuffix(":")  # ruamel.yaml's `{degree:}`
                 key = "<<" if key_node.tag == _TAG + "merge" else self.construct_object(key_node)
                 if key in seen:
                     cause = f"the key {describe(key)} is given twice, first on line {seen[key]}"
-                    raise _fault(key_node.start_mark, cause)
+                    raise _fault(key_node, cause)
                 seen[key] = key_node.start_mark.line + 1
                 dotted = f"{prefix}{key_node.value[:200]}"
                 yield dotted, seen[key]
                 yield from self.key_lines(value, f"{dotted}.", depth + 1)
 
-    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
-        tag = node.tag.removeprefix(_TAG)
-        expected = {"map": yaml.MappingNode, "seq": yaml.SequenceNode}.get(tag, yaml.ScalarNode)
-        if tag not in ("map", "seq", "str", *_PLAIN_SCALARS) or not isinstance(node, expected):
-            raise _fault(node.start_mark, f"the tag {describe(tag)} is not allowed here")
+    def construct_object(self, node: Node, deep: bool = False) -> Any:
+        tag = str(node.tag).removeprefix(_TAG)
+        expected = {"map": MappingNode, "seq": SequenceNode}.get(tag, ScalarNode)
+        if tag not in ("map", "seq", *_SCALAR_TAGS) or not isinstance(node, expected):
+            raise _fault(node, f"the tag {describe(tag)} is not allowed here")
+        is_name = tag in ("int", "float") and _NAME_OF_DIGITS.search(node.value)
+        if is_name or tag in ("timestamp", "value"):  # a date, or a lone =
+            return node.value
         try:
-            return int(node.value) if tag == "int" else super().construct_object(node, deep)
+            return super().construct_object(node, deep)
         except (ValueError, LookupError):
-            raise _fault(node.start_mark, f"cannot read {describe(node.value)} as {tag}") from None
+            raise _fault(node, f"cannot read {describe(node.value)} as {tag}") from None

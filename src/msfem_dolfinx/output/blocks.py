@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx.output.csv_table import write_csv
+from msfem_dolfinx.output.pictures import as_png
 
 FILES = ("blocks.csv", "blocks.png")
 _LOG_SPAN = 50
@@ -19,7 +20,7 @@ def write_blocks(
 ) -> None:
     write_csv(folder / FILES[0], [_row(block, axes) for block in summary["blocks"]])
     if picture:
-        _draw(summary, axes).savefig(folder / FILES[1], dpi=130)
+        (folder / FILES[1]).write_bytes(as_png(lambda: _draw(summary, axes)))
 
 
 def _row(block: Mapping[str, Any], axes: Sequence[str]) -> dict[str, Any]:

@@ -11,12 +11,15 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from msfem_dolfinx.output.convergence import curves
 from msfem_dolfinx.output.panels import LAYERS, STYLES, Scale, Sheet, outlines, plane_title
 from msfem_dolfinx.output.raster import Image
 from msfem_dolfinx.output.report import headline
 
 
 def draw(name: str, image: Image, summary: Mapping[str, Any]) -> Figure:
+    if name == "convergence":
+        return _draw_history(summary)
     return draw_layers(image, LAYERS[name], headline(summary) if name == "overview" else None)
 
 
@@ -24,6 +27,31 @@ def draw_layers(image: Image, layers: Sequence[str], title: str | None = None) -
     figure, panels = _panels(Sheet.of(image, len(layers), title))
     for axes, layer in zip(panels, layers, strict=True):
         (_draw_curve if len(image.axes) == 1 else _draw_plane)(axes, image, layer)
+    return figure
+
+
+def _draw_history(summary: Mapping[str, Any]) -> Figure:
+    figure, panels = _panels(Sheet(1, 3, 3.4, 3.6))
+    history = summary["history"]
+    steps = np.arange(len(history), dtype=float)
+    # Upscaling adapts once per direction, each from iteration 0, so the lines break there.
+    starts = np.flatnonzero([step["iteration"] == 0 for step in history])
+    for axes, (title, given) in zip(panels, curves(summary).items(), strict=True):
+        for name, numbers in given.items():
+            values = np.array(numbers, dtype=float)
+            values[~((values > 0) & (values < np.inf))] = np.nan
+            if np.isnan(values).all():
+                continue
+            if name == "tolerance":
+                axes.axhline(values[0], color="0.3", linestyle="--", label=name)
+            else:
+                axes.plot(*np.insert([steps, values], starts, np.nan, axis=1), "o-", label=name)
+        axes.set(title=title, xlabel="iteration", xlim=(-0.5, len(history) - 0.5))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.grid(alpha=0.3)
+        if axes.lines:
+            axes.set_yscale("log")
+            axes.legend()
     return figure
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from msfem_dolfinx.output.raster import Image
 
-DPI = 130
 _MARGINS = (0.85, 0.95, 0.55, 0.5)  # left, right, bottom and top of a panel, in inches
 _LOG_SPAN = 50.0
 _LOG_FLOOR = 1e-9
@@ -103,13 +102,6 @@ class Scale:
             if high > _LOG_SPAN * typical:
                 return cls(least, high, is_logarithmic=True)
         return cls(low, high)
-
-    def shares(self, values: np.ndarray) -> np.ndarray:
-        """From 0 at `low` to 1 at `high`."""
-        values = np.clip(values, self.low, self.high)
-        if self.is_logarithmic:
-            return np.log(values / self.low) / np.log(self.high / self.low)
-        return (values - self.low) / (self.high - self.low)
 
 
 def plane_title(image: Image, layer: str) -> str:

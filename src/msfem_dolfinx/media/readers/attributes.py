@@ -13,6 +13,7 @@ import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.text import decode_text
 from msfem_dolfinx.media.medium import AXES, join
 from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.axes import Axis, axis_at, axis_between
@@ -52,7 +53,7 @@ def choose_array(spec: FileCoefficient, shapes: Mapping[str, tuple[int, ...]]) -
 def text(value: Any) -> str:
     """An attribute as text, with commas between the entries of a list."""
     items = np.ravel(value).tolist()
-    return ",".join(v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in items)
+    return ",".join(decode_text(v) if isinstance(v, bytes) else str(v) for v in items)
 
 
 def coordinate_axis(

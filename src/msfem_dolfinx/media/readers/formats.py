@@ -14,6 +14,7 @@ import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.text import decode_text
 from msfem_dolfinx.media.readers.packed import is_gzipped
 
 
@@ -158,7 +159,7 @@ def _recognised(spec: FileCoefficient) -> str:
     for name, form in FORMATS.items():
         if form.signature and re.match(form.signature, start):
             return named if named in ("netcdf", "mat") and name == "hdf5" else name
-    is_binary = re.search(r"[\0-\x08\x0e-\x19]", _as_text(start)) is not None
+    is_binary = re.search(r"[\0-\x08\x0e-\x19]", decode_text(start)) is not None
     is_bare = is_binary or (_fits_raw(spec) and not re.fullmatch(rb"[-+\d\s.,;eE]+", start))
     if named in (None, "table", "eclipse") and spec.dtype and is_bare:
         return "raw"
@@ -169,7 +170,8 @@ def _recognised(spec: FileCoefficient) -> str:
     if is_binary and named in (None, "table", "eclipse"):
         raise InputError(
             f"{path}: this is a binary file, not text, and of no known format. If it holds bare "
-            "voxels, set `format: raw` with `shape` and `dtype`"
+            "voxels, set `format: raw` with `shape` and `dtype`; if it is UTF-16 without a "
+            "byte-order mark, save it as UTF-8"
         )
     if named is None:
         raise InputError(
@@ -187,20 +189,12 @@ def _fits_raw(spec: FileCoefficient) -> bool:
 
 
 def _text_format(start: bytes) -> str | None:
-    text = _as_text(start)
+    text = decode_text(start).replace("\N{NO-BREAK SPACE}", " ")
     if re.match(r"(?i)\s*n(cols|rows)[ \t]+\d+\s+n(cols|rows)\s", text):
         return "esri"
     if MODFLOW_RECORD.search(text.replace("\r", "\n")):
         return "modflow"
     return "gslib" if gslib_header(text) else None
-
-
-def _as_text(start: bytes) -> str:
-    """Enough of a decoding to tell formats apart. Text in a wide encoding loses its zeros."""
-    text = re.sub(rb"^(\xef\xbb\xbf|\xff\xfe(\0\0)?|(\0\0)?\xfe\xff)", b"", start)
-    narrow = text.replace(b"\0", b"")
-    is_wide = text != start or (b"\n" in narrow and re.fullmatch(rb"[\s -\xff]+", narrow))
-    return (narrow if is_wide else text).decode("latin-1").replace("\xc2\xa0", " ")
 
 
 def _suffix(path: Path) -> str:

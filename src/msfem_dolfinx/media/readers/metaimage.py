@@ -14,6 +14,7 @@ import numpy as np
 
 from msfem_dolfinx.config import FileCoefficient
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.text import decode_text
 from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.axes import Axis, axes_along
 from msfem_dolfinx.media.readers.flat import data_file, open_flat
@@ -82,7 +83,7 @@ def _header(path: Path) -> tuple[dict[str, str], int]:
     fields = {}
     with path.open("rb") as file:
         while file.tell() < _HEADER_BYTES and (line := file.readline(_HEADER_BYTES)):
-            key, _, value = line.decode("utf-8-sig", errors="replace").partition("=")
+            key, _, value = decode_text(line).partition("=")
             fields[key.strip().lower()] = value.strip()
             if "elementdatafile" in fields:
                 return fields, file.tell()

@@ -17,6 +17,7 @@ from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutput
 
 from msfem_dolfinx.config import FileCoefficient
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.text import decode_text
 from msfem_dolfinx.media.medium import AXES
 from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.attributes import choose_array
@@ -67,7 +68,7 @@ def read_vtk(spec: FileCoefficient, box_dim: int | None) -> Volume:
 
 def _load(path: Path) -> Any:
     with path.open("rb") as file:
-        head = file.read(_HEADER_BYTES).decode("latin-1")
+        head = decode_text(file.read(_HEADER_BYTES))
     kind = re.search(r"""<VTKFile[^>]*?\stype=["'](\w+)|(?im:^\s*DATASET\s+(\w+))""", head)
     if kind is None:
         raise ValueError("it does not start as one")

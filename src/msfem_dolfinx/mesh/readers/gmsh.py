@@ -8,13 +8,11 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from msfem_dolfinx.core.errors import InputError
-from msfem_dolfinx.core.text import read_text
+from msfem_dolfinx.core.text import decode_text, read_text
 from msfem_dolfinx.mesh.readers.cells import CellType, Straightener
 from msfem_dolfinx.mesh.readers.source import (
     MeshError,
@@ -93,12 +91,9 @@ def read_gmsh(path: Path) -> MeshSource:
 
 
 def _content(path: Path) -> bytes:
-    """An editor may have saved an ASCII mesh in a wide encoding."""
+    """Gmsh's own output, which may be binary, or else an ASCII mesh that an editor has saved."""
     content = path.read_bytes()
-    if _HEADER.search(content) is None:
-        with suppress(InputError):
-            return read_text(path).encode()
-    return content
+    return content if _HEADER.search(content) else read_text(path).encode()
 
 
 class _Numbers:
@@ -154,7 +149,7 @@ class _File:
         if header is None:
             raise MeshError("is not a Gmsh mesh: it has no $MeshFormat section")
         self._content, self._size_bytes = content, int(header[3])
-        self.version = header[1].decode(errors="replace")
+        self.version = decode_text(header[1])
         if self.version not in ("2", "2.0", "2.1", "2.2", "4.1"):
             raise MeshError(f"has MSH version {self.version}; save it as version 4.1 or 2.2")
         self._byte_order = None
@@ -184,11 +179,7 @@ class _File:
         raise MeshError(f"is damaged: the numbers in ${name} do not fit its counts")
 
     def names(self) -> dict[tuple[int, int], str]:
-        raw = self.section("PhysicalNames") or b""
-        try:
-            text = raw.decode()
-        except UnicodeDecodeError:
-            text = raw.decode("latin-1")
+        text = decode_text(self.section("PhysicalNames") or b"")
         return {(int(dim), abs(int(tag))): name for dim, tag, name in _NAME.findall(text)}
 
 

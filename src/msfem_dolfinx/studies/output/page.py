@@ -12,8 +12,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 from xml.etree.ElementTree import Element, tostring
 
-import yaml
-
+from msfem_dolfinx.config.yaml_file import format_yaml
 from msfem_dolfinx.output import report
 from msfem_dolfinx.studies.cases import NAME
 from msfem_dolfinx.studies.output.case_table import DONE, FAILED, NOT_CONVERGED, Row, Table
@@ -90,10 +89,7 @@ def format_html(
     body += [_tag("h2", "Cases"), _tag("p", _ROUNDING), _tag("div", _table(table), kind="scroll")]
     if remarks := _remarks(table.rows):
         body += [_tag("h2", "Failures and warnings"), _tag("dl", *remarks)]
-    given = yaml.safe_dump(
-        config, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120
-    )
-    body += [_tag("h2", "Configuration"), _tag("pre", given)]
+    body += [_tag("h2", "Configuration"), _tag("pre", format_yaml(config))]
     body += [_tag("p", ", ".join(f"{package} {version}" for package, version in versions.items()))]
     head = [
         _tag("meta", charset="utf-8"),

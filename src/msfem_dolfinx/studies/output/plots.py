@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import io
-import warnings
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
+from msfem_dolfinx.output.pictures import as_png
 from msfem_dolfinx.studies.output.curves import Curve, Plot, label
 
-_DPI = 130
 _MAX_LEGEND = 12
 _MAX_TICKS = 10
 _MAX_WORDS = 30
@@ -23,12 +20,7 @@ _MARKERS = "osD^v"
 
 
 def draw_png(plot: Plot) -> bytes:
-    # Users' text is no TeX, and a character that the font lacks is no reason for a warning.
-    plain_text = matplotlib.rc_context({"text.parse_math": False, "text.usetex": False})
-    with plain_text, warnings.catch_warnings(), io.BytesIO() as file:
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        draw(plot).savefig(file, format="png", dpi=_DPI)
-        return file.getvalue()
+    return as_png(lambda: draw(plot), plain_text=True)
 
 
 def title(plot: Plot) -> str:
