@@ -1,21 +1,19 @@
-"""Records of format 1 are read alike from a store's arrays and from a journal, and are sound."""
+"""Records of format 1 are sound once they are migrated."""
 
-import json
 from dataclasses import asdict, replace
 
-import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
 from problems import evaluate
 
-from msfem_dolfinx.core.codec import decode, encode
 from msfem_dolfinx.estimate.certificate import certify
 from msfem_dolfinx.estimate.remainder import Remainder
-from msfem_dolfinx.offline.reduce.records import DataBounds, Quadratic
+from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.online.solver import SolverOptions
-from msfem_dolfinx.stores.pieces import read_stack
+from msfem_dolfinx.stores.old_formats.records import migrate_records
+from msfem_dolfinx.stores.pieces import as_dataclass
 
 KEPT = ("oscillation", "tails", "mismatch", "inexact", "unresolved", "eigenvalues", "integrals")
 
@@ -33,23 +31,6 @@ def records():
     ).stage.records
 
 
-def from_journal(kind, members):
-    outline, arrays = encode(members).split(b"\n", 1)
-    entry = ["dataclass", "old.module", kind.__name__, dict(json.loads(outline)[1])]
-    return decode(json.dumps(entry).encode() + b"\n" + arrays)
-
-
-def migrated(kind, members):
-    with h5py.File("arrays", "w", driver="core", backing_store=False) as file:
-        file.create_group("old").update(members)
-        stacked = read_stack([(file, slice(None))], "old", kind)
-    single = from_journal(kind, {name: np.asarray(rows[0]) for name, rows in members.items()})
-    np.testing.assert_equal(
-        asdict(single), {name: rows[0] for name, rows in asdict(stacked).items()}
-    )
-    return stacked
-
-
 def lower_bound(records, eigenvalues=(1, 1), adjoint_scale=1):
     data, bubbles = records.reduced.data, records.reduced.bubbles
     old = {name: getattr(data, name) for name in KEPT} | {
@@ -57,14 +38,14 @@ def lower_bound(records, eigenvalues=(1, 1), adjoint_scale=1):
         "doubt": np.stack([data.unsettled, data.sizes], axis=2),
         "mismatch_doubt": data.unlifted**2,
     }
-    reduced = replace(
-        records.reduced,
-        data=migrated(DataBounds, old),
-        bubbles=migrated(
-            Quadratic, {"modes": bubbles.modes, "loads": bubbles.loads * [1, adjoint_scale]}
-        ),
-    )
-    with CoarseModel(MPI.COMM_SELF, replace(records, reduced=reduced), SolverOptions(1)) as model:
+    arrays = asdict(records, dict_factory=lambda items: {k: v for k, v in items if v is not None})
+    reduced = arrays["reduced"]
+    del reduced["porous"], reduced["margin"], reduced["bubbles"]
+    reduced |= {name: reduced[name][:, 0] for name in ("net", "supply", "closed")}
+    reduced["data"] = old
+    reduced["probe"] = {"modes": bubbles.modes, "loads": bubbles.loads * [1, adjoint_scale]}
+    migrated = as_dataclass(Record, migrate_records(arrays))
+    with CoarseModel(MPI.COMM_SELF, migrated, SolverOptions(1)) as model:
         return certify(model, np.eye(2)[None, :, :1], Remainder.nothing(1, 2, 1)).lower[0]
 
 

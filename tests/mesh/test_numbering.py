@@ -5,16 +5,17 @@ import pytest
 
 from msfem_dolfinx.core.parallel import Partition
 from msfem_dolfinx.mesh.layout import Layout, Lines
+from msfem_dolfinx.stores.old_formats.plans import RowLayout
 
 
-def layout(shape, **options):
-    return Layout([Lines("x", np.arange(n + 1.0), np.arange(n + 1), 1) for n in shape], **options)
+def layout(shape, kind=Layout):
+    return kind([Lines("x", np.arange(n + 1.0), np.arange(n + 1), 1) for n in shape])
 
 
 @pytest.mark.parametrize("shape", [(7,), (1, 1), (5, 13), (3, 1, 4), (6, 5, 7)], ids=str)
 def test_numbers_and_roots_are_inverses(shape):
     blocked = layout(shape)
-    assert sorted(blocked.roots()) == layout(shape, by_rows=True).roots() == list(np.ndindex(shape))
+    assert sorted(blocked.roots()) == layout(shape, RowLayout).roots() == list(np.ndindex(shape))
     assert [blocked.number(root) for root in blocked.roots()] == list(range(np.prod(shape)))
 
 

@@ -242,7 +242,7 @@ def test_an_adaptive_run_outlives_its_checkpoint_and_the_error_has_its_result():
         msfem.run(config, output="out")
     assert failure.value.result.quantities == whole.quantities
     assert str(failure.value.result) in str(failure.value)
-    assert not list(Path("out").rglob("*.journal-*"))
+    assert not list(Path("out").rglob("*.journal"))
 
 
 def interrupt_the_fields():

@@ -33,7 +33,6 @@ CONFIGS = {
     "defect": ROD | {"coefficient": {"formula": DEFECT, "period": 0.1}},
     "callable": ROD | {"coefficient": lambda x: np.where(abs(x[0] - 0.4137) < 5e-5, 1e-6, 1)},
     "robin": ROD | {"coefficient": 1, "boundary": {"xmin": {"dirichlet": 1}, "xmax": COOLED}},
-    "layers": ROD | {"coefficient": {"array": [1.0, 2.0, 4.0, 8.0]}, "source": "x"},
     "crack": HOLE | {"coarse": {"cells": [4, 1]}},
     "uncracked": HOLE | {"coarse": {"cells": [2, 1]}},
 }

@@ -14,11 +14,12 @@ from old_results import CONFIGS, FOLDER, ROD, adaptive
 from scipy.integrate import quad
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.old_formats import keys
-from msfem_dolfinx.old_formats.faults import store_guarantee
-from msfem_dolfinx.output import checkpoint
-from msfem_dolfinx.stores.stored import StoredStage
-from msfem_dolfinx.studies.old_cases import is_sound_case
+from msfem_dolfinx.config import load_config
+from msfem_dolfinx.output.checkpoint import CHECKPOINT
+from msfem_dolfinx.stores.old_formats.faults import store_guarantee
+from msfem_dolfinx.stores.old_formats.migration import open_stage
+from msfem_dolfinx.studies.cases import create_cases
+from msfem_dolfinx.studies.old_cases import OldIdentities, is_sound_case
 
 _DIP = quad(lambda t: 1 / (1.4137 + t - 0.1 * math.exp(-1e8 * t * t)), -1e-3, 1e-3, points=[0])[0]
 INFLOWS = {
@@ -60,11 +61,7 @@ def resume(folder, path):
     if MPI.COMM_WORLD.rank == 0:
         shutil.copytree(FOLDER / folder, path)
     MPI.COMM_WORLD.Barrier()
-    notes, progress = [], msfem.Progress()
-    progress.note = notes.append
-    result = msfem.run(adaptive(folder.split("-")[0]), output=path, progress=progress)
-    assert any(note.startswith("resuming") for note in notes)
-    return result
+    return msfem.run(adaptive(folder.split("-")[0]), output=path)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +105,7 @@ def test_sound_stores_keep_their_label_and_stay(tmp_path):
 
 
 def test_slivers_of_version_1_must_have_their_dirichlet_data():
-    stored = StoredStage(MPI.COMM_SELF, FOLDER.parent / "store-1", msfem.Progress())
+    stored = open_stage(MPI.COMM_SELF, FOLDER.parent / "store-1", msfem.Progress())
     stored.geometries = flat = replace(stored.geometries, axes=stored.geometries.axes * [1, 1e-8])
     assert store_guarantee(stored).level == "strict"
     stored.geometries = replace(flat, dirichlet=np.zeros_like(flat.dirichlet))
@@ -118,46 +115,40 @@ def test_slivers_of_version_1_must_have_their_dirichlet_data():
 @pytest.mark.parametrize("folder", ["jump-checkpoint-1", "barrier-checkpoint-2"])
 def test_a_faulty_checkpoint_is_solved_again(folder, tmp_path):
     assert encloses(resume(folder, tmp_path / "out"), folder.split("-")[0])
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_sound_checkpoint_is_resumed(version, tmp_path):
-    resumed = resume(f"layers-checkpoint-{version}", tmp_path / "out")
-    fresh = msfem.run(adaptive("layers"))
-    assert resumed.summary["local_solves"] == 0 < fresh.summary["local_solves"]
-    assert resumed.energy_norm == pytest.approx(fresh.energy_norm, rel=1e-9)
+    assert not (tmp_path / "out" / CHECKPOINT).exists()
 
 
 @pytest.mark.parametrize(
-    ("data", "is_reused"),
+    ("config", "identities"),
     [
-        ({"source": "x^9", "boundary": {"all": {"dirichlet": "y^2"}}}, True),
-        ({"source": "sin(x)"}, False),
-        ({"boundary": {"xmin": {"dirichlet": "sin(y)"}}}, False),
-        ({"boundary": {"xmin": {"dirichlet": "y^9"}}}, False),
-        ({"boundary": {"xmin": {"dirichlet": 0}, "xmax": {"neumann": "sin(y)"}}}, False),
-        ({"boundary": {"all": {"robin": {"coefficient": 1, "ambient": "sin(y)"}}}}, False),
-        ({"boundary": {"all": {"robin": {"coefficient": "1 + y", "ambient": 0}}}}, False),
+        (
+            {
+                "coefficient": "2+x",
+                "adapt": {"tolerance": 0.1},
+                "quantities": {"q": {"flux": "xmin"}},
+            },
+            ["782422d48d684802cb59df401a332772", "37a551615960c6edc28644fb7beaf7fc"],
+        ),
+        (
+            {"coefficient": {"file": "/absent/a.npy"}, "upscale": {}},
+            ["715b9ac3094ab1d49c2e890935604516", "ae9bd4b40f52229e1483c8fa2dda2e12"],
+        ),
     ],
 )
-def test_data_that_needed_quadrature_have_new_keys(data, is_reused, tmp_path, monkeypatch):
-    config = {"coefficient": 1, "source": 1, "coarse": {"cells": 1}, "adapt": {"tolerance": 0.9}}
-    config |= data | {"fine": {"cells": 4, "degree": 2, "assembly": "tensor"}}
-    config["output"] = {"pictures": False, "fields": False}
-    monkeypatch.setattr(checkpoint, "remove_checkpoint", lambda _: None)
-    with monkeypatch.context() as earlier_release:
-        earlier_release.setattr(keys, "_rested_on_search", lambda *_: False)
-        msfem.run(config, output=tmp_path)
-    solves = [msfem.run(config, output=tmp_path).summary["local_solves"] for _ in range(2)]
-    assert (solves[0] == 0, solves[1]) == (is_reused, 0)
+def test_the_cases_of_both_releases_are_recognised(config, identities):
+    assert OldIdentities().of(load_config(config)) == identities
+    assert not {*OldIdentities().of(load_config(config, ["method=multiscale"]))} & {*identities}
 
 
 def test_a_study_solves_again_the_old_cases_that_may_be_wrong(tmp_path):
     config = ROD | {"coefficient": 1, "study": {"coefficient": ["2", "2 + x"]}}
     msfem.study(config, output=tmp_path)
+    cases = create_cases(load_config(config))
     for path in sorted(tmp_path.glob("case-*/summary.json")):
         summary = json.loads(path.read_text())
         del summary["study_case"]["version"], summary["checksum"], summary["stamps"]
+        case = cases[summary["study_case"]["number"] - 1]
+        summary["study_case"]["identity"] = OldIdentities().of(case.config())[0]
         path.write_text(json.dumps(summary | {"energy_norm": -1}))
     rows = msfem.study(config, output=tmp_path).rows
     assert [row["energy_norm"] for row in rows] == pytest.approx([-1, math.log(1.5) ** -0.5])

@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from test_store import CUBIC, ROUGH, VALUES, voxel_config
 import msfem_dolfinx as msfem
 from msfem_dolfinx.cli import main
 from msfem_dolfinx.core.codec import decode, encode
+from msfem_dolfinx.output import checkpoint
 from msfem_dolfinx.output.checkpoint import CHECKPOINT
 from msfem_dolfinx.output.folder import OutputError
 
@@ -186,6 +188,18 @@ def test_an_adaptive_run_resumes_from_a_torn_and_damaged_checkpoint(solve, tmp_p
     assert [h["error_bound"] for h in resumed.history] == pytest.approx(
         [h["error_bound"] for h in whole.history], rel=1e-10
     )
+    assert not (out / CHECKPOINT).exists()
+
+
+@pytest.mark.parametrize("has_new_mathematics", [False, True])
+def test_a_checkpoint_follows_its_own_version(has_new_mathematics, tmp_path, monkeypatch):
+    config, out = voxel_config(tmp_path, **TINY, adapt={"tolerance": 0.5}), tmp_path / "out"
+    with pytest.raises(KeyboardInterrupt):
+        msfem.run(config, output=out, progress=InterruptedAt("iteration 0"))
+    monkeypatch.setattr(metadata, "version", lambda _: "99.0")
+    monkeypatch.setattr(checkpoint, "VERSION", checkpoint.VERSION + has_new_mathematics)
+    resumed = msfem.run(config, output=out)
+    assert (resumed.history[0]["local_solves"] > 0) == has_new_mathematics
     assert not (out / CHECKPOINT).exists()
 
 

@@ -13,8 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from msfem_dolfinx.old_formats.format_1 import migrate
-
 _CONTAINERS = {"tuple": tuple, "list": list, "frozenset": frozenset}
 _TAGS: dict[type, str] = {}
 
@@ -52,10 +50,12 @@ def decode(data: bytes) -> Any:
                 return bytes.fromhex(digits)
             case ["dict", pairs]:
                 return {build(key): build(item) for key, item in pairs}
-            case ["dataclass", *_, tag, members]:  # version 1 also names the module
+            case ["dataclass", tag, members]:
                 return _dataclass(tag, {key: build(m) for key, m in members.items()})
             case [container, items]:
                 return _CONTAINERS[container](map(build, items))
+            case list():
+                raise ValueError(f"{node[:1]} is no kind of plain data")
         return node
 
     return build(outline)
@@ -88,6 +88,6 @@ def _dataclass(tag: str, members: dict[str, Any]) -> Any:
     if kind is None:
         raise ValueError(f"this version has no type {tag}")
     try:
-        return kind(**migrate(tag, members))
+        return kind(**members)
     except TypeError as error:
         raise ValueError(f"this version's {tag} has other fields") from error

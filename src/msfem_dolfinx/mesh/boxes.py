@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from array import array
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 from functools import cache, lru_cache, reduce
 from itertools import product
 
@@ -55,10 +54,6 @@ class BoxMesh:
 
     def with_resolutions(self, changed: Mapping[Key, Resolution]) -> BoxMesh:
         return BoxMesh(self.layout, self.default, self.resolutions | dict(changed), self.tree.split)
-
-    def numbered_by_rows(self) -> BoxMesh:
-        layout = replace(self.layout, by_rows=True)
-        return BoxMesh(layout, self.default, self.resolutions, self.tree.split)
 
     def refined(self, keys: Iterable[Key]) -> BoxMesh:
         """Halve the elements with these keys, refining fine grids that a cut would not follow."""

@@ -58,17 +58,14 @@ class Lines:
 class Layout:
     """Which roots exist, in which order, and what boundary lies between two of them.
 
-    Attributes:
-        by_rows: Whether they are numbered as in stores of version 1, the last axis fastest.
-            Otherwise the box is bisected again and again across its longest axis, and the lower
-            half comes first. Any range of numbers, such as a rank's, is then a compact block.
+    The box is bisected again and again across its longest axis, and the lower half comes first.
+    Any range of numbers, such as a rank's, is then a compact block.
     """
 
     lines: Sequence[Lines]
     removed: Mapping[str, Span] = field(default_factory=dict)
     slits: Mapping[str, Span] = field(default_factory=dict)
     periodic: bool = False
-    by_rows: bool = False
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -119,7 +116,7 @@ class Layout:
         """The position with this number, among those of the whole box."""
         lower, counts, size = [0] * len(self.shape), list(self.shape), prod(self.shape)
         while size > 1:
-            axis = self._cut_axis(counts)
+            axis = self.cut_axis(counts)
             half = counts[axis] // 2
             if number < (below := size // counts[axis] * half):
                 counts[axis], size = half, below
@@ -135,7 +132,7 @@ class Layout:
             return number
         rest, counts, size, number = list(root), list(self.shape), prod(self.shape), 0
         while size > 1:
-            axis = self._cut_axis(counts)
+            axis = self.cut_axis(counts)
             half = counts[axis] // 2
             below = size // counts[axis] * half
             if rest[axis] < half:
@@ -152,9 +149,7 @@ class Layout:
         """Those asked for so far. Each entity of an element asks for its neighbours'."""
         return {}
 
-    def _cut_axis(self, counts: list[int]) -> int:
-        if self.by_rows:
-            return next(axis for axis, count in enumerate(counts) if count > 1)
+    def cut_axis(self, counts: list[int]) -> int:
         return counts.index(max(counts))
 
     def floating_roots(self, anchored: frozenset[str]) -> list[Root]:

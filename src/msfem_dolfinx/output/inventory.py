@@ -70,7 +70,7 @@ def own_summary(folder: Path) -> dict[str, Any] | None:
     if not summary or summary.get("command") not in _COMMANDS:
         return None
     checksum = summary_checksum(summary)
-    is_intact = summary.get("checksum", checksum) == checksum  # release 0.1.0 gave only stores one
+    is_intact = summary.get("checksum", checksum) == checksum  # the format lets it be absent
     return summary if is_intact and isinstance(summary.get("files"), list) else None
 
 
@@ -80,7 +80,7 @@ def own_files(folder: Path, member: str = "", with_cases: bool = True) -> Stamps
     if summary is None or (member and not is_member(member, summary)):
         return {}
     present, found = sorted(os.listdir(folder / member)), {}
-    # Nobody edits a store's pieces, so one that differs is damaged. Release 0.1.0 had no stamps.
+    # Nobody edits a store's pieces, so one that differs is damaged.
     recorded = {} if summary["command"] == "offline" else summary.get("stamps", {})
     for name in [SUMMARY, *(name for name in present if name in summary["files"])]:
         now = stamp_in(folder, inner := os.path.join(member, name))

@@ -16,7 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from msfem_dolfinx.output.inventory import Stamps, own_files, stamp, stamp_in
+from msfem_dolfinx.output.inventory import Stamps, stamp, stamp_in
 from msfem_dolfinx.output.summary import SUMMARY, write_summary
 
 STAGING = ".msfem-staging"
@@ -47,8 +47,6 @@ def move_into_place(ready: Path) -> None:
     if listed.exists():
         _remove(folder, json.loads(listed.read_bytes()))
         listed.unlink()
-    elif ready.name == _READY and (ready / SUMMARY).exists():  # left by release 0.1.0
-        _remove(folder, own_files(folder, with_cases=False))
     if any(ready.iterdir()):
         _merge(ready, folder / ready.name.removeprefix(_READY).removeprefix("."))
     else:

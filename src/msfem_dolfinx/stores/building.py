@@ -43,7 +43,6 @@ class StoreShare:
     records: Record
     geometries: ElementGeometry
     results: dict[bytes, Any]
-    journal_version: int
 
 
 def offline(
@@ -115,15 +114,7 @@ def offline(
     )
     # Keys do not tell one callable coefficient from another.
     results = result_cache.entries if medium.fingerprint else {}
-    return StoreShare(
-        summary,
-        manifest,
-        owned,
-        stage.records,
-        stack(geometries, template),
-        results,
-        result_cache.archive.version,
-    )
+    return StoreShare(summary, manifest, owned, stage.records, stack(geometries, template), results)
 
 
 def own_geometries(comm: MPI.Intracomm, plan: Plan, owned: range) -> list[ElementGeometry]:

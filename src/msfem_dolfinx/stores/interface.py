@@ -32,11 +32,11 @@ from msfem_dolfinx.results.summary import versions
 from msfem_dolfinx.stores import answers, writing
 from msfem_dolfinx.stores.answering import OnlineStage
 from msfem_dolfinx.stores.building import fingerprints, offline
-from msfem_dolfinx.stores.manifest import VERSION, read_contents
 from msfem_dolfinx.stores.medium_files import record_files
+from msfem_dolfinx.stores.old_formats.migration import is_faulty_store_of, open_stage
 from msfem_dolfinx.stores.queries.requests import Request, create_requests
 from msfem_dolfinx.stores.reading import verified_contents
-from msfem_dolfinx.stores.stored import StoredStage, holds_object
+from msfem_dolfinx.stores.stored import StoredStage
 from msfem_dolfinx.workflows.setup import create_problem
 
 type PathLike = str | Path
@@ -67,7 +67,7 @@ def write_store(
         config = load_config(config, overrides)
     resolved = config.resolved()
     with one_thread():
-        overwrite = overwrite or _is_faulty_store_of(config, Path(path).absolute(), comm, progress)
+        overwrite = overwrite or is_faulty_store_of(config, Path(path).absolute(), comm, progress)
     claim = claim_folder(
         path,
         comm,
@@ -97,23 +97,6 @@ def write_store(
             )
 
 
-def _is_faulty_store_of(
-    config: Config, path: Path, comm: MPI.Intracomm, progress: Progress
-) -> bool:
-    """Whether the folder holds this config's store, with a known fault. Collective."""
-    with suppress(InputError):
-        summary = on_root(comm, lambda: read_contents(path)).summary
-        is_old, own = summary["store"]["version"] < VERSION, config.resolved()
-        if is_old and not differences(summary["config"], own, by_name=True):
-            stored = StoredStage(comm, path, progress, config=config)
-            if stored.guarantee.level == "none":
-                if holds_object(stored.config):
-                    _ = stored.problem  # which raises for another medium under the same name
-                progress.note("an earlier release made the store, which may be wrong; replacing it")
-                return True
-    return False
-
-
 def open_store(
     path: PathLike,
     *,
@@ -139,7 +122,7 @@ def open_store(
     with together(comm):
         given = None if config is None else load_config(config)
     with one_thread():
-        return Store(StoredStage(comm, Path(path).absolute(), progress, overrides, given))
+        return Store(open_stage(comm, Path(path).absolute(), progress, overrides, given))
 
 
 class Store:

@@ -75,6 +75,10 @@ class Contents:
     manifest: Manifest
     pieces: list[Piece]
 
+    @property
+    def version(self) -> int:
+        return self.summary["store"]["version"]
+
 
 def file_checksum(path: Path) -> str:
     with path.open("rb") as file:

@@ -11,11 +11,12 @@ import h5py
 import numpy as np
 
 from msfem_dolfinx.offline.cache.journal import Span, journal_entry
-from msfem_dolfinx.old_formats.format_1 import RENAMED_FIELDS, migrate
 
 type Rows = tuple[h5py.Group, slice]
+type Arrays = dict[str, Any]
+"""By the names of a dataclass's fields, and nested as those are."""
 
-_JOURNAL = "journal"
+JOURNAL = "journal"
 
 
 def write_stack(file: h5py.Group, name: str, stacked: Any) -> None:
@@ -28,19 +29,23 @@ def write_stack(file: h5py.Group, name: str, stacked: Any) -> None:
         file.create_dataset(name, data=np.asarray(stacked))
 
 
-def read_stack[T](pieces: Sequence[Rows], name: str, kind: type[T]) -> T:
-    """Join rows of one file or more, padded as by `stack`. Raises KeyError for a missing array."""
+def read_stack(pieces: Sequence[Rows], name: str) -> Any:
+    """An array or `Arrays`, joined from rows of one file or more and padded as by `stack`."""
     nodes = [(group[name], rows) for group, rows in pieces]
-    if not is_dataclass(kind):
+    if isinstance(nodes[0][0], h5py.Dataset):
         return _join(nodes)
+    return {member: read_stack(nodes, member) for member in nodes[0][0]}
+
+
+def as_dataclass[T](kind: type[T], arrays: Any) -> T:
+    """Raises KeyError for a missing array."""
+    if not is_dataclass(kind):
+        return arrays
     hints, members = get_type_hints(kind), {}
-    for stored in nodes[0][0]:
-        hint = hints.get(RENAMED_FIELDS.get(stored, stored))
-        inner = next(filter(is_dataclass, (hint, *get_args(hint))), np.ndarray)
-        members[stored] = read_stack(nodes, stored, inner)  # type: ignore[arg-type]
-    members = migrate(kind.__name__, members)
-    needed = (f.name for f in fields(kind) if f.name in members or f.default is MISSING)
-    return kind(**{name: members[name] for name in needed})
+    for name in (f.name for f in fields(kind) if f.name in arrays or f.default is MISSING):
+        inner: Any = next(filter(is_dataclass, (hints[name], *get_args(hints[name]))), np.ndarray)
+        members[name] = as_dataclass(inner, arrays[name])
+    return kind(**members)
 
 
 def _join(nodes: Sequence[tuple[h5py.Dataset, slice]]) -> Any:
@@ -54,19 +59,16 @@ def _join(nodes: Sequence[tuple[h5py.Dataset, slice]]) -> Any:
     return joined
 
 
-def write_journal(file: h5py.File, entries: Mapping[bytes, Any], version: int) -> None:
+def write_journal(file: h5py.File, entries: Mapping[bytes, Any]) -> None:
     """The cache's entries, from which corrections and fine fields start."""
     size = sum(len(journal_entry(*entry)) for entry in entries.items())
-    dataset, at = file.create_dataset(_JOURNAL, (size,), np.uint8), 0
-    dataset.attrs["version"] = version
+    dataset, at = file.create_dataset(JOURNAL, (size,), np.uint8), 0
     for entry in entries.items():  # encoded twice, so as never to be in memory twice
         data = np.frombuffer(journal_entry(*entry), np.uint8)
         dataset[at : (at := at + len(data))] = data
 
 
-def journal_span(path: Path) -> tuple[Span, int]:
-    """With the version of its keys."""
+def journal_span(path: Path) -> Span:
     with h5py.File(path, "r", locking=False) as file:
-        start = file[_JOURNAL].id.get_offset() or 0
-        version = int(file[_JOURNAL].attrs.get("version", 1))
-        return Span(path, start, start + len(file[_JOURNAL])), version
+        start = file[JOURNAL].id.get_offset() or 0
+        return Span(path, start, start + len(file[JOURNAL]))

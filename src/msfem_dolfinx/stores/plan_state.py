@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from mpi4py import MPI
 
-from msfem_dolfinx.core.codec import decode, encode
+from msfem_dolfinx.core.codec import encode
 from msfem_dolfinx.core.parallel import Partition
-from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
+from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Key, Resolution
 from msfem_dolfinx.offline.plan import Plan
-from msfem_dolfinx.old_formats.format_1 import RENAMED_FIELDS
 
 
 def plan_state(comm: MPI.Intracomm, first: Plan, final: Plan) -> str:
-    """What `restore_plan` needs to make `final` from `first`. Collective."""
+    """What `restore_plan` needs to make `final` from `first`, encoded. Collective."""
     halved, resolutions, mesh = [], {}, first.mesh
     if final.mesh is not mesh:
         elements = _own_elements(comm, final.mesh)
@@ -27,15 +28,16 @@ def plan_state(comm: MPI.Intracomm, first: Plan, final: Plan) -> str:
     return encode((final.settings(), halved, resolutions)).decode()
 
 
-def restore_plan(first: Plan, state: str) -> Plan:
-    settings, halved, resolutions = decode(state.encode())
+def restore_plan(
+    first: Plan,
+    settings: dict[str, Any],
+    halved: list[list[Key]],
+    resolutions: dict[Key, Resolution],
+) -> Plan:
     mesh = first.mesh
     for keys in halved:
         mesh = mesh.refined(keys)
-    settings = {RENAMED_FIELDS.get(name, name): value for name, value in settings.items()}
-    settings.setdefault("layer_widths", ())  # earlier stores have plain patches
-    known = {name: value for name, value in settings.items() if name in first.settings()}
-    return first.changed(mesh=mesh.with_resolutions(resolutions), **known)
+    return first.changed(mesh=mesh.with_resolutions(resolutions), **settings)
 
 
 def _own_elements(comm: MPI.Intracomm, mesh: CoarseMesh) -> list[Element]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -10,11 +11,11 @@ from mpi4py import MPI
 
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import Partition, on_root, together
-from msfem_dolfinx.offline.cache.journal import Archive
+from msfem_dolfinx.offline.cache.journal import Span
 from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.stores.geometry import ElementGeometry
 from msfem_dolfinx.stores.manifest import Contents, read_contents, verify_piece
-from msfem_dolfinx.stores.pieces import journal_span, read_stack
+from msfem_dolfinx.stores.pieces import Arrays, as_dataclass, journal_span, read_stack
 
 
 def verified_contents(comm: MPI.Intracomm, path: Path) -> Contents:
@@ -26,7 +27,9 @@ def verified_contents(comm: MPI.Intracomm, path: Path) -> Contents:
     return contents
 
 
-def read_elements(comm: MPI.Intracomm, contents: Contents) -> tuple[Record, ElementGeometry]:
+def read_elements(
+    comm: MPI.Intracomm, contents: Contents, migrate: Callable[[Arrays], Arrays]
+) -> tuple[Record, ElementGeometry]:
     """This rank's even share of the elements, stacked. Collective."""
     own = Partition.even(contents.pieces[-1].stop, comm.size).owned(comm.rank)
     overlaps = [
@@ -40,16 +43,16 @@ def read_elements(comm: MPI.Intracomm, contents: Contents) -> tuple[Record, Elem
             for piece, span in overlaps or [(contents.pieces[0], slice(0, 0))]
         ]
         try:
-            found = read_stack(rows, "records", Record), read_stack(rows, "sites", ElementGeometry)
+            records = as_dataclass(Record, migrate(read_stack(rows, "records")))
+            geometries = as_dataclass(ElementGeometry, read_stack(rows, "sites"))
         except KeyError as error:
             raise InputError(
                 f"{contents.path}: the store lacks an array that this version needs "
                 f"({error.args[0]}). Make it anew with `msfem offline --overwrite`."
             ) from error
-    return found
+    return records, geometries
 
 
-def read_archive(contents: Contents) -> Archive:
-    """The local results of all elements. Not collective."""
-    journals = dict(journal_span(contents.path / piece.name) for piece in contents.pieces)
-    return Archive(journals, min(journals.values()), is_checked=True)
+def journal_spans(contents: Contents) -> list[Span]:
+    """Where the local results of all elements lie. Not collective."""
+    return [journal_span(contents.path / piece.name) for piece in contents.pieces]

@@ -15,11 +15,13 @@ from msfem_dolfinx.adapt.driver import solver_options
 from msfem_dolfinx.config import Config, load_config
 from msfem_dolfinx.config.comparison import differences
 from msfem_dolfinx.config.keys import named_paths
+from msfem_dolfinx.core.codec import decode
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import Partition, anywhere, on_root, together
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.estimate.eet import ElementEquilibration
 from msfem_dolfinx.estimate.floating import Drain
+from msfem_dolfinx.estimate.guarantee import Guarantee
 from msfem_dolfinx.estimate.sampled import sampled_coefficients
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.reference import reference_cell
@@ -27,8 +29,6 @@ from msfem_dolfinx.offline.cache.journal import Archive
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage, run_offline_stage
-from msfem_dolfinx.old_formats.faults import store_guarantee
-from msfem_dolfinx.old_formats.plans import plan_as_made, problem_as_made, repeatability
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.output.inputs import files_behind
 from msfem_dolfinx.output.summary import SUMMARY
@@ -36,17 +36,19 @@ from msfem_dolfinx.problem.loads import Load, Loads
 from msfem_dolfinx.problem.quantities import Quantity
 from msfem_dolfinx.stores.building import fingerprints, own_geometries, store_loads
 from msfem_dolfinx.stores.data_space import DataSpace
+from msfem_dolfinx.stores.manifest import Contents
 from msfem_dolfinx.stores.medium_files import FILE_KEYS, change_warnings
+from msfem_dolfinx.stores.pieces import Arrays
 from msfem_dolfinx.stores.plan_state import restore_plan
 from msfem_dolfinx.stores.queries.expansion import Expander
-from msfem_dolfinx.stores.reading import read_archive, read_elements, verified_contents
-from msfem_dolfinx.workflows.setup import Problem
+from msfem_dolfinx.stores.reading import journal_spans, read_elements
+from msfem_dolfinx.workflows.setup import Problem, create_problem
 
 _FREE_SECTIONS = ("solver", "output")
 
 
 class StoredStage:
-    """Creating one checks and reads the store. All methods are collective.
+    """Creating one reads a checked store. All methods are collective.
 
     Args:
         overrides: Changes of the solver, the output, or where the medium's files now are.
@@ -63,17 +65,20 @@ class StoredStage:
         own_load: One with the config's boundary data, once a query has inherited them.
     """
 
+    _repeatability = 1e-9
+    """How closely new integrals of an opaque callable repeat the stored ones."""
+
     def __init__(
         self,
         comm: MPI.Intracomm,
-        path: Path,
+        contents: Contents,
         progress: Progress,
         overrides: Sequence[str] = (),
         config: Config | None = None,
     ) -> None:
-        self.comm, self.path, self.progress = comm, path, progress
-        self.contents = verified_contents(comm, path)
-        self.manifest = manifest = self.contents.manifest
+        self.comm, self.path, self.progress = comm, contents.path, progress
+        self.contents = contents
+        self.manifest = manifest = contents.manifest
         self._given = config
         self.defaults: dict[str, Any] = {}
         self.own_load: Load | None = None
@@ -88,19 +93,13 @@ class StoredStage:
         self.space = DataSpace(
             cell, manifest.degree, tuple(manifest.parts), len(manifest.adjoints), manifest.transfers
         )
-        self.records, self.geometries = read_elements(comm, self.contents)
-        self.version = version = self.contents.summary["store"]["version"]
-        self.expander = Expander(comm, self.space, self.geometries, self.records, version)
+        self.records, self.geometries = read_elements(comm, contents, self._migrated)
+        self.expander = Expander(comm, self.space, self.geometries, self.records)
         self.is_porous = self.contents.summary.get("conducting_fraction", 1) < 1
         floats = not (manifest.dirichlet or manifest.transfers)
         self.drain = Drain(self.space.adjoints, self.expander.cells) if floats else None
         self.owned = Partition.even(self.contents.pieces[-1].stop, comm.size).owned(comm.rank)
-        self.guarantee = store_guarantee(self)
-        if self.guarantee.level != "none":
-            self.guarantee = sampled_coefficients(
-                manifest.fingerprints["medium"] is None,
-                any(key is None for key, _ in manifest.robin.values()),
-            )
+        self.guarantee = self._find_guarantee()
 
     @cached_property
     def files(self) -> list[Path]:
@@ -143,8 +142,7 @@ class StoredStage:
         )
         if plan.medium.fingerprint is None:
             now, then = (r.reduced.data.integrals for r in (stage.records, self.records))
-            rtol = repeatability(self.version)
-            self._require_same("medium", np.allclose(now, then, rtol=rtol, atol=0))
+            self._require_same("medium", np.allclose(now, then, rtol=self._repeatability, atol=0))
         return stage
 
     def given_share(self, quantity: Quantity, load: Load) -> tuple[float, float]:
@@ -165,7 +163,7 @@ class StoredStage:
         try:
             with together(self.comm):
                 config = self._original_config()
-            problem = problem_as_made(config, self.comm, self.version)
+            problem = self._create_problem(config)
         except InputError as error:
             raise InputError(
                 f"{self.path}: corrections, fine fields and `eet` need the medium again, and "
@@ -181,7 +179,7 @@ class StoredStage:
     @cached_property
     def plan(self) -> Plan:
         """That of the stored elements. It takes the medium."""
-        plan = plan_as_made(restore_plan(self.problem.plan, self.manifest.plan), self.version)
+        plan = self._restore_plan(self.problem.plan)
         self._require_same("mesh", len(plan.mesh) == self.contents.pieces[-1].stop)
         origins = (plan.mesh.element(index).frame.origin for index in self.owned)
         pairs = zip(origins, self.geometries.origin, strict=True)
@@ -192,7 +190,7 @@ class StoredStage:
     def _origin(self) -> tuple[Loads, Archive]:
         geometries = own_geometries(self.comm, self.plan, self.owned)
         with together(self.comm):
-            archive = read_archive(self.contents)
+            archive = self._read_archive()
         by_index = dict(zip(self.owned, geometries, strict=True))
         return store_loads(self.space, self.problem.loads[1:], by_index), archive
 
@@ -215,6 +213,26 @@ class StoredStage:
                 f"{self.path}: the {what} is not the one that the store was made from. Restore "
                 "it, or make the store anew."
             )
+
+    # A store of another format differs in the steps below, and in no others.
+
+    def _migrated(self, records: Arrays) -> Arrays:
+        return records
+
+    def _find_guarantee(self) -> Guarantee:
+        return sampled_coefficients(
+            self.manifest.fingerprints["medium"] is None,
+            any(key is None for key, _ in self.manifest.robin.values()),
+        )
+
+    def _create_problem(self, config: Config) -> Problem:
+        return create_problem(config, self.comm, command="offline")
+
+    def _restore_plan(self, first: Plan) -> Plan:
+        return restore_plan(first, *decode(self.manifest.plan.encode()))
+
+    def _read_archive(self) -> Archive:
+        return Archive(journal_spans(self.contents))
 
 
 def holds_object(resolved: object) -> bool:

@@ -32,7 +32,7 @@ def write_store(share: StoreShare, folder: ResultFolder) -> dict[str, Any]:
                     file.attrs["format_version"] = VERSION
                     write_stack(file, "records", share.records)
                     write_stack(file, "sites", share.geometries)
-                    write_journal(file, share.results, share.journal_version)
+                    write_journal(file, share.results)
                 size, checksum = path.stat().st_size, file_checksum(path)
                 own.append(asdict(Piece(path.name, owned.start, owned.stop, size, checksum)))
         pieces = folder.comm.allreduce(own)

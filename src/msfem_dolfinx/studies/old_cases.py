@@ -24,8 +24,8 @@ class OldIdentities:
     def __init__(self) -> None:
         self._releases = Identities(_COUNTED), Identities({*_COUNTED, "sharpen"})
 
-    def match(self, identity: str | None, config: Config) -> bool:
-        return any(names.of_result(config) == identity for names in self._releases)
+    def of(self, config: Config) -> list[str]:
+        return [names.of_result(config) for names in self._releases]
 
 
 def is_sound_case(summary: Mapping[str, Any]) -> bool:

@@ -16,10 +16,12 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from msfem_dolfinx.core.codec import decode, encode
+from msfem_dolfinx.offline.cache.keys import derive_key
 
 _HEADER = struct.Struct("<16sQI")
-VERSION = 2
-"""Version 1 has the same entries under other keys."""
+VERSION = 3
+"""Names checkpoints. Raise it when the same key comes to stand for another result: with a change
+to the entries' format, or to the mathematics of a local problem."""
 
 
 class CheckpointError(OSError):
@@ -45,25 +47,18 @@ def journal_entry(key: bytes, value: Any) -> bytes:
 
 
 class Archive:
-    """The entries of some journals, read when asked for. Nothing here is collective.
+    """The entries of some journals, read when asked for. Nothing here is collective."""
 
-    Args:
-        is_checked: Whether they are a store's, whose label accounts for their known faults.
-    """
+    derive_key = staticmethod(derive_key)
+    decode = staticmethod(decode)
 
-    def __init__(
-        self, journals: Iterable[Span] = (), version: int = VERSION, is_checked: bool = False
-    ) -> None:
-        self.version, self.is_checked = version, is_checked
+    def __init__(self, journals: Iterable[Span] = ()) -> None:
         self._places: dict[bytes, tuple[Span, int]] = {}
         for journal in journals:
             self._index(journal)
 
     def __len__(self) -> int:
         return len(self._places)
-
-    def __contains__(self, key: bytes) -> bool:
-        return key in self._places
 
     def _index(self, journal: Span) -> None:
         with journal.path.open("rb", buffering=0) as file:
@@ -83,7 +78,7 @@ class Archive:
             file.seek(span.start)
             payload = file.read(span.stop - span.start)
             if zlib.crc32(payload, zlib.crc32(key)) == checksum:
-                return decode(payload)
+                return self.decode(payload)
         raise KeyError(key)
 
     def save(self, key: bytes, value: Any) -> None:
@@ -99,11 +94,9 @@ class Checkpoint(Archive):
     """
 
     def __init__(self, folder: Path, required: bool = False) -> None:
-        version = 1 if any(folder.glob("*.journal-1")) else VERSION
-        suffix = f".journal-{version}"
-        paths = sorted(folder.glob(f"*{suffix}"), key=lambda p: (p.stat().st_mtime_ns, p))
-        super().__init__((Span(path, 0, path.stat().st_size) for path in paths), version)
-        self._path = folder / f"{uuid.uuid4().hex}{suffix}"
+        paths = sorted(folder.glob("*.journal"), key=lambda p: (p.stat().st_mtime_ns, p))
+        super().__init__(Span(path, 0, path.stat().st_size) for path in paths)
+        self._path = folder / f"{uuid.uuid4().hex}.journal"
         self._required, self.is_given_up = required, False
         self._journal: BinaryIO | None = None
 

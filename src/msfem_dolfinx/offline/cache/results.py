@@ -17,7 +17,6 @@ from msfem_dolfinx.core.parallel import exchange
 from msfem_dolfinx.mesh.coarse import Element, Key
 from msfem_dolfinx.offline.cache.journal import Archive
 from msfem_dolfinx.offline.cache.keys import NAME_BYTES
-from msfem_dolfinx.old_formats.keys import journal_key
 
 UNNAMED = b""
 """A result whose `key` is this gets the name of the problem that it solves."""
@@ -46,6 +45,7 @@ class ResultCache:
         self.entries: dict[bytes, Any] = {}
         self.archive = Archive() if archive is None else archive
         self.solves: Counter[str] = Counter()
+        self._derive_key = self.archive.derive_key
         self._used: dict[Key, tuple[bytes, ...]] = {}
         self._fresh: dict[bytes, Sequence[str]] = {}
         self._counted: set[bytes] = set()
@@ -64,7 +64,7 @@ class ResultCache:
             solves: The kinds of local problem that it factorises, unless the result has them as
                 an attribute.
         """
-        name, key = journal_key(self.archive, solve.__name__, element, inputs)
+        name, key = self._derive_key(solve.__name__, element, inputs)
         self._used[element.key] = (*self._used.get(element.key, ()), key)
         if key not in self.entries:
             with suppress(KeyError):
@@ -81,7 +81,9 @@ class ResultCache:
 
     def scratch(self) -> ResultCache:
         """A cache with the same keys, for results that are not worth keeping."""
-        return ResultCache(Archive(version=self.archive.version))
+        scratch = ResultCache()
+        scratch._derive_key = self._derive_key
+        return scratch
 
     def savepoint(self) -> Savepoint:
         return Savepoint(dict(self.entries), self._used)

@@ -18,7 +18,6 @@ from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.offline.data.constants import poincare_constant, trace_constant
 from msfem_dolfinx.offline.reduce.records import Record
-from msfem_dolfinx.old_formats import format_1
 from msfem_dolfinx.problem.integrals import INTEGRAL_ROUNDING, Integral
 from msfem_dolfinx.problem.loads import Datum, Load, RegionSource, Source
 from msfem_dolfinx.problem.projection import UNBOUNDED
@@ -83,18 +82,12 @@ class Expander:
     """Works on all of a rank's elements at once, from their geometries and records alone."""
 
     def __init__(
-        self,
-        comm: MPI.Intracomm,
-        space: DataSpace,
-        geometries: ElementGeometry,
-        records: Record,
-        version: int,
+        self, comm: MPI.Intracomm, space: DataSpace, geometries: ElementGeometry, records: Record
     ) -> None:
         self.comm, self.space, self.geometries = comm, space, geometries
         self.cells = Cells(space.cell, geometries.origin, geometries.axes)
         self._width = records.reduced.load_count
         self._least, self._largest = records.reduced.data.eigenvalues.T
-        self._version = version
         self._latest: tuple[dict[Any, Case], Expansion] | None = None
         self._source_factors = self._constants(np.arange(len(self.cells))) * self.cells.measures
         self._source_slots = space.adjoints + np.arange(len(space.sources))[None]
@@ -129,9 +122,6 @@ class Expander:
     def _constants(self, rows: np.ndarray, sides: np.ndarray | None = None) -> np.ndarray:
         """Poincare constants of elements, or their trace constants on sides of these measures."""
         cells, least = self.cells[rows], self._least[rows]
-        if self._version == 1:
-            shares = None if sides is None else sides / cells.measures
-            return format_1.element_constants(cells.diameters, least, shares)
         inverse = np.eye(cells.cell.dim) / least[:, None, None]
         if sides is None:
             return poincare_constant(cells, inverse)

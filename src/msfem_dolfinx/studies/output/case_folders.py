@@ -171,7 +171,7 @@ def _survey(
     def is_own(number: int, identity: str | None) -> bool:
         if (own := identities[number]) is None:
             return False
-        return identity == own or old.match(identity, cases[number - 1].config())
+        return identity == own or identity in old.of(cases[number - 1].config())
 
     for number, name in sorted(_case_folders(path).items()):
         summary = read_summary(path / name / SUMMARY)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,8 @@ from msfem_dolfinx.fem.coefficient import sample_coefficient
 from msfem_dolfinx.media.formula import FormulaMedium
 from msfem_dolfinx.media.formula_checks import unproved_axis
 from msfem_dolfinx.offline.local_medium import LocalMedium
-from msfem_dolfinx.old_formats.plans import PROVED_SINCE
 from msfem_dolfinx.stores.building import own_geometries
-
-if TYPE_CHECKING:
-    from msfem_dolfinx.stores.stored import StoredStage
+from msfem_dolfinx.stores.stored import StoredStage
 
 _ROUNDING = 1e-11  # of an element's integrals, well below the narrowest interval
 _OFF_FACE = 1e-6  # in voxels
@@ -45,7 +42,7 @@ class _Fault(NamedTuple):
 
 def store_guarantee(stored: StoredStage) -> Guarantee:
     """Collective. It is "none" if the store has a known fault, or may have one."""
-    causes = list(_causes(stored)) if stored.version < PROVED_SINCE else []
+    causes = list(_causes(stored))
     return Guarantee("none" if causes else "strict", tuple(map(_REASON.format, causes)))
 
 
@@ -100,7 +97,7 @@ def _has_other_integrals(stored: StoredStage) -> bool:
     """Whether what is proved today of A and A^-1 on some element is not what the store holds."""
     medium, elements, data = stored.plan.medium, stored.elements, stored.records.reduced.data
     # A rule errs by a small part of the margin that it adds. Version 1 added none.
-    margins = np.minimum(data.excess, 1e-5) * (stored.version > 1)
+    margins = np.minimum(data.excess, 1e-5) * (stored.contents.version > 1)
     matches, proved = [], {}
     with together(stored.comm):
         for element, then, margin in zip(elements, data.integrals, margins, strict=True):
@@ -118,7 +115,9 @@ def _has_other_integrals(stored: StoredStage) -> bool:
 
 
 def _has_slivers(stored: StoredStage) -> bool:
-    return stored.version == 1 and bool((np.linalg.cond(stored.geometries.axes) > _SLIVER).any())
+    return stored.contents.version == 1 and bool(
+        (np.linalg.cond(stored.geometries.axes) > _SLIVER).any()
+    )
 
 
 def _has_other_dirichlet_parts(stored: StoredStage) -> bool:

@@ -1,63 +1,35 @@
-"""Which local results of old journals are still good, and the keys that they have there.
+"""The journals of format version 1, which hold the modes under other keys.
 
-The lists of format 1 are frozen. They serve only the problems that such a journal can hold.
+The modes define a store's coarse unknowns, so its fine fields need the very same. The keys below
+lead to them, and are frozen. Its elements' own problems are solved again.
 """
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
-from msfem_dolfinx.config import Field
+from msfem_dolfinx.core.codec import decode
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.offline.cache.journal import Archive
 from msfem_dolfinx.offline.cache.keys import derive_key, digest, variant
 from msfem_dolfinx.offline.data.lifting import dirichlet_entities
 from msfem_dolfinx.offline.data.polynomials import DataMode
-from msfem_dolfinx.problem.loads import BoxSource, Envelope, has_degree
+from msfem_dolfinx.problem.loads import BoxSource
+
+_MODULE = re.compile(rb'(?<=\["dataclass",)"[\w.]+",(?=")')
 
 
-def journal_key(
-    archive: Archive, problem: str, element: Element, inputs: Sequence[Any]
-) -> tuple[bytes, bytes]:
-    """`derive_key`, but for what the archive may hold under an old key, or must not serve."""
-    listed = _listed_keys(problem, element, inputs) if archive.version == 1 else []
-    is_outdated = _rested_on_search(problem, inputs)
-    if archive.is_checked or not is_outdated:
-        keys = listed or [derive_key(problem, element, inputs)]
-        held = next((found for found in keys if found[1] in archive), None)
-        if held or not is_outdated:
-            return held or keys[0]
-    return derive_key(f"{problem}, proved", element, inputs)
+def decode_old(data: bytes) -> Any:
+    """Version 1 names a dataclass's module before its tag."""
+    outline, arrays = data.split(b"\n", 1)
+    return decode(_MODULE.sub(b"", outline) + b"\n" + arrays)
 
 
-def _rested_on_search(problem: str, inputs: Sequence[Any]) -> bool:
-    """Whether earlier releases' result relied on a quadrature that could miss something.
-
-    The other problems only choose functions, and the bounds hold for any choice.
-    """
-    if problem not in ("reduce_element", "bubble_energy"):
-        return False
-    cell = inputs[0]
-    if not cell.medium.whole.piecewise_constant:
-        return True
-    if any(h.coefficient.constant is None for h in cell.boundary.robin.values()):
-        return True
-    for load in cell.loads:
-        data = load.source, *load.neumann.values(), *load.ambient.values()
-        formulas = (datum.datum if isinstance(datum, Envelope) else datum for datum in data)
-        if any(isinstance(datum, Field) and datum.degree is None for datum in formulas):
-            return True
-        if not all(has_degree(d, cell.element.degree + 4) for d in load.dirichlet.values()):
-            return True
-    return False
-
-
-def _listed_keys(
-    problem: str, element: Element, inputs: Sequence[Any]
-) -> list[tuple[bytes, bytes]]:
-    """What `derive_key` stands in for. A problem may have been stored under either of two."""
+def _old_key(problem: str, element: Element, inputs: Sequence[Any]) -> tuple[bytes, bytes]:
+    """In place of `derive_key`."""
     match problem, *inputs:
         case "solve_patch", medium, _, inner, kinds, order, with_fluxes, _:
             name = digest(
@@ -82,34 +54,20 @@ def _listed_keys(
         case "basis_traces", cell:
             name = digest("traces", _basis(cell), _data(cell))
         case "side_candidates", cell:
-            return [_with_modes(digest("candidates", _potentials(cell)), cell.trace_modes)]
-        case "bubble_energy", cell:
-            return [_with_modes(digest("probe", _potentials(cell)), cell.trace_modes)]
-        case "reduce_element", cell, composed, trials, split, eet, budget:
-            faces = [face.entity for face in cell.faces]
-            parts = (
-                _potentials(cell),
-                [found.key for found in cell.tractions],
-                [(f.grid.key, f.degree, element.coincides(f.dim, f) or f.key) for f in faces],
-                [extra and extra.key for extra in (composed, trials)],
-            )
-            names = (digest(*parts, (split, eet, by_ufl, budget)) for by_ufl in (False, True))
-            return [_with_modes(name, [*cell.trace_modes, *cell.tractions]) for name in names]
+            name = digest("candidates", digest(_data(cell), cell.skeleton.key, _basis(cell)))
+            return name, variant(name, [found.checksum for found in cell.trace_modes])
         case _:
-            return []
-    return [(name, name)]
+            return derive_key(problem, element, inputs)
+    return name, name
+
+
+class OldArchive(Archive):
+    decode = staticmethod(decode_old)
+    derive_key = staticmethod(_old_key)
 
 
 def _proposal(place: object, count: int, learnt: Any, required: Any) -> bytes:
     return digest("proposal", place, count, learnt and learnt.key, required and required.key)
-
-
-def _with_modes(name: bytes, modes: Sequence[Any]) -> tuple[bytes, bytes]:
-    return name, variant(name, [found.checksum for found in modes])
-
-
-def _potentials(cell: Any) -> bytes:
-    return digest(_data(cell), cell.skeleton.key, _basis(cell))
 
 
 def _basis(cell: Any) -> object:

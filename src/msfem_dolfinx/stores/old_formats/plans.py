@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,37 +12,46 @@ from msfem_dolfinx.config import Config, FormulaCoefficient, RegionCoefficient
 from msfem_dolfinx.config.schema import changed_sections
 from msfem_dolfinx.mesh.box_config import formula_size
 from msfem_dolfinx.mesh.boxes import BoxMesh
+from msfem_dolfinx.mesh.layout import Layout
 from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.stores.old_formats.journals import decode_old
+from msfem_dolfinx.stores.old_formats.records import renamed
+from msfem_dolfinx.stores.plan_state import restore_plan
 from msfem_dolfinx.workflows.setup import Problem, create_problem
-
-PROVED_SINCE = 3
-"""The first version of stores whose formulas, callables and periods were not merely sampled."""
 
 
 class _SampledCoefficient(FormulaCoefficient):
     proves_period: ClassVar[bool] = False
 
 
+class RowLayout(Layout):
+    """Numbers its roots as version 1 did, the last axis fastest."""
+
+    def cut_axis(self, counts: list[int]) -> int:
+        return next(axis for axis, count in enumerate(counts) if count > 1)
+
+
 def problem_as_made(config: Config, comm: MPI.Intracomm, version: int) -> Problem:
-    """Collective."""
-    if version < PROVED_SINCE:
-        config = config.model_copy(update={"coefficient": _sampled(config.coefficient)})
-    problem = create_problem(config, comm)
+    """Formulas, callables and periods were merely sampled. Collective."""
+    config = config.model_copy(update={"coefficient": _sampled(config.coefficient)})
+    problem = create_problem(config, comm, command="offline")
     if version == 1 and _has_default_cells(config):  # they were isotropic
         size = formula_size(config, problem.domain.medium)
-        return create_problem(changed_sections(config, fine={"size": size}), comm)
+        config = changed_sections(config, fine={"size": size})
+        return create_problem(config, comm, command="offline")
     return problem
 
 
-def plan_as_made(plan: Plan, version: int) -> Plan:
-    if version == 1 and isinstance(plan.mesh, BoxMesh):
-        return plan.changed(mesh=plan.mesh.numbered_by_rows())
+def plan_as_made(first: Plan, state: str, version: int) -> Plan:
+    """From the plan that the config starts with, and the store's `plan_state`."""
+    settings, halved, resolutions = decode_old(state.encode())
+    settings = {"layer_widths": ()} | renamed(settings)  # version 1 has plain patches
+    known = {name: value for name, value in settings.items() if name in first.settings()}
+    plan = restore_plan(first, known, halved, resolutions)
+    if version == 1 and isinstance(mesh := plan.mesh, BoxMesh):
+        layout = RowLayout(*(getattr(mesh.layout, field.name) for field in fields(Layout)))
+        return plan.changed(mesh=BoxMesh(layout, mesh.default, mesh.resolutions, mesh.tree.split))
     return plan
-
-
-def repeatability(version: int) -> float:
-    """How closely today's integrals of an opaque callable repeat a store's."""
-    return 1e-4 if version < PROVED_SINCE else 1e-9
 
 
 def _has_default_cells(config: Config) -> bool:

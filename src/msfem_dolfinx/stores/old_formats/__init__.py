@@ -1,0 +1,1 @@
+"""All that is known of the stores of earlier releases. `migration` is the only way in."""
