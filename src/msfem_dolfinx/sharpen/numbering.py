@@ -19,6 +19,8 @@ from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.shapes import CorrectionShapes
 
+_VOXELS = 0xFF
+"""A pattern's key starts with a bit for each voxel around the vertex, set if that conducts."""
 _EDGE_BITS, _SIDE_BITS = 8, 14
 """Where a pattern's key has its edges (two per axis) and its sides, after its voxels."""
 _LANES = 8
@@ -133,38 +135,62 @@ def _offsets(
 
     Returns (keys, functions) offsets, which are -1 where there is none, and (keys, 2) counts.
     """
-    dim, conducting = shapes.dim, keys & 255
-    outside, forbidden = np.zeros((2, len(keys)), dtype=int)
-    for axis, end in np.ndindex(dim, 2):
-        beyond = sum(1 << corner for corner in range(2**dim) if corner >> axis & 1 != end)
-        on_side = (keys >> (_SIDE_BITS + 2 * axis + end) & 1) * beyond
-        outside |= on_side
-        forbidden |= on_side * bool(held[axis, end])
-    if shapes.side == "flux":
-        forbidden |= ~(conducting | outside)
+    groups = _function_groups(keys, shapes, held)
+    offsets = np.full(groups.shape, -1)
+    plain, singular = np.zeros((2, len(keys), 1), dtype=int)
 
-    functions, groups = shapes.functions, _groups()
-    offsets, counts = np.full((len(keys), len(functions)), -1), np.zeros((len(keys), 2), dtype=int)
-    for name in sorted({s.block or () for s in functions}):
-        families = sorted({s.family for s in functions if (s.block or ()) == name})
-        used = np.zeros(len(keys), dtype=bool)
-        for slot, family in enumerate(families):
-            members = [i for i, s in enumerate(functions) if s.family == family]
-            corners = [functions[i].corner for i in members]
+    # A plain family has an unknown for each group of voxels.
+    for members in _families(shapes, None):
+        own = groups[:, members]
+        offsets[:, members] = np.where(own >= 0, plain + own, -1)
+        plain += own.max(axis=1, keepdims=True) + 1
+
+    # A singular family has one slot in its block, whatever the groups.
+    for axis, order in sorted({s.block for s in shapes.functions if s.block}):
+        edges = 0b01 if order else 0b11  # only a hat also lives on the edge below its vertex
+        is_singular = (keys[:, None] >> (_EDGE_BITS + 2 * axis) & edges) > 0
+        is_used = np.zeros_like(is_singular)
+        for slot, members in enumerate(_families(shapes, (axis, order))):
+            present = is_singular & (groups[:, members] >= 0)
+            offsets[:, members] = np.where(present, singular + slot, -1)
+            is_used |= present.any(axis=1, keepdims=True)
+        singular += block * is_used
+    return offsets, np.hstack([plain, singular])
+
+
+def _families(shapes: CorrectionShapes, block: tuple[int, int] | None) -> list[list[int]]:
+    """The numbers of each family's functions, in that block or else among the plain ones."""
+    names = sorted({s.family for s in shapes.functions if s.block == block})
+    return [[i for i, s in enumerate(shapes.functions) if s.family == name] for name in names]
+
+
+def _function_groups(keys: np.ndarray, shapes: CorrectionShapes, held: np.ndarray) -> np.ndarray:
+    """(keys, functions) the group of each function's voxel among its family's, or -1.
+
+    A family that would touch a voxel where it must vanish is left out whole.
+    """
+    conducting = keys & _VOXELS
+    vanishing = _beyond(keys, held)
+    if shapes.side == "flux":
+        vanishing |= ~(conducting | _beyond(keys, np.ones_like(held)))  # the voids
+    groups = np.empty((len(keys), len(shapes.functions)), dtype=np.int8)
+    for block in {s.block for s in shapes.functions}:
+        for members in _families(shapes, block):
+            corners = [shapes.functions[i].corner for i in members]
             support = sum(1 << corner for corner in corners)
-            labels = groups[np.where(forbidden & support, 0, conducting & support)]
-            if name:
-                axis, order = name  # only a hat also lives on the edge below its vertex
-                singular = keys >> (_EDGE_BITS + 2 * axis) & (1 if order else 3) > 0
-                present = (labels[:, corners] >= 0) & singular[:, None]
-                offsets[:, members] = np.where(present, counts[:, 1:] + slot, -1)
-                used |= present.any(axis=1)
-            else:
-                own = labels[:, corners]
-                offsets[:, members] = np.where(own >= 0, counts[:, :1] + own, -1)
-                counts[:, 0] += labels.max(axis=1) + 1
-        counts[:, 1] += block * used
-    return offsets, counts
+            voxels = np.where(vanishing & support, 0, conducting & support)
+            groups[:, members] = _groups()[voxels][:, corners]
+    return groups
+
+
+def _beyond(keys: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The bits of each vertex's voxels that lie beyond the lattice's (d, 2) chosen sides."""
+    voxels = np.zeros(len(keys), dtype=int)
+    for axis, end in np.argwhere(sides):
+        is_on_side = keys >> (_SIDE_BITS + 2 * axis + end) & 1
+        outer = sum(1 << corner for corner in range(2 ** len(sides)) if corner >> axis & 1 != end)
+        voxels |= is_on_side * outer
+    return voxels
 
 
 @cache

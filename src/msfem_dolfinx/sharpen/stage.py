@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from math import inf
 from time import perf_counter
 
@@ -81,12 +81,12 @@ class Round:
     seconds: float = 0.0
 
 
-@dataclass
+@dataclass(frozen=True)
 class Sharpening:
     """The rounds, from the start to the result, and the limit that cut them short, if one did."""
 
-    rounds: list[Round] = field(default_factory=list)
-    limit: str | None = None
+    rounds: list[Round]
+    limit: str | None
 
     @property
     def last(self) -> Round:
@@ -111,101 +111,136 @@ def sharpen(
     Both sides are corrected in the first space. With a tolerance, the side whose last correction
     gained most for its cost then goes on to a richer space, where it starts afresh.
     """
-    comm, spaces = pair.lattice.comm, SPACES[pair.lattice.dim]
+    corrector, limit = _Corrector(pair, goal, effort, shown), None
+    while limit is None and (side := corrector.next_side()) is not None:
+        limit = corrector.correct(side)
+    return Sharpening(corrector.rounds, limit or effort.stop(pair.lattice.comm, inf))
+
+
+def _spaces(pair: Pair, effort: Effort) -> tuple[SpaceChoice, ...]:
+    """Those through which each side may go."""
+    dim = pair.lattice.dim
+    spaces = SPACES[dim]
     if effort.steps is not None or effort.tolerance is None:
         spaces = spaces[:1]
-    if pair.lattice.dim == 3 and pair.lattice.count >= _MANY_VOXELS and pair.degree == 1:
-        spaces = (replace(spaces[0], serendipity=True), *spaces[1:])
-    if pair.degree > 1:
-        # Such a pair has used up the quadratics already.
-        degree = min(pair.degree + 1, _HIGHEST_DEGREE[pair.lattice.dim])
-        spaces = tuple(replace(space, degree=degree, complete=True) for space in spaces)
-    best = Sharpened(pair, Correction.none(pair), Correction.none(pair))
-    found = Sharpening([Round(best, goal(best))])
-    gaps = np.maximum(np.diag(pair.gram)[: pair.cases], np.finfo(float).tiny)
-    levels, worth = dict.fromkeys(_SIDES, 0), dict.fromkeys(_SIDES, inf)
-    while sides := [side for side in _SIDES if levels[side] < len(spaces)]:
-        side, began = max(sides, key=worth.__getitem__), perf_counter()
-        if levels[side] and found.last.measure <= (effort.tolerance or 0):
-            break
-        if len(found.rounds) > effort.rounds:
-            found.limit = "adapt.max_iterations is reached"
-        found.limit = found.limit or effort.stop(comm, effort.deadline)
-        if found.limit is not None:
-            break
-        space = Space(pair.lattice, side, spaces[levels[side]], pair.held[side])
-        if (shortfall := effort.shortfall(space.working_bytes(pair.cases))) is not None:
-            found.limit = shortfall
-            break
-        # The first side in a space leaves the other its half of the time.
-        is_first = min(levels.values()) == max(levels.values())
-        end = (began + effort.deadline) / 2 if is_first else effort.deadline
-        watch = _Watch(found.last, side, levels[side], effort, end, shown)
-        correction = measure(pair, space, *relax(pair, space, watch))
-        del space
-        gain = float(((correction.gain - getattr(best, side).gain) / gaps).sum())
-        if gain > 0:
-            best = (
-                replace(best, flux=correction)
-                if side == "flux"
-                else replace(best, potential=correction)
-            )
-        worth[side] = gain / _STRICTER ** levels[side] if gain > 0 else 0.0
-        exponents = ", ".join(map(str, spaces[levels[side]].exponents))
-        action = (
-            f"{watch.steps} step{'s' * (watch.steps != 1)} on the {side} (exponents {exponents})"
-        )
-        seconds = comm.allreduce(perf_counter() - began, MPI.MAX)
-        found.rounds.append(Round(best, goal(best), action, watch.steps, seconds))
-        effort.progress.note(f"sharpening: {shown} {100 * found.last.measure:.3g}% after {action}")
-        levels[side] += 1
-        # Another space would take longer just to prepare than this one did.
-        if not is_first and found.last.measure > (effort.tolerance or inf):
-            found.limit = effort.stop(comm, effort.deadline - 2 * watch.reserve)
-            if found.limit is not None:
-                break
-    found.limit = found.limit or ("interrupted" if effort.stop(comm, inf) else None)
-    return found
+    if pair.degree > 1:  # such a pair has used up the quadratics already
+        degree = min(pair.degree + 1, _HIGHEST_DEGREE[dim])
+        return tuple(replace(space, degree=degree, complete=True) for space in spaces)
+    if dim == 3 and pair.lattice.count >= _MANY_VOXELS:
+        return (replace(spaces[0], serendipity=True), *spaces[1:])
+    return spaces
 
 
-class _Watch:
-    """Ends the steps of one correction, and reports on a long one."""
+class _Corrector:
+    """Corrects one side at a time, and keeps the best correction of each."""
 
     def __init__(
-        self, before: Round, side: Side, level: int, effort: Effort, end: float, shown: str
+        self, pair: Pair, goal: Callable[[Sharpened], float], effort: Effort, shown: str
     ) -> None:
-        self.before, self.side, self.effort, self.end, self.shown = before, side, effort, end, shown
-        state, self.lattice = before.pair, before.pair.pair.lattice
-        self.gaps = state.squares(state.residual)
-        self.restarted = state.squares(state.residual + state.correction(side))
-        small = min(self.lattice.count / _STALLED_AT, 1) ** 0.5
-        small *= np.clip(_WIDE / max(before.measure, 1e-300), 0.2, 1)
-        self.stalled = max(_STALLED * small, _STALLED_LEAST) / _STRICTER**level
+        self.pair, self.goal, self.effort, self.shown = pair, goal, effort, shown
+        self.comm, self.spaces = pair.lattice.comm, _spaces(pair, effort)
+        start = Sharpened(pair, Correction.none(pair), Correction.none(pair))
+        self.rounds = [Round(start, goal(start))]
+        self.levels = dict.fromkeys(_SIDES, 0)  # the number of each side's next space
+        self.gain_per_cost = dict.fromkeys(_SIDES, inf)
+
+    def next_side(self) -> Side | None:
+        """None once the spaces are used up, or no richer one is needed."""
+        sides = [side for side in _SIDES if self.levels[side] < len(self.spaces)]
+        side = max(sides, key=self.gain_per_cost.__getitem__, default=None)
+        is_met = self.rounds[-1].measure <= (self.effort.tolerance or 0)
+        return None if side is None or (is_met and self.levels[side]) else side
+
+    def correct(self, side: Side) -> str | None:
+        """Add a round in the side's next space. Returns the limit that ends the stage, if any."""
+        pair, effort, level, began = self.pair, self.effort, self.levels[side], perf_counter()
+        if len(self.rounds) > effort.rounds:
+            return "adapt.max_iterations is reached"
+        if limit := effort.stop(self.comm, effort.deadline):
+            return limit
+        space = Space(pair.lattice, side, self.spaces[level], pair.held[side])
+        if limit := effort.shortfall(space.working_bytes(pair.cases)):
+            return limit
+
+        # The first side in a space leaves the other its half of the time.
+        is_first = self.levels["potential"] == self.levels["flux"]
+        end = (began + effort.deadline) / 2 if is_first else effort.deadline
+        rule = _StoppingRule(self.rounds[-1], side, level, replace(effort, deadline=end))
+        correction = measure(pair, space, *relax(pair, space, rule))
+        del space
+        self._add_round(side, correction, rule.steps, began)
+        if is_first or self.rounds[-1].measure <= (effort.tolerance or inf):
+            return None
+        # Another space would take longer just to prepare than this one did.
+        return effort.stop(self.comm, effort.deadline - 2 * rule.setup_seconds)
+
+    def _add_round(self, side: Side, correction: Correction, steps: int, began: float) -> None:
+        """The correction replaces the side's earlier one if it closes more of the gaps."""
+        best, level = self.rounds[-1].pair, self.levels[side]
+        gaps = np.maximum(np.diag(self.pair.gram)[: self.pair.cases], np.finfo(float).tiny)
+        gain = float(((correction.gain - getattr(best, side).gain) / gaps).sum())
+        if gain > 0:
+            best = replace(best, **{side: correction})  # type: ignore[arg-type]
+        self.gain_per_cost[side] = gain / _STRICTER**level if gain > 0 else 0.0
+        self.levels[side] += 1
+
+        exponents = ", ".join(map(str, self.spaces[level].exponents))
+        action = f"{steps} step{'s' * (steps != 1)} on the {side} (exponents {exponents})"
+        seconds = self.comm.allreduce(perf_counter() - began, MPI.MAX)
+        self.rounds.append(done := Round(best, self.goal(best), action, steps, seconds))
+        self.effort.progress.note(
+            f"sharpening: {self.shown} {100 * done.measure:.3g}% after {action}"
+        )
+
+
+class _StoppingRule:
+    """Ends the conjugate gradients of one correction, and reports on a long one.
+
+    A case's gap is the squared norm of its residual, and a step's gain is what it takes off that.
+    """
+
+    def __init__(self, before: Round, side: Side, level: int, effort: Effort) -> None:
+        state, lattice = before.pair, before.pair.pair.lattice
+        self.side, self.effort, self.comm = side, effort, lattice.comm
+        self.best_gaps = state.squares(state.residual)
+        self.starting_gaps = state.squares(state.residual + state.correction(side))
         # A richer space is only there to meet the tolerance, with a tenth to spare.
         wanted = 0.9 * (effort.tolerance or 0) / before.measure if level else 0
-        self.enough = wanted * self.gaps
-        self.steps, self.reserve = 0, 0.0
+        self.wanted_gaps = wanted * self.best_gaps
+        self.least_gain = _least_gain(lattice.count, before.measure) / _STRICTER**level
+        self.steps, self.setup_seconds = 0, 0.0
         self.began = self.noted = perf_counter()
 
     def __call__(self, case: int, gains: list[float]) -> bool:
+        """Whether to stop after the steps with these gains. Collective."""
         self.steps += 1
-        now, comm = perf_counter(), self.lattice.comm
-        # Measuring the correction will take about as long as preparing it did.
-        self.reserve = self.reserve or now - self.began
-        share = (case + 1) / len(self.gaps)
-        if self.effort.stop(comm, self.began + share * (self.end - self.began) - self.reserve):
+        if self._is_out_of_time(case):
             return True
-        gap = self.restarted[case] - sum(gains)
-        if self.steps % 4 == 0 and comm.bcast(now - self.noted > _NOTE_SECONDS):
-            self.noted, left = now, 100 * min(gap / self.gaps[case], 1)
-            self.effort.progress.note(
-                f"sharpening: {left:.3g}% of the gap is left after {len(gains)} steps on the "
-                f"{self.side}"
-            )
+        gap = self.starting_gaps[case] - sum(gains)
+        self._report(case, gap, len(gains))
         if self.effort.steps is not None:
             return len(gains) >= self.effort.steps
-        if 0 < gap < self.enough[case]:
-            return True
         # Conjugate gradients gain unevenly, so the longer they ran, the more steps are judged.
         recent = gains[-max(2, len(gains) // 4) :]
-        return len(gains) >= _MOST_STEPS or sum(recent) < self.stalled * len(recent) * abs(gap)
+        has_stalled = sum(recent) < self.least_gain * len(recent) * abs(gap)
+        return has_stalled or 0 < gap < self.wanted_gaps[case] or len(gains) >= _MOST_STEPS
+
+    def _is_out_of_time(self, case: int) -> bool:
+        """The cases share it evenly. Measuring the correction will take as long as the set-up."""
+        self.setup_seconds = self.setup_seconds or perf_counter() - self.began
+        allowed = (case + 1) / len(self.best_gaps) * (self.effort.deadline - self.began)
+        return self.effort.stop(self.comm, self.began + allowed - self.setup_seconds) is not None
+
+    def _report(self, case: int, gap: float, steps: int) -> None:
+        if self.steps % 4 == 0 and self.comm.bcast(perf_counter() - self.noted > _NOTE_SECONDS):
+            self.noted, left = perf_counter(), 100 * min(gap / self.best_gaps[case], 1)
+            self.effort.progress.note(
+                f"sharpening: {left:.3g}% of the gap is left after {steps} steps on the {self.side}"
+            )
+
+
+def _least_gain(voxels: int, measure: float) -> float:
+    """The share of the gap that a step in the first space must gain."""
+    cost = min(voxels / _STALLED_AT, 1) ** 0.5
+    worth = np.clip(measure / _WIDE, 1, 5)
+    return max(_STALLED * cost / worth, _STALLED_LEAST)
