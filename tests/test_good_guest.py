@@ -82,16 +82,17 @@ def in_the_database(options, prefix=""):
             database.delValue(key)
 
 
-def test_a_callers_petsc_options_change_nothing_and_stay():
+@pytest.mark.parametrize("prefix", ["", "dual_"])
+def test_a_callers_petsc_options_change_nothing_and_stay(prefix):
     alone = msfem.run(CONFIG)
-    with in_the_database(POOR) as database:
+    with in_the_database(POOR, prefix) as database:
         before = database.getAll()
         result = msfem.run(CONFIG)
         assert database.getAll() == before
     assert (result.error_bound, result.warnings) == (alone.error_bound, [])
 
 
-@pytest.mark.parametrize("prefix", ["msfem_", "msfem_primal_", "dual_"])
+@pytest.mark.parametrize("prefix", ["msfem_", "msfem_primal_", "msfem_dual_"])
 def test_options_with_our_prefixes_act(prefix):
     alone = msfem.run(CONFIG)
     with in_the_database(POOR, prefix):

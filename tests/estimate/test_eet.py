@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import reference
 import variants
+from fine_fields import fine_solution
 from problems import evaluate, outcome
 
 import msfem_dolfinx as msfem
@@ -14,7 +15,6 @@ from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.cell_fluxes import CellFluxes
 from msfem_dolfinx.offline.classical.bases import composed_basis
 from msfem_dolfinx.offline.reduce.gram import energy_products
-from msfem_dolfinx.workflows.fine_fields import fine_solution
 
 CASES = {
     f"{basis}-{dim}D": variants.config(dim, basis, "eet")

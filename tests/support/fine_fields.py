@@ -8,7 +8,12 @@ import basix
 import numpy as np
 
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
-from msfem_dolfinx.workflows.fine_fields import fine_solution
+from msfem_dolfinx.workflows.fine_fields import solve_again
+
+
+def fine_solution(evaluation, position):
+    problem = evaluation.stage.problem(evaluation.stage.elements[position])
+    return problem, *solve_again(problem, evaluation.solution, position, 0)
 
 
 def gauss(dim, count):

@@ -30,15 +30,11 @@ def whole_database() -> Iterator[None]:
 def chosen_options(solver: str, own: Mapping[str, object]) -> dict[str, tuple[str, object]]:
     """For each option of a solver, such as "ksp_type", its name as it was given and its value.
 
-    `-msfem_ksp_type` reaches the primal and dual solvers, and `-msfem_primal_ksp_type` or
-    `-primal_ksp_type` only one. The config's `own` options win over the database's.
+    `-msfem_ksp_type` reaches the primal and dual solvers, and `-msfem_primal_ksp_type` only one.
+    The config's `own` options win over the database's.
     """
     database = PETSc.Options().getAll()
-    given = {
-        name: (name, value)
-        for name, value in database.items()
-        if _database_is_ours.get() or name.startswith(f"{solver}_")
-    }
+    given = {name: (name, value) for name, value in database.items() if _database_is_ours.get()}
     given |= {n.removeprefix(PREFIX): (n, v) for n, v in database.items() if n.startswith(PREFIX)}
     given |= {name: (name, value) for name, value in own.items()}
     general = {k: v for k, v in given.items() if k.startswith(_FAMILIES) and solver != "balance"}

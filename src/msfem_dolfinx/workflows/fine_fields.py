@@ -37,7 +37,7 @@ def case_outcome(
         problem = stage.problem(stage.elements[position])
         if not problem.medium.conducting.count:
             return None
-        return element_field(problem, *_solve_again(problem, solution, position, case))
+        return element_field(problem, *solve_again(problem, solution, position, case))
 
     def fields(positions: Iterable[int] | None = None) -> Iterator[ElementField]:
         chosen = range(len(stage.elements)) if positions is None else positions
@@ -56,17 +56,10 @@ def case_outcome(
     )
 
 
-def fine_solution(
-    evaluation: Evaluation, position: int, case: int = 0
-) -> tuple[CellProblem, np.ndarray, np.ndarray]:
-    """Solve one of this rank's elements again, for the nodal values of u_H and the moments of s."""
-    problem = evaluation.stage.problem(evaluation.stage.elements[position])
-    return problem, *_solve_again(problem, evaluation.solution, position, case)
-
-
-def _solve_again(
+def solve_again(
     problem: CellProblem, solution: Solution, position: int, case: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The nodal values of u_H and the moments of s, on the element at a position on this rank."""
     given = (solution.coefficients, solution.tractions, solution.weights)
     potential, flux = problem.solve_case(*(array[position, :, case] for array in given))
     return potential if solution.level is None else potential + solution.level[case], flux
