@@ -239,3 +239,16 @@ def test_slips_of_the_hand_raise_nothing_but_input_errors(read, name, text):
         else:
             assert (values >= 0).all() and np.isfinite(values).all()
     assert 0 < refused < 300
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("0.5,0.5,\n1.5,0.5,\n", "has no values under 'k'"),
+        ("0.5,0.5,1\nnan,0.5,2\n", r"line 3: x \[mm\] is not finite"),
+        ("0.5,0.5,1,checked\n1.5,0.5,2,checked\n", "field 4: .* choose the values by `columns`"),
+    ],
+)
+def test_faults_of_a_table_whose_coordinates_have_units(read, rows, message):
+    with pytest.raises(InputError, match=message):
+        read("x [mm],y [mm],k\n" + rows)

@@ -71,6 +71,9 @@ def grid_of_rows(
         number = number * len(centres) + index
     if spec.shape and math.prod(spec.shape) == len(rows) != math.prod(counts):
         return None
+    for column in columns.values():
+        for line in table.lines[~np.isfinite(rows[:, column])][:1]:
+            raise InputError(f"{spec.file}, line {line}: {table.header[column]} is not finite")
     names = ", ".join(table.header[column] for column in columns.values())
     order = np.argsort(number, kind="stable")
     for k in np.flatnonzero(np.diff(number[order]) == 0)[:1]:

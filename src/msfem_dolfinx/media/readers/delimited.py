@@ -201,6 +201,8 @@ class _Parser:
             cause = f"{excerpt(field)} is not a number" if field else "the cell is empty"
             if re.fullmatch(r"[+-]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?", field):
                 cause += "; save the table without thousands separators"
+            elif column > 1 and field[:1].isalpha() and not self.allow_text:
+                cause += "; to pass over a column of text, choose the values by `columns`"
             fault = f"{self.path}, line {number}, field {column + 1}: {cause}"
             if not self.allow_text and column >= self.text_columns:
                 raise InputError(fault)

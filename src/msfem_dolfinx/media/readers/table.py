@@ -11,7 +11,7 @@ from msfem_dolfinx.config import FileCoefficient
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import join
 from msfem_dolfinx.media.readers.axes import axis_at, place_axes
-from msfem_dolfinx.media.readers.coordinates import coordinate_columns, is_lattice
+from msfem_dolfinx.media.readers.coordinates import coordinate_columns, is_lattice, split_unit
 from msfem_dolfinx.media.readers.delimited import NumberRows, parse_table
 from msfem_dolfinx.media.readers.numbers import parse_number
 from msfem_dolfinx.media.readers.rows import KIND, rectangle, refuse_maybe_decimal, row_per_voxel
@@ -100,7 +100,8 @@ def _matrix(spec: FileCoefficient, table: NumberRows) -> Volume:
             f"`shape`, and `columns` if a row is one voxel (`shape: [{width}, {height}]` reads "
             "them as a matrix)"
         )
-    if {"x", "y"} <= {name.lower() for name in table.header} and len(table.header) > width:
+    names = {split_unit(heading)[0].lower() for heading in table.header}
+    if {"x", "y"} <= names and len(table.header) > width:
         raise InputError(f"{spec.file}: has no values under {table.header[-1]!r}")
     if any(dim < width <= 9 and height > 4 and is_lattice(rows[:, :dim]) for dim in (2, 3)):
         raise InputError(
