@@ -8,7 +8,7 @@ import numpy as np
 
 from msfem_dolfinx.output.raster import Image
 
-_MARGINS = (0.85, 0.95, 0.55, 0.5)  # left, right, bottom and top of a panel, in inches
+_MARGINS = (0.85, 1.15, 0.55, 0.5)  # left, right, bottom and top of a panel, in inches
 _LOG_SPAN = 50.0
 _LOG_FLOOR = 1e-9
 
