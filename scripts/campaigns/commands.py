@@ -72,12 +72,12 @@ def by_default(case: Case) -> Case:
 
 
 def on_many_voxels(draw: Draw, case: Case) -> Case:
-    """The same medium in enough voxels to be upscaled without modes, and stopped at any step."""
+    """By the voxel method, on the medium's voxels or on finer ones, and stopped at any step."""
     case = by_default(case)
     counts = list(map(len, case.config["coefficient"]["spacing"]))
-    parts = ceil((4096 / prod(counts)) ** (1 / len(counts)))
-    keys = {"coefficient": _split(case, [parts] * len(counts)), "estimator": {}}
-    return sharpened(draw, replace(case, config=case.config | keys))
+    parts = ceil((draw.pick(1, 4096) / prod(counts)) ** (1 / len(counts)))
+    keys = {"method": "voxels", "coefficient": _split(case, [parts] * len(counts))}
+    return sharpened(draw, replace(case, config=case.config | keys | {"estimator": {}}))
 
 
 def on_many_elements(draw: Draw, case: Case) -> Case:

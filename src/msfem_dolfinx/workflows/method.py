@@ -10,7 +10,8 @@ from msfem_dolfinx.results.summary import MethodChoice
 
 _VOXEL_COMMANDS = ("upscale",)
 _LEAST_VOXELS = 4096
-"""On fewer, the multiscale method can afford a higher degree, and gives the narrower interval."""
+"""On fewer, the multiscale method takes seconds at most, and its higher degree gives an interval
+about half as wide."""
 _MULTISCALE_SECTIONS = ("coarse", "fine", "basis", "estimator", "solver")
 _OPEN_TO_BOTH = ("estimator.lower", "estimator.sharpen")
 
