@@ -5,13 +5,14 @@ READY := $(VENV)/.ready
 RANKS ?= 2
 WORKERS ?= 2
 
-.PHONY: help setup demo test test-quick lint format
+.PHONY: help setup demo test test-quick sanitize lint format
 
 help:
 	@echo "make setup    build $(VENV) from conda-forge; SETUP=--openmpi or --wheels for another build"
 	@echo "make demo     certify the periodic example on $(RANKS) ranks, into results/demo"
 	@echo "make test     run the tests"
 	@echo "make test-quick   the same without the slow ones, and on one rank"
+	@echo "make sanitize test the C kernels under AddressSanitizer and UBSan"
 	@echo "make lint     check style, types and layers"
 	@echo "make format   format the code"
 
@@ -29,6 +30,18 @@ test: $(READY)
 
 test-quick: $(READY)
 	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal -m "not slow and not mpi"
+
+# Python is not built with the sanitizer, so that is preloaded, with libstdc++ for C++ exceptions.
+# Python leaks, so tests/test_kernels.py counts the kernels' allocations instead. The flags come
+# last on the compiler's command line, since it takes minutes to sanitize with -O3.
+sanitize: COMPILER = $(or $(abspath $(wildcard $(BIN)/cc)),cc)
+sanitize: FLAGS = -O0 -g -fsanitize=address,undefined -fno-sanitize-recover=all
+sanitize: $(READY)
+	CC='sh -c "LD_PRELOAD= exec $$0 \"$$@\" $(FLAGS)" $(COMPILER)' \
+	LD_PRELOAD="$(foreach name,asan stdc++,$(shell $(COMPILER) -print-file-name=lib$(name).so))" \
+	ASAN_OPTIONS=detect_leaks=0 XDG_CACHE_HOME="$(CURDIR)/build/sanitize" \
+	$(BIN)/python -m pytest --capture=sys -k "test_kernels or cholesky or greens or corrections" \
+		tests/test_kernels.py tests/fem/test_flux_solvers.py tests/sharpen/test_corrections.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

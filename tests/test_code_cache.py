@@ -11,11 +11,10 @@ from threading import Barrier
 
 import pytest
 
-from msfem_dolfinx import kernels
 from msfem_dolfinx.cli.doctor import announcing_compilations
-from msfem_dolfinx.core import code_cache
+from msfem_dolfinx.core import code_cache, kernels
 from msfem_dolfinx.core.errors import SetupError
-from msfem_dolfinx.fem.tensors import work_factor
+from msfem_dolfinx.fem.tensors import constitutive_tensors
 
 
 def compile_without_locks():
@@ -28,7 +27,7 @@ def compile_without_locks():
         os.environ["PATH"] = "/no/system/compiler"
         os.environ.pop("CC", None)
     with announcing_compilations():
-        assert work_factor() == pytest.approx(1)
+        assert constitutive_tensors("energy", 1).item() == pytest.approx(1)
         kernels.library()
 
 
@@ -39,7 +38,7 @@ def test_one_rank_compiles_each_thing_and_says_so(mpirun, tmp_path):
     folder = tmp_path / "fenics" / "msfem"
     assert sorted(done.stdout.splitlines()) == [
         f"compiling the {what} (once; kept in {folder})"
-        for what in ("local kernels", "work tensor in 1D")
+        for what in ("energy tensor in 1D", "local kernels")
     ]
     assert [entry.suffix for entry in folder.iterdir()] == ["", ""]
 

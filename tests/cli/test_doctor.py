@@ -1,16 +1,14 @@
 """After `msfem doctor`, a node with no compiler and another processor can run."""
 
 import os
-import shutil
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from test_cli import read_summary, write_config
 
-from msfem_dolfinx import kernels
 from msfem_dolfinx.cli import doctor, main
+from msfem_dolfinx.core import kernels
 
 NO_COMPILER = {"CC": "/no/such/compiler"}
 LINE = {
@@ -71,16 +69,16 @@ def test_the_cache_that_doctor_fills_is_all_that_a_node_needs(call, tmp_path):
 
 
 def test_a_portable_kernel_is_chosen_only_if_the_processor_can_run_it(tmp_path, monkeypatch):
-    built = Path(kernels.library()._name).parent
+    monkeypatch.setattr(kernels, "_load", lambda entry: entry)
     monkeypatch.setattr(kernels, "cache_folder", lambda: tmp_path)
     monkeypatch.setattr(kernels.platform, "machine", lambda: "x86_64")
     monkeypatch.setenv("CC", NO_COMPILER["CC"])
     paths = [kernels._entry(tuning) for tuning in kernels._PORTABLE["x86_64"]]
     for path in paths:
-        shutil.copytree(built, path)
+        path.mkdir()
     for features, path in zip(["fma avx2 avx512f", "fma avx2", "avx2"], paths, strict=True):
         monkeypatch.setattr(kernels, "_processor_features", features.split)
-        assert Path(kernels.library.__wrapped__()._name).parent == path
+        assert kernels.library.__wrapped__() == path
 
 
 def test_a_noexec_cache_is_one_message_before_the_run(tmp_path, monkeypatch, capsys):

@@ -6,7 +6,7 @@ import scipy.sparse
 from problems import evaluate, log_normal, random_problem, voxel_medium
 from scipy.sparse.linalg import spsolve
 
-from msfem_dolfinx import kernels
+from msfem_dolfinx.core import kernels
 from msfem_dolfinx.fem.backends.native.cholesky import CellSystem
 from msfem_dolfinx.fem.flux import MixedProblem, StreamProblem, create_flux_problem
 from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid

@@ -16,8 +16,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from msfem_dolfinx import kernels
-from msfem_dolfinx.core import code_cache
+from msfem_dolfinx.core import code_cache, kernels
 from msfem_dolfinx.core.errors import InputError, SetupError
 from msfem_dolfinx.core.memory import gigabytes, memory_limits
 from msfem_dolfinx.core.progress import Progress

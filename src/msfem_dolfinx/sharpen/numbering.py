@@ -33,7 +33,7 @@ class LatticeNumbering:
         held: (d, 2) the sides of the lattice on which the functions must vanish.
 
     Attributes:
-        patterns, starts, counts, entries: As `kernels/enrichment.c` describes them.
+        patterns, starts, counts, entries: As `core/kernels.h` describes them.
         block: Unknowns per block; those that a void or a side rules out stay zero.
         shared: Per axis, the unknowns on the block's two ends.
         copies: Those of them that the rank above counts as its own.

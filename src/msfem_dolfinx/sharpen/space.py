@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from msfem_dolfinx import kernels
+from msfem_dolfinx.core.kernels import call, struct
 from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.numbering import LatticeNumbering
@@ -20,7 +19,7 @@ _SINGLE_VOXELS = 50_000
 _SINGLE_RANGE = 1e13, 1e22
 """...if the conductances have at most this contrast, and lie within this factor of 1."""
 
-_MOST_TERMS = 576  # `MOST` in kernels/enrichment.c
+_OF_THE_NUMBERING = "size", "plain", "block", "patterns", "starts", "counts", "entries"
 
 
 class Space:
@@ -52,21 +51,24 @@ class Space:
         self.dtype: np.dtype[Any] = np.dtype(np.float32 if single else np.float64)
         self.unit = float(np.sqrt(least) * np.sqrt(most)) ** (1 if side == "potential" else -1)
         corners = np.arange(2**lattice.dim)[:, None] >> np.arange(lattice.dim) & 1
-        self._arrays = (
-            lattice.places,
-            corners @ lattice.blocks.strides,
-            *(getattr(numbering, n) for n in ("patterns", "starts", "counts", "entries")),
-            self.metric.weights,
+        self._struct = struct(
+            "Space",
+            voxels=len(lattice.places),
+            vertices=lattice.conducting.size,
+            corners=len(corners),
+            components=len(self._energies),
+            pattern_count=len(numbering.counts),
+            plain_width=tables.plain_width,
+            width=tables.width,
+            room=numbering.entries.shape[2],
+            places=lattice.places,
+            shifts=corners @ lattice.blocks.strides,
+            weights=self.metric.weights,
+            **{name: getattr(numbering, name) for name in _OF_THE_NUMBERING},
         )
-        blocks = (self.size - numbering.plain) // max(numbering.block, 1)
-        counts = len(lattice.places), len(corners), len(self._energies)
-        widths = tables.plain_width, tables.width
-        sizes = numbering.plain, blocks, numbering.block, numbering.entries.shape[2]
-        pointers = (array.ctypes.data for array in self._arrays)
-        self._record = np.array([*counts, *widths, *sizes, *pointers])
 
-    def _call(self, name: str, *arguments: np.ndarray | int) -> None:
-        call(f"{name}_{self.dtype.name}", self._record, *arguments)
+    def _call(self, kernel: str, *arguments: np.ndarray | float) -> Any:
+        return call(f"{kernel}_{self.dtype.name}", self._struct, *arguments)
 
     def working_bytes(self, cases: int) -> int:
         """What the steps of so many cases take on this rank."""
@@ -82,20 +84,15 @@ class Space:
         self, load: np.ndarray, chunk: slice, values: np.ndarray, table: np.ndarray
     ) -> None:
         """Add (voxels, m) values times an (m, width) table, without the other ranks' share."""
-        assert len(table) <= _MOST_TERMS, "the kernel has no room for more"
         self._call("add_load", chunk.start, chunk.stop, len(table), values, table, load)
 
     def project(self, unknowns: np.ndarray, chunk: slice, table: np.ndarray) -> np.ndarray:
         """(voxels, m) the voxels' unknowns times a (width, m) table."""
-        if (terms := table.shape[1]) > _MOST_TERMS:
-            parts = np.array_split(table, -(-terms // _MOST_TERMS), axis=1)
-            return np.hstack([self.project(unknowns, chunk, part) for part in parts])
+        terms = table.shape[1]
         padded = np.zeros((len(table), -(-terms // 8) * 8))
         padded[:, :terms] = table
         values = np.empty((chunk.stop - chunk.start, terms))
-        self._call(
-            "project", chunk.start, chunk.stop, terms, padded.shape[1], padded, unknowns, values
-        )
+        self._call("project", chunk.start, chunk.stop, terms, padded, unknowns, values)
         return values
 
     def energies(self, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -150,16 +147,12 @@ class Space:
         inverse, r, p, q = self._preconditioner(), load, self.zeros(), self.zeros()
 
         def precondition(alpha: float) -> float:
-            scalars, copies = np.array([alpha]), numbering.copies
-            self._call("update_residual", inverse, r, q, scalars)
-            return comm.allreduce(scalars[0] - r[copies].astype(float) @ q[copies])
-
-        def turn(alpha: float, beta: float) -> None:
-            call(f"update_direction_{self.dtype.name}", self.size, np.array([alpha, beta]), x, p, q)
+            product, copies = self._call("update_residual", alpha, r, q, inverse), numbering.copies
+            return comm.allreduce(product - r[copies].astype(float) @ q[copies])
 
         numbering.add_shared(r)
         first = square = precondition(0.0)
-        turn(0.0, 0.0)
+        self._call("update_direction", 0.0, 0.0, x, p, q)
         # K is singular for fluxes, so steps on a residual of mere rounding would diverge.
         while square > (100 * np.finfo(self.dtype).eps) ** 2 * first:
             energy = self._apply(p, q)
@@ -168,22 +161,13 @@ class Space:
                 return
             alpha, last = square / curvature, square
             square = precondition(alpha)
-            turn(alpha, square / last)
+            self._call("update_direction", alpha, square / last, x, p, q)
             yield alpha * last
 
     def make_conforming(self, x: np.ndarray) -> None:
         """Give shared unknowns the very same value on all ranks. Collective."""
         x[self.numbering.copies] = 0
         self.numbering.add_shared(x)
-
-
-def call(name: str, *arguments: np.ndarray | int) -> int:
-    """Call a kernel with contiguous arrays of any type."""
-    assert all(a.flags.c_contiguous for a in arguments if isinstance(a, np.ndarray))
-    return kernels.call(
-        name,
-        *(ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else a for a in arguments),
-    )
 
 
 def _aligned(array: np.ndarray) -> np.ndarray:

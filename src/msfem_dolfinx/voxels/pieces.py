@@ -14,9 +14,9 @@ from scipy.sparse import coo_array, csgraph
 
 from petsc4py import PETSc
 
+from msfem_dolfinx.core.kernels import call, struct
 from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.sharpen.lattice import Lattice
-from msfem_dolfinx.sharpen.space import call
 
 BRICK = 4
 """Voxels along a brick. With more, the sweeps between the coarse solves need more iterations."""
@@ -34,7 +34,7 @@ class PieceNetwork:
         transmissibility: (d, *padded) of the face below each voxel.
 
     Attributes:
-        grid: The record that the kernels of `kernels/pieces.c` take.
+        grid: The structure that the kernels of `pieces.c` take.
         of_voxel: (n,) this rank's number of each voxel's piece.
         count, size: Pieces on this rank, and on all.
         diagonal: (n,) the sum of each voxel's transmissibilities.
@@ -43,9 +43,14 @@ class PieceNetwork:
     def __init__(self, lattice: Lattice, transmissibility: np.ndarray) -> None:
         self.lattice, self.transmissibility = lattice, transmissibility
         blocks, places, comm = lattice.blocks, lattice.places, lattice.comm
-        self.grid = np.array(
-            [len(places), lattice.dim, lattice.conducting.size]
-            + [array.ctypes.data for array in (places, blocks.strides, transmissibility)]
+        self.grid = struct(
+            "Grid",
+            voxels=len(places),
+            dim=lattice.dim,
+            size=lattice.conducting.size,
+            places=places,
+            strides=blocks.strides,
+            transmissibility=transmissibility,
         )
         self.diagonal, strongest = np.zeros((2, len(places)))
         for faces, stride in zip(transmissibility, blocks.strides, strict=True):
@@ -58,7 +63,7 @@ class PieceNetwork:
         bricks = in_boxes(voxel_at[blocks.inner], BRICK, _OUTSIDE)
         self.of_voxel, self._order, self._parents = np.zeros((3, len(places)), dtype=np.int32)
         self._stems = np.zeros(len(places), dtype=np.int8)
-        given = *bricks.shape, bricks, voxel_at, strongest, np.array([_STRONG])
+        given = *bricks.shape, bricks, voxel_at, strongest, _STRONG
         tree = self.of_voxel, self._order, self._parents, self._stems
         self.count = call("grow_pieces", self.grid, *given, *tree)
         self._first, self.size = comm.scan(self.count) - self.count, comm.allreduce(self.count)
@@ -66,19 +71,14 @@ class PieceNetwork:
         labels = voxel_at
         labels.reshape(-1)[places] = self._first + self.of_voxel
         blocks.fill_halo(labels)
-        links = call("link_pieces", self.grid, self._order, labels, 0, 0, 0, 0)
-        self._ends, self._faces = np.zeros((links, 2), dtype=np.int32), np.zeros(links, dtype=int)
-        self._sums = np.zeros(links)
-        call(
-            "link_pieces",
-            self.grid,
-            self._order,
-            labels,
-            links,
-            self._ends,
-            self._sums,
-            self._faces,
-        )
+        self._list_links(labels, room=self._list_links(labels, room=0))
+
+    def _list_links(self, labels: np.ndarray, room: int) -> int:
+        """Returns how many there are, which may be more than it had room for."""
+        self._ends, self._sums = np.zeros((room, 2), dtype=np.int32), np.zeros(room)
+        self._faces = np.zeros(room, dtype=np.int64)
+        links = self._ends, self._sums, self._faces
+        return call("link_pieces", self.grid, self._order, labels, room, *links)
 
     def coarse_solver(self) -> PETSc.PC:
         """An approximate inverse of the pieces' Galerkin matrix. Destroy it when done."""

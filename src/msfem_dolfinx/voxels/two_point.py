@@ -15,9 +15,9 @@ import numpy as np
 
 from petsc4py import PETSc
 
+from msfem_dolfinx.core.kernels import call
 from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.sharpen.lattice import Lattice
-from msfem_dolfinx.sharpen.space import call
 from msfem_dolfinx.voxels.pieces import PieceNetwork
 
 _TOLERANCE = 1e-8
@@ -121,15 +121,16 @@ class TwoPoint:
         ]
 
         def precondition(alpha: float) -> float:
-            scalar, sums[:] = np.array([alpha]), 0
-            call("two_point_residual", len(x), pieces.of_voxel, inverse, q, r, sums, scalar)
+            sums[:] = 0
+            given = len(x), pieces.of_voxel, inverse, alpha, q
+            square = call("two_point_residual", *given, r, pieces.count, sums)
             vectors[0].scale(1 / unit)
             self._coarse.apply(*vectors)
-            return comm.allreduce(scalar[0] + unit * (sums @ coarse))
+            return comm.allreduce(square + unit * (sums @ coarse))
 
         def turn(alpha: float, beta: float) -> None:
-            given = pieces.grid, pieces.of_voxel, inverse, r, coarse, np.array([alpha, beta])
-            call("two_point_direction", *given, x, p)
+            given = pieces.grid, pieces.of_voxel, inverse, r, pieces.count, coarse
+            call("two_point_direction", *given, alpha, beta, x, p)
             lattice.blocks.fill_halo(p)
 
         first = square = precondition(0.0)
@@ -138,9 +139,8 @@ class TwoPoint:
             self._poll()
             if not square > max(_TOLERANCE * energy, _ROUND * first):
                 break
-            curvature = np.zeros(1)
-            call("two_point_product", pieces.grid, p, q, curvature)
-            if not (summed := comm.allreduce(curvature[0])) > 0:
+            curvature = call("two_point_product", pieces.grid, p, q)
+            if not (summed := comm.allreduce(curvature)) > 0:
                 break
             alpha, last = square / summed, square
             energy += alpha * last * (1 if rising else -1)
