@@ -148,12 +148,12 @@ def restate(monkeypatch):
 
 @pytest.mark.parametrize("assembly", ["dolfinx", "tensor"])
 def test_both_solvers_follow_the_forms(assembly, restate):
-    """A law with 3 A along y and a doubled load must give what those data give."""
+    """A law with 3 A along y must give what that coefficient gives."""
     method = {"coarse": {"cells": 2}, "fine": {"cells": 3, "degree": 1}, "basis": {"modes": 1}}
     method["estimator"] = {"lower": "cheap"}
     stated = {"coefficient": "1 + x", "source": 1} | method
     before = figures(stated, assembly)
-    wanted = figures({"coefficient": ["1 + x", "3 + 3*x"], "source": 2} | method, assembly)
+    wanted = figures({"coefficient": ["1 + x", "3 + 3*x"], "source": 1} | method, assembly)
 
     def law(factor):
         root = ufl.as_matrix([[1, 0], [0, factor**0.5]])
@@ -162,7 +162,6 @@ def test_both_solvers_follow_the_forms(assembly, restate):
     restate(
         energy=lambda A, u, v: law(3)(A, ufl.grad(u), ufl.grad(v)),
         complementary_energy=law(1 / 3),
-        work=lambda f, v: 2 * f * v * ufl.dx,
     )
     assert figures(stated, assembly) == pytest.approx(wanted, rel=1e-9)
     assert abs(wanted[0] / before[0] - 1) > 0.1

@@ -1,11 +1,13 @@
-"""The problem, in UFL. Both local solvers take their physics from this file alone.
+"""The problem, in UFL. Both local solvers take the medium's law from this file alone.
 
 Find u with the Dirichlet data such that, for all v that vanish there,
 
-    energy(A, u, v) + transfer(h, u - ambient, v) on the Robin boundary
-        = work(f, v) + work(g, v) on the Neumann boundary.
+    energy(A, u, v) + (h (u - ambient), v) on the Robin boundary
+        = (f, v) + (g, v) on the Neumann boundary,
 
-Its dual: among the fluxes s with s . n = g and equilibrium(s, q) = -work(f, q) for all q, the
+where (., .) is the L2 product. The right side is the paper's F(v), the work of the loads.
+
+Its dual: among the fluxes s with s . n = g and equilibrium(s, q) = -(f, q) for all q, the
 exact one, A grad u, has the least complementary energy. By Prager and Synge's theorem the distance
 between any such s and any such A grad u, the constitutive relation error, bounds the error of both.
 """
@@ -19,18 +21,8 @@ def energy(A: Expr, u: Expr, v: Expr) -> Form:
     return inner(A * grad(u), grad(v)) * dx
 
 
-def work(f: Expr, v: Expr) -> Form:
-    """The paper's F(v): of a source on cells, or of Neumann data on facets."""
-    return f * v * dx
-
-
 def complementary_energy(A_inverse: Expr, s: Expr, t: Expr) -> Form:
     return inner(A_inverse * s, t) * dx
-
-
-def transfer(h: Expr, u: Expr, v: Expr) -> Form:
-    """The energy of a Robin part, on its facets. With 1 / h and s . n, the complementary one."""
-    return h * u * v * dx
 
 
 def equilibrium(s: Expr, q: Expr) -> Form:

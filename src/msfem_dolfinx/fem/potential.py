@@ -10,7 +10,7 @@ from msfem_dolfinx.mesh.topology import best_of_each
 
 
 class PotentialProblem:
-    """`forms.energy` and the space's `forms.transfer`, factorised once for any right-hand sides.
+    """`forms.energy` and the space's Robin layer, factorised once for any right-hand sides.
 
     Attributes:
         fixed: (nodes,) which nodes lie on the `dirichlet` facets, and one of each piece that

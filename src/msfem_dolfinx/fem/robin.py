@@ -20,7 +20,6 @@ from functools import cache, cached_property
 import numpy as np
 
 from msfem_dolfinx.fem.sampling import rule
-from msfem_dolfinx.fem.tensors import transfer_factor
 from msfem_dolfinx.mesh.reference import ReferenceCell
 from msfem_dolfinx.mesh.topology import Topology
 
@@ -70,7 +69,7 @@ class RobinLayer:
     def _products(self, values: np.ndarray, degree: int) -> np.ndarray:
         points, weights = rule(self._cell, 2 * self.degree)
         basis = self._cell.orthonormal(degree, points)
-        return basis.T * (transfer_factor() * weights * values)[:, None] @ basis
+        return basis.T * (weights * values)[:, None] @ basis
 
     @property
     def _cell(self) -> ReferenceCell:

@@ -23,29 +23,28 @@ from msfem_dolfinx.fem.shapes import Shapes
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import SIMPLEX_CELLS, reference_cell
 
-type Integrand = Literal["energy", "complementary_energy", "work", "transfer"]
+type Integrand = Literal["energy", "complementary_energy"]
 
 
 @cache
 def constitutive_tensors(name: Integrand, dim: int) -> np.ndarray:
-    """(d * d, d, d): C for each entry of the coefficient. For scalars it is one number.
+    """(d * d, d, d): C for each entry of the coefficient.
 
     They are the matrices on the unit simplex, in bases whose D are the unit vectors.
     """
     cell = reference_cell(SIMPLEX_CELLS[dim])
-    domain, rank = ufl_domain(cell), int(name not in ("work", "transfer"))
+    domain = ufl_domain(cell)
     if name == "energy":
         element = basix.ufl.element("DG", cell.name, 1)
     else:
-        element = basix.ufl.element("DG", cell.name, 0, shape=(dim,) * rank)
-    values = basix.ufl.element("DG", cell.name, 0, shape=(dim, dim) * rank)
+        element = basix.ufl.element("DG", cell.name, 0, shape=(dim,))
+    values = basix.ufl.element("DG", cell.name, 0, shape=(dim, dim))
     symbol = ufl.Coefficient(ufl.FunctionSpace(domain, values))
     space = ufl.FunctionSpace(domain, element)
     trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
-    arguments = (symbol * trial, test) if name == "work" else (symbol, trial, test)
     mesh = create_mesh(cell, np.arange(dim + 1)[None], cell.vertices)
     V, form, coefficient, _ = compile_bilinear(
-        getattr(forms, name)(*arguments), symbol, element, f"the {name} tensor in {dim}D"
+        getattr(forms, name)(symbol, trial, test), symbol, element, f"the {name} tensor in {dim}D"
     ).on(mesh)
     matrices = []
     for unit in np.eye(len(coefficient.x.array)):
@@ -55,16 +54,6 @@ def constitutive_tensors(name: Integrand, dim: int) -> np.ndarray:
         nodes = V.dofmap.cell_dofs(0)
         return np.array(matrices)[:, nodes[1:, None], nodes[1:]]
     return np.array(matrices)
-
-
-def work_factor() -> float:
-    """The work of a unit datum on a unit potential, per unit of volume or area."""
-    return float(constitutive_tensors("work", 1).item())
-
-
-def transfer_factor() -> float:
-    """The energy of a unit drop across a Robin part of unit coefficient, per unit of area."""
-    return float(constitutive_tensors("transfer", 1).item())
 
 
 def cell_matrices(name: Integrand, tables: Shapes, cells: Cells, values: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ class DofLayout:
         local = np.unique(np.concatenate([needed, *asked.values()]))
         cuts = np.searchsorted(local, offsets)
         self._rows = np.where(dofs >= 0, np.searchsorted(local, dofs), -1)
-        self._collect = summation(self._rows, len(local) + 1)
+        self._collect = _summation(self._rows, len(local) + 1)
         self._theirs = {rank: slice(cuts[rank], cuts[rank + 1]) for rank in others}
         self._ours = {rank: np.searchsorted(local, numbers) for rank, numbers in asked.items()}
         self._own = slice(cuts[comm.rank], cuts[comm.rank + 1])
@@ -72,7 +72,7 @@ class DofLayout:
         return local.take(self._rows, axis=0)
 
 
-def summation(rows: np.ndarray, size: int) -> csr_array:
+def _summation(rows: np.ndarray, size: int) -> csr_array:
     """The (size, rows.size) matrix that adds each entry to its row, if that is not -1."""
     slots = np.flatnonzero(rows >= 0)
     return csr_array((np.ones(len(slots)), (rows.ravel()[slots], slots)), (size, rows.size))

@@ -21,11 +21,11 @@ from __future__ import annotations
 import numpy as np
 
 from msfem_dolfinx.offline.reduce.records import Reduced
+from msfem_dolfinx.offline.reduce.shared_matrices import per_kind
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import difference, dot, leading, transposed
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem, NullSpace
-from msfem_dolfinx.shared_matrices import per_kind, times
 
 
 class DualProblem:
@@ -46,10 +46,8 @@ class DualProblem:
 
     def solve(self, centred: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(elements, t, k) outward traction coefficients, given the `centred` ones of u_H."""
-        tractions = times(self._of_modes, centred)
-        tractions += times(self._of_loads, weights)
-        tractions -= times(self._response, self.system.solve(tractions))
-        return tractions
+        tractions = self._of_modes @ centred + self._of_loads @ weights
+        return tractions - self._response @ self.system.solve(tractions)
 
 
 def _responses(modes: np.ndarray, net: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx.offline.reduce.records import Family, Quadratic, Reduced
-from msfem_dolfinx.shared_matrices import per_kind, times
+from msfem_dolfinx.offline.reduce.shared_matrices import per_kind
 
 
 @dataclass(frozen=True)
@@ -111,9 +111,9 @@ def combine(
     `relative` are the `centred` coefficients, if they are at hand.
     """
     relative = centred(family, coefficients) if relative is None else relative
-    work = times(family.work, coefficients)
+    work = family.work @ coefficients
     if weights is not None:
-        work += times(family.load_work, weights)
+        work += family.load_work @ weights
     return ReducedField(
         coordinates(family, relative, weights), work, noise(family, relative, weights)
     )
@@ -123,9 +123,9 @@ def coordinates(
     form: Family | Quadratic, relative: np.ndarray, weights: np.ndarray | None = None
 ) -> np.ndarray:
     """(elements, rows, k), from `centred` coefficients."""
-    vector = times(form.modes, relative)
+    vector = form.modes @ relative
     if weights is not None:
-        vector += times(form.loads, weights)
+        vector += form.loads @ weights
     return vector
 
 
@@ -136,7 +136,7 @@ def noise(
     # In a poor conductor the coefficients' own squares could overflow.
     allowance = dot(form.noise[:, :, None] * relative, relative)
     if weights is not None:
-        allowance += times(form.load_noise[:, None, :], weights**2)[:, 0]
+        allowance += (form.load_noise[:, None, :] @ weights**2)[:, 0]
     return allowance
 
 

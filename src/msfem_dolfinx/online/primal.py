@@ -9,11 +9,11 @@ from mpi4py import MPI
 
 from msfem_dolfinx.core.parallel import anywhere
 from msfem_dolfinx.offline.reduce.records import Family, Links
+from msfem_dolfinx.offline.reduce.shared_matrices import per_kind
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.fields import Selection, centred, dot, energies, noise, transposed
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.online.system import CoarseSystem, NullSpace
-from msfem_dolfinx.shared_matrices import per_kind
 
 
 class PrimalProblem:

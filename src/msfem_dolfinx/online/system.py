@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from msfem_dolfinx.core.mumps import shortage, with_enough_room
 from msfem_dolfinx.core.parallel import anywhere
+from msfem_dolfinx.offline.reduce.shared_matrices import per_kind
 from msfem_dolfinx.online.dof_layout import DofLayout
 from msfem_dolfinx.online.failures import (
     BAD_PIVOTS,
@@ -21,7 +22,6 @@ from msfem_dolfinx.online.failures import (
     stopped_early,
 )
 from msfem_dolfinx.online.solver import SolverOptions, configure
-from msfem_dolfinx.shared_matrices import per_kind
 
 _HEADROOM = 2.0**30
 """Squared, the contrast up to which all pivots of the lower level stay above 1."""
@@ -128,7 +128,7 @@ class CoarseSystem:
         """(owned, k) from (owned, k)."""
         loads = loads * self._scales
         try:
-            solution = self._solve_one(loads) if loads.shape[1] == 1 else self._solve_many(loads)
+            solution = self._solve_scaled(loads)
         except PETSc.Error as error:
             raise petsc_failure(self.name, error) from error
         with np.errstate(over="ignore"):
@@ -140,17 +140,7 @@ class CoarseSystem:
             self.warning = stopped_early(self.name, reason)
         return solution
 
-    def _solve_one(self, loads: np.ndarray) -> np.ndarray:
-        """PETSc sets up new communication for each block solve, which one load does not repay."""
-        given, found = self.matrix.createVecs()
-        given.array[:] = loads[:, 0]
-        self.ksp.solve(given, found)
-        solution = found.array[:, None].copy()
-        given.destroy()
-        found.destroy()
-        return solution
-
-    def _solve_many(self, loads: np.ndarray) -> np.ndarray:
+    def _solve_scaled(self, loads: np.ndarray) -> np.ndarray:
         sizes = (self.layout.owned, self.layout.size), (None, loads.shape[1])
         given, found = (PETSc.Mat().createDense(sizes, comm=self.matrix.comm) for _ in range(2))
         for dense in (given, found):

@@ -18,7 +18,6 @@ import numpy as np
 
 from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.fem.space import LocalSpace
-from msfem_dolfinx.fem.tensors import work_factor
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.offline.data.constants import mode_constants, trace_constant
 from msfem_dolfinx.problem.loads import BoxSource, Load, RegionSource, Source, has_degree
@@ -47,7 +46,7 @@ class DataTerms:
 
     @cached_property
     def _weighted_sources(self) -> np.ndarray:
-        measures = work_factor() * self.space.mesh.cells.measures[:, None, None]
+        measures = self.space.mesh.cells.measures[:, None, None]
         return self.sources.values * (measures * self.space.shapes.weights[:, None])
 
     @cached_property
@@ -63,7 +62,6 @@ class DataTerms:
         if self.sources.values.any():
             work += space.sum_nodes(tests.T @ self._weighted_sources)
         points, weights = sampling.rule(cell.side_cell, degree)
-        weights = work_factor() * weights
         for facets, measures, sampled in self.sides:
             tests = cell.side_cell.shape_values(space.degree, points)
             nodes = space.topology.facet_nodes(space.degree, facets)
@@ -85,9 +83,7 @@ class DataTerms:
         tractions = np.zeros((len(boundary), tables.facet_dofs, self.sources.values.shape[2]))
         for facets, measures, sampled in self.sides:
             moments = tables.facet_tests.T * tables.facet_weights @ sampled.values
-            tractions[np.searchsorted(boundary, facets)] = (
-                work_factor() * moments * measures[:, None, None]
-            )
+            tractions[np.searchsorted(boundary, facets)] = moments * measures[:, None, None]
         return tractions
 
     def oscillation(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx.core.codec import stored_as
-from msfem_dolfinx.shared_matrices import Kinds, SharedMatrices
+from msfem_dolfinx.offline.reduce.shared_matrices import Kinds, SharedMatrices
 
 
 @stored_as("Family")

@@ -1,4 +1,7 @@
-"""One matrix per element, where identical elements share theirs."""
+"""One matrix per element, where identical elements share theirs.
+
+On 10,000 elements of a periodic medium, copies would nearly double a run's memory.
+"""
 
 from __future__ import annotations
 
@@ -57,13 +60,6 @@ class SharedMatrices:
         for matrix, members in zip(self.distinct, self.kinds.members, strict=True):
             product[members] = matrix @ other[members]
         return product
-
-
-def times(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """`matrices @ columns`. For one column each, NumPy's own loop outruns its calls of BLAS."""
-    if columns.shape[2] == 1 and isinstance(matrices, np.ndarray):
-        return np.einsum("eij,ej->ei", matrices, columns[:, :, 0])[:, :, None]
-    return matrices @ columns
 
 
 def per_kind(function: Callable[..., Any], *stacks: Any) -> Any:
