@@ -1,6 +1,7 @@
 """The benchmark cases. Each yields lines to print, and is collective."""
 
 from collections.abc import Generator, Iterator
+from itertools import combinations
 from pathlib import Path
 from time import sleep
 from unittest.mock import patch
@@ -94,6 +95,26 @@ def cube(setting: Setting) -> Iterator[str]:
     yield from _compare(setting, setting.medium(128, 3), ["CG + GAMG"])
 
 
+def sizes(setting: Setting) -> Iterator[str]:
+    """Crops of one smooth medium with default settings: a smaller one must not take much longer."""
+    medium, seconds = setting.medium(1000, 2), {}
+
+    def crop(size: int, **fine: int) -> Measured[dict]:
+        config = media.flow_through(medium, fine={"assembly": "tensor", **fine})
+        config["coefficient"]["crop"] = {"x": [0, size], "y": [0, size]}
+        return setting.run(config)
+
+    for degree in (1, 2):  # fills the JIT caches
+        crop(24, degree=degree)
+    for size in (edge // setting.shrink for edge in (300, 450, 600, 800, 1000)):
+        done = sorted((crop(size) for _ in range(3)), key=lambda done: done.seconds)[1]
+        seconds[size], upper = done.seconds, done.value["relative_error_bound"]
+        lower = upper * done.value["error_lower_bound"] / done.value["error_bound"]
+        yield f"{size}^2: {cost(done)}, error between {lower:.2%} and {upper:.2%}"
+    ratio, small, large = max((seconds[a] / seconds[b], a, b) for a, b in combinations(seconds, 2))
+    yield f"worst ratio {ratio:.2f}: the time of {small}^2 over that of {large}^2"
+
+
 def _adapted(setting: Setting, example: str, *overrides: str) -> str:
     done = setting.run(example_path(example), "basis={}", "fine={}", *overrides)
     bound, steps = done.value["relative_error_bound"], len(done.value["history"])
@@ -145,7 +166,9 @@ def scaling(setting: Setting) -> Iterator[str]:
     comm, rounds = setting.comm, []
     configs = [
         media.flow_through(
-            setting.medium(size, 2), coarse={"cells": size // 100}, estimator={"lower": "cheap"}
+            setting.medium(size, 2),
+            coarse={"cells": size // 100},
+            estimator={"lower": "cheap", "sharpen": 0},
         )
         for size in (600, 1900)
     ]
@@ -218,6 +241,7 @@ CASES = {
         square,
         repeating,
         cube,
+        sizes,
         tiny_period,
         examples,
         adaptive,

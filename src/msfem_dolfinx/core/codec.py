@@ -15,13 +15,17 @@ import numpy as np
 
 _CONTAINERS = {"tuple": tuple, "list": list, "frozenset": frozenset}
 _TAGS: dict[type, str] = {}
+_STORED_NAMES: dict[type, dict[str, str]] = {}
 
 
-def stored_as[T](tag: str) -> Callable[[type[T]], type[T]]:
-    """Let a dataclass be encoded. The tag stays when the class is moved or renamed."""
+def stored_as[T](tag: str, **stored_names: str) -> Callable[[type[T]], type[T]]:
+    """Let a dataclass be encoded. The tag stays when the class is moved or renamed.
+
+    `stored_names` do the same for fields that were renamed.
+    """
 
     def register(kind: type[T]) -> type[T]:
-        _TAGS[kind] = tag
+        _TAGS[kind], _STORED_NAMES[kind] = tag, stored_names
         return kind
 
     return register
@@ -76,7 +80,8 @@ def _outline(value: Any, arrays: list[bytes]) -> Any:
         items = sorted(value) if kind is frozenset else value
         return [kind.__name__, [_outline(item, arrays) for item in items]]
     if kind in _TAGS:
-        members = {f.name: _outline(getattr(value, f.name), arrays) for f in fields(value)}
+        names = {f.name: f.name for f in fields(value)} | _STORED_NAMES[kind]
+        members = {stored: _outline(getattr(value, name), arrays) for name, stored in names.items()}
         return ["dataclass", _TAGS[kind], members]
     if isinstance(value, Mapping):
         return ["dict", [[_outline(k, arrays), _outline(v, arrays)] for k, v in value.items()]]
@@ -87,7 +92,8 @@ def _dataclass(tag: str, members: dict[str, Any]) -> Any:
     kind = next((kind for kind, known in _TAGS.items() if known == tag), None)
     if kind is None:
         raise ValueError(f"this version has no type {tag}")
+    names = {stored: name for name, stored in _STORED_NAMES[kind].items()}
     try:
-        return kind(**members)
+        return kind(**{names.get(stored, stored): member for stored, member in members.items()})
     except TypeError as error:
         raise ValueError(f"this version's {tag} has other fields") from error

@@ -27,7 +27,7 @@ from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.topology import number_rows
 
 _LOOSE = 1e-5
-_FEW_CELLS, _KEPT_PERIODS = 512, 8
+_FEW_CELLS, _KEPT_PERIODS = 512, 8  # what is kept lives as long as the medium, so it stays small
 _PERIODS = WeakKeyDictionary[Medium, dict[Hashable, Projection]]()
 
 

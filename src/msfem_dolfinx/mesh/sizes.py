@@ -11,8 +11,8 @@ MAX_DEGREE = {1: 4, 2: 4, 3: 2}
 ELEMENT_NODES = {1: 96, 2: 48, 3: 10}
 """Nodes along an element's edge in problems of moderate size."""
 
-_MOST_ELEMENT_NODES = {1: 96, 2: 100, 3: 16}
-_AFFORDABLE_CELLS = {1: 10**6, 2: 300, 3: 40}
+_MOST_ELEMENT_NODES = {1: 96, 2: 100, 3: 16}  # beyond, the local factors cost more per node
+_AFFORDABLE_CELLS = {1: 10**6, 2: 300, 3: 40}  # along an axis; beyond, a wavelength gets fewer
 _FORMULA_DEGREE = {1: 4, 2: 3, 3: 2}
 _CELLS_PER_WAVELENGTH = {1: 12, 2: 8, 3: 5}
 # Where a jump cuts cells the error falls as the root of h over the degree, so it takes many more.
@@ -24,6 +24,8 @@ _MOST_NODES = 1e12
 _MOST_ELEMENTS = 1e8
 _MOST_NODES_IN_ELEMENT = 5e7
 _FEW_CELLS = {1: 10**6, 2: 250_000, 3: 14_000}
+"""Voxels up to which degree 2 takes seconds. On a smooth medium it leaves a ninth of the error of
+degree 1, and takes 3 to 7 times as long. Stores are set up again by this rule, so it must stay."""
 _MOST_SIMPLICES = {1: 10**7, 2: 2_000_000, 3: 300_000}
 
 

@@ -26,15 +26,17 @@ from msfem_dolfinx.offline.plan import (
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 
 _LONG_FACE_NODES = 72  # beyond which a face in 2D needs 10 modes for what 8 do on a shorter one
-_FEW_BRICKS = 1000  # up to which the coarse problems can afford 20 modes per face
+_BRICK_MODES = 20_000  # per face, times the elements: the coarse matrices grow with their square
 _LARGE_BRICK_TRACTIONS = 12
 _SMOOTH = {2: ((1, 1, 2, 2, 3, 4, 6, 9), 9, 7), 3: ((2, 4), 12, 8)}
 """The layer widths, modes and traction modes of large elements in smooth voxel media. Their patches
-reach further at less cost, so fewer modes give the same accuracy."""
+reach further at less cost, so fewer modes give the same accuracy, a third sooner."""
 _COMPRESSED_SIZES = {1: range(0), 2: range(73, 111), 3: range(14, 19)}  # for which they were chosen
-_FEW_NODES = 200_000  # below which Green's formula would save less than a second
-_PATCH_PERIODS, _LARGE_IN_PERIODS = 3, 12
-_SHARP_NODES = {1: 10**6, 2: 3_000_000, 3: 300_000}  # up to which the bubbles take seconds
+_FEW_NODES = 200_000
+"""Below, Green's formula would save less than a second, and not be worth the digits it costs."""
+_PATCH_PERIODS, _LARGE_IN_PERIODS = 3, 12  # there the usual layer is about as thick
+_SHARP_NODES = {1: 10**6, 2: 3_000_000, 3: 300_000}
+"""Up to which the bubbles take seconds. They cost several times the rest of a run of degree 1."""
 
 # Seconds on one core by which DOLFINx is slower than the native solver, and how many are accepted.
 _DELAY_PER_ELEMENT = 0.02
@@ -101,7 +103,7 @@ def _default_modes(mesh: CoarseMesh, first: Element) -> int:
     if first.dim == 2:
         return 10 if max(first.grid.counts) * first.degree > _LONG_FACE_NODES else 8
     if first.dim == 3:
-        return 20 if mesh.cell.is_box and len(mesh) <= _FEW_BRICKS else 12
+        return min(max(_BRICK_MODES // len(mesh), 12), 20) if mesh.cell.is_box else 12
     return 0
 
 

@@ -12,7 +12,7 @@ from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Key
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 
-_LARGE_BRICK_NODES = 14
+_LARGE_BRICK_NODES = 14  # along an edge; a thinner layer then spares a third of the patch
 _PARTS = ("boundary", "enrichment", "estimator", "numerics")
 
 

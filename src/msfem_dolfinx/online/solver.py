@@ -17,6 +17,7 @@ from msfem_dolfinx.online.options import PREFIX, chosen_options
 from msfem_dolfinx.online.two_level import TwoLevel
 
 _LARGEST_DIRECT = {1: 10**9, 2: 3_000_000, 3: 60_000}
+"""Unknowns up to which the factors, which grow faster than the problem, take a few GB at most."""
 _DUAL_SWEEPS = {1: 0, 2: 2, 3: 0}
 """A function that is 1 on one face has much energy at its rim. In 3D mending that does not pay."""
 _PREFIX = PREFIX + "coarse_"

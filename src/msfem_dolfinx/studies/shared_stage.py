@@ -23,7 +23,12 @@ from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.results.summary import create_summary, evaluation_answer
 from msfem_dolfinx.workflows.fine_fields import case_outcome
 from msfem_dolfinx.workflows.setup import Problem
-from msfem_dolfinx.workflows.sharpening import sharpen_run, unused_steps, wants_sharpening
+from msfem_dolfinx.workflows.sharpening import (
+    sharpen_run,
+    unused_steps,
+    wants_sharpening,
+    without_needless_bubbles,
+)
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,8 @@ def solve_shared(problems: Sequence[Problem], comm: MPI.Intracomm) -> list[Outco
     """What `run` gives for each problem; the first bears the cost of all. Collective."""
     shared, first = _Shared(problems), problems[0]
     job = Job(first.config, comm, Progress())
-    evaluation = job.solve(first.plan, shared.loads, shared.estimate_goal, None).solution
+    plan = without_needless_bubbles(first.config, first.plan)
+    evaluation = job.solve(plan, shared.loads, shared.estimate_goal, None).solution
     goals = evaluation.goal.findings["cases"]
     for case, problem in enumerate(problems):
         if wants_sharpening(problem.config, problem.plan):

@@ -34,7 +34,12 @@ from msfem_dolfinx.sharpen.stage import Effort
 from msfem_dolfinx.voxels.fields import lattice_outcome
 from msfem_dolfinx.workflows.capacity import require_memory, require_room, voxel_estimate
 from msfem_dolfinx.workflows.fine_fields import create_outcome
-from msfem_dolfinx.workflows.sharpening import sharpened, unused_steps, wants_sharpening
+from msfem_dolfinx.workflows.sharpening import (
+    sharpened,
+    unused_steps,
+    wants_sharpening,
+    without_needless_bubbles,
+)
 
 
 @dataclass(frozen=True)
@@ -106,6 +111,7 @@ class Experiment:
         require_memory(config, plan, job.comm)
         if dirichlet:
             require_anchor(config, self.domain.mesh, plan.boundary)
+        plan = without_needless_bubbles(start, plan)
         sharpen = self._sharpen if wants_sharpening(start, plan, any_size=True) else None
         solved = job.solve(plan, loads, self._estimate_goal, tolerance, sharpen=sharpen)
         evaluation = solved.solution

@@ -28,12 +28,12 @@ from msfem_dolfinx.voxels.solution import expected_bytes
 from msfem_dolfinx.workflows.blocks import solve_block
 from msfem_dolfinx.workflows.capacity import estimate_memory
 from msfem_dolfinx.workflows.setup import Problem
-from msfem_dolfinx.workflows.sharpening import wants_sharpening
+from msfem_dolfinx.workflows.sharpening import wants_sharpening, without_needless_bubbles
 from msfem_dolfinx.workflows.upscale import upscale
 
 _TRIALS, _TRIAL_SECONDS = 48, 1.5
 """Elements are tried until either is reached."""
-_ONLINE, _SHARPENING = 0.1, 0.3
+_ONLINE, _SHARPENING = 0.1, 1.0
 """Measured, as shares of the offline stage."""
 _CROP_VOXELS = 30_000
 _CROP_BYTES_SHARE = 2 / 3
@@ -65,7 +65,8 @@ class _OneElement(Partition):
 
 def forecast_run(problem: Problem, ranks: int) -> Forecast:
     """From the offline stage of a few elements, among which identical ones are solved once."""
-    plan, count, resident = problem.plan, len(problem.plan.mesh), resident_bytes()
+    plan = without_needless_bubbles(problem.config, problem.plan)
+    count, resident = len(plan.mesh), resident_bytes()
     loads = stage_loads(plan, problem.loads)
     known: dict[bytes, object] = {}
 

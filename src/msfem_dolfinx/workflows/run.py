@@ -20,6 +20,7 @@ from msfem_dolfinx.workflows.sharpening import (
     unused_steps,
     wants_sharpening,
     with_better_flux,
+    without_needless_bubbles,
 )
 
 
@@ -35,9 +36,8 @@ def run(
     sharpen = (
         partial(sharpen_run, problem) if wants_sharpening(problem.config, problem.plan) else None
     )
-    solved = job.solve(
-        problem.plan, problem.loads, problem.estimate_goal, tolerance, sharpen=sharpen
-    )
+    plan = without_needless_bubbles(problem.config, problem.plan)
+    solved = job.solve(plan, problem.loads, problem.estimate_goal, tolerance, sharpen=sharpen)
     evaluation = solved.solution
     if solved.adaptivity.get("converged"):
         with job.timed("online"):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from math import inf
+from math import ceil, inf
 
 import numpy as np
 
@@ -22,8 +22,11 @@ from msfem_dolfinx.sharpen.shapes import Side
 from msfem_dolfinx.sharpen.stage import Effort, sharpen
 from msfem_dolfinx.workflows.setup import Problem
 
-_AFFORDABLE_CELLS = 300_000
-"""For `run`. Sharpening adds a third or so to its time, which is then still a few seconds."""
+_FEW_CELLS = 300_000
+"""Up to so many, `run` takes steps until they gain little. That is a matter of seconds."""
+_TAPER = {2: (20, 1_500_000), 3: (12, 600_000)}
+"""Beyond, it starts from about the steps taken there, and they fall to none at so many cells. The
+first steps gain the most, but hold the whole lattice in memory and solve every element again."""
 _EXCESS = 0.15
 """`run` tries richer spaces while the upper bound exceeds the lower one by more than this."""
 _DISAGREEMENT = 1e-6
@@ -39,7 +42,28 @@ def wants_sharpening(config: Config, plan: Plan, any_size: bool = False) -> bool
         return False
     if (steps := config.estimator.sharpen) != "auto":
         return steps > 0
-    return any_size or len(plan.mesh) * plan.mesh.element(0).grid.cell_count <= _AFFORDABLE_CELLS
+    return any_size or _affordable_steps(plan) != 0
+
+
+def _affordable_steps(plan: Plan) -> int | None:
+    """Of each side in `run`. None is as many as gain anything."""
+    cells = len(plan.mesh) * plan.mesh.element(0).grid.cell_count
+    if cells <= _FEW_CELLS:
+        return None
+    most, limit = _TAPER[plan.medium.dim]
+    return max(ceil(most * (limit - cells) / (limit - _FEW_CELLS)), 0)
+
+
+def without_needless_bubbles(config: Config, plan: Plan) -> Plan:
+    """Sharpening raises the lower bound as far as the bubbles do, in a fraction of their time.
+
+    An adaptive run keeps them, for a last step whose grids it cannot sharpen.
+    """
+    is_default = config.estimator.lower == config.estimator.sharpen == "auto"
+    adapts = config.adapt is not None or config.upscale.tolerance is not None
+    if is_default and not adapts and wants_sharpening(config, plan):
+        return plan.changed(bubbles=False)
+    return plan
 
 
 def unused_steps(config: Config, plan: Plan) -> list[str]:
@@ -65,6 +89,8 @@ def sharpen_run(
     """
     cases = cases or list(range(len(problem.loads)))
     case, goal, adapt = cases[0], evaluation.goal, problem.config.adapt
+    if effort.steps is None:
+        effort = replace(effort, steps=_affordable_steps(problem.plan))
 
     def conclude(narrowed: Evaluation, pair: Sharpened) -> Evaluation:
         intervals = {

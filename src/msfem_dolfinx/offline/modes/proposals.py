@@ -93,7 +93,7 @@ def propose_trace(
 
     if learnt is not None and not learnt.traces:
         return _of_a_void(count, selection.trace_size(entity))
-    needed = required.samples[at] if required else learnt.dry.get(at) if learnt else None
+    needed = required.samples[at] if required else learnt.void_vertices.get(at) if learnt else None
     return Proposal(
         UNNAMED, count, moved(learnt.traces[at]) if learnt else None, needed and moved(needed)
     )

@@ -40,7 +40,7 @@ _STIFF = 10
 """The Biot number from which a Robin part gets better modes as a Dirichlet part."""
 
 
-@stored_as("Snapshots")
+@stored_as("Snapshots", void_vertices="dry")
 @dataclass(frozen=True)
 class Snapshots:
     """Potentials at the nodes of each edge and face, and flux moments on each side.
@@ -48,7 +48,7 @@ class Snapshots:
     A node or facet that voids close has no weight.
 
     Attributes:
-        dry: What the modes of an edge or face must span to undo the function of a vertex that lies
+        void_vertices: What the modes of an edge or face must span to undo the function of a vertex
             in a void. No snapshot has a value there, so none tells that vertex's coefficient.
         recovered: Whether the tractions come from the potentials, with no flux problem.
     """
@@ -56,7 +56,7 @@ class Snapshots:
     key: bytes
     traces: dict[SubEntity, Samples]
     tractions: dict[int, Samples]
-    dry: dict[SubEntity, Samples] = field(default_factory=dict)
+    void_vertices: dict[SubEntity, Samples] = field(default_factory=dict)
     recovered: bool = False
 
     @property
@@ -167,9 +167,9 @@ def solve_patch(
     mixing *= _distinct(importance)
     del problem  # its factor makes room for that of the fluxes
     window = Window(element, space, conducting, inner_cells, kinds == _WALL)
-    traces, dry = window.traces(potentials, mixing)
+    traces, void_vertices = window.traces(potentials, mixing)
     if not with_fluxes:
-        return Snapshots(UNNAMED, traces, {}, dry)
+        return Snapshots(UNNAMED, traces, {}, void_vertices)
     cells, sides = window.open_sides()
     if recovered := conducting.is_full and can_recover(space):
         width = 1 if around is None else around.nearest
@@ -178,7 +178,7 @@ def solve_patch(
         data = *_unit_loads(space, neumann, len(importance)), potentials
         moments, conductances = normal_fluxes(posed, held, data, cells, sides)
     tractions = window.tractions(moments @ mixing, 1 / conductances)
-    return Snapshots(UNNAMED, traces, tractions, dry, recovered)
+    return Snapshots(UNNAMED, traces, tractions, void_vertices, recovered)
 
 
 def _unit_loads(

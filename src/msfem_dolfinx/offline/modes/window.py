@@ -64,7 +64,7 @@ class Window:
     def traces(
         self, potentials: np.ndarray, mixing: np.ndarray
     ) -> tuple[dict[SubEntity, Samples], dict[SubEntity, Samples]]:
-        """`Snapshots.traces` and `Snapshots.dry`, of (nodes, k) potentials times a mixing."""
+        """`Snapshots.traces` and `void_vertices`, of (nodes, k) potentials times a mixing."""
         element, space, degree = self.element, self.space, self.space.degree
         topology, solid = element.grid.topology, self.cells >= 0
         own, cells = topology.dofmap(degree)[solid], self.cells[solid]
@@ -72,20 +72,20 @@ class Window:
         diagonal = (np.einsum("cii->ci", matrices) * scales[:, 0])[cells]
         weights = np.bincount(own.ravel(), diagonal.ravel(), topology.node_count(degree))
         sources, opened = self._sources(), topology.node_mask(degree, self.facets[self.is_open])
-        traces, dry = {}, {}
+        traces, void_vertices = {}, {}
         for at in (at for at in element.holders if at[0]):
             on = entity_nodes(element.grid, degree, at)
-            values, is_dry = potentials[sources[on]] @ mixing, sources[on] < 0
+            values, in_void = potentials[sources[on]] @ mixing, sources[on] < 0
             # An edge in 3D also feeds the faces around it, so it keeps every node that conducts.
             traces[at] = Samples(values, weights[on] * (opened[on] | (at[0] < element.dim - 1)))
-            if is_dry.any():
+            if in_void.any():
                 grid = element.grid.sub_grid(*at)
-                linear = grid.cell.shape_values(1, grid.mesh.node_points(degree)) * is_dry[:, None]
+                linear = grid.cell.shape_values(1, grid.mesh.node_points(degree)) * in_void[:, None]
                 vertices = [entity_nodes(grid, degree, (0, v))[0] for v in range(linear.shape[1])]
-                values[is_dry] = 0
+                values[in_void] = 0
                 values += linear @ values[vertices]
-                dry[at] = Samples(linear[:, is_dry[vertices]], traces[at].weights)
-        return traces, dry
+                void_vertices[at] = Samples(linear[:, in_void[vertices]], traces[at].weights)
+        return traces, void_vertices
 
     def _sources(self) -> np.ndarray:
         """For each node of the element, one of the patch at its place, or -1 in a void.
