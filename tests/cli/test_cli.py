@@ -129,7 +129,7 @@ def test_check_reports_and_writes_nothing(tmp_path, capsys, monkeypatch):
 def test_a_missed_tolerance_exits_3_with_the_result_written(tmp_path, capsys, monkeypatch):
     def missing_the_tolerance(*arguments, solve=api.run_workflow):
         outcome = solve(*arguments)
-        outcome.summary.update(converged=False, limit="Out of time.")
+        outcome.summary.update(converged=False, limit="Out of time.", history=[])
         return outcome
 
     monkeypatch.setattr(api, "run_workflow", missing_the_tolerance)

@@ -6,7 +6,7 @@ import tracemalloc
 import pytest
 
 from msfem_dolfinx.config import load_config, read_yaml
-from msfem_dolfinx.config.yaml_file import format_yaml
+from msfem_dolfinx.config.yaml_file import format_yaml, parse_yaml
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.text import read_text
 
@@ -140,3 +140,10 @@ GROWING_ALIASES = "a0: &a0 [1, 1]\n" + "".join(
 def test_faults(saved, content, message):
     with pytest.raises(InputError, match=rf"case\.yaml.*{message}"):
         read_yaml(saved(content))
+
+
+@pytest.mark.parametrize(
+    "text", ["{a:[4,8],b:{c: 1},d:}", "{d:,a:[4, 8], b:{c: 1}}", "{a: [4, 8], b: {c: 1}, d: }"]
+)
+def test_a_bracket_may_follow_a_colon_at_once(text):
+    assert parse_yaml(text, "--set")[0] == {"a": [4, 8], "b": {"c": 1}, "d": None}

@@ -11,6 +11,7 @@ from ruamel.yaml.composer import MaxDepthExceededError
 from ruamel.yaml.error import MarkedYAMLError
 from ruamel.yaml.reader import ReaderError
 from ruamel.yaml.resolver import VersionedResolver
+from ruamel.yaml.scanner import Scanner
 
 from msfem_dolfinx.config.messages import Origin
 from msfem_dolfinx.core.errors import InputError
@@ -49,7 +50,8 @@ def parse_yaml(text: str, name: str) -> tuple[Any, Origin]:
     text = text.replace("\N{NO-BREAK SPACE}", " ")
     text = "\n".join(_without_inner_tabs(line) for line in text.split("\n"))
     yaml = YAML(typ="safe", pure=True)
-    yaml.Resolver, yaml.Constructor, yaml.max_depth = _Resolver, _Constructor, MAX_DEPTH
+    yaml.Scanner, yaml.Resolver, yaml.Constructor = _Scanner, _Resolver, _Constructor
+    yaml.max_depth = MAX_DEPTH
     yaml.composer.warn_double_anchors = False
     try:
         roots = [root for root in yaml.compose_all(text) if root.tag != _TAG + "null"]
@@ -99,6 +101,18 @@ def _fault(node: Node, cause: str) -> MarkedYAMLError:
     return MarkedYAMLError(problem=cause, problem_mark=node.start_mark)
 
 
+class _Scanner(Scanner):
+    def scan_plain(self) -> Any:
+        """Leaves the colon out of the key in `{cells:[4,8]}`, as typed on a command line."""
+        token, reader = super().scan_plain(), self.reader
+        is_key = self.flow_context[-1:] == ["{"] and token.value[1:].endswith(":")
+        if is_key and reader.peek() in ",[{}":
+            token.value = token.value[:-1]
+            reader.pointer, reader.index = reader.pointer - 1, reader.index - 1
+            reader.column -= 1
+        return token
+
+
 class _Resolver(VersionedResolver):
     processing_version = (1, 2)  # even below `%YAML 1.1`, where the formula y would be true
 
@@ -122,8 +136,6 @@ class _Constructor(SafeConstructor):
             for key_node, value in node.value:
                 if not isinstance(key_node, ScalarNode):
                     raise _fault(key_node, "a key must be a word or a number")
-                if not key_node.style and value.tag == _TAG + "null":
-                    key_node.value = key_node.value.removesuffix(":")  # ruamel.yaml's `{degree:}`
                 key = "<<" if key_node.tag == _TAG + "merge" else self.construct_object(key_node)
                 if key in seen:
                     cause = f"the key {describe(key)} is given twice, first on line {seen[key]}"
