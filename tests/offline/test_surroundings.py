@@ -12,6 +12,7 @@ from msfem_dolfinx.fem.coefficient import estimate_coefficient
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.offline.local_medium import LocalMedium
 from msfem_dolfinx.offline.modes.surroundings import find_surroundings
+from msfem_dolfinx.stores.old_formats.plans import plan_as_made
 from msfem_dolfinx.stores.plan_state import plan_state, restore_plan
 from msfem_dolfinx.workflows.setup import create_problem
 
@@ -112,7 +113,8 @@ def test_other_problems_keep_plain_patches(given):
 def test_a_store_keeps_the_kind_of_patch_that_it_was_written_with():
     plan = plan_of(config(SMOOTH))
     state = plan_state(MPI.COMM_SELF, plan, plan)
-    assert restore_plan(plan, state).enrichment.layer_widths == plan.enrichment.layer_widths != ()
     earlier = decode(state.encode())
+    kept = restore_plan(plan.changed(layer_widths=()), *earlier)
+    assert kept.enrichment.layer_widths == plan.enrichment.layer_widths != ()
     del earlier[0]["layer_widths"]
-    assert restore_plan(plan, encode(earlier).decode()).enrichment.layer_widths == ()
+    assert plan_as_made(plan, encode(earlier).decode(), 1).enrichment.layer_widths == ()
