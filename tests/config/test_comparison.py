@@ -57,3 +57,14 @@ def test_a_new_key_changes_no_identity():
     config = load_config(GIVEN)
     later = Later.from_raw(config.raw, config._origin)
     assert Identities().of_result(later) == Identities().of_result(config)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ({"domain": {"mesh": "<Mesh>"}}, {"domain": {"mesh": "<Mesh>"}}),
+        ({"coefficient": {"nodata": 0.0}}, {"coefficient": {"nodata": False}}),
+    ],
+)
+def test_what_only_looks_equal_differs(old, new):
+    assert len(differences(old, new)) == 1

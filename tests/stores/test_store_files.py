@@ -260,3 +260,22 @@ def test_encoded_data_cannot_name_code():
             decode(outline + b"\n12345678")
     with pytest.raises(TypeError):
         encode(print)
+
+
+def test_a_store_is_made_again_when_the_region_of_a_mean_has_moved(tmp_path):
+    def write_mesh(*tags):
+        nodes = "1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 1 0\n5 0.2 0.5 0"
+        fan = [f"{n} 2 2 {tag} {tag} {n} {n % 4 + 1} 5" for n, tag in enumerate(tags, 1)]
+        (tmp_path / "fan.msh").write_text(
+            f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n5\n{nodes}\n$EndNodes\n"
+            f"$Elements\n4\n{'\n'.join(fan)}\n$EndElements\n"
+        )
+
+    config = {"domain": {"mesh": tmp_path / "fan.msh"}, "coefficient": 1}
+    config |= {"fine": {"cells": 4, "assembly": "tensor"}, "quantities": {"q": {"mean": "7"}}}
+    for tags in ([8, 7, 8, 8], [8, 8, 8, 7]):
+        write_mesh(*tags)
+        msfem.write_store(config, tmp_path / "store")
+        with msfem.open_store(tmp_path / "store") as store:
+            stored = store.query().quantities["q"]
+        assert stored["lower"] <= msfem.run(config).quantities["q"]["value"] <= stored["upper"]

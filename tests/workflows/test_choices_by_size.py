@@ -38,3 +38,10 @@ def test_sharpening_alone_finds_the_lower_bound_of_the_bubbles(shape, contrast):
 def test_a_store_keeps_its_bubbles_as_its_queries_are_not_sharpened(tmp_path):
     config = voxel_medium(log_normal((8, 8))) | FLOW | {"store": {"degree": 0}}
     assert "probe" in msfem.write_store(config, tmp_path / "store")["solves_by_kind"]
+
+
+def test_a_source_that_varies_within_the_cells_keeps_the_bubbles():
+    config = voxel_medium(log_normal((12, 12))) | {"source": "sin(40*x) * sin(31*y)"}
+    config["fine"] = {"degree": 1, "refine": 1, "assembly": "tensor"}
+    default, both = (msfem.run(config | {"estimator": {"lower": n}}) for n in ("auto", "sharp"))
+    assert default.error_lower_bound == both.error_lower_bound > 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from math import isnan
 from time import perf_counter
 from typing import Any, Protocol
 
@@ -96,7 +97,7 @@ def adapt[T](
             f"iteration {len(history) - 1}: {100 * last.measure:.3g}% after {last.action}"
             + " (undone)" * last.undone
         )
-        if best is None or latest.measure < best.measure:
+        if best is None or latest.measure < best.measure or isnan(best.measure):
             best = latest
         if best.measure <= tolerance:
             break

@@ -4,7 +4,6 @@ A key that has its default value thus never matters, and one may be added to the
 estranging what was stored before.
 """
 
-import re
 from collections.abc import Iterator
 from typing import Any, TypeAliasType, get_args, get_origin
 
@@ -12,9 +11,6 @@ from msfem_dolfinx.config.queries import Query
 from msfem_dolfinx.config.schema import Config
 from msfem_dolfinx.config.section import Section, plain
 from msfem_dolfinx.config.values import ByRegion, Named
-
-# How a resolved config names what it cannot record. Equal names do not mean equal objects.
-_PYTHON_OBJECT = re.compile(r"'<(array of|callable|UFL) ")
 
 
 class _Answered(Section):
@@ -50,6 +46,15 @@ def _section_without_defaults(resolved: dict[str, Any], kind: type[Section]) -> 
     return kept
 
 
+def holds_object(resolved: object) -> bool:
+    """Whether a value of a resolved config stands for a Python object, as `<callable f>` does."""
+    if isinstance(resolved, dict):
+        resolved = list(resolved.values())
+    if isinstance(resolved, list):
+        return any(map(holds_object, resolved))
+    return isinstance(resolved, str) and resolved.startswith("<") and resolved.endswith(">")
+
+
 def differences(old: Any, new: Any, by_name: bool = False) -> list[str]:
     """The dotted keys in which two resolved configs may differ.
 
@@ -63,9 +68,9 @@ def differences(old: Any, new: Any, by_name: bool = False) -> list[str]:
                 absent: Any = {} if old.get(name) or new.get(name) else ...
                 inner = f"{key}.{name}".lstrip(".")
                 yield from compare(old.get(name, absent), new.get(name, absent), inner)
-        elif old != new:
+        elif old != new or isinstance(old, bool) != isinstance(new, bool):
             yield key or "every key"
-        elif not by_name and _PYTHON_OBJECT.search(repr(new)):
+        elif not by_name and holds_object(new):
             yield f"{key} for all one can tell, as it is a Python object"
 
     return list(compare(without_defaults(plain(old)), without_defaults(plain(new)), ""))

@@ -134,6 +134,10 @@ class Config(Section):
         return self
 
     @property
+    def has_tolerance(self) -> bool:
+        return self.adapt is not None or self.upscale.tolerance is not None
+
+    @property
     def formulas(self) -> list[Expression]:
         """Those of the source and the boundary conditions."""
         given = (f for part in self.boundary.values() for f in (part.value, part.coefficient))

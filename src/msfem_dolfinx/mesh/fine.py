@@ -30,12 +30,10 @@ class Cells:
     regions: np.ndarray | None = None
 
     @classmethod
-    def from_corners(
-        cls, cell: ReferenceCell, corners: np.ndarray, regions: np.ndarray | None = None
-    ) -> Cells:
+    def from_corners(cls, cell: ReferenceCell, corners: np.ndarray) -> Cells:
         """From (cells, vertices per cell, d) coordinates."""
         edges = corners[:, cell.axis_vertices] - corners[:, :1]
-        return cls(cell, corners[:, 0], edges.transpose(0, 2, 1), regions)
+        return cls(cell, corners[:, 0], edges.transpose(0, 2, 1))
 
     def __len__(self) -> int:
         return len(self.origins)

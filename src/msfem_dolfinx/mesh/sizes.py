@@ -49,7 +49,7 @@ def default_size(config: Config, dim: int, scale: float, extent: float, cut: boo
     """
     affordable = _AFFORDABLE_CELLS[dim] * scale / extent
     most = (_CUT_CELLS_PER_WAVELENGTH if cut else _CELLS_PER_WAVELENGTH)[dim]
-    if config.adapt is not None or config.upscale.tolerance is not None:
+    if config.has_tolerance:
         most = max(min(most, int(affordable / 5)), 2) if dim > 1 else 4
     return scale / min(most, max(int(affordable * (1 + 1e-2)), 3))
 

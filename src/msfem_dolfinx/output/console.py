@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from msfem_dolfinx.core.progress import Progress
 
-_LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun", "srun")
+_LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prte", "srun")
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from hashlib import sha256
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.driver import Job
@@ -19,7 +21,7 @@ from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.reduce.records import Record, stack
 from msfem_dolfinx.offline.stage import run_offline_stage
 from msfem_dolfinx.problem.boundary import robin_coefficients
-from msfem_dolfinx.problem.loads import Load, Loads
+from msfem_dolfinx.problem.loads import Load, Loads, RegionSource
 from msfem_dolfinx.results.summary import versions
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.geometry import ElementGeometry, create_geometries
@@ -107,7 +109,7 @@ def offline(
         adjoints=adjoints,
         medium_warnings=warnings,
         seams=list(continuity(stage).reasons),
-        fingerprints=fingerprints(plan),
+        fingerprints=fingerprints(problem),
         plan=plan_state(comm, problem.plan, plan),
         robin={part: (h.key, largest.get(part, 0.0)) for part, h in coefficients.items()},
         medium_files=medium_files,
@@ -130,6 +132,12 @@ def store_loads(
     return lambda element: [*adjoints, *space.modes(geometries[element.index])]
 
 
-def fingerprints(plan: Plan) -> dict[str, str | None]:
+def fingerprints(problem: Problem) -> dict[str, str | None]:
     """Of what a config only names. A box has none: the config and the medium fix it."""
-    return {"medium": plan.medium.fingerprint, "mesh": getattr(plan.mesh, "fingerprint", None)}
+    plan = problem.plan
+    found = {"medium": plan.medium.fingerprint, "mesh": getattr(plan.mesh, "fingerprint", None)}
+    for quantity in problem.quantities:
+        if quantity.adjoint and isinstance(source := quantity.adjoint.source, RegionSource):
+            inside = np.packbits(source.regions >= 0).tobytes()
+            found[f"region of {quantity.name}"] = sha256(inside).hexdigest()
+    return found

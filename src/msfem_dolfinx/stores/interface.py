@@ -84,7 +84,7 @@ def write_store(
             with suppress(InputError):
                 there = verified_contents(comm, folder.path)
                 same_config = not differences(there.summary["config"], resolved)
-                if same_config and there.manifest.fingerprints == fingerprints(problem.plan):
+                if same_config and there.manifest.fingerprints == fingerprints(problem):
                     progress.note("the store is already complete")
                     remove_checkpoint(folder)
                     if there.manifest.medium_files not in ({}, medium_files):

@@ -41,7 +41,7 @@ class Manifest:
         degree: Of the polynomial data modes.
         adjoints: The quantities whose adjoints are the first loads, each with its warning.
         seams: Why Dirichlet data that are not affine get no guarantee, if they do not.
-        fingerprints: Of the "medium" and the "mesh", where they can be told.
+        fingerprints: Of the "medium", the "mesh" and its regions in means, where they can be told.
         plan: See `plan_state`.
         robin: For each Robin part, its coefficient's `key` and `Transfer.largest`, or 0.
         medium_files: See `record_files`.

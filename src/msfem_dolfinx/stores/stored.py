@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from msfem_dolfinx.adapt.driver import solver_options
 from msfem_dolfinx.config import Config, load_config
-from msfem_dolfinx.config.comparison import differences
+from msfem_dolfinx.config.comparison import differences, holds_object
 from msfem_dolfinx.config.keys import named_paths
 from msfem_dolfinx.core.codec import decode
 from msfem_dolfinx.core.errors import InputError
@@ -169,8 +169,10 @@ class StoredStage:
                 f"{self.path}: corrections, fine fields and `eet` need the medium again, and "
                 f"--set coefficient.file=PATH (or domain.mesh) says where it has gone: {error}"
             ) from error
-        for name, fingerprint in fingerprints(problem.plan).items():
-            self._require_same(name, fingerprint == self.manifest.fingerprints[name])
+        for name, fingerprint in fingerprints(problem).items():
+            self._require_same(
+                name, fingerprint == self.manifest.fingerprints.get(name, fingerprint)
+            )
         for part, transfer in problem.plan.boundary.robin.items():  # callables share their names
             key = self.manifest.robin[part][0]
             self._require_same("Robin coefficient", key in (None, transfer.coefficient.key))
@@ -196,7 +198,7 @@ class StoredStage:
 
     def _original_config(self) -> Config:
         if self._given is None:
-            if any(holds_object(value) for value in self.config.values()):
+            if holds_object(self.config):
                 raise InputError(
                     "its config holds Python objects, so give `open_store` that config"
                 )
@@ -233,15 +235,6 @@ class StoredStage:
 
     def _read_archive(self) -> Archive:
         return Archive(journal_spans(self.contents))
-
-
-def holds_object(resolved: object) -> bool:
-    """Whether a value of a resolved config stands for a Python object, as `<callable f>` does."""
-    if isinstance(resolved, dict):
-        resolved = list(resolved.values())
-    if isinstance(resolved, list):
-        return any(map(holds_object, resolved))
-    return isinstance(resolved, str) and resolved.startswith("<") and resolved.endswith(">")
 
 
 def _key(override: str) -> str:

@@ -133,7 +133,7 @@ class _Worker:
     def _alone(self, case: Case) -> None:
         config, comm = case.config(), self.group.comm
         workflow = upscale_with_blocks if command(config) == "upscale" else run
-        adapts = config.adapt or config.upscale.tolerance
+        adapts = config.has_tolerance
         with self.ledger.checkpoint(case, comm) if adapts else nullcontext() as result_cache:
             self.ledger.record(case, workflow(config, comm, Progress(), result_cache), comm)
 

@@ -60,7 +60,7 @@ def solve_shared(problems: Sequence[Problem], comm: MPI.Intracomm) -> list[Outco
     """What `run` gives for each problem; the first bears the cost of all. Collective."""
     shared, first = _Shared(problems), problems[0]
     job = Job(first.config, comm, Progress())
-    plan = without_needless_bubbles(first.config, first.plan)
+    plan = without_needless_bubbles(first.config, first.plan, shared.loads[: len(problems)])
     evaluation = job.solve(plan, shared.loads, shared.estimate_goal, None).solution
     goals = evaluation.goal.findings["cases"]
     for case, problem in enumerate(problems):

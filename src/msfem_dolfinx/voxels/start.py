@@ -51,7 +51,7 @@ class PiecesStart:
         with closing(TwoPoint(lattice, self.held, poll)) as problem:
             solved = [problem.solve(axis, self.by_flux) for axis in driven]
             self.leak = np.array([problem.pieces.leak(flux) for _, flux in solved])
-            self.coarse_dofs, self.iterations = problem.pieces.size, problem.iterations
+            self.coarse_dofs = problem.pieces.size
         del problem
         self.fluxes = [flux for _, flux in solved]
         self.space = Space(lattice, "potential", SpaceChoice(degree=1), self.held)

@@ -39,7 +39,7 @@ class TwoPoint:
         self, lattice: Lattice, held: np.ndarray, poll: Callable[[], None] = lambda: None
     ) -> None:
         self.lattice, blocks = lattice, lattice.blocks
-        self.iterations, self._poll = 0, poll
+        self._poll = poll
         transmissibility = np.zeros((lattice.dim, *blocks.padded))
         conductance = lattice.conductance
         for axis, faces in enumerate(transmissibility):
@@ -146,7 +146,6 @@ class TwoPoint:
             energy += alpha * last * (1 if rising else -1)
             square = precondition(alpha)
             turn(alpha, square / last)
-            self.iterations += 1
         for vector in vectors:
             vector.destroy()
         return bool(first > 0 and square <= _ROUND * first)

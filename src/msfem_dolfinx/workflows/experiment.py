@@ -111,7 +111,7 @@ class Experiment:
         require_memory(config, plan, job.comm)
         if dirichlet:
             require_anchor(config, self.domain.mesh, plan.boundary)
-        plan = without_needless_bubbles(start, plan)
+        plan = without_needless_bubbles(start, plan, loads)
         sharpen = self._sharpen if wants_sharpening(start, plan, any_size=True) else None
         solved = job.solve(plan, loads, self._estimate_goal, tolerance, sharpen=sharpen)
         evaluation = solved.solution

@@ -65,7 +65,7 @@ class _OneElement(Partition):
 
 def forecast_run(problem: Problem, ranks: int) -> Forecast:
     """From the offline stage of a few elements, among which identical ones are solved once."""
-    plan = without_needless_bubbles(problem.config, problem.plan)
+    plan = without_needless_bubbles(problem.config, problem.plan, problem.loads[:1])
     count, resident = len(plan.mesh), resident_bytes()
     loads = stage_loads(plan, problem.loads)
     known: dict[bytes, object] = {}

@@ -36,7 +36,7 @@ def run(
     sharpen = (
         partial(sharpen_run, problem) if wants_sharpening(problem.config, problem.plan) else None
     )
-    plan = without_needless_bubbles(problem.config, problem.plan)
+    plan = without_needless_bubbles(problem.config, problem.plan, problem.loads[:1])
     solved = job.solve(plan, problem.loads, problem.estimate_goal, tolerance, sharpen=sharpen)
     evaluation = solved.solution
     if solved.adaptivity.get("converged"):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import ceil, inf
 
@@ -13,7 +13,9 @@ from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.estimate.guarantee import consistency
+from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.sharpen.bounds import Sharpened
 from msfem_dolfinx.sharpen.corrections import Pair
 from msfem_dolfinx.sharpen.formulas import improve_flux
@@ -54,14 +56,18 @@ def _affordable_steps(plan: Plan) -> int | None:
     return max(ceil(most * (limit - cells) / (limit - _FEW_CELLS)), 0)
 
 
-def without_needless_bubbles(config: Config, plan: Plan) -> Plan:
+def without_needless_bubbles(config: Config, plan: Plan, loads: Sequence[Load]) -> Plan:
     """Sharpening raises the lower bound as far as the bubbles do, in a fraction of their time.
 
-    An adaptive run keeps them, for a last step whose grids it cannot sharpen.
+    Not so if the data vary within a cell, which only the bubbles see. An adaptive run keeps them
+    too, for a last step whose grids it cannot sharpen.
     """
     is_default = config.estimator.lower == config.estimator.sharpen == "auto"
-    adapts = config.adapt is not None or config.upscale.tolerance is not None
-    if is_default and not adapts and wants_sharpening(config, plan):
+    data = (datum for load in loads for datum in (load.source, *load.neumann.values()))
+    is_flat = all(
+        d is None or isinstance(d, VoxelSource) or getattr(d, "degree", 1) == 0 for d in data
+    )
+    if is_default and is_flat and not config.has_tolerance and wants_sharpening(config, plan):
         return plan.changed(bubbles=False)
     return plan
 

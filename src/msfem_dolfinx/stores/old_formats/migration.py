@@ -10,7 +10,7 @@ import h5py
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config
-from msfem_dolfinx.config.comparison import differences
+from msfem_dolfinx.config.comparison import differences, holds_object
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import on_root
 from msfem_dolfinx.core.progress import Progress
@@ -24,7 +24,7 @@ from msfem_dolfinx.stores.old_formats.plans import plan_as_made, problem_as_made
 from msfem_dolfinx.stores.old_formats.records import migrate_records
 from msfem_dolfinx.stores.pieces import JOURNAL, Arrays
 from msfem_dolfinx.stores.reading import journal_spans, verified_contents
-from msfem_dolfinx.stores.stored import StoredStage, holds_object
+from msfem_dolfinx.stores.stored import StoredStage
 from msfem_dolfinx.workflows.setup import Problem
 
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from msfem_dolfinx.config import Condition, QuantitySection, Query
-from msfem_dolfinx.config.comparison import without_defaults
+from msfem_dolfinx.config.comparison import holds_object, without_defaults
 from msfem_dolfinx.config.messages import Origin
 from msfem_dolfinx.config.section import plain
 from msfem_dolfinx.core.errors import InputError
@@ -35,7 +35,7 @@ from msfem_dolfinx.problem.sources import create_source
 from msfem_dolfinx.problem.voids import nonzero_data, refuse_unheld_loads
 from msfem_dolfinx.stores.manifest import Manifest
 from msfem_dolfinx.stores.queries.expansion import Case
-from msfem_dolfinx.stores.stored import StoredStage, holds_object
+from msfem_dolfinx.stores.stored import StoredStage
 
 _INHERITED = ("source", "boundary", "quantities")
 
