@@ -2,8 +2,10 @@
 
 import pytest
 
-from msfem_dolfinx.config import Config, load_config, load_queries, set_key
+from msfem_dolfinx.config import Config, load_config
 from msfem_dolfinx.config.comparison import differences, without_defaults
+from msfem_dolfinx.config.keys import set_key
+from msfem_dolfinx.config.queries import load_queries
 from msfem_dolfinx.studies.identity import Identities
 
 GIVEN = {

@@ -9,16 +9,10 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from msfem_dolfinx.config import (
-    ArrayCoefficient,
-    example_description,
-    example_names,
-    example_path,
-    load_config,
-    load_queries,
-    make_field,
-    set_key,
-)
+from msfem_dolfinx.config import ArrayCoefficient, example_path, load_config, make_field
+from msfem_dolfinx.config.examples import example_description, example_names
+from msfem_dolfinx.config.keys import set_key
+from msfem_dolfinx.config.queries import load_queries
 from msfem_dolfinx.config.section import Section
 from msfem_dolfinx.core.errors import InputError
 

@@ -5,8 +5,8 @@ import tracemalloc
 
 import pytest
 
-from msfem_dolfinx.config import load_config, read_yaml
-from msfem_dolfinx.config.yaml_file import format_yaml, parse_yaml
+from msfem_dolfinx.config import load_config
+from msfem_dolfinx.config.yaml_file import format_yaml, parse_yaml, read_mapping
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.text import read_text
 
@@ -38,6 +38,10 @@ def test_every_saving_gives_the_same_text(saved, saving):
     path = saved(SAVINGS[saving])
     assert read_text(path) == TEXT
     assert load_config(path).coefficient.entries.constant == 0.001
+
+
+def read_yaml(path):
+    return read_mapping(path)[0]
 
 
 def test_size_limits_hold_before_the_text_is_in_memory(saved):

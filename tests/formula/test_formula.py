@@ -9,7 +9,8 @@ import ufl
 from basix.ufl import element
 from formulas import random_formula
 
-from msfem_dolfinx.config import load_config, make_expression, make_field
+from msfem_dolfinx.config import load_config, make_field
+from msfem_dolfinx.config.expression import make_expression
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.formula.intervals import enclose
 from msfem_dolfinx.formula.operations import UNARY_FUNCTIONS

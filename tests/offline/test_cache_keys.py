@@ -8,7 +8,7 @@ from problems import evaluate, voxel_medium
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.config import make_field
-from msfem_dolfinx.offline.cache.keys import derive_key, digest, recurring_digest
+from msfem_dolfinx.offline.cache.keys import derive_key
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.cell_problem import CellProblem
 from msfem_dolfinx.offline.classical.bases import ClassicalBasis
@@ -138,10 +138,3 @@ def test_an_input_that_cannot_be_described_is_refused():
 
     with pytest.raises(TypeError, match="function cannot be an input"):
         derive_key("solve", None, [Physics(lambda: 1)])
-
-
-def test_a_recurring_digest_sees_a_change_anywhere():
-    values = np.arange(1000.0)
-    for at in (0, 1, 1, 500):
-        assert recurring_digest("name", values) == digest("name", values)
-        values[at] += 1

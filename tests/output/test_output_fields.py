@@ -77,11 +77,10 @@ def test_xdmf_holds_the_fields_across_several_blocks(cell, tmp_path):
     np.testing.assert_array_equal(elements["error"], outcome.maps.values["error"])
 
 
-def test_a_file_system_without_locks_or_hints_gets_the_fields(tmp_path, monkeypatch):
+def test_a_file_system_without_locks_gets_the_fields(tmp_path, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOSYS, "not implemented")
 
-    monkeypatch.setattr("os.posix_fadvise", refuse, raising=False)
     monkeypatch.setattr("fcntl.lockf", refuse)
     test_xdmf_holds_the_fields_across_several_blocks("quadrilateral", tmp_path)
 

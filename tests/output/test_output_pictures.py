@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import msfem_dolfinx
 from msfem_dolfinx.output.figures import draw, draw_layers
-from msfem_dolfinx.output.panels import STYLES, Sheet
+from msfem_dolfinx.output.panels import STYLES
 from msfem_dolfinx.output.pictures import DPI, as_png
 from msfem_dolfinx.output.raster import Image, Raster
 
@@ -22,11 +22,13 @@ from msfem_dolfinx.output.raster import Image, Raster
 def test_a_panel_is_upright_in_its_colours_and_blank_in_voids(layer):
     values = np.array([[1, 2], [np.nan, 5.0]])
     image = Image(("x", "y"), np.array([[0, 0], [2, 1]]), {layer: values, "element": 0 * values})
-    png = as_png(lambda: draw_layers(image, [layer]))
-    sheet, painted = Sheet.of(image, 1), np.asarray(PIL.Image.open(io.BytesIO(png)).convert("RGB"))
-    assert sheet.width == pytest.approx(2 * sheet.height)
+    figure = draw_layers(image, [layer])
+    painted = np.asarray(PIL.Image.open(io.BytesIO(as_png(lambda: figure))).convert("RGB"))
+    origin, far = figure.axes[0].get_position().get_points() * figure.get_size_inches()
+    width, height = far - origin
+    assert width == pytest.approx(2 * height)
     for place, value in np.ndenumerate(values):
-        inches = sheet.origins[0] + np.add(place, 0.5) / 2 * (sheet.width, sheet.height)
+        inches = origin + np.add(place, 0.5) / 2 * (width, height)
         x, y = (DPI * inches).astype(int)
         colour = matplotlib.colormaps[STYLES[layer].colours]((value - 1) / 4, bytes=True)[:3]
         np.testing.assert_allclose(painted[-y, x], 255 if np.isnan(value) else colour, atol=5)
@@ -74,11 +76,12 @@ assert "matplotlib.pyplot" not in sys.modules
     subprocess.run([sys.executable, "-c", script], env=environment, check=True, timeout=300)
 
 
-def test_few_voxels_get_whole_pixels_with_their_own_values():
+def test_each_pixel_shows_the_voxel_at_its_centre():
     medium = np.random.default_rng(0).random((70, 90)) + 1
     outcome = msfem_dolfinx.upscale({"coefficient": {"array": medium}})._outcome
     raster = Raster(outcome)
     for field in raster.fields():
         raster.add_element(field)
     shown = raster.gather().layers["coefficient"]
-    np.testing.assert_allclose(shown, np.kron(medium.T, np.ones((3, 3))))
+    x, y = ((np.arange(count) + 0.5001) / count for count in shown.shape)
+    np.testing.assert_allclose(shown, medium.T[np.ix_((90 * x).astype(int), (70 * y).astype(int))])

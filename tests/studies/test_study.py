@@ -12,7 +12,9 @@ import pytest
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.cli import main
-from msfem_dolfinx.config import example_names, example_path, load_config, set_key
+from msfem_dolfinx.config import example_path, load_config
+from msfem_dolfinx.config.examples import example_names
+from msfem_dolfinx.config.keys import set_key
 from msfem_dolfinx.studies import runner as workflow
 from msfem_dolfinx.studies.cases import create_cases
 from msfem_dolfinx.studies.output import case_folders as study_folder

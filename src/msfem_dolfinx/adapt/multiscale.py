@@ -119,7 +119,7 @@ class MultiscaleRefinement:
 def _conforming_energy(evaluation: Evaluation) -> float:
     """Collective."""
     conforming = evaluation.solution.conforming
-    energies = conforming.squares() / 2 - dot(evaluation.solution.weights, conforming.work)
+    energies = conforming.squares / 2 - dot(evaluation.solution.weights, conforming.work)
     return float(total(evaluation.stage.comm, energies.sum(axis=0))[0])
 
 

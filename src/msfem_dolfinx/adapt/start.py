@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from math import inf
 
-from msfem_dolfinx.config import BasisSection, Config, FormulaCoefficient
-from msfem_dolfinx.config.method import FINE_SIZES
+from msfem_dolfinx.config import Config, FormulaCoefficient
+from msfem_dolfinx.config.method import FINE_SIZES, BasisSection
 from msfem_dolfinx.config.schema import changed_sections
 
 

@@ -127,7 +127,7 @@ def _parser() -> argparse.ArgumentParser:
         command.set_defaults(handler=handler, needs_dolfinx=True)
         return command
 
-    run = add("run", _run, "solve and bound the error; adapt when the config has `adapt`")
+    run = add("run", _solve, "solve and bound the error; adapt when the config has `adapt`")
     _add_config(run)
     _add_output(run)
 
@@ -154,7 +154,7 @@ def _parser() -> argparse.ArgumentParser:
         help="solve N cases at a time, each on its share of the ranks; default: as many as can be",
     )
 
-    upscale = add("upscale", _upscale, "enclose the effective tensor of the medium")
+    upscale = add("upscale", _solve, "enclose the effective tensor of the medium")
     _add_config(upscale)
     _add_output(upscale)
 
@@ -197,25 +197,12 @@ def _add_output(command: argparse.ArgumentParser, name: str = "DIR", home: str =
     )
 
 
-def _run(arguments: argparse.Namespace) -> int:
-    return _solve(msfem_dolfinx.run, arguments)
-
-
-def _upscale(arguments: argparse.Namespace) -> int:
-    return _solve(msfem_dolfinx.upscale, arguments)
-
-
-def _solve(solver: Callable[..., msfem_dolfinx.Result], arguments: argparse.Namespace) -> int:
+def _solve(arguments: argparse.Namespace) -> int:
+    solver = msfem_dolfinx.run if arguments.command == "run" else msfem_dolfinx.upscale
     output = arguments.output or Path("results", arguments.config.stem)
     with _progress(arguments) as progress:
         progress.finishes_early = True
-        result = solver(
-            arguments.config,
-            output=output,
-            overrides=arguments.overrides,
-            progress=progress,
-            overwrite=arguments.overwrite,
-        )
+        result = solver(arguments.config, output=output, **_options(arguments, progress))
     return _close(arguments, result.summary, f"{result}\nResults are in {output}")
 
 
@@ -225,11 +212,7 @@ def _offline(arguments: argparse.Namespace) -> int:
     output = arguments.output or Path("stores", arguments.config.stem)
     with _progress(arguments) as progress:
         summary = msfem_dolfinx.write_store(
-            arguments.config,
-            output,
-            overrides=arguments.overrides,
-            progress=progress,
-            overwrite=arguments.overwrite,
+            arguments.config, output, **_options(arguments, progress)
         )
     return _close(arguments, summary, f"{format_store(summary)}\nThe store is in {output}")
 
@@ -260,15 +243,21 @@ def _study(arguments: argparse.Namespace) -> int:
         result = msfem_dolfinx.study(
             arguments.config,
             output=output,
-            overrides=arguments.overrides,
-            progress=progress,
-            overwrite=arguments.overwrite,
             groups=arguments.groups,
+            **_options(arguments, progress),
         )
     if not arguments.quiet:
         _say(f"\n{result}\nResults are in {output}; open report.html")
     _warn(result.warnings)
     return FAILED if result.failed else NOT_CONVERGED if result.not_converged else DONE
+
+
+def _options(arguments: argparse.Namespace, progress: msfem_dolfinx.Progress) -> dict[str, Any]:
+    return {
+        "overrides": arguments.overrides,
+        "progress": progress,
+        "overwrite": arguments.overwrite,
+    }
 
 
 def _progress(arguments: argparse.Namespace) -> AbstractContextManager[msfem_dolfinx.Progress]:

@@ -28,11 +28,6 @@ _SCALAR_TAGS = ("str", "int", "float", "bool", "null", "timestamp", "value")
 _NAME_OF_DIGITS = re.compile(r"^[-+]?0[box]|_(?![0-9]{3}(_|$))")
 
 
-def read_yaml(path: str | Path) -> dict[str, Any]:
-    """The mapping in a YAML file."""
-    return read_mapping(path)[0]
-
-
 def read_mapping(path: str | Path) -> tuple[dict[str, Any], Origin]:
     """The mapping in a YAML file, and the lines of its keys."""
     data, origin = parse_yaml(read_text(path, MAX_BYTES, comment="#"), str(path))

@@ -14,7 +14,6 @@ from msfem_dolfinx.core.errors import InputError
 MAX_TEXT_BYTES = 2**30
 
 _GZIP_MAGIC = b"\x1f\x8b"
-_CHUNK_BYTES = 2**20
 # DOS's code page has a character for every byte, so the library never comes to guess by statistics.
 _CODE_PAGES = ("cp1252", "cp850")
 
@@ -77,11 +76,8 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
                 return content
             with gzip.open(file) as unzipped:
                 # The size that a gzip file states can be wrong, so count before keeping anything.
-                size = 0
-                while chunk := unzipped.read(_CHUNK_BYTES):
-                    size += len(chunk)
-                    if size > max_bytes:
-                        raise too_large
+                if (size := unzipped.seek(max_bytes + 1)) > max_bytes:
+                    raise too_large
                 unzipped.seek(0)
                 return unzipped.read(size)
     except FileNotFoundError:

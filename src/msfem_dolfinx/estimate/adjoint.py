@@ -49,9 +49,9 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
     ]
     supply = wide((model.reduced.supply @ weights[:, :, at]).sum(axis=1), bound.data.shape)
     remainder_work = [
-        remainder.loads * np.sqrt(y.squares()),
-        remainder.loads[:, at] * np.sqrt(v.squares()),
-        remainder.flux_work * np.sqrt(solution.flux[at].squares()),
+        remainder.loads * np.sqrt(y.squares),
+        remainder.loads[:, at] * np.sqrt(v.squares),
+        remainder.flux_work * np.sqrt(solution.flux[at].squares),
         remainder.peak * np.abs(supply),
         np.abs(product(remainder.envelope, y.work)) * (not model.floating),
     ]
@@ -66,7 +66,7 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
         remainder.sizes[:2].sum(axis=0),
         supply,
         terms[3],
-        r.squares(),
+        r.squares,
         bound.data**2,
         bound.mismatch**2,
         solution.noise,
@@ -76,7 +76,7 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
     data = data + solution.leak
     p, data_p = residual[adjoint], data[adjoint]
     if model.floating:
-        missed += bound.envelope * np.sqrt(total(model.comm, y.squares().sum(axis=0)))
+        missed += bound.envelope * np.sqrt(total(model.comm, y.squares.sum(axis=0)))
         weight = np.ones(1)  # its source has been balanced, and u has no offset
     # Inflow and outflow may cancel in a load's work, but their rounding errors do not.
     size += gross * _peak(model, solution, adjoint)

@@ -88,7 +88,7 @@ def upper_bound(model: CoarseModel, solution: Solution, remainder: Remainder) ->
         constitutive**2,
         data**2,
         # Allowances and margins belong to the bound, not to the norm that it is relative to.
-        potential.squares() - potential.noise - dot(margin, margin),
+        potential.squares - potential.noise - dot(margin, margin),
         dot(weights, potential.work),
     ]
     *squares, energy, work = total(model.comm, np.sum(parts, axis=1))
@@ -117,7 +117,7 @@ def _envelope(model: CoarseModel, weights: np.ndarray) -> tuple[np.ndarray, np.n
     if needed.any():
         solution = model.solve(weights[:, :, needed])
         work = np.abs(dot(solution.weights, solution.potential.work))
-        energy, whole = total(model.comm, np.sum([solution.flux.squares(), work], axis=1))
+        energy, whole = total(model.comm, np.sum([solution.flux.squares, work], axis=1))
         norm[needed] = np.sqrt(energy)
         shares[:, needed] = np.sqrt(energy * (work / np.where(whole > 0, whole, 1)))
     return norm, shares

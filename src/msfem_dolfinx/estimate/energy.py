@@ -57,7 +57,7 @@ def norm_without_layers(stage: OfflineStage, solution: Solution, case: int) -> f
     """The energy norm of u_H in the medium alone, without its Robin layers. Collective."""
     potential, margin = solution.potential, stage.records.reduced.margin
     margins = coordinates(margin, solution.relative, solution.weights)
-    energies = (potential.squares() - potential.noise - dot(margins, margins))[:, case]
+    energies = (potential.squares - potential.noise - dot(margins, margins))[:, case]
     with together(stage.comm):
         for at, element in enumerate(stage.elements):
             if not stage.plan.boundary.sides(element, "robin"):

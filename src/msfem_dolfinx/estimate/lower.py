@@ -40,7 +40,7 @@ def lower_bound(model: CoarseModel, solution: Solution, bound: Bound) -> np.ndar
     if reduced.basis is not None:
         step = model.richest.solve(weights)
         test = combine(family, step, weights) - solution.conforming
-        residual, squares = _residual(solution, test), test.squares()
+        residual, squares = _residual(solution, test), test.squares
         allowance = test.noise + solution.flux.noise
         # Loads may cancel, as a mean over the whole domain does with its drain.
         amounts = np.abs(weights)
@@ -51,13 +51,13 @@ def lower_bound(model: CoarseModel, solution: Solution, bound: Bound) -> np.ndar
         else:
             step = model.richest.solve(weights) - solution.coefficients
             test = combine(family, step)
-            residual, squares, allowance = _residual(solution, test), test.squares(), test.noise
+            residual, squares, allowance = _residual(solution, test), test.squares, test.noise
         # This w is no difference of large values, so it vanishes exactly where it must.
         uncertain = np.zeros_like(uncertain)
 
     energy = squares + allowance
     bubbles, excess = np.zeros_like(energy), reduced.data.excess[:, None]
-    norm = np.sqrt(solution.potential.squares())
+    norm = np.sqrt(solution.potential.squares)
     if (form := reduced.bubbles) is not None:
         # The bubbles' own share is known, so w counts only as far as it is orthogonal to them.
         own, step = solution.relative, centred(family, step)
@@ -91,7 +91,7 @@ def _value_rounding(model: CoarseModel, solution: Solution) -> tuple[np.ndarray,
     norms = model.primal.vertex_norms
     work = family.constant[:, None, :] @ np.abs(transposed(family.work) @ solution.weights)
     digits = _VALUE_ROUNDING * values
-    return digits * norms, digits * (work[:, 0] + norms * np.sqrt(solution.potential.squares()))
+    return digits * norms, digits * (work[:, 0] + norms * np.sqrt(solution.potential.squares))
 
 
 def _residual(solution: Solution, test: ReducedField) -> np.ndarray:

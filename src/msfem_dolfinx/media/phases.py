@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from msfem_dolfinx.config import Phase
+from msfem_dolfinx.config.coefficient import Phase
 
 
 class PhaseTable:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.config import ArraySource, FileSource, PhaseSource
+from msfem_dolfinx.config.source import ArraySource, FileSource, PhaseSource
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.media.from_voxels import from_memory

@@ -9,7 +9,7 @@ import numpy as np
 
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import ARTIFICIAL, FineMesh, Patch
-from msfem_dolfinx.mesh.grid import BoxGrid, LatticeMesh, box_topology, strided, unit_axis
+from msfem_dolfinx.mesh.grid import BoxGrid, box_topology, lattice_mesh, strided, unit_axis
 from msfem_dolfinx.mesh.layout import Layout, Lines
 from msfem_dolfinx.mesh.topology import Topology, components
 
@@ -32,7 +32,7 @@ def create_box_patch(
     relative = tuple(tuple([root - along[0] for root in along]) for along in roots)
     topology, vertices, cells, labels = _connect(relative, barriers.tobytes(), inner)
     wrap = layout.box if layout.periodic else None
-    mesh: FineMesh = LatticeMesh(nodes, all(uniform), wrap)
+    mesh = lattice_mesh(nodes, all(uniform), wrap)
     if vertices is not None:
         mesh = FineMesh(topology, mesh.points[vertices], None, mesh.congruent, wrap)
     return Patch(mesh, cells, labels)

@@ -11,7 +11,7 @@ import numpy as np
 
 from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.mesh.fine import Cells, FineMesh, Patch
-from msfem_dolfinx.mesh.grid import BoxGrid, Grid, LatticeMesh
+from msfem_dolfinx.mesh.grid import BoxGrid, Grid, lattice_mesh
 from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity
 
 type Key = tuple[int, ...]
@@ -136,7 +136,7 @@ class Element(Entity):
         reference = grid.mesh
         if isinstance(grid, BoxGrid):  # whose sides lie along the axes
             spans = zip(self.frame.origin, self.frame.axes.diagonal(), grid.nodes, strict=True)
-            return LatticeMesh(
+            return lattice_mesh(
                 [start + size * at for start, size, at in spans], reference.congruent
             )
         regions = None if self.region is None else np.full(len(reference.topology), self.region)

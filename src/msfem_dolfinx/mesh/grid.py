@@ -216,39 +216,18 @@ def lattice_points(nodes: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*nodes, indexing="ij", copy=False), axis=-1).reshape(-1, len(nodes))
 
 
-class LatticeMesh(FineMesh):
-    """All cells between the `nodes` of each axis.
-
-    Its points are made when first asked for. Most elements of a repeating medium never are.
-    """
-
-    nodes: Sequence[np.ndarray]
-
-    def __init__(
-        self, nodes: Sequence[np.ndarray], congruent: bool, wrap: np.ndarray | None = None
-    ) -> None:
-        topology = box_topology(tuple(len(along) - 1 for along in nodes))
-        vars(self).update(topology=topology, nodes=nodes, congruent=congruent, wrap=wrap)
-
-    @cached_property
-    def points(self) -> np.ndarray:  # type: ignore[override]
-        return lattice_points(self.nodes)
-
-    @cached_property
-    def box(self) -> np.ndarray:
-        return np.array([[along[end] for along in self.nodes] for end in (0, -1)])
-
-    @cached_property
-    def jacobians(self) -> np.ndarray:
-        if self.congruent:
-            return np.diag([along[1] - along[0] for along in self.nodes])[None]
-        return super().jacobians
+def lattice_mesh(
+    nodes: Sequence[np.ndarray], congruent: bool, wrap: np.ndarray | None = None
+) -> FineMesh:
+    """All cells between the `nodes` of each axis."""
+    topology = box_topology(tuple(len(along) - 1 for along in nodes))
+    return FineMesh(topology, lattice_points(nodes), None, congruent, wrap)
 
 
 @lru_cache(maxsize=96)
 def _box_mesh(grid: BoxGrid) -> FineMesh:
     congruent = all(isinstance(axis, int) for axis in grid.axes)
-    return LatticeMesh(grid.nodes, congruent)
+    return lattice_mesh(grid.nodes, congruent)
 
 
 @lru_cache(maxsize=32)

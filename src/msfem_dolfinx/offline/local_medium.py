@@ -13,7 +13,7 @@ from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.conducting import ConductingCells
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.mesh.grid import BoxGrid
-from msfem_dolfinx.offline.cache.keys import digest, recurring_digest
+from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.offline.modes.surroundings import Surroundings
 
 
@@ -49,8 +49,7 @@ class LocalMedium:
         lengths = np.linalg.norm(mesh.jacobians, axis=1, keepdims=True)
         shapes = np.round(mesh.jacobians / lengths, 11) + 0.0, np.round(np.log(lengths), 11) + 0.0
         cells = topology.remember("digest", lambda: digest(topology.cell.name, topology.cells))
-        parts = self.whole.fingerprint, cells, *shapes, self._surroundings(), mesh.regions
-        return recurring_digest(*parts)
+        return digest(self.whole.fingerprint, cells, *shapes, self._surroundings(), mesh.regions)
 
     def _surroundings(self) -> np.ndarray:
         medium = self.whole

@@ -50,11 +50,8 @@ class ReducedField:
         near, beyond = self.vector[:, :rows] - shorter.vector, self.vector[:, rows:]
         return dot(near, near) + dot(beyond, beyond)
 
-    def squares(self) -> np.ndarray:
-        return self._squares
-
     @cached_property
-    def _squares(self) -> np.ndarray:
+    def squares(self) -> np.ndarray:
         return self.dot(self)
 
 
@@ -101,16 +98,10 @@ def shortened(reduced: Reduced) -> Reduced:
 
 
 def combine(
-    family: Family,
-    coefficients: np.ndarray,
-    weights: np.ndarray | None = None,
-    relative: np.ndarray | None = None,
+    family: Family, coefficients: np.ndarray, weights: np.ndarray | None = None
 ) -> ReducedField:
-    """The field with (elements, n, k) coefficients of the modes and weights of the loads.
-
-    `relative` are the `centred` coefficients, if they are at hand.
-    """
-    relative = centred(family, coefficients) if relative is None else relative
+    """The field with (elements, n, k) coefficients of the modes and weights of the loads."""
+    relative = centred(family, coefficients)
     work = family.work @ coefficients
     if weights is not None:
         work += family.load_work @ weights
@@ -142,13 +133,11 @@ def noise(
 
 def centred(family: Family, coefficients: np.ndarray) -> np.ndarray:
     """The same potentials, less the constant that makes the first vertex coefficient zero."""
-    vertices, firsts, values = family.vertices
-    if not len(vertices):
+    if not family.constant.any():
         return coefficients
-    relative = coefficients.copy()
-    rows = relative.reshape(-1, relative.shape[2])
-    rows[vertices] -= values * rows[firsts]
-    return relative
+    firsts = (family.constant != 0).argmax(axis=1)
+    levels = np.take_along_axis(coefficients, firsts[:, None, None], axis=1)
+    return coefficients - family.constant[:, :, None] * levels
 
 
 class Selection:

@@ -135,7 +135,7 @@ class CoarseModel:
         if self._once:
             self.primal.system.destroy()
         relative = centred(family, coefficients)
-        potential = conforming = combine(family, coefficients, weights, relative)
+        potential = conforming = combine(family, coefficients, weights)
         if reduced.traces is not None:
             traces = combine(reduced.traces, coefficients, weights)
             conforming = potential - traces

@@ -12,9 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from msfem_dolfinx.output.convergence import curves
-from msfem_dolfinx.output.panels import LAYERS, STYLES, Scale, Sheet, outlines, plane_title
+from msfem_dolfinx.output.panels import LAYERS, STYLES, Scale, outlines
 from msfem_dolfinx.output.raster import Image
 from msfem_dolfinx.output.report import headline
+
+_MARGINS = (0.85, 1.15, 0.55, 0.5)  # left, right, bottom and top of a panel, in inches
 
 
 def draw(name: str, image: Image, summary: Mapping[str, Any]) -> Figure:
@@ -24,14 +26,21 @@ def draw(name: str, image: Image, summary: Mapping[str, Any]) -> Figure:
 
 
 def draw_layers(image: Image, layers: Sequence[str], title: str | None = None) -> Figure:
-    figure, panels = _panels(Sheet.of(image, len(layers), title))
+    """A panel per layer, arranged to suit the domain's shape."""
+    count, aspect = len(layers), image.aspect
+    if count <= 2 or aspect >= 2:
+        columns = 1 if aspect < 0.5 else count
+    else:
+        columns = count // 2 if aspect >= 0.5 else 2
+    width = (4.6 if count == 1 else 3.2) / aspect**0.5
+    figure, panels = _panels(count // columns, columns, width, width * aspect, title)
     for axes, layer in zip(panels, layers, strict=True):
         (_draw_curve if len(image.axes) == 1 else _draw_plane)(axes, image, layer)
     return figure
 
 
 def _draw_history(summary: Mapping[str, Any]) -> Figure:
-    figure, panels = _panels(Sheet(1, 3, 3.4, 3.6))
+    figure, panels = _panels(1, 3, 3.4, 3.6)
     history = summary["history"]
     steps = np.arange(len(history), dtype=float)
     # Upscaling adapts once per direction, each from iteration 0, so the lines break there.
@@ -55,12 +64,18 @@ def _draw_history(summary: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def _panels(sheet: Sheet) -> tuple[Figure, list[Axes]]:
-    """Matplotlib's layout engines would double the drawing time."""
-    figure, shares = Figure(figsize=tuple(sheet.size)), (sheet.width, sheet.height) / sheet.size
-    if sheet.title:
-        figure.suptitle(sheet.title, y=1 - 0.12 / sheet.size[1], fontweight="bold")
-    return figure, [figure.add_axes((*origin / sheet.size, *shares)) for origin in sheet.origins]
+def _panels(
+    rows: int, columns: int, width: float, height: float, title: str | None = None
+) -> tuple[Figure, list[Axes]]:
+    """Panels of one size in inches. Matplotlib's layout engines would double the drawing time."""
+    left, right, bottom, top = _MARGINS
+    step = np.array([left + width + right, bottom + height + top])
+    size = step * (columns, rows) + (0, 0.35 if title else 0)
+    figure, shares = Figure(figsize=tuple(size)), (width, height) / size
+    if title:
+        figure.suptitle(title, y=1 - 0.12 / size[1], fontweight="bold")
+    origins = [step * (x, y) + (left, bottom) for y in range(rows)[::-1] for x in range(columns)]
+    return figure, [figure.add_axes((*origin / size, *shares)) for origin in origins]
 
 
 def _draw_curve(axes: Axes, image: Image, layer: str) -> None:
@@ -92,5 +107,8 @@ def _draw_plane(axes: Axes, image: Image, layer: str) -> None:
     bar = axes.inset_axes((1 + gap, 0, gap, 1))
     ticks = MaxNLocator(integer=True, min_n_ticks=1) if style.is_integer else None
     axes.figure.colorbar(shown, cax=bar, ticks=ticks)
-    axes.set_title(plane_title(image, layer), y=1, pad=16)  # above the axis' power of ten
+    title = "|Flux|, cell means" if layer == "flux" else style.title
+    if len(image.axes) == 3:
+        title += f", {image.axes[2]} = {image.box[:, 2].mean():g}"
+    axes.set_title(title, y=1, pad=16)  # above the axis' power of ten
     axes.set(xlabel=image.axes[0], ylabel=image.axes[1])

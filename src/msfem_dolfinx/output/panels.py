@@ -1,4 +1,4 @@
-"""What each picture shows, and how: its panels, their sizes, colours and scales."""
+"""What each picture shows, and how: its panels, their colours and scales."""
 
 from __future__ import annotations
 
@@ -6,9 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msfem_dolfinx.output.raster import Image
-
-_MARGINS = (0.85, 1.15, 0.55, 0.5)  # left, right, bottom and top of a panel, in inches
 _LOG_SPAN = 50.0
 _LOG_FLOOR = 1e-9
 
@@ -45,43 +42,6 @@ LAYERS = {
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """Panels of one size in rows, from the top left. Lengths are in inches."""
-
-    rows: int
-    columns: int
-    width: float
-    height: float
-    title: str | None = None
-
-    @classmethod
-    def of(cls, image: Image, count: int, title: str | None = None) -> Sheet:
-        """For so many layers, arranged to suit the domain's shape."""
-        aspect = image.aspect
-        if count <= 2 or aspect >= 2:
-            columns = 1 if aspect < 0.5 else count
-        else:
-            columns = count // 2 if aspect >= 0.5 else 2
-        width = (4.6 if count == 1 else 3.2) / aspect**0.5
-        return cls(count // columns, columns, width, width * aspect, title)
-
-    @property
-    def _step(self) -> np.ndarray:
-        left, right, bottom, top = _MARGINS
-        return np.array([left + self.width + right, bottom + self.height + top])
-
-    @property
-    def size(self) -> np.ndarray:
-        return self._step * (self.columns, self.rows) + (0, 0.35 if self.title else 0)
-
-    @property
-    def origins(self) -> list[np.ndarray]:
-        """Each panel's lower left corner, from that of the sheet."""
-        places = [(x, y) for y in range(self.rows)[::-1] for x in range(self.columns)]
-        return [self._step * place + _MARGINS[::2] for place in places]
-
-
-@dataclass(frozen=True)
 class Scale:
     low: float
     high: float
@@ -102,13 +62,6 @@ class Scale:
             if high > _LOG_SPAN * typical:
                 return cls(least, high, is_logarithmic=True)
         return cls(low, high)
-
-
-def plane_title(image: Image, layer: str) -> str:
-    title = "|Flux|, cell means" if layer == "flux" else STYLES[layer].title
-    if len(image.axes) == 3:
-        title += f", {image.axes[2]} = {image.box[:, 2].mean():g}"
-    return title
 
 
 def outlines(elements: np.ndarray) -> tuple[np.ndarray, float]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 from mpi4py import MPI
@@ -13,8 +12,6 @@ from msfem_dolfinx.mesh.reference import ReferenceCell, reference_cell
 from msfem_dolfinx.results.outcome import ElementField, Outcome
 
 _PIXELS = 600
-_LEAST_PIXELS = 192
-"""Along a plane of few voxels. It shows how the solution varies within each."""
 _LINE_PIXELS = 4000
 _LONGEST_ASPECT = 4.0
 # Pixel centres, moved slightly so that none lies on a face, where two cells would claim it.
@@ -63,7 +60,7 @@ class Raster:
         self._outcome = outcome
         self._origin = outcome.box[0]
         extent = outcome.box[1] - outcome.box[0]
-        self._counts = _pixel_counts(outcome)
+        self._counts = _pixel_counts(extent)
         self._spacing = extent / self._counts
         self._offsets = _OFFSETS[: len(extent)]
         self._cell = reference_cell(outcome.cell)
@@ -83,7 +80,7 @@ class Raster:
         self._paint(
             hits,
             solution=field.solution_in(hits.cells, hits.reference),
-            flux=flux[:, 0] if self._cell.dim == 1 else np.sqrt(np.einsum("pa,pa->p", flux, flux)),
+            flux=flux[:, 0] if self._cell.dim == 1 else np.linalg.norm(flux, axis=1),
             coefficient=field.coefficient[hits.cells],
             error_density=np.sqrt(np.maximum(field.error[hits.cells], 0) / hits.measures),
         )
@@ -138,14 +135,10 @@ class Raster:
 
         offsets = position - corners[:, 0].take(holders, axis=1)
         jacobians = corners[:, self._cell.axis_vertices] - corners[:, :1]
-        sides = np.einsum("iic->ic", jacobians)
-        if self._cell.is_box and np.count_nonzero(jacobians) == np.count_nonzero(sides):
-            reference, volumes = (offsets / sides.take(holders, axis=1)).T, sides.prod(axis=0)
-        else:
-            inverses = np.linalg.inv(jacobians.transpose(2, 0, 1))
-            reference = np.einsum("pij,jp->pi", inverses[holders], offsets)
-            inside, volumes = is_inside(self._cell, reference), np.linalg.det(jacobians.T)
-            position, holders, reference = position[:, inside], holders[inside], reference[inside]
+        inverses = np.linalg.inv(jacobians.transpose(2, 0, 1))
+        reference = np.einsum("pij,jp->pi", inverses[holders], offsets)
+        inside, volumes = is_inside(self._cell, reference), np.linalg.det(jacobians.T)
+        position, holders, reference = position[:, inside], holders[inside], reference[inside]
         pixels = np.asarray(np.ravel_multi_index(tuple(position), tuple(self._counts)))
         measures = np.abs(volumes[holders]) * (self._cell.volume * self._spacing.prod())
         return _Hits(pixels, near[holders], reference, measures)
@@ -172,19 +165,9 @@ def _sides(extent: np.ndarray) -> np.ndarray:
     return sides / np.sqrt(sides.prod())
 
 
-def _pixel_counts(outcome: Outcome) -> np.ndarray:
-    """Fewer where a whole number of them to a voxel shows every cell."""
-    extent = outcome.box[1] - outcome.box[0]
+def _pixel_counts(extent: np.ndarray) -> np.ndarray:
     if len(extent) == 1:
         return np.array([_LINE_PIXELS])
     counts = np.ones(len(extent), dtype=np.int64)
     counts[:2] = np.round(_PIXELS * _sides(extent))
-    if outcome.voxels and outcome.degree == 1:
-        if outcome.summary["fine_cells"] > prod(len(faces) - 1 for faces in outcome.voxels.faces):
-            return counts
-        for axis, faces in enumerate(outcome.voxels.faces[:2]):
-            voxels = len(faces) - 1
-            if np.allclose(np.diff(faces), extent[axis] / voxels, atol=0):
-                each = np.ceil(counts[axis] * _LEAST_PIXELS / _PIXELS / voxels)
-                counts[axis] = min(counts[axis], each * voxels)
     return counts

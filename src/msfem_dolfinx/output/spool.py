@@ -96,7 +96,3 @@ def write_span(path: Path, start: int, length: int, blocks: Iterable[bytes]) -> 
             fcntl.lockf(target, fcntl.LOCK_EX, length, start)
         target.seek(start)
         target.writelines(blocks)
-        target.flush()
-        # A hint that starts the disk while the next rows are made. Some systems take none.
-        with suppress(OSError, AttributeError):
-            os.posix_fadvise(target.fileno(), start, length, os.POSIX_FADV_DONTNEED)

@@ -8,7 +8,8 @@ from difflib import get_close_matches
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.config import Condition, Config, Field, make_field
+from msfem_dolfinx.config import Config, Field, make_field
+from msfem_dolfinx.config.problem import Condition
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.formula.intervals import enclose, grain

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 from msfem_dolfinx import config
-from msfem_dolfinx.config import Expression, RegionSources, make_field
+from msfem_dolfinx.config import Expression, make_field
+from msfem_dolfinx.config.source import RegionSources
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.source import create_voxel_source
 from msfem_dolfinx.mesh.domain import Domain

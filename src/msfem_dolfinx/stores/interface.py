@@ -14,8 +14,9 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
-from msfem_dolfinx.config import Config, load_config, load_queries
+from msfem_dolfinx.config import Config, load_config
 from msfem_dolfinx.config.comparison import differences
+from msfem_dolfinx.config.queries import load_queries
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import on_root, private, together
 from msfem_dolfinx.core.progress import Progress

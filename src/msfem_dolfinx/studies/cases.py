@@ -8,7 +8,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from msfem_dolfinx.config import Config, set_key
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.config.keys import set_key
 from msfem_dolfinx.config.messages import Origin
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.wording import describe, suggest

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.config import Config, Expression, FileCoefficient, FileSource
+from msfem_dolfinx.config import Config, Expression, FileCoefficient
 from msfem_dolfinx.config.section import Section
-from msfem_dolfinx.config.source import RegionSources
+from msfem_dolfinx.config.source import FileSource, RegionSources
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.formula.tree import Node
 from msfem_dolfinx.media.readers import has_parts

@@ -50,10 +50,9 @@ class Parameters:
     roots: Mapping[Key, RootBasis]
     inherit: bool = True
 
-    def planned(self, comm: MPI.Intracomm, plan: Plan | None = None) -> Parameters:
-        """The same parameters, with their basis put on `plan` or on their own. Collective."""
-        plan = plan or self.plan
-        mesh = plan.mesh
+    def planned(self, comm: MPI.Intracomm) -> Parameters:
+        """The same parameters, with their basis put on their plan. Collective."""
+        plan, mesh = self.plan, self.plan.mesh
         by_root = {root: self._choice(mesh, basis) for root, basis in self.roots.items()}
         choices = {
             key: replace(by_root[root], source=self.roots[root].key)

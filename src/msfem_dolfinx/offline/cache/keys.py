@@ -25,8 +25,6 @@ from msfem_dolfinx.problem.loads import BoxSource, Datum
 
 _PLAIN = frozenset({type(None), bool, int, float, str, bytes})
 NAME_BYTES = 8
-_RECENT, _RECURRING_BYTES = 32, range(1 << 13, 1 << 19)
-_recent: dict[bytes, tuple[list[bytes], bytes]] = {}
 
 
 def digest(*parts: object) -> bytes:
@@ -42,22 +40,6 @@ def digest(*parts: object) -> bytes:
     return hasher.digest()
 
 
-def recurring_digest(*parts: object) -> bytes:
-    """`digest`, for large arrays that may repeat: comparing is much faster than hashing."""
-    arrays = [part for part in parts if isinstance(part, np.ndarray)]
-    if sum(array.nbytes for array in arrays) not in _RECURRING_BYTES:
-        return digest(*parts)
-    outline = ((p.shape, p.flat[::97].tobytes()) if isinstance(p, np.ndarray) else p for p in parts)
-    hint, contents = digest(*outline), [array.tobytes() for array in arrays]
-    known, name = _recent.pop(hint, (None, b""))
-    if known != contents:
-        name = digest(*parts)
-    _recent[hint] = contents, name
-    if len(_recent) > _RECENT:
-        del _recent[next(iter(_recent))]
-    return name
-
-
 def variant(name: bytes, checksums: Sequence[bytes]) -> bytes:
     """Modes of one name may differ between ranks by rounding or sign. Continuity needs the very
     same on both sides of a face, so a result is only reused with the values that it came from."""
@@ -68,7 +50,7 @@ def derive_key(problem: str, element: Element, inputs: Sequence[object]) -> tupl
     """The name of a problem, equal on all ranks, and the key of this rank's `variant` of it."""
     view = _View(element)
     view.add(inputs)
-    name = recurring_digest(problem, view.parts, *view.arrays)
+    name = digest(problem, view.parts, *view.arrays)
     return name, variant(name, view.checksums) if view.checksums else name
 
 

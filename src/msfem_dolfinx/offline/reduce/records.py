@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,14 +42,6 @@ class Family:
     noise: np.ndarray
     load_noise: np.ndarray
     constant: np.ndarray
-
-    @cached_property
-    def vertices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of a stack: the flat positions of the vertex functions in `constant`, that of their
-        element's first, and their (vertices, 1) entries."""
-        at, count = np.flatnonzero(self.constant), self.constant.shape[1]
-        firsts = at[np.searchsorted(at, at - at % max(count, 1))]
-        return at, firsts, self.constant.reshape(-1, 1)[at]
 
 
 @stored_as("DataBounds")

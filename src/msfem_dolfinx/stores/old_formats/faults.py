@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msfem_dolfinx.config import make_expression
+from msfem_dolfinx.config.expression import make_expression
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import anywhere, together
 from msfem_dolfinx.estimate.guarantee import Guarantee

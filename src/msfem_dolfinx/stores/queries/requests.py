@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from msfem_dolfinx.config import Condition, QuantitySection, Query
 from msfem_dolfinx.config.comparison import holds_object, without_defaults
 from msfem_dolfinx.config.messages import Origin
+from msfem_dolfinx.config.problem import Condition, QuantitySection
+from msfem_dolfinx.config.queries import Query
 from msfem_dolfinx.config.section import plain
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.wording import describe
