@@ -133,6 +133,7 @@ def sharpen():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_each_allocation_may_fail_and_nothing_leaks(tmp_path, monkeypatch):
     (shim := tmp_path / "failing.h").write_text(FAILING_MEMORY)
     entry = kernels._built(tmp_path / "entry", ["-O0", "-include", str(shim)])

@@ -20,6 +20,7 @@ THREADS = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="one thread is all there can be")
 @pytest.mark.parametrize("front_end", ["command", "API"])
 @pytest.mark.parametrize("variable", ["MKL", "OPENBLAS", "OMP"])

@@ -28,6 +28,7 @@ def summary(config, *overrides):
     return msfem_dolfinx.run(config, comm=MPI.COMM_SELF, overrides=overrides).summary
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_the_true_error_is_enclosed_at_every_iteration(strategy, monkeypatch):
     seen, evaluate = [], job.evaluate
@@ -69,6 +70,7 @@ def test_the_history_is_the_same_on_one_and_three_ranks(strategy, mpirun, tmp_pa
         assert one["error_bound"] == pytest.approx(three["error_bound"], rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize(
     ("limit", "iterations", "reason"),

@@ -102,6 +102,7 @@ def oned():
     return adapted(example_path("oned"), 0.03).summary
 
 
+@pytest.mark.slow
 def test_the_1d_example_is_certified_from_the_coarsest_start(oned):
     assert oned["converged"] and oned["relative_error_bound"] <= 0.03
     errors = [reference.example_error("oned", entry)[0] for entry in oned["history"]]
@@ -129,6 +130,7 @@ def test_children_solve_no_basis_problem_and_others_nothing(oned):
     assert last["solves_by_kind"]["potential"] <= children < last["elements"]
 
 
+@pytest.mark.slow
 def test_it_refines_toward_a_crack_tip():
     outcome = adapted(example_path("crack"), 0.15, "coefficient=1", "coarse.cells=4")
     sizes, corners = outcome.maps.values["H"], outcome.maps.corners
@@ -138,6 +140,7 @@ def test_it_refines_toward_a_crack_tip():
     assert (sizes[corners[:, :, 0].max(axis=1) <= 0.25] == 0.25).all()
 
 
+@pytest.mark.slow
 def test_it_leaves_the_uniform_centre_of_a_fibre_coarse():
     ring = "coefficient=2 + 1.5*cos(3*pi*tanh(14*(hypot(x - 0.5, y - 0.5) - 0.36)))"
     outcome = adapted(example_path("fibre"), 0.25, ring)
@@ -178,6 +181,7 @@ def test_octrees_with_curved_dirichlet_data():
         assert nearby - entry["bound_terms"]["nonconformity"] <= entry["error_bound"]
 
 
+@pytest.mark.slow
 def test_elements_that_cannot_fit_in_memory_are_refused():
     with pytest.raises(InputError, match=r"coarse\.cells.*too large"):
         adapted(example_path("periodic"), 0.05, "parameters.eps=1e-6")

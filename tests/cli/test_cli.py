@@ -235,7 +235,9 @@ def test_petsc_options_reach_the_coarse_solver(msfem, tmp_path):
     assert "type: gmres" in process.stdout and "restart=17" in process.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the launcher's terminal is found in /proc")
+@pytest.mark.mpi
 def test_a_terminal_gets_a_bar_through_mpirun(tmp_path):
     launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
     command = [launcher, "-n", "2", sys.executable, "-m", "msfem_dolfinx", "run"]
@@ -255,6 +257,7 @@ def test_a_terminal_gets_a_bar_through_mpirun(tmp_path):
     assert b"%|" in shown and b"done in" not in shown
 
 
+@pytest.mark.slow
 def test_api_returns_the_solution_and_writes_it(tmp_path):
     result = msfem_dolfinx.run(SMALL, comm=MPI.COMM_SELF, overrides=["source=2"])
     assert result.energy_norm == pytest.approx(2 * ENERGY_NORM, rel=1e-3)
@@ -269,6 +272,7 @@ def test_api_returns_the_solution_and_writes_it(tmp_path):
         msfem_dolfinx.run(SMALL, output=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "coefficient", [lambda k: np.full((2, 2), k), lambda k: lambda x: k + 0 * x[0]]
 )

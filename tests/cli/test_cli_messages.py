@@ -42,6 +42,7 @@ SLIPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", SLIPS)
 def test_a_likely_slip_gets_a_warning(words, msfem, tmp_path):
     status, _, err = msfem("run", "--quiet", **SLIPS[words])
@@ -63,6 +64,7 @@ def test_the_name_of_an_example_points_to_the_command(capsys):
     assert "`msfem example crack > crack.yaml`" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "changes", "words"),
     [

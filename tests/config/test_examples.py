@@ -33,6 +33,7 @@ def test_oned(fine, relative_error):
     assert 0.999 * least <= result.error_lower_bound <= most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", ["eps/3", "0.2"])
 def test_periodic_with_the_linear_basis(size):
     result, least, most = run("periodic", f"fine.size={size}")
@@ -47,6 +48,7 @@ def test_periodic_with_the_enriched_basis():
     assert result.error_lower_bound <= least <= most <= result.error_bound
 
 
+@pytest.mark.slow
 def test_crack_with_the_linear_basis():
     result, least, most = run("crack")
     assert most <= result.error_bound <= 1.05 * least

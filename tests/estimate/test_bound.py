@@ -19,6 +19,7 @@ SMALL = {"coarse": {"cells": 3}, "fine": {"cells": 3, "degree": 2}}
 ACROSS = {"xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 1}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "seed"), SEEDS)
 def test_random_problems(dim, seed):
     """The reference's space holds u_H, so its own solution obeys the bounds too."""
@@ -34,6 +35,7 @@ def test_random_problems(dim, seed):
             assert summary["error_bound"] <= 1.01 * most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "seed"), [pair for pair in SEEDS if pair[1] < 10 - 3 * pair[0]])
 def test_random_problems_get_no_needlessly_large_bound(dim, seed):
     """With every mode, the bound is the least that the fine spaces allow: a plain mixed solve's."""
@@ -97,6 +99,7 @@ def test_data_that_the_fine_grid_cannot_see(data, term, norm):
     assert result.error_lower_bound <= norm <= result.summary["bound_terms"][term] < 8 * norm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contrast", [1e3, 1e6, 1e9, 1e12])
 @pytest.mark.parametrize("basis", [{"modes": 12}, {"kind": "linear"}], ids=["enriched", "linear"])
 def test_separable_media_of_extreme_contrast(contrast, basis):
@@ -116,6 +119,7 @@ def test_separable_media_of_extreme_contrast(contrast, basis):
     assert error <= result.error_bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cut",
     [{"remove": {"cut": [[0.5, 0.5], [1, 1]]}}, {"slits": {"cut": [[0.5, 0.5], [1, 0.5]]}}],
@@ -135,6 +139,7 @@ def test_domains_with_a_cut(cut, on_cut):
     assert error <= result.error_bound < 2.5 * error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("basis", ["enriched", "linear", "oversampled"])
 def test_exact_solution_under_a_large_offset(basis):
     boundary = {"xmin": {"dirichlet": 1.2345e7}, "xmax": {"neumann": 0.7}}
@@ -177,6 +182,7 @@ def test_a_constant_solution_is_exact_and_needs_no_adaptivity(value):
     assert result.converged and result.guarantee != "none"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize(
     ("length", "conductivity", "drop", "offset"), [(1e3, 1e-15, 1e4, 3e7), (1e-6, 4e2, 1e-2, 300)]
@@ -208,6 +214,7 @@ def rough():
     return config, reference.solve(reference.uniform([32, 32]), reference.voxels(values), 1, ACROSS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "petsc",
     [
@@ -235,6 +242,7 @@ def test_iterative_solver_agrees_with_the_direct_one(rough):
     assert iterative.energy_norm == pytest.approx(direct.energy_norm, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_enough_modes_give_the_fine_solution_in_3d():
     values = log_normal((6, 6, 6))
     method = {"coarse": {"cells": 2}, "fine": {"degree": 2}, "estimator": {"lower": "cheap"}}

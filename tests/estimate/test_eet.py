@@ -31,6 +31,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_tractions_balance_each_element_with_no_repair(case):
     evaluation = evaluate(CASES[case])
@@ -52,6 +53,7 @@ def test_the_tractions_balance_each_element_with_no_repair(case):
     assert np.abs(np.bincount(dofs[dofs >= 0], tractions[dofs >= 0])).max() < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "basis"), [(2, "linear"), (2, "oscillatory"), (2, "petrov-galerkin"), (3, "linear")]
 )

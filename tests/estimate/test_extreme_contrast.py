@@ -52,6 +52,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_the_effective_tensor_holds_the_means_of_the_layers(case):
     check_upscale(*case)

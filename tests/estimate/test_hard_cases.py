@@ -40,6 +40,7 @@ def cubic(dim, length, conductivity):
     return config, lambda r: true_error(r, [length] * dim, cells, gradient, lambda _: conductivity)
 
 
+@pytest.mark.slow
 def test_an_adjoint_in_other_units_leaves_the_lower_bound_alone():
     config, error_of = cubic(3, 1e-6, 1e-17)
     result = msfem_dolfinx.run(
@@ -60,6 +61,7 @@ def test_a_stores_modes_in_other_units_leave_the_lower_bound_alone(tmp_path):
     assert 0.8 * error < result.error_lower_bound <= error <= result.error_bound < 1.6 * error
 
 
+@pytest.mark.slow
 def test_a_long_chain_of_extreme_contrast_balances():
     values = 1e12 ** np.random.default_rng(0).integers(0, 2, 3300)
     method = {"coarse": {"cells": 3300}, "estimator": {"lower": "cheap"}}
@@ -90,6 +92,7 @@ def test_a_query_on_flat_cells_has_the_norm_of_its_solution_or_says_so(tmp_path)
     assert any("energy_norm" in warning for warning in without.summary["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contrast", [1e8, 1e9, 1e10, 1e12])
 @pytest.mark.parametrize("seed", range(4))
 def test_the_rounding_of_a_local_solve_does_not_count_as_error(contrast, seed):

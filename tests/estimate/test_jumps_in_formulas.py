@@ -26,6 +26,7 @@ def test_a_disc_is_upscaled_to_the_tolerance_by_finer_cells():
     assert history[1]["fine_cells"] > 4 * history[0]["fine_cells"] and len(history) <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["enrich", "paper"])
 def test_both_strategies_converge_on_a_disc(strategy):
     """Without a source, the squared error of a conforming u_H is its surplus of energy."""
@@ -78,6 +79,7 @@ def test_the_default_grid_is_finer_only_where_a_jump_cuts_it(at, cut):
     assert result.relative_error_bound < (0.05 if cut else 1e-5)
 
 
+@pytest.mark.slow
 def test_without_a_guarantee_no_tolerance_is_reached(tmp_path, capsys):
     config = LINE | ACROSS | {"adapt": {"tolerance": 0.9}, "output": {"pictures": False}}
     result = msfem.run(config | {"coefficient": lambda x: 1 + (np.asarray(x)[0] > 0.4321)})

@@ -99,6 +99,7 @@ def test_narrow_features_are_enclosed(ranks, mpirun):
 SMALL = QUICK | {"coarse": {"cells": 2}, "fine": {"cells": 2, "degree": 1, "assembly": "tensor"}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [False, True], ids=["run", "query"])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_ridge_in_dirichlet_data(dim, stored, tmp_path):
@@ -137,6 +138,7 @@ def label(text, dim=2, cells=2, stored=None):
         return store.query(source=0, boundary=boundary).guarantee
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [False, True], ids=["run", "query"])
 @pytest.mark.parametrize(
     ("text", "dim", "cells"),
@@ -158,6 +160,7 @@ def test_dirichlet_data_that_jump_have_no_bound(text, dim, cells, stored, tmp_pa
     assert label(text, dim, cells, tmp_path if stored else None) == "none"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [False, True], ids=["run", "query"])
 @pytest.mark.parametrize(
     ("text", "dim"),

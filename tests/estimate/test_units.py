@@ -69,6 +69,7 @@ def assert_same(solve, seed):
     assert found == pytest.approx(plain, rel=1e-6, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [seed for seed in range(14) if seed != 9])
 def test_runs_and_their_quantities(seed):
     def solve(*scales):
@@ -79,6 +80,7 @@ def test_runs_and_their_quantities(seed):
     assert_same(solve, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 2, 3])
 @pytest.mark.parametrize(
     "basis", [{"modes": 1}, {"kind": "oversampled", "test": "petrov-galerkin"}]
@@ -94,6 +96,7 @@ def test_iterative_solvers(seed, basis, monkeypatch):
     assert_same(solve, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 3])
 def test_adaptive_runs(seed):
     def solve(*scales):
@@ -105,6 +108,7 @@ def test_adaptive_runs(seed):
     assert_same(solve, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_upscaling(seed):
     def solve(length, conductivity, _):
@@ -117,6 +121,7 @@ def test_upscaling(seed):
     assert_same(solve, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 5])
 def test_stored_queries(seed, tmp_path):
     def solve(*scales):

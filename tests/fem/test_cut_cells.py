@@ -33,6 +33,7 @@ def integral(text, cells, degree=1, weight=lambda points: 1):
     return (weights * found.values[..., 0]).sum(), (abs(weights) * found.error[..., 0]).sum(), found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simplex", [False, True], ids=["boxes", "simplices"])
 @pytest.mark.parametrize(
     ("dim", "text", "exact"),
@@ -58,6 +59,7 @@ def test_integrals_across_jumps(dim, text, exact, simplex):
     assert abs(value - exact) <= error < 1e-5 * exact + 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_moments_of_a_ball_in_any_units(seed):
     random, dim, simplex = np.random.default_rng(seed), (2, 2, 3)[seed // 2], seed % 2

@@ -28,6 +28,7 @@ def source(x):
     return 1 + 3 * x[0] ** 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [0.0, 1.0], ids=["by cells", "by Green"])
 @pytest.mark.parametrize(
     ("dim", "degree"), [(1, 1), (1, 4), (2, 1), (2, 2), (2, 3), (2, 4), (3, 1), (3, 2)]
@@ -54,6 +55,7 @@ def test_flux_is_equilibrated_and_gives_the_reported_term(dim, degree, budget):
     assert measured <= reported <= measured + 1e-5 * evaluation.bound.energy_norm[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3])
 def test_divergence_is_the_source_where_the_space_holds_it(dim):
     evaluation = evaluate(solved(dim, 2, source="2 + x - 3*y")[0])
@@ -65,6 +67,7 @@ def test_divergence_is_the_source_where_the_space_holds_it(dim):
     assert evaluation.bound.terms["data"][0] < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize(
     "keys",

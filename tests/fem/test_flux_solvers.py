@@ -39,6 +39,7 @@ def test_cholesky_kernel_against_scipy(grid, degree):
             assert factor.reactions(found) == pytest.approx((matrix @ found)[fixed], abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tuning", ["-march=native", ""])
 def test_cholesky_kernel_on_sparse_columns_of_any_width(tuning, monkeypatch):
     """The untuned build has the shortest vectors. Zeros let the kernel skip fronts."""
@@ -68,6 +69,7 @@ def test_cholesky_kernel_refuses_an_indefinite_system():
         system.factorise(np.tile(np.diag([1.0, 1, 1, -9]), (16, 1, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 @pytest.mark.parametrize("free_sides", [[], [0], [0, 1], [0, 1, 2, 3]], ids=str)
 def test_stream_function_against_the_hybrid_problem(degree, free_sides):
@@ -94,6 +96,7 @@ def figures(evaluation):
     return [bound.error[0], bound.energy_norm[0], bound.potential_energy[0]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -114,6 +117,7 @@ def test_dolfinx_assembly_against_reference_tensors(problem):
     assert figures(fast) == pytest.approx(figures(plain), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "seed"), [(d, seed) for d in (1, 2, 3) for seed in range(4)])
 def test_greens_formula_against_sums_over_cells(dim, seed, monkeypatch):
     config = random_problem(seed, dim, contrast=1e2).config

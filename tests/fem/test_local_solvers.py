@@ -63,17 +63,20 @@ def assert_agreement(config, rel=1e-10):
     assert plain == pytest.approx(native, rel=rel, abs=1e-13 * native[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cell", "degree"), SPACES)
 def test_the_solvers_agree_on_every_cell_and_degree(cell, degree):
     assert_agreement(config(cell, degree, basis={"modes": 1}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("basis", BASES, ids=lambda basis: "-".join(map(str, basis.values())))
 @pytest.mark.parametrize("cell", CELLS)
 def test_the_solvers_agree_on_every_basis(cell, basis):
     assert_agreement(config(cell, 1 if CELLS[cell] == 3 else 2, basis=basis))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
 @pytest.mark.parametrize("shape", [(6, 6), (4, 4, 4)], ids=str)
 def test_the_solvers_agree_in_any_units_and_around_voids(shape, scale):
@@ -117,6 +120,7 @@ def test_an_inclusion_of_extreme_contrast_insulates_like_a_void(assembly, monkey
     assert bound(1e-12) == pytest.approx(bound(0), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_only_equal_elements_share_a_factorisation(monkeypatch):
     made, create = [], backend.LagrangeSystem
     monkeypatch.setattr(backend, "LagrangeSystem", lambda *given: made.append(1) or create(*given))
@@ -146,6 +150,7 @@ def restate(monkeypatch):
     forget()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("assembly", ["dolfinx", "tensor"])
 def test_both_solvers_follow_the_forms(assembly, restate):
     """A law with 3 A along y must give what that coefficient gives."""

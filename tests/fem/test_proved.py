@@ -31,6 +31,7 @@ def integral(text, cells):
     return cells.measures @ means, cells.measures @ found.mean_error[:, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_a_spot_of_any_width_and_height_on_any_background_in_any_units(seed):
     random, dim = np.random.default_rng(seed), 1 + seed % 3

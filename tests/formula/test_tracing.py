@@ -107,6 +107,7 @@ def field(function, axes=("x", "y")):
     return make_field(function, axes, "source")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", TRACED)
 def test_a_numpy_callable_becomes_a_formula_with_its_values(function):
     traced = field(function)

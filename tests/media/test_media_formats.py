@@ -28,6 +28,7 @@ def random_field(seed):
     return random.integers(1, 120, random.permutation([5, 6, 7]), dtype=np.uint8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(WRITERS)), ids=list(WRITERS))
 def test_every_format_gives_back_the_medium_its_axes_and_its_spacing(tmp_path, request, seed, name):
     field = random_field(seed)

@@ -48,6 +48,7 @@ def check_laminate(cell, comm, rank=0):
     np.testing.assert_allclose(found, resistance / resistance[-1], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "rank"), [*((cell, 0) for cell in CELLS), ("triangle", 2), ("quadrilateral", 1)]
 )

@@ -13,6 +13,7 @@ def read(shared_data):
     return lambda name, **keys: medium({"file": shared_data / name, **keys})
 
 
+@pytest.mark.slow
 def test_spe10_model_2_and_its_layers(read):
     model = read("spe10/spe_perm.dat.gz", format="spe10")
     values = whole(model)

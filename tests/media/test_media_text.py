@@ -226,6 +226,7 @@ def test_decks_that_cannot_be_read(read, old, new, message):
         read(DECK.replace(old, new), "k.DATA")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "text"), [("k.DATA", DECK), ("k.csv", "a;b;c\n" + TABLE)])
 def test_slips_of_the_hand_raise_nothing_but_input_errors(read, name, text):
     random, refused = np.random.default_rng(0), 0

@@ -72,6 +72,7 @@ def test_parametric_nodes(tmp_path):
     assert load(tmp_path / "b.msh", **REGIONS).fingerprint == load(plain, **REGIONS).fingerprint
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("columns", "axes"), [([0, 2, 1], "xz"), ([2, 0, 1], "yz")])
 def test_a_flat_mesh_keeps_the_names_of_its_plane(tmp_path, columns, axes):
     """Layers of 1 and 4 carry the flux 1.6 times the mean of u on the inlet."""

@@ -60,6 +60,7 @@ def test_windows_line_ends_and_other_encodings_are_read(tmp_path):
         load(tmp_path / "a.msh")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMATS)
 def test_a_damaged_file_gives_a_message_or_a_mesh_but_no_traceback(tmp_path, name):
     content, path = (MESHES / f"blocks_{name}.msh").read_bytes(), tmp_path / "damaged.msh"

@@ -74,6 +74,7 @@ def case(request, tmp_path_factory):
     return request.param, config, exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("basis", "flux"), METHODS)
 def test_the_bounds_enclose_the_error(case, basis, flux):
     _, config, exact = case
@@ -86,6 +87,7 @@ def test_the_bounds_enclose_the_error(case, basis, flux):
     assert 0.7 * error <= result.error_lower_bound <= error
 
 
+@pytest.mark.slow
 def test_adaptivity_converges_and_quantities_are_enclosed(case):
     dim, config, exact = case
     box = np.array([[0, 0, 0], [0.5, 1, 0.5]])[:, :dim]
@@ -107,6 +109,7 @@ def test_adaptivity_converges_and_quantities_are_enclosed(case):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("assembly", ["dolfinx", "tensor"])
 def test_two_layers_are_solved_exactly(tmp_path, dim, assembly):
@@ -143,6 +146,7 @@ def test_a_jump_along_slanted_edges_and_a_thin_layer_keep_the_guarantee(tmp_path
     assert msfem.run(config | {"coefficient": ridge}).guarantee == "quadrature"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_store_answers_like_a_run_and_refuses_a_changed_mesh(tmp_path, dim):
     sample, config = problem(dim, tmp_path / "part.msh")
@@ -187,6 +191,7 @@ def test_results_do_not_depend_on_numbering_orientation_or_ranks(tmp_path, mpiru
             assert other[key] == pytest.approx(summary[key], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_printed_hole_example_runs_anywhere_and_draws_pictures(tmp_path, capsys):
     assert main(["example", "hole"]) == 0
     (tmp_path / "copy.yaml").write_text(capsys.readouterr().out)

@@ -33,6 +33,7 @@ def slope(sizes, errors):
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("basis", BASES)
 def test_partition_of_unity(dim, basis):
@@ -118,6 +119,7 @@ def test_oversampled_functions_solve_the_problem_on_the_patch_cut_at_the_boundar
     np.testing.assert_allclose(shapes[:, 3], patch.u[nearest], atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "basis"),
     [(2, name) for name in ("linear", "oscillatory", "composed", "taylor", "oversampled")]
@@ -134,6 +136,7 @@ def test_only_oversampling_breaks_the_solution(dim, basis):
     assert jump > 1e-3 if basis == "oversampled" else jump < 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2, 3, 4])
 def test_composed_converges_at_its_order_in_1d(order):
     """The flux is sin(3x), so J(u) is known. Many periods keep the error in eps below H^k."""
@@ -179,6 +182,7 @@ def resonance_error(periods, kind):
     return np.sqrt((values * (gap**2).sum(axis=1)).mean() / resistivity)
 
 
+@pytest.mark.slow
 def test_the_resonance_error_goes_as_the_root_of_eps_over_h_and_oversampling_reduces_it():
     periods = np.array([4, 8, 16])
     plain, oversampled = (

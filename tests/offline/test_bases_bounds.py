@@ -31,6 +31,7 @@ def fine_solution(geometry):
     return reference.solve(nodes, medium, 1, variants.boundary(dim), **cuts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("geometry", "basis"),
     [
@@ -63,6 +64,7 @@ def test_in_1d_eet_is_as_sharp_on_the_papers_finest_grid():
     assert least <= result.error_bound <= (1 + 1e-3) * most
 
 
+@pytest.mark.slow
 def test_the_crack_examples_bound_holds():
     overrides = ["coarse.cells=2", "fine.size=eps", "estimator={flux: eet, refine: 3}"]
     result = msfem.run(example_path("crack"), overrides=overrides)

@@ -56,6 +56,7 @@ def invariants(value):
     return []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONFIGS)
 def test_every_reused_result_is_what_solving_again_gives(name, monkeypatch):
     get, reused = ResultCache.get, set()

@@ -53,6 +53,7 @@ def case(request):
     return config, coefficient, reference.solve(nodes, coefficient, 2, boundary)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["enriched", "linear"])
 @pytest.mark.parametrize("change", [hanging, hanging_twice, unequal, hanging_and_unequal])
 def test_fields_conform_and_the_bound_holds(case, change, kind):

@@ -36,6 +36,7 @@ def nothing_is_factorised(monkeypatch):
     monkeypatch.setattr(solver, "_LARGEST_DIRECT", dict.fromkeys((1, 2, 3), 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_large_problems_get_the_direct_solvers_answer(name, request):
     solve = msfem_dolfinx.upscale if "upscale" in CASES[name] else msfem_dolfinx.run
@@ -55,6 +56,7 @@ def test_an_iterative_balance_mends_a_loose_dual_solve():
     assert loose.error_bound > 1.001 * msfem_dolfinx.run(CASES["3D"]).error_bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "petsc",
     [
@@ -74,6 +76,7 @@ def test_other_multigrid_options_take_effect(petsc):
     assert result.error_bound == pytest.approx(msfem_dolfinx.run(CASES["2D"]).error_bound)
 
 
+@pytest.mark.slow
 def test_iterations_do_not_grow_with_the_elements_as_they_do_on_one_level():
     def iterations(cells, petsc):
         medium = voxel_medium(np.tile(log_normal((4, 4)), (cells, cells)))

@@ -72,6 +72,7 @@ def test_a_run_holds_the_factors_of_one_problem_at_a_time(monkeypatch):
     assert alive == [0, 0, 0]  # primal, dual, and with the surplus modes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

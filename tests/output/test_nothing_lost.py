@@ -144,6 +144,7 @@ def test_a_study_shows_the_paths_as_typed(tmp_path, capsys):
     assert [row["coefficient.file"] for row in rows] == [*files, absolute]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", ["this", "0.1.0"])
 def test_the_fields_of_earlier_answers_go_with_them(release):
     assert command("offline flow.yaml -o store") == 0

@@ -171,6 +171,7 @@ def test_a_vertical_section_keeps_its_axes(tmp_path):
     np.testing.assert_allclose(grid["solution"], solution(grid["Geometry"][:, [0, 2]]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", DIMENSIONS)
 def test_every_pixel_has_the_value_at_its_centre(cell):
     image = sample(make_outcome(cell, elements=4))
@@ -196,6 +197,7 @@ def test_a_picture_shows_the_field_upright():
     assert shown.get_array()[0, -1] == pytest.approx(solution(np.array([3.0, -1.0])), abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["interval", "triangle"])
 def test_an_adaptive_run_gets_all_pictures_from_one_pass(cell, tmp_path):
     outcome = make_outcome(cell, history=HISTORY, config={"adapt": {"tolerance": 0.05}})

@@ -60,6 +60,7 @@ def test_users_text_is_no_formula_and_the_callers_settings_neither_count_nor_cha
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_drawing_needs_no_home_and_chooses_no_backend(tmp_path):
     (tmp_path / "file").touch()
     unset = ("MPLCONFIGDIR", "MPLBACKEND", "XDG_CACHE_HOME", "XDG_CONFIG_HOME")

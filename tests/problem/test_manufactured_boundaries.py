@@ -12,6 +12,7 @@ from campaigns import checks, commands, convection
 from campaigns.draws import Draw
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("biot", [None, 1e-8, 1.0, 1e8])
 @pytest.mark.parametrize(("dim", "seed"), [(1, 1), (2, 2), (3, 5)])
 def test_the_error_and_the_quantities_are_enclosed(dim, seed, biot, tmp_path):

@@ -16,6 +16,7 @@ def periods(monkeypatch):
     return import_module("paper.periods")
 
 
+@pytest.mark.slow
 def test_the_tables_shortcut_gives_the_solvers_own_solution(periods, monkeypatch):
     # The solver raises A by what quadrature may have missed, and the shortcut does not.
     monkeypatch.setattr("msfem_dolfinx.fem.sampling.TOLERANCE", 1e-8)

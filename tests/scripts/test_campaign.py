@@ -60,11 +60,13 @@ SEEDS = {
 SHARP_LINE = 17  # its error is 11% of the norm, and the upper bound meets it
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [kind for kind in DEFAULT if not kind.startswith("large")])
 def test_a_seed_of_each_kind_passes(kind, tmp_path):
     assert try_seed(kind, SEEDS.get(kind, 0), MPI.COMM_SELF, tmp_path).faults == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "owner", "name", "least"),
     [
@@ -79,6 +81,7 @@ def test_large_kinds_pass_on_the_paths_of_large_problems(kind, owner, name, leas
     assert spy.call_count >= least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "seed"),
     [

@@ -46,6 +46,7 @@ def project(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_only_a_failed_assertion_catches_a_fault(project, capsys):
     assert faults.main([], project) == 1
     printed = capsys.readouterr().out

@@ -44,6 +44,7 @@ def problem(shape, kind, side, enrichment, seed, voids=0.0, periodic=False, case
     return pair, space, PlainSpace(space.shapes, faces, tensors, held, periodic), fields
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize("shape", [(6, 5), (4, 3, 3)])
 @pytest.mark.parametrize(

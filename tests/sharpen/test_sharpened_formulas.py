@@ -93,6 +93,7 @@ def test_what_the_steps_miss_of_the_residual_stays():
     assert improved(formula, 1.5 * flux, 0.5 * flux, 1 - flux + 0.25 * flux) >= error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "centre", "above"),
     [

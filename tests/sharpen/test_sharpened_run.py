@@ -21,6 +21,7 @@ def run(config, steps="auto", **keys):
     return msfem_dolfinx.run(config | {"estimator": {"sharpen": steps}}, **keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "kind", "fine"),
     [
@@ -67,6 +68,7 @@ def test_both_bounds_and_the_quantities_close_in_on_the_truth(shape, kind, fine)
     assert late.error_bound <= 1.2 * late.error_lower_bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "blur"), [((24, 24), 0), ((24, 24), 2), ((8, 8, 8), 0)])
 @pytest.mark.parametrize("phases", [False, True])
 def test_the_bounds_nearly_meet_with_default_settings(shape, blur, phases):
@@ -98,6 +100,7 @@ def test_an_exact_solution_far_from_the_origin_has_no_lower_bound():
     assert result.guarantee == "strict" and result.error_lower_bound == 0
 
 
+@pytest.mark.slow
 def test_a_weak_flux_on_a_formula_is_improved_alone():
     def coefficient(x):
         return 1 / np.prod(2 + 1.8 * np.cos(6 * np.pi * x), axis=0)

@@ -42,6 +42,7 @@ def sample(seed, shape, voids=0.0):
     return values, [100 + np.cumsum(random.uniform(1, 3, n + 1)) for n in shape]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(9, 7), (5, 4, 3)])
 @pytest.mark.parametrize(("seed", "conditions"), list(enumerate(CONDITIONS + CONDITIONS[:3])))
 def test_both_starts_overlap_an_independent_enclosure(shape, seed, conditions):
@@ -194,6 +195,7 @@ def test_the_fields_are_those_that_the_summary_bounds(shape, conditions):
     )
 
 
+@pytest.mark.slow
 def test_voids_stay_empty_and_part_the_potential(tmp_path):
     values = np.array([[1.0, 1, 0], [1, 0, 1], [1, 0, 1], [1, 1, 1]])
     result = upscale(voxel_medium(values) | VOXELS, directions=["x"])

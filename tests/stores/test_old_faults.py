@@ -64,6 +64,7 @@ def resume(folder, path):
     return msfem.run(adaptive(folder.split("-")[0]), output=path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("folder", "cause"),
     [

@@ -73,6 +73,7 @@ def assert_matches_run(answer, config, bound=1e-3):
         assert answer.quantities[name]["value"] == pytest.approx(entry["value"], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_polynomial_data_give_the_run_and_its_fields(made, store):
     inherited, cubic = store.queries([{}, CUBIC])
     assert_matches_run(inherited, made[0])
@@ -81,6 +82,7 @@ def test_polynomial_data_give_the_run_and_its_fields(made, store):
     np.testing.assert_allclose(*fields, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -151,6 +153,7 @@ ROUGH = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ROUGH)
 def test_bounds_and_intervals_hold_for_other_data(kind, made, store):
     query, data = ROUGH[kind]
@@ -209,6 +212,7 @@ def test_narrow_features_are_never_missed(store):
     assert answer.guarantee == "none" and answer.warnings[0].startswith("No guarantee")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "peak", "is_callable"),
     [((16, 2), 7, False), ((256, 2), 110, True), ((32, 2, 2), 14, False)],
@@ -260,6 +264,7 @@ SOURCE_INTEGRALS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", SOURCE_INTEGRALS)
 def test_all_of_a_source_leaves_through_the_only_outlet(source, tmp_path):
     """The adjoint is exact, so only the quadrature's error and blind spots are left."""
@@ -273,6 +278,7 @@ def test_all_of_a_source_leaves_through_the_only_outlet(source, tmp_path):
         assert out["lower"] <= -SOURCE_INTEGRALS[source] <= out["upper"] < out["lower"] + 2e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("box", "data", "integral"),
     [
@@ -351,6 +357,7 @@ def distance_to_harmonic(answer, wave):
     return np.sqrt(square)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mesh", ["hanging", "triangles", "bricks", "tetrahedra"])
 def test_the_dirichlet_remainder_bounds_the_error_on_any_mesh(mesh, tmp_path, monkeypatch):
     dim = 2 if mesh in ("hanging", "triangles") else 3
@@ -512,6 +519,7 @@ def test_the_command_writes_names_as_text_and_fields_on_request(made, tmp_path, 
     assert (tmp_path / "out" / "query-1" / "solution.xdmf").exists()
 
 
+@pytest.mark.slow
 def test_a_loop_of_queries_holds_no_more_memory_or_communicators(made):
     def loop(count):
         for query in random_queries(count):
@@ -534,6 +542,7 @@ def test_a_loop_of_queries_holds_no_more_memory_or_communicators(made):
     assert after[1] == before[1] and after[0] - before[0] < 30_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "dim"), [(0, 1), (1, 1), *((seed, 2) for seed in range(4))])
 def test_the_bound_holds_on_random_problems_with_too_few_modes(seed, dim, tmp_path):
     problem = random_problem(seed, dim)

@@ -153,6 +153,7 @@ def kill_and_resume(folder):
     assert min(solves) == 0 and len(solves) > 3 and max(solves) <= whole
 
 
+@pytest.mark.slow
 def test_offline_killed_at_20_moments_gives_the_uninterrupted_store(tmp_path):
     script = f"import test_store_files as t; t.kill_and_resume(t.Path({str(tmp_path)!r}))"
     process = subprocess.run(
@@ -170,6 +171,7 @@ class InterruptedAt(msfem.Progress):
             raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [msfem.run, msfem.upscale])
 def test_an_adaptive_run_resumes_from_a_torn_and_damaged_checkpoint(solve, tmp_path):
     config = voxel_config(tmp_path, **TINY, quantities={})

@@ -94,6 +94,7 @@ def test_a_product_of_lists_and_cases_gives_the_known_energies(tmp_path):
     assert not [name for name in os.listdir(tmp_path) if name.startswith(".")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "stages"),
     [

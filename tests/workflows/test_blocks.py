@@ -31,6 +31,7 @@ def assert_exact(interval, value):
     assert interval["upper"] - interval["lower"] < 1e-8 * value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conditions", ["fixed", "periodic"])
 def test_the_blocks_of_a_laminate_have_their_exact_tensors(conditions):
     blocks = msfem.upscale(laminate(conditions)).summary["blocks"]
@@ -87,6 +88,7 @@ def test_too_many_blocks_are_refused_before_any_solve(command, blocks, monkeypat
         command({"coefficient": 1, "upscale": {"blocks": blocks}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coefficient", [1, np.ones((70, 70))], ids=["formula", "voxels"])
 def test_the_forecast_counts_the_blocks(coefficient, monkeypatch):
     clock = [0.0]

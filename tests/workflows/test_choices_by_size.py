@@ -23,6 +23,7 @@ def test_the_steps_of_sharpening_taper_off(monkeypatch):
     assert all(("probe" in run.summary["solves_by_kind"]) == (run is runs[-1]) for run in runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(24, 24), (6, 6, 6)])
 @pytest.mark.parametrize("contrast", [10, 1e4, 1e8])
 def test_sharpening_alone_finds_the_lower_bound_of_the_bubbles(shape, contrast):

@@ -62,6 +62,7 @@ def assert_overlap(summaries):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_both_methods_overlap_on_the_electrode(shared_data):
     labels = tifffile.imread(shared_data / "images" / "electrode_256.tiff")[(slice(100, 112),) * 3]
     config = {"coefficient": {"array": np.where(labels == 0, 1.0, 0.0)}} | ALONG_X
@@ -121,6 +122,7 @@ def test_all_such_keys_are_named_and_no_others():
     assert found.reason == "`coarse.cells` and `fine.degree` are set"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("config", "cause"), OBSTACLES)
 def test_a_medium_that_the_voxel_method_cannot_take(config, cause):
     assert chosen(config).name == "multiscale" and cause in chosen(config).reason
@@ -162,6 +164,7 @@ def test_a_store_and_its_answers_are_multiscale(tmp_path):
         assert store.queries([{"source": 2}])[0].summary["method"] == "multiscale"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "columns"),
     [
@@ -176,6 +179,7 @@ def test_a_study_lists_the_method(tmp_path, study, columns):
     assert {name: [row[name] for row in rows] for name in columns} == columns
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_the_demo_runs_on_dolfinx_cell_problems():
     summary = msfem.run(example_path("demo")).summary

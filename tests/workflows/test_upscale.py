@@ -29,6 +29,7 @@ def laminate(axis, dim):
     return np.moveaxis(np.tile(LAYERS, (*[2, 3][: dim - 1], 1)), -1, axis)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conditions", ["fixed", "periodic"])
 @pytest.mark.parametrize(("dim", "axis"), [(1, 0), (2, 0), (2, 1), (3, 0), (3, 2)])
 def test_laminates_with_uneven_layers_in_si_units(dim, axis, conditions):
@@ -79,6 +80,7 @@ def save(folder, form, values):
     return {"file": path}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["npy", "raw", "h5", "tiff", "png", "txt", "dat", "grdecl"])
 def test_laminates_along_each_axis_in_every_format(form, tmp_path):
     dim = 2 if form == "png" else 3
@@ -112,6 +114,7 @@ def test_a_laminate_of_full_tensors():
         assert_encloses(effective[entry], value, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contrast", [4, 1e6])
 @pytest.mark.parametrize("conditions", ["fixed", "periodic"])
 def test_a_checkerboard_has_the_geometric_mean(contrast, conditions):
@@ -155,6 +158,7 @@ def test_the_conditions_are_ordered_and_poor_intervals_hold_good_ones():
             assert outer["lower"] < inner["lower"] < inner["upper"] < outer["upper"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conditions", ["fixed", "linear"])
 @pytest.mark.parametrize("kind", ["enriched", "linear", "oversampled"])
 def test_a_medium_with_a_hole_against_the_reference(conditions, kind):
@@ -178,6 +182,7 @@ def test_a_tolerance_with_a_classical_basis():
     assert result.converged and interval["upper"] <= 1.01 * interval["lower"]
 
 
+@pytest.mark.slow
 def test_spe1(shared_data):
     config = {"coefficient": {"file": shared_data / "eclipse" / "SPE1CASE1.DATA"}}
     effective = upscale(config | {"fine": {"degree": 1}}).effective

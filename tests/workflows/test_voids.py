@@ -41,6 +41,7 @@ def overlap(interval, low, high):
     return interval["lower"] <= high and low <= interval["upper"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("dim", "conditions"), CASES)
 def test_random_masks_overlap_an_independent_enclosure(dim, conditions, seed):
@@ -113,6 +114,7 @@ def test_a_staircase_conducts_only_through_the_periodic_sides():
     assert periodic.effective["xx"]["lower"] > 0.1 and periodic.effective["xy"]["upper"] > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [{}, NATIVE | {"coarse": {"cells": 2}}], ids=["default", "2"])
 @pytest.mark.parametrize("conditions", ["fixed", "periodic"])
 @pytest.mark.parametrize("shape", [(4, 6), (4, 4, 4)], ids=str)
