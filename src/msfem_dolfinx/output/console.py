@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from msfem_dolfinx.core.progress import Progress
 
-_LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prte", "srun")
+_LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun", "srun")
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
@@ -56,10 +56,9 @@ class BarProgress(Progress):
 
     def start(self, stage: str, steps: int) -> None:
         self.finish()
-        # A launcher's pipe has no width to ask for.
-        self._bar = tqdm(
-            desc=stage, total=steps, file=self._stream, leave=False, ncols=72, bar_format=_BAR
-        )
+        # A launcher's pipe or terminal has no size to ask for.
+        look = {"ncols": 72, "nrows": 24, "bar_format": _BAR, "leave": False}
+        self._bar = tqdm(desc=stage, total=steps, file=self._stream, **look)
 
     def advance(self) -> None:
         if self._bar is not None:
