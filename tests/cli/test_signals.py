@@ -2,6 +2,7 @@
 
 import os
 import signal
+from contextlib import nullcontext
 from itertools import count
 
 import numpy as np
@@ -171,3 +172,25 @@ def test_only_a_request_that_is_repeated_quits(progress, monkeypatch, names, apa
         assert quits
     else:
         assert progress.interrupted and not quits
+
+
+@pytest.mark.parametrize("will_answer", [False, True])
+def test_work_that_watches_nothing_is_ended_at_the_deadline(progress, monkeypatch, will_answer):
+    timers, real = [], progress_module.Timer
+    monkeypatch.setattr(progress_module, "monotonic", count(0, 20).__next__)
+    monkeypatch.setattr(progress_module, "Timer", lambda *a: timers.append(real(*a)) or timers[0])
+    with (
+        nullcontext() if will_answer else pytest.raises(KeyboardInterrupt),
+        progress.interruptible(),
+    ):
+        progress.will_answer = will_answer
+        signal.raise_signal(signal.SIGTERM)
+        assert timers[0].is_alive()
+        timers[0].function()
+    assert timers[0].finished.is_set()
+
+
+@pytest.mark.parametrize("coefficient", [BOARD, 1])
+def test_either_method_lifts_the_deadline(progress, coefficient):
+    msfem.upscale({"coefficient": coefficient, "estimator": {"sharpen": 1}}, progress=progress)
+    assert progress.will_answer

@@ -90,6 +90,7 @@ class Job:
                 return_freed_memory()
             evaluation = evaluate(stage, options, estimate_goal, loads)
             self._seconds["online"] += evaluation.seconds
+            self.progress.will_answer = True
             if sharpen is None:
                 return evaluation
             with self.timed("sharpening"):

@@ -39,6 +39,7 @@ class VoxelRefinement:
         self._job, self._medium, self._driven, self._conclude = job, medium, driven, conclude
         self._effort, self._tolerance, self._split = job.effort(tolerance), tolerance, 1
         self._measures: list[float] = []
+        job.progress.will_answer = True
 
     def run(self) -> Solved[VoxelSolution]:
         """Adapt if there is a tolerance."""

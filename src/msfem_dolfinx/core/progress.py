@@ -6,6 +6,7 @@ import signal
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from math import inf
+from threading import Timer
 from time import monotonic
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
@@ -25,11 +26,13 @@ class Progress:
             answer so far.
         interrupted: Whether that has happened. The remaining stages then do the least they can.
         deadline: On `time.monotonic`. An interrupted run gives up if it can have no answer by then.
+        will_answer: Whether it has an answer, or is on its way to one by the voxel method.
     """
 
     finishes_early = False
     interrupted = False
     deadline = inf
+    will_answer = False
 
     def start(self, stage: str, steps: int) -> None:
         """A stage begins, with this many steps on this rank."""
@@ -55,13 +58,21 @@ class Progress:
             return
         first: dict[int, float] = {}
 
+        def insist() -> None:
+            if not self.will_answer:
+                signal.raise_signal(next(iter(first)))
+
+        timer, self.will_answer = Timer(_GRACE_SECONDS, insist), False
+
         def handle(number: int, _: object) -> None:
             if not self.interrupted:
                 with suppress(RuntimeError, OSError):  # the signal may have come during a print
                     self.note(f"{signal.Signals(number).name}: finishing with the answer so far")
             self.interrupted, now = True, monotonic()
             if number != signal.SIGUSR1:
-                self.deadline = min(self.deadline, now + _GRACE_SECONDS)
+                if not first:
+                    self.deadline = now + _GRACE_SECONDS
+                    timer.start()
                 if now - first.setdefault(number, now) > _ECHO_SECONDS:
                     raise KeyboardInterrupt
 
@@ -71,5 +82,6 @@ class Progress:
         try:
             yield
         finally:
+            timer.cancel()
             for number, handler in before.items():
                 signal.signal(number, handler)
