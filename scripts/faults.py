@@ -66,6 +66,7 @@ def run_tests(root: Path, copy: Path, tests: Sequence[str]) -> Verdict:
     report = copy / "report.xml"
     command = [sys.executable, "-m", "pytest", "-xq", "-p", "no:cacheprovider", "--tb=short"]
     command += [f"--junitxml={report}", f"--basetemp={copy / 'tmp'}"]
+    command += ["-Wignore"]  # a warning must not come before the assertion
     command += [f"tests/{test}" for test in tests]
     environment = os.environ | {"PYTHONPATH": str(copy / "src")}
     try:
