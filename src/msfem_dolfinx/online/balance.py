@@ -153,11 +153,13 @@ class Balancer:
                 network, steps = self._network(cap)
                 ends = network.layout.gather(network.solve_assembled(excess))
                 swept = tractions - steps * (ends[:, 0] - ends[:, 1]).reshape(tractions.shape)
+                swept_excess, swept_relative = imbalance(swept)
                 # On a network that rounding has made singular, sweeps diverge.
-                if not (gains := imbalance(swept)[1] < relative).any():
+                if not (gains := swept_relative < relative).any():
                     break
                 tractions = np.where(gains, swept, tractions)
-                excess, relative = imbalance(tractions)
+                excess = np.where(gains, swept_excess, excess)
+                relative = np.where(gains, swept_relative, relative)
         return tractions, relative
 
     def destroy(self) -> None:
