@@ -34,7 +34,7 @@ from msfem_dolfinx.workflows.upscale import upscale
 _TRIALS, _TRIAL_SECONDS = 48, 1.5
 """Elements are tried until either is reached."""
 _ONLINE, _SHARPENING = 0.1, 1.0
-"""Measured, as shares of the offline stage."""
+"""As shares of the offline stage. The first is measured, and the second a rough figure."""
 _CROP_VOXELS = 30_000
 _CROP_BYTES_SHARE = 2 / 3
 """Measured: what grows with the voxels, of a crop's memory. The rest is its halo and scratch."""
