@@ -11,6 +11,7 @@ import numpy as np
 
 from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.mesh.fine import Cells, FineMesh, Patch
+from msfem_dolfinx.mesh.grading import Features
 from msfem_dolfinx.mesh.grid import BoxGrid, Grid, lattice_mesh
 from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity
 
@@ -184,6 +185,9 @@ class CoarseMesh(Protocol):
 
     def with_resolutions(self, changed: Mapping[Key, Resolution]) -> Self:
         """The same elements, with other fine grids in some roots."""
+
+    def graded(self, features: Features) -> Self:
+        """With fine grids that see these features too. Simplices are bisected, and renumbered."""
 
     def refined(self, keys: Iterable[Key]) -> Self:
         """Halve the elements with these keys, where the mesh can have hanging nodes."""

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face, Frame, Key, Resolution
 from msfem_dolfinx.mesh.fine import FineMesh, Patch
+from msfem_dolfinx.mesh.grading import Features
 from msfem_dolfinx.mesh.grid import SimplexGrid
 from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity
 from msfem_dolfinx.mesh.simplex_groups import Labels
@@ -110,6 +111,9 @@ class SimplexMesh:
     def with_resolutions(self, changed: Mapping[Key, Resolution]) -> SimplexMesh:
         resolutions = self.resolutions | dict(changed)
         return SimplexMesh(self.incidence, self.count, self.default, resolutions)
+
+    def graded(self, features: Features) -> SimplexMesh:
+        return self
 
     def refined(self, keys: Iterable[Key]) -> SimplexMesh:
         return self
