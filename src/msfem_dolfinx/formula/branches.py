@@ -142,6 +142,10 @@ class Piecewise:
         found.level_sets = [(s, np.unique(np.concatenate(at))) for s, at in level_sets.items()]
         return found
 
+    def switches(self, lower: Array, upper: Array) -> dict[Node, Values]:
+        """The switches, each with the boxes in which it is open and matters."""
+        return {node: at for node, at, _ in self._open_switches(self._ranges(lower, upper))}
+
     def may_jump(self, lower: Array, upper: Array) -> np.ndarray:
         """(n,) whether a switch that is no mere kink is open, or a pole lies, even on a face."""
         ranges, found = self._ranges(lower, upper), np.zeros(len(lower), dtype=bool)
