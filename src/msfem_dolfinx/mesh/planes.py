@@ -28,25 +28,25 @@ _MOST_TILES = 20_000
 
 def flat_jumps(formulas: Piecewise, box: np.ndarray, most: int) -> Features:
     """Those inside a (2, d) box, which may be flat. An axis with more than `most` gets none."""
-    found = Features.none(box.shape[1])
+    found, axes = Features.none(box.shape[1]), formulas.axes
     if not formulas.has_switch:
         return found
     with suppress(ValueError):  # nested too deeply
         if (box[0] == box[1]).any():
-            roots = tuple(on_box(root, formulas.axes, *box) for root in formulas.roots)
-            formulas = Piecewise(roots, formulas.axes)
-        stairs = {
-            s: _stairs(s) for s, at in formulas.switches(box[:1], box[1:]).items() if at.any()
-        }
-        steps, owners = [], []
-        for name, ends in zip(formulas.axes, box.T, strict=True):
-            own = [(s, stair) for s in stairs for stair in stairs[s] if name in stair.axes]
-            steps.append(_steps([stair for _, stair in own], name, ends, 8 * most + 64))
-            owners.append({switch for switch, _ in own})
-        for axis in np.flatnonzero([len(at) for at in steps]):
-            planes = _planes(formulas, owners[axis], box, steps, axis)
-            if len(planes) <= most:
-                found += Features.of(planes, lined=np.arange(len(steps)) == axis)
+            formulas = Piecewise(tuple(on_box(root, axes, *box) for root in formulas.roots), axes)
+        switches = [
+            switch for switch, at in formulas.switches(box[:1], box[1:]).items() if at.any()
+        ]
+        pairs = [(switch, stair) for switch in switches for stair in _stairs(switch)]
+        # A step may come in two sections, and not all steps matter.
+        steps = [
+            _steps([stair for _, stair in pairs if name in stair.axes], name, ends, 8 * most + 64)
+            for name, ends in zip(axes, box.T, strict=True)
+        ]
+        for axis, name in enumerate(axes):
+            own = {switch for switch, stair in pairs if name in stair.axes}
+            if len(steps[axis]) and len(planes := _planes(formulas, own, box, steps, axis)) <= most:
+                found += Features.of(planes, lined=np.arange(len(axes)) == axis)
     return found
 
 
@@ -60,6 +60,11 @@ def _stairs(switch: Node) -> list[Node]:
             switch = apply("lt", a, b)
         case "mod":
             switch = apply("floor", apply("div", a, b))
+    if switch.operation in ("lt", "le") and len(switch.axes) > 1:
+        for side, other in (switch.operands, switch.operands[::-1]):
+            if other.value == 0 and side.operation in ("mul", "div", "neg"):  # a checkerboard
+                factors = (factor for factor in side.operands if factor.axes)
+                return [stair for factor in factors for stair in _stairs(apply("sign", factor))]
 
     @cache
     def pieces(node: Node) -> list[Node]:
@@ -103,30 +108,29 @@ def _planes(
     formulas: Piecewise, switches: set[Node], box: np.ndarray, steps: list[np.ndarray], axis: int
 ) -> np.ndarray:
     """(n, 2, d) about the part of each step's plane where one of the switches matters, if any."""
-    count, rounding = len(steps[axis]), grain(*box)
-    most = (_MOST_TILES / count) ** (1 / max(len(steps) - 1, 1))
-    spans = []
-    for other, (low, high) in enumerate(box.T):
-        lines = np.union1d(steps[other], np.linspace(low, high, 9))
-        lines = np.append(lines[: -1 : int(len(lines) / most) + 1], high)
-        wide = np.diff(lines) > rounding[other]
-        spans.append((lines[:-1][wide], lines[1:][wide]) if wide.any() else ([low], [high]))
-    spans[axis] = steps[axis], steps[axis]
-    lower, upper = (
-        np.stack(np.meshgrid(*ends, indexing="ij"), axis=-1)
-        .swapaxes(0, axis)
-        .reshape(-1, len(steps))
-        for ends in zip(*spans, strict=True)
-    )
+    lower, upper = _tiles(box, steps, axis)
+    dim = box.shape[1]
     # Tiles reach across their own plane, and keep off the others.
-    margin = np.where(np.arange(len(steps)) == axis, -rounding, (upper - lower) / 64)
-    matters = np.zeros(len(lower), dtype=bool)
-    for switch, at in formulas.switches(lower + margin, upper - margin).items():
-        matters |= at & (switch in switches)
-    tiles, matters = (
-        np.stack([lower, upper]).reshape(2, count, -1, len(steps)),
-        matters.reshape(count, -1, 1),
-    )
-    low = tiles[0].min(axis=1, where=matters, initial=np.inf)
-    high = tiles[1].max(axis=1, where=matters, initial=-np.inf)
+    margin = np.where(np.arange(dim) == axis, -grain(*box), (upper - lower) / 64)
+    found = formulas.switches((lower + margin).reshape(-1, dim), (upper - margin).reshape(-1, dim))
+    matters = np.zeros((*lower.shape[:2], 1), dtype=bool)
+    for switch in switches & found.keys():
+        matters |= found[switch].reshape(matters.shape)
+    low = lower.min(axis=1, where=matters, initial=np.inf)
+    high = upper.max(axis=1, where=matters, initial=-np.inf)
     return np.stack([low, high], axis=1)[matters.any(axis=(1, 2))]
+
+
+def _tiles(box: np.ndarray, steps: list[np.ndarray], axis: int) -> np.ndarray:
+    """(2, planes, tiles, d) corners: the planes across an axis, cut evenly and at the others."""
+    count, dim = len(steps[axis]), box.shape[1]
+    most = (_MOST_TILES / count) ** (1 / max(dim - 1, 1))
+    spans = []
+    for ends, own in zip(box.T, steps, strict=True):
+        lines = np.union1d(own, np.linspace(ends[0], ends[1], 9))
+        lines = np.append(lines[: -1 : int(len(lines) / most) + 1], ends[1])
+        wide = np.diff(lines) > grain(*ends)
+        spans.append(np.array([lines[:-1], lines[1:]])[:, wide] if wide.any() else ends[:, None])
+    spans[axis] = np.array([steps[axis]] * 2)
+    corners = [np.meshgrid(*(span[end] for span in spans), indexing="ij") for end in (0, 1)]
+    return np.moveaxis(corners, (axis + 2, 1), (1, -1)).reshape(2, count, -1, dim)

@@ -17,7 +17,7 @@ from numpy.polynomial.legendre import leggauss, legvander
 
 from msfem_dolfinx.formula.balls import ellipse
 from msfem_dolfinx.formula.branches import Piecewise
-from msfem_dolfinx.formula.intervals import inset
+from msfem_dolfinx.formula.intervals import enclose, inset
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grading import MOST_HALVINGS, Features
 from msfem_dolfinx.mesh.planes import flat_jumps
@@ -25,9 +25,10 @@ from msfem_dolfinx.problem.loads import Datum
 from msfem_dolfinx.problem.projection import on_facets
 
 _TOLERANCE = {1: 1e-5, 2: 1e-3, 3: 1e-2}  # of one box's oscillation, over the datum's scale
+_BOUNDARY_TOLERANCE = {2: 5e-3, 3: 5e-2}
 _MOST_PLANES = {1: 256, 2: 64, 3: 16}
-_MOST_ACROSS = {1: 32, 2: 20, 3: 6}  # cells of the size that a feature asks for
-_SINGULAR_HALVINGS = {1: 12, 2: 8, 3: 3}
+_MOST_ACROSS = {1: 32, 2: 14, 3: 6}  # cells of the size that a feature asks for
+_SINGULAR_HALVINGS = {1: 12, 2: 6, 3: 2}
 _MOST_FEATURES = {1: 64, 2: 48, 3: 12}
 _WIDEST = 4  # fine cells across a feature
 _MOST_BOXES = 4000
@@ -68,7 +69,6 @@ class _Search:
         self.dim, self.lengths = len(cell), hull[1] - hull[0]
         self.spanned = self.lengths > 0
         self.length = np.exp(np.log(self.lengths[self.spanned]).mean())
-        # The potential takes Dirichlet data to the full degree, but the others to one less.
         self.degree, self.count = degree, degree + 3
 
     def run(
@@ -82,6 +82,7 @@ class _Search:
             levels, allowed = self._levels(boxes), self._allowed(boxes, means)
             singular = np.isinf(hidden)
             errors = seen + np.where(singular, allowed, hidden)
+            errors[:, ~self.spanned] = 0
             errors[levels >= np.where(singular, _SINGULAR_HALVINGS[self.dim], MOST_HALVINGS)] = 0
             # The worst first: until a peak is found, the scale is far too small.
             along = errors > max(allowed, errors.max() / 64)
@@ -104,12 +105,13 @@ class _Search:
         else:
             return boxes, np.zeros((0, self.dim))
         # Halving gains at most this on smooth data. Other boxes merely lay next to something.
-        needed = halved & (seen > allowed / 2 ** (self.degree + 1 + self.dim / 2))
+        least = allowed / 2 ** (self.degree + 1 + self.dim / 2)
+        needed = halved & (seen + hidden > least).any(axis=1, keepdims=True)
         # Between planes nothing oscillates, but the potential bends around a small, strong box.
         shares = self._shares(boxes)
         usual = np.quantile(means, 0.5, weights=shares, method="inverted_cdf")
         strong = np.abs(means - usual) * (1 if self.on_boundary else shares) > 10 * allowed
-        needed |= ~halved & strong[:, None] & (boxes[:, 1] - boxes[:, 0] < self.lengths / 8)
+        needed |= ~halved & strong[:, None] & (levels >= 3)
         return boxes, np.where(needed & self.spanned, levels, 0)
 
     def _levels(self, boxes: np.ndarray) -> np.ndarray:
@@ -121,7 +123,9 @@ class _Search:
     def _allowed(self, boxes: np.ndarray, means: np.ndarray) -> float:
         """Boundary data may be Dirichlet values, of which a bump has energy however narrow."""
         if self.on_boundary:
-            return float(_TOLERANCE[self.dim] * max(np.ptp(means), 1e-6 * np.abs(means).max()))
+            return float(
+                _BOUNDARY_TOLERANCE[self.dim] * max(np.ptp(means), 1e-6 * np.abs(means).max())
+            )
         shares = self._shares(boxes)
         return float(_TOLERANCE[self.dim] * shares @ np.abs(means) / shares.sum())
 
@@ -143,6 +147,9 @@ class _Search:
         hidden = np.fmin(
             (radii / ellipse(_REACHES) ** self.count).min(axis=2), ball.range.width.T / 4
         )
+        hidden[np.isinf(enclose(self.formula.programs[0], boxes[:, 0], boxes[:, 1])).any(0)] = (
+            np.inf
+        )
         if self.on_boundary:
             return values @ weights, seen, hidden
         factors = np.sqrt(self._shares(boxes))[:, None] * widths / (np.pi * self.length)
@@ -154,13 +161,14 @@ def _rule(count: int, degree: int, spanned: tuple[bool, ...]) -> tuple[np.ndarra
     """Gauss points and weights on the unit box, and for each axis (points, modes) to the
     coefficients of the Legendre modes that have at least that degree along it."""
     orders = np.array(list(product(*(range(count if wide else 1) for wide in spanned))))
-    points, weights, modes = np.zeros(orders.shape), np.ones(len(orders)), np.ones(1)
+    points, weights = np.zeros(orders.shape), np.ones(len(orders))
+    modes: np.ndarray = np.ones(1)
     x, w = leggauss(count)
     for axis in np.flatnonzero(spanned):
         points[:, axis] = (x[orders[:, axis]] + 1) / 2
         weights *= w[orders[:, axis]] / 2
         modes = np.kron(modes, legvander(x, count - 1) * np.sqrt(2 * np.arange(count) + 1))
-    return points, weights, weights[:, None] * modes * (orders.T >= degree)[:, None]
+    return points, weights, weights[:, None] * modes * (degree <= orders.T)[:, None]
 
 
 def _tiles(hull: np.ndarray, planes: Features) -> np.ndarray:
@@ -204,11 +212,12 @@ def _merged(boxes: np.ndarray, levels: np.ndarray, cell: np.ndarray, hull: np.nd
     dim = len(cell)
     found = Features.none(dim)
     widest = np.minimum(_WIDEST * cell, 0.6 * (hull[1] - hull[0]))
-    for level in np.unique(levels[levels > 0])[::-1]:
+    for level in range(int(levels.max(initial=0)), 0, -1):
         size = cell / 2**level
-        for at in _clusters(boxes, np.flatnonzero((levels >= level).any(axis=1)), size):
+        span = _MOST_ACROSS[dim] * size
+        for at in _clusters(boxes, np.flatnonzero((levels >= level).any(axis=1)), span):
             box = np.array([boxes[at, 0].min(axis=0), boxes[at, 1].max(axis=0)])
-            narrow = box[1] - box[0] <= np.minimum(_MOST_ACROSS[dim] * size, widest)
+            narrow = box[1] - box[0] <= np.minimum(span, widest)
             graded = narrow & (levels[at] >= level).any(axis=0)
             # The grading toward a finer feature serves its surroundings too.
             around = (
