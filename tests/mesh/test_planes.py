@@ -62,3 +62,11 @@ def test_a_circle_meets_a_side_in_points():
     found = planes("hypot(x - 0.5, y - 0.7) < 0.5", [[0, 1], [1, 1]])
     assert found.boxes == pytest.approx(np.array([[[0.1, 1]] * 2, [[0.9, 1]] * 2]))
     assert found.lined.tolist() == [[True, False]] * 2
+
+
+def test_many_tiny_boxes_all_keep_their_faces():
+    centres = np.random.default_rng(0).uniform(0.1, 0.9, (50, 2))
+    text = "+".join(f"(abs(x - {x}) < 1e-6 and abs(y - {y}) < 1e-6)" for x, y in centres)
+    found = planes(text, most=100)
+    for axis, x in enumerate(centres.T):
+        assert places(found, axis) == pytest.approx(np.union1d(x - 1e-6, x + 1e-6), rel=1e-15)

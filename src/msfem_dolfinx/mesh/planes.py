@@ -111,7 +111,8 @@ def _planes(
     lower, upper = _tiles(box, steps, axis)
     dim = box.shape[1]
     # Tiles reach across their own plane, and keep off the others.
-    margin = np.where(np.arange(dim) == axis, -grain(*box), (upper - lower) / 64)
+    margin = np.minimum((upper - lower) / 4, 4096 * grain(*box))
+    margin[..., axis] = -grain(*box)[axis]
     found = formulas.switches((lower + margin).reshape(-1, dim), (upper - margin).reshape(-1, dim))
     matters = np.zeros((*lower.shape[:2], 1), dtype=bool)
     for switch in switches & found.keys():
@@ -133,4 +134,4 @@ def _tiles(box: np.ndarray, steps: list[np.ndarray], axis: int) -> np.ndarray:
         spans.append(np.array([lines[:-1], lines[1:]])[:, wide] if wide.any() else ends[:, None])
     spans[axis] = np.array([steps[axis]] * 2)
     corners = [np.meshgrid(*(span[end] for span in spans), indexing="ij") for end in (0, 1)]
-    return np.moveaxis(corners, (axis + 2, 1), (1, -1)).reshape(2, count, -1, dim)
+    return np.moveaxis(np.array(corners), (axis + 2, 1), (1, -1)).reshape(2, count, -1, dim)

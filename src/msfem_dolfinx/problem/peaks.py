@@ -24,14 +24,16 @@ from msfem_dolfinx.mesh.planes import flat_jumps
 from msfem_dolfinx.problem.loads import Datum
 from msfem_dolfinx.problem.projection import on_facets
 
-_TOLERANCE = {1: 1e-5, 2: 1e-3, 3: 1e-2}  # of one box's oscillation, over the datum's scale
-_BOUNDARY_TOLERANCE = {2: 5e-3, 3: 5e-2}
+# By dimension. Lines cost far more in 3D.
+_SOURCE_TOLERANCE = {1: 1e-5, 2: 1e-3, 3: 1e-2}  # of one box's oscillation, over the mean of |f|
+_BOUNDARY_TOLERANCE = {2: 5e-3, 3: 5e-2}  # of what is missed in one box, over the datum's range
 _MOST_PLANES = {1: 256, 2: 64, 3: 16}
+_MOST_PEAKS = {1: 64, 2: 32, 3: 8}
 _MOST_ACROSS = {1: 32, 2: 14, 3: 6}  # cells of the size that a feature asks for
 _SINGULAR_HALVINGS = {1: 12, 2: 6, 3: 2}
-_MOST_FEATURES = {1: 64, 2: 48, 3: 12}
+
 _WIDEST = 4  # fine cells across a feature
-_MOST_BOXES = 4000
+_MOST_BOXES = 8000
 _REACHES = np.array([1 / 4, 1, 4, 32])
 _NEIGHBOURS = 16
 
@@ -53,9 +55,11 @@ def datum_features(datum: Datum, cells: Cells, cell_size: np.ndarray, degree: in
     on_boundary = cells.cell.dim < dim
     # Simplices cannot follow a plane, so there a source's jump cuts cells as a curved one does.
     tiles = _tiles(hull, planes if on_boundary or cells.cell.is_box else Features.none(dim))
-    search = _Search(formula, hull, cell_size, degree, on_boundary)
+    overlaps = _overlap_test(lower, upper)
+    if not len(tiles := tiles[overlaps(tiles)]):
+        return planes
     with np.errstate(all="ignore"):
-        boxes, levels = search.run(tiles, _overlap_test(lower, upper))
+        boxes, levels = _Search(formula, hull, cell_size, degree, on_boundary).run(tiles, overlaps)
     return planes + _merged(boxes, levels, cell_size, hull)
 
 
@@ -74,11 +78,10 @@ class _Search:
     def run(
         self, boxes: np.ndarray, overlaps: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The boxes that matter, and the (n, d) levels that they need."""
-        boxes = boxes[overlaps(boxes)]
+        """The boxes in the end, and the (n, d) levels that they need, if positive."""
         means, seen, hidden = self._measure(boxes)
         halved, budget = np.zeros(seen.shape, dtype=bool), _MOST_BOXES
-        while len(boxes):
+        while True:
             levels, allowed = self._levels(boxes), self._allowed(boxes, means)
             singular = np.isinf(hidden)
             errors = seen + np.where(singular, allowed, hidden)
@@ -93,17 +96,12 @@ class _Search:
                 break
             parts, parents = _halves(boxes[split], along[split])
             inside = overlaps(parts)
-            new = (
-                parts[inside],
-                (halved | along)[split][parents[inside]],
-                *self._measure(parts[inside]),
-            )
+            parts, parents = parts[inside], parents[inside]
+            new = parts, (halved | along)[split][parents], *self._measure(parts)
             boxes, halved, means, seen, hidden = (
                 np.concatenate([old[~split], added])
                 for old, added in zip((boxes, halved, means, seen, hidden), new, strict=True)
             )
-        else:
-            return boxes, np.zeros((0, self.dim))
         # Halving gains at most this on smooth data. Other boxes merely lay next to something.
         least = allowed / 2 ** (self.degree + 1 + self.dim / 2)
         needed = halved & (seen + hidden > least).any(axis=1, keepdims=True)
@@ -123,11 +121,10 @@ class _Search:
     def _allowed(self, boxes: np.ndarray, means: np.ndarray) -> float:
         """Boundary data may be Dirichlet values, of which a bump has energy however narrow."""
         if self.on_boundary:
-            return float(
-                _BOUNDARY_TOLERANCE[self.dim] * max(np.ptp(means), 1e-6 * np.abs(means).max())
-            )
-        shares = self._shares(boxes)
-        return float(_TOLERANCE[self.dim] * shares @ np.abs(means) / shares.sum())
+            spread = max(np.ptp(means), 1e-6 * np.abs(means).max())  # above their rounding
+            return float(_BOUNDARY_TOLERANCE[self.dim] * spread)
+        mean = np.average(np.abs(means), weights=self._shares(boxes))
+        return float(_SOURCE_TOLERANCE[self.dim] * mean)
 
     def _measure(self, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(n,) means, and (n, d) the oscillation along each axis that samples see, and may miss."""
@@ -140,16 +137,13 @@ class _Search:
         seen = np.linalg.norm(values @ modes, axis=2).T
 
         reach = _REACHES[:, None, None, None] * np.eye(self.dim)[:, None] * widths
-        ball = self.formula.balls(
-            lower, upper, reach.reshape(self.dim * len(_REACHES), -1, self.dim)
-        )
-        radii = ball.radius.reshape(len(_REACHES), self.dim, -1).T
-        hidden = np.fmin(
-            (radii / ellipse(_REACHES) ** self.count).min(axis=2), ball.range.width.T / 4
-        )
-        hidden[np.isinf(enclose(self.formula.programs[0], boxes[:, 0], boxes[:, 1])).any(0)] = (
-            np.inf
-        )
+        ball = self.formula.balls(lower, upper, np.concatenate(reach))
+        radii = ball.radius.reshape(reach.shape[:3]).T
+        bernstein = (radii / ellipse(_REACHES) ** self.count).min(axis=2)
+        hidden = np.fmin(bernstein, ball.range.width.T / 4)
+        # With the faces, since a singularity often lies on a plane.
+        ends = enclose(self.formula.programs[0], boxes[:, 0], boxes[:, 1])
+        hidden[np.isinf(ends).any(axis=0)] = np.inf
         if self.on_boundary:
             return values @ weights, seen, hidden
         factors = np.sqrt(self._shares(boxes))[:, None] * widths / (np.pi * self.length)
@@ -158,8 +152,10 @@ class _Search:
 
 @cache
 def _rule(count: int, degree: int, spanned: tuple[bool, ...]) -> tuple[np.ndarray, ...]:
-    """Gauss points and weights on the unit box, and for each axis (points, modes) to the
-    coefficients of the Legendre modes that have at least that degree along it."""
+    """Gauss points and weights on the unit box, and a (d, points, modes) map of values there.
+
+    For each axis it gives the coefficients of the Legendre modes of at least that degree along it.
+    """
     orders = np.array(list(product(*(range(count if wide else 1) for wide in spanned))))
     points, weights = np.zeros(orders.shape), np.ones(len(orders))
     modes: np.ndarray = np.ones(1)
@@ -215,7 +211,10 @@ def _merged(boxes: np.ndarray, levels: np.ndarray, cell: np.ndarray, hull: np.nd
     for level in range(int(levels.max(initial=0)), 0, -1):
         size = cell / 2**level
         span = _MOST_ACROSS[dim] * size
-        for at in _clusters(boxes, np.flatnonzero((levels >= level).any(axis=1)), span):
+        clusters = list(_clusters(boxes, np.flatnonzero((levels >= level).any(axis=1)), span))
+        if len(clusters) > _MOST_PEAKS[dim]:
+            return Features.none(dim)
+        for at in clusters:
             box = np.array([boxes[at, 0].min(axis=0), boxes[at, 1].max(axis=0)])
             narrow = box[1] - box[0] <= np.minimum(span, widest)
             graded = narrow & (levels[at] >= level).any(axis=0)
@@ -226,8 +225,6 @@ def _merged(boxes: np.ndarray, levels: np.ndarray, cell: np.ndarray, hull: np.nd
             served = (around.all(axis=1, keepdims=True) & np.isfinite(found.sizes)).any(axis=0)
             if (graded & ~served).any():
                 found += Features.of(box, np.where(graded, size, np.inf))
-            if len(found) > _MOST_FEATURES[dim]:
-                return Features.none(dim)
     return found
 
 
