@@ -74,7 +74,7 @@ def test_the_default_box_follows_the_other_keys(coefficient, keys, dim):
     ("coefficient", "message"),
     [
         (0, "is zero.*floor"),
-        ("x", r"is zero at \(x, y\) = \(0, "),
+        ("x", "is zero on the side x = 0"),
         ("(x - 0.37)^2 + (y - 0.5)^2 - 1e-9", r"negative.*\(0.37, 0.5\)"),
         ("sqrt(x - 0.5) + 1", "NaN"),
         ("1 / y", "infinite"),

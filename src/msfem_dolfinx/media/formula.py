@@ -13,7 +13,7 @@ from msfem_dolfinx.config import Field
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.formula import tree
 from msfem_dolfinx.formula.branches import Piecewise
-from msfem_dolfinx.media import tensors
+from msfem_dolfinx.media import tensors, zeros
 from msfem_dolfinx.media.jumps import find_jumps
 from msfem_dolfinx.media.medium import Formulas, Medium, join
 from msfem_dolfinx.media.wavelength import shortest_wavelength
@@ -52,18 +52,35 @@ class FormulaMedium(Medium):
         return tensors.floored(tensors.symmetrised(values), self.floor)
 
     def sample(self, points: np.ndarray, regions: np.ndarray | None = None) -> np.ndarray:
-        values, _ = self.evaluate(points)
+        values = self._values(points)
         for cause, mask in tensors.defects(values).items():
             k = mask.argmax()
+            place = self.position(points[k])
+            if cause == "zero":
+                raise self.error(
+                    zeros.explain_zero(self._values, self.box, self.axes, points[k], place)
+                )
             telling = np.isfinite(values[k]).all() and values[k].any()
             value = f" ({tensors.show(values[k])})" if telling else ""
-            zero = cause in ("zero", tensors.PARTLY_ZERO)
+            zero = cause == tensors.PARTLY_ZERO
             hint = "; `floor` raises smaller values to a minimum" if zero else ""
             need = "symmetric positive definite" if self.rank == 2 else "positive and finite"
-            raise self.error(
-                f"is {cause}{value} at {self.position(points[k])}; it must be {need}{hint}"
-            )
+            raise self.error(f"is {cause}{value} at {place}; it must be {need}{hint}")
         return values
+
+    def facet_warnings(self, corners: np.ndarray, regions: np.ndarray | None = None) -> list[str]:
+        if self.floor is not None or self.piecewise_constant:
+            return []
+        if (facet := zeros.vanishing_facet(self._values, corners)) is None:
+            return []
+        side = f"the facet with the centre {self.position(facet.mean(axis=0))}"
+        for axis in np.flatnonzero(np.ptp(facet, axis=0) == 0):
+            side = f"the side {self.axes[axis]} = {facet[0, axis]:.7g}"
+        box = np.array([corners.min(axis=(0, 1)), corners.max(axis=(0, 1))])
+        return [f"The coefficient {zeros.explain_side(self._values, box, side)}."]
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        return self.evaluate(points)[0]
 
     def position(self, point: np.ndarray) -> str:
         return f"({', '.join(self.axes)}) = ({join(point, ', ')})"
@@ -105,7 +122,7 @@ class FormulaMedium(Medium):
 
     def _signal(self, points: np.ndarray) -> np.ndarray:
         """Dimensionless measures of A: the logarithm of its diagonal, and its correlations."""
-        values, _ = self.evaluate(points)
+        values = self._values(points)
         diagonal = tensors.diagonal(values)
         with np.errstate(all="ignore"):
             pairs = itertools.combinations(range(self.dim if self.rank == 2 else 0), 2)

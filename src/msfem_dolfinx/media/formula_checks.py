@@ -36,7 +36,7 @@ def check_values(medium: FormulaMedium, points: np.ndarray, all_inside: bool) ->
     then be bad at some of them, and is refused here only if it is bad at all.
     """
     values, raised = medium.evaluate(points)
-    valid = _valid(values)
+    valid = tensors.valid(values)
     if not valid.all() and (all_inside or not valid.any()):
         medium.sample(points[~valid])
     eigenvalues = tensors.eigenvalues(values[valid])
@@ -105,13 +105,6 @@ def _compare_samples(medium: FormulaMedium, period: tuple[float, ...]) -> None:
                 f"{tensors.show(second[k])} at {medium.position(there[k])}, a difference of "
                 f"{np.abs(first[k] - second[k]).max():.2g}"
             )
-
-
-def _valid(values: np.ndarray) -> np.ndarray:
-    valid = np.ones(len(values), dtype=bool)
-    for mask in tensors.defects(values).values():
-        valid &= ~mask
-    return valid
 
 
 def _outside(points: np.ndarray, holes: Sequence[np.ndarray]) -> np.ndarray:

@@ -61,6 +61,10 @@ class Medium(ABC):
     def sample(self, points: np.ndarray, regions: np.ndarray | None = None) -> np.ndarray:
         """A at (n, d) points: 0 in a void, else symmetric positive definite, or InputError."""
 
+    def facet_warnings(self, corners: np.ndarray, regions: np.ndarray | None = None) -> list[str]:
+        """Of formulas that fall to zero on a facet of (n, d + 1, d) simplices."""
+        return []
+
     def conducts(self, points: np.ndarray) -> np.ndarray:
         """(n,) which points lie in no void."""
         if not self.has_voids:

@@ -18,7 +18,7 @@ class RegionMedium(Medium):
     """`parts` is in the order of the region indices. Values take their most general form."""
 
     def __init__(self, parts: Mapping[str, FormulaMedium]) -> None:
-        self._parts = list(parts.values())
+        self._names, self._parts = list(parts), list(parts.values())
         super().__init__(self._parts[0].axes, self._parts[0].box)
         self._rank = max(part.rank for part in self._parts)
         self.piecewise_constant = all(part.piecewise_constant for part in self._parts)
@@ -34,6 +34,13 @@ class RegionMedium(Medium):
         for part, rows in self._split(regions):
             values[rows] = tensors.widened(part.sample(points[rows]), self._rank, self.dim)
         return values
+
+    def facet_warnings(self, corners: np.ndarray, regions: np.ndarray | None = None) -> list[str]:
+        return [
+            f"In the region {self._names[self._parts.index(part)]}: {line}"
+            for part, rows in self._split(regions)
+            for line in part.facet_warnings(corners[rows])
+        ]
 
     def formulas(self, region: int | None = None) -> Formulas | None:
         assert region is not None, "a medium given per region needs the region"

@@ -60,6 +60,14 @@ def defects(values: np.ndarray, allow_voids: bool = False) -> dict[str, np.ndarr
     return found
 
 
+def valid(values: np.ndarray) -> np.ndarray:
+    """(n,) which values have none of the `defects`."""
+    found = np.ones(len(values), dtype=bool)
+    for mask in defects(values).values():
+        found &= ~mask
+    return found
+
+
 def symmetrised(values: np.ndarray, precision: float = 0.0) -> np.ndarray:
     """Full tensors without their rounding asymmetry. A real asymmetry stays, to be refused."""
     if values.ndim < 3:

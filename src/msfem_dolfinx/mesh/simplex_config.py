@@ -47,6 +47,9 @@ def create_simplex_mesh(
     box = np.array([coarse.points.min(axis=0), coarse.points.max(axis=0)])
     names = () if regions is None else regions.names
     medium = create_medium(config, comm, box, names, triangulation.axes)
+    with together(comm):
+        corners = coarse.points[coarse.topology.cells]
+        medium.warnings += medium.facet_warnings(corners, coarse.regions)
     medium.description[:0] = triangulation.notes
     medium.warnings += [f"{name} {text}" for text in triangulation.warnings]
     medium.description.insert(
