@@ -21,10 +21,12 @@ def create_simplex_patch(
     element: Element,
     thickness: float,
     stride: int,
+    smallest: float = 0.0,
 ) -> Patch:
     """The fine cells nearer than `thickness`, as far as facets connect them.
 
     All are cut with the element's own grid. `neighbours` and `side_parts` are (elements, sides).
+    Elements with a diameter below `smallest` are left out.
     """
     grid = element.grid.coarsened(stride)
     own, weights, on_side = grid.topology, *_lattice(grid)
@@ -34,7 +36,7 @@ def create_simplex_patch(
         return Patch(element.fine_mesh(stride), np.arange(len(own)), labels)
 
     reach = _Reach(coarse.points[coarse.topology.cells[element.index]], thickness)
-    around = _elements_in_reach(coarse, neighbours, element.index, reach)
+    around = _elements_in_reach(coarse, neighbours, element.index, reach, smallest)
     corners = coarse.topology.cells[around]
     points = weights @ coarse.points[corners] / grid.counts[0]
     near = reach.meets(points, own.cells)
@@ -83,13 +85,14 @@ def _compass(dim: int) -> np.ndarray:
 
 
 def _elements_in_reach(
-    coarse: FineMesh, neighbours: np.ndarray, first: int, reach: _Reach
+    coarse: FineMesh, neighbours: np.ndarray, first: int, reach: _Reach, smallest: float
 ) -> np.ndarray:
     """Walks across sides, so that it never jumps a slit or a hole."""
     found, seen, front = [first], {first, -1}, [first]
     while front:
         fresh = np.array(sorted(set(neighbours[front].ravel().tolist()) - seen), dtype=np.int64)
         seen.update(fresh.tolist())
+        fresh = fresh[coarse.cells.diameters[fresh] >= smallest]
         corners = coarse.points[coarse.topology.cells[fresh]]
         front = fresh[reach.meets(corners, np.arange(corners.shape[1]))].tolist()
         found += front

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from copy import copy
 from functools import cache, cached_property
 from hashlib import sha256
 
@@ -10,6 +11,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from msfem_dolfinx.mesh.bisection import bisect_toward
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face, Frame, Key, Resolution
 from msfem_dolfinx.mesh.fine import FineMesh, Patch
 from msfem_dolfinx.mesh.grading import Features
@@ -19,6 +21,7 @@ from msfem_dolfinx.mesh.simplex_groups import Labels
 from msfem_dolfinx.mesh.simplex_patch import create_simplex_patch
 
 _grid = cache(SimplexGrid)
+_PATCH_RATIO = 1 / 4  # of a graded element's diameter: smaller ones stay out of its patch
 
 
 class Incidence:
@@ -55,6 +58,16 @@ class Incidence:
             labels = self.side_parts[:, sides]
             self._parts.append(_Lists(count, entities[:, local][labels >= 0], labels[labels >= 0]))
 
+    def bisected(self, features: Features, count: int) -> tuple[Incidence, np.ndarray]:
+        """Graded toward the features. Also returns each new element's parent."""
+        mesh, side_parts, parents = bisect_toward(self.mesh, self.side_parts, features, count)
+        if len(parents) == len(self.side_parts):
+            return self, parents
+        indices = np.empty(len(mesh.topology.facet_slots), dtype=side_parts.dtype)
+        indices[mesh.topology.facets] = side_parts
+        groups = {name: np.flatnonzero(np.isin(parents, at)) for name, at in self.groups.items()}
+        return Incidence(mesh, Labels(self.parts, indices), groups), parents
+
     def elements_at(self, dim: int, entity: int) -> tuple[int, ...]:
         return tuple(self._elements[dim][entity])
 
@@ -79,6 +92,9 @@ class SimplexMesh:
 
     At level 0 every coarse edge has `count` fine cells. An entity takes the coarsest fine space
     among the elements around it.
+
+    Attributes:
+        features: All that it was graded toward.
     """
 
     def __init__(
@@ -92,10 +108,17 @@ class SimplexMesh:
         self.resolutions = dict(resolutions or {})
         self.cell, self.parts = incidence.mesh.topology.cell, incidence.parts
         self.box = np.array([incidence.mesh.points.min(axis=0), incidence.mesh.points.max(axis=0)])
+        self.features = Features.none(self.cell.dim)
+        self._ungraded: SimplexMesh | None = None
+        self._is_piece = np.zeros(len(self), dtype=bool)
         self._entities: dict[Key, Entity] = {}
 
     def __len__(self) -> int:
         return len(self.incidence.mesh.topology)
+
+    @property
+    def ungraded(self) -> SimplexMesh:
+        return self._ungraded or self
 
     @cached_property
     def fingerprint(self) -> str:
@@ -109,11 +132,25 @@ class SimplexMesh:
         return self.resolutions.get(root, self.default)
 
     def with_resolutions(self, changed: Mapping[Key, Resolution]) -> SimplexMesh:
-        resolutions = self.resolutions | dict(changed)
-        return SimplexMesh(self.incidence, self.count, self.default, resolutions)
+        mesh = copy(self)
+        mesh.resolutions, mesh._entities = self.resolutions | dict(changed), {}
+        return mesh
 
     def graded(self, features: Features) -> SimplexMesh:
-        return self
+        """It starts again from the ungraded mesh, and children take the resolutions there."""
+        if not np.isfinite(features.sizes).any():
+            return self
+        start, features = self.ungraded, self.features + features
+        incidence, parents = start.incidence.bisected(features, self.count)
+        resolutions: dict[Key, Resolution] = {
+            (child,): start.resolutions[parent,]
+            for child, parent in enumerate(parents.tolist())
+            if (parent,) in start.resolutions
+        }
+        mesh = SimplexMesh(incidence, self.count, self.default, resolutions)
+        mesh.features, mesh._ungraded = features, start
+        mesh._is_piece = np.bincount(parents)[parents] > 1
+        return mesh
 
     def refined(self, keys: Iterable[Key]) -> SimplexMesh:
         return self
@@ -122,9 +159,14 @@ class SimplexMesh:
         return self.element(key[1])
 
     def patch(self, element: Element, thickness: float, stride: int = 1) -> Patch:
-        found = self.incidence
+        found, smallest = self.incidence, 0.0
+        if found is not self.ungraded.incidence:
+            # Else a patch would hold every level of the grading, with all their fine cells.
+            smallest = _PATCH_RATIO * found.mesh.cells.diameters[element.index]
+            if self._is_piece[element.index]:
+                thickness = min(thickness, element.size / 2)
         return create_simplex_patch(
-            found.mesh, found.neighbours, found.side_parts, element, thickness, stride
+            found.mesh, found.neighbours, found.side_parts, element, thickness, stride, smallest
         )
 
     def floating_pieces(self, anchored: frozenset[str]) -> list[np.ndarray]:
