@@ -95,7 +95,9 @@ def test_the_grading_toward_a_singular_point_is_limited(text, on_side):
 
 
 def test_on_a_side_a_bump_counts_however_narrow_and_a_jump_does_not():
-    assert graded("300 + exp(-(R/1e-5)^2)", 2, on_side=True).size_at(np.array([0.37, 0])) < 2e-5
+    found = graded("300 + exp(-(R/1e-5)^2)", 2, on_side=True)
+    assert (found.sizes.min(axis=0) < 2e-5).all()  # into the domain too
+    assert np.abs(found.boxes - [0.37, 0]).max() < 1e-4
     assert not len(graded("x < 0.3", 2, on_side=True))
 
 

@@ -224,7 +224,9 @@ def _merged(boxes: np.ndarray, levels: np.ndarray, cell: np.ndarray, hull: np.nd
             )
             served = (around.all(axis=1, keepdims=True) & np.isfinite(found.sizes)).any(axis=0)
             if (graded & ~served).any():
-                found += Features.of(box, np.where(graded, size, np.inf))
+                # Below a side, the potential varies as fast as the data do along it.
+                across = np.where(hull[0] == hull[1], size[graded].min(), np.inf)
+                found += Features.of(box, np.where(graded, size, across))
     return found
 
 
