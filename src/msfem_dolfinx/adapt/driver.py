@@ -10,6 +10,7 @@ from math import inf
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.enrich import Enrich
@@ -24,6 +25,7 @@ from msfem_dolfinx.config import Config
 from msfem_dolfinx.core.parallel import Partition, peak_memory_bytes
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.core.runtime import return_freed_memory
+from msfem_dolfinx.core.wording import percent
 from msfem_dolfinx.estimate.evaluation import Evaluation, Goal, evaluate, stage_loads
 from msfem_dolfinx.mesh.topology import Topology
 from msfem_dolfinx.offline.cache.results import ResultCache
@@ -74,11 +76,13 @@ class Job:
         tolerance: float | None,
         any_dirichlet_data: bool = False,
         sharpen: Callable[[Evaluation, Effort], Evaluation] | None = None,
+        cases: np.ndarray | None = None,
     ) -> Solved[Evaluation]:
         """By the multiscale method, adapting if there is a tolerance.
 
         With `any_dirichlet_data`, the discretisation must also suit other data than the loads'.
-        If given, `sharpen` narrows each evaluation before the tolerance is checked.
+        If given, `sharpen` narrows each evaluation before the tolerance is checked. The `cases` are
+        those of `evaluate`.
         """
         options = solver_options(self.config, plan.medium.dim)
         all_loads, effort = stage_loads(plan, loads), self.effort(tolerance)
@@ -88,7 +92,7 @@ class Job:
             if len(stage.elements) >= _CROWDED:
                 Topology.forget_all()
                 return_freed_memory()
-            evaluation = evaluate(stage, options, estimate_goal, loads)
+            evaluation = evaluate(stage, options, estimate_goal, loads, cases)
             self._seconds["online"] += evaluation.seconds
             self.progress.will_answer = True
             if sharpen is None:
@@ -115,7 +119,7 @@ class Job:
         method = MultiscaleRefinement(
             self.comm, first, step, self.result_cache, strategy, tolerance
         )
-        found = adapt(self.comm, method, tolerance, self.limits(), self.progress)
+        found = adapt(self.comm, method, tolerance, self.limits(), self.progress, effort.show)
         best, stage, self._has_adapted = found.solution, found.solution.stage, True
         converged = found.adaptivity["converged"]
         nodes = self.comm.allreduce(sum(map(bubble_nodes, stage.elements)))
@@ -188,6 +192,11 @@ class Job:
             tolerance,
             deadline=perf_counter() + (limits.seconds or inf),
             shortfall=partial(memory_shortfall, self.comm, limits.memory_bytes),
+            show="{:.3g}".format
+            if self.config.adapt
+            and self.config.adapt.width
+            and tolerance == self.config.adapt.width
+            else percent,
         )
 
     def limits(self) -> Limits:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from math import isnan
 from time import perf_counter
@@ -14,6 +14,7 @@ from msfem_dolfinx.adapt.interruption import AbandonedError
 from msfem_dolfinx.adapt.limits import Limits, memory_shortfall
 from msfem_dolfinx.core.parallel import anywhere
 from msfem_dolfinx.core.progress import Progress
+from msfem_dolfinx.core.wording import percent
 from msfem_dolfinx.results.summary import Answer, solve_counts
 
 
@@ -78,7 +79,12 @@ class Solved[T]:
 
 
 def adapt[T](
-    comm: MPI.Intracomm, method: Refinement[T], tolerance: float, limits: Limits, progress: Progress
+    comm: MPI.Intracomm,
+    method: Refinement[T],
+    tolerance: float,
+    limits: Limits,
+    progress: Progress,
+    show: Callable[[float], str] = percent,
 ) -> Solved[T]:
     """Refine until the measure meets the tolerance; at a limit, give the best. Collective."""
     history: list[dict[str, Any]] = []
@@ -94,7 +100,7 @@ def adapt[T](
         history += _entries(latest.iterations, len(history), seconds)
         last = latest.iterations[-1]
         progress.note(
-            f"iteration {len(history) - 1}: {100 * last.measure:.3g}% after {last.action}"
+            f"iteration {len(history) - 1}: {show(last.measure)} after {last.action}"
             + " (undone)" * last.undone
         )
         if best is None or latest.measure < best.measure or isnan(best.measure):
@@ -119,7 +125,7 @@ def adapt[T](
     adaptivity = {"converged": reason is None, "indicators": indicators, "history": history}
     if reason is not None:
         adaptivity["limit"] = (
-            f"Stopped at {100 * best.measure:.3g}% for a tolerance of {100 * tolerance:.3g}%: "
+            f"Stopped at {show(best.measure)} for a tolerance of {show(tolerance)}: "
             f"{reason}. The bound is limited by {best.cause}."
         )
     return Solved(best.solution, adaptivity)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from msfem_dolfinx.config.method import FINE_SIZES
-from msfem_dolfinx.config.problem import CONDITION_KINDS
+from msfem_dolfinx.config.problem import CONDITION_KINDS, QuantitySection
 from msfem_dolfinx.config.values import is_list
 from msfem_dolfinx.config.yaml_file import MAX_DEPTH
 from msfem_dolfinx.core.errors import InputError
@@ -17,7 +17,8 @@ _PATH_KEYS = ("coefficient.file", "source.file", "domain.mesh")
 _ALTERNATIVES = {
     ("fine", 1): FINE_SIZES,
     ("boundary", 2): CONDITION_KINDS,
-    ("quantities", 2): ("mean", "flux"),
+    ("quantities", 2): tuple(QuantitySection.known_keys()),
+    ("adapt", 1): ("tolerance", "width"),
 }
 
 

@@ -131,7 +131,8 @@ class SolverSection(Section):
 
 
 class AdaptSection(Section):
-    tolerance: Ratio
+    tolerance: Ratio | None = None
+    width: Positive | None = None
     strategy: Annotated[Strategy, _choice(Strategy)] = "enrich"
     scale: Positive | None = None
     gamma: Ratio = 0.5
@@ -139,6 +140,20 @@ class AdaptSection(Section):
     max_iterations: Count = 40
     max_seconds: Positive | None = None
     max_memory_bytes: Annotated[int | None, read_by(read.byte_count)] = None
+
+    @property
+    def target(self) -> float:
+        return self.tolerance or self.width or 0.0
+
+    @model_validator(mode="after")
+    def _check_target(self) -> Self:
+        if self.tolerance is None and self.width is None:
+            raise KeyedError("tolerance", "this key is required, or `width` in its place")
+        if self.tolerance and self.width:
+            raise KeyedError("width", "takes the place of `tolerance`; give only one")
+        if self.width and self.quantity is None:
+            raise KeyedError("width", "is that of a quantity's interval, so give `quantity` too")
+        return self
 
     @model_validator(mode="after")
     def _check_gamma(self) -> Self:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -11,10 +12,11 @@ from msfem_dolfinx.config.expression import make_expression
 from msfem_dolfinx.config.messages import KeyedError
 from msfem_dolfinx.config.section import Section, plain, unknown_key
 from msfem_dolfinx.config.values import Box, Corners, Formula, Named, Parameters, read_by
-from msfem_dolfinx.core.wording import describe
+from msfem_dolfinx.core.wording import describe, suggest
 from msfem_dolfinx.formula.tree import AXES
 
 CONDITION_KINDS = ("dirichlet", "neumann", "robin")
+POINT_HINT = ". For the value at a point, write {point: [...]}"
 _BUILT_IN_PARTS = ("all", *(axis + end for axis in AXES for end in ("min", "max")))
 
 
@@ -118,8 +120,39 @@ def _condition(value: Any, parameters: Parameters) -> Condition:
 type Boundary = Named[Annotated[Condition, read_by(_condition)]]
 
 
+def _place(value: Any, parameters: Parameters) -> tuple[float, ...]:
+    return read.per_axis(read.number)(value, parameters)
+
+
+def _span(value: Any, parameters: Parameters) -> tuple[float, float]:
+    if not read.is_list(value) or len(ends := _place(value, parameters)) != 2 or ends[0] >= ends[1]:
+        raise ValueError(f"expected [bottom, top], with the lower first, not {describe(value)}")
+    return ends[0], ends[1]
+
+
+class WellSection(Section):
+    """A `rate` that is spread evenly over a disc or ball, or with `z` over a vertical cylinder."""
+
+    at: Annotated[tuple[float, ...], read_by(_place)]
+    radius: read.Positive
+    rate: Annotated[float, read_by(read.number)]
+    z: Annotated[tuple[float, float] | None, read_by(_span)] = None
+
+    @model_validator(mode="after")
+    def _check_cylinder(self) -> Self:
+        if self.z is not None and len(self.at) != 2:
+            raise KeyedError("at", "with `z` the well is a vertical cylinder, so give only [x, y]")
+        return self
+
+
 def _box_or_name(value: Any, parameters: Parameters) -> Corners | str:
-    return (read.box if read.is_list(value) else read.name)(value, parameters)
+    if not read.is_list(value):
+        return read.name(value, parameters)
+    try:
+        return read.box(value, parameters)
+    except ValueError as error:
+        is_flat = len(value) and not any(map(read.is_list, value))
+        raise ValueError(f"{error}{POINT_HINT * bool(is_flat)}") from None
 
 
 def _parts(value: Any, parameters: Parameters) -> str | tuple[str, ...]:
@@ -133,12 +166,28 @@ def _parts(value: Any, parameters: Parameters) -> str | tuple[str, ...]:
     return names
 
 
-class QuantitySection(Section):
-    """The mean of u over a box, a boundary part or a region of a mesh, or the integral of
-    (A grad u) . n over a boundary part, a list of them, or `all`."""
+_Over = Annotated[Corners | str | None, read_by(_box_or_name)]
 
-    mean: Annotated[Corners | str | None, read_by(_box_or_name)] = None
+
+class QuantitySection(Section):
+    """A number to take from u, by exactly one of these keys. See docs/configuration.md."""
+
+    mean: _Over = None
     flux: Annotated[str | tuple[str, ...] | None, read_by(_parts)] = None
+    point: Annotated[tuple[float, ...] | None, read_by(_place)] = None
+    max: _Over = None
+    min: _Over = None
+    integral: Formula | None = None
+    sum: Named[Annotated[float, read_by(read.number)]] | None = None
+
+    @property
+    def kind(self) -> str:
+        return next(kind for kind, value in self if value is not None)
+
+    @property
+    def over(self) -> Corners | str | None:
+        """The box or name of a mean, a maximum or a minimum."""
+        return self.mean or self.max or self.min
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -147,6 +196,30 @@ class QuantitySection(Section):
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
-        if (self.mean is None) == (self.flux is None):
-            raise ValueError("give exactly one of mean and flux")
+        if sum(value is not None for _, value in self) != 1:
+            raise ValueError(f"give exactly one of {', '.join(self.known_keys())}")
+        if self.sum == {}:
+            raise KeyedError("sum", "expected quantities with their factors, as in {a: 1, b: -1}")
         return self
+
+
+def expanded_sums(quantities: Mapping[str, QuantitySection]) -> dict[str, dict[str, float]]:
+    """Each sum in terms of quantities that are no sums. Raises `KeyedError`."""
+    sums = {name: wanted.sum for name, wanted in quantities.items() if wanted.sum}
+    for name, terms in sums.items():
+        for term in sorted(terms.keys() - quantities.keys()):
+            cause = f"{term!r} is not among the quantities; {suggest(term, quantities)}"
+            raise KeyedError(f"quantities.{name}.sum", cause)
+    try:
+        order = list(TopologicalSorter(sums).static_order())
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        cause = f"refers to itself: {' -> '.join(cycle)}"
+        raise KeyedError(f"quantities.{cycle[0]}.sum", cause) from None
+    found: dict[str, dict[str, float]] = {}
+    for name in filter(sums.__contains__, order):
+        found[name] = {}
+        for term, factor in sums[name].items():
+            for plain_term, inner in found.get(term, {term: 1.0}).items():
+                found[name][plain_term] = found[name].get(plain_term, 0.0) + factor * inner
+    return found

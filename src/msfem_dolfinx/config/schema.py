@@ -27,7 +27,13 @@ from msfem_dolfinx.config.method import (
     UpscaleSection,
 )
 from msfem_dolfinx.config.parameters import evaluate_parameters
-from msfem_dolfinx.config.problem import Boundary, DomainSection, QuantitySection
+from msfem_dolfinx.config.problem import (
+    Boundary,
+    DomainSection,
+    QuantitySection,
+    WellSection,
+    expanded_sums,
+)
 from msfem_dolfinx.config.section import Section, unknown_key
 from msfem_dolfinx.config.source import Source, read_source, source_formulas
 from msfem_dolfinx.config.values import Named, Parameters, is_list, read_by
@@ -58,6 +64,7 @@ class Config(Section):
     domain: DomainSection = DomainSection()
     coefficient: Annotated[Coefficient, read_by(read_coefficient)]
     source: Annotated[Source, read_by(read_source)]
+    wells: Named[WellSection] = Field(default_factory=dict)
     boundary: Boundary
     method: Literal["auto", "multiscale", "voxels"] = "auto"
     coarse: CoarseSection = CoarseSection()
@@ -86,11 +93,9 @@ class Config(Section):
     def prepare(cls, data: Any) -> Any:
         if not isinstance(data, Mapping):
             return data
-        # Something must drive the solution: the boundary data if there are any, else a unit load.
-        if data.get("boundary") is None:
-            defaults = {"source": 1, "boundary": {"all": {"dirichlet": 0}}}
-        else:
-            defaults = {"source": 0}
+        # Something must drive the solution: the boundary data or wells if any, else a unit load.
+        is_driven = data.get("boundary") is not None or bool(data.get("wells"))
+        defaults = {"source": 0 if is_driven else 1, "boundary": {"all": {"dirichlet": 0}}}
         return {**data, **{key: value for key, value in defaults.items() if data.get(key) is None}}
 
     @property
@@ -139,9 +144,10 @@ class Config(Section):
 
     @property
     def formulas(self) -> list[Expression]:
-        """Those of the source and the boundary conditions."""
+        """Those of the source, the boundary conditions and the quantities."""
         given = (f for part in self.boundary.values() for f in (part.value, part.coefficient))
-        return [*source_formulas(self.source), *filter(None, given)]
+        weights = (wanted.integral for wanted in self.quantities.values())
+        return [*source_formulas(self.source), *filter(None, [*given, *weights])]
 
     @model_validator(mode="after")
     def _check_robin(self) -> Self:
@@ -153,8 +159,9 @@ class Config(Section):
     @model_validator(mode="after")
     def _check_quantities(self) -> Self:
         for name, quantity in self.quantities.items():
-            if isinstance(quantity.mean, tuple):
-                self.domain.check_dimension(f"quantities.{name}.mean", quantity.mean)
+            if isinstance(quantity.over, tuple) and len(quantity.over[0]) > 1:
+                self.domain.check_dimension(f"quantities.{name}.{quantity.kind}", quantity.over)
+        expanded_sums(self.quantities)
         target = self.adapt.quantity if self.adapt else None
         if target is not None and target not in self.quantities:
             cause = f"{target!r} is not among the quantities; {suggest(target, self.quantities)}"

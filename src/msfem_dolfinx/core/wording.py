@@ -38,3 +38,7 @@ def describe(value: object) -> str:
         case list() | tuple():
             return f"a list of {len(value)}"
     return f"an object of type {type(value).__name__}"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%"

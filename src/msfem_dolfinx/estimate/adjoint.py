@@ -23,15 +23,20 @@ from msfem_dolfinx.problem.intervals import Intervals
 SUM_ROUNDING = 64 * np.finfo(np.float64).eps
 
 
-def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) -> Intervals:
+def enclose(
+    model: CoarseModel, solution: Solution, bound: Bound, adjoint: int, level: float | None = None
+) -> Intervals:
     """Enclose J(u) = F'(u) - B(u, y) + F(y) for every case u. Collective.
 
     F' is the load of the case `adjoint`, and y any function with its Dirichlet data and ambient
     values, which must be constant on each part. J is then a mean of u for a source or Neumann
     datum, and minus the flux through the parts where y is 1. Either adjoint is positive by the
-    maximum principle, so the envelope's work on it bounds that of any load below the envelope. The
-    adjoint of a pure Neumann problem is not, and takes the envelope's norm instead.
+    maximum principle, so the envelope's work on it bounds that of any load below the envelope.
+
+    One that may change sign needs a `level` above its |Dirichlet data| and |ambient values|. What
+    |y| has beyond that is a test function, so the envelope's integral and norm bound the work.
     """
+    level = 0.0 if model.floating else level
     at = [adjoint]
     v, y, weights = solution.conforming, solution.conforming[at], solution.weights
     r, remainder = solution.flux - v, bound.remainder
@@ -47,13 +52,14 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
         product(r.vector, r.vector[:, :, at]) / 2,
         -product(weights, solution.flux.work[:, :, at]),
     ]
-    supply = wide((model.reduced.supply @ weights[:, :, at]).sum(axis=1), bound.data.shape)
+    supplies = model.reduced.supply
+    supply = wide((supplies @ weights[:, :, at]).sum(axis=1), bound.data.shape)
     remainder_work = [
         remainder.loads * np.sqrt(y.squares),
         remainder.loads[:, at] * np.sqrt(v.squares),
         remainder.flux_work * np.sqrt(solution.flux[at].squares),
-        remainder.peak * np.abs(supply),
-        np.abs(product(remainder.envelope, y.work)) * (not model.floating),
+        remainder.peak * (np.abs(supplies) @ np.abs(weights[:, :, at])).sum(axis=1),
+        np.abs(product(remainder.envelope, y.work)) * (level is None),
     ]
     # The vertex functions may cancel, as where an ambient value lies far from u.
     vertices = model.primal.vertices
@@ -66,17 +72,21 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
         remainder.sizes[:2].sum(axis=0),
         supply,
         terms[3],
+        (supplies @ remainder.envelope).sum(axis=1),
+        v.squares,
         r.squares,
         bound.data**2,
         bound.mismatch**2,
         solution.noise,
     ]
-    centre, size, missed, gross, weight, half, *squares = total(model.comm, np.sum(parts, axis=1))
-    residual, data, mismatch, noise = np.sqrt(squares)
+    sums = total(model.comm, np.sum(parts, axis=1))
+    centre, size, missed, gross, weight, half, stray, *squares = sums
+    norms, residual, data, mismatch, noise = np.sqrt(squares)
     data = data + solution.leak
     p, data_p = residual[adjoint], data[adjoint]
+    if level is not None:
+        missed += level * stray + bound.envelope * norms[adjoint]
     if model.floating:
-        missed += bound.envelope * np.sqrt(total(model.comm, y.squares.sum(axis=0)))
         weight = np.ones(1)  # its source has been balanced, and u has no offset
     # Inflow and outflow may cancel in a load's work, but their rounding errors do not.
     size += gross * _peak(model, solution, adjoint)
@@ -90,7 +100,19 @@ def enclose(model: CoarseModel, solution: Solution, bound: Bound, adjoint: int) 
     )
     error = residual + data + bound.envelope + mismatch
     adjoint_error, radius = np.full_like(centre, p + data_p), slack + residual * p / 2
-    return Intervals(centre, radius, error, adjoint_error, float(weight[0]), centre - half, slack)
+    return Intervals(
+        centre,
+        radius,
+        error,
+        adjoint_error,
+        float(weight[0]),
+        centre - half,
+        slack,
+        norms + error,
+        float(norms[adjoint] + p + data_p),
+        abs(float(stray[adjoint])),
+        float(bound.envelope[adjoint]),
+    )
 
 
 def _peak(model: CoarseModel, solution: Solution, case: int) -> float:

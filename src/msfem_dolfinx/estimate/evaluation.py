@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
+from itertools import compress
+from operator import and_
 from time import perf_counter
 from typing import Any
 
@@ -37,7 +40,8 @@ class GoalEstimate:
         power: The measure goes as this power of the error.
         findings: Keys for the summary.
         intervals: Those behind the quantities, by name.
-        given: What the data alone add to each quantity, and the radius of that.
+        given: What is added to each quantity's adjoint interval, and the radius of that.
+        warnings: Of intervals that are too wide to be of use.
     """
 
     measure: float
@@ -46,6 +50,7 @@ class GoalEstimate:
     findings: dict[str, Any]
     intervals: dict[str, Intervals] = field(default_factory=dict)
     given: dict[str, tuple[float, float]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
 type Goal = Callable[[OfflineStage, CoarseModel, Solution, Bound], GoalEstimate]
@@ -53,7 +58,7 @@ type Goal = Callable[[OfflineStage, CoarseModel, Solution, Bound], GoalEstimate]
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The loads of an offline stage, each solved as one case.
+    """The cases of an offline stage, solved.
 
     Attributes:
         sharpening: For each case that was sharpened, the summary's account of that.
@@ -78,15 +83,23 @@ def stage_loads(plan: Plan, loads: Sequence[Load]) -> list[Load]:
 
 
 def evaluate(
-    stage: OfflineStage, options: SolverOptions, estimate_goal: Goal, loads: Sequence[Load]
+    stage: OfflineStage,
+    options: SolverOptions,
+    estimate_goal: Goal,
+    loads: Sequence[Load],
+    cases: np.ndarray | None = None,
 ) -> Evaluation:
-    """The online stage and the estimates. Collective. The stage has `stage_loads`."""
+    """The online stage and the estimates. Collective. The stage has `stage_loads`.
+
+    The cases are the loads, or else their combinations with the (loads, k) factors `cases`.
+    """
+    cases = np.eye(len(loads)) if cases is None else cases
     start, plan = perf_counter(), stage.plan
     rule = ElementEquilibration(stage) if plan.estimator.eet else None
-    weights = each_load(stage.records)[:, :, : len(loads)]
+    weights = each_load(stage.records)[:, :, : len(loads)] @ cases
     remainder = Remainder.nothing(*weights.shape)
     inexact = [case for case, load in enumerate(loads) if load.envelope]
-    remainder.envelope[:, len(loads) + np.arange(len(inexact)), inexact] = 1
+    remainder.envelope[:, len(loads) + np.arange(len(inexact))] = np.abs(cases[inexact])
     drain = None
     if plan.boundary.mean_zero:
         drain = Drain(len(loads) + len(inexact), element_cells(plan.mesh.cell, stage.elements))
@@ -94,14 +107,15 @@ def evaluate(
     with CoarseModel(stage.comm, stage.records, options, floating, rule, once) as model:
         found = certify(model, weights, remainder, drain=drain)
         shared = continuity(stage) & sampled_operator(plan)
-        labels = zip(found.guarantees, loads, strict=True)
+        used = (compress(loads, factors) for factors in cases.T)
+        labels = zip(found.guarantees, used, strict=True)
         bound = with_true_energy(stage, found.solution, found.bound)
         return Evaluation(
             stage,
             found.solution,
             bound,
             found.lower,
-            [guarantee & shared & sampled_data(load) for guarantee, load in labels],
+            [reduce(and_, map(sampled_data, own), label & shared) for label, own in labels],
             estimate_goal(stage, model, found.solution, bound),
             model.primal.size,
             model.warnings,

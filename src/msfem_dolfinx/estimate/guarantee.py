@@ -55,6 +55,8 @@ def unresolved(what: str) -> Guarantee:
         "fine cells, refine the fine grid. Where a callable jumps, write it as a formula, whose "
         "jumps can be located. Where it is unbounded, cap it with `min` or `max`."
     )
+    if what == "the coefficient":
+        reason += " Where it reaches zero, give it a `floor`."
     if what == _DATA[2]:
         reason += " Where the Dirichlet data jump, the solution's energy is infinite."
     return Guarantee("none", (reason,))
@@ -98,6 +100,9 @@ def _has_seam(stage: OfflineStage, element: Element) -> bool:
         if not all(has_degree(datum, 1) for datum in data):
             neighbour = mesh.element(face.neighbour)
             if mesh.resolution(neighbour.root) != mesh.resolution(element.root):
+                return True
+            is_whole = element.coincides(2, face.entity)
+            if is_whole and face.entity.grid != element.grid.side(face.side):
                 return True
     return False
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from msfem_dolfinx.config import Field
 from msfem_dolfinx.estimate.guarantee import Guarantee
 from msfem_dolfinx.offline.plan import Plan
-from msfem_dolfinx.problem.loads import Load, RegionSource
+from msfem_dolfinx.problem.loads import Load, RegionSource, source_terms
 
 _REASON = (
     "Only sampled: the callable for {} could not be traced into a formula, so nothing is promised "
@@ -25,8 +25,9 @@ def sampled_coefficients(medium: bool, robin: bool) -> Guarantee:
 
 
 def sampled_data(load: Load) -> Guarantee:
+    terms = (s.data if isinstance(s, RegionSource) else [s] for s in source_terms(load.source))
     data = {
-        "the source": load.source.data if isinstance(load.source, RegionSource) else [load.source],
+        "the source": [datum for term in terms for datum in term],
         "the Dirichlet data": load.dirichlet.values(),
         "the Neumann data": load.neumann.values(),
         "the ambient values": load.ambient.values(),

@@ -77,6 +77,21 @@ class Projection:
         for own, part in zip(vars(self).values(), vars(other).values(), strict=True):
             own[cells] = part
 
+    def times(self, factors: np.ndarray) -> Projection:
+        """That of f times a number, or times one per cell."""
+        signed = factors.reshape(-1, 1)
+        size, ends = np.abs(signed), (signed * self.low, signed * self.high)
+        return Projection(
+            signed[:, None] * self.values,
+            size[:, None] * self.error,
+            np.minimum(*ends),
+            np.maximum(*ends),
+            size**2 * self.tail,
+            size * self.drift,
+            size * self.mean_error,
+            self.doubt,
+        )
+
     def widen(self, error: np.ndarray) -> None:
         """By a (cells, components) bound on the error's values."""
         self.error[:] += error[:, None]

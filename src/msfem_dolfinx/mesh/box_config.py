@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import pairwise, product
 from math import gcd, inf, prod
 
 import numpy as np
@@ -15,31 +15,59 @@ from msfem_dolfinx.media import Medium, tensors
 from msfem_dolfinx.mesh import sizes
 from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import Resolution
+from msfem_dolfinx.mesh.grading import Features
 from msfem_dolfinx.mesh.layout import Layout, Lines, Span
+from msfem_dolfinx.mesh.planes import flat_jumps
 from msfem_dolfinx.mesh.sizes import BasisGrid, whole
 
 _MOST_LINES = 2000
 _LEAST_ELEMENTS = 4
+_SAME = 1e-10  # of the domain, between two coordinates
+_CORNER_CELLS = {2: 8, 3: 2}  # into which the cell at a re-entrant corner is graded
 
 
 def create_box_mesh(config: Config, medium: Medium, periodic: bool) -> tuple[BoxMesh, BasisGrid]:
-    """Without `fine.size` or `fine.cells`, a formula gets finer cells if its jumps cut them."""
+    """Default cells follow a formula's flat jumps, and are finer if other jumps cut them."""
     size = formula_size(config, medium) if medium.faces is None else inf
     mesh, grid = _create(config, medium, periodic, size)
-    if config.fine.size or config.fine.cells or not any(map(len, medium.jumps())):
-        return mesh, grid
-    for axis, jumps in zip(mesh.layout.lines, medium.jumps(), strict=True):
-        cells = (jumps - axis.breaks[0]) / np.diff(axis.breaks)[0] * axis.split
-        if not np.allclose(cells, np.round(cells), rtol=0, atol=1e-8):
-            return _create(config, medium, periodic, formula_size(config, medium, cut=True))
+    planes = Features.none(medium.dim)
+    if sizes.has_default_grid(config) and (formulas := medium.formulas()) is not None:
+        planes = flat_jumps(formulas.entries, medium.box, _MOST_LINES)
+    if not (config.fine.size or config.fine.cells) and _is_cut(mesh.graded(planes), medium):
+        mesh, grid = _create(config, medium, periodic, formula_size(config, medium, cut=True))
+    if sizes.has_default_grid(config):
+        mesh = mesh.graded(planes + _corners(mesh, _cutouts(config, medium)))
     return mesh, grid
+
+
+def _is_cut(mesh: BoxMesh, medium: Medium) -> bool:
+    if not any(map(len, medium.jumps())):
+        return False
+    for lines, jumps in zip(mesh.layout.lattice(0), medium.jumps(), strict=True):
+        cells = np.interp(jumps, lines, np.arange(len(lines)))
+        if not np.allclose(cells, np.round(cells), rtol=0, atol=1e-6):
+            return True
+    return False
+
+
+def _corners(mesh: BoxMesh, cutouts: dict[str, np.ndarray]) -> Features:
+    """The sides of removed boxes and slits, at whose ends u is singular."""
+    dim = mesh.cell.dim
+    found = Features.none(dim)
+    for corners in cutouts.values() if dim > 1 else ():
+        widths = np.ptp(corners, axis=0)
+        size = np.minimum(mesh.cell_size, widths[widths > 0].min()) / _CORNER_CELLS[dim]
+        for across, end in product(np.eye(dim, dtype=bool), corners):
+            if end[across] not in mesh.box[:, across]:
+                found += Features.of(np.where(across, end, corners), np.where(across, size, inf))
+    return found
 
 
 def _create(
     config: Config, medium: Medium, periodic: bool, wanted_size: float
 ) -> tuple[BoxMesh, BasisGrid]:
     """`wanted_size` is that of the fine cells of a formula."""
-    features = _features(config, medium)
+    cutouts = _cutouts(config, medium)
     splits = _voxel_splits(config, medium)
     voxel_cells = None
     if medium.faces is not None:
@@ -50,11 +78,12 @@ def _create(
         wanted = voxel_cells or np.prod(extents / wanted_size)
         sizes.require_feasible(config, float(wanted) * degree**medium.dim)
     counts = _given_counts(config, medium, periodic) or [
-        _default_count(config, medium, axis, splits[axis], wanted_size, degree, features, periodic)
+        _default_count(config, medium, axis, splits[axis], wanted_size, degree, cutouts, periodic)
         for axis in range(medium.dim)
     ]
     sizes.require_feasible(config, 0, prod(counts))
     lines = [_lines(medium, axis, counts[axis], splits[axis]) for axis in range(medium.dim)]
+    lines = [_through(medium, a, _ends(cutouts, axis)) for axis, a in enumerate(lines)]
     lines, coarser = _with_basis_cells(config, medium, lines, wanted_size)
     lines = _following_anisotropy(config, medium, lines, degree)
 
@@ -69,13 +98,13 @@ def _create(
     lines = [replace(axis, split=axis.split * refinement) for axis in lines]
     nodes = cells * (refinement * resolution.degree) ** medium.dim
     sizes.require_feasible(config, nodes, prod(counts))
-    layout = _layout(config, medium, lines, features, periodic)
+    layout = _layout(config, medium, lines, cutouts, periodic)
     return BoxMesh(layout, resolution), BasisGrid(coarser * refinement, degree)
 
 
-def _features(config: Config, medium: Medium) -> dict[str, np.ndarray]:
+def _cutouts(config: Config, medium: Medium) -> dict[str, np.ndarray]:
     """The (2, d) corners of removed boxes and slits, by config key, cut to the domain."""
-    features = {}
+    cutouts = {}
     taken = {"all", *(name + end for name in medium.axes for end in ("min", "max"))}
     for kind, flat_axes in (("remove", 0), ("slits", 1)):
         for name, given in getattr(config.domain, kind).items():
@@ -91,8 +120,8 @@ def _features(config: Config, medium: Medium) -> dict[str, np.ndarray]:
                 raise config.error(key, f"must {shape}")
             if ((corners[1] <= medium.box[0]) | (corners[0] >= medium.box[1])).any():
                 raise config.error(key, "does not reach into the domain")
-            features[key] = corners.clip(*medium.box)
-    return features
+            cutouts[key] = corners.clip(*medium.box)
+    return cutouts
 
 
 def _voxel_splits(config: Config, medium: Medium) -> list[int]:
@@ -127,7 +156,7 @@ def _default_count(
     split: int,
     size: float,
     degree: int,
-    features: dict[str, np.ndarray],
+    cutouts: dict[str, np.ndarray],
     periodic: bool,
 ) -> int:
     lengths = medium.box[1] - medium.box[0]
@@ -148,7 +177,11 @@ def _default_count(
         count = (
             _nearest(count, least, lambda n: _repeats(medium, axis, n, size), 2 * count) or count
         )
-    return _nearest(count, least, _follows(medium, axis, features), _MOST_LINES) or count
+
+    def follows(count: int) -> bool:
+        return _positions(_lines(medium, axis, count, 1), _ends(cutouts, axis)) is not None
+
+    return _nearest(count, least, follows, count // 2) or count
 
 
 def formula_size(config: Config, medium: Medium, cut: bool = False) -> float:
@@ -176,15 +209,34 @@ def _nearest(count: int, least: int, suits: Callable[[int], bool], reach: int) -
     )
 
 
-def _follows(medium: Medium, axis: int, features: dict[str, np.ndarray]) -> Callable[[int], bool]:
-    wanted = np.array([corners[:, axis] for corners in features.values()]).ravel()
-    return lambda count: _positions(_lines(medium, axis, count, 1), wanted) is not None
+def _ends(cutouts: dict[str, np.ndarray], axis: int) -> np.ndarray:
+    return np.unique([corners[:, axis] for corners in cutouts.values()])
+
+
+def _through(medium: Medium, lines: Lines, ends: np.ndarray) -> Lines:
+    """About as many elements, even between coarse lines at those coordinates."""
+    if _positions(lines, ends) is not None:
+        return lines
+    breaks = lines.breaks if medium.faces is not None else lines.breaks[[0, -1]]
+    for end in ends:
+        if np.abs(breaks - end).min() > _SAME * np.ptp(breaks):
+            breaks = np.union1d(breaks, end)
+    fixed = np.union1d(np.abs(breaks - ends[:, None]).argmin(axis=1), [0, len(breaks) - 1])
+    stops = breaks[fixed] if medium.faces is None else fixed
+    pieces = [
+        np.linspace(first, last, 1 + whole(len(lines) * (last - first) / np.ptp(stops) - 0.25))
+        for first, last in pairwise(stops)
+    ]
+    found = np.unique(np.concatenate(pieces))
+    if medium.faces is None:
+        return replace(lines, breaks=found, cuts=np.arange(len(found)))
+    return replace(lines, breaks=breaks, cuts=np.unique(found.round().astype(int)))
 
 
 def _positions(lines: Lines, coordinates: np.ndarray) -> list[int] | None:
     """The coarse lines at the given coordinates, or None if one is missing."""
     gaps = np.abs(lines.coordinates - coordinates[:, None])
-    found = (gaps.min(axis=1) <= 1e-10 * np.ptp(lines.breaks)).all()
+    found = (gaps.min(axis=1) <= _SAME * np.ptp(lines.breaks)).all()
     return gaps.argmin(axis=1).tolist() if found else None
 
 
@@ -213,7 +265,7 @@ def _with_basis_cells(
     fine = config.fine
     if medium.faces is None:
         return [
-            replace(a, split=fine.cells or whole(np.diff(a.breaks)[0] / size)) for a in lines
+            replace(a, split=fine.cells or whole(np.diff(a.breaks).max() / size)) for a in lines
         ], 1
     voxels = max(int(np.diff(axis.cuts).max()) for axis in lines)
     coarser = 1
@@ -247,18 +299,17 @@ def _layout(
     config: Config,
     medium: Medium,
     lines: Sequence[Lines],
-    features: dict[str, np.ndarray],
+    cutouts: dict[str, np.ndarray],
     periodic: bool,
 ) -> Layout:
-    if periodic and features:
-        raise config.error(next(iter(features)), "is not offered with periodic conditions")
+    if periodic and cutouts:
+        raise config.error(next(iter(cutouts)), "is not offered with periodic conditions")
     spans: dict[str, dict[str, Span]] = {"remove": {}, "slits": {}}
-    for key, corners in features.items():
+    for key, corners in cutouts.items():
         ends = []
         for axis, along in enumerate(lines):
             positions = _positions(along, corners[:, axis])
-            if positions is None:
-                raise config.error(key, _misfit(medium, axis, along, corners[:, axis], features))
+            assert positions is not None
             ends.append(positions)
         _, kind, name = key.split(".", 2)
         spans[kind][name] = tuple(end[0] for end in ends), tuple(end[1] for end in ends)
@@ -266,18 +317,3 @@ def _layout(
     if layout.removed and not layout.roots():
         raise config.error("domain.remove", "leaves nothing of the domain")
     return layout
-
-
-def _misfit(
-    medium: Medium, axis: int, lines: Lines, ends: np.ndarray, features: dict[str, np.ndarray]
-) -> str:
-    counts = list(islice(filter(_follows(medium, axis, features), range(1, _MOST_LINES)), 5))
-    advice = (
-        f"coarse.cells along {lines.name} could be {', '.join(map(str, counts))}, ..."
-        if counts
-        else f"no count below {_MOST_LINES} would do, so move it"
-    )
-    where = " and ".join(f"{end:g}" for end in np.unique(ends))
-    return (
-        f"{len(lines)} elements along {lines.name} cannot follow {lines.name} = {where}; {advice}"
-    )

@@ -10,7 +10,7 @@ import numpy as np
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import ARTIFICIAL, FineMesh, Patch
 from msfem_dolfinx.mesh.grid import BoxGrid, box_topology, lattice_mesh, strided, unit_axis
-from msfem_dolfinx.mesh.layout import Layout, Lines
+from msfem_dolfinx.mesh.layout import Layout, Root
 from msfem_dolfinx.mesh.topology import Topology, components
 
 _VOID = -2
@@ -23,10 +23,11 @@ def create_box_patch(
     own = element.grid.coarsened(stride)
     assert isinstance(own, BoxGrid)
     axes = []
-    for axis, lines in enumerate(layout.lines):
+    for axis in range(element.dim):
         inside = element.frame.origin[axis] + element.frame.axes[axis, axis] * own.nodes[axis]
-        place = element.root[axis], level, stride, inside.tobytes(), thickness
-        axes.append(_extended(lines, layout.periodic, *place))
+        # Without features, the other coordinates make no difference.
+        root = element.root if layout.features else (element.root[axis],) * element.dim
+        axes.append(_extended(layout, axis, root, level, stride, inside.tobytes(), thickness))
     nodes, roots, inner, uniform = zip(*axes, strict=True)
     barriers = _barriers(layout, [along[0] for along in roots], [along[-1] for along in roots])
     relative = tuple(tuple([root - along[0] for root in along]) for along in roots)
@@ -40,7 +41,7 @@ def create_box_patch(
 
 @lru_cache(maxsize=256)
 def _extended(
-    lines: Lines, periodic: bool, root: int, level: int, stride: int, own: bytes, thickness: float
+    layout: Layout, axis: int, root: Root, level: int, stride: int, own: bytes, thickness: float
 ) -> tuple[np.ndarray, list[int], tuple[int, int], bool]:
     """One axis of a patch, which a whole row of elements shares, from the element's `own` nodes.
 
@@ -48,10 +49,10 @@ def _extended(
     """
     inside = np.frombuffer(own)
     (below, roots_below), (above, roots_above) = (
-        _layer(lines, periodic, root, level, stride, edge, step, thickness)
+        _layer(layout, axis, root, level, stride, edge, step, thickness)
         for edge, step in ((inside[0], -1), (inside[-1], 1))
     )
-    nodes, middle = np.concatenate([below[::-1], inside, above]), [root] * (len(inside) - 1)
+    nodes, middle = np.concatenate([below[::-1], inside, above]), [root[axis]] * (len(inside) - 1)
     span = len(below), len(below) + len(middle)
     return (
         nodes,
@@ -80,9 +81,9 @@ def _barriers(layout: Layout, first: list[int], last: list[int]) -> np.ndarray:
 
 
 def _layer(
-    lines: Lines,
-    periodic: bool,
-    root: int,
+    layout: Layout,
+    axis: int,
+    start: Root,
     level: int,
     stride: int,
     edge: float,
@@ -92,10 +93,12 @@ def _layer(
     """Nodes going outward from `edge`; the root of the cell up to each, then of the one beyond."""
     nodes: list[float] = []
     roots: list[int] = []
+    lines, periodic, root = layout.lines[axis], layout.periodic, start[axis]
     if periodic:  # further periods show nothing new, and a thin axis would need thousands
         thickness = min(thickness, float(np.ptp(lines.breaks)))
     while periodic or 0 <= root < len(lines):
-        along = strided(lines.nodes(root, level), stride)[::step]
+        near = layout.near((*start[:axis], root, *start[axis + 1 :]))
+        along = strided(layout.nodes(axis, root, level, near), stride)[::step]
         slack = 1e-9 * abs(along[-1] - along[0])
         for node in along[step * (along - (nodes[-1] if nodes else edge)) > slack].tolist():
             if (abs(nodes[-1] - edge) if nodes else 0.0) >= thickness - slack:

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from array import array
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cache, lru_cache, reduce
 from itertools import product
+from math import prod
 
 import numpy as np
 
 from msfem_dolfinx.mesh.box_patch import create_box_patch
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face, Frame, Key, Resolution
 from msfem_dolfinx.mesh.fine import Patch
+from msfem_dolfinx.mesh.grading import Features
 from msfem_dolfinx.mesh.grid import Axis, BoxGrid, unit_axis
 from msfem_dolfinx.mesh.layout import Layout
 from msfem_dolfinx.mesh.reference import BOX_CELLS, reference_cell
@@ -24,8 +27,8 @@ type Extent = tuple[Point, Point]
 class BoxMesh:
     """A `CoarseMesh` whose elements are the leaves of a tree over each root.
 
-    All leaves of a root share its fine grid, and an entity takes the coarsest grid among the
-    roots that touch it. Every trace space is then nested in the spaces around it.
+    All leaves of a root share its fine grid, and an entity takes the lines that all the roots
+    that touch it have. Every trace space is then nested in the spaces around it.
     """
 
     def __init__(
@@ -44,16 +47,54 @@ class BoxMesh:
         self.parts = layout.parts
         self._elements: dict[int, Element] = {}
         self._entities: dict[bytes, Entity] = {}
-        self._intervals: dict[tuple[int, int, int, int], tuple[float, float, Axis]] = {}
+        self._intervals: dict[tuple[object, ...], tuple[float, float, Axis]] = {}
 
     def __len__(self) -> int:
         return len(self.tree)
+
+    @property
+    def cell_size(self) -> np.ndarray:
+        return np.array([lines.cell_size for lines in self.layout.lines])
+
+    def samples(self) -> tuple[Element, list[Element]]:
+        layout, lines = self.layout, self.layout.lines
+        typical = self.element(0)
+        if layout.features or layout.removed or layout.slits:
+            plain = BoxMesh(replace(layout, features=None), self.default)
+            chosen = range(len(plain) if layout.removed or layout.slits else 1)
+            volumes = [
+                prod(
+                    np.diff(a.coordinates)[at]
+                    for a, at in zip(lines, plain.tree.leaf(n).root, strict=True)
+                )
+                for n in chosen
+            ]
+            typical = plain.element(int(np.argmax(np.array(volumes) > 0.9 * max(volumes))))
+        features = layout.features or Features.none(self.cell.dim)
+        centres = features.boxes[np.isfinite(features.sizes).any(axis=1)].mean(axis=1)
+        places = (
+            np.searchsorted(a.coordinates[1:-1], x) for a, x in zip(lines, centres.T, strict=True)
+        )
+        roots = {
+            root
+            for root in zip(*(at.tolist() for at in places), strict=True)
+            if layout.void(root) is None
+        }
+        return typical, [self.box_element(_root_box(root), None) for root in sorted(roots)]
 
     def resolution(self, root: Key) -> Resolution:
         return self.resolutions.get(self.layout.wrap(root), self.default)
 
     def with_resolutions(self, changed: Mapping[Key, Resolution]) -> BoxMesh:
         return BoxMesh(self.layout, self.default, self.resolutions | dict(changed), self.tree.split)
+
+    def graded(self, features: Features) -> BoxMesh:
+        if not features:
+            return self
+        if self.layout.features:
+            features = self.layout.features + features
+        layout = replace(self.layout, features=features.aligned(self.cell_size))
+        return BoxMesh(layout, self.default, self.resolutions, self.tree.split)
 
     def refined(self, keys: Iterable[Key]) -> BoxMesh:
         """Halve the elements with these keys, refining fine grids that a cut would not follow."""
@@ -100,8 +141,8 @@ class BoxMesh:
 
     def box_element(self, box: Box, index: int | None) -> Element:
         dim, extent, resolution = self.cell.dim, _extent(box), self.resolution(box.root)
-        frame, grid = self._place(extent, resolution.level)
-        root = Box(tuple(at * ROOT_SIZE for at in box.root), 0)
+        frame, grid = self._place(extent, resolution.level, self.layout.near(box.root))
+        root = _root_box(box.root)
         subs = {} if index is None else _sub_extents(extent)
         holders = {at: self._holder(sub, box) for at, sub in subs.items()}
         sides = tuple(holder for at, holder in holders.items() if at[0] == dim - 1)
@@ -117,7 +158,7 @@ class BoxMesh:
             sides=sides,
             index=-1 if index is None else index,
             root=box.root,
-            root_frame=self._place(_extent(root), 0)[0] if box.depth else frame,
+            root_frame=self._place(_extent(root), 0, frozenset())[0] if box.depth else frame,
             side_parts=parts,
             holders=holders,
             faces=tuple(
@@ -172,33 +213,39 @@ class BoxMesh:
         sides: tuple[Entity, ...],
     ) -> Entity:
         resolution = reduce(Resolution.meet, (self.resolution(b.root) for b in leaves.values()))
-        frame, grid = self._place(extent, resolution.level)
+        near = frozenset.intersection(*(self.layout.near(b.root) for b in leaves.values()))
+        frame, grid = self._place(extent, resolution.level, near)
         # The first probe lies next to the midpoint, which no other entity of this dimension has.
         key = (grid.cell.dim, depth, *self.tree.wrap(min(leaves)))
         elements = tuple(sorted({self.tree.number(box) for box in sharing}))
         return Entity(key, frame, grid, resolution.degree, depth, elements, parts, sides)
 
-    def _place(self, extent: Extent, level: int) -> tuple[Frame, BoxGrid]:
+    def _place(self, extent: Extent, level: int, near: frozenset[int]) -> tuple[Frame, BoxGrid]:
         intervals = [
-            self._interval(axis, low, high, level)
+            self._interval(axis, low, high, level, near if high > low else frozenset())
             for axis, (low, high) in enumerate(zip(*extent, strict=True))
         ]
         starts, lengths, grids = zip(*intervals, strict=True)
         axes, grid = _shape(lengths, grids)
         return Frame(np.array(starts), axes), grid
 
-    def _interval(self, axis: int, low: int, high: int, level: int) -> tuple[float, float, Axis]:
+    def _interval(
+        self, axis: int, low: int, high: int, level: int, near: frozenset[int]
+    ) -> tuple[float, float, Axis]:
         """The start, length and fine grid of an integer interval within one root."""
-        if (axis, low, high, level) not in self._intervals:
+        if (name := (axis, low, high, level, near)) not in self._intervals:
             root, offset = divmod(low, ROOT_SIZE)
             nodes = self.layout.lines[axis].nodes(root, level)
             count = len(nodes) - 1
-            nodes = nodes[
-                offset * count // ROOT_SIZE : (offset + high - low) * count // ROOT_SIZE + 1
-            ]
+            first, last = (at * count // ROOT_SIZE for at in (offset, offset + high - low))
+            nodes = nodes[first : last + 1]
             grid = unit_axis(nodes) if high > low else 0
-            self._intervals[axis, low, high, level] = (nodes[0], nodes[-1] - nodes[0], grid)
-        return self._intervals[axis, low, high, level]
+            if (positions := self.layout.positions(axis, root, level, near)) is not None:
+                own = 2**level * positions - first
+                own = own[(own >= 0) & (own <= last - first)]
+                grid = unit_axis(np.interp(own, np.arange(len(nodes)), BoxGrid([grid]).nodes[0]))
+            self._intervals[name] = (nodes[0], nodes[-1] - nodes[0], grid)
+        return self._intervals[name]
 
 
 @lru_cache(maxsize=1024)
@@ -213,6 +260,10 @@ def _shape(lengths: tuple[float, ...], grids: tuple[Axis, ...]) -> tuple[np.ndar
 def _packed(extent: Extent, leaf: Box) -> bytes:
     """A name for the pair that does not keep their many small tuples alive."""
     return array("q", (*extent[0], *extent[1], *leaf.corner, leaf.depth)).tobytes()
+
+
+def _root_box(root: Key) -> Box:
+    return Box(tuple(at * ROOT_SIZE for at in root), 0)
 
 
 def _extent(box: Box) -> Extent:

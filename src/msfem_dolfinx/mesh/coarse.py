@@ -10,7 +10,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from msfem_dolfinx.core.codec import stored_as
-from msfem_dolfinx.mesh.fine import Cells, FineMesh, Patch
+from msfem_dolfinx.mesh.fine import Cells, FineMesh, Patch, overlaps
 from msfem_dolfinx.mesh.grading import Features
 from msfem_dolfinx.mesh.grid import BoxGrid, Grid, lattice_mesh
 from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity
@@ -149,6 +149,15 @@ class Element(Entity):
         """The length of the longest edge."""
         return float(np.linalg.norm(self.frame.axes @ self.cell.edge_vectors.T, axis=0).max())
 
+    @cached_property
+    def box(self) -> np.ndarray:
+        """(2, d) corners of the bounding box."""
+        corners = self.frame.map(self.cell.vertices)
+        return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+    def meets(self, box: np.ndarray) -> bool:
+        return bool(overlaps(self.box, box))
+
     def own_entities(self) -> Iterator[tuple[SubEntity, Entity]]:
         """The sub-entities that do not hang."""
         return ((at, e) for at, e in self.holders.items() if self.coincides(at[0], e))
@@ -173,7 +182,14 @@ class CoarseMesh(Protocol):
 
     def __len__(self) -> int: ...
 
+    @property
+    def cell_size(self) -> np.ndarray:
+        """(d,) that of a typical fine cell, before any grading or adaptivity."""
+
     def element(self, index: int) -> Element: ...
+
+    def samples(self) -> tuple[Element, list[Element]]:
+        """To judge costs by: a typical element, and those that grading has made larger."""
 
     def patch(self, element: Element, thickness: float, stride: int = 1) -> Patch:
         """The element's fine cells, coarsened by `stride`, and a layer of like cells around."""

@@ -88,6 +88,11 @@ class Cells:
         return self.map(self.cell.vertices)
 
 
+def overlaps(corners: tuple[np.ndarray, np.ndarray] | np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Which closed boxes with (2, ..., d) corners meet a (2, d) box."""
+    return np.all((corners[1] >= box[0]) & (corners[0] <= box[1]), axis=-1)
+
+
 @dataclass(frozen=True, eq=False)
 class FineMesh:
     """Connected fine cells.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
@@ -11,6 +11,8 @@ from math import prod
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
+
+from msfem_dolfinx.mesh.grading import Features
 
 type Root = tuple[int, ...]
 """An unrefined element's position along each axis. On periodic meshes it may lie beyond the box."""
@@ -41,6 +43,11 @@ class Lines:
     def coordinates(self) -> np.ndarray:
         return self.breaks[self.cuts]
 
+    @property
+    def cell_size(self) -> float:
+        """The mean at level 0."""
+        return float(np.ptp(self.breaks)) / ((len(self.breaks) - 1) * self.split)
+
     def cell_count(self, root: int, level: int) -> int:
         at = root % len(self)
         return int(self.cuts[at + 1] - self.cuts[at]) * self.split * 2**level
@@ -66,6 +73,7 @@ class Layout:
     removed: Mapping[str, Span] = field(default_factory=dict)
     slits: Mapping[str, Span] = field(default_factory=dict)
     periodic: bool = False
+    features: Features | None = None
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -79,6 +87,61 @@ class Layout:
     def parts(self) -> tuple[str, ...]:
         sides = [lines.name + end for lines in self.lines for end in ("min", "max")]
         return () if self.periodic else (*sides, *self.removed, *self.slits)
+
+    @cached_property
+    def cutouts(self) -> dict[str, np.ndarray]:
+        """The (2, d) corners of the removed boxes and slits."""
+        return {
+            name: np.array([a.coordinates[at] for a, *at in zip(self.lines, *span, strict=True)]).T
+            for name, span in {**self.removed, **self.slits}.items()
+        }
+
+    def near(self, root: Root) -> frozenset[int]:
+        """The features that a root's grid sees. Grading reaches a cell beyond its feature."""
+        if not self.features:
+            return frozenset()
+        if (root := self.wrap(root)) not in self._near:
+            nodes = [lines.nodes(at, 0) for lines, at in zip(self.lines, root, strict=True)]
+            lower, upper = (np.array([x[end] for x in nodes]) for end in (0, -1))
+            cell = max(np.diff(x).max() for x in nodes)
+            reach = cell * np.isfinite(self.features.sizes).any(axis=1)
+            found = self.features.gaps(lower, upper).max(axis=1) <= reach
+            self._near[root] = frozenset(np.flatnonzero(found).tolist())
+        return self._near[root]
+
+    @cached_property
+    def _near(self) -> dict[Root, frozenset[int]]:
+        return {}
+
+    def positions(self, axis: int, at: int, level: int, near: Iterable[int]) -> np.ndarray | None:
+        """`Features.positions` of one root interval; None where those features add no line."""
+        if not self.features or not (chosen := sorted(near)):
+            return None
+        lines = self.lines[axis]
+        found = self.features[chosen].positions(axis, lines.nodes(at % len(lines), 0), level)
+        if len(found) == lines.cell_count(at, level) + 1:
+            return None
+        # Elements of a periodic medium are solved once only if their grids are the very same.
+        first = self.features.positions(axis, lines.nodes(0, 0), level)
+        return first if len(first) == len(found) and abs(first - found).max() < 1e-10 else found
+
+    def nodes(self, axis: int, at: int, level: int, near: Iterable[int]) -> np.ndarray:
+        """`Lines.nodes`, graded toward those features."""
+        if (positions := self.positions(axis, at, level, near)) is None:
+            return self.lines[axis].nodes(at, level)
+        plain = self.lines[axis].nodes(at, 0)
+        return np.interp(positions, np.arange(len(plain)), plain)
+
+    def lattice(self, level: int) -> list[np.ndarray]:
+        """The lines of all roots' grids along each axis."""
+        every = range(len(self.features or ()))
+        return [
+            np.concatenate(
+                [self.nodes(axis, at, level, every)[:-1] for at in range(len(lines))]
+                + [lines.breaks[-1:]]
+            )
+            for axis, lines in enumerate(self.lines)
+        ]
 
     def wrap(self, root: Root) -> Root:
         if not self.periodic:

@@ -92,7 +92,7 @@ def find_parts(config: Config, triangulation: Triangulation) -> Labels:
     wanted = {
         part: f"quantities.{n}.flux" for n, q in quantities for part in q.parts if part != "all"
     }
-    wanted |= {str(q.mean): f"quantities.{n}.mean" for n, q in quantities if q.mean in usable}
+    wanted |= {str(q.over): f"quantities.{n}.{q.kind}" for n, q in quantities if q.over in usable}
     wanted |= {name: f"boundary.{name}" for name in config.boundary if name != "all"}
     wanted.pop(rest, None)
     for name, key in wanted.items():

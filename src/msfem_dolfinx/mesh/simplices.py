@@ -128,6 +128,15 @@ class SimplexMesh:
             hasher.update(b"" if array is None else np.asarray(array, "<f8").tobytes())
         return hasher.hexdigest()
 
+    @cached_property
+    def cell_size(self) -> np.ndarray:
+        cells = self.ungraded.incidence.mesh.cells
+        edges = (cells.measures / cells.cell.volume) ** (1 / self.cell.dim)
+        return np.full(self.cell.dim, np.average(edges, weights=cells.measures) / self.count)
+
+    def samples(self) -> tuple[Element, list[Element]]:
+        return self.element(0), []
+
     def resolution(self, root: Key) -> Resolution:
         return self.resolutions.get(root, self.default)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from math import ceil
 
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.config.method import FINE_SIZES
 
 MAX_DEGREE = {1: 4, 2: 4, 3: 2}
 ELEMENT_NODES = {1: 96, 2: 48, 3: 10}
@@ -40,6 +41,18 @@ class BasisGrid:
 def whole(ratio: float) -> int:
     """The least count of at least `ratio`, forgiving its rounding error."""
     return max(1, ceil(ratio * (1 - 1e-9)))
+
+
+def may_grade(config: Config) -> bool:
+    """The paper's bases and estimators keep even grids, of which they take every n-th line."""
+    is_paper = config.adapt is not None and config.adapt.strategy == "paper"
+    estimator = config.estimator.flux, config.estimator.local
+    return config.basis.kind == "enriched" and not is_paper and estimator == ("optimal", "exact")
+
+
+def has_default_grid(config: Config) -> bool:
+    """A grid of the user's own is graded only toward wells and points."""
+    return may_grade(config) and not any(getattr(config.fine, key) for key in FINE_SIZES)
 
 
 def default_size(config: Config, dim: int, scale: float, extent: float, cut: bool) -> float:

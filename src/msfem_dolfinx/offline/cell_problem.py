@@ -259,13 +259,18 @@ class CellProblem:
         self, coefficients: np.ndarray, tractions: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The (nodes,) values of u_H and the (moments,) of s, from possibly padded coefficients."""
-        constant, weights = self._constant, weights[: len(self.loads)]
+        flux = CellFluxes(self).of_case(tractions, weights[: len(self.loads)])
+        return self.nodal_values(coefficients, weights), flux
+
+    def nodal_values(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The first of those."""
+        constant = self._constant
         # Less one vertex's value, so that a large offset costs no digits.
         level = coefficients[constant.argmax()] if constant.any() else 0.0
         potential, _ = self.solve_potential(
             coefficients[: len(constant)] - level * constant, weights
         )
-        return potential[:, 0] + level, CellFluxes(self).of_case(tractions, weights)
+        return potential[:, 0] + level
 
     def solve_potential(
         self, coefficients: np.ndarray, weights: np.ndarray

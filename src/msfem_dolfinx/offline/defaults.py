@@ -47,7 +47,7 @@ _PATIENCE_OF_COMPARISONS = 40  # classical bases serve to compare methods, which
 
 def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Plan:
     medium, mesh = domain.medium, domain.mesh
-    first = mesh.element(0)
+    first, graded = mesh.samples()
     enriched = config.basis.kind == "enriched"
     widths: tuple[int, ...] = ()
     default_modes, most_tractions = _default_modes(mesh, first), _LARGE_BRICK_TRACTIONS
@@ -62,7 +62,7 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
         if config.basis.modes is None and (widths or is_large_brick(first)):
             # The bound needs the flux less accurately than the user needs the solution.
             traction_modes = min(traction_modes, most_tractions)
-    nodes = len(mesh) * bubble_nodes(first)
+    nodes = (len(mesh) - len(graded)) * bubble_nodes(first) + sum(map(bubble_nodes, graded))
     sharp = enriched and wants_sharp_lower_bound(config, nodes, medium)
     enrichment = Enrichment(
         modes,
@@ -115,7 +115,7 @@ def _compresses(config: Config, domain: Domain, first: Element) -> bool:
     if not isinstance(mesh, BoxMesh) or not isinstance(medium, VoxelMedium):
         return False
     layout = mesh.layout
-    cells = tuple((len(lines.breaks) - 1) * lines.split for lines in layout.lines)
+    cells = tuple(len(lines) - 1 for lines in layout.lattice(0))
     return (
         max(first.grid.counts) in _COMPRESSED_SIZES[first.dim]
         and cells == medium.shape
@@ -133,6 +133,8 @@ def _few_periods(medium: Medium, first: Element) -> float | None:
 
 def _rounding_budget(config: Config, nodes: int) -> float:
     tolerances = (config.adapt and config.adapt.tolerance, config.upscale.tolerance)
+    if config.adapt and config.adapt.width:  # of unknown share
+        return 0.0
     if config.fine.assembly == "dolfinx" or (nodes < _FEW_NODES and not any(tolerances)):
         return 0.0
     return min([1e-6, *((tolerance / 10) ** 2 for tolerance in tolerances if tolerance)])

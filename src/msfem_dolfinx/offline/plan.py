@@ -4,13 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.fem.backends import SolverName
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Key
+from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
+from msfem_dolfinx.problem.loads import Load, source_terms
 
 _LARGE_BRICK_NODES = 14  # along an edge; a thinner layer then spares a third of the patch
 _PARTS = ("boundary", "enrichment", "estimator", "numerics")
@@ -130,6 +135,21 @@ class Numerics:
     rounding_budget: float = 0.0
 
 
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Data that are concentrated in (n, 2, d) boxes. The faces nearby get a mode for them."""
+
+    boxes: np.ndarray
+    load: Load
+
+    @cached_property
+    def key(self) -> bytes:
+        load = self.load
+        data = [*source_terms(load.source), *load.neumann.values(), *load.dirichlet.values()]
+        names = [*load.neumann, *load.dirichlet, *(getattr(datum, "key", None) for datum in data)]
+        return digest(self.boxes, names)
+
+
 @dataclass(frozen=True)
 class Plan:
     """A discretisation.
@@ -145,6 +165,7 @@ class Plan:
     enrichment: Enrichment
     estimator: Estimator
     numerics: Numerics
+    probes: tuple[Probe, ...] = ()
 
     def settings(self) -> dict[str, Any]:
         """The basis, and the fields of the other parts that are plain data, by name."""

@@ -14,15 +14,20 @@ def curves(summary: Mapping[str, Any]) -> dict[str, Curves]:
     bounds = [step["relative_error_bound"] for step in history]
     widths = [step.get("measure", bound) for step, bound in zip(history, bounds, strict=True)]
     adapt = summary["config"].get("adapt") or {}
-    of_norm = "tolerance" in adapt and not adapt.get("quantity") and "effective" not in summary
+    of_norm = bool(adapt) and not adapt.get("quantity") and "effective" not in summary
     name = "without Robin layers" if of_norm else "interval width"
     goal = {"error bound": bounds, name: widths if widths != bounds else []}
     goal["tolerance"] = [_tolerance(summary)] * len(history)
+    accuracy = {
+        "Relative accuracy, %": {name: [v and 100 * v for v in goal[name]] for name in goal}
+    }
+    if adapt.get("width") and "effective" not in summary:
+        accuracy = {"Interval": {"width": widths, "tolerance": [adapt["width"]] * len(history)}}
     indicators = [step.get("indicators") or {} for step in history]
     parts = {name: [step.get(name) for step in indicators] for step in indicators for name in step}
     sizes = ("fine_cells", "coarse_dofs", "elements")
     return {
-        "Relative accuracy, %": {name: [v and 100 * v for v in goal[name]] for name in goal},
+        **accuracy,
         "Indicators": {"bound": [step["error_bound"] for step in history], **parts},
         "Size": {name.replace("_", " "): [step.get(name) for step in history] for name in sizes},
     }

@@ -93,7 +93,16 @@ def _bound(summary: Summary) -> Rows:
 
 def quantity_rows(summary: Summary) -> Rows:
     for name, quantity in (summary.get("quantities") or {}).items():
-        yield name, f"{_beside(quantity['value'], quantity)} in {interval(quantity)}"
+        text, sides = _beside(quantity["value"], quantity), (quantity["lower"], quantity["upper"])
+        if sides.count(None) != 1:
+            text += f" in {interval(quantity)}"
+        elif sides[1] is None:
+            text += f", at least {rounded_down(sides[0], 7)}"
+        else:
+            text += f", at most {rounded_up(sides[1], 7)}"
+        if "at" in quantity:
+            text += f", at ({', '.join(f'{x:.6g}' for x in quantity['at'])})"
+        yield name, text
 
 
 def _answers(summary: Summary) -> Rows:

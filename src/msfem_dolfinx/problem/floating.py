@@ -18,10 +18,14 @@ _BALANCED = 1e-6
 
 def require_balance(
     comm: MPI.Intracomm, medium: Medium, elements: Sequence[Element], load: Load, where: str
-) -> None:
-    """Collective. `where` starts the message."""
-    source = of_source(comm, medium, elements, load)
-    refuse_imbalance(source, over_parts(comm, medium, elements, load.neumann), where)
+) -> float:
+    """Returns a bound on the imbalance that is left. Collective. `where` starts the message."""
+    source, inflow = (
+        of_source(comm, medium, elements, load),
+        over_parts(comm, medium, elements, load.neumann),
+    )
+    refuse_imbalance(source, inflow, where)
+    return abs(source.value + inflow.value) + source.radius + inflow.radius
 
 
 def refuse_imbalance(source: Integral, inflow: Integral, where: str) -> None:

@@ -15,6 +15,9 @@ class Intervals:
         weight: The integral of the adjoint's source on the fine cells. For a mean it is 1 but for
             the rounding of their coordinates, which a large offset in u would magnify.
         known, slack: The centres and radii without the energy product of the two errors.
+        norms, adjoint_norm: Above the energy norms of the exact cases, and of the adjoint.
+        stray, carried: The integral of the adjoint's envelope, and the norm of its flux. The
+            intervals are for the adjoint's load as quadrature gave it.
     """
 
     centre: np.ndarray
@@ -24,6 +27,10 @@ class Intervals:
     weight: float
     known: np.ndarray
     slack: np.ndarray
+    norms: np.ndarray
+    adjoint_norm: float
+    stray: float
+    carried: float
 
     def narrowed(self, case: int, product: float, radius: float) -> Intervals:
         """With one case's product of errors known to lie within `radius` of `product`."""

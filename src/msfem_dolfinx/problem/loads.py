@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -49,13 +49,49 @@ class BoxSource:
 
 
 @dataclass(frozen=True, eq=False)
+class Spot:
+    """A formula that is zero outside a small (2, d) box."""
+
+    box: np.ndarray
+    datum: Datum
+
+    @cached_property
+    def projections(self) -> dict[Hashable, Any]:
+        """Those made so far. A ball's takes seconds, and several loads and passes need it."""
+        return {}
+
+
+@dataclass(frozen=True, eq=False)
+class SpotSource:
+    """A spot times a factor, or times one for each region of the medium."""
+
+    spot: Spot
+    factor: float | np.ndarray = 1.0
+    degree = None
+    constant = None
+
+    @property
+    def key(self) -> str:
+        return f"{self.spot.datum.key} times {np.ravel(self.factor).tolist()}"
+
+
+@dataclass(frozen=True, eq=False)
+class SourceSum:
+    """Made by `summed`."""
+
+    terms: Sequence[Any]
+    degree = None
+    constant = None
+
+
+@dataclass(frozen=True, eq=False)
 class Envelope:
     """On each fine cell or facet, a constant above the error of a datum's mean by quadrature.
 
     It stands where a `Datum` does, but has no values of its own: `sample_data` finds them.
     """
 
-    datum: Datum
+    datum: Datum | SpotSource
     degree = 0
     constant = None
 
@@ -88,11 +124,11 @@ class Load:
     ambient: Mapping[str, Datum] = field(default_factory=dict)
 
     def on(self, element: Element) -> Load:
-        """With the source of that element's region, if each has its own."""
-        if not isinstance(self.source, RegionSource):
+        """With the source of that element's region, and without the spots that lie elsewhere."""
+        terms = [_on(term, element) for term in source_terms(self.source)]
+        if terms == source_terms(self.source):
             return self
-        region = self.source.regions[element.index]
-        return replace(self, source=self.source.data[region] if region >= 0 else None)
+        return replace(self, source=summed(terms))
 
     @cached_property
     def envelope(self) -> Load | None:
@@ -102,6 +138,8 @@ class Load:
             if isinstance(datum, RegionSource):
                 found = [above(own) for own in datum.data]
                 return RegionSource(datum.regions, found) if any(found) else None
+            if isinstance(datum, SourceSum):
+                return summed(map(above, datum.terms))
             if datum is None or isinstance(datum, BoxSource | VoxelSource):
                 return None
             return Envelope(datum) if datum.degree is None else None
@@ -111,9 +149,29 @@ class Load:
         return Load(source, neumann=neumann) if source or neumann else None
 
 
-type Source = Datum | BoxSource | VoxelSource | RegionSource
+type Source = Datum | BoxSource | VoxelSource | RegionSource | SpotSource | SourceSum
 type Loads = Callable[[Element], Sequence[Load]]
 """The loads to which an element's responses are computed. Cases are combinations of them."""
+
+
+def summed(sources: Iterable[Source | None]) -> Source | None:
+    terms = [term for source in sources for term in source_terms(source)]
+    return SourceSum(terms) if len(terms) > 1 else terms[0] if terms else None
+
+
+def source_terms(source: Source | Envelope | None) -> list[Any]:
+    return (
+        [] if source is None else list(source.terms) if isinstance(source, SourceSum) else [source]
+    )
+
+
+def _on(term: Any, element: Element) -> Any:
+    if isinstance(term, RegionSource):
+        region = term.regions[element.index]
+        return term.data[region] if region >= 0 else None
+    if isinstance(own := term.datum if isinstance(term, Envelope) else term, SpotSource):
+        return term if element.meets(own.spot.box) else None
+    return term
 
 
 def with_envelopes(loads: Sequence[Load]) -> list[Load]:

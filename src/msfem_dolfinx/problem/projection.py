@@ -16,8 +16,17 @@ from msfem_dolfinx.formula.intervals import inset
 from msfem_dolfinx.formula.rewriting import on_box
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.clip import clip
-from msfem_dolfinx.mesh.fine import Cells
-from msfem_dolfinx.problem.loads import BoxSource, Datum, Envelope, RegionSource, Source, evaluate
+from msfem_dolfinx.mesh.fine import Cells, overlaps
+from msfem_dolfinx.problem.loads import (
+    BoxSource,
+    Datum,
+    Envelope,
+    RegionSource,
+    Source,
+    SpotSource,
+    evaluate,
+    source_terms,
+)
 
 UNBOUNDED = 1e100
 """Stands for an infinite doubt, in sums that must stay finite."""
@@ -51,27 +60,51 @@ def sample_data(data: Sequence[Source | Envelope | None], cells: Cells, degree: 
     values = np.zeros((len(cells), len(weights), len(data)))
     tails, errors, mean_errors = np.zeros((3, len(cells), len(data)))
     (unsettled, sizes), exact = np.zeros((2, len(data))), np.ones(len(data), dtype=bool)
-    projected: Callable[..., Projection] = cache(lambda own: project_formula(own, cells, degree))
-    for column, datum in enumerate(data):
-        if datum is None or getattr(datum, "constant", None) == 0:
-            continue
-        assert not isinstance(datum, RegionSource), "an element has one region"
-        if isinstance(datum, VoxelSource):  # fine cells lie within voxels
-            values[:, :, column] = datum(cells.centres)[:, None]
-        elif isinstance(datum, BoxSource):
-            values[:, :, column], tails[:, column] = _project_box(datum, cells, degree)
-        elif isinstance(datum, Envelope):
-            values[:, :, column] = projected(datum.datum).mean_error
-        elif datum.constant is not None:
-            values[:, :, column] = evaluate(datum, cells.origins[:1])
-        else:
-            found = projected(datum)
-            values[:, :, column], tails[:, column] = found.values[:, :, 0], found.tail[:, 0]
-            errors[:, column], mean_errors[:, column] = found.drift[:, 0], found.mean_error[:, 0]
-            exact[column] = datum.degree is not None or not cells.cell.dim
-            unsettled[column] = cells.measures @ _unsettled(found)
-        sizes[column] = cells.measures @ (np.abs(values[:, :, column]) @ weights)
-    return Sampled(values, tails, errors, mean_errors, unsettled, sizes, exact)
+    projected: Callable[..., Projection] = cache(lambda own: _project(own, cells, degree))
+    for column, source in enumerate(data):
+        terms = [term for term in source_terms(source) if getattr(term, "constant", None) != 0]
+        for datum in terms:
+            assert not isinstance(datum, RegionSource), "an element has one region"
+            tail: np.ndarray | float = 0.0
+            if isinstance(datum, VoxelSource):  # fine cells lie within voxels
+                own = datum(cells.centres)[:, None]
+            elif isinstance(datum, BoxSource):
+                own, tail = _project_box(datum, cells, degree)
+            elif isinstance(datum, Envelope):
+                own = projected(datum.datum).mean_error
+            elif datum.constant is not None:
+                own = evaluate(datum, cells.origins[:1])
+            else:
+                found = projected(datum)
+                own, tail = found.values[:, :, 0], found.tail[:, 0]
+                errors[:, column] += found.drift[:, 0]
+                mean_errors[:, column] += found.mean_error[:, 0]
+                exact[column] &= datum.degree is not None or not cells.cell.dim
+                unsettled[column] += cells.measures @ _unsettled(found)
+            values[:, :, column] += own
+            tails[:, column] += np.sqrt(tail)
+        if terms:
+            sizes[column] = cells.measures @ (np.abs(values[:, :, column]) @ weights)
+    return Sampled(values, tails**2, errors, mean_errors, unsettled, sizes, exact)
+
+
+def _project(datum: Datum | SpotSource, cells: Cells, degree: int) -> Projection:
+    if not isinstance(datum, SpotSource):
+        return project_formula(datum, cells, degree)
+    spot, found = (
+        datum.spot,
+        Projection.zeros(len(cells), len(sampling.rule(cells.cell, degree)[1]), 1),
+    )
+    if not len(at := np.flatnonzero(overlaps(cells.bounding_boxes(), spot.box))):
+        return found
+    near = cells[at]
+    if (key := (degree, near.origins.tobytes(), near.jacobians.tobytes())) not in spot.projections:
+        spot.projections[key] = project_formula(spot.datum, near, degree)
+    factors = np.asarray(datum.factor)
+    found[at] = spot.projections[key].times(
+        factors if near.regions is None else factors.take(near.regions, mode="clip")
+    )
+    return found
 
 
 def _unsettled(found: Projection) -> np.ndarray:

@@ -19,7 +19,15 @@ from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import BOX_CELLS, reference_cell
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
-from msfem_dolfinx.problem.loads import BoxSource, Datum, Load, RegionSource, describe_point
+from msfem_dolfinx.problem.loads import (
+    BoxSource,
+    Datum,
+    Load,
+    RegionSource,
+    SpotSource,
+    describe_point,
+    source_terms,
+)
 from msfem_dolfinx.problem.projection import project_formula
 
 _UNDECIDED = 1e-9  # the share of a voxel that stays in doubt where a region merely touches it
@@ -126,8 +134,9 @@ def unheld(boundary: BoundaryKinds) -> str:
 
 def nonzero_data(load: Load) -> list[tuple[str | None, Datum | VoxelSource]]:
     """Its source on voxels or as a formula, with None, and its Neumann data, with their parts."""
-    source = None if isinstance(load.source, BoxSource | RegionSource) else load.source
-    data = [(None, source), *load.neumann.items()]
+    others = BoxSource | RegionSource | SpotSource
+    sources = [(None, term) for term in source_terms(load.source) if not isinstance(term, others)]
+    data = [*sources, *load.neumann.items()]
     return [(p, d) for p, d in data if isinstance(d, VoxelSource) or (d and d.constant != 0)]
 
 

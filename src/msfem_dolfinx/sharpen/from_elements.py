@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from msfem_dolfinx.core.parallel import exchange, together, total
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.shapes import shapes
 from msfem_dolfinx.mesh.boxes import BoxMesh
+from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import ReferenceCell, quadrature
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
@@ -23,6 +25,10 @@ from msfem_dolfinx.sharpen.shapes import Side
 
 _DIGITS = 16 * np.finfo(np.float64).eps
 """Of a fine field's values, which are sums over an element's modes."""
+
+type _Slice = tuple[int, float, float]
+"""Of the reference cell: an axis, and the two ends along it."""
+_WHOLE = (0, 0.0, 1.0)
 
 
 def obstacle(plan: Plan) -> str | None:
@@ -53,12 +59,7 @@ def element_pair(
     if len(levels := {resolution.level for resolution in found}) > 1:
         return None
     level, degree = levels.pop(), max(resolution.degree for resolution in found)
-    faces = [
-        np.concatenate(
-            [*(lines.nodes(at, level)[:-1] for at in range(len(lines))), lines.breaks[-1:]]
-        )
-        for lines in mesh.layout.lines
-    ]
+    faces = mesh.layout.lattice(level)
     blocks = Blocks(comm, [len(along) - 1 for along in faces], mesh.layout.periodic)
     with together(comm):
         outbox, peaks = _solve_again(stage, solution, chosen, blocks, faces, degree)
@@ -130,6 +131,7 @@ def _solve_again(
     coefficients = solution.relative
     outbox: dict[int, list[Any]] = {}
     peaks = np.zeros(len(chosen))
+    is_graded = isinstance(stage.plan.mesh, BoxMesh) and bool(stage.plan.mesh.layout.features)
     given = coefficients, solution.tractions, solution.weights
     for position, element in enumerate(stage.elements):
         problem = stage.problem(element)
@@ -149,6 +151,8 @@ def _solve_again(
             raising = _raising(space.topology.cell, space.degree, degree)
             fields = [columns @ table for columns, table in zip(fields, raising, strict=True)]
         centres = space.mesh.cells.centres
+        if is_graded:
+            centres, fields = _on_lattice(space.mesh.cells, degree, faces, fields)
         with np.errstate(over="ignore"):  # such a pair is not sharpened
             peaks += len(centres) * np.abs(potentials).max(axis=0, initial=0) ** 2
         indices = np.array(
@@ -162,8 +166,41 @@ def _solve_again(
     return outbox, peaks
 
 
-@cache
-def _tables(cell: ReferenceCell, degree: int, up_to: int = 0) -> tuple[np.ndarray, np.ndarray]:
+def _on_lattice(
+    cells: Cells, degree: int, faces: list[np.ndarray], fields: list[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The centres and fields of the slices into which other elements' grid lines cut the cells."""
+    lower, upper = cells.bounding_boxes()
+    centres = cells.centres
+    for axis, lines in enumerate(faces):
+        middles = (lines[1:] + lines[:-1]) / 2
+        spans, rows = np.unique(
+            np.searchsorted(middles, [lower[:, axis], upper[:, axis]]).T,
+            axis=0,
+            return_inverse=True,
+        )
+        parents, slices, places = [], [], []
+        for row, (first, last) in enumerate(spans.tolist()):
+            own, ends = np.flatnonzero(rows == row), lines[first : last + 1]
+            shares = ((ends - ends[0]) / (ends[-1] - ends[0])).tolist()
+            for at, share in enumerate(pairwise(shares), first):
+                parts = [columns[:, own] for columns in fields]
+                if last > first + 1:
+                    tables = _raising(cells.cell, degree, degree, (axis, *share))
+                    parts = [columns @ table for columns, table in zip(parts, tables, strict=True)]
+                parents.append(own)
+                slices.append(parts)
+                places.append(np.full(len(own), middles[at]))
+        lower, upper, centres = (x[np.concatenate(parents)] for x in (lower, upper, centres))
+        centres[:, axis] = np.concatenate(places)
+        fields = [np.concatenate(parts, axis=1) for parts in zip(*slices, strict=True)]
+    return centres, fields
+
+
+@lru_cache(maxsize=256)
+def _tables(
+    cell: ReferenceCell, degree: int, up_to: int = 0, part: _Slice = _WHOLE
+) -> tuple[np.ndarray, np.ndarray]:
     """Legendre coefficients of the gradient, by difference, and of the flux, by moment."""
     tables, up_to = shapes(cell, degree), up_to or degree
     points, weights = quadrature(cell, 2 * up_to)
@@ -171,8 +208,12 @@ def _tables(cell: ReferenceCell, degree: int, up_to: int = 0) -> tuple[np.ndarra
         lambda left, right: (left[:, :, None] * right[:, None]).reshape(len(points), -1),
         (orthonormal(up_to, along) for along in points.T),
     )
-    gradients = cell.shape_gradients(degree, points)[:, :, 1:]
+    (axis, start, end), widths = part, np.ones((cell.dim, 1))
+    widths[axis] = end - start
+    points = start * np.eye(cell.dim)[axis] + points * widths.T
+    gradients = cell.shape_gradients(degree, points)[:, :, 1:] * widths
     fluxes = tables.flux_element.tabulate(0, points)[0].transpose(0, 2, 1) * tables.flux_scales
+    fluxes *= widths[axis] / widths
     first, second = (
         np.einsum("q,qai,qm->iam", weights, values, tests, optimize=True).reshape(
             values.shape[2], -1
@@ -182,8 +223,14 @@ def _tables(cell: ReferenceCell, degree: int, up_to: int = 0) -> tuple[np.ndarra
     return first, second
 
 
+def _raising(
+    cell: ReferenceCell, degree: int, higher: int, part: _Slice = _WHOLE
+) -> list[np.ndarray]:
+    """The same fields on a part of the cell, from coefficients of one degree to a higher one's."""
+    both = zip(_tables(cell, degree, higher, part), _inverse_tables(cell, higher), strict=True)
+    return [low @ inverse for low, inverse in both]
+
+
 @cache
-def _raising(cell: ReferenceCell, degree: int, higher: int) -> list[np.ndarray]:
-    """The same fields, from their coefficients of one degree to those of a higher one."""
-    both = zip(_tables(cell, degree, higher), _tables(cell, higher), strict=True)
-    return [low @ np.linalg.pinv(high) for low, high in both]
+def _inverse_tables(cell: ReferenceCell, degree: int) -> list[np.ndarray]:
+    return [np.linalg.pinv(table) for table in _tables(cell, degree)]

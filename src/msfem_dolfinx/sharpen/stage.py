@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.core.progress import Progress
+from msfem_dolfinx.core.wording import percent
 from msfem_dolfinx.sharpen.bounds import Sharpened
 from msfem_dolfinx.sharpen.corrections import Correction, Pair, measure, relax
 from msfem_dolfinx.sharpen.shapes import Side, SpaceChoice
@@ -57,6 +58,7 @@ class Effort:
         rounds: The most corrections to compute.
         deadline: On `perf_counter`.
         shortfall: Why so many more bytes on this rank would not fit, if so. Collective.
+        show: Writes the measure.
     """
 
     progress: Progress
@@ -65,6 +67,7 @@ class Effort:
     rounds: float = inf
     deadline: float = inf
     shortfall: Callable[[float], str | None] = lambda _: None
+    show: Callable[[float], str] = percent
 
     def stop(self, comm: MPI.Intracomm, deadline: float) -> str | None:
         """Why to stop now, if so. Collective."""
@@ -191,7 +194,7 @@ class _Corrector:
         seconds = self.comm.allreduce(perf_counter() - began, MPI.MAX)
         self.rounds.append(done := Round(best, self.goal(best), action, steps, seconds))
         self.effort.progress.note(
-            f"sharpening: {self.shown} {100 * done.measure:.3g}% after {action}"
+            f"sharpening: {self.shown} {self.effort.show(done.measure)} after {action}"
         )
 
 

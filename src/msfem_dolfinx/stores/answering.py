@@ -147,13 +147,14 @@ class OnlineStage:
                 given = tuple(found.fluxes[:, parts, at].sum(axis=1).tolist())
             else:
                 given = stored.given_share(quantity, request.load)
-            intervals = None
+            intervals = {}
             if adjoint is not None:
-                intervals = found.intervals[case := cases.index(adjoint)]
+                intervals[quantity.name] = found.intervals[case := cases.index(adjoint)]
                 guarantee &= found.guarantees[case]
                 is_cut = found.remainder[case] > _CUT * found.bound.energy_norm[case]
                 warnings += [_WIDE.format(quantity.name)] if is_cut and not request.correct else []
-            entries[quantity.name] = quantity.entry(intervals, at, given)
+            enclosure = quantity.enclosure(intervals, {quantity.name: given}, (0.0, 0.0), at)
+            entries[quantity.name] = quantity.entry(*enclosure)
             warnings += [quantity.warning] if quantity.warning else []
         if found.remainder[at] > found.rest[at]:
             warnings.append(_DOMINATES.format(stored.space.degree))

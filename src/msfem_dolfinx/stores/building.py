@@ -27,7 +27,7 @@ from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.geometry import ElementGeometry, create_geometries
 from msfem_dolfinx.stores.manifest import Manifest
 from msfem_dolfinx.stores.plan_state import plan_state
-from msfem_dolfinx.workflows.setup import Problem
+from msfem_dolfinx.workflows.goal import Problem
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,14 @@ def offline(
     for line in (*medium.description, f"method: {problem.method}"):
         progress.note(line)
     if config.adapt is not None:
-        solved = job.solve(plan, problem.loads, problem.estimate_goal, config.adapt.tolerance, True)
+        solved = job.solve(
+            plan,
+            problem.loads,
+            problem.estimate_goal,
+            config.adapt.target,
+            True,
+            cases=problem.cases,
+        )
         plan = solved.solution.stage.plan.changed(split=False, trial_layer=None)
         partition, adaptivity = solved.solution.stage.partition, solved.adaptivity
         del solved

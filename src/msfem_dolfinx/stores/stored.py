@@ -42,7 +42,8 @@ from msfem_dolfinx.stores.pieces import Arrays
 from msfem_dolfinx.stores.plan_state import restore_plan
 from msfem_dolfinx.stores.queries.expansion import Expander
 from msfem_dolfinx.stores.reading import journal_spans, read_elements
-from msfem_dolfinx.workflows.setup import Problem, create_problem
+from msfem_dolfinx.workflows.goal import Problem
+from msfem_dolfinx.workflows.setup import create_problem
 
 _FREE_SECTIONS = ("solver", "output")
 

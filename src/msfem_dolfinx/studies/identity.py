@@ -129,9 +129,9 @@ class Identities:
 
 
 def _named_groups(config: Config) -> list[str]:
-    """The regions that the source and the means may refer to."""
+    """The regions that the source and the quantities may refer to."""
     of_source = config.source.regions if isinstance(config.source, RegionSources) else ()
-    means = (wanted.mean for wanted in config.quantities.values())
+    means = (wanted.over for wanted in config.quantities.values())
     return sorted({*map(str, of_source), *(name for name in means if isinstance(name, str))})
 
 

@@ -19,10 +19,11 @@ from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.studies.cases import Case, command
 from msfem_dolfinx.studies.schedule import Group, Schedule, split_ranks, wait_for_all
-from msfem_dolfinx.studies.shared_stage import solve_shared
+from msfem_dolfinx.studies.shared_stage import can_share, solve_shared
 from msfem_dolfinx.workflows.blocks import upscale_with_blocks
+from msfem_dolfinx.workflows.goal import Problem
 from msfem_dolfinx.workflows.run import run
-from msfem_dolfinx.workflows.setup import Problem, create_problem
+from msfem_dolfinx.workflows.setup import create_problem
 
 _LARGE_SECONDS = 0.5
 
@@ -122,12 +123,14 @@ class _Worker:
         # Finished cases keep their columns, so that the others round as they would have.
         posed: list[tuple[Case, Problem]] = []
         for case in batch:
-            domain = posed[0][1].domain if posed else None
+            domain = posed[0][1].given_domain if posed else None
             problem = self.group.attempt(partial(self._pose, case, domain))
             if isinstance(problem, Exception):
                 self._record(case, problem)
-            else:
+            elif can_share(problem):
                 posed.append((case, problem))
+            elif case.number not in self.ledger.finished:
+                self._guard(case, partial(self._alone, case))
         return posed
 
     def _alone(self, case: Case) -> None:

@@ -10,19 +10,20 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from scipy.linalg import block_diag
 
 from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.core.progress import Progress
-from msfem_dolfinx.estimate.adjoint import enclose
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.evaluation import GoalEstimate
+from msfem_dolfinx.estimate.nearby import FinePotential
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.results.summary import create_summary, evaluation_answer
 from msfem_dolfinx.workflows.fine_fields import case_outcome
-from msfem_dolfinx.workflows.setup import Problem
+from msfem_dolfinx.workflows.goal import Problem, enclose_all
 from msfem_dolfinx.workflows.sharpening import (
     sharpen_run,
     unused_steps,
@@ -41,19 +42,29 @@ class _Shared:
     def loads(self) -> list[Load]:
         return [problem.load for problem in self.problems] + self.problems[0].loads[1:]
 
+    @property
+    def cases(self) -> np.ndarray:
+        return block_diag(np.eye(len(self.problems) - 1), self.problems[0].cases)
+
     def estimate_goal(
         self, stage: OfflineStage, model: CoarseModel, solution: Solution, bound: Bound
     ) -> GoalEstimate:
-        quantities = self.problems[0].quantities
-        names = enumerate((q.name for q in quantities if q.adjoint), len(self.problems))
-        enclosed = {name: enclose(model, solution, bound, at) for at, name in names}
-        goals = [
-            problem.goal(bound, problem.given_shares(stage), enclosed, case)
-            for case, problem in enumerate(self.problems)
-        ]
-        return GoalEstimate(
-            float(bound.relative.max()), np.ones(len(self.loads)), 1, {"cases": goals}
+        enclosed = enclose_all(
+            self.problems[0].enclosed, model, solution, bound, len(self.problems)
         )
+        goals = []
+        for case, problem in enumerate(self.problems):
+            given = problem.given_shares(FinePotential(stage, solution, case), bound)
+            goals.append(problem.goal(bound, given, enclosed, case))
+        return GoalEstimate(
+            float(bound.relative.max()), np.ones(len(bound.error)), 1, {"cases": goals}
+        )
+
+
+def can_share(problem: Problem) -> bool:
+    """Whether its grid and its adjoints would be the same with other data."""
+    has_points = any(quantity.side or quantity.at is not None for quantity in problem.quantities)
+    return not (has_points or problem.has_own_features)
 
 
 def solve_shared(problems: Sequence[Problem], comm: MPI.Intracomm) -> list[Outcome]:
@@ -61,11 +72,13 @@ def solve_shared(problems: Sequence[Problem], comm: MPI.Intracomm) -> list[Outco
     shared, first = _Shared(problems), problems[0]
     job = Job(first.config, comm, Progress())
     plan = without_needless_bubbles(first.config, first.plan, shared.loads[: len(problems)])
-    evaluation = job.solve(plan, shared.loads, shared.estimate_goal, None).solution
+    evaluation = job.solve(
+        plan, shared.loads, shared.estimate_goal, None, cases=shared.cases
+    ).solution
     goals = evaluation.goal.findings["cases"]
     for case, problem in enumerate(problems):
         if wants_sharpening(problem.config, problem.plan):
-            cases = [case, *range(len(problems), len(shared.loads))]
+            cases = [case, *range(len(problems), shared.cases.shape[1])]
             with job.timed("sharpening"):
                 evaluation = sharpen_run(
                     problem, replace(evaluation, goal=goals[case]), job.effort(None), cases
@@ -76,7 +89,9 @@ def solve_shared(problems: Sequence[Problem], comm: MPI.Intracomm) -> list[Outco
         of_adjoints = evaluation.guarantees[len(problems) :]
         guarantee = reduce(and_, of_adjoints, evaluation.guarantees[case])
         answer = evaluation_answer(evaluation, guarantee, case)
-        answer = answer.warning_of(problem.warnings + unused_steps(problem.config, problem.plan))
+        answer = answer.warning_of(
+            problem.warnings + goals[case].warnings + unused_steps(problem.config, problem.plan)
+        )
         details = goals[case].findings | (_spent_nothing(cost) if case else cost)
         summary = create_summary(
             problem.method, answer, first.plan.medium, details, problem.config.resolved()

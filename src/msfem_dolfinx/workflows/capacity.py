@@ -49,7 +49,7 @@ class MemoryEstimate:
 
 def estimate_memory(plan: Plan, ranks: int) -> MemoryEstimate:
     """Not collective."""
-    element = plan.mesh.element(len(plan.mesh) // 2)
+    element, graded = plan.mesh.samples()
     cell, nodes = element.cell, sorted(n * element.degree + 1 for n in element.grid.counts)
     face_nodes = prod(nodes[1:])
     per_face = sum(
@@ -58,7 +58,8 @@ def estimate_memory(plan: Plan, ranks: int) -> MemoryEstimate:
     columns = len(cell.vertices) * cell.dim + cell.side_count * per_face
     kept = _ELEMENT_BYTES[cell.dim] + _COPIES * 8 * columns**2
     snapshots = 8 * cell.side_count * face_nodes * _SNAPSHOTS_PER_MODE * plan.enrichment.modes
-    count, working = -(-len(plan.mesh) // ranks), working_bytes(element, plan.enrichment.modes)
+    count = -(-len(plan.mesh) // ranks)
+    working = max(working_bytes(e, plan.enrichment.modes) for e in (element, *graded))
     # Identical elements share their matrices and some of their objects, and voids need nothing.
     least = (count * _ELEMENT_BYTES[cell.dim] + working) / 5 * plan.medium.conducting_fraction
     return MemoryEstimate(

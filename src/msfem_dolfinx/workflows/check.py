@@ -24,9 +24,10 @@ from msfem_dolfinx.workflows.forecast import (
     forecast_upscale,
     upscale_cases,
 )
+from msfem_dolfinx.workflows.goal import Problem
 from msfem_dolfinx.workflows.method import choose_method
 from msfem_dolfinx.workflows.remarks import describe_data, likely_slips
-from msfem_dolfinx.workflows.setup import Problem, create_problem
+from msfem_dolfinx.workflows.setup import create_problem
 
 
 def check(config: Config, comm: MPI.Intracomm) -> list[str]:
@@ -68,7 +69,9 @@ def _is_for_upscale_alone(config: Config, medium: Medium) -> bool:
 
 def _describe(problem: Problem, upscaling: MethodChoice, cost: Forecast, ranks: int) -> list[str]:
     plan, load, mesh = problem.plan, problem.load, problem.plan.mesh
-    element = mesh.element(len(mesh) // 2)
+    element, graded = mesh.samples()
+    fine_cells = (len(mesh) - len(graded)) * element.grid.cell_count
+    fine_cells += sum(larger.grid.cell_count for larger in graded)
     box = " x ".join(f"[{low:g}, {high:g}]" for low, high in mesh.box.T)
     kinds = {"Dirichlet": list(load.dirichlet), "Neumann": list(load.neumann)}
     kinds["Robin"] = list(plan.boundary.robin)
@@ -90,7 +93,7 @@ def _describe(problem: Problem, upscaling: MethodChoice, cost: Forecast, ranks: 
         f"method: {problem.method}",
         *[f"method of `msfem upscale`: {upscaling}"] * (upscaling != problem.method),
         f"coarse mesh: {len(mesh)} elements ({mesh.cell.name})",
-        f"fine grid: about {len(mesh) * element.grid.cell_count} cells of degree {element.degree}",
+        f"fine grid: about {fine_cells} cells of degree {element.degree}",
         f"basis: {basis}",
         _cost("cost", cost, ranks),
         *["adaptivity starts from this, and may take many times as long"] * adaptive,

@@ -27,7 +27,7 @@ from msfem_dolfinx.offline.stage import run_offline_stage
 from msfem_dolfinx.voxels.solution import expected_bytes
 from msfem_dolfinx.workflows.blocks import solve_block
 from msfem_dolfinx.workflows.capacity import estimate_memory
-from msfem_dolfinx.workflows.setup import Problem
+from msfem_dolfinx.workflows.goal import Problem
 from msfem_dolfinx.workflows.sharpening import wants_sharpening, without_needless_bubbles
 from msfem_dolfinx.workflows.upscale import upscale
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 
 from msfem_dolfinx.config import Config
 
+_ZERO = 1e-3  # a value that is less than this share of its natural size has cancelled
+
 
 def describe_data(config: Config) -> list[str]:
     """The source and the boundary conditions, defaults included."""
@@ -17,7 +19,8 @@ def describe_data(config: Config) -> list[str]:
     ]
     if "all" not in config.boundary:
         conditions.append("any other part is insulated")
-    return [f"source: {_shown(resolved['source'])}", f"conditions: {'; '.join(conditions)}"]
+    wells = [f"well {name}: {_shown(well)}" for name, well in resolved["wells"].items()]
+    return [f"source: {_shown(resolved['source'])}", *wells, f"conditions: {'; '.join(conditions)}"]
 
 
 def data_slips(config: Config) -> list[str]:
@@ -26,11 +29,12 @@ def data_slips(config: Config) -> list[str]:
     flows = [config.source, *(part.value for part in conditions if part.kind == "neumann")]
     levels = {part.value.constant for part in conditions if part.kind != "neumann"} or {0}
     is_still = all(getattr(flow, "constant", None) == 0 for flow in flows)
+    is_still &= not any(well.rate for well in config.wells.values())
     if is_still and levels == {0}:
         fact = "The source and all boundary data are zero, so the solution is zero."
     elif is_still and is_default and len(levels) == 1 and None not in levels:
         fact = "Nothing drives a flow, so the solution is constant."
-    elif is_default and _has_only_set_boundary(config):
+    elif is_default and not config.wells and _has_only_set_boundary(config):
         fact = "The `boundary` comes from --set or a study, and turns the source off."
     else:
         return []
@@ -62,6 +66,19 @@ def likely_slips(config: Config, command: str) -> Iterator[str]:
             )
     if config.study and command != "check":
         yield f"`msfem {command}` solves one case and ignores `study`; use `msfem study`."
+
+
+def wide_interval(name: str, value: float, radius: float, natural: float, remedy: str) -> list[str]:
+    """A warning if it is wider than half the value, or than half of what is left of a zero.
+
+    `natural` is the product of the energy norms of u and of the adjoint.
+    """
+    if not 2 * radius > max(abs(value), _ZERO * natural) / 2:
+        return []
+    return [
+        f"The interval of '{name}' is {2 * radius:.3g} wide for a value of {value:.3g}. It holds, "
+        f"but says little; {remedy}."
+    ]
 
 
 def _shown(value: object) -> str:

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial, reduce
 from operator import and_
 
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.driver import Job
+from msfem_dolfinx.adapt.loop import Solved
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.core.progress import Progress
+from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.results.summary import create_summary, evaluation_answer
 from msfem_dolfinx.workflows.fine_fields import create_outcome
+from msfem_dolfinx.workflows.goal import Problem
 from msfem_dolfinx.workflows.setup import create_problem
 from msfem_dolfinx.workflows.sharpening import (
     sharpen_run,
@@ -32,20 +36,55 @@ def run(
     problem = create_problem(config, comm)
     for line in (*problem.domain.medium.description, f"method: {problem.method}"):
         progress.note(line)
-    tolerance = None if config.adapt is None else config.adapt.tolerance
-    sharpen = (
-        partial(sharpen_run, problem) if wants_sharpening(problem.config, problem.plan) else None
-    )
-    plan = without_needless_bubbles(problem.config, problem.plan, problem.loads[:1])
-    solved = job.solve(plan, problem.loads, problem.estimate_goal, tolerance, sharpen=sharpen)
+    problem, solved = _solve_with_places(job, problem)
     evaluation = solved.solution
     if solved.adaptivity.get("converged"):
         with job.timed("online"):
             evaluation = with_better_flux(problem, evaluation, job.effort(None))
     answer = evaluation_answer(evaluation, reduce(and_, evaluation.guarantees))
-    answer = answer.warning_of(problem.warnings + unused_steps(problem.config, problem.plan))
+    answer = answer.warning_of(
+        [*problem.warnings, *evaluation.goal.warnings, *unused_steps(problem.config, problem.plan)]
+    )
     details = evaluation.goal.findings | solved.adaptivity | job.cost()
     summary = create_summary(
         problem.method, answer, problem.plan.medium, details, config.resolved()
     )
     return create_outcome(evaluation, summary)
+
+
+def _solve_with_places(job: Job, problem: Problem) -> tuple[Problem, Solved[Evaluation]]:
+    """A first solve finds each `max` and `min`. Adaptivity may move it, and is then done again."""
+    if not any(quantity.side for quantity in problem.quantities):
+        return problem, _solve(job, problem)
+    bare = replace(problem, quantities=[])
+    evaluation = job.solve(
+        bare.plan.changed(bubbles=False), bare.loads, bare.estimate_goal, None
+    ).solution
+    found = problem.extremes(evaluation.stage, evaluation.solution)
+    for is_last in (job.config.adapt is None, True):
+        places = {name: extreme.places for name, extreme in found.items()}
+        problem = create_problem(job.config, job.comm, problem.given_domain, places=places)
+        evaluation = (solved := _solve(job, problem)).solution
+        if is_last or not solved.adaptivity["converged"]:
+            break
+        found, goal = problem.extremes(evaluation.stage, evaluation.solution), evaluation.goal
+        enclosures = (
+            (q, *q.enclosure(goal.intervals, goal.given, problem.levels, 0))
+            for q in problem.quantities
+            if q.side
+        )
+        if all(q.side * (found[q.name].value - value) <= radius for q, value, radius in enclosures):
+            break
+    return problem, solved
+
+
+def _solve(job: Job, problem: Problem) -> Solved[Evaluation]:
+    config, plan = problem.config, problem.plan
+    return job.solve(
+        without_needless_bubbles(config, plan, problem.loads[:1]),
+        problem.loads,
+        problem.estimate_goal,
+        None if config.adapt is None else config.adapt.target,
+        sharpen=partial(sharpen_run, problem) if wants_sharpening(config, plan) else None,
+        cases=problem.cases,
+    )

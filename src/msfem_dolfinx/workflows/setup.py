@@ -1,8 +1,9 @@
-"""A config, checked against its medium and mesh and ready to solve."""
+"""A config, checked against its medium and mesh, with a grid that sees its data."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache
 from math import inf
 
@@ -10,18 +11,11 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.start import starting_config
-from msfem_dolfinx.config import Config
+from msfem_dolfinx.config import Config, make_field
 from msfem_dolfinx.core.parallel import Partition
-from msfem_dolfinx.estimate.adjoint import enclose
-from msfem_dolfinx.estimate.bound import Bound
-from msfem_dolfinx.estimate.energy import norm_without_layers
-from msfem_dolfinx.estimate.evaluation import GoalEstimate
-from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
 from msfem_dolfinx.mesh.domain import Domain, create_domain
 from msfem_dolfinx.offline.defaults import create_plan
-from msfem_dolfinx.offline.plan import Plan
-from msfem_dolfinx.offline.stage import OfflineStage
-from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.problem.boundary import (
     create_load,
     dirichlet_jump,
@@ -30,89 +24,18 @@ from msfem_dolfinx.problem.boundary import (
     robin_coefficients,
 )
 from msfem_dolfinx.problem.floating import require_balance
-from msfem_dolfinx.problem.intervals import Intervals
-from msfem_dolfinx.problem.loads import Load
+from msfem_dolfinx.problem.integrals import of_source
+from msfem_dolfinx.problem.loads import Load, RegionSource, summed
 from msfem_dolfinx.problem.quantities import Quantity, create_quantities
+from msfem_dolfinx.problem.ranges import range_of_source, range_on_parts
 from msfem_dolfinx.problem.robin import create_transfers, refuse_with_robin
 from msfem_dolfinx.problem.sources import create_source
-from msfem_dolfinx.problem.voids import (
-    Dropped,
-    held_domain,
-    refuse_unheld_loads,
-    refuse_with_voids,
-    unheld,
-)
-from msfem_dolfinx.results.summary import MethodChoice
+from msfem_dolfinx.problem.voids import held_domain, refuse_unheld_loads, refuse_with_voids
+from msfem_dolfinx.problem.wells import create_wells, require_inside
 from msfem_dolfinx.workflows.capacity import require_memory
+from msfem_dolfinx.workflows.goal import Problem
+from msfem_dolfinx.workflows.grids import fit_grid
 from msfem_dolfinx.workflows.method import choose_method
-from msfem_dolfinx.workflows.remarks import data_slips
-
-
-@dataclass(frozen=True)
-class Problem:
-    config: Config
-    domain: Domain
-    plan: Plan
-    load: Load
-    quantities: list[Quantity]
-    dropped: Dropped
-    method: MethodChoice
-
-    @property
-    def dropped_warnings(self) -> list[str]:
-        cause = f"{unheld(self.plan.boundary)} reaches them"
-        loose = f"Dropped {self.dropped}: {cause}, so u has no value there."
-        return [loose] * bool(self.dropped.pieces)
-
-    @property
-    def warnings(self) -> list[str]:
-        of_quantities = [q.warning for q in self.quantities if q.warning]
-        return self.dropped_warnings + of_quantities + data_slips(self.config)
-
-    @property
-    def loads(self) -> list[Load]:
-        """The config's own, then the quantities' adjoints."""
-        return [self.load, *(q.adjoint for q in self.quantities if q.adjoint is not None)]
-
-    def estimate_goal(
-        self, stage: OfflineStage, model: CoarseModel, solution: Solution, bound: Bound
-    ) -> GoalEstimate:
-        """Enclose the quantities, and measure what the config adapts on. Collective."""
-        enclosed = [quantity.name for quantity in self.quantities if quantity.adjoint]
-        intervals = {
-            name: enclose(model, solution, bound, at) for at, name in enumerate(enclosed, 1)
-        }
-        goal, adapt = self.goal(bound, self.given_shares(stage), intervals), self.config.adapt
-        if adapt is None or adapt.quantity is not None or not stage.plan.boundary.robin:
-            return goal
-        # A weak layer can have nearly all of the energy, however poorly the medium is solved.
-        error, norm = float(bound.error[0]), norm_without_layers(stage, solution, 0)
-        return replace(goal, measure=max(goal.measure, error / norm if norm else error and inf))
-
-    def given_shares(self, stage: OfflineStage) -> dict[str, tuple[float, float]]:
-        """What the data alone add to each quantity. Collective."""
-        on = stage.comm, stage.plan.medium, stage.elements, self.load
-        return {quantity.name: quantity.given_share(*on) for quantity in self.quantities}
-
-    def goal(
-        self,
-        bound: Bound,
-        given: dict[str, tuple[float, float]],
-        intervals: dict[str, Intervals],
-        case: int = 0,
-    ) -> GoalEstimate:
-        """From the quantities' `given_shares`, and the intervals of those with an adjoint."""
-        measure, power, emphasis = float(bound.relative[case]), 1, np.eye(len(self.loads))[0]
-        entries = {
-            q.name: q.entry(intervals.get(q.name), case, given[q.name]) for q in self.quantities
-        }
-        if self.config.adapt is not None and (name := self.config.adapt.quantity) is not None:
-            found, wanted = intervals[name], next(q for q in self.quantities if q.name == name)
-            value, radius = wanted.enclosure(found, case, given[name])
-            measure = 2 * radius / max(abs(value), np.finfo(np.float64).tiny)
-            ratio = found.primal_error[case] / max(found.adjoint_error[case], 1e-150)
-            power, emphasis[1 + list(intervals).index(name)] = 2, ratio**2
-        return GoalEstimate(measure, emphasis, power, {"quantities": entries}, intervals, given)
 
 
 def create_problem(
@@ -121,45 +44,116 @@ def create_problem(
     domain: Domain | None = None,
     must_fit: bool = True,
     command: str = "run",
+    places: Mapping[str, np.ndarray] | None = None,
 ) -> Problem:
-    """Collective. A `domain` must be that of a config with the same medium and meshes."""
+    """Collective. A `domain` must be the `given_domain` of a config with equal medium and mesh.
+
+    Args:
+        places: Of each `max` and `min`, once they are found: (n, d) candidates, the best first.
+    """
     given, config = config, starting_config(config, config.adapt is not None)
     domain = domain or create_domain(config, comm)
     method = choose_method(given, domain.medium, command)
     mesh, axes, where = domain.mesh, domain.medium.axes, f"{config.origin}: "
     source = create_source(config.source, comm, axes, lambda: domain, f"{where}source")
     load = create_load(source, config.boundary, mesh.parts, axes, where)
+    wells = create_wells(config.wells, axes, where)
+    load = replace(load, source=summed([source, *(well.source for well in wells.values())]))
     if domain.medium.has_voids:
         refuse_with_voids(given)
     plan = create_plan(config, domain, frozenset(load.dirichlet))
     if must_fit:
         require_memory(config, plan, comm)
 
-    @cache
-    def elements() -> list[Element]:
-        return [mesh.element(i) for i in Partition.even(len(mesh), comm.size).owned(comm.rank)]
-
+    elements = _own_elements(comm, mesh)
     coefficients = robin_coefficients(config.boundary, mesh.parts, axes, where)
     robin = create_transfers(comm, elements, coefficients)
     if robin:
         refuse_with_robin(given)
-    plan = plan.changed(
+    boundary = replace(
+        plan.boundary,
         robin=robin,
         mean_zero=not (load.dirichlet or robin),
         opaque_robin=any(h.key is None for h in coefficients.values()),
     )
-    require_anchor(config, mesh, boundary := plan.boundary)
+    require_anchor(config, mesh, boundary)
     held, dropped = held_domain(config, comm, domain, boundary)
     refuse_unheld_loads(comm, held.medium, load, boundary)
-    plan = plan.changed(medium=held.medium)
+
+    grid = fit_grid(config, held, boundary, load, wells, places or {}, command == "offline")
+    if grid.mesh is not mesh:
+        held, elements = replace(held, mesh=grid.mesh), _own_elements(comm, grid.mesh)
+        plan = create_plan(config, replace(domain, mesh=grid.mesh), boundary.dirichlet)
+        if must_fit:
+            require_memory(config, plan, comm)
+        if isinstance(source, RegionSource):  # whose elements have new numbers
+            source = create_source(config.source, comm, axes, lambda: held, f"{where}source")
+            load = replace(load, source=summed([source, *(w.source for w in wells.values())]))
+    plan = replace(plan, medium=held.medium, boundary=boundary, probes=grid.probes)
+
+    for well in wells.values():
+        require_inside(comm, held.medium, held.mesh, elements(), well)
+    imbalance = 0.0
     if boundary.mean_zero:
-        require_balance(comm, held.medium, elements(), load, config.where("boundary"))
+        imbalance = require_balance(comm, held.medium, elements(), load, config.where("boundary"))
+        if imbalance and grid.points:
+            unit = Load(make_field(1, axes, "source"))
+            imbalance /= of_source(comm, held.medium, elements(), unit).value
     if (jump := dirichlet_jump(comm, elements, load)) is not None:
         raise config.error("boundary", jump_cause(jump))
-    quantities = create_quantities(config, comm, held, boundary, elements)
+    quantities = create_quantities(config, comm, held, boundary, elements, wells, grid.points)
     for quantity in quantities:
-        adapts = config.adapt is not None and config.adapt.quantity == quantity.name
-        if adapts and (quantity.adjoint is None or quantity.warning):
-            known = "flux through a Neumann" if quantity.is_flux else "mean over a Dirichlet"
-            raise config.error("adapt.quantity", quantity.warning or f"the {known} part is given")
-    return Problem(config, held, plan, load, quantities, dropped, method)
+        _require_adaptable(config, quantity)
+    problem = Problem(
+        config,
+        held,
+        domain,
+        plan,
+        load,
+        quantities,
+        dropped,
+        method,
+        imbalance=imbalance,
+        has_own_features=grid.follows_data,
+    )
+    return _with_ranges(problem, comm, elements)
+
+
+def _own_elements(comm: MPI.Intracomm, mesh: CoarseMesh) -> Callable[[], list[Element]]:
+    """They are built only if a check needs them."""
+    return cache(
+        lambda: list(map(mesh.element, Partition.even(len(mesh), comm.size).owned(comm.rank)))
+    )
+
+
+def _require_adaptable(config: Config, quantity: Quantity) -> None:
+    if config.adapt is None or config.adapt.quantity != quantity.name:
+        return
+    if quantity.warning:
+        raise config.error("adapt.quantity", quantity.warning)
+    if not quantity.factors and not any(
+        q.side for q in (quantity, *(term for term, _ in quantity.terms))
+    ):
+        known = {"flux": "flux through a Neumann", "mean": "mean over a Dirichlet"}
+        raise config.error(
+            "adapt.quantity",
+            f"the {known.get(quantity.kind, 'value on a Dirichlet')} part is given",
+        )
+
+
+def _with_ranges(
+    problem: Problem, comm: MPI.Intracomm, elements: Callable[[], list[Element]]
+) -> Problem:
+    """With the `levels` and `limits` that its quantities need. Collective."""
+    load, medium, boundary = problem.load, problem.domain.medium, problem.plan.boundary
+    has_extremes = any(quantity.side for quantity in problem.quantities)
+    if boundary.mean_zero or not (has_extremes or any(own.envelope for own in problem.loads[1:])):
+        return problem
+    ambient = {part: load.ambient[part] for part in boundary.robin}
+    levels = range_on_parts(comm, medium, elements(), {**load.dirichlet, **ambient})
+    if not has_extremes:
+        return replace(problem, levels=levels)
+    inflows = [*range_of_source(comm, elements(), load)]
+    inflows += range_on_parts(comm, medium, elements(), load.neumann) if load.neumann else ()
+    limits = levels[0] if min(inflows) >= 0 else -inf, levels[1] if max(inflows) <= 0 else inf
+    return replace(problem, levels=levels, limits=limits)

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from math import ceil, inf
+from math import ceil, inf, prod
 
 import numpy as np
 
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.core.parallel import total
+from msfem_dolfinx.core.wording import percent
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.estimate.guarantee import consistency
 from msfem_dolfinx.media.source import VoxelSource
+from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.sharpen.bounds import Sharpened
@@ -22,7 +24,7 @@ from msfem_dolfinx.sharpen.formulas import improve_flux
 from msfem_dolfinx.sharpen.from_elements import element_pair, obstacle
 from msfem_dolfinx.sharpen.shapes import Side
 from msfem_dolfinx.sharpen.stage import Effort, sharpen
-from msfem_dolfinx.workflows.setup import Problem
+from msfem_dolfinx.workflows.goal import Problem
 
 _FEW_CELLS = 300_000
 """Up to so many, `run` takes steps until they gain little. That is a matter of seconds."""
@@ -49,7 +51,8 @@ def wants_sharpening(config: Config, plan: Plan, any_size: bool = False) -> bool
 
 def _affordable_steps(plan: Plan) -> int | None:
     """Of each side in `run`. None is as many as gain anything."""
-    cells = len(plan.mesh) * plan.mesh.element(0).grid.cell_count
+    assert isinstance(plan.mesh, BoxMesh)
+    cells = prod(len(lines) - 1 for lines in plan.mesh.layout.lattice(0))
     if cells <= _FEW_CELLS:
         return None
     most, limit = _TAPER[plan.medium.dim]
@@ -93,7 +96,7 @@ def sharpen_run(
     Args:
         cases: That case and the quantities' adjoints, if the evaluation has others too.
     """
-    cases = cases or list(range(len(problem.loads)))
+    cases = cases or list(range(problem.cases.shape[1]))
     case, goal, adapt = cases[0], evaluation.goal, problem.config.adapt
     if effort.steps is None:
         effort = replace(effort, steps=_affordable_steps(problem.plan))
@@ -114,7 +117,7 @@ def sharpen_run(
     if adapt is not None and adapt.quantity is not None:
         return sharpened(evaluation, cases, effort, conclude)
     # No flux takes the bound below the error of u_H, so an adaptive run spends its time on that.
-    effort = replace(effort, tolerance=None if adapt else _EXCESS)
+    effort = replace(effort, tolerance=None if adapt else _EXCESS, show=percent)
     return sharpened(evaluation, cases, effort, conclude, ("the bounds differ by", excess))
 
 

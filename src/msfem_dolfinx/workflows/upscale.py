@@ -38,6 +38,8 @@ def upscale(
     """Collective. The summary's other keys, and the fields, are those of the first load."""
     job, conditions = Job(config, comm, progress, result_cache), config.upscale.conditions
     tolerance = config.upscale.tolerance or (config.adapt.tolerance if config.adapt else None)
+    if config.adapt and not tolerance:
+        raise config.error("adapt.width", "is for `msfem run`; give `upscale.tolerance`")
     start = starting_config(config, tolerance is not None)
     _refuse_unsupported(start)
     domain = create_domain(start, comm, conditions == "periodic", medium)

@@ -20,7 +20,15 @@ from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.offline.data.constants import mode_constants, trace_constant
-from msfem_dolfinx.problem.loads import BoxSource, Load, RegionSource, Source, has_degree
+from msfem_dolfinx.problem.loads import (
+    BoxSource,
+    Load,
+    RegionSource,
+    Source,
+    SourceSum,
+    SpotSource,
+    has_degree,
+)
 from msfem_dolfinx.problem.projection import Sampled, sample_data
 
 
@@ -121,6 +129,6 @@ class DataTerms:
 
 def _is_balanced(source: Source | None, degree: int) -> bool:
     """Whether fluxes of that degree have it as their divergence."""
-    if isinstance(source, BoxSource | VoxelSource | RegionSource):
+    if isinstance(source, BoxSource | VoxelSource | RegionSource | SpotSource | SourceSum):
         return isinstance(source, VoxelSource)
     return has_degree(source, degree - 1)

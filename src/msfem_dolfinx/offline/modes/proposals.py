@@ -64,6 +64,7 @@ def propose_traces(
     proposals = []
     for at, entity in shared_entities(plan, element):
         count = selection.entity_count(plan.enrichment.face_modes(element), entity, element.dim)
+        count += learnt.probes if learnt else 0
         if plan.boundary.robin and entity.parts and stiff_parts(plan, element) & {*entity.parts}:
             count = selection.trace_size(entity)  # the edge must follow any ambient value closely
         found = cache.get(element, propose_trace, element, at, entity, count, learnt, required)
@@ -111,6 +112,7 @@ def propose_tractions(
     required: Required[int] | None,
 ) -> Proposals:
     count = 0 if plan.estimator.eet else plan.enrichment.face_tractions(element)
+    count += learnt.probes if learnt else 0
     return [
         (
             face.entity,

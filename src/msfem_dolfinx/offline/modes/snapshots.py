@@ -20,7 +20,9 @@ from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import ARTIFICIAL
 from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.offline.cache.results import UNNAMED, ResultCache
+from msfem_dolfinx.offline.data.oscillation import DataTerms
 from msfem_dolfinx.offline.local_medium import LocalMedium
+from msfem_dolfinx.offline.modes.probes import PatchProbes, nearby_probes
 from msfem_dolfinx.offline.modes.recovery import can_recover, recovered_fluxes
 from msfem_dolfinx.offline.modes.surroundings import find_surroundings
 from msfem_dolfinx.offline.modes.window import Samples, Window
@@ -34,6 +36,7 @@ _DECAY = 0.5
 """Boundary data of degree n count n to the minus this much, as smooth solutions have few."""
 _SOURCE_WEIGHT, _NEUMANN_WEIGHT = 0.4, 0.3
 """Like data of degree 6 and 11: the element's own load responses carry most of their effect."""
+_PROBE_WEIGHT = 2.0
 _DIRICHLET_SHARE = 0.5
 """For data that do not vanish on a Dirichlet part, since the user's are most often constant."""
 _STIFF = 10
@@ -51,6 +54,7 @@ class Snapshots:
         void_vertices: What the modes of an edge or face must span to undo the function of a vertex
             in a void. No snapshot has a value there, so none tells that vertex's coefficient.
         recovered: Whether the tractions come from the potentials, with no flux problem.
+        probes: How many of the solutions are for the plan's `probes`. Each adds a mode.
     """
 
     key: bytes
@@ -58,6 +62,7 @@ class Snapshots:
     tractions: dict[int, Samples]
     void_vertices: dict[SubEntity, Samples] = field(default_factory=dict)
     recovered: bool = False
+    probes: int = 0
 
     @property
     def solves(self) -> tuple[str, ...]:
@@ -85,6 +90,7 @@ def element_snapshots(plan: Plan, element: Element, cache: ResultCache) -> Snaps
         order,
         with_fluxes,
         plan.numerics.solver,
+        *nearby_probes(plan, patch),
     ).result
 
 
@@ -112,8 +118,9 @@ def solve_patch(
     order: int,
     with_fluxes: bool,
     solver: SolverName,
+    *probes: PatchProbes,
 ) -> Snapshots:
-    """-div(A grad u) = 0 with harmonic polynomials on the patch's boundary, then f = 1 and g = 1.
+    """-div(A grad u) = 0 with harmonic polynomials around the patch; then probes, f = 1 and g = 1.
 
     The solutions are made orthonormal in energy, weighted, and restricted to the element's
     boundary. `kinds` tells for each boundary facet where the patch ends.
@@ -148,19 +155,25 @@ def solve_patch(
         polynomials = np.hstack([away, away * polynomials, polynomials])
         importance = np.concatenate([[1], (orders + 1) ** -_DECAY, _DIRICHLET_SHARE * importance])
     count = len(importance)
-    importance = np.concatenate(
-        [importance, [_SOURCE_WEIGHT, _NEUMANN_WEIGHT][: 1 + bool(len(neumann))]]
+    units = [_SOURCE_WEIGHT, _NEUMANN_WEIGHT][: 1 + bool(len(neumann))]
+    data, given = (
+        probes[0].posed(space, outer) if probes else (None, np.zeros((space.node_count, 0)))
     )
+    added = given.shape[1]
+    importance = np.concatenate([importance, [_PROBE_WEIGHT] * added, units])
 
     loads = np.zeros((space.node_count, len(importance) - count))
+    if data is not None:
+        loads[:, :added] = data.work
     unit = np.outer(tables.weights @ tables.values, mesh.cells.measures)
-    loads[:, 0] = np.bincount(space.dofmap.T.ravel(), unit.ravel())
+    loads[:, added] = np.bincount(space.dofmap.T.ravel(), unit.ravel())
     if len(neumann):
         unit = np.outer(mesh.facets(neumann).measures, tables.facet_pairing[0])
-        np.add.at(loads[:, 1], topology.facet_nodes(space.degree, neumann), unit)
+        np.add.at(loads[:, -1], topology.facet_nodes(space.degree, neumann), unit)
     loads[nodes] = 0
     columns = np.zeros((space.node_count, len(importance)))
     columns[nodes, :count], columns[:, count:] = polynomials, loads
+    columns[:, count : count + added] += given
     potentials = problem.complete(columns)
 
     mixing = _orthonormalising(problem.energy_products(potentials, loads))
@@ -175,16 +188,16 @@ def solve_patch(
         width = 1 if around is None else around.nearest
         moments, conductances = recovered_fluxes(posed, potentials, cells, sides, width)
     else:
-        data = *_unit_loads(space, neumann, len(importance)), potentials
-        moments, conductances = normal_fluxes(posed, held, data, cells, sides)
+        driving = *_flux_loads(space, neumann, data, len(importance)), potentials
+        moments, conductances = normal_fluxes(posed, held, driving, cells, sides)
     tractions = window.tractions(moments @ mixing, 1 / conductances)
-    return Snapshots(UNNAMED, traces, tractions, void_vertices, recovered)
+    return Snapshots(UNNAMED, traces, tractions, void_vertices, recovered, added)
 
 
-def _unit_loads(
-    space: LocalSpace, neumann: np.ndarray, width: int
+def _flux_loads(
+    space: LocalSpace, neumann: np.ndarray, probes: DataTerms | None, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The tractions and divergences of f = 1 and, with `neumann` facets, of g = 1 after it."""
+    """The tractions and divergences of the probes, f = 1 and, with `neumann` facets, g = 1."""
     topology, tables = space.topology, space.shapes
     tractions = np.zeros((len(topology.boundary), tables.facet_dofs, width))
     divergence = np.zeros((len(topology), tables.tests.shape[1], 1 + bool(len(neumann))))
@@ -192,6 +205,11 @@ def _unit_loads(
     if len(neumann):
         rows = np.searchsorted(topology.boundary, neumann)
         tractions[rows, 0, -1] = space.mesh.facets(neumann).measures
+    if probes is not None:
+        divergence = np.concatenate([-probes.source_moments, divergence], axis=2)
+        tractions[:, :, -divergence.shape[2] :][:, :, : probes.tractions.shape[2]] = (
+            probes.tractions
+        )
     return tractions, divergence
 
 

@@ -25,7 +25,7 @@ from msfem_dolfinx.stores.old_formats.records import migrate_records
 from msfem_dolfinx.stores.pieces import JOURNAL, Arrays
 from msfem_dolfinx.stores.reading import journal_spans, verified_contents
 from msfem_dolfinx.stores.stored import StoredStage
-from msfem_dolfinx.workflows.setup import Problem
+from msfem_dolfinx.workflows.goal import Problem
 
 
 def open_stage(

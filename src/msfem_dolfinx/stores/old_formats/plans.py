@@ -17,7 +17,8 @@ from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.stores.old_formats.journals import decode_old
 from msfem_dolfinx.stores.old_formats.records import renamed
 from msfem_dolfinx.stores.plan_state import restore_plan
-from msfem_dolfinx.workflows.setup import Problem, create_problem
+from msfem_dolfinx.workflows.goal import Problem
+from msfem_dolfinx.workflows.setup import create_problem
 
 
 class _SampledCoefficient(FormulaCoefficient):

@@ -172,7 +172,7 @@ def _jump(stored: StoredStage, load: Load) -> str | None:
 
 def _quantity(stored: StoredStage, name: str, wanted: QuantitySection, where: str) -> Wanted:
     manifest, comm, axes = stored.manifest, stored.comm, tuple(stored.manifest.axes)
-    quantity = Quantity(name, None)
+    quantity = Quantity(name, wanted.kind)
     if wanted.mean is None:
         parts, jump = (
             flux_parts(wanted.parts, stored.space.parts, f"{where}.flux"),
@@ -193,5 +193,5 @@ def _quantity(stored: StoredStage, name: str, wanted: QuantitySection, where: st
         if stored.is_porous:
             cells = domain_cells(stored.problem.domain, stored.elements)
         source = mean_source(comm, cells, len(axes), wanted.mean, f"{where}.mean")
-        quantity = Quantity(name, Load(source))
+        quantity = Quantity(name, "mean", Load(source))
     return quantity, quantity.adjoint

@@ -1,0 +1,72 @@
+"""Bounds on the values of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from itertools import product
+
+import numpy as np
+from mpi4py import MPI
+
+from msfem_dolfinx.core.parallel import together
+from msfem_dolfinx.formula.intervals import enclose, inset
+from msfem_dolfinx.media import Medium
+from msfem_dolfinx.media.source import VoxelSource
+from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.mesh.fine import Cells, overlaps
+from msfem_dolfinx.problem.integrals import part_facets
+from msfem_dolfinx.problem.loads import BoxSource, Datum, Load, Source, SpotSource, source_terms
+
+type Range = tuple[float, float]
+"""The least and the greatest value. Of nothing, they are infinity and minus infinity."""
+
+
+def value_range(source: Source | None, lower: np.ndarray, upper: np.ndarray) -> Range:
+    """In the boxes with corners (n, d), each of which lies in one voxel and one region."""
+    ends, boxes = np.zeros((2, len(lower))), inset(lower, upper)
+    for term in source_terms(source):
+        if isinstance(term, VoxelSource):
+            ends += term((lower + upper) / 2)
+        elif isinstance(term, BoxSource):
+            inside = ((boxes[0] >= term.box[0]) & (boxes[1] <= term.box[1])).all(axis=1)
+            ends += np.sort(term.value * np.array([inside, overlaps(boxes, term.box)]), axis=0)
+        elif isinstance(term, SpotSource):
+            ends += np.sort(term.factor * _of_datum(term.spot.datum, *boxes), axis=0)
+        else:
+            ends += _of_datum(term, *boxes)
+    return float(ends[0].min(initial=np.inf)), float(ends[1].max(initial=-np.inf))
+
+
+def _of_datum(datum: Datum, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """(2, n). An opaque callable is sampled."""
+    if datum.formula is not None:
+        return np.array(enclose(datum.formula.programs[0], lower, upper))
+    shares = product((0, 0.5, 1), repeat=lower.shape[1])
+    values = [datum(lower + (upper - lower) * share) for share in shares]
+    return np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
+
+
+def range_on_parts(
+    comm: MPI.Intracomm, medium: Medium, elements: Iterable[Element], data: Mapping[str, Datum]
+) -> Range:
+    """Of each datum on its part. Collective; `elements` are this rank's."""
+    terms = (
+        (datum, facets)
+        for element in (elements if data else ())
+        for part, datum in data.items()
+        for facets in part_facets(medium, element, part)
+    )
+    return _hull(comm, terms)
+
+
+def range_of_source(comm: MPI.Intracomm, elements: Iterable[Element], load: Load) -> Range:
+    """Collective."""
+    return _hull(comm, ((load.on(e).source, e.fine_mesh().cells) for e in elements))
+
+
+def _hull(comm: MPI.Intracomm, terms: Iterable[tuple[Source | None, Cells]]) -> Range:
+    with together(comm):
+        found = [value_range(datum, *cells.bounding_boxes()) for datum, cells in terms]
+    low, high = np.reshape(found, (-1, 2)).T
+    least = comm.allreduce(float(low.min(initial=np.inf)), op=MPI.MIN)
+    return least, comm.allreduce(float(high.max(initial=-np.inf)), op=MPI.MAX)

@@ -1,0 +1,128 @@
+"""Fitting the fine grid to a problem's data, wells and quantities."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.mesh import sizes
+from msfem_dolfinx.mesh.boxes import BoxMesh
+from msfem_dolfinx.mesh.coarse import CoarseMesh
+from msfem_dolfinx.mesh.domain import Domain
+from msfem_dolfinx.mesh.grading import Features
+from msfem_dolfinx.mesh.star import find_star
+from msfem_dolfinx.offline.plan import Probe
+from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
+from msfem_dolfinx.problem.features import load_features, quantity_features
+from msfem_dolfinx.problem.loads import (
+    Load,
+    RegionSource,
+    SpotSource,
+    describe_point,
+    has_degree,
+    source_terms,
+)
+from msfem_dolfinx.problem.points import VARIATION, NotEnclosedError, find_ball
+from msfem_dolfinx.problem.quantities import Quantity
+from msfem_dolfinx.problem.wells import Well
+
+_ADAPTED = {1: 0.1, 2: 0.1, 3: 0.5}
+"""Of `VARIATION`, where a tolerance may ask for much more than the default grid gives."""
+
+
+@dataclass(frozen=True)
+class FittedGrid:
+    """`points` are the quantities that are values at a point, whose balls the mesh sees."""
+
+    mesh: CoarseMesh
+    probes: tuple[Probe, ...]
+    points: dict[str, Quantity]
+    follows_data: bool
+
+
+def fit_grid(
+    config: Config,
+    domain: Domain,
+    boundary: BoundaryKinds,
+    load: Load,
+    wells: Mapping[str, Well],
+    places: Mapping[str, np.ndarray],
+    any_dirichlet_data: bool,
+) -> FittedGrid:
+    """Not collective, and equal on all ranks. `places` are those of `create_problem`.
+
+    With `any_dirichlet_data`, the grid must also suit other data than the load's.
+    """
+    mesh, dim, degree = domain.mesh, domain.medium.dim, domain.basis_grid.degree
+    found = [(well.features, Load(SpotSource(well.spot))) for well in wells.values()]
+    if sizes.has_default_grid(config):
+        found.append(load_features(load, mesh, degree))
+    follows_data = any(own for own, _ in found)
+    if sizes.has_default_grid(config):
+        found += quantity_features(config, mesh, domain.medium.axes, degree)
+    known, points = sum((own for own, _ in found), Features.none(dim)), {}
+    for name, wanted in config.quantities.items():
+        for point in places.get(name, [wanted.point] if wanted.point else []):
+            points[name] = _at_point(config, name, np.array(point), domain, boundary, load, known)
+            if points[name].warning is None:
+                break
+    found += [(q.ball.features, q.ball.adjoint) for q in points.values() if q.ball]
+    if sizes.may_grade(config):
+        mesh = mesh.graded(sum((own for own, _ in found), Features.none(dim)))
+    if not isinstance(mesh, BoxMesh) or not mesh.layout.features:
+        return FittedGrid(mesh, (), points, follows_data)
+    is_affine = all(has_degree(datum, 1) for datum in load.dirichlet.values())
+    if dim == 3 and load.dirichlet and (any_dirichlet_data or not is_affine):
+        # Curved Dirichlet data are continuous across an edge only between equal fine spaces.
+        mesh = mesh.graded(mesh.layout.features.extended(mesh.box))
+        follows_data = True
+    small = ((own.boxes[np.isfinite(own.sizes).any(axis=1)], data) for own, data in found)
+    return FittedGrid(
+        mesh, tuple(Probe(*pair) for pair in small if len(pair[0])), points, follows_data
+    )
+
+
+def _at_point(
+    config: Config,
+    name: str,
+    point: np.ndarray,
+    domain: Domain,
+    boundary: BoundaryKinds,
+    load: Load,
+    known: Features,
+) -> Quantity:
+    medium, kind = domain.medium, config.quantities[name].kind
+    where = config.where(f"quantities.{name}.{kind}")
+    if len(point) != medium.dim:
+        raise InputError(f"{where}: needs the coordinates [{', '.join(medium.axes)}]")
+    by_region = (
+        term.regions for term in source_terms(load.source) if isinstance(term, RegionSource)
+    )
+    star = find_star(domain.mesh, medium, point, next(by_region, None))
+    if not star.sectors:
+        is_void = medium.has_voids and np.array_equal(point, point.clip(*medium.box))
+        place = "in a void or a dropped piece" if is_void else "outside the domain"
+        raise InputError(f"{where}: {describe_point(point)} lies {place}, where u has no value")
+    quantity = Quantity(name, kind, at=star.point)
+    held = {
+        piece: part
+        for piece, sector in zip(star.pieces.tolist(), star.sectors, strict=True)
+        for part in sector.parts
+        if part in boundary.dirichlet
+    }
+    if len(held) > star.pieces.max() and len(set(held.values())) == 1:
+        return replace(quantity, given=(held[0],))
+    largest = 2 * np.minimum(domain.mesh.cell_size, known.size_at(star.point))
+    variation = VARIATION[medium.dim]
+    if config.adapt is not None and config.adapt.quantity is not None:
+        variation *= _ADAPTED[medium.dim]
+    try:
+        ball = find_ball(star, medium, boundary, load, largest, variation)
+    except NotEnclosedError as cause:
+        warning = f"'{name}' at {describe_point(point)} has no guaranteed interval: {cause}."
+        return replace(quantity, warning=warning)
+    return replace(quantity, adjoint=ball.adjoint, ball=ball)
