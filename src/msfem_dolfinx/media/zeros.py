@@ -74,7 +74,7 @@ def vanishing_facet(evaluate: Evaluator, corners: np.ndarray) -> np.ndarray | No
 
 def _low_value(evaluate: Evaluator, box: np.ndarray) -> float | None:
     """What A exceeds on nearly all of the part of the box where it is positive."""
-    values = evaluate(np.random.default_rng(0).uniform(*box, (_SAMPLES, box.shape[1])))
+    values = evaluate(np.random.default_rng(0).uniform(box[0], box[1], (_SAMPLES, box.shape[1])))
     least = tensors.eigenvalues(values[tensors.valid(values)]).min(axis=1)
     return float(np.quantile(least, _RAISED_SHARE, method="lower")) if len(least) else None
 
