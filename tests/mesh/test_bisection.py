@@ -133,3 +133,9 @@ def test_a_tiny_mean_is_enclosed_sharply(tmp_path, monkeypatch):
     found = run(config).quantities["sensor"]
     assert found["lower"] <= np.sin(np.pi * POINT[:2]).prod() <= found["upper"]
     assert found["upper"] - found["lower"] < 2e-3
+
+
+def test_two_near_boxes_take_few_tetrahedra(tmp_path):
+    box = np.add(POINT, [[-5e-4], [5e-4]])
+    pair = Features.of(box, 3e-4) + Features.of(np.add(box, [0.013, -0.02, 0.007]), 1e-3)
+    assert len(create(tmp_path, 3).graded(pair)) < 500

@@ -26,7 +26,7 @@ BUDGET = 1500
 
 _LEAST_ULPS = 2**12  # along a fine cell; far from the origin, a shorter one loses its shape
 _AT_VERTEX, _ON_FACET = 0.7, 0.1  # barycentric coordinates beyond which a new vertex makes slivers
-_MISSED = 32  # times too large: more than the layers' shapes explain, as beyond a slit
+_MISSED = 32  # times too large is a cell that the layers did not reach, as beyond a slit
 
 
 def bisect_toward(
@@ -96,7 +96,7 @@ def _bisect(forest: _Forest, targets: list[_Target]) -> None:
 def _add_layers(forest: _Forest, target: _Target) -> bool:
     """Around the box's centre, down to the size of the box. Returns whether that is enough."""
     centre, extent = target.box.mean(axis=0), np.ptp(target.box, axis=0).max()
-    cells = target.near
+    cells = before = list(forest.leaves(target.near))
     while not forest.is_full:
         cells = list(forest.leaves(cells))
         corners = forest.corners(cells)
@@ -113,7 +113,8 @@ def _add_layers(forest: _Forest, target: _Target) -> bool:
             forest.halve_edges_at(nearest)
         else:
             forest.split(vertices[weights >= _ON_FACET].tolist(), weights[weights >= _ON_FACET])
-    return extent <= 2 * target.size and not target.too_large(forest, target.near, _MISSED)
+    passed = [cell for cell in before if cell not in forest.children]
+    return extent <= 2 * target.size and not (passed and target.too_large(forest, passed, _MISSED))
 
 
 def _diameters(corners: np.ndarray) -> np.ndarray:
