@@ -210,7 +210,8 @@ def _merged(boxes: np.ndarray, levels: np.ndarray, cell: np.ndarray, hull: np.nd
     widest = np.minimum(_WIDEST * cell, 0.6 * (hull[1] - hull[0]))
     for level in range(int(levels.max(initial=0)), 0, -1):
         size = cell / 2**level
-        span = _MOST_ACROSS[dim] * size
+        # A short grading leaves lines to spare.
+        span = (_MOST_ACROSS[dim] + (2 if level <= 3 else 0)) * size
         clusters = list(_clusters(boxes, np.flatnonzero((levels >= level).any(axis=1)), span))
         if len(clusters) > _MOST_PEAKS[dim]:
             return Features.none(dim)
