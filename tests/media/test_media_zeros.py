@@ -124,6 +124,23 @@ def test_the_remedy_for_an_axis_on_a_mesh(tmp_path):
     assert not any("is zero" in line for line in result.warnings)
 
 
+@pytest.mark.slow
+def test_the_remedy_for_a_side_of_tetrahedra(tmp_path):
+    sample = cube([1, 1, 1]).with_parts(right=lambda x: x[0] == 1)
+    config = {
+        "domain": {
+            "mesh": sample.marked(sample.cells, a=lambda x: x[0] > 0).write(tmp_path / "a.msh")
+        },
+        "source": "4*x",
+        "boundary": {"right": {"dirichlet": 0}},
+        "quantities": {"m": {"mean": "a"}},
+    }
+    (message,) = warnings_of(config | {"coefficient": "x"})
+    shift = re.search(r"Add (\S+) to the formula", message)[1]
+    result = msfem.run(config | {"coefficient": f"x + {shift}"})
+    assert_near(result, result.quantities["m"], 2 / 3, 0.005)
+
+
 @pytest.mark.parametrize(
     ("coefficient", "side"),
     [

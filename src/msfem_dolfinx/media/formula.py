@@ -77,7 +77,7 @@ class FormulaMedium(Medium):
         for axis in np.flatnonzero(np.ptp(facet, axis=0) == 0):
             side = f"the side {self.axes[axis]} = {facet[0, axis]:.7g}"
         box = np.array([corners.min(axis=(0, 1)), corners.max(axis=(0, 1))])
-        return [f"The coefficient {zeros.explain_side(self._values, box, side)}."]
+        return [f"The coefficient {zeros.explain_side(self._values, box, side, self.dim == 3)}."]
 
     def _values(self, points: np.ndarray) -> np.ndarray:
         return self.evaluate(points)[0]

@@ -46,12 +46,18 @@ def explain_zero(
     )
 
 
-def explain_side(evaluate: Evaluator, box: np.ndarray, side: str) -> str:
-    low = _low_value(evaluate, box)
+def explain_side(evaluate: Evaluator, box: np.ndarray, side: str, tetrahedra: bool = False) -> str:
+    """On `tetrahedra`, quadrature takes minutes over the kink that a floor makes beside a pole."""
+    if (low := _low_value(evaluate, box)) is None:
+        remedy = "Give it a `floor`"
+    elif tetrahedra:
+        remedy = f"Add {_rounded_down(low):g} to the formula"
+    else:
+        remedy = f"Raise it in a thin layer by {_floored(low)}"
     return (
-        f"is zero on {side}, as on the axis of a cylinder, and the bound needs it positive. Raise "
-        f"it in a thin layer by {_floored(low) if low else 'a `floor`'}, which changes little if "
-        "that side is insulated; the guarantee is then for the floored medium"
+        f"is zero on {side}, as on the axis of a cylinder, and the bound needs it positive. "
+        f"{remedy}, which changes little if that side is insulated; the guarantee is then for the "
+        "raised medium"
     )
 
 
@@ -80,6 +86,9 @@ def _low_value(evaluate: Evaluator, box: np.ndarray) -> float | None:
 
 
 def _floored(value: float) -> str:
-    """Rounded down, so that it raises no other material."""
-    floor = Context(prec=1, rounding=ROUND_DOWN).create_decimal(f"{value:.9g}")
-    return f"`{{formula: ..., floor: {float(floor):g}}}`"
+    return f"`{{formula: ..., floor: {_rounded_down(value):g}}}`"
+
+
+def _rounded_down(value: float) -> float:
+    """To one digit, and never up, so that a floor raises no other material."""
+    return float(Context(prec=1, rounding=ROUND_DOWN).create_decimal(f"{value:.9g}"))
