@@ -46,22 +46,25 @@ class Result:
         return self._summary
 
     @property
-    def energy_norm(self) -> float:
-        """The (broken) energy norm of the solution."""
+    def energy_norm(self) -> float | None:
+        """The (broken) energy norm of the solution.
+
+        Like the four below, it is None where the Dirichlet data jump, and the energy is infinite.
+        """
         return self.summary["energy_norm"]
 
     @property
-    def potential_energy(self) -> float:
+    def potential_energy(self) -> float | None:
         """B(u_H, u_H) / 2 - F(u_H)."""
         return self.summary["potential_energy"]
 
     @property
-    def error_bound(self) -> float:
+    def error_bound(self) -> float | None:
         """An upper bound on the error in the energy norm, as far as `guarantee` says."""
         return self.summary["error_bound"]
 
     @property
-    def relative_error_bound(self) -> float:
+    def relative_error_bound(self) -> float | None:
         """`error_bound` over `energy_norm`."""
         return self.summary["relative_error_bound"]
 

@@ -32,8 +32,8 @@ from msfem_dolfinx.formula.tightening import tightened
 from msfem_dolfinx.formula.tree import Node, apply, number
 
 _STAIRS = {"floor": 0.0, "ceil": 1.0, "round": 0.5}  # how far before k each reaches the value k
-_JUMPS = ("lt", "le", "eq", "sign", "mod", "atan2", *_STAIRS)
-_SWITCHES = ("abs", "min", "max", *_JUMPS)
+JUMPS = ("lt", "le", "eq", "sign", "mod", "atan2", *_STAIRS)
+_SWITCHES = ("abs", "min", "max", *JUMPS)
 _MOST_OPEN = 4  # switches in one box, each of which doubles the branches
 
 
@@ -91,7 +91,7 @@ class Piecewise:
 
     @cached_property
     def has_jump(self) -> bool:
-        return any(s.node.operation in _JUMPS or _has_pole(s.node) for s in self._joint.steps)
+        return any(s.node.operation in JUMPS or _has_pole(s.node) for s in self._joint.steps)
 
     @cached_property
     def programs(self) -> list[Program]:
@@ -150,7 +150,7 @@ class Piecewise:
         """(n,) whether a switch that is no mere kink is open, or a pole lies, even on a face."""
         ranges, found = self._ranges(lower, upper), np.zeros(len(lower), dtype=bool)
         for switch, is_open, _ in self._open_switches(ranges):
-            found |= is_open & (switch.operation in _JUMPS)
+            found |= is_open & (switch.operation in JUMPS)
         for node in filter(_has_pole, ranges):
             found |= np.isinf(ranges[node].low) | np.isinf(ranges[node].high)
         return found

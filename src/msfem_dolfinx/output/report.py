@@ -29,11 +29,19 @@ def is_proved(summary: Summary) -> bool:
     return summary.get("guarantee") not in ("none", "sampled")
 
 
+def _has_infinite_energy(summary: Summary) -> bool:
+    return summary.get("energy_norm", 0) is None and summary.get("bound_terms", {}) is None
+
+
 def headline(summary: Summary) -> str:
     """The answer's quality in one line."""
     is_guaranteed = is_proved(summary)
     if summary.get("effective"):
         return "Effective tensor, " + ("enclosed" if is_guaranteed else "estimated, not guaranteed")
+    if _has_infinite_energy(summary):
+        verdict = "enclosed" if is_guaranteed else "estimated, not guaranteed"
+        rest = f"; quantities {verdict}" if summary.get("quantities") else ""
+        return f"No energy bound, since the Dirichlet data jump{rest}"
     relative, absolute = summary.get("relative_error_bound"), summary.get("error_bound")
     if _is_number(relative):
         size = f"{percent(relative)} of the solution's energy norm"
@@ -73,7 +81,9 @@ def _table(title: str, rows: list[tuple[str, str]], summary: Summary) -> str:
 
 def _bound(summary: Summary) -> Rows:
     if guarantee := summary.get("guarantee"):
-        yield "guarantee", f"{guarantee}: {_MEANING[guarantee]}"
+        is_of_intervals = _has_infinite_energy(summary) and is_proved(summary)
+        meaning = "each true value lies in its interval" if is_of_intervals else _MEANING[guarantee]
+        yield "guarantee", f"{guarantee}: {meaning}"
     if summary.get("effective"):
         return  # the norms are those of the first load alone
     if _is_number(summary.get("energy_norm")):

@@ -16,6 +16,7 @@ from msfem_dolfinx.formula.intervals import enclose, grain
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Entity
 from msfem_dolfinx.mesh.reference import quadrature
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
+from msfem_dolfinx.problem.junctions import ends_of, junctions
 from msfem_dolfinx.problem.loads import Datum, Load, Source, describe_point, evaluate
 
 _JUMP = 1e-12  # of the range of the data
@@ -90,12 +91,27 @@ def dirichlet_jump(
     def probes() -> Iterator[Probe]:
         entities = {e.key: e for element in elements() for e in element.holders.values()}
         for entity in entities.values():
-            if parts := [part for part in entity.parts if part in load.dirichlet]:
-                yield parts, entity.frame.map(entity.grid.mesh.node_points(entity.degree))
-                if entity.dim:
-                    yield parts, entity.frame.map(_between_nodes(entity, len(parts) > 1))
+            yield from _probes(entity, load)
 
     return dirichlet_jumps(comm, probes, [load])[0]
+
+
+def jumping_junctions(
+    comm: MPI.Intracomm, elements: Iterable[Element], load: Load, levels: tuple[float, float]
+) -> list[np.ndarray]:
+    """The (2, d) ends of each such edge or vertex, for data between the `levels`. Collective."""
+    with together(comm):
+        entities = {entity.key: entity for _, entity in junctions(elements, load.dirichlet)}
+        steps = ((e, _worst(_probes(e, load), load)[2][0]) for e in entities.values())
+        found = [ends_of(entity) for entity, step in steps if is_jump(step, *levels)]
+    return comm.allreduce(found)
+
+
+def _probes(entity: Entity, load: Load) -> Iterator[Probe]:
+    if parts := [part for part in entity.parts if part in load.dirichlet]:
+        yield parts, entity.frame.map(entity.grid.mesh.node_points(entity.degree))
+        if entity.dim:
+            yield parts, entity.frame.map(_between_nodes(entity, len(parts) > 1))
 
 
 def _between_nodes(entity: Entity, is_junction: bool) -> np.ndarray:
@@ -157,5 +173,5 @@ def _roundoff(datum: Datum, points: np.ndarray) -> np.ndarray | float:
 def jump_cause(jump: str) -> str:
     return (
         f"the Dirichlet data jump {jump}. The solution's energy is then infinite, and no error "
-        "bound exists; make them meet, or insulate one of the two parts"
+        "bound exists. `msfem run` solves it, and encloses its means and values at points"
     )

@@ -20,6 +20,16 @@ from msfem_dolfinx.estimate.guarantee import Guarantee
 from msfem_dolfinx.media import Medium
 
 _STRICT = Guarantee("strict")
+_OF_ENERGY = (
+    "energy_norm",
+    "potential_energy",
+    "conforming_potential_energy",
+    "error_bound",
+    "error_bound_before",
+    "relative_error_bound",
+    "error_lower_bound",
+    "bound_terms",
+)
 
 
 @dataclass(frozen=True)
@@ -135,6 +145,18 @@ def create_summary(
         warnings += medium.warnings
     summary["warnings"] = warnings + answer.warnings
     return {**summary, **details, "config": config, "versions": versions()}
+
+
+def without_energy(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """For a solution of infinite energy, whose figures would be those of smoothed data."""
+    found = dict(summary) | dict.fromkeys(summary.keys() & _OF_ENERGY)
+    if "sharpening" in found:
+        found["sharpening"] = without_energy(found["sharpening"])
+    if "history" in found:
+        found["history"] = [without_energy(step) for step in found["history"]]
+        if found["guarantee"] == "none":
+            found["history"] = [step | {"guarantee": "none"} for step in found["history"]]
+    return found
 
 
 def solve_counts(solves: Mapping[str, int]) -> dict[str, Any]:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.estimate.adjoint import enclose
@@ -27,6 +28,7 @@ from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.problem.points import Nearby
 from msfem_dolfinx.problem.quantities import Enclosure, Entry, Quantity, regions_of
 from msfem_dolfinx.problem.ranges import Range
+from msfem_dolfinx.problem.smoothing import Smoothing
 from msfem_dolfinx.problem.voids import Dropped, unheld
 from msfem_dolfinx.results.summary import MethodChoice
 from msfem_dolfinx.workflows.remarks import data_slips, wide_interval
@@ -45,6 +47,7 @@ class Problem:
         limits: Those of u by the maximum principle, where an extreme needs them and it applies.
         imbalance: Bounds the uniform source that a pure Neumann problem has taken off.
         has_own_features: Whether the grid would differ with other data.
+        smoothing: Where the Dirichlet data jump. `load` then has the smoothed ones.
     """
 
     config: Config
@@ -59,6 +62,12 @@ class Problem:
     limits: Range = (-inf, inf)
     imbalance: float = 0.0
     has_own_features: bool = False
+    smoothing: Smoothing | None = None
+
+    @property
+    def given_load(self) -> Load:
+        """With the Dirichlet data as the config has them."""
+        return replace(self.load, dirichlet=self.smoothing.given) if self.smoothing else self.load
 
     @property
     def dropped_warnings(self) -> list[str]:
@@ -69,26 +78,39 @@ class Problem:
     @property
     def warnings(self) -> list[str]:
         of_quantities = [q.warning for q in self.quantities if q.warning]
-        return self.dropped_warnings + of_quantities + data_slips(self.config)
+        of_jumps = [self.smoothing.warning] if self.smoothing else []
+        return self.dropped_warnings + of_jumps + of_quantities + data_slips(self.config)
+
+    @cached_property
+    def _with_majorants(self) -> list[Quantity]:
+        majorants = self.smoothing.majorants if self.smoothing else {}
+        return self.quantities + [majorants[q.name] for q in self.quantities if q.name in majorants]
+
+    @property
+    def _margins(self) -> list[Load]:
+        """The load that bounds what smoothing changes, if any interval needs it."""
+        margin = self.smoothing.margin if self.smoothing and self.enclosed else None
+        return [margin] if margin else []
 
     @property
     def loads(self) -> list[Load]:
-        """The config's own, then the quantities' adjoints."""
-        return [self.load, *(q.adjoint for q in self.quantities if q.adjoint is not None)]
+        """The config's own, then the quantities' adjoints, and last any margin of a smoothing."""
+        adjoints = (q.adjoint for q in self._with_majorants if q.adjoint is not None)
+        return [self.load, *adjoints, *self._margins]
 
     @cached_property
     def enclosed(self) -> list[Quantity]:
         """Those with an adjoint, or with a sum of adjoints."""
-        return [quantity for quantity in self.quantities if quantity.factors]
+        return [quantity for quantity in self._with_majorants if quantity.factors]
 
     @cached_property
     def cases(self) -> np.ndarray:
-        """(loads, cases) factors: the config's load, then the adjoints of the `enclosed`."""
-        names = [quantity.name for quantity in self.quantities if quantity.adjoint]
+        """(loads, cases) factors: the config's load, the adjoints of the `enclosed`, any margin."""
+        names = [quantity.name for quantity in self._with_majorants if quantity.adjoint]
         cases = np.eye(1 + len(names), 1 + len(self.enclosed))
         for case, factors in enumerate((quantity.factors for quantity in self.enclosed), 1):
             cases[1:, case] = [factors.get(name, 0.0) for name in names]
-        return cases
+        return block_diag(cases, np.eye(len(self._margins)))
 
     def estimate_goal(
         self, stage: OfflineStage, model: CoarseModel, solution: Solution, bound: Bound
@@ -96,6 +118,10 @@ class Problem:
         """Enclose the quantities, and measure what the config adapts on. Collective."""
         intervals = enclose_all(self.enclosed, model, solution, bound, 1)
         given = self.given_shares(FinePotential(stage, solution, 0), bound)
+        if self._margins:
+            field = FinePotential(stage, solution, len(bound.error) - 1)
+            for name, change in self._changes(field, bound, intervals):
+                given[name] = given[name][0], given[name][1] + change
         goal, adapt = self.goal(bound, given, intervals), self.config.adapt
         if adapt is None or adapt.quantity is not None or not stage.plan.boundary.robin:
             return goal
@@ -105,20 +131,43 @@ class Problem:
 
     def given_shares(self, field: FinePotential, bound: Bound) -> dict[str, Enclosure]:
         """What each quantity has beside its adjoint's functional. Collective."""
-        stage, error = field.stage, float(bound.error[field.case])
+        stage = field.stage
 
         def share(quantity: Quantity) -> Enclosure:
-            if (ball := quantity.ball) is not None:
-                near = field.nearby(ball.box, error) if ball.needs_fields else Nearby(0, 0, 0, 0)
-                return ball.rest(self.load, self.imbalance, near)
+            if quantity.ball is not None:
+                return self._rest(quantity, self.load, field, bound)
             if quantity.at is not None and not quantity.given:
                 half = 1e-9 * stage.plan.mesh.cell_size + 4 * grain(*stage.plan.mesh.box)
                 return field.extreme(
                     quantity.side or 1, quantity.at + np.outer([-1, 1], half)
                 ).value, 0.0
-            return quantity.given_share(stage.comm, stage.plan.medium, stage.elements, self.load)
+            load = self.given_load
+            return quantity.given_share(stage.comm, stage.plan.medium, stage.elements, load)
 
         return {quantity.name: share(quantity) for quantity in self.quantities}
+
+    def _rest(
+        self, quantity: Quantity, load: Load, field: FinePotential, bound: Bound
+    ) -> Enclosure:
+        """What a point's value has beside the mean over its ball. Collective."""
+        if (ball := quantity.ball) is None:
+            return 0.0, 0.0
+        error = float(bound.error[field.case])
+        near = field.nearby(ball.box, error) if ball.needs_fields else Nearby(0, 0, 0, 0)
+        return ball.rest(load, self.imbalance, near)
+
+    def _changes(
+        self, field: FinePotential, bound: Bound, intervals: dict[str, Intervals]
+    ) -> Iterator[tuple[str, float]]:
+        """Above what smoothing changes each functional by. `field` is the margin's. Collective."""
+        assert self.smoothing is not None
+        for quantity in (quantity for quantity in self.quantities if quantity.adjoint):
+            above = self.smoothing.majorants.get(quantity.name, quantity)
+            given = {above.name: self._rest(above, self._margins[0], field, bound)}
+            value, radius = above.enclosure(
+                intervals, given, (0, self.smoothing.height), field.case
+            )
+            yield quantity.name, abs(value) + radius
 
     def goal(
         self,
@@ -128,7 +177,8 @@ class Problem:
         case: int = 0,
     ) -> GoalEstimate:
         """From the quantities' `given_shares`, and the intervals of those that are `enclosed`."""
-        measure, power, emphasis = float(bound.relative[case]), 1, np.eye(1 + len(intervals))[0]
+        measure, power, margins = float(bound.relative[case]), 1, len(self._margins)
+        emphasis = np.concatenate([np.ones(1), np.zeros(len(intervals)), np.ones(margins)])
         adapt, entries, warnings = self.config.adapt, {}, []
         for quantity in self.quantities:
             name, found = quantity.name, intervals.get(quantity.name)
@@ -136,11 +186,11 @@ class Problem:
             entries[name] = self._limited(quantity, quantity.entry(value, radius))
             if found is None or quantity.warning:
                 continue
-            natural = float(found.norms[case]) * found.adjoint_norm
-            warnings += wide_interval(name, value, radius, natural, self._remedy(name))
+            warnings += wide_interval(name, value, radius, found.scales[case], self._remedy(name))
             if adapt is not None and adapt.quantity == name:
                 measure = 2 * radius / (1 if adapt.width else max(abs(value), _TINY))
-                ratio = found.primal_error[case] / max(found.adjoint_error[case], 1e-150)
+                error = np.hypot(found.primal_error[case], margins * found.primal_error[-1])
+                ratio = error / max(found.adjoint_error[case], 1e-150)
                 power, emphasis[1 + list(intervals).index(name)] = 2, ratio**2
         if adapt is not None and adapt.quantity is not None and power == 1:
             measure = 0.0  # an extreme that the data give

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from msfem_dolfinx.config import Config
+from msfem_dolfinx.config import Config, make_field
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.mesh import sizes
 from msfem_dolfinx.mesh.boxes import BoxMesh
@@ -28,6 +28,7 @@ from msfem_dolfinx.problem.loads import (
 )
 from msfem_dolfinx.problem.points import VARIATION, NotEnclosedError, find_ball
 from msfem_dolfinx.problem.quantities import Quantity
+from msfem_dolfinx.problem.smoothing import Smoothing
 from msfem_dolfinx.problem.wells import Well
 
 _ADAPTED = {1: 0.1, 2: 0.1, 3: 0.5}
@@ -52,16 +53,25 @@ def fit_grid(
     wells: Mapping[str, Well],
     places: Mapping[str, np.ndarray],
     any_dirichlet_data: bool,
+    junctions: tuple[Features, Features],
+    smoothing: Smoothing | None,
 ) -> FittedGrid:
     """Not collective, and equal on all ranks. `places` are those of `create_problem`.
 
     With `any_dirichlet_data`, the grid must also suit other data than the load's.
+    `junctions` are the `robin_features`.
     """
     mesh, dim, degree = domain.mesh, domain.medium.dim, domain.basis_grid.degree
     found = [(well.features, Load(SpotSource(well.spot))) for well in wells.values()]
     if sizes.has_default_grid(config):
         found.append(load_features(load, mesh, degree))
-    follows_data = any(own for own, _ in found)
+    if smoothing is not None and smoothing.margin is not None:
+        load = replace(load, dirichlet=smoothing.dirichlet)
+        bells = sum((bell.features for bell in smoothing.bells), Features.none(dim))
+        found.append((bells, Load(dirichlet=load.dirichlet)))
+    follows_data = bool(smoothing or junctions[1] or any(own for own, _ in found))
+    one = make_field(1, domain.medium.axes, "boundary")
+    found.append((junctions[0], Load(dirichlet=dict.fromkeys(sorted(boundary.dirichlet), one))))
     if sizes.has_default_grid(config):
         found += quantity_features(config, mesh, domain.medium.axes, degree)
     known, points = sum((own for own, _ in found), Features.none(dim)), {}
@@ -72,7 +82,7 @@ def fit_grid(
                 break
     found += [(q.ball.features, q.ball.adjoint) for q in points.values() if q.ball]
     if sizes.may_grade(config):
-        mesh = mesh.graded(sum((own for own, _ in found), Features.none(dim)))
+        mesh = mesh.graded(sum((own for own, _ in found), junctions[1]))
     if not isinstance(mesh, BoxMesh) or not mesh.layout.features:
         return FittedGrid(mesh, (), points, follows_data)
     is_affine = all(has_degree(datum, 1) for datum in load.dirichlet.values())
@@ -80,6 +90,8 @@ def fit_grid(
         # Curved Dirichlet data are continuous across an edge only between equal fine spaces.
         mesh = mesh.graded(mesh.layout.features.extended(mesh.box))
         follows_data = True
+    if smoothing is not None and smoothing.margin is not None:
+        found.append((bells, smoothing.margin))
     small = ((own.boxes[np.isfinite(own.sizes).any(axis=1)], data) for own, data in found)
     return FittedGrid(
         mesh, tuple(Probe(*pair) for pair in small if len(pair[0])), points, follows_data

@@ -13,9 +13,10 @@ from msfem_dolfinx.adapt.loop import Solved
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.estimate.evaluation import Evaluation
+from msfem_dolfinx.estimate.guarantee import Guarantee
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.results.outcome import Outcome
-from msfem_dolfinx.results.summary import create_summary, evaluation_answer
+from msfem_dolfinx.results.summary import create_summary, evaluation_answer, without_energy
 from msfem_dolfinx.workflows.fine_fields import create_outcome
 from msfem_dolfinx.workflows.goal import Problem
 from msfem_dolfinx.workflows.setup import create_problem
@@ -41,7 +42,10 @@ def run(
     if solved.adaptivity.get("converged"):
         with job.timed("online"):
             evaluation = with_better_flux(problem, evaluation, job.effort(None))
-    answer = evaluation_answer(evaluation, reduce(and_, evaluation.guarantees))
+    guarantee = reduce(and_, evaluation.guarantees)
+    if problem.smoothing is not None and problem.smoothing.margin is None:
+        guarantee = Guarantee("none")  # its warning says why
+    answer = evaluation_answer(evaluation, guarantee)
     answer = answer.warning_of(
         [*problem.warnings, *evaluation.goal.warnings, *unused_steps(problem.config, problem.plan)]
     )
@@ -49,7 +53,7 @@ def run(
     summary = create_summary(
         problem.method, answer, problem.plan.medium, details, config.resolved()
     )
-    return create_outcome(evaluation, summary)
+    return create_outcome(evaluation, without_energy(summary) if problem.smoothing else summary)
 
 
 def _solve_with_places(job: Job, problem: Problem) -> tuple[Problem, Solved[Evaluation]]:
@@ -80,11 +84,12 @@ def _solve_with_places(job: Job, problem: Problem) -> tuple[Problem, Solved[Eval
 
 def _solve(job: Job, problem: Problem) -> Solved[Evaluation]:
     config, plan = problem.config, problem.plan
+    sharpen = partial(sharpen_run, problem, cases=list(range(1 + len(problem.enclosed))))
     return job.solve(
         without_needless_bubbles(config, plan, problem.loads[:1]),
         problem.loads,
         problem.estimate_goal,
         None if config.adapt is None else config.adapt.target,
-        sharpen=partial(sharpen_run, problem) if wants_sharpening(config, plan) else None,
+        sharpen=sharpen if wants_sharpening(config, plan) else None,
         cases=problem.cases,
     )

@@ -13,8 +13,10 @@ from mpi4py import MPI
 from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config, make_field
 from msfem_dolfinx.core.parallel import Partition
+from msfem_dolfinx.mesh import sizes
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
 from msfem_dolfinx.mesh.domain import Domain, create_domain
+from msfem_dolfinx.mesh.grading import Features
 from msfem_dolfinx.offline.defaults import create_plan
 from msfem_dolfinx.problem.boundary import (
     create_load,
@@ -25,6 +27,7 @@ from msfem_dolfinx.problem.boundary import (
 )
 from msfem_dolfinx.problem.floating import require_balance
 from msfem_dolfinx.problem.integrals import of_source
+from msfem_dolfinx.problem.junctions import robin_features
 from msfem_dolfinx.problem.loads import Load, RegionSource, summed
 from msfem_dolfinx.problem.quantities import Quantity, create_quantities
 from msfem_dolfinx.problem.ranges import range_of_source, range_on_parts
@@ -35,6 +38,7 @@ from msfem_dolfinx.problem.wells import create_wells, require_inside
 from msfem_dolfinx.workflows.capacity import require_memory
 from msfem_dolfinx.workflows.goal import Problem
 from msfem_dolfinx.workflows.grids import fit_grid
+from msfem_dolfinx.workflows.jumps import smooth_jumps, with_jumps
 from msfem_dolfinx.workflows.method import choose_method
 
 
@@ -80,7 +84,18 @@ def create_problem(
     held, dropped = held_domain(config, comm, domain, boundary)
     refuse_unheld_loads(comm, held.medium, load, boundary)
 
-    grid = fit_grid(config, held, boundary, load, wells, places or {}, command == "offline")
+    is_store = command == "offline"  # which uses the config's own data only to adapt
+    if is_store and config.adapt and (jump := dirichlet_jump(comm, elements, load)) is not None:
+        raise config.error("adapt", f"a store cannot adapt to these data: {jump_cause(jump)}")
+    smoothing = None if is_store else smooth_jumps(config, comm, held, elements, load)
+    junctions = Features.none(len(axes)), Features.none(len(axes))
+    if sizes.has_default_grid(config):
+        junctions = robin_features(comm, elements, held.medium, mesh, boundary, load)
+    grid = fit_grid(
+        config, held, boundary, load, wells, places or {}, is_store, junctions, smoothing
+    )
+    if smoothing is not None:
+        load = replace(load, dirichlet=smoothing.dirichlet)
     if grid.mesh is not mesh:
         held, elements = replace(held, mesh=grid.mesh), _own_elements(comm, grid.mesh)
         plan = create_plan(config, replace(domain, mesh=grid.mesh), boundary.dirichlet)
@@ -99,9 +114,9 @@ def create_problem(
         if imbalance and grid.points:
             unit = Load(make_field(1, axes, "source"))
             imbalance /= of_source(comm, held.medium, elements(), unit).value
-    if (jump := dirichlet_jump(comm, elements, load)) is not None:
-        raise config.error("boundary", jump_cause(jump))
     quantities = create_quantities(config, comm, held, boundary, elements, wells, grid.points)
+    if smoothing is not None:
+        quantities, smoothing = with_jumps(config, comm, axes, elements, smoothing, quantities)
     for quantity in quantities:
         _require_adaptable(config, quantity)
     problem = Problem(
@@ -115,6 +130,7 @@ def create_problem(
         method,
         imbalance=imbalance,
         has_own_features=grid.follows_data,
+        smoothing=smoothing,
     )
     return _with_ranges(problem, comm, elements)
 
@@ -145,7 +161,7 @@ def _with_ranges(
     problem: Problem, comm: MPI.Intracomm, elements: Callable[[], list[Element]]
 ) -> Problem:
     """With the `levels` and `limits` that its quantities need. Collective."""
-    load, medium, boundary = problem.load, problem.domain.medium, problem.plan.boundary
+    load, medium, boundary = problem.given_load, problem.domain.medium, problem.plan.boundary
     has_extremes = any(quantity.side for quantity in problem.quantities)
     if boundary.mean_zero or not (has_extremes or any(own.envelope for own in problem.loads[1:])):
         return problem

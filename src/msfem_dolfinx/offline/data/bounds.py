@@ -11,7 +11,7 @@ from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.offline.cell_fluxes import CellFluxes
 from msfem_dolfinx.offline.cell_problem import CellProblem
 from msfem_dolfinx.offline.data.constants import inverse_trace_constant
-from msfem_dolfinx.offline.data.continuity import jumps
+from msfem_dolfinx.offline.data.continuity import jumps, twin_corners
 from msfem_dolfinx.offline.data.lifting import dirichlet_entities, lift, touching_cells
 from msfem_dolfinx.offline.data.unlifted import unlifted
 from msfem_dolfinx.offline.reduce.records import DataBounds
@@ -119,14 +119,8 @@ def _unlifted(problem: CellProblem, groups: _Groups, load: int, degree: int) -> 
 
 
 def _jumps(problem: CellProblem, load: int) -> bool:
-    element = problem.element
     for part, numbers in problem.boundary_facets("dirichlet"):
-        corners = [
-            (element.frame.map(element.cell.vertices[[at]])[0], holder.frame.origin)
-            for (dim, at), holder in element.holders.items()
-            if not dim and not holder.dim and part in holder.parts
-        ]
-        twins = np.reshape(corners, (-1, 2, element.dim)).swapaxes(0, 1)
+        twins = twin_corners(problem.element, part)
         datum = problem.loads[load].dirichlet.get(part)
         if datum is not None and jumps(datum, problem.space.mesh.facets(numbers), twins):
             return True

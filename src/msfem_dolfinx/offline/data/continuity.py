@@ -6,16 +6,22 @@ branches are resolved, and wherever one meets such a place, the values on both s
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
 import numpy as np
 
 from msfem_dolfinx.fem.proved import POINT_GRAINS, Leaves
-from msfem_dolfinx.formula.branches import Piecewise
+from msfem_dolfinx.formula.branches import JUMPS, Piecewise
 from msfem_dolfinx.formula.intervals import grain, inset
 from msfem_dolfinx.formula.rewriting import on_box
+from msfem_dolfinx.formula.tree import Node
+from msfem_dolfinx.media import Medium
+from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import ReferenceCell
 from msfem_dolfinx.offline.data.unlifted import with_slopes
 from msfem_dolfinx.problem.boundary import is_jump
+from msfem_dolfinx.problem.integrals import part_facets
 from msfem_dolfinx.problem.loads import Datum
 
 _ACROSS = np.clip((1 - np.cos(np.linspace(0, np.pi, 12))) / 2, 1e-6, 1 - 1e-6)
@@ -38,12 +44,7 @@ def jumps(datum: Datum, facets: Cells, twins: np.ndarray | None = None) -> bool:
         return True
     lower, upper = facets.bounding_boxes()
     layer, ends = grain(lower, upper).max(axis=0), np.array([lower.min(axis=0), upper.max(axis=0)])
-    # In the facets' own plane, where a pole or a cut that lies along them is gone.
-    inner = np.array(inset(ends[0], ends[1]))
-    hull = np.where(
-        inner[0] == inner[1], inner, ends + 8 * POINT_GRAINS * np.array([-layer, layer])
-    )
-    formula = Piecewise((on_box(whole.roots[0], whole.axes, hull[0], hull[1]),), whole.axes)
+    formula = _in_plane(whole, facets)[0]
     least, most = found.values[:, :, 0].min(), found.values[:, :, 0].max()
 
     def differ(first: np.ndarray, second: np.ndarray) -> bool:
@@ -77,6 +78,68 @@ def jumps(datum: Datum, facets: Cells, twins: np.ndarray | None = None) -> bool:
         points = np.linspace(lines[0, ~is_point], lines[1, ~is_point], _PARTS + 1)
         lines = np.stack([points[:-1], points[1:]]).reshape(2, -1, lines.shape[2])
     return False
+
+
+def twin_corners(element: Element, part: str) -> np.ndarray:
+    """The `twins` of an element's facets on a part."""
+    corners = [
+        (element.frame.map(element.cell.vertices[[at]])[0], holder.frame.origin)
+        for (dim, at), holder in element.holders.items()
+        if not dim and not holder.dim and part in holder.parts
+    ]
+    return np.reshape(corners, (-1, 2, element.dim)).swapaxes(0, 1)
+
+
+def jumping_sides(
+    medium: Medium, elements: Callable[[], Iterable[Element]], data: Mapping[str, Datum]
+) -> Iterator[tuple[str, Cells]]:
+    """The part and the fine facets of each side of an element on which its formula jumps."""
+    for part, datum in data.items():
+        if medium.dim == 1 or datum.formula is None or not datum.formula.has_jump:
+            continue
+        for element in elements():
+            for facets in part_facets(medium, element, part):
+                formula, boxes = _in_plane(datum.formula, facets)
+                if formula.may_jump(*boxes).any() and jumps(
+                    datum, facets, twin_corners(element, part)
+                ):
+                    yield part, facets
+
+
+def jump_points(whole: Piecewise, facets: Cells) -> np.ndarray:
+    """(n, 2) where a formula may jump on segments in one line. None where they are too many."""
+    formula, boxes = _in_plane(whole, facets)
+    margin, lines = (
+        2 * grain(*boxes).max(axis=0) * (boxes[0] < boxes[1]).any(axis=0),
+        _lines(facets),
+    )
+    while 0 < lines.shape[1] <= _MOST_SEGMENTS * _PARTS:
+        lines = lines[:, formula.may_jump(lines.min(axis=0) - margin, lines.max(axis=0) + margin)]
+        if (np.abs(lines[1] - lines[0]) <= grain(*boxes).max(axis=0)).all():
+            return lines.mean(axis=0)
+        points = np.linspace(lines[0], lines[1], _PARTS + 1)
+        lines = np.stack([points[:-1], points[1:]]).reshape(2, -1, 2)
+    return np.zeros((0, 2))
+
+
+def jump_switches(whole: Piecewise, facets: Cells) -> list[tuple[Node, np.ndarray]]:
+    """Those that may make it jump, each with the (n, 2, d) boxes of the facets where it does."""
+    formula, boxes = _in_plane(whole, facets)
+    found = formula.switches(*boxes).items()
+    return [(s, boxes.swapaxes(0, 1)[at]) for s, at in found if s.operation in JUMPS and at.any()]
+
+
+def _in_plane(whole: Piecewise, facets: Cells) -> tuple[Piecewise, np.ndarray]:
+    """A formula in the facets' own plane, where a pole or a cut that lies along them is gone.
+
+    Also returns the (2, n, d) corners of their boxes, a little larger within that plane.
+    """
+    boxes = np.array(facets.bounding_boxes())
+    inner = np.array(inset(boxes[0].min(axis=0), boxes[1].max(axis=0)))[:, None]
+    layer = 8 * POINT_GRAINS * grain(*boxes).max(axis=0)
+    boxes = np.where(inner[0] == inner[1], inner, boxes + np.array([[-layer], [layer]]))
+    root = on_box(whole.roots[0], whole.axes, boxes[0].min(axis=0), boxes[1].max(axis=0))
+    return Piecewise((root,), whole.axes), boxes
 
 
 def _lines(pieces: Cells) -> np.ndarray:
