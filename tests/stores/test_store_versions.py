@@ -57,3 +57,15 @@ def test_a_store_is_of_the_same_config_as_ever(version, tmp_path):
     assert {file: file.read_bytes() for file in path.iterdir()} == before
     with pytest.raises(msfem.InputError, match=r"differs in store\.degree\)"):
         msfem.write_store(config, path, overrides=["store.degree=3"])
+
+
+def test_a_store_from_before_graded_grids_keeps_its_own_mesh():
+    """The figures are those of its release."""
+    with msfem.open_store(FIXTURES / "ungraded-2") as store:
+        plain, corrected = store.queries([{"source": "x", "correct": c} for c in (False, True)])
+        field = plain.function().x.array
+    assert len(field) == 3840
+    assert [plain.energy_norm, np.linalg.norm(field)] == pytest.approx(
+        [0.1725075020953268, 14.952390341877365], rel=1e-9
+    )
+    assert corrected.energy_norm == pytest.approx(0.1728622013228138, rel=1e-2)

@@ -29,12 +29,12 @@ _CORNER_CELLS = {2: 8, 3: 2}  # into which the cell at a re-entrant corner is gr
 def create_box_mesh(config: Config, medium: Medium, periodic: bool) -> tuple[BoxMesh, BasisGrid]:
     """Default cells follow a formula's flat jumps, and are finer if other jumps cut them."""
     size = formula_size(config, medium) if medium.faces is None else inf
-    mesh, grid = _create(config, medium, periodic, size)
+    mesh, grid = ungraded_mesh(config, medium, periodic, size)
     planes = Features.none(medium.dim)
     if sizes.has_default_grid(config) and (formulas := medium.formulas()) is not None:
         planes = flat_jumps(formulas.entries, medium.box, _MOST_LINES)
     if not (config.fine.size or config.fine.cells) and _is_cut(mesh.graded(planes), medium):
-        mesh, grid = _create(config, medium, periodic, formula_size(config, medium, cut=True))
+        mesh, grid = ungraded_mesh(config, medium, periodic, formula_size(config, medium, cut=True))
     if sizes.has_default_grid(config):
         mesh = mesh.graded(planes + _corners(mesh, _cutouts(config, medium)))
     return mesh, grid
@@ -63,10 +63,13 @@ def _corners(mesh: BoxMesh, cutouts: dict[str, np.ndarray]) -> Features:
     return found
 
 
-def _create(
-    config: Config, medium: Medium, periodic: bool, wanted_size: float
+def ungraded_mesh(
+    config: Config, medium: Medium, periodic: bool, wanted_size: float, reach: float = 0.5
 ) -> tuple[BoxMesh, BasisGrid]:
-    """`wanted_size` is that of the fine cells of a formula."""
+    """`wanted_size` is that of the fine cells of a formula.
+
+    The default count of elements may grow by the share `reach`, for even lines on the cutouts.
+    """
     cutouts = _cutouts(config, medium)
     splits = _voxel_splits(config, medium)
     voxel_cells = None
@@ -78,7 +81,9 @@ def _create(
         wanted = voxel_cells or np.prod(extents / wanted_size)
         sizes.require_feasible(config, float(wanted) * degree**medium.dim)
     counts = _given_counts(config, medium, periodic) or [
-        _default_count(config, medium, axis, splits[axis], wanted_size, degree, cutouts, periodic)
+        _default_count(
+            config, medium, axis, splits[axis], wanted_size, degree, cutouts, periodic, reach
+        )
         for axis in range(medium.dim)
     ]
     sizes.require_feasible(config, 0, prod(counts))
@@ -158,6 +163,7 @@ def _default_count(
     degree: int,
     cutouts: dict[str, np.ndarray],
     periodic: bool,
+    reach: float,
 ) -> int:
     lengths = medium.box[1] - medium.box[0]
     if medium.faces is None:
@@ -181,7 +187,7 @@ def _default_count(
     def follows(count: int) -> bool:
         return _positions(_lines(medium, axis, count, 1), _ends(cutouts, axis)) is not None
 
-    return _nearest(count, least, follows, count // 2) or count
+    return _nearest(count, least, follows, int(reach * count)) or count
 
 
 def formula_size(config: Config, medium: Medium, cut: bool = False) -> float:

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import fields, replace
+from math import inf
 from typing import Any, ClassVar
 
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config, FormulaCoefficient, RegionCoefficient
 from msfem_dolfinx.config.schema import changed_sections
-from msfem_dolfinx.mesh.box_config import formula_size
+from msfem_dolfinx.media import Medium, create_medium
+from msfem_dolfinx.mesh.box_config import formula_size, ungraded_mesh
 from msfem_dolfinx.mesh.boxes import BoxMesh
+from msfem_dolfinx.mesh.domain import Domain, create_domain
 from msfem_dolfinx.mesh.layout import Layout
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.stores.old_formats.journals import decode_old
@@ -19,6 +23,8 @@ from msfem_dolfinx.stores.old_formats.records import renamed
 from msfem_dolfinx.stores.plan_state import restore_plan
 from msfem_dolfinx.workflows.goal import Problem
 from msfem_dolfinx.workflows.setup import create_problem
+
+_ANY_COUNT = 2000
 
 
 class _SampledCoefficient(FormulaCoefficient):
@@ -33,14 +39,36 @@ class RowLayout(Layout):
 
 
 def problem_as_made(config: Config, comm: MPI.Intracomm, version: int) -> Problem:
-    """Formulas, callables and periods were merely sampled. Collective."""
+    """Formulas, callables and periods were merely sampled, and no grid was graded. Collective."""
     config = config.model_copy(update={"coefficient": _sampled(config.coefficient)})
-    problem = create_problem(config, comm, command="offline")
+    start = starting_config(config, config.adapt is not None)
+    if config.domain.mesh is not None:
+        domain = create_domain(start, comm)
+    else:
+        domain = _box_as_made(start, create_medium(start, comm), version)
+    # A grid of the user's own is not graded, and the domain already has its cells.
+    ungraded = changed_sections(config, fine={"cells": 1})
+    return replace(create_problem(ungraded, comm, domain, command="offline"), config=start)
+
+
+def _box_as_made(config: Config, medium: Medium, version: int) -> Domain:
+    """Its coarse lines were even, however many it took. Any jump within a cell made all finer."""
+    size = formula_size(config, medium) if medium.faces is None else inf
     if version == 1 and _has_default_cells(config):  # they were isotropic
-        size = formula_size(config, problem.domain.medium)
         config = changed_sections(config, fine={"size": size})
-        return create_problem(config, comm, command="offline")
-    return problem
+    mesh, grid = ungraded_mesh(config, medium, False, size, _ANY_COUNT)
+    if not (config.fine.size or config.fine.cells) and _is_cut(mesh, medium):
+        size = formula_size(config, medium, cut=True)
+        mesh, grid = ungraded_mesh(config, medium, False, size, _ANY_COUNT)
+    return Domain(medium, mesh, grid)
+
+
+def _is_cut(mesh: BoxMesh, medium: Medium) -> bool:
+    cells = (
+        (jumps - axis.breaks[0]) / np.diff(axis.breaks)[0] * axis.split
+        for axis, jumps in zip(mesh.layout.lines, medium.jumps(), strict=False)
+    )
+    return not all(np.allclose(at, np.round(at), rtol=0, atol=1e-8) for at in cells)
 
 
 def plan_as_made(first: Plan, state: str, version: int) -> Plan:
