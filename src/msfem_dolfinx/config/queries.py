@@ -3,19 +3,27 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import model_validator
 
 from msfem_dolfinx.config.keys import with_absolute_paths
 from msfem_dolfinx.config.messages import Origin
-from msfem_dolfinx.config.problem import Boundary, QuantitySection
+from msfem_dolfinx.config.problem import Boundary, QuantitySection, WellSection, expanded_sums
 from msfem_dolfinx.config.schema import Config
 from msfem_dolfinx.config.section import Section, unknown_key
 from msfem_dolfinx.config.source import Source, read_source
-from msfem_dolfinx.config.values import Name, Named, read_by
+from msfem_dolfinx.config.values import Name, Named, Parameters, read_by
 from msfem_dolfinx.config.yaml_file import read_mapping
 from msfem_dolfinx.core.wording import describe
 
 _FIXED = "the store fixes this key, so a change to it needs another offline stage"
+
+
+def _correct(value: Any, parameters: Parameters) -> bool | str:
+    if not isinstance(value, bool) and not (isinstance(value, str) and value == "auto"):
+        raise ValueError(f"expected auto, true or false, not {describe(value)}")
+    return value
 
 
 class Query(Section):
@@ -23,11 +31,17 @@ class Query(Section):
 
     name: Name
     source: Annotated[Source | None, read_by(read_source)] = None
+    wells: Named[WellSection] | None = None
     boundary: Boundary | None = None
     quantities: Named[QuantitySection] | None = None
-    correct: bool = False
+    correct: Annotated[bool | Literal["auto"], read_by(_correct)] = "auto"
 
     misplaced: ClassVar[Mapping[str, str]] = dict.fromkeys(Config.known_keys(), _FIXED)
+
+    @model_validator(mode="after")
+    def _check_sums(self) -> Self:
+        expanded_sums(self.quantities or {})
+        return self
 
 
 def load_queries(

@@ -108,6 +108,12 @@ class Config(Section):
         """A copy of the mapping as given, after overrides and with absolute paths."""
         return copy_containers(self._raw)
 
+    def renamed(self, origin: str, raw: dict[str, Any]) -> Self:
+        """A copy that counts as given by `raw`, under another name in messages."""
+        config = self.model_copy()
+        config._origin, config._raw = Origin(origin), raw
+        return config
+
     def as_typed(self, value: Any) -> Any:
         """`value` for people to read, with this config's paths as they were given."""
         return self._origin.as_typed(value)

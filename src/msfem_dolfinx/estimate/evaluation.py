@@ -27,7 +27,7 @@ from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution, each_load
 from msfem_dolfinx.online.solver import SolverOptions
 from msfem_dolfinx.problem.intervals import Intervals
-from msfem_dolfinx.problem.loads import Load, with_envelopes
+from msfem_dolfinx.problem.loads import Load, has_degree, with_envelopes
 
 
 @dataclass(frozen=True)
@@ -94,19 +94,35 @@ def evaluate(
     The cases are the loads, or else their combinations with the (loads, k) factors `cases`.
     """
     cases = np.eye(len(loads)) if cases is None else cases
-    start, plan = perf_counter(), stage.plan
-    rule = ElementEquilibration(stage) if plan.estimator.eet else None
     weights = each_load(stage.records)[:, :, : len(loads)] @ cases
     remainder = Remainder.nothing(*weights.shape)
     inexact = [case for case, load in enumerate(loads) if load.envelope]
     remainder.envelope[:, len(loads) + np.arange(len(inexact))] = np.abs(cases[inexact])
     drain = None
-    if plan.boundary.mean_zero:
+    if (plan := stage.plan).boundary.mean_zero:
         drain = Drain(len(loads) + len(inexact), element_cells(plan.mesh.cell, stage.elements))
-    floating, once = not plan.boundary.anchors, not inexact  # envelopes take a second solve
+    return evaluate_weights(stage, options, estimate_goal, loads, cases, weights, remainder, drain)
+
+
+def evaluate_weights(
+    stage: OfflineStage,
+    options: SolverOptions,
+    estimate_goal: Goal,
+    loads: Sequence[Load],
+    cases: np.ndarray,
+    weights: np.ndarray,
+    remainder: Remainder,
+    drain: Drain | None,
+) -> Evaluation:
+    """`evaluate`, with the cases also given on the stage's own loads, as `certify` takes them."""
+    start, plan = perf_counter(), stage.plan
+    rule = ElementEquilibration(stage) if plan.estimator.eet else None
+    once = not any(load.envelope for load in loads)  # envelopes take a second solve
+    floating = not plan.boundary.anchors
+    is_affine = all(has_degree(datum, 1) for load in loads for datum in load.dirichlet.values())
     with CoarseModel(stage.comm, stage.records, options, floating, rule, once) as model:
         found = certify(model, weights, remainder, drain=drain)
-        shared = continuity(stage) & sampled_operator(plan)
+        shared = (Guarantee("strict") if is_affine else continuity(stage)) & sampled_operator(plan)
         used = (compress(loads, factors) for factors in cases.T)
         labels = zip(found.guarantees, used, strict=True)
         bound = with_true_energy(stage, found.solution, found.bound)

@@ -16,7 +16,7 @@ from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
 from msfem_dolfinx.mesh.grading import Features
-from msfem_dolfinx.problem.integrals import of_source
+from msfem_dolfinx.problem.integrals import Integral, of_source
 from msfem_dolfinx.problem.loads import Load, Spot, SpotSource
 
 UNIT_BALL = (1.0, 2.0, pi, 4 * pi / 3)
@@ -86,13 +86,9 @@ def _well(given: WellSection, axes: tuple[str, ...], where: str) -> Well:
     return Well(Spot(box, datum), np.arange(len(axes)) < len(at), given.rate, where)
 
 
-def require_inside(
-    comm: MPI.Intracomm, medium: Medium, mesh: CoarseMesh, elements: Sequence[Element], well: Well
-) -> None:
-    """Or part of its rate would be lost. Collective; `elements` are this rank's."""
-    near = [element for element in elements if element.meets(well.spot.box)]
-    found = of_source(comm, medium, near, Load(SpotSource(well.spot)))
-    beyond = "outside the domain" + ", in a void or in a dropped piece" * medium.has_voids
+def require_whole(found: Integral, well: Well, has_voids: bool = False) -> None:
+    """`found` is the integral of its spot over the domain."""
+    beyond = "outside the domain" + ", in a void or in a dropped piece" * has_voids
     if found.value == 0:
         raise InputError(f"{well.where}: lies {beyond}")
     if (missing := 1 - found.value) > found.radius + _MISSING:
@@ -100,6 +96,15 @@ def require_inside(
             f"{well.where}: crosses the boundary, with {100 * missing:.3g}% of it {beyond}. Move "
             "it, or make its radius smaller"
         )
+
+
+def require_inside(
+    comm: MPI.Intracomm, medium: Medium, mesh: CoarseMesh, elements: Sequence[Element], well: Well
+) -> None:
+    """Or part of its rate would be lost. Collective; `elements` are this rank's."""
+    near = [element for element in elements if element.meets(well.spot.box)]
+    found = of_source(comm, medium, near, Load(SpotSource(well.spot)))
+    require_whole(found, well, medium.has_voids)
     if isinstance(mesh, BoxMesh):
         centre, half = well.spot.box.mean(axis=0), np.ptp(well.spot.box, axis=0) / 2
         for name in mesh.layout.slits:

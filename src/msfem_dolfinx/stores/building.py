@@ -28,6 +28,8 @@ from msfem_dolfinx.stores.geometry import ElementGeometry, create_geometries
 from msfem_dolfinx.stores.manifest import Manifest
 from msfem_dolfinx.stores.plan_state import plan_state
 from msfem_dolfinx.workflows.goal import Problem
+from msfem_dolfinx.workflows.run import first_extremes
+from msfem_dolfinx.workflows.setup import create_problem
 
 
 @dataclass(frozen=True)
@@ -56,14 +58,17 @@ def offline(
     medium_files: dict[str, dict[str, Any]],
 ) -> StoreShare:
     """With `adapt`, the discretisation is first adapted to the config's own data. Collective."""
-    job, plan, medium = (
-        Job(config, comm, progress, result_cache),
-        problem.plan,
-        problem.domain.medium,
-    )
-    partition, adaptivity = Partition.even(len(plan.mesh), comm.size), {}
+    job, medium = Job(config, comm, progress, result_cache), problem.domain.medium
+    made_from, places = fingerprints(problem), {}
     for line in (*medium.description, f"method: {problem.method}"):
         progress.note(line)
+    if config.adapt and config.adapt.quantity and any(q.side for q in problem.quantities):
+        places = {name: found.places for name, found in first_extremes(job, problem).items()}
+        problem = create_problem(
+            config, comm, problem.given_domain, command="offline", places=places
+        )
+    plan = problem.plan
+    partition, adaptivity = Partition.even(len(plan.mesh), comm.size), {}
     if config.adapt is not None:
         solved = job.solve(
             plan,
@@ -78,12 +83,12 @@ def offline(
         del solved
 
     began, owned = perf_counter(), partition.owned(comm.rank)
-    adjoints = {q.name: q.warning for q in problem.quantities if q.adjoint is not None}
+    adjoints = stored_adjoints(problem)
     parts = sorted(plan.mesh.parts)
     largest = {part: transfer.largest for part, transfer in plan.boundary.robin.items()}
     space = DataSpace(plan.mesh.cell, config.store.degree, tuple(parts), len(adjoints), largest)
     geometries = own_geometries(comm, plan, owned)
-    loads = store_loads(space, problem.loads[1:], dict(zip(owned, geometries, strict=True)))
+    loads = store_loads(space, [*adjoints.values()], dict(zip(owned, geometries, strict=True)))
     stage = run_offline_stage(comm, plan, loads, progress, result_cache, partition)
     template = comm.bcast(geometries[0] if geometries else None, root=partition.owner(0))
 
@@ -113,17 +118,27 @@ def offline(
         parts=parts,
         dirichlet=sorted(plan.boundary.dirichlet),
         degree=space.degree,
-        adjoints=adjoints,
+        adjoints={q.name: q.warning for q in problem.quantities if q.name in adjoints},
         medium_warnings=warnings,
         seams=list(continuity(stage).reasons),
-        fingerprints=fingerprints(problem),
+        fingerprints=made_from,
         plan=plan_state(comm, problem.plan, plan),
         robin={part: (h.key, largest.get(part, 0.0)) for part, h in coefficients.items()},
         medium_files=medium_files,
+        places={name: points.tolist() for name, points in places.items()},
     )
     # Keys do not tell one callable coefficient from another.
     results = result_cache.entries if medium.fingerprint else {}
     return StoreShare(summary, manifest, owned, stage.records, stack(geometries, template), results)
+
+
+def stored_adjoints(problem: Problem) -> dict[str, Load]:
+    """Those of its means and fluxes that need no quadrature."""
+    return {
+        q.name: q.adjoint
+        for q in problem.quantities
+        if q.kind in ("mean", "flux") and q.adjoint and not q.adjoint.envelope
+    }
 
 
 def own_geometries(comm: MPI.Intracomm, plan: Plan, owned: range) -> list[ElementGeometry]:

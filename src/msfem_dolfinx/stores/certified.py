@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,9 +35,12 @@ class Certified(Certificate):
 
 
 def certify_queries(
-    model: CoarseModel, expansion: Expansion, adjoints: range, drain: Drain | None
+    model: CoarseModel,
+    expansion: Expansion,
+    adjoints: Mapping[int, float | None],
+    drain: Drain | None,
 ) -> Certified:
-    """Collective."""
+    """Collective. `adjoints` are cases, each with the `level` that `enclose` needs."""
     missed = expansion.remainder
     found = certify(model, expansion.weights, missed, drain)
     bound = found.bound
@@ -50,7 +54,7 @@ def certify_queries(
         expansion=expansion,
         remainder=np.sqrt(sums[0]),
         rest=np.sqrt(sums[1]),
-        intervals={at: enclose(model, found.solution, bound, at) for at in adjoints},
+        intervals={at: enclose(model, found.solution, bound, at, adjoints[at]) for at in adjoints},
         fluxes=sums[2:].reshape(expansion.fluxes.shape),
         warnings=model.warnings,
     )

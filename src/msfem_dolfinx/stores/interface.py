@@ -143,7 +143,7 @@ class Store:
         return self._summary
 
     def query(self, **keys: Any) -> Result:
-        """Answer one query, given by any of name, source, boundary, quantities and correct."""
+        """Answer one query: any of name, source, wells, boundary, quantities and correct."""
         return self.queries([keys])[0]
 
     def queries(

@@ -45,6 +45,7 @@ class Manifest:
         plan: See `plan_state`.
         robin: For each Robin part, its coefficient's `key` and `Transfer.largest`, or 0.
         medium_files: See `record_files`.
+        places: Those of `create_problem`, if the store was adapted to an extreme.
     """
 
     cell: str
@@ -59,6 +60,7 @@ class Manifest:
     plan: str
     robin: dict[str, tuple[str | None, float]] = field(default_factory=dict)
     medium_files: dict[str, dict[str, Any]] = field(default_factory=dict)
+    places: dict[str, list[list[float]]] = field(default_factory=dict)
 
     @property
     def transfers(self) -> dict[str, float]:

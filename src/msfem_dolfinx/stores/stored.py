@@ -32,9 +32,10 @@ from msfem_dolfinx.offline.stage import OfflineStage, run_offline_stage
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.output.inputs import files_behind
 from msfem_dolfinx.output.summary import SUMMARY
-from msfem_dolfinx.problem.loads import Load, Loads
+from msfem_dolfinx.problem.boundary import dirichlet_jumps
+from msfem_dolfinx.problem.loads import Load, Loads, has_degree
 from msfem_dolfinx.problem.quantities import Quantity
-from msfem_dolfinx.stores.building import fingerprints, own_geometries, store_loads
+from msfem_dolfinx.stores.building import fingerprints, own_geometries, store_loads, stored_adjoints
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.manifest import Contents
 from msfem_dolfinx.stores.medium_files import FILE_KEYS, change_warnings
@@ -63,7 +64,8 @@ class StoredStage:
         guarantee: The most that an answer from it can have.
         drain: That of a pure Neumann problem.
         defaults: The config's values that queries have inherited so far, parsed.
-        own_load: One with the config's boundary data, once a query has inherited them.
+        own_load: One with the config's boundary data, once a query has inherited them, and
+            where those jump.
     """
 
     _repeatability = 1e-9
@@ -82,7 +84,7 @@ class StoredStage:
         self.manifest = manifest = contents.manifest
         self._given = config
         self.defaults: dict[str, Any] = {}
-        self.own_load: Load | None = None
+        self.own_load: tuple[Load, str | None] | None = None
         self._moved = [text for text in overrides if _key(text) in FILE_KEYS]
         stored = self.contents.summary["config"]
         free = _free_settings(stored, [text for text in overrides if text not in self._moved])
@@ -90,7 +92,7 @@ class StoredStage:
         paths = self._paths
         self.warnings = on_root(comm, lambda: change_warnings(manifest.medium_files, paths))
         cell = reference_cell(manifest.cell)
-        self.options = solver_options(free, cell.dim)
+        self.solver, self.options = free.solver, solver_options(free, cell.dim)
         self.space = DataSpace(
             cell, manifest.degree, tuple(manifest.parts), len(manifest.adjoints), manifest.transfers
         )
@@ -128,23 +130,59 @@ class StoredStage:
             rule = ElementEquilibration(stage)
         return CoarseModel(self.comm, records, self.options, self.drain is not None, rule)
 
-    def rebuild(self, extra: Mapping[int, Sequence[Load]]) -> OfflineStage:
+    def rebuild(
+        self,
+        extra: Mapping[int, Sequence[Load]],
+        plan: Plan | None = None,
+        cache: ResultCache | None = None,
+    ) -> OfflineStage:
         """The stage again, with more loads on the elements at some positions on this rank.
 
-        It reads the medium, but solves only on those elements.
+        It reads the medium, but solves only on those elements, and where a `plan` differs.
         """
-        plan, (loads, archive), first = self.plan, self._origin, self.owned.start
-        stage = run_offline_stage(
+        loads, first = self._loads, self.owned.start
+        return run_offline_stage(
             self.comm,
-            plan,
+            plan or self.plan,
             lambda element: [*loads(element), *extra.get(element.index - first, ())],
             self.progress,
-            ResultCache(archive),
+            cache or ResultCache(self.archive),
         )
-        if plan.medium.fingerprint is None:
-            now, then = (r.reduced.data.integrals for r in (stage.records, self.records))
-            self._require_same("medium", np.allclose(now, then, rtol=self._repeatability, atol=0))
-        return stage
+
+    def require_medium(self) -> None:
+        """Raises `InputError` unless corrections and fine fields can have it."""
+        if self.medium_error is not None:
+            raise InputError(self.medium_error)
+
+    @cached_property
+    def medium_error(self) -> str | None:
+        """Why the medium is not at hand, if it is not."""
+        try:
+            if self.plan.medium.fingerprint is None:
+                now, then = (
+                    r.reduced.data.integrals for r in (self.rebuild({}).records, self.records)
+                )
+                self._require_same(
+                    "medium", np.allclose(now, then, rtol=self._repeatability, atol=0)
+                )
+        except InputError as error:
+            return str(error)
+        return None
+
+    def jumps(self, loads: Sequence[Load]) -> list[str | None]:
+        """Their `dirichlet_jumps`."""
+        return dirichlet_jumps(self.comm, lambda: self.expander.boundary.probes, loads)
+
+    def holds_dirichlet_data(self, loads: Sequence[Load]) -> np.ndarray:
+        """(loads,) whether the modes have all of those."""
+        degree = self.space.dirichlet_degree
+        return np.array(
+            [
+                all(has_degree(datum, degree) for datum in load.dirichlet.values())
+                and self.jumps([load]) == [None]
+                for load in loads
+            ]
+        )
 
     def given_share(self, quantity: Quantity, load: Load) -> tuple[float, float]:
         """`Quantity.given_share`, where it takes the medium to tell."""
@@ -177,6 +215,9 @@ class StoredStage:
         for part, transfer in problem.plan.boundary.robin.items():  # callables share their names
             key = self.manifest.robin[part][0]
             self._require_same("Robin coefficient", key in (None, transfer.coefficient.key))
+        if places := {name: np.array(points) for name, points in self.manifest.places.items()}:
+            domain = problem.given_domain
+            return create_problem(config, self.comm, domain, command="offline", places=places)
         return problem
 
     @cached_property
@@ -190,12 +231,21 @@ class StoredStage:
         return plan
 
     @cached_property
-    def _origin(self) -> tuple[Loads, Archive]:
-        geometries = own_geometries(self.comm, self.plan, self.owned)
+    def adjoints(self) -> list[Load]:
+        """Each element's first loads. It takes the medium."""
+        return list(stored_adjoints(self.problem).values())
+
+    @cached_property
+    def archive(self) -> Archive:
         with together(self.comm):
-            archive = self._read_archive()
-        by_index = dict(zip(self.owned, geometries, strict=True))
-        return store_loads(self.space, self.problem.loads[1:], by_index), archive
+            return self._read_archive()
+
+    @cached_property
+    def _loads(self) -> Loads:
+        geometries = own_geometries(self.comm, self.plan, self.owned)
+        return store_loads(
+            self.space, self.adjoints, dict(zip(self.owned, geometries, strict=True))
+        )
 
     def _original_config(self) -> Config:
         if self._given is None:

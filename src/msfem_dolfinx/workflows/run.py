@@ -14,6 +14,7 @@ from msfem_dolfinx.config import Config
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.estimate.guarantee import Guarantee
+from msfem_dolfinx.estimate.nearby import Extreme
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.results.summary import create_summary, evaluation_answer, without_energy
@@ -37,6 +38,11 @@ def run(
     problem = create_problem(config, comm)
     for line in (*problem.domain.medium.description, f"method: {problem.method}"):
         progress.note(line)
+    return run_job(job, problem)
+
+
+def run_job(job: Job, problem: Problem) -> Outcome:
+    """Collective."""
     problem, solved = _solve_with_places(job, problem)
     evaluation = solved.solution
     if solved.adaptivity.get("converged"):
@@ -51,20 +57,25 @@ def run(
     )
     details = evaluation.goal.findings | solved.adaptivity | job.cost()
     summary = create_summary(
-        problem.method, answer, problem.plan.medium, details, config.resolved()
+        problem.method, answer, problem.plan.medium, details, job.config.resolved()
     )
     return create_outcome(evaluation, without_energy(summary) if problem.smoothing else summary)
+
+
+def first_extremes(job: Job, problem: Problem) -> dict[str, Extreme]:
+    """Each `max` and `min`, from a solve without quantities. Collective."""
+    bare = replace(problem, quantities=[])
+    evaluation = job.solve(
+        bare.plan.changed(bubbles=False), bare.loads, bare.estimate_goal, None
+    ).solution
+    return problem.extremes(evaluation.stage, evaluation.solution)
 
 
 def _solve_with_places(job: Job, problem: Problem) -> tuple[Problem, Solved[Evaluation]]:
     """A first solve finds each `max` and `min`. Adaptivity may move it, and is then done again."""
     if not any(quantity.side for quantity in problem.quantities):
         return problem, _solve(job, problem)
-    bare = replace(problem, quantities=[])
-    evaluation = job.solve(
-        bare.plan.changed(bubbles=False), bare.loads, bare.estimate_goal, None
-    ).solution
-    found = problem.extremes(evaluation.stage, evaluation.solution)
+    found = first_extremes(job, problem)
     for is_last in (job.config.adapt is None, True):
         places = {name: extreme.places for name, extreme in found.items()}
         problem = create_problem(job.config, job.comm, problem.given_domain, places=places)

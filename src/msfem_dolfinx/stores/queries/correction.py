@@ -1,69 +1,161 @@
-"""The exact local correction: a query's own data, on the elements where the modes fall short."""
+"""A corrected query: a run on the store's discretisation, solving only what the store lacks."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from msfem_dolfinx.core.parallel import anywhere, total
-from msfem_dolfinx.offline.stage import OfflineStage
-from msfem_dolfinx.problem.loads import Load
-from msfem_dolfinx.stores.certified import Certified
+from msfem_dolfinx.adapt.driver import Job
+from msfem_dolfinx.adapt.loop import Solved
+from msfem_dolfinx.config import Config
+from msfem_dolfinx.core.parallel import total
+from msfem_dolfinx.estimate.evaluation import Evaluation, Goal, evaluate_weights
+from msfem_dolfinx.offline.cache.results import ResultCache
+from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.online.model import CoarseModel
+from msfem_dolfinx.problem.loads import BoxSource, Load, SpotSource, source_terms, summed
+from msfem_dolfinx.results.outcome import Outcome
+from msfem_dolfinx.sharpen.stage import Effort
+from msfem_dolfinx.stores.certified import certify_queries
+from msfem_dolfinx.stores.queries.discretisation import NativeArchive, query_plan
 from msfem_dolfinx.stores.queries.expansion import Case, Expansion
 from msfem_dolfinx.stores.stored import StoredStage
+from msfem_dolfinx.workflows.run import run_job
+from msfem_dolfinx.workflows.setup import create_problem
 
 _SHARE = 0.02
-"""What may stay of each kind of remainder, relative to the rest of the bound."""
+"""What may stay of the remainder, relative to the rest of the bound."""
 
-_ADJOINT_SHARE = 1e-8
-"""The same relative to an adjoint's norm: its remainder widens an interval to first order."""
+_INTERVAL_SHARE = 1e-8
+"""The same relative to the energy norm, with adjoints: it widens an interval to first order."""
 
 
-def correct(
-    stored: StoredStage, cases: Sequence[Case], first: Certified
-) -> tuple[OfflineStage, Expansion] | None:
-    """A stage with more loads, and the cases in terms of it; None if none is needed. Collective.
+def corrected(
+    stored: StoredStage, model: CoarseModel, config: Config, sharpens: bool = True
+) -> Outcome:
+    """The run of a query's config. `model` is that of the stored elements. Collective."""
+    job = _Correction(stored, model, config, sharpens)
+    domain = replace(stored.problem.given_domain, mesh=stored.plan.mesh)
+    outcome = run_job(job, create_problem(config, stored.comm, domain))
+    outcome.summary["remainder"] = job.remainder
+    return outcome
 
-    The cases are one query and its adjoints, and `first` is their answer without correction.
-    """
-    comm, old = stored.comm, first.expansion.remainder
-    allowed = np.append(_SHARE * first.rest[0], _ADJOINT_SHARE * first.bound.energy_norm[1:])
-    marked = old.loads > allowed / np.sqrt(stored.contents.summary["elements"])
-    marked |= (stored.records.reduced.porous[:, None] > 0) & (old.loads > 0)
-    marked |= old.unsettled[2] > 0
-    # Dirichlet data must stay continuous, so they are corrected everywhere or nowhere.
-    lifted = np.zeros_like(marked)
-    energy, doubt = total(comm, np.sum([old.dirichlet**2, old.unsettled[2]], axis=1))
-    lifted[stored.expander.boundary.rows] = (np.sqrt(energy) > allowed / 2) | (doubt > 0)
-    if not anywhere(comm, (marked | lifted).any()):
-        return None
 
-    extra, places = defaultdict[int, list[Load]](list), []
+class _Correction(Job):
+    """An element keeps the store's loads, and so its stored results, where those will do."""
+
+    def __init__(
+        self, stored: StoredStage, model: CoarseModel, config: Config, sharpens: bool
+    ) -> None:
+        self.stored, self.model, self.sharpens, self.remainder = stored, model, sharpens, 0.0
+        archive, self.solver = stored.archive, stored.plan.numerics.solver
+        if config.fine.assembly == "auto" and self.solver != "native":
+            archive, self.solver = NativeArchive(archive), "native"
+        super().__init__(config, stored.comm, stored.progress, ResultCache(archive))
+
+    def solve(
+        self,
+        plan: Plan,
+        loads: Sequence[Load],
+        estimate_goal: Goal,
+        tolerance: float | None,
+        any_dirichlet_data: bool = False,
+        sharpen: Callable[[Evaluation, Effort], Evaluation] | None = None,
+        cases: np.ndarray | None = None,
+    ) -> Solved[Evaluation]:
+        stored, plan = self.stored, query_plan(self.stored.plan, plan).changed(solver=self.solver)
+        if len(plan.mesh) > len(stored.plan.mesh):  # bisection has renumbered the elements
+            found = super().solve(plan, loads, estimate_goal, None, cases=cases).solution
+        else:
+            cases = np.eye(len(loads)) if cases is None else cases
+            found = self._evaluate(plan, loads, estimate_goal, cases)
+        if sharpen is not None and self.sharpens:
+            with self.timed("sharpening"):
+                found = sharpen(found, self.effort(None))
+        guarantees = [guarantee & stored.guarantee for guarantee in found.guarantees]
+        return Solved(replace(found, guarantees=guarantees), {})
+
+    def _evaluate(
+        self, plan: Plan, loads: Sequence[Load], estimate_goal: Goal, cases: np.ndarray
+    ) -> Evaluation:
+        stored = self.stored
+        with self.timed("online"):
+            expansion, marked, lifted = self._shortfall(loads)
+        extra, places = _own_loads(loads, marked, lifted)
+        with self.timed("offline"):
+            stage = stored.rebuild(extra, plan, self.result_cache)
+        with self.timed("online"):
+            expansion = expansion.padded(stage.records.reduced.load_count)
+            expansion = _with_own_loads(stored, expansion, marked, places).combined(cases)
+            left = expansion.remainder
+            self.remainder = float(np.sqrt(total(self.comm, (left.loads**2).sum(axis=0))[0]))
+            weighted = expansion.weights, left, stored.drain
+            return evaluate_weights(stage, stored.options, estimate_goal, loads, cases, *weighted)
+
+    def _shortfall(self, loads: Sequence[Load]) -> tuple[Expansion, np.ndarray, np.ndarray]:
+        """The loads on the store's modes, but for their spots and for inexact Dirichlet data.
+
+        Also returns (elements, loads) where their other data, and those, must be solved for.
+        """
+        stored, is_lifted = self.stored, ~self.stored.holds_dirichlet_data(loads)
+        expansion = stored.expander.expand(list(map(self._case, loads, is_lifted)))
+        first, left = certify_queries(self.model, expansion, {}, stored.drain), expansion.remainder
+        allowed = _INTERVAL_SHARE * first.bound.energy_norm if loads[1:] else _SHARE * first.rest
+        marked = left.loads > allowed / np.sqrt(len(stored.plan.mesh))
+        marked |= (stored.records.reduced.porous[:, None] > 0) & (left.loads > 0)
+        marked |= left.unsettled[2] > 0
+        for at, load in enumerate(loads):
+            for term in filter(_is_spot, source_terms(load.source)):
+                marked[:, at] |= np.array([e.meets(term.spot.box) for e in stored.elements], bool)
+        # Dirichlet data must stay continuous, so they are corrected everywhere or nowhere.
+        lifted = np.zeros_like(marked)
+        lifted[stored.expander.boundary.rows] = is_lifted
+        return expansion, marked, lifted
+
+    def _case(self, load: Load, is_lifted: bool) -> Case:
+        for slot, adjoint in enumerate(self.stored.adjoints):
+            mine, theirs = load.source, adjoint.source
+            are_means = isinstance(mine, BoxSource) and isinstance(theirs, BoxSource)
+            if are_means and np.array_equal(mine.box, theirs.box):
+                return slot
+        source = summed(term for term in source_terms(load.source) if not _is_spot(term))
+        return replace(load, source=source, dirichlet={} if is_lifted else load.dirichlet)
+
+
+def _is_spot(term: object) -> bool:
+    return isinstance(term, SpotSource)
+
+
+def _own_loads(
+    loads: Sequence[Load], marked: np.ndarray, lifted: np.ndarray
+) -> tuple[dict[int, list[Load]], list[tuple[int, int, int, bool]]]:
+    """By element. Also each one's element, position and load, and whether an envelope follows."""
+    extra, places = dict[int, list[Load]](), []
     for row, at in np.argwhere(marked | lifted).tolist():
-        load = cases[at]
-        assert isinstance(load, Load), "a stored adjoint has no remainder"
-        own = load if marked[row, at] else Load()
-        places.append((row, len(extra[row]), at, own.envelope is not None))
-        extra[row].append(replace(own, dirichlet=load.dirichlet if lifted[row, at] else {}))
-        extra[row] += [own.envelope] if own.envelope else []
-    stage = stored.rebuild(extra)
+        own, found = loads[at] if marked[row, at] else Load(), extra.setdefault(row, [])
+        places.append((row, len(found), at, own.envelope is not None))
+        found.append(replace(own, dirichlet=loads[at].dirichlet if lifted[row, at] else {}))
+        found += [own.envelope] if own.envelope else []
+    return extra, places
 
-    # An element's own loads follow its modes, and take the place of those of their kind.
-    space, width = stored.space, stage.records.reduced.load_count
-    is_dirichlet = np.arange(width) >= space.ambient_slots(stored.geometries)[:, -1:]
-    replaced = np.where(is_dirichlet[:, :, None], lifted[:, None], marked[:, None])
-    wide = first.expansion.padded(width)
-    weights, envelope = (np.where(replaced, 0, w) for w in (wide.weights, wide.remainder.envelope))
+
+def _with_own_loads(
+    stored: StoredStage,
+    expansion: Expansion,
+    marked: np.ndarray,
+    places: Sequence[tuple[int, int, int, bool]],
+) -> Expansion:
+    """An element's own loads follow its modes, and take the place of all but the Dirichlet ones."""
+    space, old = stored.space, expansion.remainder
+    is_other = np.arange(old.envelope.shape[1]) < space.ambient_slots(stored.geometries)[:, -1:]
+    replaced = is_other[:, :, None] & marked[:, None]
+    weights, envelope = (np.where(replaced, 0, w) for w in (expansion.weights, old.envelope))
     counts = space.load_counts(stored.geometries)
     for row, number, at, has_envelope in places:
         weights[row, counts[row] + number, at] = 1
         if has_envelope:
             envelope[row, counts[row] + number + 1, at] = 1
-    gone = dict.fromkeys(("loads", "unsettled", "sizes"), marked)
-    gone |= dict.fromkeys(("dirichlet", "flux_work", "peak"), lifted)
-    left = {name: np.where(where, 0, getattr(old, name)) for name, where in gone.items()}
-    remainder = replace(old, envelope=envelope, **left)
-    return stage, replace(wide, weights=weights, remainder=remainder)
+    left = {key: np.where(marked, 0, getattr(old, key)) for key in ("loads", "unsettled", "sizes")}
+    return replace(expansion, weights=weights, remainder=replace(old, envelope=envelope, **left))

@@ -14,12 +14,12 @@ from mpi4py import MPI
 from msfem_dolfinx.config import Field
 from msfem_dolfinx.core.parallel import together, total
 from msfem_dolfinx.estimate.remainder import Remainder
-from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.fine import Cells, overlaps
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.offline.data.constants import poincare_constant, trace_constant
 from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.problem.integrals import INTEGRAL_ROUNDING, Integral
-from msfem_dolfinx.problem.loads import Datum, Load, RegionSource, Source
+from msfem_dolfinx.problem.loads import Datum, Load, RegionSource, Source, SpotSource, source_terms
 from msfem_dolfinx.problem.projection import UNBOUNDED
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.geometry import ElementGeometry, fine_grid
@@ -48,6 +48,13 @@ class Expansion:
         pick = methodcaller("take", cases, axis=-1)
         remainder = Remainder(*map(pick, vars(self.remainder).values()))
         return Expansion(pick(self.weights), remainder, pick(self.fluxes))
+
+    def combined(self, factors: np.ndarray) -> Expansion:
+        """The cases that (k, n) factors make of these. Their remainders may add up."""
+        sizes = np.abs(factors)
+        remainder = Remainder(*(array @ sizes for array in vars(self.remainder).values()))
+        fluxes = np.array([self.fluxes[0] @ factors, self.fluxes[1] @ sizes])
+        return Expansion(self.weights @ factors, remainder, fluxes)
 
     def padded(self, width: int) -> Expansion:
         """For records whose loads are padded to another width."""
@@ -178,7 +185,8 @@ class Expander:
             if isinstance(source, Field) and source.degree is not None:
                 polynomials.setdefault(source.degree, {})[at] = source
             else:
-                self._add_source(found, at, source)
+                for term in source_terms(source):
+                    self._add_source(found, at, term)
         rows, slots = np.arange(len(self.cells)), self._source_slots
         for degree, data in polynomials.items():
             for cases, some in project_polynomials(data, degree, self.cells, self.space.sources):
@@ -188,12 +196,16 @@ class Expander:
         basis, slots = self.space.sources, self._source_slots
         if isinstance(source, RegionSource):
             regions, data = source.regions[self._indices], source.data
+        elif isinstance(source, SpotSource):
+            is_near = overlaps(self.cells.bounding_boxes(), source.spot.box)
+            regions, data = np.where(is_near, 0, -1), [source.spot.datum]
         else:
             regions, data = np.zeros(len(self.cells)), [source]
+        factor = float(source.factor) if isinstance(source, SpotSource) else 1.0
         for region, datum in enumerate(data):
             if len(rows := np.flatnonzero(regions == region)):
                 projected = project(datum, self.cells[rows], basis, partial(self._grid, rows, None))
-                _add(found, at, 0, rows, slots, self._source_factors[rows], projected)
+                _add(found, at, 0, rows, slots, self._source_factors[rows], projected.times(factor))
 
     def _add_neumann(self, found: Expansion, at: int, load: Load, sides: _Sides) -> None:
         datum, rows = load.neumann.get(self.space.parts[sides.part]), sides.rows
@@ -251,8 +263,8 @@ def _add(
 ) -> None:
     """A source (kind 0) or Neumann datum (1), of one case or of (k, 1). See `_Sides`."""
     left = found.remainder
-    found.weights[rows[:, None], slots, np.expand_dims(case, -1)] = datum.weights
-    left.envelope[rows, slots[:, 0], case] = datum.errors[0]
+    found.weights[rows[:, None], slots, np.expand_dims(case, -1)] += datum.weights
+    left.envelope[rows, slots[:, 0], case] += datum.errors[0]
     left.loads[rows, case] += np.sqrt(factors) * (np.sqrt(datum.rest) + datum.errors[1])
     left.unsettled[kind, rows, case] += datum.checks[0]
     left.sizes[kind, rows, case] += datum.checks[1]

@@ -40,6 +40,10 @@ class Projected:
     checks: np.ndarray
     exact: bool = True
 
+    def times(self, factor: float) -> Projected:
+        errors, checks = abs(factor) * self.errors, abs(factor) * self.checks
+        return Projected(factor * self.weights, factor**2 * self.rest, errors, checks, self.exact)
+
 
 def project(
     datum: Datum | BoxSource | VoxelSource,

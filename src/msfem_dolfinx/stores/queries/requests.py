@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
+from msfem_dolfinx.config import make_field
 from msfem_dolfinx.config.comparison import holds_object, without_defaults
 from msfem_dolfinx.config.messages import Origin
 from msfem_dolfinx.config.problem import Condition, QuantitySection
@@ -18,12 +18,11 @@ from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.problem.boundary import (
     create_load,
-    dirichlet_jumps,
     jump_cause,
     robin_coefficients,
 )
 from msfem_dolfinx.problem.floating import refuse_imbalance, require_balance
-from msfem_dolfinx.problem.loads import Load, Source, has_degree
+from msfem_dolfinx.problem.loads import Load, Source, SpotSource, has_degree, summed
 from msfem_dolfinx.problem.quantities import (
     Quantity,
     domain_cells,
@@ -31,68 +30,139 @@ from msfem_dolfinx.problem.quantities import (
     flux_quantity,
     mean_source,
     named_mean,
+    with_sums,
 )
+from msfem_dolfinx.problem.ranges import Range
 from msfem_dolfinx.problem.sources import create_source
 from msfem_dolfinx.problem.voids import nonzero_data, refuse_unheld_loads
+from msfem_dolfinx.problem.wells import Well, create_wells, require_whole
 from msfem_dolfinx.stores.manifest import Manifest
 from msfem_dolfinx.stores.queries.expansion import Case
 from msfem_dolfinx.stores.stored import StoredStage
 
-_INHERITED = ("source", "boundary", "quantities")
+_INHERITED = ("source", "wells", "boundary", "quantities")
 
 type Wanted = tuple[Quantity, Case | None]
-"""A quantity, and the case that is its adjoint."""
+"""A quantity, and the case that is its adjoint. That of a sum is made of its terms'."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """`config` is the store's, resolved, with the query's data in place of its own."""
+    """A query with all of its keys.
 
-    name: str
-    load: Load
-    quantities: list[Wanted]
-    correct: bool
+    Attributes:
+        where: Starts its messages.
+        config: The store's, resolved, with the query's data in place of its own.
+        load, quantities: For the store's modes. Without a `load` it is corrected at once.
+    """
+
+    query: Query
+    where: str
     config: dict[str, Any]
+    load: Load | None = None
+    quantities: Sequence[Wanted] = ()
 
 
 def create_requests(stored: StoredStage, queries: Sequence[Query], origin: str) -> list[Request]:
     """Collective. `origin` names the queries' file in messages."""
-    requests, defaults = [], stored.defaults
-    known: dict[tuple[str, str], Wanted] = {}
-    places = [f"{origin}: query {describe(query.name)}: " for query in queries]
-    for query, where in zip(queries, places, strict=True):
+    requests, loads, defaults = [], [], stored.defaults
+    for query in queries:
+        where = f"{origin}: query {describe(query.name)}: "
         given = {key: getattr(query, key) for key in _INHERITED if getattr(query, key) is not None}
         for key in _INHERITED:
             if key not in given and key not in defaults:
                 defaults[key] = _stored_value(stored, key, where)
-        source, boundary, wanted = ((defaults | given)[key] for key in _INHERITED)
-        source = _source(stored, source, where)
+        full = query.model_copy(update=defaults | given)
+        config = stored.config | {key: plain(value) for key, value in given.items()}
+        requests.append(Request(full, where, config))
+        source = _source(stored, full.source, where)
         if "boundary" in given:
-            load = _load(stored, source, boundary, where)
-        else:  # with the very same boundary data each time, which are then expanded once
-            if stored.own_load is None:
-                own = _load(stored, source, boundary, f"{stored.path}: ")
-                _refuse_jumps(stored, [(f"{stored.path}: ", own)])
-                stored.own_load = own
-            load = replace(stored.own_load, source=source)
-        _require_solution(stored, load, where)
-        quantities = []
-        for name, quantity in wanted.items():
+            loads.append(_load(stored, source, given["boundary"], where))
+            continue
+        if stored.own_load is None:  # the very same boundary data each time are expanded once
+            own = _load(stored, source, defaults["boundary"], f"{stored.path}: ")
+            stored.own_load = own, stored.jumps([own])[0]
+        loads.append(replace(stored.own_load[0], source=source))
+    asked = [at for at, query in enumerate(queries) if query.boundary is not None]
+    jumps = dict(zip(asked, stored.jumps([loads[at] for at in asked]), strict=True))
+    inherited = stored.own_load[1] if stored.own_load else None
+    known: dict[tuple[str, str], Wanted] = {}
+    return [
+        _bound(stored, request, load, jumps.get(at, inherited), known)
+        for at, (request, load) in enumerate(zip(requests, loads, strict=True))
+    ]
+
+
+def _bound(
+    stored: StoredStage,
+    request: Request,
+    load: Load,
+    jump: str | None,
+    known: dict[tuple[str, str], Wanted],
+) -> Request:
+    """With its load and quantities, unless it is sure to be corrected. `known` holds some."""
+    query, where, axes = request.query, request.where, tuple(stored.manifest.axes)
+    wanted, wells = query.quantities or {}, create_wells(query.wells or {}, axes, where)
+    if (need := _need(stored, load, jump, wanted, wells)) is not None:
+        if stored.medium_error is not None:
+            raise InputError(f"{where}{need}, so it needs a correction. {stored.medium_error}")
+        return request
+    # Polynomials miss nearly all of a well.
+    is_due = query.correct is True or (query.correct == "auto" and bool(wells))
+    if is_due and stored.medium_error is None:
+        return request
+    for well in wells.values():
+        require_whole(stored.expander.integrals(Load(SpotSource(well.spot)))[0], well)
+    load = replace(load, source=summed([load.source, *(w.source for w in wells.values())]))
+    _require_solution(stored, load, where)
+    found: dict[str, Wanted] = {}
+    for name, quantity in wanted.items():
+        if quantity.mean in wells:
+            adjoint = Load(SpotSource(wells[str(quantity.mean)].spot))
+            found[name] = Quantity(name, "mean", adjoint), adjoint
+        elif quantity.sum is None:
             if (identity := (name, repr(quantity))) not in known:
                 known[identity] = _quantity(stored, name, quantity, f"{where}quantities.{name}")
-            quantities.append(known[identity])
-        config = stored.config | {key: plain(value) for key, value in given.items()}
-        correct = query.correct or (stored.is_porous and _has_remainder(stored, load, quantities))
-        requests.append(Request(query.name, load, quantities, correct, config))
-    asked = zip(places, requests, queries, strict=True)
-    _refuse_jumps(stored, [(where, r.load) for where, r, q in asked if q.boundary is not None])
-    return requests
+            found[name] = known[identity]
+    if len(found) < len(wanted):
+        summing = with_sums(wanted, {name: quantity for name, (quantity, _) in found.items()})
+        found = {q.name: found.get(q.name, (q, None)) for q in summing}
+    if stored.is_porous and _has_remainder(stored, load, [*found.values()]):
+        stored.require_medium()
+        return request
+    return replace(request, load=load, quantities=[*found.values()])
 
 
-def _refuse_jumps(stored: StoredStage, loads: Sequence[tuple[str, Load]]) -> None:
-    for (where, _), jump in zip(loads, _jumps(stored, [load for _, load in loads]), strict=True):
-        if jump is not None:
-            raise InputError(f"{where}boundary: {jump_cause(jump)}")
+def _need(
+    stored: StoredStage,
+    load: Load,
+    jump: str | None,
+    wanted: Mapping[str, QuantitySection],
+    wells: Mapping[str, Well],
+) -> str | None:
+    """The key that the store's modes cannot answer for, and why, if there is one."""
+    if jump is not None:
+        return f"boundary: {jump_cause(jump)}"
+    if wells and stored.is_porous:
+        return "wells: the medium has voids"
+    for name, quantity in wanted.items():
+        key, weight = f"quantities.{name}.{quantity.kind}", quantity.integral
+        if quantity.kind in ("point", "max", "min"):
+            return f"{key}: it takes the fine fields"
+        # `enclose` bounds the work on the rest of the Dirichlet data only for a load of one sign.
+        if quantity.kind in ("integral", "sum") and not stored.holds_dirichlet_data([load])[0]:
+            return f"{key}: the store's polynomials miss part of the Dirichlet data"
+        is_rough = weight and make_field(weight, tuple(stored.manifest.axes), key).degree is None
+        if (is_rough or quantity.mean in wells) and constant_levels(load) is None:
+            return f"{key}: it needs quadrature, and the boundary values vary"
+    return None
+
+
+def constant_levels(load: Load) -> Range | None:
+    """The range of its Dirichlet data and ambient values, if each is a constant."""
+    data = [*load.dirichlet.values(), *load.ambient.values()]
+    values = [datum.constant for datum in data if datum.constant is not None]
+    return None if len(values) < len(data) else (min(values, default=0), max(values, default=0))
 
 
 def _source(stored: StoredStage, given: Any, where: str) -> Source:
@@ -138,11 +208,12 @@ def _has_remainder(stored: StoredStage, load: Load, quantities: Sequence[Wanted]
 
 
 def _stored_value(stored: StoredStage, key: str, where: str) -> Any:
-    if key != "quantities" and holds_object(stored.config[key]):
+    value = stored.config.get(key, {})  # earlier releases had no wells
+    if holds_object([q.get("integral") for q in value.values()] if key == "quantities" else value):
         raise InputError(
             f"{where}give `{key}`: the store's own is a Python object, and is not kept"
         )
-    data = {"name": "stored", key: stored.config[key]}
+    data = {"name": "stored", key: value}
     query = Query.from_mapping(data, stored.config["parameters"], Origin(str(stored.path)))
     return getattr(query, key)
 
@@ -162,23 +233,17 @@ def _require_stored_kinds(manifest: Manifest, load: Load, where: str) -> None:
         )
 
 
-def _jumps(stored: StoredStage, loads: Sequence[Load]) -> list[str | None]:
-    return dirichlet_jumps(stored.comm, lambda: stored.expander.boundary.probes, loads)
-
-
-def _jump(stored: StoredStage, load: Load) -> str | None:
-    return _jumps(stored, [load])[0]
-
-
 def _quantity(stored: StoredStage, name: str, wanted: QuantitySection, where: str) -> Wanted:
     manifest, comm, axes = stored.manifest, stored.comm, tuple(stored.manifest.axes)
     quantity = Quantity(name, wanted.kind)
-    if wanted.mean is None:
-        parts, jump = (
-            flux_parts(wanted.parts, stored.space.parts, f"{where}.flux"),
-            partial(_jump, stored),
+    if wanted.integral is not None:
+        quantity = replace(
+            quantity, adjoint=Load(make_field(wanted.integral, axes, f"{where}.integral"))
         )
-        quantity = flux_quantity(name, parts, manifest.dirichlet, manifest.transfers, axes, jump)
+    elif wanted.flux is not None:
+        parts = flux_parts(wanted.parts, stored.space.parts, f"{where}.flux")
+        kinds = manifest.dirichlet, manifest.transfers
+        quantity = flux_quantity(name, parts, *kinds, axes, lambda own: stored.jumps([own])[0])
     for slot, other in enumerate(manifest.adjoints):
         own = without_defaults(stored.config["quantities"][other], QuantitySection)
         if own == without_defaults(wanted.resolved(), QuantitySection):
