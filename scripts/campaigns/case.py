@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
@@ -12,7 +12,7 @@ import numpy as np
 import yaml
 from simplex_reference import Sample
 
-from campaigns.solution import Solution
+from campaigns.solution import Function, Solution
 
 type Config = dict[str, Any]
 type Interval = tuple[float, float]
@@ -38,6 +38,32 @@ class Reading:
 
 
 @dataclass(frozen=True)
+class Exact:
+    """The solution itself, of which any question can be asked. Functions take (d, n) points.
+
+    Attributes:
+        nodes: Along each axis, the ends of the domain and the planes where materials meet.
+        slack: How far the rounding of the data may move u.
+        scale: The size of its variation, by which intervals are judged to be wide.
+        breaks: More planes, between which Gauss rules resolve it. None if none do.
+        spots: Points of interest.
+        contains: Whether points lie in the closed domain, unless that is the whole box.
+        obstacle: The pattern of a true reason why the value at a (d,) point has no interval.
+        is_mild: Whether default grids should resolve it.
+    """
+
+    u: Function
+    nodes: Sequence[np.ndarray]
+    slack: float
+    scale: float
+    breaks: Sequence[Sequence[float]] | None = None
+    spots: Sequence[np.ndarray] = ()
+    contains: Function | None = None
+    obstacle: Callable[[np.ndarray], str | None] = lambda point: None
+    is_mild: bool = True
+
+
+@dataclass(frozen=True)
 class Truth:
     """Intervals that hold the exact values, the truth's own rounding included.
 
@@ -49,6 +75,8 @@ class Truth:
         excuses: Patterns of the reasons for `guarantee: none`, or for a refusal, that are true.
         narrow: Whether the problem may have a feature that samples miss.
         readings: By a name that equivalent problems have in common.
+        unproved: For intervals that may be missing, the pattern of the warning that says why.
+        further: Each gives the faults of a summary that fixed intervals cannot show.
     """
 
     measure: Callable[[Solution], tuple[Interval, Interval]] | None = None
@@ -58,6 +86,9 @@ class Truth:
     excuses: tuple[str, ...] = ()
     narrow: bool = False
     readings: dict[str, Reading] = field(default_factory=dict)
+    exact: Exact | None = None
+    unproved: dict[Keys, str] = field(default_factory=dict)
+    further: tuple[Callable[[Mapping[str, Any]], Iterator[str]], ...] = ()
 
 
 @dataclass(frozen=True)

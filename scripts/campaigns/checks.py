@@ -51,6 +51,10 @@ def is_excused(reason: str, truth: Truth) -> bool:
     return any(re.search(excuse, reason) for excuse in truth.excuses)
 
 
+def is_warned(summary: Mapping[str, Any], pattern: str | None) -> bool:
+    return pattern is not None and any(re.search(pattern, w) for w in summary["warnings"])
+
+
 def faults(
     summary: Mapping[str, Any], solution: Solution | None, truth: Truth, opaque: bool = False
 ) -> Iterator[str]:
@@ -89,16 +93,22 @@ def faults(
     for keys, (low, high) in truth.intervals.items():
         lower, upper = _interval(summary, keys)
         found = f"{'.'.join(map(str, keys))} is [{lower!r}, {upper!r}]"
+        if lower is upper is None and is_warned(summary, truth.unproved.get(keys)):
+            continue
         if None in (lower, upper) or not (lower <= upper and lower <= high and low <= upper):
             yield f"interval: {found}, and the truth in [{low:.17g}, {high:.17g}]"
         elif upper - lower > (most := truth.widths.get(keys, float("inf"))):
             yield f"loose interval: {found}, and should be at most {most:.3g} wide"
+    for check in truth.further:
+        yield from check(summary)
 
 
 def disagreements(views: Sequence[tuple[Mapping[str, Any], Truth]]) -> Iterator[str]:
     """Between the summaries of equivalent problems, as far as they have a guarantee."""
     views = [(summary, truth) for summary, truth in views if summary["guarantee"] in PROMISES]
     for name in views[0][1].readings if views else ():
+        if any(is_warned(s, t.unproved.get(t.readings[name].keys)) for s, t in views):
+            continue
         try:
             found = [_reading(summary, truth.readings[name]) for summary, truth in views]
         except (TypeError, ValueError, OverflowError):

@@ -10,11 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from campaigns.case import Case, Config, Interval, Problem, Truth, around
+from campaigns.case import Case, Config, Exact, Interval, Problem, Truth, around
 from campaigns.draws import Box, Draw, as_tensors, with_interval
 from campaigns.expressions import ZERO, Expression, constant, exp, ramp
-from campaigns.manufactured import gauss_rule, integrate, wave
+from campaigns.manufactured import gauss_rule, integrate, is_mild, wave
 from campaigns.solution import EPS, Solution
+
+_LARGE_BIOT = 100  # above it, a point on a Robin side may have no interval
 
 
 @dataclass(frozen=True)
@@ -169,13 +171,25 @@ def _load(draw: Draw, setting: _Setting) -> tuple[Config, Truth]:
 
     data = {"source": _source(setting, source(left), source(right)), "boundary": boundary}
     intervals = {("quantities", name): interval for name, interval in truth.items()}
-    return data | {"quantities": quantities}, Truth(measure, intervals)
+
+    def obstacle(point: np.ndarray) -> str | None:
+        near = (p for p in robin if np.allclose((point - point.clip(*face(p))) / box.sides, 0))
+        biot = max((conductances[part] / areas[part] for part in near), default=0) * length
+        return (
+            "or is too large" if biot > _LARGE_BIOT * np.sqrt(spectrum[0] * spectrum[-1]) else None
+        )
+
+    exact = Exact(u + offset, box.nodes, slack, steepest * length, breaks, obstacle=obstacle)
+    exact = replace(exact, is_mild=is_mild(box, spectrum))
+    return data | {"quantities": quantities}, Truth(measure, intervals, exact=exact)
 
 
 def without_norm(case: Case) -> Case:
     """A store's `energy_norm` has the ambient value as its modes resolve it, perhaps poorly."""
 
     def blunt(truth: Truth) -> Truth:
+        if truth.measure is None:
+            return truth
         return replace(truth, measure=lambda found: (truth.measure(found)[0], (0, np.inf)))
 
     return replace(case, truths=[*map(blunt, case.truths)])

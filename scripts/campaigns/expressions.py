@@ -93,6 +93,47 @@ def ramp(of: Expression, power: int) -> Expression:
     )
 
 
+def either(below: Expression, negative: Expression, otherwise: Expression) -> Expression:
+    """One of two functions, by the sign of `below`."""
+    if negative.text == otherwise.text:
+        return negative
+    return Expression(
+        f"where({below.text} < 0, {negative.text}, {otherwise.text})",
+        lambda x: np.where(below.values(x) < 0, negative.values(x), otherwise.values(x)),
+        lambda axis: either(below, negative.derivative(axis), otherwise.derivative(axis)),
+    )
+
+
+def raised(of: Expression, exponent: float) -> Expression:
+    if not exponent:
+        return constant(1)
+    return _apply(
+        f"({{}})^({exponent!r})",
+        lambda t: t**exponent,
+        of,
+        lambda: exponent * raised(of, exponent - 1),
+    )
+
+
+def log(of: Expression) -> Expression:
+    return _apply("log({})", np.log, of, lambda: reciprocal(of))
+
+
+def harmonic(s: Expression, t: Expression, exponent: float, phase: float) -> Expression:
+    """r^exponent sin(exponent angle + phase), in the polar coordinates of (s, t)."""
+
+    def values(x: np.ndarray) -> np.ndarray:
+        z = s(x) + 1j * t(x)
+        return np.abs(z) ** exponent * np.sin(exponent * np.angle(z) + phase)
+
+    def derivative(axis: int) -> Expression:
+        along, across = (harmonic(s, t, exponent - 1, phase + turn) for turn in (0, np.pi / 2))
+        return exponent * (along * s.derivative(axis) + across * t.derivative(axis))
+
+    angle = f"{exponent!r}*atan2({t.text}, {s.text}) + {phase!r}"
+    return Expression(f"hypot({s.text}, {t.text})^({exponent!r})*sin({angle})", values, derivative)
+
+
 def _apply(
     pattern: str, function: Callable, inner: Expression, slope: Callable[[], Expression]
 ) -> Expression:

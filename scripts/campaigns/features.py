@@ -57,6 +57,11 @@ class Feature:
         distances = self.width * 2.0 ** np.arange(-np.log2(self.width))
         return self.centre + np.concatenate([-distances, [0], distances])
 
+    @property
+    def is_steep(self) -> bool:
+        """Whether it may change by its own size within a hundredth of the way."""
+        return self.width < 0.01 * max(1, self.height)
+
     def precision(self, ends: np.ndarray) -> float:
         """The share of the feature that the last digits of x decide, if t spans these ends."""
         return 10 * _RESOLVED + 8 * EPS * np.abs(ends).max() / (np.ptp(ends) * self.width)

@@ -6,7 +6,7 @@ its numbers are dyadic, so that the problems are equivalent to the last digit.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
@@ -19,6 +19,7 @@ from campaigns.commands import on_many_voxels
 from campaigns.draws import Box, Draw
 from campaigns.expressions import Expression, coordinate
 from campaigns.features import draw_background, draw_feature
+from campaigns.layers import UNLIKE
 from campaigns.settings import any_settings
 from campaigns.upscaling import CONDITIONS
 
@@ -26,11 +27,15 @@ type Field = np.ndarray | Callable[[list[Expression]], Expression]
 """Values per voxel, or a formula of the fractions of the way along each axis."""
 
 _VIEWS = 2
+_UNPROVED = f"{UNLIKE}|where pieces touch"
 
 
 @dataclass(frozen=True)
 class _Scene:
-    """`boundary` has each side's condition, datum and h. It is upscaled if it has `conditions`."""
+    """`boundary` has each side's condition, datum and h. It is upscaled if it has `conditions`.
+
+    The `places` of values, and the `well` with its radius, are measured from the lower corner.
+    """
 
     widths: list[np.ndarray]
     medium: Field
@@ -38,6 +43,8 @@ class _Scene:
     source: Field | None = None
     boundary: dict[str, tuple[str, float, float]] = field(default_factory=dict)
     region: np.ndarray | None = None
+    places: Sequence[np.ndarray] = ()
+    well: tuple[np.ndarray, float] | None = None
 
 
 class _Frame:
@@ -83,12 +90,18 @@ class _Frame:
         own = np.where(self.signs > 0, fractions[:, self.order], 1 - fractions[::-1, self.order])
         return (self.box.corners[0] + own * self.box.sides).tolist()
 
+    def point(self, place: np.ndarray) -> list[float]:
+        starts = np.where(self.signs > 0, *self.box.corners)
+        return (starts + self.signs * self.length * place[self.order]).tolist()
 
-def voxels(draw: Draw, dim: int, command: str) -> Case:
-    """Any tensors, with or without voids, under any conditions."""
+
+def voxels(draw: Draw, dim: int, command: str, points: bool = False) -> Case:
+    """Any tensors, with or without voids, under any conditions, and maybe `points` and a well."""
     counts = [draw.integer(2, {1: 12, 2: 5, 3: 2}[dim]) for _ in range(dim)]
     widths = [3 / 16 * draw.random.integers(1, draw.pick(2, 5), count) for count in counts]
     values = draw.medium(Box([np.arange(count + 1) for count in counts])) / draw.conductivity
+    if points and draw.pick(True, True, False):  # so that their corners are enclosed
+        values = np.multiply.outer(draw.scalars(counts, draw.pick(10, 1e4)), values[(0,) * dim])
     mask = draw.random.random(counts) < draw.pick(0.75, 1)
     mask[(0,) * dim] = True
     if command == "upscale":
@@ -106,7 +119,26 @@ def voxels(draw: Draw, dim: int, command: str) -> Case:
         inflow = sum(g / sides[SIDES.index(part) // 2] for part, (_, g, _) in boundary.items())
         source -= np.average(source, weights=volumes) + inflow
     region = _region(draw, dim) if mask.all() else np.outer([0, 1], np.ones(dim))
-    return _views(draw, _Scene(widths, values, None, source, boundary, region))
+    scene = _Scene(widths, values, None, source, boundary, region)
+    return _views(draw, _with_places(draw, scene, mask, bool(anchors)) if points else scene)
+
+
+def _with_places(draw: Draw, scene: _Scene, mask: np.ndarray, is_held: bool) -> _Scene:
+    """In voxels that conduct, or on their faces, edges and corners. A well may span materials."""
+
+    def place() -> np.ndarray:
+        voxel = draw.pick(*np.argwhere(mask))
+        return np.array(
+            [
+                along[:n].sum() + along[n] * draw.pick(0, 1, draw.integer(1, 63) / 64)
+                for along, n in zip(scene.widths, voxel, strict=True)
+            ]
+        )
+
+    radius, sides = 2.0 ** -draw.integer(3, 10 if mask.ndim < 3 else 4), map(sum, scene.widths)
+    well = place().clip(radius, np.subtract([*sides], radius)), radius
+    places = [place() for _ in range(2 if mask.ndim < 3 else 1)]
+    return replace(scene, places=places, well=well if is_held and mask.all() else None)
 
 
 def formulas(draw: Draw, dim: int) -> Case:
@@ -149,7 +181,8 @@ def _views(draw: Draw, scene: _Scene) -> Case:
         else:
             config = frame.box.voxels(frame.conductivity * frame.voxels(scene.medium))
         keys, readings = (_tensor if scene.conditions else _data)(scene, frame)
-        truth = Truth(readings=readings)
+        unproved = {("quantities", f"point{n}"): _UNPROVED for n in range(len(scene.places))}
+        truth = Truth(readings=readings, unproved=unproved)
         case = Case("upscale" if scene.conditions else "run", config | keys, [truth])
         straight = scene.conditions and frame.dim > 1 and scene.medium.ndim < frame.dim + 2
         if straight and draw.pick(True, False):
@@ -190,4 +223,12 @@ def _data(scene: _Scene, frame: _Frame) -> tuple[Config, dict[str, Reading]]:
         if part in SIDES[:2]:
             quantities[own] = {"flux": own}
             readings[part] = reading(("quantities", own), flux * frame.length ** (frame.dim - 1))
-    return {"source": source, "boundary": boundary, "quantities": quantities}, readings
+    data = {"source": source, "boundary": boundary, "quantities": quantities}
+    values = {f"point{n}": {"point": frame.point(at)} for n, at in enumerate(scene.places)}
+    if scene.well:
+        at, radius, rate = *scene.well, flux * frame.length ** (frame.dim - 1)
+        well = {"at": frame.point(at), "radius": frame.length * radius, "rate": rate}
+        data["wells"], values["bore"] = {"well": well}, {"mean": "well"}
+    quantities |= values
+    readings |= {name: replace(readings["mean"], keys=("quantities", name)) for name in values}
+    return data, readings

@@ -7,6 +7,8 @@ hash of both, so a new kind takes some seeds and leaves all the others as they w
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from hashlib import sha256
 from math import log
 
@@ -24,6 +26,7 @@ from campaigns.commands import (
     store,
 )
 from campaigns.cooled_voxels import cooled
+from campaigns.corners import blocks
 from campaigns.draws import Draw
 from campaigns.inclusions import ellipsoid, fibres, slanted_layers
 from campaigns.layers import (
@@ -35,9 +38,13 @@ from campaigns.layers import (
     two_regions,
 )
 from campaigns.manufactured import cancelling, manufactured
+from campaigns.questions import asked, to_width
 from campaigns.rods import uneven_cooling, with_feature
 from campaigns.settings import any_settings
 from campaigns.voxels import porous, random_voxels
+from campaigns.walls import hot_walls
+from campaigns.wedges import fan, quadrants
+from campaigns.wells import by_images, by_series
 
 # Each with its share of the seeds, which is smaller for the costly ones.
 KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
@@ -170,6 +177,36 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
             d, lambda: invariances.voxels(d, d.pick(1, 2, 2), d.pick("run", "upscale"))
         ),
     ),
+    "points-line": (5, lambda d: _asked(d, laminate(d, 1, d.pick(False, True)))),
+    "points-layers": (2, lambda d: _asked(d, _any_layers(d, _dim(d, 2)))),
+    "points-polynomial": (3, lambda d: _asked(d, manufactured(d, _dim(d)))),
+    "points-smooth": (3, lambda d: _asked(d, manufactured(d, _dim(d), d.pick("smooth", "kinked")))),
+    "points-simplices": (2, lambda d: _asked(d, _on_simplices(d, _dim(d)))),
+    "points-robin": (4, lambda d: _asked(d, _any_data(d, "robin", _dim(d)))),
+    "points-neumann": (2, lambda d: _asked(d, _any_data(d, "neumann", _dim(d)))),
+    "points-feature": (2, lambda d: _asked(d, with_feature(d, 1, d.pick("coefficient", "source")))),
+    "points-corners": (4, lambda d: _asked(d, _any_blocks(d, _dim(d)))),
+    "points-cuts": (
+        2,
+        lambda d: _asked(d, blocks(d, _dim(d, 2), d.pick("voxels", "formula"), True)),
+    ),
+    "points-classical": (3, lambda d: asked(d, run(_any_exact(d, d.pick(1, 2), classical=True)))),
+    "points-extremes": (4, lambda d: _asked(d, _any_exact(d, _dim(d)), extremes=True)),
+    "points-width": (2, lambda d: to_width(d, _asked(d, _any_exact(d, d.pick(1, 1, 2))))),
+    "points-quadrants": (2, lambda d: _asked(d, quadrants(d, _dim(d, 2)))),
+    "points-fan": (2, lambda d: _asked(d, fan(d))),
+    "wells-images": (3, lambda d: _asked(d, by_images(d, _dim(d), d.pick(False, False, True)))),
+    "wells-series": (2, lambda d: _asked(d, by_series(d, _dim(d), d.pick(False, False, True)))),
+    "wells-classical": (1, lambda d: asked(d, run(by_images(d, d.pick(1, 2), classical=True)))),
+    "wells-extremes": (1, lambda d: _asked(d, _any_wells(d), extremes=True)),
+    "wells-width": (1, lambda d: to_width(d, _asked(d, _any_wells(d)))),
+    "walls": (3, lambda d: _asked(d, _any_walls(d, _dim(d, 2)))),
+    "walls-extremes": (1, lambda d: _asked(d, _any_walls(d, 2), extremes=True)),
+    "walls-width": (1, lambda d: to_width(d, _asked(d, hot_walls(d, 2)))),
+    "store-points": (3, lambda d: _stored(d, _any_exact(d, d.pick(1, 1, 2)), d.integer(0, 3) == 0)),
+    "store-wells": (2, lambda d: _stored(d, _any_wells(d))),
+    "store-walls": (1, lambda d: _stored(d, hot_walls(d, 2))),
+    "twins-points": (2, lambda d: invariances.voxels(d, _dim(d), "run", points=True)),
 }
 DEFAULT = list(KINDS)
 
@@ -214,6 +251,64 @@ def _any_data(draw: Draw, ends: str, dim: int) -> Problem:
     if draw.pick(True, False, False):
         return _by_material(draw, ends, dim)
     return convection.manufactured(draw, dim, ends, smooth=draw.pick(True, False))
+
+
+def _dim(draw: Draw, least: int = 1) -> int:
+    """Graded grids cost seconds in 3D."""
+    return draw.pick(*[1] * 7 * (least == 1), *[2] * 12, 3)
+
+
+def _asked(draw: Draw, problem: Problem, extremes: bool = False) -> Case:
+    return asked(draw, _on_any_grid(draw, run(problem)), extremes)
+
+
+def _stored(draw: Draw, problem: Problem, extremes: bool = False) -> Case:
+    case = _on_any_grid(draw, convection.without_norm(store(draw, problem)))
+    if draw.pick(True, False):
+        del case.queries[1]["correct"]
+    return asked(draw, case, extremes)
+
+
+def _on_any_grid(draw: Draw, case: Case) -> Case:
+    """Its own coarse one, or the default, which costs 10 s or more on triangles and in 3D."""
+    dim, fine = len(case.truths[0].exact.nodes), case.config["fine"]
+    is_cheap = dim < (2 if "mesh" in case.config["domain"] else 3)
+    if draw.integer(1, 3 if is_cheap else 20) == 1:
+        return by_default(case)
+    fine = fine | {"degree": min(fine["degree"], 4 if dim == 1 else 2)}
+    return replace(case, config=case.config | {"fine": fine})
+
+
+def _any_layers(draw: Draw, dim: int) -> Problem:
+    rough = partial(laminate, rough=True)
+    return draw.pick(laminate, rough, separable, two_regions, jump_in_formula)(draw, dim)
+
+
+def _on_simplices(draw: Draw, dim: int) -> Problem:
+    return manufactured(draw, dim, draw.pick("polynomial", "smooth"), simplices=True)
+
+
+def _any_blocks(draw: Draw, dim: int, classical: bool = False) -> Problem:
+    return blocks(draw, dim, draw.pick("voxels", "formula", "regions"), classical=classical)
+
+
+def _any_walls(draw: Draw, dim: int) -> Problem:
+    return hot_walls(draw, dim, simplices=dim == 2 and draw.pick(False, False, False, True))
+
+
+def _any_wells(draw: Draw) -> Problem:
+    return draw.pick(by_images, by_series)(draw, draw.pick(1, 2))
+
+
+def _any_exact(draw: Draw, dim: int, classical: bool = False) -> Problem:
+    ends, shape = draw.pick("robin", "neumann"), draw.pick("polynomial", "smooth")
+    options = (
+        partial(laminate, draw, dim),
+        partial(manufactured, draw, dim, shape),
+        partial(convection.manufactured, draw, dim, ends, shape == "smooth"),
+        partial(_any_blocks, draw, dim),
+    )
+    return draw.pick(*options)(classical=classical)
 
 
 def kind_of(seed: int, kinds: Sequence[str]) -> str:

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
 from math import perm, prod
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from campaigns.case import Config, Interval, Problem, Truth, around
+from campaigns.case import Config, Exact, Interval, Problem, Truth, around
 from campaigns.draws import Box, Draw, as_tensors
 from campaigns.expressions import ZERO, constant, coordinate, ramp
 from campaigns.solution import EPS, Solution
 
 # A squared bound carries rounding of about 1e-14 of its terms, and those may be 1e4 times the norm.
 _SHARP = 1e-5
+UNLIKE = "unlike anisotropy"
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,14 @@ class Line:
     def flux(self, x: np.ndarray) -> np.ndarray:
         return self._first_flux - self._integral(x, 1)
 
+    def value(self, x: np.ndarray) -> np.ndarray:
+        layer = np.searchsorted(self.nodes[1:-1], x)
+        rises = self._flux_integral(x, 1) - self._flux_integral(self._x[layer], 1)
+        return self._values[layer] + rises / self.conductivities[layer]
+
     def mean(self, low: float, high: float) -> float:
         starts, stops = (np.clip(x, low, high) for x in (self._x[:-1], self._x[1:]))
-        rises = np.diff(self._flux_integral(self._x, 1)) / self.conductivities
-        values = np.cumsum([0, *rises])
-        (kind, first), (_, last) = self.ends
-        values += first if kind == "dirichlet" else last - values[-1]
+        values = self._values
         swept = self._flux_integral(stops, 2) - self._flux_integral(starts, 2)
         swept -= self._flux_integral(self._x[:-1], 1) * (stops - starts)
         return (values[:-1] @ (stops - starts) + (swept / self.conductivities).sum()) / (high - low)
@@ -57,6 +61,13 @@ class Line:
     @cached_property
     def _x(self) -> np.ndarray:
         return self.nodes.astype(np.longdouble)
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        """At the nodes."""
+        values = np.cumsum([0, *np.diff(self._flux_integral(self._x, 1)) / self.conductivities])
+        (kind, first), (_, last) = self.ends
+        return values + (first if kind == "dirichlet" else last - values[-1])
 
     @cached_property
     def _first_flux(self) -> float:
@@ -93,6 +104,11 @@ class _Layers:
     along: np.ndarray
     section: float
     is_laminate: bool = True
+
+    def obstacle(self, point: np.ndarray) -> str | None:
+        steps = 1e-9 * self.box.sides * list(product((-1, 1), repeat=self.box.dim))
+        near = self.box.lookup(self.tensors, point + steps)
+        return None if np.allclose(near / near[:, :1, :1], near[0] / near[0, 0, 0]) else UNLIKE
 
 
 def laminate(
@@ -274,4 +290,13 @@ def _load(
         {("quantities", name): interval for name, interval in intervals.items()},
         widths={("quantities", part): _SHARP * gross_flux for part in parts if sharp},
         excess=_SHARP * gross_norm if sharp else None,
+        exact=Exact(
+            lambda x: line.value(x[axis]).astype(float),
+            box.nodes,
+            box.precision * gross_potential,
+            gross_potential,
+            [kinks * (along == axis) for along in range(box.dim)],
+            [np.where(np.arange(box.dim) == axis, kink, region[0]) for kink in kinks],
+            obstacle=layers.obstacle,
+        ),
     )

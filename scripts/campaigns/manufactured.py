@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial, reduce
-from itertools import pairwise, product
+from itertools import pairwise
 
 import numpy as np
 
-from campaigns.case import Config, Interval, Problem, Truth, around
+from campaigns.case import Config, Exact, Interval, Problem, Truth, around
 from campaigns.draws import Box, Draw, as_tensors, with_interval
 from campaigns.expressions import ZERO, Expression, constant, coordinate, exp, ramp, sin
 from campaigns.solution import EPS, Solution
@@ -76,7 +77,7 @@ def _load(
         u += draw.potential * ramp(box.coordinates()[axis] + -distance / box.sides.max(), degree)
         breaks[axis].append(box.nodes[axis][0] + distance)
     if shape == "peaked":
-        peak, breaks = _peak(draw, box)
+        peak, breaks = bell(draw, box)
         u, degree = u + draw.potential * draw.power(-4, 1) * peak, 6
     slopes = [u.derivative(a) for a in axes]
     fluxes = [sum((row[b] * slopes[b] for b in axes), ZERO) for row in tensor]
@@ -124,10 +125,12 @@ def _load(
             slack += np.abs(values - rougher)
         return around(values[0], slack[0]), around(values[1], slack[1])
 
-    return data, Truth(measure, intervals, narrow=shape == "peaked")
+    slack, scale = stray_value + stray_flux * resistance, steepest * box.sides.max()
+    exact = Exact(u + draw.offset, box.nodes, slack, scale, breaks, is_mild=is_mild(box, spectrum))
+    return data, Truth(measure, intervals, narrow=shape == "peaked", exact=exact)
 
 
-def _peak(draw: Draw, box: Box) -> tuple[Expression, list[list[float]]]:
+def bell(draw: Draw, box: Box) -> tuple[Expression, list[list[float]]]:
     """A round bell, and the breaks along each axis between which Gauss rules resolve it."""
     width, fractions = box.sides.min() * draw.power(-4, -1), draw.random.uniform(size=box.dim)
     fractions[draw.integer(0, box.dim - 1)] = draw.pick(0, 1, draw.random.uniform())
@@ -143,6 +146,16 @@ def integrate(function: Expression, corners: np.ndarray, breaks: list[list[float
     return float(weights @ function(points))
 
 
+def is_mild(box: Box, spectrum: np.ndarray) -> bool:
+    """Default grids in 3D are too coarse for a point in a very anisotropic or slender box."""
+    return box.dim < 3 or spectrum.max() / spectrum.min() * box.sides.max() / box.sides.min() < 300
+
+
+def lattice(lines: Sequence[np.ndarray]) -> np.ndarray:
+    """The (d, n) points with these coordinates along each axis."""
+    return np.reshape(np.meshgrid(*lines, indexing="ij"), (len(lines), -1))
+
+
 def gauss_rule(
     corners: np.ndarray, breaks: list[list[float]], count: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -155,4 +168,4 @@ def gauss_rule(
         weights.append(np.ravel([(b - a) * w / 2 for a, b in pieces]))
         if low == high:
             points[-1], weights[-1] = np.array([low]), np.ones(1)
-    return np.transpose(list(product(*points))), reduce(np.kron, weights)
+    return lattice(points), reduce(np.kron, weights)

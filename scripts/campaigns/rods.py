@@ -10,7 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from campaigns.case import Case, Config, Interval, Problem, Truth, around
+from campaigns.case import Case, Config, Exact, Interval, Problem, Truth, around
 from campaigns.draws import Box, Draw
 from campaigns.expressions import Expression, constant, coordinate, reciprocal
 from campaigns.features import (
@@ -215,8 +215,26 @@ def _load(draw: Draw, setting: _Setting) -> tuple[Config, Truth]:
             around(norm, slack) if is_plain else (0, np.inf)
         )
 
+    def value(points: np.ndarray) -> np.ndarray:
+        x, repeats = np.unique(points[axis], return_inverse=True)
+        return rod.value(x).astype(float)[repeats]
+
+    feature = setting.medium if place == "coefficient" else heating
+    flanks = np.clip(feature.centre + feature.width * np.array([-1, -0.5, 0, 1, 3]), 0, 1)
+    own = np.arange(box.dim) == axis
+    exact = Exact(
+        value,
+        box.nodes,
+        float(stray_flux * rod.resistance),
+        float((abs(supply) + np.abs(outward).sum()) * rod.resistance) + draw.potential,
+        [list(panels.edges.astype(float)) * int(is_own) for is_own in own],
+        [np.where(own, ends[0] + flank * length, slab.mean(axis=0)) for flank in flanks],
+        obstacle=lambda _: "singular there|unbounded there" if feature.is_steep else None,
+        is_mild=not (place == "coefficient" and feature.is_steep),
+    )
     return {"source": source.text, "boundary": boundary, "quantities": quantities}, Truth(
         measure if is_even and box.dim < 3 else None,
         {("quantities", name): interval for name, interval in intervals.items()},
         narrow=True,
+        exact=exact if is_even else None,
     )
