@@ -209,7 +209,7 @@ def test_messages_name_the_file_the_line_and_the_key(tmp_path):
         ("adapt={}", "adapt.tolerance: this key is required"),
         ("adapt={tolerance: 0,05}", "decimal point"),
         ("adapt={tolerance: 0.1, quantity: q}", "'q' is not among the quantities"),
-        ("quantities.q={}", "exactly one of mean and flux"),
+        ("quantities.q={}", "exactly one of mean, flux, point"),
         ("upscale.directions=[x, x]", "x is given twice"),
         ("output.fields=maybe", "output.fields: expected true or false"),
         ("study={fine.degree: 2}", "study.fine.degree: expected a list"),

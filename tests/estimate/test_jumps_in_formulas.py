@@ -4,11 +4,13 @@ import json
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from problems import COMB
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.cli import main
-from msfem_dolfinx.config import example_path
+from msfem_dolfinx.config import example_path, load_config
+from msfem_dolfinx.mesh.domain import create_domain
 
 DISC, RAYLEIGH = "where(hypot(x - 0.5, y - 0.5) < 0.25, 100, 1)", 1.47692
 NATIVE = {"fine": {"assembly": "tensor"}, "estimator": {"lower": "cheap"}}
@@ -71,12 +73,19 @@ def test_the_norm_leaves_out_the_margins_that_the_bounds_include(basis, tmp_path
     assert msfem.upscale(config).summary["voigt"]["xx"] >= 1.5
 
 
-@pytest.mark.parametrize(("at", "cut"), [(0.5, False), (0.4321, True)])
-def test_the_default_grid_is_finer_only_where_a_jump_cuts_it(at, cut):
+@pytest.mark.parametrize("at", [0.5, 0.4321])
+def test_the_default_grid_follows_a_flat_jump(at):
     config = NATIVE | ACROSS | {"domain": {"box": [0, 1]}, "coefficient": f"where(x < {at}, 1, 9)"}
     result = msfem.run(config)
-    assert (result.summary["fine_cells"] > 100) == cut
-    assert result.relative_error_bound < (0.05 if cut else 1e-5)
+    assert result.summary["fine_cells"] < 20 and result.relative_error_bound < 1e-5
+
+
+def test_the_default_grid_is_finer_where_a_jump_cuts_it():
+    cells = [
+        len(create_domain(load_config({"coefficient": a}), MPI.COMM_SELF).mesh.layout.lattice(0)[0])
+        for a in ("where(x < 0.4321, 1, 9)", "where(x + y/9 < 0.4321, 1, 9)")
+    ]
+    assert cells[1] > 3 * cells[0]
 
 
 @pytest.mark.slow

@@ -189,10 +189,10 @@ def test_a_slit_across_the_box_leaves_a_floating_piece():
     assert point[0] > 0.5 and not mesh.floating_pieces(frozenset({"ymin"}))
 
 
-def test_geometry_off_the_coarse_lines_is_told_which_counts_would_do():
+def test_the_coarse_lines_follow_a_removed_box():
     domain = {"remove": {"notch": [[0.4, 0.5], [1, 1]]}}
-    with pytest.raises(InputError, match=r"notch: 4 elements along x .* could be 5, 10, 15"):
-        create(domain, [4, 4])
+    uneven = elements(create(domain, [4, 4]))
+    assert len(uneven) <= 16 and sum(map(measure, uneven)) == pytest.approx(0.7)
     assert sum(map(measure, elements(create(domain)))) == pytest.approx(0.7)
     with pytest.raises(InputError, match="leaves nothing"):
         create({"remove": {"whole": [[0, 0], [1, 1]]}}, [2, 2])

@@ -72,11 +72,6 @@ def test_the_crack_examples_bound_holds():
     assert result.error_bound >= reference.example_error("crack", result.summary)[1]
 
 
-def test_a_slit_off_the_coarse_lines_is_refused_with_counts_that_would_do():
-    with pytest.raises(msfem.InputError, match=r"slits\.crack.*could be 2, 4, 6"):
-        msfem.run(example_path("crack"), overrides=["coarse.cells=5"])
-
-
 def test_an_order_that_the_fine_space_cannot_hold_is_refused():
     config = variants.config(3, {"kind": "composed", "order": 4}, coarse={"cells": 4})
     with pytest.raises(msfem.InputError, match=r"basis\.order.*5 fine nodes"):

@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from numpy.polynomial import Legendre
 from scipy.linalg import eigh
 
 from msfem_dolfinx.mesh.fine import Cells
@@ -41,9 +42,6 @@ def least_constants(name, jacobian, tensor):
     cells = Cells(cell, np.zeros((1, cell.dim)), jacobian[None])
     inverse = np.linalg.inv(tensor)[None]
     ratios = [quotient(points, weights, volume) / poincare_constant(cells, inverse)[0]]
-    assert mode_constants(cells, inverse, 2).max() == pytest.approx(
-        poincare_constant(cells, inverse)[0]
-    )
     on_side, shares = quadrature(cell.side_cell, 12)
     for side, vertices in enumerate(cell.entities[cell.dim - 1] if cell.dim > 1 else ()):
         area = Cells.from_corners(cell.side_cell, cells.map(cell.vertices[vertices])).measures
@@ -90,3 +88,31 @@ def test_the_inverse_trace_constant(name, degree):
     cells = Cells(cell, np.zeros((1, cell.dim)), np.eye(cell.dim)[None])
     ratio = attained / inverse_trace_constant(cells, degree, np.ones(1))[0]
     assert (0.999 if cell.is_box else 0.4) < ratio <= 1 + 1e-12
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("sizes", [[3], [2, 0.1], [1, 2, 0.5]])
+def test_a_box_nearly_attains_the_constants_of_its_modes_and_their_tail(sizes, degree):
+    """Over polynomials of two degrees more than the modes have, the rest of which are the tail."""
+    dim, highest = len(sizes), 2 * degree + 2
+    cell = reference_cell(("interval", "quadrilateral", "hexahedron")[dim - 1])
+    cells = Cells(cell, np.zeros((1, dim)), np.diag(np.array(sizes, dtype=float))[None])
+    modes, tail = (c[0] for c in mode_constants(cells, np.eye(dim)[None] / 5, degree))
+    (points, weights), orders = quadrature(cell, 2 * highest), np.indices([highest + 1] * dim)
+    orders = orders.reshape(dim, -1)[:, 1:]
+
+    def legendre(derived=None):
+        lines = [
+            [
+                Legendre.basis(n, domain=[0, 1]).deriv(int(axis == derived))(x) * (2 * n + 1) ** 0.5
+                for n in range(highest + 1)
+            ]
+            for axis, x in enumerate(points.T)
+        ]
+        return np.prod([np.array(line)[n] for line, n in zip(lines, orders, strict=True)], axis=0)
+
+    energy = sum(5 / h**2 * legendre(a) * weights @ legendre(a).T for a, h in enumerate(sizes))
+    moments = legendre() * weights @ cell.orthonormal(2 * degree, points)
+    is_tail = (orders > 2 * degree).any(axis=0)
+    form = moments / modes @ moments.T + np.diag(is_tail / tail)
+    assert 0.8 < eigh(form, energy, eigvals_only=True)[-1] <= 1 + 1e-9

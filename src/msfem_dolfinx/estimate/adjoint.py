@@ -22,6 +22,9 @@ from msfem_dolfinx.problem.intervals import Intervals
 
 SUM_ROUNDING = 64 * np.finfo(np.float64).eps
 
+# A value counts as zero below this share of what its two norms allow, or this multiple of rounding.
+_CANCELLED, _CLEAR = 1e-3, 100
+
 
 def enclose(
     model: CoarseModel, solution: Solution, bound: Bound, adjoint: int, level: float | None = None
@@ -100,6 +103,7 @@ def enclose(
     )
     error = residual + data + bound.envelope + mismatch
     adjoint_error, radius = np.full_like(centre, p + data_p), slack + residual * p / 2
+    rounding = SUM_ROUNDING * size + norms * (noise + solution.leak)[adjoint]
     return Intervals(
         centre,
         radius,
@@ -109,7 +113,7 @@ def enclose(
         centre - half,
         slack,
         norms + error,
-        float(norms[adjoint] + p + data_p),
+        _CANCELLED * (norms + error) * (norms[adjoint] + p + data_p) + _CLEAR * rounding,
         abs(float(stray[adjoint])),
         float(bound.envelope[adjoint]),
     )

@@ -135,7 +135,7 @@ class SimplexMesh:
         return np.full(self.cell.dim, np.average(edges, weights=cells.measures) / self.count)
 
     def samples(self) -> tuple[Element, list[Element]]:
-        return self.element(0), []
+        return self.ungraded.element(0), []
 
     def resolution(self, root: Key) -> Resolution:
         return self.resolutions.get(root, self.default)

@@ -15,7 +15,8 @@ class Intervals:
         weight: The integral of the adjoint's source on the fine cells. For a mean it is 1 but for
             the rounding of their coordinates, which a large offset in u would magnify.
         known, slack: The centres and radii without the energy product of the two errors.
-        norms, adjoint_norm: Above the energy norms of the exact cases, and of the adjoint.
+        norms: Above the energy norms of the exact cases.
+        scales: Sizes to judge a width by, where the value itself may have cancelled to zero.
         stray, carried: The integral of the adjoint's envelope, and the norm of its flux. The
             intervals are for the adjoint's load as quadrature gave it.
     """
@@ -28,7 +29,7 @@ class Intervals:
     known: np.ndarray
     slack: np.ndarray
     norms: np.ndarray
-    adjoint_norm: float
+    scales: np.ndarray
     stray: float
     carried: float
 

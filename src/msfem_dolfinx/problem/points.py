@@ -36,7 +36,15 @@ from msfem_dolfinx.media import Medium, tensors
 from msfem_dolfinx.mesh.grading import Features
 from msfem_dolfinx.mesh.star import Sector, Star
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
-from msfem_dolfinx.problem.loads import Load, RegionSource, Spot, SpotSource, source_terms, summed
+from msfem_dolfinx.problem.loads import (
+    Load,
+    RegionSource,
+    Source,
+    Spot,
+    SpotSource,
+    source_terms,
+    summed,
+)
 from msfem_dolfinx.problem.ranges import Range, value_range
 from msfem_dolfinx.problem.wells import UNIT_BALL
 
@@ -46,6 +54,7 @@ and each halving of the ball costs grid lines, which are dear in 3D."""
 
 _MOST_HALVINGS = 20
 _SAME = 1e-10
+_SAMPLES = np.array(list(product((0.1, 0.5, 0.9), repeat=3)))
 _CELLS = {1: 2, 2: 2, 3: 1}  # at least, along the ball's radius
 
 
@@ -138,7 +147,7 @@ class PointBall:
         """The centre and the radius of u(x0) - (w, u). `imbalance` bounds a further source."""
         dim, low, high = self.medium.dim, 0.0, 0.0
         for at, sector in enumerate(self.star.sectors):
-            least, most = self._source_range(load, sector)
+            least, most = value_range(_source_in(sector, load), *self._within(sector))
             work = self._volume * self._shares[at] * _moment(dim, 1) / (dim * self._total)
             low, high = low + work * (least - imbalance), high + work * (most + imbalance)
         radius = self._frozen * near.energy
@@ -196,8 +205,8 @@ class PointBall:
             found[at] = np.linalg.norm(inverse @ matrix @ inverse.T, 2) / self.values[at]
         return found
 
-    def obstacle(self, load: Load, variation: float, first: PointBall) -> str | None:
-        """What keeps its `rest` from being small, on the scale of the larger ball `first`."""
+    def obstacle(self, load: Load, variation: float) -> str | None:
+        """What keeps its `rest` from being finite, or small whatever the data."""
         reaches = [np.linalg.norm(self._cell(at)[0], axis=1).max() for at, _, _ in self._faces()]
         if self.variations.max() > min(variation, 0.5 / max(reaches, default=1)):
             return "the coefficient jumps or is singular there, other than across the axes"
@@ -209,29 +218,28 @@ class PointBall:
                     and h[1] * self._face_work(at, face) * len(self.values) <= variation / 4
                 ):
                     return "the Robin coefficient comes to zero there, or is too large"
-        for power, own, wide in zip(
-            *self._data_ranges(load), first._data_ranges(load)[1], strict=True
+        if not all(
+            np.isfinite(value_range(datum, *box)).all() for datum, box, _ in self._data(load)
         ):
-            shrunk = (self.radius / first.radius) ** power
-            if (
-                not (own[1] - own[0]) * shrunk <= variation / 10 * np.abs(wide).max()
-                or np.isinf(own).any()
-            ):
-                return "the data are unbounded there"
+            return "the data are unbounded there"
         return None
 
-    def _data_ranges(self, load: Load) -> tuple[list[int], list[Range]]:
-        """The powers of the radius that multiply each, and the ranges."""
-        ranges = [self._source_range(load, sector) for sector in self.star.sectors]
-        for at, face, part in self._faces():
-            if part in load.neumann:
-                ranges.append(value_range(load.neumann[part], *self._on_face(at, face)))
-        return [2 if at < len(self.values) else 1 for at in range(len(ranges))], ranges
+    def data_terms(self, load: Load, sampled: bool = False) -> np.ndarray:
+        """For f and g in each sector, about what its range costs `rest`, or its size at samples."""
+        found = []
+        for datum, (lower, upper), power in self._data(load):
+            if sampled:
+                lower = upper = lower + (upper - lower) * _SAMPLES[:, : self.medium.dim]
+            low, high = value_range(datum, lower, upper)
+            found.append(self.radius**power * (max(high, -low) if sampled else high - low))
+        return np.array(found)
 
-    def _source_range(self, load: Load, sector: Sector) -> Range:
-        terms = source_terms(load.source)
-        own = (s.data[sector.label] if isinstance(s, RegionSource) else s for s in terms)
-        return value_range(summed(own), *self._within(sector))
+    def _data(self, load: Load) -> Iterator[tuple[Source | None, np.ndarray, int]]:
+        """Each datum with its box, and the power of the radius in its term."""
+        for sector in self.star.sectors:
+            yield _source_in(sector, load), self._within(sector), 2
+        for at, face, part in self._faces():
+            yield load.neumann.get(part), self._on_face(at, face), 1
 
     def _within(self, sector: Sector) -> np.ndarray:
         """(2, 1, d) the corners of the part of the box that holds a sector."""
@@ -327,11 +335,20 @@ def find_ball(
     first = ball(
         unit.radius * float((np.minimum(star.room, largest) / (unit.box[1] - star.point)).min())
     )
+    allowed = variation / 10 * first.data_terms(load, sampled=True)
     for halvings in range(_MOST_HALVINGS):
         found = ball(first.radius / 2**halvings)
-        if (obstacle := found.obstacle(load, variation, first)) is None:
-            return found
-    raise NotEnclosedError(obstacle)
+        obstacle = found.obstacle(load, variation)
+        if obstacle is None and (found.data_terms(load) <= allowed).all():
+            break
+    if obstacle is not None:
+        raise NotEnclosedError(obstacle)
+    return found
+
+
+def _source_in(sector: Sector, load: Load) -> Source | None:
+    terms = source_terms(load.source)
+    return summed(s.data[sector.label] if isinstance(s, RegionSource) else s for s in terms)
 
 
 def _tip(star: Star, sector: Sector, medium: Medium) -> np.ndarray:

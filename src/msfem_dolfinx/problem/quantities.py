@@ -32,6 +32,8 @@ from msfem_dolfinx.problem.points import PointBall
 from msfem_dolfinx.problem.ranges import Range
 from msfem_dolfinx.problem.wells import Well
 
+_ROUNDING = 4 * float(np.finfo(np.float64).eps)  # of a sum of a few terms
+
 type Entry = dict[str, Any]
 type Enclosure = tuple[float, float]
 """A centre and a radius."""
@@ -124,8 +126,8 @@ class Quantity:
             if term.name in intervals and not term.is_flux:
                 shares.append(term._correction(intervals[term.name], levels, case))
             centre += factor * sum(share[0] for share in shares)
-            radius += abs(factor) * sum(share[1] for share in shares)
-        return centre, radius
+            radius += abs(factor) * sum(share[1] + _ROUNDING * abs(share[0]) for share in shares)
+        return centre, radius + _ROUNDING * (abs(centre) + radius)
 
     def _correction(self, found: Intervals, levels: Range, case: int) -> Enclosure:
         """For what quadrature missed of the weight, and for a mean's weight not summing to 1.

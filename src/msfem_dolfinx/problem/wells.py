@@ -22,6 +22,8 @@ from msfem_dolfinx.problem.loads import Load, Spot, SpotSource
 UNIT_BALL = (1.0, 2.0, pi, 4 * pi / 3)
 """Its volume, by dimension."""
 
+_CELLS = {1: 1, 2: 4, 3: 2}  # at least, across an interval, a disc and a ball
+_AT_ENDS = 32
 _LEAST_RADIUS = 1e-9  # of the coordinates, whose digits must resolve the rim
 _MISSING = 1e-9  # the share of its volume that rounding may seem to put outside
 
@@ -41,17 +43,13 @@ class Well:
 
     @property
     def features(self) -> Features:
-        """A cylinder's ends are grid lines, and only their surroundings are graded."""
-        box = self.spot.box
-        radius = np.ptp(box, axis=0)[0] / 2
-        size = radius / 2 if len(self.round) < 3 else radius
-        found = Features.of(
-            box, np.where(self.round, size, np.inf), ~self.round | (len(box.T) == 1)
-        )
+        """A cylinder's ends are grid lines, toward which cells shrink less."""
+        box, dim = self.spot.box, int(self.round.sum())
+        size = np.ptp(box, axis=0)[0] / _CELLS[dim]
+        found = Features.of(box, np.where(self.round, size, np.inf), ~self.round | (dim == 1))
         for end in box if not self.round.all() else ():
-            found += Features.of(
-                np.where(self.round, box, end), np.where(self.round, np.inf, 16 * size)
-            )
+            sizes = np.where(self.round, np.inf, _AT_ENDS * size)
+            found += Features.of(np.where(self.round, box, end), sizes)
         return found
 
 

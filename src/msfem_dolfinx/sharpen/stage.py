@@ -59,6 +59,7 @@ class Effort:
         deadline: On `perf_counter`.
         shortfall: Why so many more bytes on this rank would not fit, if so. Collective.
         show: Writes the measure.
+        least_gain: A share of the gap that each step must gain, in any space.
     """
 
     progress: Progress
@@ -68,6 +69,7 @@ class Effort:
     deadline: float = inf
     shortfall: Callable[[float], str | None] = lambda _: None
     show: Callable[[float], str] = percent
+    least_gain: float = 0.0
 
     def stop(self, comm: MPI.Intracomm, deadline: float) -> str | None:
         """Why to stop now, if so. Collective."""
@@ -212,7 +214,8 @@ class _StoppingRule:
         # A richer space is only there to meet the tolerance, with a tenth to spare.
         wanted = 0.9 * (effort.tolerance or 0) / before.measure if level else 0
         self.wanted_gaps = wanted * self.best_gaps
-        self.least_gain = _least_gain(lattice.count, before.measure) / _STRICTER**level
+        least = _least_gain(lattice.count, before.measure) / _STRICTER**level
+        self.least_gain = max(least, effort.least_gain)
         self.steps, self.setup_seconds = 0, 0.0
         self.began = self.noted = perf_counter()
 

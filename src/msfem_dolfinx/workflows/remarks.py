@@ -6,8 +6,6 @@ from collections.abc import Iterator
 
 from msfem_dolfinx.config import Config
 
-_ZERO = 1e-3  # a value that is less than this share of its natural size has cancelled
-
 
 def describe_data(config: Config) -> list[str]:
     """The source and the boundary conditions, defaults included."""
@@ -68,12 +66,9 @@ def likely_slips(config: Config, command: str) -> Iterator[str]:
         yield f"`msfem {command}` solves one case and ignores `study`; use `msfem study`."
 
 
-def wide_interval(name: str, value: float, radius: float, natural: float, remedy: str) -> list[str]:
-    """A warning if it is wider than half the value, or than half of what is left of a zero.
-
-    `natural` is the product of the energy norms of u and of the adjoint.
-    """
-    if not 2 * radius > max(abs(value), _ZERO * natural) / 2:
+def wide_interval(name: str, value: float, radius: float, scale: float, remedy: str) -> list[str]:
+    """A warning if it is wider than half the value, and than half its `Intervals.scales`."""
+    if not 2 * radius > max(abs(value), scale) / 2:
         return []
     return [
         f"The interval of '{name}' is {2 * radius:.3g} wide for a value of {value:.3g}. It holds, "

@@ -33,6 +33,8 @@ _TAPER = {2: (20, 1_500_000), 3: (12, 600_000)}
 first steps gain the most, but hold the whole lattice in memory and solve every element again."""
 _EXCESS = 0.15
 """`run` tries richer spaces while the upper bound exceeds the lower one by more than this."""
+_GRADED_GAIN = 4e-3
+"""Of each step on a graded grid. In its thin cells, hundreds more would gain a few percent."""
 _DISAGREEMENT = 1e-6
 _LARGEST_SQUARE = 1e280
 _WEAK_FLUX = 3
@@ -100,6 +102,8 @@ def sharpen_run(
     case, goal, adapt = cases[0], evaluation.goal, problem.config.adapt
     if effort.steps is None:
         effort = replace(effort, steps=_affordable_steps(problem.plan))
+    if problem.plan.probes:
+        effort = replace(effort, least_gain=_GRADED_GAIN)
 
     def conclude(narrowed: Evaluation, pair: Sharpened) -> Evaluation:
         intervals = {
@@ -117,7 +121,7 @@ def sharpen_run(
     if adapt is not None and adapt.quantity is not None:
         return sharpened(evaluation, cases, effort, conclude)
     # No flux takes the bound below the error of u_H, so an adaptive run spends its time on that.
-    effort = replace(effort, tolerance=None if adapt else _EXCESS, show=percent)
+    effort = replace(effort, tolerance=None if adapt else effort.tolerance or _EXCESS, show=percent)
     return sharpened(evaluation, cases, effort, conclude, ("the bounds differ by", excess))
 
 

@@ -6,7 +6,7 @@ as well as its size. On a box that length is taken along the axes, not the diago
 
 from __future__ import annotations
 
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
@@ -41,20 +41,22 @@ def inverse_trace_constant(cells: Cells, degree: int, facets: np.ndarray) -> np.
     return (degree + 1) ** 2 * facets / cells.measures
 
 
-def mode_constants(cells: Cells, inverse: np.ndarray, degree: int) -> np.ndarray:
-    """(cells, modes) the Poincare constants that a load's orthonormal polynomials need.
+def mode_constants(cells: Cells, inverse: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Constants C with sum(v_m^2 / C_m) <= |||v|||^2, for the coefficients of v in `orthonormal`.
 
-    On a box, one that varies along an axis has no mean on any line along it. Its work is then
-    bounded by the derivative along that axis alone, so it takes the cheapest such axis.
+    Returns (cells, modes) up to twice the fine degree, and (cells,) for all beyond. On [0, 1],
+    Legendre's equation gives sum(4 n (n + 1) v_n^2) <= |v'|^2. Poincare's pi^2 for all n > 0 is
+    better only for n = 1, which fluxes above degree 1 balance. On a box the axes add up.
     """
-    cell, lengths = cells.cell, _squared_lengths(cells, inverse)
-    point = np.sqrt([0.2, 0.3, 0.4][: cell.dim]) / 3
-    values = cell.orthonormal(degree, np.vstack([point, point + np.eye(cell.dim) / np.e]))
-    largest = lengths.max(axis=1)[:, None, None]
+    cell, whole = cells.cell, poincare_constant(cells, inverse)
     if not cell.is_box:
-        return np.broadcast_to(largest[:, 0], (len(lengths), values.shape[1])) / np.pi**2
-    varies = ~np.isclose(values[1:], values[0], rtol=1e-9, atol=0)
-    return np.where(varies, lengths[:, :, None], largest).min(axis=1) / np.pi**2
+        count = cell.orthonormal(2 * degree, cell.vertices).shape[1]
+        return np.repeat(whole[:, None], count, axis=1), whole
+    n = np.arange(2 * degree + 2)
+    weights = 4 * n * (n + 1) if degree > 1 else np.pi**2 * (n > 0)
+    orders = np.array(list(product(n[:-1], repeat=cell.dim)))
+    sums = 1 / _squared_lengths(cells, inverse) @ weights[orders[1:]].T
+    return np.column_stack([whole, 1 / sums]), whole * np.pi**2 / weights[-1]
 
 
 def _squared_lengths(cells: Cells, inverse: np.ndarray) -> np.ndarray:

@@ -108,22 +108,24 @@ class DataTerms:
         space, tables, cells = self.space, self.space.shapes, self.space.mesh.cells
         inverse, terms = space.coefficient.inverse_bound(), []
         if not self._balanced:
-            factors = mode_constants(cells, inverse, 2 * space.degree) * cells.measures[:, None]
-            terms.append((0, self.sources, cells.cell, tables.tests, factors))
+            modes, beyond = mode_constants(cells, inverse, space.degree)
+            constants = modes * cells.measures[:, None], beyond * cells.measures
+            terms.append((0, self.sources, cells.cell, tables.tests, *constants))
         owners = [space.topology.facet_cells(facets)[0] for facets, _, _ in self.sides]
         # A cell's energy has to pay for each of its Neumann facets.
         sharing = np.bincount(np.concatenate([[0], *owners])[1:], minlength=len(cells))
         for (_, measures, sampled), at in zip(self.sides, owners, strict=True):
             factors = sharing[at] * trace_constant(cells[at], inverse[at], measures) * measures
-            terms.append((1, sampled, cells.cell.side_cell, tables.facet_tests, factors[:, None]))
-        for kind, sampled, cell, tests, factors in terms:
+            constants = factors[:, None], factors
+            terms.append((1, sampled, cells.cell.side_cell, tables.facet_tests, *constants))
+        for kind, sampled, cell, tests, factors, of_tail in terms:
             points, weights = sampling.rule(cell, space.degree)
             rest = sampled.values - tests @ (tests.T * weights @ sampled.values)
             rest = cell.orthonormal(2 * space.degree, points).T * weights @ rest
             rest = (rest * np.sqrt(factors)[:, :, None]).reshape(-1, count)
             grams[kind] += rest.T @ rest
-            tails[kind] += factors.max(axis=1) @ sampled.tails
-            errors[kind] += factors.max(axis=1) @ sampled.errors**2
+            tails[kind] += of_tail @ sampled.tails
+            errors[kind] += factors[:, 0] @ sampled.errors**2
         return grams, np.sqrt(tails), np.sqrt(errors).sum(axis=0)
 
 
