@@ -197,6 +197,17 @@ class Problem:
         findings = {"quantities": entries}
         return GoalEstimate(measure, emphasis, power, findings, intervals, given, warnings)
 
+    def smoothing_share(self, goal: GoalEstimate) -> float:
+        """About how much of the adapted quantity's measure no finer grid would take away."""
+        assert self.smoothing is not None
+        assert self.config.adapt is not None
+        quantity = next(q for q in self.quantities if q.name == self.config.adapt.quantity)
+        radius, share = quantity.enclosure(goal.intervals, goal.given, self.levels, 0)[1], 0.0
+        for name, factor in quantity.factors.items():
+            above = self.smoothing.majorants.get(name)
+            share += abs(factor * goal.intervals[above.name if above else name].centre[-1])
+        return float(goal.measure * share / radius) if radius else 0.0
+
     def _limited(self, quantity: Quantity, entry: Entry) -> Entry:
         """With an extreme's other side, where the maximum principle gives it."""
         limit = self.limits[quantity.side > 0]

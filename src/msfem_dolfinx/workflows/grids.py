@@ -65,6 +65,9 @@ def fit_grid(
     found = [(well.features, Load(SpotSource(well.spot))) for well in wells.values()]
     if sizes.has_default_grid(config):
         found.append(load_features(load, mesh, degree))
+    # Each query of a store is graded toward its own data and points, and others would slow it.
+    if is_open := any_dirichlet_data and config.adapt is None:
+        found = []
     if smoothing is not None and smoothing.margin is not None:
         load = replace(load, dirichlet=smoothing.dirichlet)
         bells = sum((bell.features for bell in smoothing.bells), Features.none(dim))
@@ -80,7 +83,7 @@ def fit_grid(
             points[name] = _at_point(config, name, np.array(point), domain, boundary, load, known)
             if points[name].warning is None:
                 break
-    found += [(q.ball.features, q.ball.adjoint) for q in points.values() if q.ball]
+    found += [(q.ball.features, q.ball.adjoint) for q in points.values() if q.ball and not is_open]
     if sizes.may_grade(config):
         mesh = mesh.graded(sum((own for own, _ in found), junctions[1]))
     if not isinstance(mesh, BoxMesh) or not mesh.layout.features:

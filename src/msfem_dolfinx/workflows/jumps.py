@@ -35,9 +35,9 @@ from msfem_dolfinx.problem.smoothing import NEGLIGIBLE, Bell, Jump, Smoothing, s
 type Elements = Callable[[], Iterable[Element]]
 
 _MOST_JUMPS = 32
-_HALVINGS = {"quadrilateral": (9, 15), "triangle": (5, 10), "hexahedron": (2, 3)}
-"""From a cell to a bell's width, without and with `adapt`."""
-_CELLS = {2: 2, 3: 1}  # in a width
+_HALVINGS = {"quadrilateral": 9, "triangle": 5, "hexahedron": 3}
+"""From a cell to a bell's width. No mesh of tetrahedra can afford to be graded along an edge."""
+_CELLS = 2  # in a width
 _LEAST_GRAINS = 2**20
 
 
@@ -46,7 +46,12 @@ class _NotSmoothedError(Exception):
 
 
 def smooth_jumps(
-    config: Config, comm: MPI.Intracomm, domain: Domain, elements: Elements, load: Load
+    config: Config,
+    comm: MPI.Intracomm,
+    domain: Domain,
+    elements: Elements,
+    load: Load,
+    narrowing: int,
 ) -> Smoothing | None:
     """None if the Dirichlet data are continuous. Collective; `elements` gives this rank's."""
     medium, words = domain.medium, dirichlet_jump(comm, elements, load)
@@ -71,7 +76,8 @@ def smooth_jumps(
         if not isfinite(levels[1] - levels[0]):
             raise _NotSmoothedError("they may be unbounded; cap them with `min` and `max`")
         segments = jumping_junctions(comm, elements(), load, levels) if between_parts else []
-        bells = _bells(config, domain, _places(comm, medium.axes, load, segments, sides))
+        places = _places(comm, medium.axes, load, segments, sides)
+        bells = _bells(config, domain, places, narrowing)
         found = _with_bells(comm, domain, elements, load, bells, levels)
     except _NotSmoothedError as cause:
         warning = f"{fact} No guarantee for the quantities either: {cause}."
@@ -159,29 +165,33 @@ def _on_level_set(switch: Node, boxes: np.ndarray, axes: tuple[str, ...]) -> Jum
     return Jump(np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)]), (offset,), switch)
 
 
-def _bells(config: Config, domain: Domain, places: Sequence[Jump]) -> list[Bell]:
+def _bells(config: Config, domain: Domain, places: Sequence[Jump], narrowing: int) -> list[Bell]:
     """Each is as narrow as the grid can afford to follow, and else a cell wide."""
     mesh, axes = domain.mesh, domain.medium.axes
     cell, bells = float(mesh.cell_size.max()) * domain.basis_grid.stride, []
-    halvings = _HALVINGS.get(mesh.cell.name, (0, 0))[config.adapt is not None]
+    halvings = _HALVINGS.get(mesh.cell.name, 0)
     points = [q.point for q in config.quantities.values() if len(q.point or ()) == len(axes)]
+    rounding = grain(*mesh.box).max()
+    least = min(max(_LEAST_GRAINS * rounding, cell / 2 ** (MOST_HALVINGS - 2)), cell)
     for place in places:
         squared = place.squared_distance(axes, mesh.box)
         flat = Features.of(place.box, lined=place.box[0] == place.box[1])
         if place.switch is not None:
             flat = flat_jumps(Piecewise((place.switch,), axes), place.box, _MOST_JUMPS // 2)
         if not (halvings and flat and sizes.has_default_grid(config)):
-            bells.append(Bell.of(squared, cell, Features.none(len(axes))))
+            bells.append(
+                Bell.of(squared, max(cell / 2**narrowing, least), Features.none(len(axes)))
+            )
             continue
-        width = cell / 2**halvings
+        width = cell / 2 ** (halvings + narrowing)
         if len(axes) == 2 and points:  # whose share of u_b is about the width over their distance
             distances = np.sqrt(Program(squared, axes).evaluate(np.array(points, dtype=float)))
-            nearest = distances[distances > 64 * grain(*mesh.box).max()].min(initial=cell)
-            width /= 2 ** min(ceil(log2(cell / nearest)), MOST_HALVINGS - 2 - halvings)
-        width = max(width, min(_LEAST_GRAINS * grain(*mesh.box).max(), cell))
+            nearest = distances[distances > 64 * rounding].min(initial=cell)
+            width /= 2 ** ceil(log2(cell / nearest))
+        width = max(width, least)
         across = flat.boxes[:, 0] == flat.boxes[:, 1]
         near = flat.boxes + width * across[:, None] * np.array([[-1], [1]])
-        graded = Features.of(near, np.where(across, width / _CELLS[len(axes)], np.inf))
+        graded = Features.of(near, np.where(across, width / _CELLS, np.inf))
         bells.append(Bell.of(squared, width, flat + graded))
     return bells
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial, reduce
+from math import ceil, log2
 from operator import and_
 
+import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.driver import Job
@@ -15,6 +18,7 @@ from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.estimate.guarantee import Guarantee
 from msfem_dolfinx.estimate.nearby import Extreme
+from msfem_dolfinx.mesh.grading import MOST_HALVINGS
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.results.summary import create_summary, evaluation_answer, without_energy
@@ -28,6 +32,8 @@ from msfem_dolfinx.workflows.sharpening import (
     with_better_flux,
     without_needless_bubbles,
 )
+
+_SMOOTHING_SHARE = 1 / 3  # of the tolerance
 
 
 def run(
@@ -74,11 +80,13 @@ def first_extremes(job: Job, problem: Problem) -> dict[str, Extreme]:
 def _solve_with_places(job: Job, problem: Problem) -> tuple[Problem, Solved[Evaluation]]:
     """A first solve finds each `max` and `min`. Adaptivity may move it, and is then done again."""
     if not any(quantity.side for quantity in problem.quantities):
+        problem = _narrowed(job, problem, None)
         return problem, _solve(job, problem)
     found = first_extremes(job, problem)
     for is_last in (job.config.adapt is None, True):
         places = {name: extreme.places for name, extreme in found.items()}
         problem = create_problem(job.config, job.comm, problem.given_domain, places=places)
+        problem = _narrowed(job, problem, places)
         evaluation = (solved := _solve(job, problem)).solution
         if is_last or not solved.adaptivity["converged"]:
             break
@@ -91,6 +99,21 @@ def _solve_with_places(job: Job, problem: Problem) -> tuple[Problem, Solved[Eval
         if all(q.side * (found[q.name].value - value) <= radius for q, value, radius in enclosures):
             break
     return problem, solved
+
+
+def _narrowed(job: Job, problem: Problem, places: Mapping[str, np.ndarray] | None) -> Problem:
+    """With its jumps smoothed over so short a distance that the tolerance can be met."""
+    adapt, plan = job.config.adapt, problem.plan.changed(bubbles=False)
+    if adapt is None or problem.smoothing is None or problem.smoothing.margin is None:
+        return problem
+    first = job.solve(plan, problem.loads, problem.estimate_goal, None, cases=problem.cases)
+    excess = problem.smoothing_share(first.solution.goal) / (_SMOOTHING_SHARE * adapt.target)
+    if not excess > 1:
+        return problem
+    narrowing = ceil(min(log2(excess), MOST_HALVINGS))  # it falls at least as the distance does
+    return create_problem(
+        job.config, job.comm, problem.given_domain, places=places, narrowing=narrowing
+    )
 
 
 def _solve(job: Job, problem: Problem) -> Solved[Evaluation]:

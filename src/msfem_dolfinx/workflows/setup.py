@@ -49,11 +49,13 @@ def create_problem(
     must_fit: bool = True,
     command: str = "run",
     places: Mapping[str, np.ndarray] | None = None,
+    narrowing: int = 0,
 ) -> Problem:
     """Collective. A `domain` must be the `given_domain` of a config with equal medium and mesh.
 
     Args:
         places: Of each `max` and `min`, once they are found: (n, d) candidates, the best first.
+        narrowing: How many times to halve the distance over which Dirichlet jumps are smoothed.
     """
     given, config = config, starting_config(config, config.adapt is not None)
     domain = domain or create_domain(config, comm)
@@ -87,7 +89,7 @@ def create_problem(
     is_store = command == "offline"  # which uses the config's own data only to adapt
     if is_store and config.adapt and (jump := dirichlet_jump(comm, elements, load)) is not None:
         raise config.error("adapt", f"a store cannot adapt to these data: {jump_cause(jump)}")
-    smoothing = None if is_store else smooth_jumps(config, comm, held, elements, load)
+    smoothing = None if is_store else smooth_jumps(config, comm, held, elements, load, narrowing)
     junctions = Features.none(len(axes)), Features.none(len(axes))
     if sizes.has_default_grid(config):
         junctions = robin_features(comm, elements, held.medium, mesh, boundary, load)
