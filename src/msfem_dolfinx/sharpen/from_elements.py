@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache, lru_cache, reduce
 from itertools import pairwise
 from typing import Any
@@ -17,6 +18,7 @@ from msfem_dolfinx.mesh.reference import ReferenceCell, quadrature
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import Solution
+from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.corrections import Pair, field_roundoff
 from msfem_dolfinx.sharpen.lattice import Lattice
@@ -137,6 +139,10 @@ def _solve_again(
         problem = stage.problem(element)
         if not problem.medium.conducting.count:
             continue
+        # Most of a store's loads have no weight, and need not be sampled.
+        weights = solution.weights[position][:, chosen]
+        loads = [load if weights[at].any() else Load() for at, load in enumerate(problem.loads)]
+        problem = replace(problem, loads=loads)
         solved = [
             problem.solve_case(*(array[position, :, case] for array in given)) for case in chosen
         ]

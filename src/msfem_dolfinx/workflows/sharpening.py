@@ -103,7 +103,7 @@ def sharpen_run(
     if effort.steps is None:
         effort = replace(effort, steps=_affordable_steps(problem.plan))
     if problem.plan.probes:
-        effort = replace(effort, least_gain=_GRADED_GAIN)
+        effort = replace(effort, least_gain=max(effort.least_gain, _GRADED_GAIN))
 
     def conclude(narrowed: Evaluation, pair: Sharpened) -> Evaluation:
         intervals = {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from math import inf
 
 import numpy as np
 
@@ -30,6 +31,10 @@ _SHARE = 0.02
 
 _INTERVAL_SHARE = 1e-8
 """The same relative to the energy norm, with adjoints: it widens an interval to first order."""
+
+_GRADED_GAIN = 1e-2
+"""Of each step of sharpening on a graded grid, which stays in the first space. A run's further
+steps would take twice the time, for intervals that are up to a sixth narrower."""
 
 
 def corrected(
@@ -66,6 +71,8 @@ class _Correction(Job):
         cases: np.ndarray | None = None,
     ) -> Solved[Evaluation]:
         stored, plan = self.stored, query_plan(self.stored.plan, plan).changed(solver=self.solver)
+        if sharpen is not None and self.config.estimator.lower == "auto":
+            plan = plan.changed(bubbles=False)  # they would take as long as all the rest
         if len(plan.mesh) > len(stored.plan.mesh):  # bisection has renumbered the elements
             found = super().solve(plan, loads, estimate_goal, None, cases=cases).solution
         else:
@@ -73,7 +80,8 @@ class _Correction(Job):
             found = self._evaluate(plan, loads, estimate_goal, cases)
         if sharpen is not None and self.sharpens:
             with self.timed("sharpening"):
-                found = sharpen(found, self.effort(None))
+                effort = replace(self.effort(inf), least_gain=_GRADED_GAIN)
+                found = sharpen(found, effort if plan.probes else self.effort(None))
         guarantees = [guarantee & stored.guarantee for guarantee in found.guarantees]
         return Solved(replace(found, guarantees=guarantees), {})
 
