@@ -13,6 +13,7 @@ import msfem_dolfinx as msfem
 from bench import images, inclusions, media, rival
 from bench.local_solvers import kernel, local_solvers
 from bench.measure import CountingComm, Measured, measure, resident_bytes, solver_counts
+from bench.questions import questions
 from bench.setting import Setting, cost, foreseen
 from msfem_dolfinx.config import example_path
 
@@ -244,6 +245,7 @@ CASES = {
         sizes,
         tiny_period,
         examples,
+        questions,
         adaptive,
         adaptive_paper,
         *inclusions.CASES,

@@ -8,7 +8,9 @@ from mpi4py import MPI
 from scipy.integrate import dblquad, quad
 
 import msfem_dolfinx as msfem
+from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.config import load_config
+from msfem_dolfinx.estimate.nearby import FinePotential
 from msfem_dolfinx.problem.points import Nearby
 from msfem_dolfinx.problem.quantities import Quantity
 from msfem_dolfinx.workflows import grids
@@ -255,3 +257,17 @@ def test_an_enormous_rest_does_not_swallow_the_value():
     quantity, given = Quantity("p", "point"), {"p": (-1e30, 1e30)}
     total = Quantity("s", "sum", terms=[(quantity, 1), (Quantity("q", "point"), 1)])
     assert total.entry(*total.enclosure({}, given | {"q": (300, 0)}, (0, 0), 0))["upper"] >= 300
+
+
+def test_what_is_known_nearby_holds_the_exact_solution():
+    """u = x^2 + y, on a grid too coarse for it."""
+    config = {"coefficient": 1, "source": -2, "boundary": {"all": {"dirichlet": "x^2 + y"}}}
+    config |= {"coarse": {"cells": 2}, "fine": {"cells": 2, "degree": 1, "assembly": "tensor"}}
+    problem = create_problem(load_config(config), MPI.COMM_SELF)
+    job = Job(problem.config, MPI.COMM_SELF, msfem.Progress())
+    found = job.solve(problem.plan, problem.loads, problem.estimate_goal, None).solution
+    box, error = np.array([[0.3, 0.3], [0.7, 0.7]]), float(found.bound.error[0])
+    near = FinePotential(found.stage, found.solution, 0).nearby(box, error)
+    assert near.error == error > 0.1
+    assert near.energy == pytest.approx((0.25 * (1 + (0.75**2 + 1.25**2) / 2)) ** 0.5 + error)
+    assert near.level - near.spread <= 0.25**2 + 0.25 and near.level + near.spread >= 0.75**2 + 0.75
