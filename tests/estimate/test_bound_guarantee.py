@@ -5,7 +5,6 @@ import pytest
 from problems import log_normal, voxel_medium
 
 import msfem_dolfinx
-from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.estimate.guarantee import consistency
 
 SMALL = {
@@ -78,10 +77,11 @@ def test_what_cannot_be_bounded_voids_the_guarantee(keys, words):
 
 
 @pytest.mark.parametrize("offset", [0, 1e7])
-def test_a_jump_between_dirichlet_parts_is_refused(offset):
+def test_a_jump_between_dirichlet_parts_leaves_no_energy_bound(offset):
     boundary = {"xmin": {"dirichlet": offset}, "ymin": {"dirichlet": offset + 0.5}}
-    with pytest.raises(InputError, match=r"jump from \d+ on xmin to \d+\.5 on ymin at \(0, 0\)"):
-        msfem_dolfinx.run(SMALL | {"boundary": boundary})
+    result = msfem_dolfinx.run(SMALL | {"boundary": boundary})
+    assert result.error_bound is None
+    assert f"from {offset:.0f} on xmin to {offset + 0.5} on ymin at (0, 0)" in str(result.warnings)
 
 
 def test_bounds_that_cross_void_the_guarantee():

@@ -132,10 +132,14 @@ def label(text, dim=2, cells=2, stored=None):
     }
     boundary = {"xmin": {"dirichlet": text}, "xmax": {"dirichlet": 0}}
     if stored is None:
-        return msfem.run(config | {"boundary": boundary}).guarantee
+        return of_energy(msfem.run(config | {"boundary": boundary}))
     msfem.write_store(config | {"boundary": ACROSS}, stored)
     with msfem.open_store(stored) as store:
-        return store.query(source=0, boundary=boundary).guarantee
+        return of_energy(store.query(source=0, boundary=boundary))
+
+
+def of_energy(result):
+    return "none" if result.error_bound is None else result.guarantee
 
 
 @pytest.mark.slow

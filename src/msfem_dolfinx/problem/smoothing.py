@@ -42,21 +42,19 @@ class Jump:
 
     @classmethod
     def along(cls, ends: np.ndarray, axes: tuple[str, ...]) -> Jump:
-        """On the segment between (2, d) points, which may be one."""
+        """On the segment between (2, d) points, which may be one.
+
+        A slanted one is taken as its whole line: kinks at its ends take quadrature minutes.
+        """
         span = ends[1] - ends[0]
         if np.count_nonzero(span) <= 1:
             return cls(np.sort(ends, axis=0))
-        shifted = [
-            apply("sub", coordinate(a), number(x)) for a, x in zip(axes, ends[0], strict=True)
-        ]
+        x = [apply("sub", coordinate(a), number(at)) for a, at in zip(axes, ends[0], strict=True)]
         offsets = (
-            chain(
-                "add",
-                [apply("mul", number(n), x) for n, x in zip(normal, shifted, strict=True) if n],
-            )
+            chain("add", [apply("mul", number(n), x[axis]) for axis, n in enumerate(normal) if n])
             for normal in null_space(span[None]).T
         )
-        return cls(np.sort(ends, axis=0), tuple(offsets))
+        return cls(np.outer([-np.inf, np.inf], np.ones(len(axes))), tuple(offsets))
 
     def squared_distance(self, axes: tuple[str, ...], domain: np.ndarray) -> Node:
         """About that from it, within the (2, d) box of the domain."""

@@ -18,7 +18,7 @@ from msfem_dolfinx.formula.branches import LevelSet, Piecewise
 from msfem_dolfinx.formula.intervals import grain
 from msfem_dolfinx.formula.program import Program
 from msfem_dolfinx.formula.rewriting import with_same_zeros
-from msfem_dolfinx.formula.tree import AXES, Node, apply, number
+from msfem_dolfinx.formula.tree import AXES, MAX_DEPTH, Node, apply, number
 from msfem_dolfinx.mesh import sizes
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.domain import Domain
@@ -34,11 +34,12 @@ from msfem_dolfinx.problem.smoothing import NEGLIGIBLE, Bell, Jump, Smoothing, s
 
 type Elements = Callable[[], Iterable[Element]]
 
-_MOST_JUMPS = 32
+_MOST_JUMPS, _MOST_CURVES = 32, 8  # the latter lie along no axis
 _HALVINGS = {"quadrilateral": 9, "triangle": 5, "hexahedron": 3}
 """From a cell to a bell's width. No mesh of tetrahedra can afford to be graded along an edge."""
 _CELLS = 2  # in a width
 _LEAST_GRAINS = 2**20
+_DEEPEST = MAX_DEPTH // 4  # which leaves room for the bells, and for derivatives
 
 
 class _NotSmoothedError(Exception):
@@ -72,6 +73,8 @@ def smooth_jumps(
     try:
         if any(datum.formula is None for datum in load.dirichlet.values()):
             raise _NotSmoothedError("they hold an opaque callable; write it as a formula")
+        if any(g.formula and g.formula.roots[0].depth > _DEEPEST for g in load.dirichlet.values()):
+            raise _NotSmoothedError("their formula is nested too deeply")
         levels = range_on_parts(comm, medium, elements(), load.dirichlet)
         if not isfinite(levels[1] - levels[0]):
             raise _NotSmoothedError("they may be unbounded; cap them with `min` and `max`")
@@ -83,7 +86,7 @@ def smooth_jumps(
         warning = f"{fact} No guarantee for the quantities either: {cause}."
         return Smoothing(warning, load.dirichlet, load.dirichlet)
     warning = (
-        f"{fact} The intervals hold for these data. The fields are for data that are smoothed "
+        f"{fact} Intervals are for the data as given, and fields for data that are smoothed "
         f"within about {3 * max(bell.width for bell in bells):.2g} of the jumps."
     )
     return replace(found, warning=warning)
@@ -112,9 +115,13 @@ def _places(
             boxes = np.concatenate([at for other, at in found if other == switch])
             curves.append(_on_level_set(switch, boxes, axes))
     places = [Jump.along(ends, axes) for ends in _joined(np.array(segments))] + curves
-    if not 0 < len(places) <= _MOST_JUMPS:
+    if (
+        not places
+        or len(places) > _MOST_JUMPS
+        or sum(bool(p.offsets) for p in places) > _MOST_CURVES
+    ):
         raise _NotSmoothedError(
-            f"they jump along more than {_MOST_JUMPS} lines or points, or at a pole"
+            "they jump in too many places, as along a curved edge of a mesh, or at a pole"
         )
     return places
 
