@@ -98,7 +98,8 @@ def blocks(draw: Draw, dim: int, form: str, cut: bool = False, classical: bool =
         middle = [np.array([x[1] for x in box.nodes])]
         exact = Exact(u, box.nodes, slack, scale, [[]] * dim, middle, inside, obstacle)
         data = {"source": given or {"regions": _by_region(box, table)}, "boundary": boundary}
-        return data, Truth(exact=exact)
+        excuses = ("need an element free of voids",) * (conditions.floats and inside is not None)
+        return data, Truth(exact=exact, excuses=excuses)
 
     return Problem(config, load)
 

@@ -181,7 +181,7 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
     "points-layers": (2, lambda d: _asked(d, _any_layers(d, _dim(d, 2)))),
     "points-polynomial": (3, lambda d: _asked(d, manufactured(d, _dim(d)))),
     "points-smooth": (3, lambda d: _asked(d, manufactured(d, _dim(d), d.pick("smooth", "kinked")))),
-    "points-simplices": (2, lambda d: _asked(d, _on_simplices(d, _dim(d)))),
+    "points-simplices": (1, lambda d: _asked(d, _on_simplices(d, _dim(d)))),
     "points-robin": (4, lambda d: _asked(d, _any_data(d, "robin", _dim(d)))),
     "points-neumann": (2, lambda d: _asked(d, _any_data(d, "neumann", _dim(d)))),
     "points-feature": (2, lambda d: _asked(d, with_feature(d, 1, d.pick("coefficient", "source")))),
@@ -195,8 +195,8 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
     "points-width": (2, lambda d: to_width(d, _asked(d, _any_exact(d, d.pick(1, 1, 2))))),
     "points-quadrants": (2, lambda d: _asked(d, quadrants(d, _dim(d, 2)))),
     "points-fan": (2, lambda d: _asked(d, fan(d))),
-    "wells-images": (3, lambda d: _asked(d, by_images(d, _dim(d), d.pick(False, False, True)))),
-    "wells-series": (2, lambda d: _asked(d, by_series(d, _dim(d), d.pick(False, False, True)))),
+    "wells-images": (3, lambda d: _asked(d, _wells(d, by_images))),
+    "wells-series": (2, lambda d: _asked(d, _wells(d, by_series))),
     "wells-classical": (1, lambda d: asked(d, run(by_images(d, d.pick(1, 2), classical=True)))),
     "wells-extremes": (1, lambda d: _asked(d, _any_wells(d), extremes=True)),
     "wells-width": (1, lambda d: to_width(d, _asked(d, _any_wells(d)))),
@@ -275,7 +275,7 @@ def _on_any_grid(draw: Draw, case: Case) -> Case:
     is_cheap = dim < (2 if "mesh" in case.config["domain"] else 3)
     if draw.integer(1, 3 if is_cheap else 20) == 1:
         return by_default(case)
-    fine = fine | {"degree": min(fine["degree"], 4 if dim == 1 else 2)}
+    fine = fine | {"degree": min(fine["degree"], {1: 4, 2: 2, 3: draw.pick(1, 1, 2)}[dim])}
     return replace(case, config=case.config | {"fine": fine})
 
 
@@ -285,7 +285,7 @@ def _any_layers(draw: Draw, dim: int) -> Problem:
 
 
 def _on_simplices(draw: Draw, dim: int) -> Problem:
-    return manufactured(draw, dim, draw.pick("polynomial", "smooth"), simplices=True)
+    return manufactured(draw, dim, draw.pick("polynomial", "polynomial", "smooth"), True)
 
 
 def _any_blocks(draw: Draw, dim: int, classical: bool = False) -> Problem:
@@ -294,6 +294,12 @@ def _any_blocks(draw: Draw, dim: int, classical: bool = False) -> Problem:
 
 def _any_walls(draw: Draw, dim: int) -> Problem:
     return hot_walls(draw, dim, simplices=dim == 2 and draw.pick(False, False, False, True))
+
+
+def _wells(draw: Draw, problem: Callable[[Draw, int, bool], Problem]) -> Problem:
+    """Not on tetrahedra, where a well takes too long."""
+    dim = _dim(draw)
+    return problem(draw, dim, dim < 3 and draw.pick(False, False, True))
 
 
 def _any_wells(draw: Draw) -> Problem:

@@ -11,12 +11,13 @@ import numpy as np
 
 from campaigns.case import Case, Config, Exact, Interval, Truth, around
 from campaigns.checks import is_warned
+from campaigns.convection import STIFF
 from campaigns.draws import Box, Draw
 from campaigns.expressions import coordinate, exp, ramp
 from campaigns.manufactured import bell, gauss_rule, lattice, wave
 from campaigns.solution import EPS
 
-_WIDEST = {1: 0.002, 2: 0.03, 3: 0.3}
+_WIDEST = {1: 0.001, 2: 0.01, 3: 0.3}
 """Of a solution's `scale`: the most that an interval on a default grid may be wide."""
 
 _GIVEN = "part is given"
@@ -86,20 +87,22 @@ def draw_place(draw: Draw, box: Box) -> np.ndarray:
 def _ask(
     draw: Draw, config: Config, extremes: bool, data: Config, truth: Truth
 ) -> tuple[Config, Truth]:
-    exact, dim = truth.exact, len(truth.exact.nodes)
+    exact, dim = _with_robin_ends(truth.exact, data["boundary"]), len(truth.exact.nodes)
     sizes = dict.fromkeys(data.get("wells", ()), exact.scale)  # their means have their names
     own, mesh = data.get("quantities", {}), config["domain"].get("mesh")
-    questions = {
-        name: _Question(own[name], truth.intervals["quantities", name], sizes.get(name))
-        for name in map(str, draw.random.permutation(list(own))[:2])
-    }
+    # A query is as sharp as a run only once it is corrected, as it is by default for wells.
+    is_default = "fine" not in config and data.get("correct", "store" not in config or bool(sizes))
+    questions = {}
+    for name in map(str, draw.random.permutation(list(own))[:2]):
+        keys = "quantities", name
+        obstacle = None if is_default else truth.unproved.get(keys)
+        questions[name] = _Question(own[name], truth.intervals[keys], sizes.get(name), obstacle)
     for n in range(1 if extremes or (mesh and dim > 1) else draw.integer(1, 4 - dim)):
         questions[f"point{n}"] = _point(exact, _place(draw, exact, mesh))
     if exact.breaks is not None and draw.pick(True, False):
         questions["weighted"] = _integral(draw, exact)
     for n in range(draw.integer(0, 2) if len(questions) > 1 else 0):
         questions[f"sum{n}"] = _sum(draw, questions, exact.scale)
-    is_default = "fine" not in config and data.get("correct", "store" not in config or bool(sizes))
     share = _WIDEST[dim] if exact.is_mild and is_default else np.inf
     quantities = {name: question.quantity for name, question in questions.items()}
     further = truth.further
@@ -123,6 +126,20 @@ def _ask(
         unproved={keys: question.obstacle for keys, question in keyed.items() if question.obstacle},
         further=further,
     )
+
+
+def _with_robin_ends(exact: Exact, boundary: Config) -> Exact:
+    """In 1D, a Biot number of 100 may already leave a Robin end without an interval."""
+    if len(exact.nodes) > 1:
+        return exact
+    box = Box(exact.nodes)
+    ends = box.corners[["robin" in boundary.get(part, ()) for part in box.parts]]
+
+    def obstacle(point: np.ndarray) -> str | None:
+        is_on = (np.abs(ends - point) <= box.precision * box.sides).any()
+        return STIFF if is_on else exact.obstacle(point)
+
+    return replace(exact, obstacle=obstacle)
 
 
 def _place(draw: Draw, exact: Exact, mesh: Any) -> np.ndarray:

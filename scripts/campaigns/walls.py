@@ -107,7 +107,9 @@ def hot_walls(draw: Draw, dim: int, simplices: bool = False) -> Problem:
                 if not levels[wall].any():
                     quantities[part] = {"flux": part}
                     intervals["quantities", part] = around(conductance * drop, conductance * slack)
-        truth = Truth(intervals=intervals, exact=exact, further=(_without_energy,))
+        # On a coarse grid, the smoothing of a jump reaches the opposite wall.
+        unproved = {("quantities", part): "has no interval" for part in data}
+        truth = Truth(None, intervals, exact=exact, unproved=unproved, further=(_without_energy,))
         return {"boundary": boundary, "quantities": quantities}, truth
 
     return Problem(config, load)
