@@ -72,12 +72,12 @@ def smooth_jumps(
     fact = f"The Dirichlet data jump {words}, so the energy is infinite and its error has no bound."
     try:
         if any(datum.formula is None for datum in load.dirichlet.values()):
-            raise _NotSmoothedError("they hold an opaque callable; write it as a formula")
+            raise _NotSmoothedError("the data hold an opaque callable; write it as a formula")
         if any(g.formula and g.formula.roots[0].depth > _DEEPEST for g in load.dirichlet.values()):
-            raise _NotSmoothedError("their formula is nested too deeply")
+            raise _NotSmoothedError("the formula is nested too deeply")
         levels = range_on_parts(comm, medium, elements(), load.dirichlet)
         if not isfinite(levels[1] - levels[0]):
-            raise _NotSmoothedError("they may be unbounded; cap them with `min` and `max`")
+            raise _NotSmoothedError("the data may be unbounded; cap them with `min` and `max`")
         segments = jumping_junctions(comm, elements(), load, levels) if between_parts else []
         places = _places(comm, medium.axes, load, segments, sides)
         bells = _bells(config, domain, places, narrowing)
@@ -121,7 +121,7 @@ def _places(
         or sum(bool(p.offsets) for p in places) > _MOST_CURVES
     ):
         raise _NotSmoothedError(
-            "they jump in too many places, as along a curved edge of a mesh, or at a pole"
+            "the data jump in too many places, as along a curved edge of a mesh, or at a pole"
         )
     return places
 
@@ -225,7 +225,7 @@ def _with_bells(
             roots = smoothed(datum.formula.roots[0], near, levels)
             data[part], margins[part] = map(datum.with_formula, roots)
     if dirichlet_jump(comm, elements, Load(dirichlet=data)) is not None:
-        raise _NotSmoothedError("the places of their jumps could not all be found")
+        raise _NotSmoothedError("the places of the jumps could not all be found")
     margin = Load(
         dirichlet=dict.fromkeys(data, zero) | margins, ambient=dict.fromkeys(load.ambient, zero)
     )

@@ -54,12 +54,12 @@ def run_job(job: Job, problem: Problem) -> Outcome:
     if solved.adaptivity.get("converged"):
         with job.timed("online"):
             evaluation = with_better_flux(problem, evaluation, job.effort(None))
-    guarantee = reduce(and_, evaluation.guarantees)
+    guarantee, too_wide = reduce(and_, evaluation.guarantees), evaluation.goal.warnings
     if problem.smoothing is not None and problem.smoothing.margin is None:
-        guarantee = Guarantee("none")  # its warning says why
+        guarantee, too_wide = Guarantee("none"), []  # its warning says why
     answer = evaluation_answer(evaluation, guarantee)
     answer = answer.warning_of(
-        [*problem.warnings, *evaluation.goal.warnings, *unused_steps(problem.config, problem.plan)]
+        [*problem.warnings, *too_wide, *unused_steps(problem.config, problem.plan)]
     )
     details = evaluation.goal.findings | solved.adaptivity | job.cost()
     summary = create_summary(
