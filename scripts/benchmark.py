@@ -38,7 +38,7 @@ def main() -> None:
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"no case is named {', '.join(sorted(unknown))}")
     comm, chosen = MPI.COMM_WORLD, {CASES[name] for name in arguments.cases}
-    if arguments.data is None and chosen & set(images.CASES):
+    if arguments.data is None and chosen & {*images.CASES, CASES["wells"]}:
         parser.error("the cases on real samples need --data")
     if chosen & set(images.AGAINST_PEER) and (arguments.peer is None or comm.size > 1):
         parser.error("the cases against TauFactor need --peer, and start mpirun themselves")

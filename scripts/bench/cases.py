@@ -15,6 +15,7 @@ from bench.local_solvers import kernel, local_solvers
 from bench.measure import CountingComm, Measured, measure, resident_bytes, solver_counts
 from bench.questions import questions
 from bench.setting import Setting, cost, foreseen
+from bench.wells import wells
 from msfem_dolfinx.config import example_path
 
 QUERY_BATCH = 200
@@ -67,6 +68,7 @@ def square(setting: Setting) -> Iterator[str]:
     queries = [{"source": f"1e-6 * ({number} + x / 1000)"} for number in range(QUERY_BATCH)]
     waves = [
         {"source": f"1e-6 * sin({1 + n % 10} * pi * x / 2000) * cos({n // 10} * pi * y / 2000)"}
+        | {"correct": False}
         for n in range(QUERY_BATCH)
     ]
     with msfem.open_store(path, comm=comm) as store:
@@ -250,6 +252,7 @@ CASES = {
         adaptive_paper,
         *inclusions.CASES,
         *images.CASES,
+        wells,
         scaling,
         per_rank,
         local_solvers,

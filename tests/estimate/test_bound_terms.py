@@ -156,7 +156,7 @@ def test_the_slowest_waves_attain_the_data_term(data, norm, stored, tmp_path):
     if stored:
         msfem_dolfinx.write_store(config, tmp_path / "store")
         with msfem_dolfinx.open_store(tmp_path / "store") as store:
-            result = store.query()
+            result = store.query(correct=False)
     else:
         result = msfem_dolfinx.run(config)
     overestimate = 2 if "2*pi" in data.get("source", "") else 1
@@ -304,7 +304,7 @@ def test_a_query_counts_what_quadrature_misses_beside_the_mean(offset, tmp_path)
     config = ONE_CELL | {"domain": {"box": [0, 1]}, "store": {"degree": 1}}
     msfem_dolfinx.write_store(config, tmp_path / "store")
     with msfem_dolfinx.open_store(tmp_path / "store") as store:
-        remainder = store.query(source=source).summary["remainder"]
+        remainder = store.query(source=source, correct=False).summary["remainder"]
     x, weights = np.polynomial.legendre.leggauss(3)
     kernels = sum(abs(1 + sign * 3 * x + 2.5 * (3 * x**2 - 1)) for sign in (-1, 1))
     missed = 1e-4 * np.sqrt(weights @ kernels**2 / 2)

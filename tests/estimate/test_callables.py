@@ -127,7 +127,9 @@ def test_a_store_knows_its_traced_robin_coefficient_again(tmp_path):
 def test_only_the_query_with_an_opaque_callable_is_sampled(tmp_path):
     msfem.write_store(SMALL, tmp_path)
     with msfem.open_store(tmp_path) as store:
-        answers = store.queries([{"source": opaque}, {"source": lambda x: 1 + x[1]}])
+        answers = store.queries(
+            [{"source": opaque, "correct": False}, {"source": lambda x: 1 + x[1]}]
+        )
     assert [answer.guarantee for answer in answers] == ["sampled", "strict"]
     assert answers[0].energy_norm == pytest.approx(answers[1].energy_norm, rel=1e-9)
 

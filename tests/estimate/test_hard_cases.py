@@ -137,7 +137,7 @@ def test_what_quadrature_misses_of_a_source_must_cross_the_poor_conductor(
         return check(msfem_dolfinx.run(config))
     msfem_dolfinx.write_store(config, tmp_path / "store")
     with msfem_dolfinx.open_store(tmp_path / "store", config=config) as store:
-        check(store.query())
+        check(store.query(correct=False))
         check(store.query(correct=True))
 
 

@@ -109,7 +109,7 @@ def test_a_ridge_in_dirichlet_data(dim, stored, tmp_path):
     if stored:
         msfem.write_store(config | {"boundary": ACROSS}, tmp_path)
         with msfem.open_store(tmp_path) as store:
-            result = store.query(source=0, boundary=boundary)
+            result = store.query(source=0, boundary=boundary, correct=False)
     else:
         result = msfem.run(config | {"boundary": boundary})
     mean = result.quantities["q"]
@@ -135,7 +135,7 @@ def label(text, dim=2, cells=2, stored=None):
         return of_energy(msfem.run(config | {"boundary": boundary}))
     msfem.write_store(config | {"boundary": ACROSS}, stored)
     with msfem.open_store(stored) as store:
-        return of_energy(store.query(source=0, boundary=boundary))
+        return of_energy(store.query(source=0, boundary=boundary, correct=False))
 
 
 def of_energy(result):
@@ -189,7 +189,7 @@ def test_kinks_and_cusps_are_no_jumps(text, dim, stored, tmp_path):
 def test_a_pole_in_a_query_has_no_bound(tmp_path):
     msfem.write_store(SMALL, tmp_path)
     with msfem.open_store(tmp_path) as store:
-        assert store.query(source="1/abs(x - 0.3)").guarantee == "none"
+        assert store.query(source="1/abs(x - 0.3)", correct=False).guarantee == "none"
 
 
 @pytest.mark.parametrize("source", [COMB, "exp(-((x - 2.4)^2 + (y - 0.3)^2)/1e-12)"])

@@ -83,7 +83,7 @@ def test_what_the_facets_miss_of_the_ambient_value_is_in_the_bound(h, stored, tm
     if stored:
         msfem.write_store(ripple(h), tmp_path / "store")
         with msfem.open_store(tmp_path / "store") as store:
-            result = store.query()
+            result = store.query(correct=False)
             solution = Solution(result.function())
     else:
         solution = Solution((result := msfem.run(ripple(h))).function())
@@ -110,7 +110,7 @@ def test_the_lifting_of_dirichlet_data_pays_for_the_layer_beside_it(stored, cell
     if stored:
         msfem.write_store(config | {"store": {"degree": 1}}, tmp_path / "store")
         with msfem.open_store(tmp_path / "store") as store:
-            result = store.query()
+            result = store.query(correct=False)
     else:
         result = msfem.run(config)
     along = 5 * (data**2).integ()(1)

@@ -69,7 +69,7 @@ def test_a_source_file_lies_beside_its_config_and_is_cropped_like_the_medium(tmp
     config = PLATE | {"coefficient": medium, "source": {"file": "heat.npy"}}
     (tmp_path / "plate.yaml").write_text(yaml.safe_dump(config))
     (tmp_path / "queries.yaml").write_text(
-        "queries: [{source: {file: heat.npy}, correct: true}, {}]"
+        "queries: [{source: {file: heat.npy}, correct: true}, {correct: false}]"
     )
     direct = msfem.run(tmp_path / "plate.yaml", overrides=["estimator.sharpen=0"])
     msfem.write_store(tmp_path / "plate.yaml", tmp_path / "store")

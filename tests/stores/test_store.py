@@ -27,7 +27,7 @@ SMALL = {
     "coarse": {"cells": [3, 3]},
     "fine": {"refine": 2, "degree": 2},
     "basis": {"modes": 4},
-    "estimator": {"sharpen": 0},  # which queries never are
+    "estimator": {"sharpen": 0},
     "quantities": {"mean": {"mean": MEAN}},
     "output": {"pictures": False},
 }
@@ -161,7 +161,7 @@ def test_bounds_and_intervals_hold_for_other_data(kind, made, store):
     wanted = {"mean": {"mean": MEAN}, "own": {"mean": box}, "flux": {"flux": "xmin"}}
     query = query | {"quantities": wanted}
     exact = reference.solve(reference.uniform([36, 36]), reference.voxels(VALUES), *data)
-    plain, corrected = store.queries([query, query | {"correct": True}])
+    plain, corrected = store.queries([query | {"correct": c} for c in (False, True)])
     values = {"mean": exact.mean(MEAN), "own": exact.mean(box), "flux": exact.flux("xmin")}
     for answer in (plain, corrected):
         assert answer.guarantee == ("strict" if kind == "quintic" else "quadrature")
@@ -195,20 +195,24 @@ def test_narrow_features_are_never_missed(store):
     formula = "exp(-((x - 0.4137)^2 + (y - 0.2113)^2) / 0.004^2) / (pi * 0.004^2)"
     sides = {side: {"flux": side} for side in ("xmin", "xmax")}
     for source in (formula, well):
-        answer = store.query(source=source, boundary=boundary(0, 0), quantities=sides)
+        answer = store.query(
+            source=source, boundary=boundary(0, 0), quantities=sides, correct=False
+        )
         assert answer.guarantee == "quadrature"
         assert sum(q["value"] for q in answer.quantities.values()) == pytest.approx(-1, abs=1e-4)
 
     spike = "exp(-((y - 0.3217)/0.00001)^2)"
     speck = "where(hypot(x - 0.4137, y - 0.2113) < 1e-6, 1e12, 0)"
     for source in (speck, "1e12*exp(-((x - 0.4137)^2 + (y - 0.2113)^2)/1e-12)"):
-        answer = store.query(source=source, boundary=boundary(0, 0), quantities=sides)
+        answer = store.query(
+            source=source, boundary=boundary(0, 0), quantities=sides, correct=False
+        )
         fluxes = answer.quantities.values()
         ends = [sum(q[end] for q in fluxes) for end in ("lower", "value", "upper")]
         assert answer.guarantee == "quadrature" and ends[0] <= -np.pi <= ends[2]
         assert ends[1] == pytest.approx(-np.pi, rel=1e-4)
 
-    answer = store.query(boundary=boundary(f"({spike} > 0.5)", 0))
+    answer = store.query(boundary=boundary(f"({spike} > 0.5)", 0), correct=False)
     assert answer.guarantee == "none" and answer.warnings[0].startswith("No guarantee")
 
 
@@ -237,7 +241,7 @@ def test_a_bump_on_sloping_dirichlet_data_is_seen(shape, peak, is_callable, tmp_
     query = {"boundary": {"ymin": {"dirichlet": data}}}
     msfem.write_store(config, tmp_path / "store")
     with msfem.open_store(tmp_path / "store") as store:
-        plain, corrected = store.queries([query, query | {"correct": True}])
+        plain, corrected = store.queries([query | {"correct": c} for c in (False, True)])
     run = msfem.run(config | query)
     assert plain.guarantee == "none" or plain.summary["remainder"] > 0.3
     assert corrected.energy_norm == pytest.approx(run.energy_norm, rel=1e-8)
@@ -271,7 +275,7 @@ def test_all_of_a_source_leaves_through_the_only_outlet(source, tmp_path):
     config = one_outlet(tmp_path, source)
     msfem.write_store(config, tmp_path / "store")
     with msfem.open_store(tmp_path / "store") as store:
-        answers = [store.query(), msfem.run(config)]
+        answers = [store.query(correct=False), msfem.run(config)]
     for answer in answers:
         out = answer.quantities["out"]
         assert answer.guarantee == "quadrature"
@@ -303,7 +307,7 @@ def test_intervals_hold_where_two_rules_agree_on_a_kink(box, data, integral, tmp
     } | data
     msfem.write_store(config, tmp_path / "store")
     with msfem.open_store(tmp_path / "store") as store:
-        answers = [store.query(), store.query(correct=True), msfem.run(config)]
+        answers = [store.query(correct=False), store.query(correct=True), msfem.run(config)]
     for answer in answers:
         out = answer.quantities["out"]
         assert answer.guarantee == "quadrature"
@@ -322,12 +326,14 @@ def test_a_bump_that_is_made_of_gentle_steps_is_seen(bump, tmp_path):
     config = one_outlet(tmp_path, f"x + 0.3*({bump})")
     msfem.write_store(config, tmp_path / "store")
     with msfem.open_store(tmp_path / "store") as store:
-        out = store.query().quantities["out"]
+        out = store.query(correct=False).quantities["out"]
     assert out["value"] == pytest.approx(msfem.run(config).quantities["out"]["value"], abs=1e-5)
 
 
 def test_the_flux_through_a_neumann_part_is_its_integral(store):
-    answer = store.query(boundary=boundary(0, 0, "exp(x)"), quantities={"top": {"flux": "ymax"}})
+    answer = store.query(
+        boundary=boundary(0, 0, "exp(x)"), quantities={"top": {"flux": "ymax"}}, correct=False
+    )
     top = answer.quantities["top"]
     assert top["lower"] <= np.e - 1 <= top["upper"] < top["lower"] + 1e-4
 
@@ -372,7 +378,7 @@ def test_the_dirichlet_remainder_bounds_the_error_on_any_mesh(mesh, tmp_path, mo
     if mesh == "hanging":
         config["adapt"] = {"tolerance": 0.5}
 
-        def halve_a_corner(job, plan, *arguments, solve=offline.Job.solve):
+        def halve_a_corner(job, plan, *arguments, solve=offline.Job.solve, cases=None):
             for _ in range(2):
                 plan = replace(plan, mesh=plan.mesh.refined([plan.mesh.element(0).key]))
             return solve(job, plan, *arguments[:2], None)
@@ -419,6 +425,14 @@ def test_identical_elements_are_solved_once(tmp_path):
         ({"boundary": {"xmin": {"dirichlet": 0}}}, "xmax is a Dirichlet part .* not named"),
         ({"boundary": {"left": {"dirichlet": 0}}}, "no boundary part is named 'left'"),
         ({"coefficient": 2}, "coefficient: the store fixes this key"),
+        ({"correct": "yes"}, "correct: expected auto, true or false"),
+        ({"quantities": {"q": {"sum": {"q": 1}}}}, "quantities.q.sum: refers to itself"),
+        ({"quantities": {"q": {"point": [2, 2]}}}, "'a': quantities.q.point: .* outside"),
+        ({"wells": {"w": {"at": [0, 0.5], "radius": 0.1, "rate": 1}}}, "'a': wells.w: crosses"),
+        (
+            {"wells": {"w": {"at": [0, 0.5], "radius": 0.1, "rate": 1}}, "correct": False},
+            "'a': wells.w: crosses",
+        ),
         ({"source": "z"}, "'a': source: the formula uses z"),
         ({"source": "sqrt(x - 0.5)"}, "'a': source: is nan"),
         ({"quantities": {"q": {"mean": [[2, 2], [3, 3]]}}}, "no volume inside the domain"),
@@ -429,13 +443,13 @@ def test_bad_queries_are_refused_by_name(query, words, store):
         store.query(name="a", **query)
 
 
-def test_dirichlet_data_must_meet(tmp_path):
+def test_dirichlet_data_must_meet_for_an_energy_bound(tmp_path):
     msfem.write_store(
         {"coefficient": 1, "coarse": {"cells": [1, 1]}, "fine": {"cells": 2}}, tmp_path
     )
     with msfem.open_store(tmp_path) as store:
-        with pytest.raises(msfem.InputError, match=r"jump from 0 on ymax to 1 on xmin at \(0, 1\)"):
-            store.query(boundary={"all": {"dirichlet": 0}, "xmin": {"dirichlet": "y"}})
+        jumping = store.query(boundary={"all": {"dirichlet": 0}, "xmin": {"dirichlet": "y"}})
+        assert jumping.error_bound is None
         meeting = {"all": {"dirichlet": 0}, "xmin": {"dirichlet": "sin(pi*y)"}}
         assert store.query(boundary=meeting).guarantee == "quadrature"
     with pytest.raises(msfem.InputError, match="closed"):
@@ -472,12 +486,14 @@ def random_queries(count):
         data = (
             (f"{a}*sin({9 * b}*x*y)", f"cos({9 * c}*y)") if number % 2 else (f"{a}*x*y", f"{c}*y^3")
         )
-        yield {"source": data[0], "boundary": boundary(data[1], float(d), f"exp({b}*x)")}
+        sides = boundary(data[1], float(d), f"exp({b}*x)")
+        yield {"source": data[0], "boundary": sides, "correct": False}
 
 
 def test_any_ranks_give_the_same_answers(store, made, mpirun, tmp_path):
     (tmp_path / "case.yaml").write_text(yaml.safe_dump(made[0]))
-    queries = [*random_queries(100), ROUGH["well"][0] | {"correct": True}]
+    wells = {"a": {"at": [0.3, 0.4], "radius": 0.01, "rate": 1}}
+    queries = [*random_queries(100), ROUGH["well"][0] | {"correct": True}, {"wells": wells}]
     (tmp_path / "loads.yaml").write_text(yaml.safe_dump({"queries": queries}))
     for ranks, line in ((2, "offline case.yaml -o s"), (3, "online s loads.yaml -o three")):
         process = mpirun(ranks, "-m", "msfem_dolfinx", *line.split(), cwd=tmp_path)
@@ -549,7 +565,7 @@ def test_the_bound_holds_on_random_problems_with_too_few_modes(seed, dim, tmp_pa
     config = problem.config | {"store": {"degree": seed % 2}, "quantities": {}}
     msfem.write_store(config, tmp_path)
     with msfem.open_store(tmp_path, config=config) as store:
-        answer = store.query(quantities={"mean": {"mean": problem.mean_box}})
+        answer = store.query(quantities={"mean": {"mean": problem.mean_box}}, correct=False)
         error, exact = problem.exact.error(answer), problem.exact
     assert answer.guarantee == "strict"
     assert answer.error_lower_bound <= error + exact.accuracy + exact.rounding

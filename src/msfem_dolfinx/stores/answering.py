@@ -156,7 +156,7 @@ class OnlineStage:
         if (warnings or is_unsettled) and correct == "auto" and stored.medium_error is None:
             return None
         if warnings:
-            warnings.append(stored.medium_error or _REMEDY if correct else _REMEDY)
+            warnings.append((stored.medium_error if correct else None) or _REMEDY)
         guarantee = found.guarantees[at] & stored.guarantee & sampled_data(load)
         given, intervals = {}, {name: found.intervals[case] for name, case in adjoints.items()}
         for quantity, adjoint in request.quantities:

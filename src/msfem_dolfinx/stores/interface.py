@@ -212,10 +212,12 @@ class Store:
     def _opened(self) -> StoredStage:
         if self._stored is None:
             raise InputError("the store is closed; ask for answers and fine fields before that")
+        self._stored.look_again()
         return self._stored
 
     def _stage(self) -> OnlineStage:
-        self._online = self._online or OnlineStage(self._opened())
+        stored = self._opened()
+        self._online = self._online or OnlineStage(stored)
         return self._online
 
     def _answer(self, requests: Sequence[Request]) -> list[Result]:

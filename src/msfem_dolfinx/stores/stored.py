@@ -149,6 +149,11 @@ class StoredStage:
             cache or ResultCache(self.archive),
         )
 
+    def look_again(self) -> None:
+        """The medium may have been put back since it was missed."""
+        if vars(self).get("medium_error"):
+            del self.medium_error
+
     def require_medium(self) -> None:
         """Raises `InputError` unless corrections and fine fields can have it."""
         if self.medium_error is not None:

@@ -73,7 +73,8 @@ class _Correction(Job):
         stored, plan = self.stored, query_plan(self.stored.plan, plan).changed(solver=self.solver)
         if sharpen is not None and self.config.estimator.lower == "auto":
             plan = plan.changed(bubbles=False)  # they would take as long as all the rest
-        if len(plan.mesh) > len(stored.plan.mesh):  # bisection has renumbered the elements
+        now, then = (getattr(own.mesh, "fingerprint", None) for own in (plan, stored.plan))
+        if now != then:  # bisection has renumbered the elements
             found = super().solve(plan, loads, estimate_goal, None, cases=cases).solution
         else:
             cases = np.eye(len(loads)) if cases is None else cases
@@ -82,7 +83,7 @@ class _Correction(Job):
             with self.timed("sharpening"):
                 effort = replace(self.effort(inf), least_gain=_GRADED_GAIN)
                 found = sharpen(found, effort if plan.probes else self.effort(None))
-        guarantees = [guarantee & stored.guarantee for guarantee in found.guarantees]
+        guarantees = [stored.guarantee & guarantee for guarantee in found.guarantees]
         return Solved(replace(found, guarantees=guarantees), {})
 
     def _evaluate(

@@ -18,7 +18,6 @@ from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.problem.boundary import (
     create_load,
-    jump_cause,
     robin_coefficients,
 )
 from msfem_dolfinx.problem.floating import refuse_imbalance, require_balance
@@ -142,7 +141,7 @@ def _need(
 ) -> str | None:
     """The key that the store's modes cannot answer for, and why, if there is one."""
     if jump is not None:
-        return f"boundary: {jump_cause(jump)}"
+        return f"boundary: the Dirichlet data jump {jump}"
     if wells and stored.is_porous:
         return "wells: the medium has voids"
     for name, quantity in wanted.items():
