@@ -68,7 +68,7 @@ def test_a_well_is_solved_for_only_nearby_and_is_as_sharp_as_in_a_run(tmp_path):
     assert msfem.write_store(config, tmp_path)["local_solver"] == "dolfinx"
     with msfem.open_store(tmp_path, config=config) as store:
         answer = store.query(**query)
-    run = msfem.run(config | query | NATIVE).quantities["a"]
+    run = msfem.run(config | query, overrides=["fine.assembly=tensor"]).quantities["a"]
     assert_encloses(answer.quantities["a"], run["value"], 1.5 * (1 - run["lower"] / run["upper"]))
     solves = answer.summary["solves_by_kind"]
     assert solves["patch"] <= 9 and solves["potential"] <= 21

@@ -172,7 +172,8 @@ def test_bounds_and_intervals_hold_for_other_data(kind, made, store):
             assert answer.quantities[name]["lower"] <= value <= answer.quantities[name]["upper"]
     assert plain.summary["local_solves"] == 0 < corrected.summary["local_solves"]
     assert corrected.energy_norm == pytest.approx(msfem.run(made[0] | query).energy_norm, rel=1e-3)
-    assert not corrected.warnings and any("'own' is wider" in text for text in plain.warnings)
+    assert all("says little" in text for text in corrected.warnings)
+    assert any("'own' is wider" in text for text in plain.warnings)
     if kind != "quintic":
         assert any("Most of the bound" in warning for warning in plain.warnings)
         assert corrected.error_bound < plain.error_bound

@@ -29,6 +29,7 @@ from msfem_dolfinx.stores.queries.expansion import Case
 from msfem_dolfinx.stores.queries.requests import Request, constant_levels
 from msfem_dolfinx.stores.stored import StoredStage
 from msfem_dolfinx.workflows.fine_fields import case_outcome
+from msfem_dolfinx.workflows.remarks import wide_interval
 
 _BATCH = 40
 """Queries that share each pass over the matrices. The fields of more would leave the cache."""
@@ -38,6 +39,7 @@ _DOMINATES = (
 )
 _WIDE = "The interval of '{}' is wider than it need be, for what the store's polynomials miss."
 _REMEDY = "Leave out `correct: false`, or raise store.degree."
+_NARROWS = "a store that is made with `adapt` narrows it"
 _ROUNDED_NORM = (
     "Rounding may have moved `energy_norm` by a sixth of the error bound. To sum it from the fine "
     "fields takes the store's medium, as a correction does."
@@ -170,11 +172,12 @@ class OnlineStage:
             if quantity.kind == "integral" and isinstance(adjoint, Load):
                 guarantee &= sampled_data(adjoint)
             warnings += [quantity.warning] if quantity.warning else []
-        levels = constant_levels(load) or (-inf, inf)
-        entries = {
-            quantity.name: quantity.entry(*quantity.enclosure(intervals, given, levels, at))
-            for quantity, _ in request.quantities
-        }
+        levels, entries = constant_levels(load) or (-inf, inf), {}
+        for quantity, _ in request.quantities:
+            name, enclosure = quantity.name, quantity.enclosure(intervals, given, levels, at)
+            entries[name] = quantity.entry(*enclosure)
+            if name in intervals and not quantity.warning and _WIDE.format(name) not in warnings:
+                warnings += wide_interval(name, *enclosure, intervals[name].scales[at], _NARROWS)
         answer = bound_answer(
             found.bound,
             found.lower[at],

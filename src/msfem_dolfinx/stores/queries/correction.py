@@ -32,8 +32,8 @@ _SHARE = 0.02
 _INTERVAL_SHARE = 1e-8
 """The same relative to the energy norm, with adjoints: it widens an interval to first order."""
 
-_GRADED_GAIN = 1e-2
-"""Of each step of sharpening on a graded grid, which stays in the first space. A run's further
+_WELL_GAIN = 1e-2
+"""Of each step of sharpening with wells, which also stays in the first space. A run's further
 steps would take twice the time, for intervals that are up to a sixth narrower."""
 
 
@@ -81,8 +81,8 @@ class _Correction(Job):
             found = self._evaluate(plan, loads, estimate_goal, cases)
         if sharpen is not None and self.sharpens:
             with self.timed("sharpening"):
-                effort = replace(self.effort(inf), least_gain=_GRADED_GAIN)
-                found = sharpen(found, effort if plan.probes else self.effort(None))
+                effort = replace(self.effort(inf), least_gain=_WELL_GAIN)
+                found = sharpen(found, effort if self.config.wells else self.effort(None))
         guarantees = [stored.guarantee & guarantee for guarantee in found.guarantees]
         return Solved(replace(found, guarantees=guarantees), {})
 
@@ -126,8 +126,11 @@ class _Correction(Job):
     def _case(self, load: Load, is_lifted: bool) -> Case:
         for slot, adjoint in enumerate(self.stored.adjoints):
             mine, theirs = load.source, adjoint.source
-            are_means = isinstance(mine, BoxSource) and isinstance(theirs, BoxSource)
-            if are_means and np.array_equal(mine.box, theirs.box):
+            if (
+                isinstance(mine, BoxSource)
+                and isinstance(theirs, BoxSource)
+                and np.array_equal(mine.box, theirs.box)
+            ):
                 return slot
         source = summed(term for term in source_terms(load.source) if not _is_spot(term))
         return replace(load, source=source, dirichlet={} if is_lifted else load.dirichlet)
