@@ -259,7 +259,7 @@ def test_queries(tmp_path):
         None,
         True,
     )
-    assert (second.name, second.source, second.correct) == ("query-2", None, False)
+    assert (second.name, second.source, second.correct) == ("query-2", None, "auto")
     assert (second.boundary["xmin"].value.constant, second.quantities["q"].flux) == (3, "xmin")
     assert load_queries([first], {}) == [first]
 

@@ -135,10 +135,10 @@ def test_what_quadrature_misses_of_a_source_must_cross_the_poor_conductor(
 
     if not stored:
         return check(msfem_dolfinx.run(config))
-    msfem_dolfinx.write_store(config, tmp_path / "store")
-    with msfem_dolfinx.open_store(tmp_path / "store", config=config) as store:
-        check(store.query(correct=False))
-        check(store.query(correct=True))
+    for correct, own in ((False, config | {"coarse": {"cells": 4}}), (True, config)):
+        msfem_dolfinx.write_store(own, tmp_path / str(correct))
+        with msfem_dolfinx.open_store(tmp_path / str(correct), config=own) as store:
+            check(store.query(correct=correct))
 
 
 def test_what_quadrature_misses_need_not_cross_a_poor_conductor_beside_its_way():

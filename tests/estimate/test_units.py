@@ -128,6 +128,7 @@ def test_stored_queries(seed, tmp_path):
         dim, config = medium(seed, *scales[:2])
         given, path = data(dim, *scales), tmp_path / str(scales)
         config |= BASES[0] | {"boundary": given["boundary"], "store": {"degree": 1}}
+        config["estimator"] = {"sharpen": 0}  # whose steps are in single precision
         msfem_dolfinx.write_store(config, path)
         with msfem_dolfinx.open_store(path, config=config) as store:
             plain, corrected = (store.query(**given, correct=c) for c in (False, True))

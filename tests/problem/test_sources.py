@@ -72,7 +72,9 @@ def test_a_source_file_lies_beside_its_config_and_is_cropped_like_the_medium(tmp
         "queries: [{source: {file: heat.npy}, correct: true}, {correct: false}]"
     )
     direct = msfem.run(tmp_path / "plate.yaml", overrides=["estimator.sharpen=0"])
-    msfem.write_store(tmp_path / "plate.yaml", tmp_path / "store")
+    msfem.write_store(
+        tmp_path / "plate.yaml", tmp_path / "store", overrides=["estimator.sharpen=0"]
+    )
     with msfem.open_store(tmp_path / "store") as store:
         corrected, plain = store.queries(tmp_path / "queries.yaml")
     assert corrected.error_bound == pytest.approx(direct.error_bound, rel=1e-6)

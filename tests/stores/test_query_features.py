@@ -62,7 +62,7 @@ def test_moved_wells_are_answered_sharply(mesh, adapted, tmp_path):
 def test_a_well_is_solved_for_only_nearby_and_is_as_sharp_as_in_a_run(tmp_path):
     values = np.exp(np.random.default_rng(0).normal(size=(32, 32)))
     config = {"coefficient": {"array": values, "spacing": 1 / 32}, "coarse": {"cells": 8}}
-    config |= {"source": 0, "boundary": HELD, "store": {"degree": 0}, "basis": {"modes": 3}}
+    config |= {"source": 0, "boundary": HELD, "store": {"degree": 0}, "basis": {"modes": 1}}
     config |= {"fine": {"degree": 1}, "estimator": {"lower": "cheap"}}
     query = {"wells": {"a": well(0.31, 0.44)}, "quantities": {"a": {"mean": "a"}}}
     assert msfem.write_store(config, tmp_path)["local_solver"] == "dolfinx"
