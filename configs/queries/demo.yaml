@@ -12,4 +12,3 @@ queries:
       centre: {mean: [[0.4, 0.4], [0.6, 0.6]]}
   - name: well
     source: exp(-((x - 0.3)^2 + (y - 0.7)^2) / eps^2) / (pi * eps^2)
-    correct: true

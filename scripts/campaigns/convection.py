@@ -16,9 +16,6 @@ from campaigns.expressions import ZERO, Expression, constant, exp, ramp
 from campaigns.manufactured import gauss_rule, integrate, is_mild, wave
 from campaigns.solution import EPS, Solution
 
-STIFF = "the Robin coefficient .* is too large"
-_LARGE_BIOT = 100  # above it, a point on a Robin side may have no interval
-
 
 @dataclass(frozen=True)
 class _Setting:
@@ -173,12 +170,7 @@ def _load(draw: Draw, setting: _Setting) -> tuple[Config, Truth]:
     data = {"source": _source(setting, source(left), source(right)), "boundary": boundary}
     intervals = {("quantities", name): interval for name, interval in truth.items()}
 
-    def obstacle(point: np.ndarray) -> str | None:
-        near = (p for p in robin if np.allclose((point - point.clip(*face(p))) / box.sides, 0))
-        biot = max((conductances[part] / areas[part] for part in near), default=0) * length
-        return STIFF if biot > _LARGE_BIOT * np.sqrt(spectrum[0] * spectrum[-1]) else None
-
-    exact = Exact(u + offset, box.nodes, slack, steepest * length, breaks, obstacle=obstacle)
+    exact = Exact(u + offset, box.nodes, slack, steepest * length, breaks)
     # Behind a weak layer the ambient value is huge, and multiplies what quadrature misses.
     is_weak = any(c * length < 1e-4 * spectrum[-1] * areas[p] for p, c in conductances.items())
     exact = replace(exact, is_mild=is_mild(box, spectrum) and not is_weak)

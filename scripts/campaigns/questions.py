@@ -11,7 +11,6 @@ import numpy as np
 
 from campaigns.case import Case, Config, Exact, Interval, Truth, around
 from campaigns.checks import is_warned
-from campaigns.convection import STIFF
 from campaigns.draws import Box, Draw
 from campaigns.expressions import coordinate, exp, ramp
 from campaigns.manufactured import bell, gauss_rule, lattice, wave
@@ -87,7 +86,7 @@ def draw_place(draw: Draw, box: Box) -> np.ndarray:
 def _ask(
     draw: Draw, config: Config, extremes: bool, data: Config, truth: Truth
 ) -> tuple[Config, Truth]:
-    exact, dim = _with_robin_ends(truth.exact, data["boundary"]), len(truth.exact.nodes)
+    exact, dim = truth.exact, len(truth.exact.nodes)
     sizes = dict.fromkeys(data.get("wells", ()), exact.scale)  # their means have their names
     own, mesh = data.get("quantities", {}), config["domain"].get("mesh")
     # A query is as sharp as a run only once it is corrected, as it is by default for wells.
@@ -126,20 +125,6 @@ def _ask(
         unproved={keys: question.obstacle for keys, question in keyed.items() if question.obstacle},
         further=further,
     )
-
-
-def _with_robin_ends(exact: Exact, boundary: Config) -> Exact:
-    """In 1D, a Biot number of 100 may already leave a Robin end without an interval."""
-    if len(exact.nodes) > 1:
-        return exact
-    box = Box(exact.nodes)
-    ends = box.corners[["robin" in boundary.get(part, ()) for part in box.parts]]
-
-    def obstacle(point: np.ndarray) -> str | None:
-        is_on = (np.abs(ends - point) <= box.precision * box.sides).any()
-        return STIFF if is_on else exact.obstacle(point)
-
-    return replace(exact, obstacle=obstacle)
 
 
 def _place(draw: Draw, exact: Exact, mesh: Any) -> np.ndarray:

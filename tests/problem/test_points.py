@@ -271,3 +271,19 @@ def test_what_is_known_nearby_holds_the_exact_solution():
     assert near.error == error > 0.1
     assert near.energy == pytest.approx((0.25 * (1 + (0.75**2 + 1.25**2) / 2)) ** 0.5 + error)
     assert near.level - near.spread <= 0.25**2 + 0.25 and near.level + near.spread >= 0.75**2 + 0.75
+
+
+def test_a_point_just_off_a_side_is_not_moved_onto_it():
+    config = {"domain": {"box": [0, 1]}, "coefficient": "where(x < 1e-12, 1e-12, 1)"}
+    config["boundary"] = {"xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 1}}
+    found = msfem.run(config | at((2e-12,))).quantities["p0"]
+    assert found["lower"] <= 0.5 <= found["upper"]
+
+
+def test_a_point_on_a_stiff_robin_side():
+    config = {"domain": {"box": [0, 1]}, "coefficient": 1}
+    config["boundary"] = {
+        "xmin": {"neumann": 1},
+        "xmax": {"robin": {"coefficient": 1e3, "ambient": 0}},
+    }
+    check(config, lambda x: 1e-3, [(1,)], 1e-5)

@@ -187,6 +187,23 @@ def test_an_extreme_on_a_side():
     assert 0.9999 < found["lower"] <= 1 and found["at"] == pytest.approx([0.37, 1], abs=5e-3)
 
 
+@pytest.mark.parametrize("data", ["y", "y^0.4"])
+def test_the_maximum_principle_reaches_the_ends_of_a_part(data):
+    config = {"coefficient": 1, "boundary": {"xmin": {"dirichlet": data}}, "fine": {"cells": 1}}
+    found = msfem.run(config | {"quantities": {"low": {"min": "all"}, "high": {"max": "all"}}})
+    assert holds(found.quantities["low"], 0, 1e-9) and holds(found.quantities["high"], 1, 1e-9)
+
+
+def test_many_wells_cost_about_as_many_cells_each():
+    def cells(count):
+        places = np.random.default_rng(0).uniform(0.02, 0.98, (count, 2)).tolist()
+        wells = {n: {"at": at, "radius": 1e-4, "rate": 1} for n, at in enumerate(places)}
+        lines = msfem.check({"coefficient": 1, "wells": wells})
+        return int(next(line for line in lines if line.startswith("fine grid")).split()[3]) / count
+
+    assert cells(60) < 2.5 * cells(2)
+
+
 def test_an_inflow_takes_the_maximum_principle_away():
     config = {"domain": {"box": [0, 1]}, "coefficient": 1, "quantities": {"t": {"max": "all"}}}
     config["boundary"] = {"xmin": {"dirichlet": 0}, "xmax": {"neumann": 1}}

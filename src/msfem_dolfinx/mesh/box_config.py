@@ -187,7 +187,7 @@ def _default_count(
     def follows(count: int) -> bool:
         return _positions(_lines(medium, axis, count, 1), _ends(cutouts, axis)) is not None
 
-    return _nearest(count, least, follows, int(reach * count)) or count
+    return _nearest(count, least, follows, max(int(reach * count), least)) or count
 
 
 def formula_size(config: Config, medium: Medium, cut: bool = False) -> float:

@@ -16,9 +16,12 @@ from msfem_dolfinx.mesh.sizes import BasisGrid
 
 @dataclass(frozen=True)
 class Domain:
+    """With `keeps_elements`, as in a store, grading must leave a box's elements as they are."""
+
     medium: Medium
     mesh: CoarseMesh
     basis_grid: BasisGrid
+    keeps_elements: bool = False
 
 
 def create_domain(

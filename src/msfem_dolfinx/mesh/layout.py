@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from math import prod
@@ -47,6 +47,14 @@ class Lines:
     def cell_size(self) -> float:
         """The mean at level 0."""
         return float(np.ptp(self.breaks)) / ((len(self.breaks) - 1) * self.split)
+
+    def halved(self) -> Lines:
+        """With a coarse line near the middle of each root. One of a single cell gets two."""
+        level = int(min(self.cell_count(root, 0) for root in range(len(self))) < 2)
+        nodes = [self.nodes(root, level)[:-1] for root in range(len(self))]
+        ends = self.cuts * self.split * 2**level
+        cuts = np.union1d(ends, (ends[1:] + ends[:-1]) // 2)
+        return Lines(self.name, np.concatenate([*nodes, self.breaks[-1:]]), cuts, 1)
 
     def cell_count(self, root: int, level: int) -> int:
         at = root % len(self)
@@ -95,6 +103,15 @@ class Layout:
             name: np.array([a.coordinates[at] for a, *at in zip(self.lines, *span, strict=True)]).T
             for name, span in {**self.removed, **self.slits}.items()
         }
+
+    def halved(self) -> Layout:
+        """With twice the roots along each axis."""
+        removed, slits = (
+            {name: (_doubled(lower), _doubled(upper)) for name, (lower, upper) in spans.items()}
+            for spans in (self.removed, self.slits)
+        )
+        lines = [along.halved() for along in self.lines]
+        return replace(self, lines=lines, removed=removed, slits=slits)
 
     def near(self, root: Root) -> frozenset[int]:
         """The features that a root's grid sees. Grading reaches a cell beyond its feature."""
@@ -232,3 +249,7 @@ class Layout:
         pieces = connected_components(graph, directed=False)[1]
         loose = {pieces[n]: root for root, n in numbers.items() if pieces[n] != pieces[ground]}
         return list(loose.values())
+
+
+def _doubled(root: Root) -> Root:
+    return tuple(2 * at for at in root)

@@ -14,7 +14,7 @@ from msfem_dolfinx.mesh.coarse import CoarseMesh
 from msfem_dolfinx.mesh.simplices import SimplexMesh
 from msfem_dolfinx.mesh.topology import components
 
-_SAME = 1e-10  # of a voxel or element; a point so near one of its sides lies on it
+_GRAINS = 4  # of the domain's coordinates; a point so near a line or a facet lies on it
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +70,7 @@ def _in_boxes(mesh: BoxMesh, medium: Medium, point: np.ndarray) -> Star:
     room, step = np.zeros((2, dim))
     for axis, lines in enumerate(layout.lines):
         nearest = lines.breaks[np.abs(lines.breaks - point[axis]).argmin()]
-        if abs(nearest - point[axis]) <= _SAME * np.diff(lines.breaks).min() + grain(
-            nearest, nearest
-        ):
+        if abs(nearest - point[axis]) <= _GRAINS * grain(*mesh.box)[axis]:
             point[axis] = nearest
         limits = corners[:, axis] if medium.faces is None else lines.breaks
         room[axis], step[axis] = (
@@ -113,7 +111,7 @@ def _in_simplices(mesh: SimplexMesh, point: np.ndarray, labels: np.ndarray) -> S
     slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)[:, opposite]
     heights = 1 / np.linalg.norm(slopes, axis=2)
     inward, feet = slopes * heights[:, :, None], corners[:, [s[0] for s in cell.entities[dim - 1]]]
-    slack = _SAME * heights.min(axis=1, keepdims=True) + grain(*mesh.box).max()
+    slack = _GRAINS * grain(*mesh.box).max()
 
     def depths() -> np.ndarray:
         """(elements, sides) how far the point lies inside each side's plane."""

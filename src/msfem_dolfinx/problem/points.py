@@ -205,24 +205,29 @@ class PointBall:
             found[at] = np.linalg.norm(inverse @ matrix @ inverse.T, 2) / self.values[at]
         return found
 
-    def obstacle(self, load: Load, variation: float) -> str | None:
-        """What keeps its `rest` from being finite, or small whatever the data."""
+    def obstacle(self, load: Load) -> str | None:
+        """What keeps its `rest` from being finite."""
         reaches = [np.linalg.norm(self._cell(at)[0], axis=1).max() for at, _, _ in self._faces()]
-        if self.variations.max() > min(variation, 0.5 / max(reaches, default=1)):
+        if self.variations.max() * max(reaches, default=1) > 0.5:
             return "the coefficient jumps or is singular there, other than across the axes"
+        if any(high and not 0 < low <= high < inf for (low, high), _ in self._transfers()):
+            return "the Robin coefficient comes to zero there"
+        if not np.isfinite([value_range(datum, *box) for datum, box, _ in self._data(load)]).all():
+            return "the data are unbounded there"
+        return None
+
+    @property
+    def variation(self) -> float:
+        """That of A over the ball, or about its Biot number if that is larger."""
+        biots = (4 * len(self.values) * h[1] * work for h, work in self._transfers())
+        return max([float(self.variations.max()), *biots])
+
+    def _transfers(self) -> Iterator[tuple[Range, float]]:
+        """The range of h on each Robin face, and its `_face_work`."""
         for at, face, part in self._faces():
             if part in self.boundary.robin:
                 h = value_range(self.boundary.robin[part].coefficient, *self._on_face(at, face))
-                if h[1] and not (
-                    h[0] > 0
-                    and h[1] * self._face_work(at, face) * len(self.values) <= variation / 4
-                ):
-                    return "the Robin coefficient comes to zero there, or is too large"
-        if not all(
-            np.isfinite(value_range(datum, *box)).all() for datum, box, _ in self._data(load)
-        ):
-            return "the data are unbounded there"
-        return None
+                yield h, self._face_work(at, face)
 
     def data_terms(self, load: Load, sampled: bool = False) -> np.ndarray:
         """For f and g in each sector, about what its range costs `rest`, or its size at samples."""
@@ -338,8 +343,12 @@ def find_ball(
     allowed = variation / 10 * first.data_terms(load, sampled=True)
     for halvings in range(_MOST_HALVINGS):
         found = ball(first.radius / 2**halvings)
-        obstacle = found.obstacle(load, variation)
-        if obstacle is None and (found.data_terms(load) <= allowed).all():
+        obstacle = found.obstacle(load)
+        if (
+            not obstacle
+            and found.variation <= variation
+            and (found.data_terms(load) <= allowed).all()
+        ):
             break
     if obstacle is not None:
         raise NotEnclosedError(obstacle)

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.core.parallel import together
-from msfem_dolfinx.formula.intervals import enclose, inset
+from msfem_dolfinx.formula.intervals import enclose, grain, inset
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.coarse import Element
@@ -22,7 +22,7 @@ type Range = tuple[float, float]
 
 
 def value_range(source: Source | None, lower: np.ndarray, upper: np.ndarray) -> Range:
-    """In the boxes with corners (n, d), each of which lies in one voxel and one region."""
+    """Inside the boxes with corners (n, d), each of which lies in one voxel and one region."""
     ends, boxes = np.zeros((2, len(lower))), inset(lower, upper)
     for term in source_terms(source):
         if isinstance(term, VoxelSource):
@@ -49,9 +49,16 @@ def _of_datum(datum: Datum, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 def range_on_parts(
     comm: MPI.Intracomm, medium: Medium, elements: Iterable[Element], data: Mapping[str, Datum]
 ) -> Range:
-    """Of each datum on its part. Collective; `elements` are this rank's."""
+    """Of each datum on its part, with its rim. Collective; `elements` are this rank's."""
+
+    def closed(datum: Datum, facets: Cells) -> Range:
+        lower, upper = facets.bounding_boxes()
+        rim = grain(lower, upper) * (upper > lower) * (datum.formula is not None)
+        low, high = _of_datum(datum, lower - rim, upper + rim)
+        return float(low.min()), float(high.max())
+
     terms = (
-        (datum, facets)
+        closed(datum, facets)
         for element in (elements if data else ())
         for part, datum in data.items()
         for facets in part_facets(medium, element, part)
@@ -61,12 +68,13 @@ def range_on_parts(
 
 def range_of_source(comm: MPI.Intracomm, elements: Iterable[Element], load: Load) -> Range:
     """Collective."""
-    return _hull(comm, ((load.on(e).source, e.fine_mesh().cells) for e in elements))
+    terms = ((load.on(e).source, e.fine_mesh().cells.bounding_boxes()) for e in elements)
+    return _hull(comm, (value_range(source, *boxes) for source, boxes in terms))
 
 
-def _hull(comm: MPI.Intracomm, terms: Iterable[tuple[Source | None, Cells]]) -> Range:
+def _hull(comm: MPI.Intracomm, ranges: Iterable[Range]) -> Range:
     with together(comm):
-        found = [value_range(datum, *cells.bounding_boxes()) for datum, cells in terms]
+        found = list(ranges)
     low, high = np.reshape(found, (-1, 2)).T
     least = comm.allreduce(float(low.min(initial=np.inf)), op=MPI.MIN)
     return least, comm.allreduce(float(high.max(initial=-np.inf)), op=MPI.MAX)

@@ -31,6 +31,8 @@ from msfem_dolfinx.problem.quantities import Quantity
 from msfem_dolfinx.problem.smoothing import Smoothing
 from msfem_dolfinx.problem.wells import Well
 
+_CROWDED = {1: 10**6, 2: 30_000, 3: 80_000}  # nodes in one element
+_MOST_ELEMENTS = 4096
 _ADAPTED = {1: 0.1, 2: 0.1, 3: 0.5}
 """Of `VARIATION`, where a tolerance may ask for much more than the default grid gives."""
 
@@ -86,12 +88,14 @@ def fit_grid(
     found += [(q.ball.features, q.ball.adjoint) for q in points.values() if q.ball and not is_open]
     if sizes.may_grade(config):
         mesh = mesh.graded(sum((own for own, _ in found), junctions[1]))
-    if not isinstance(mesh, BoxMesh) or not mesh.layout.features:
+    if not isinstance(mesh, BoxMesh) or not (features := mesh.layout.features):
         return FittedGrid(mesh, (), points, follows_data)
+    if config.coarse.cells is None and not domain.keeps_elements:
+        mesh = _uncrowded(mesh)
     is_affine = all(has_degree(datum, 1) for datum in load.dirichlet.values())
     if dim == 3 and load.dirichlet and (any_dirichlet_data or not is_affine):
         # Curved Dirichlet data are continuous across an edge only between equal fine spaces.
-        mesh = mesh.graded(mesh.layout.features.extended(mesh.box))
+        mesh = mesh.graded(features.extended(mesh.box))
         follows_data = True
     if smoothing is not None and smoothing.margin is not None:
         found.append((bells, smoothing.margin))
@@ -99,6 +103,21 @@ def fit_grid(
     return FittedGrid(
         mesh, tuple(Probe(*pair) for pair in small if len(pair[0])), points, follows_data
     )
+
+
+def _uncrowded(mesh: BoxMesh) -> BoxMesh:
+    """With smaller elements, if the lines of many features would cross in one."""
+
+    def largest(mesh: BoxMesh) -> int:
+        return max((e.grid.cell_count * e.degree**e.dim for e in mesh.samples()[1]), default=0)
+
+    nodes, dim = largest(mesh), mesh.cell.dim
+    while nodes > _CROWDED[dim] and len(mesh) * 2**dim <= _MOST_ELEMENTS:
+        smaller = BoxMesh(mesh.layout.halved(), mesh.default)
+        if (fewer := largest(smaller)) > nodes * 2 / 3:
+            break
+        mesh, nodes = smaller, fewer
+    return mesh
 
 
 def _at_point(

@@ -249,8 +249,9 @@ def with_jumps(
             # Through all of them or none, it follows the data at the jumps with one sign.
             if through and (quantity.warning or through != smoothing.parts):
                 warning = (
-                    f"The flux '{name}' has no interval: the Dirichlet data jump on "
-                    f"{min(through)}, so it is in general infinite. Its value then has no meaning."
+                    f"The flux '{name}' has no interval: the Dirichlet data jump on or near "
+                    f"{min(through)}. A flux at a jump is in general infinite, and its value then "
+                    "has no meaning."
                 )
                 found[name] = replace(quantity, warning=warning)
         elif quantity.at is not None and quantity.given and smoothing.is_on_jump(quantity.at, axes):

@@ -71,8 +71,8 @@ def wide_interval(name: str, value: float, radius: float, scale: float, remedy: 
     if not 2 * radius > max(abs(value), scale) / 2:
         return []
     return [
-        f"The interval of '{name}' is {2 * radius:.3g} wide for a value of {value:.3g}. It holds, "
-        f"but says little; {remedy}."
+        f"The interval of '{name}' is {2 * radius:.3g} wide for a value of {value:.3g}, so it says "
+        f"little; {remedy}."
     ]
 
 

@@ -102,7 +102,7 @@ def sharpen_run(
     case, goal, adapt = cases[0], evaluation.goal, problem.config.adapt
     if effort.steps is None:
         effort = replace(effort, steps=_affordable_steps(problem.plan))
-    if problem.plan.probes:
+    if is_graded := _is_graded(problem.plan):
         effort = replace(effort, least_gain=max(effort.least_gain, _GRADED_GAIN))
 
     def conclude(narrowed: Evaluation, pair: Sharpened) -> Evaluation:
@@ -121,8 +121,16 @@ def sharpen_run(
     if adapt is not None and adapt.quantity is not None:
         return sharpened(evaluation, cases, effort, conclude)
     # No flux takes the bound below the error of u_H, so an adaptive run spends its time on that.
-    effort = replace(effort, tolerance=None if adapt else effort.tolerance or _EXCESS, show=percent)
+    tolerance = None if adapt or is_graded else effort.tolerance or _EXCESS
+    effort = replace(effort, tolerance=tolerance, show=percent)
     return sharpened(evaluation, cases, effort, conclude, ("the bounds differ by", excess))
+
+
+def _is_graded(plan: Plan) -> bool:
+    assert isinstance(plan.mesh, BoxMesh)
+    layout = plan.mesh.layout
+    plain = replace(layout, features=None).lattice(0)
+    return bool(plan.probes) and sum(map(len, layout.lattice(0))) > sum(map(len, plain))
 
 
 def with_better_flux(problem: Problem, evaluation: Evaluation, effort: Effort) -> Evaluation:

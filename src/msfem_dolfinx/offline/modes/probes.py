@@ -4,19 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from msfem_dolfinx.config import Field
 from msfem_dolfinx.fem.space import LocalSpace
-from msfem_dolfinx.mesh.coarse import Element
-from msfem_dolfinx.mesh.fine import Patch, overlaps
+from msfem_dolfinx.mesh.fine import FineMesh, Patch, overlaps
 from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.offline.data.oscillation import DataTerms
 from msfem_dolfinx.offline.data.polynomials import DataMode
 from msfem_dolfinx.offline.plan import Plan
-from msfem_dolfinx.problem.loads import Load, SpotSource, evaluate
-
-_SAMPLED_DEGREE = 4
+from msfem_dolfinx.problem.loads import (
+    BoxSource,
+    Load,
+    Source,
+    SpotSource,
+    evaluate,
+    source_terms,
+    summed,
+)
 
 
 @dataclass(frozen=True)
@@ -38,22 +45,31 @@ class PatchProbes:
             for column, load in enumerate(self.loads):
                 if part in load.dirichlet:
                     values[nodes, column] = evaluate(load.dirichlet[part], points)
-        return DataTerms(space, sides, self.loads), values
+        loads = [
+            replace(load, source=summed(_cheap(s, space.mesh) for s in source_terms(load.source)))
+            for load in self.loads
+        ]
+        return DataTerms(space, sides, loads), values
 
 
-def nearby_probes(plan: Plan, element: Element, patch: Patch) -> list[PatchProbes]:
+def nearby_probes(plan: Plan, patch: Patch) -> list[PatchProbes]:
     """Empty where there are none, so that such a patch has the name by which stores know it."""
     near = [p for p in plan.probes if overlaps(p.boxes.swapaxes(0, 1), patch.mesh.box).any()]
     if not near:
         return []
     parts = {part: patch.labels == label for label, part in enumerate(plan.mesh.parts)}
     key = digest(patch.mesh.box, patch.labels, *(probe.key for probe in near))
-    return [PatchProbes(key, [_sampled(probe.load, element) for probe in near], parts)]
+    return [PatchProbes(key, [probe.load for probe in near], parts)]
 
 
-def _sampled(load: Load, element: Element) -> Load:
-    """A well beyond the element teaches the same mode without its costly, proved quadrature."""
-    source = load.source
-    if not isinstance(source, SpotSource) or element.meets(source.spot.box):
-        return load
-    return replace(load, source=DataMode(source.key, _SAMPLED_DEGREE, source.spot.datum))
+def _cheap(source: Source, mesh: FineMesh) -> Source:
+    """Any likeness will do for a mode, so a formula passes for a polynomial and takes one rule.
+
+    A spot that the cells do not resolve becomes its box.
+    """
+    if isinstance(source, SpotSource):
+        box, (lower, upper) = source.spot.box, mesh.cells.bounding_boxes()
+        if ((upper - lower)[overlaps((lower, upper), box)] > np.ptp(box, axis=0)).any():
+            return BoxSource(box, 1.0)
+        source = source.spot.datum
+    return DataMode("", 1, partial(evaluate, source)) if isinstance(source, Field) else source

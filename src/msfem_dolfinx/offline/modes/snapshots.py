@@ -90,7 +90,7 @@ def element_snapshots(plan: Plan, element: Element, cache: ResultCache) -> Snaps
         order,
         with_fluxes,
         plan.numerics.solver,
-        *nearby_probes(plan, element, patch),
+        *nearby_probes(plan, patch),
     ).result
 
 

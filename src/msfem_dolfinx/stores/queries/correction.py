@@ -42,7 +42,7 @@ def corrected(
 ) -> Outcome:
     """The run of a query's config. `model` is that of the stored elements. Collective."""
     job = _Correction(stored, model, config, sharpens)
-    domain = replace(stored.problem.given_domain, mesh=stored.plan.mesh)
+    domain = replace(stored.problem.given_domain, mesh=stored.plan.mesh, keeps_elements=True)
     outcome = run_job(job, create_problem(config, stored.comm, domain))
     outcome.summary["remainder"] = job.remainder
     return outcome
