@@ -134,20 +134,6 @@ def test_a_small_removed_box_has_the_conductance_of_its_equivalent_circle():
     assert found["lower"] <= exact <= found["upper"] < 1.01 * exact
 
 
-def test_sharpening_takes_graded_elements():
-    """An even checkerboard conducts like the geometric mean."""
-    values = np.where(np.indices((8, 8)).sum(axis=0) % 2, 1.0, 100.0)
-    config = NATIVE | {
-        "coefficient": {"array": values, "spacing": [1 / 8, 1 / 8]},
-        "boundary": {"xmin": {"dirichlet": 1}, "xmax": {"dirichlet": 0}},
-        "quantities": {"rate": {"flux": "xmin"}, "spot": {"mean": [[0.3, 0.3], [0.301, 0.301]]}},
-    }
-    sharp = msfem.run(config).quantities["rate"]
-    plain = msfem.run(config | {"estimator": {"sharpen": 0}}).quantities["rate"]
-    assert plain["lower"] < sharp["lower"] <= 10 <= sharp["upper"] < plain["upper"]
-    assert sharp["upper"] - sharp["lower"] < 0.3 * (plain["upper"] - plain["lower"])
-
-
 @pytest.mark.slow
 def test_curved_dirichlet_data_keep_their_guarantee_in_3d():
     exact = "exp(x)*sin(y) + z"

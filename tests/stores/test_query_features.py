@@ -197,3 +197,12 @@ def test_the_remainders_of_a_difference_add_up(without_medium):
     widths = {name: entry["upper"] - entry["lower"] for name, entry in found.items()}
     assert_encloses(found["rise"], 0.2, np.inf)
     assert widths["rise"] == pytest.approx(widths["a"] + widths["b"], rel=1e-3)
+
+
+def test_queries_do_not_share_weights_that_print_alike(tmp_path):
+    msfem.write_store({"coefficient": 1, "coarse": {"cells": 2}, "fine": {"cells": 1}}, tmp_path)
+    data = {"source": 0, "boundary": {"all": {"dirichlet": "x"}}}
+    weights = (lambda x: x[0] ** 2, lambda x: x[1] ** 2)
+    with msfem.open_store(tmp_path) as store:
+        answers = store.queries([data | {"quantities": {"i": {"integral": w}}} for w in weights])
+    assert [a.quantities["i"]["value"] for a in answers] == pytest.approx([1 / 4, 1 / 6])

@@ -69,3 +69,10 @@ def test_a_store_from_before_graded_grids_keeps_its_own_mesh():
         [0.1725075020953268, 14.952390341877365], rel=1e-9
     )
     assert corrected.energy_norm == pytest.approx(0.1728622013228138, rel=1e-2)
+
+
+def test_a_store_of_version_1_takes_a_well():
+    wells = {"a": {"at": [0.25, 0.06], "radius": 0.004, "rate": 1}}
+    with msfem.open_store(FIXTURES / "rows-1") as store:
+        found = store.query(source=0, wells=wells, quantities={"out": {"flux": "all"}}).quantities
+    assert found["out"]["lower"] <= -1 <= found["out"]["upper"] < -0.999

@@ -211,3 +211,20 @@ def test_the_command_on_three_ranks_gives_what_one_does(mpirun, tmp_path):
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert summary["quantities"]["centre"] == pytest.approx(msfem.run(config).quantities["centre"])
     assert list((tmp_path / "out").glob("**/*.png"))
+
+
+BUMP = {"xmin": {"dirichlet": 0}, "zmin": {"dirichlet": "max(0, 1 - abs(y - 0.3131)/5e-4)"}}
+COARSE = {"coefficient": [1, 1, 1], "coarse": {"cells": 1}, "fine": {"cells": 1, "degree": 1}}
+
+
+@pytest.mark.parametrize("data", [BUMP["zmin"]["dirichlet"], "exp(-1e8*(y - 0.3131)^2)"])
+def test_a_narrow_jump_along_an_edge_is_found(data):
+    lines = msfem.check(COARSE | {"boundary": BUMP | {"zmin": {"dirichlet": data}}})
+    assert any("the energy is infinite" in line for line in lines)
+
+
+def test_a_store_finds_it_too(tmp_path):
+    held = {"xmin": {"dirichlet": 0}, "zmin": {"dirichlet": "x"}}
+    msfem.write_store(COARSE | {"boundary": held}, tmp_path)
+    with msfem.open_store(tmp_path) as store:
+        assert store.query(boundary=BUMP, correct=False).error_bound is None

@@ -65,17 +65,17 @@ class CellFluxes:
         given = after_zeros(self.count, given)
         return self._solve(self.tractions, divergence, given, ambient, self.outflow)
 
-    def of_case(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """(moments,) from the possibly padded coefficients of the modes, and the loads' weights."""
-        weights = weights[:, None]
-        mix, (given, ambient) = np.vstack([coefficients[: self.count, None], weights]), self._drive
+    def of_cases(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(moments, k) from the modes' (n, k) coefficients and the loads' weights, both padded."""
+        weights = weights[: len(self.problem.loads)]
+        mix, (given, ambient) = np.vstack([coefficients[: self.count], weights]), self._drive
         return self._solve(
             self.tractions @ mix,
             -self.problem.data.source_moments @ weights,
             given @ weights,
             None if ambient is None else ambient @ mix,
             self.outflow @ mix,
-        )[:, 0]
+        )
 
     def unconstrained(self) -> np.ndarray:
         """The flux nearest to each enriched potential, when no traction constrains it."""

@@ -259,7 +259,7 @@ class CellProblem:
         self, coefficients: np.ndarray, tractions: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The (nodes,) values of u_H and the (moments,) of s, from possibly padded coefficients."""
-        flux = CellFluxes(self).of_case(tractions, weights[: len(self.loads)])
+        flux = CellFluxes(self).of_cases(tractions[:, None], weights[:, None])[:, 0]
         return self.nodal_values(coefficients, weights), flux
 
     def nodal_values(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -12,8 +12,10 @@ from msfem_dolfinx.config import Config, Field, make_field
 from msfem_dolfinx.config.problem import Condition
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import together
+from msfem_dolfinx.fem.proved import Integrand, project_proved
 from msfem_dolfinx.formula.intervals import enclose, grain
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Entity
+from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import quadrature
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.junctions import ends_of, junctions
@@ -22,8 +24,8 @@ from msfem_dolfinx.problem.loads import Datum, Load, Source, describe_point, eva
 _JUMP = 1e-12  # of the range of the data
 _ROUNDING = 1e-14  # of their values
 
-type Probe = tuple[Sequence[str], np.ndarray]
-"""Dirichlet parts, and (n, d) points that lie on all of them."""
+type Probe = tuple[Sequence[str], np.ndarray | Cells]
+"""Dirichlet parts, and (n, d) points or edges that lie on all of them."""
 
 type _Worst = tuple[float, float, tuple[float, str]]
 """The least and greatest of the data, and the largest jump with its description."""
@@ -112,6 +114,8 @@ def _probes(entity: Entity, load: Load) -> Iterator[Probe]:
         yield parts, entity.frame.map(entity.grid.mesh.node_points(entity.degree))
         if entity.dim:
             yield parts, entity.frame.map(_between_nodes(entity, len(parts) > 1))
+        if entity.dim and len(parts) > 1:
+            yield parts, Cells(entity.cell, entity.frame.origin[None], entity.frame.axes[None])
 
 
 def _between_nodes(entity: Entity, is_junction: bool) -> np.ndarray:
@@ -149,7 +153,10 @@ def is_jump(step: float, least: float, most: float) -> bool:
 
 def _worst(probes: Iterable[Probe], load: Load) -> _Worst:
     least, most, worst = np.inf, -np.inf, (0.0, "")
-    for parts, points in probes:
+    for parts, place in probes:
+        points = _resolving(load, parts, place) if isinstance(place, Cells) else place
+        if not len(points):
+            continue
         values = np.array([evaluate(load.dirichlet[part], points) for part in parts])
         least, most = min(least, values.min()), max(most, values.max())
         if (steps := np.ptp(values, axis=0)).max() > worst[0]:
@@ -159,6 +166,23 @@ def _worst(probes: Iterable[Probe], load: Load) -> _Worst:
             sides = (f"{values[side, at]:.14g} on {parts[side]}" for side in (low, high))
             worst = steps[at], f"from {' to '.join(sides)} at {describe_point(points[at])}"
     return least, most, worst
+
+
+def _resolving(load: Load, parts: Sequence[str], edges: Cells) -> np.ndarray:
+    """The points at which proved quadrature samples the data, so that no bump lies between them."""
+    data, found = (
+        {load.dirichlet[part].key: load.dirichlet[part] for part in parts},
+        [edges.origins[:0]],
+    )
+    for datum in data.values() if len(data) > 1 else ():
+        if datum.degree is None and datum.formula is not None:
+
+            def sample(points: np.ndarray, _: object, datum: Datum = datum) -> np.ndarray:
+                found.append(points)
+                return evaluate(datum, points)
+
+            project_proved(Integrand(sample, datum.formula, centred=True), edges, 2)
+    return np.concatenate(found)
 
 
 def _roundoff(datum: Datum, points: np.ndarray) -> np.ndarray | float:

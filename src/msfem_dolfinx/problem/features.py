@@ -18,7 +18,7 @@ from msfem_dolfinx.mesh.simplices import SimplexMesh
 from msfem_dolfinx.problem.loads import BoxSource, Datum, Load, RegionSource, source_terms, summed
 from msfem_dolfinx.problem.peaks import datum_features
 
-_SMALL, _LINED = 2, 64
+_SMALL, _LINED = 2, 8
 """A mean's box is graded toward, and put on grid lines, up to so many cells across."""
 
 

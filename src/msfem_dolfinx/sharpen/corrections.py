@@ -12,9 +12,10 @@ well, or in what precision, the steps did their work.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -28,6 +29,22 @@ _ROUNDING = 4096 * np.finfo(np.float64).eps
 
 
 @dataclass(frozen=True)
+class VoxelParts:
+    """Cells of a graded grid, each of which is a box within a voxel.
+
+    Attributes:
+        voxels: (n,) their numbers among the lattice's.
+        spans: (2, n, d) corners in the voxels' reference coordinates.
+        fields: (f, n, d, (degree + 1)^d) of the voxels' reference fluxes, in Legendre polynomials
+            that are orthonormal on the boxes.
+    """
+
+    voxels: np.ndarray
+    spans: np.ndarray
+    fields: np.ndarray
+
+
+@dataclass(frozen=True)
 class Pair:
     """The potentials and fluxes of k cases on a lattice, as far as sharpening needs them.
 
@@ -37,6 +54,8 @@ class Pair:
         held: For each side, the (d, 2) sides of the lattice that its correction must leave alone.
         roundoff: (f,) bounds the squared norm of the rounding errors in each field.
         allowance: (k,) what else must be added to the squared residual.
+        parts: The fields on this rank's graded voxels, where `fields` gives zeros. The corrections
+            stay on whole voxels, since thin cells would slow the steps and spoil the singular ones.
     """
 
     lattice: Lattice
@@ -47,6 +66,7 @@ class Pair:
     held: dict[Side, np.ndarray]
     roundoff: np.ndarray
     allowance: np.ndarray
+    parts: Sequence[VoxelParts] = ()
 
     @cached_property
     def gram(self) -> np.ndarray:
@@ -55,6 +75,8 @@ class Pair:
         for chunk in self.lattice.chunks():
             fields = self.fields(chunk)
             gram += _flat(fields) @ _flat(resistance.times(fields, chunk)).T
+        for own in self.parts:
+            gram += _flat(own.fields) @ _flat(resistance.times(own.fields, own.voxels)).T
         return total(self.lattice.comm, (gram + gram.T) / 2)
 
     @cached_property
@@ -70,6 +92,29 @@ class Pair:
         if side == "flux":
             fields = self.lattice.resistance.times(fields, chunk)
         return fields.reshape(self.count, chunk.stop - chunk.start, -1)
+
+    def graded_work(self, space: Space) -> list[tuple[slice, np.ndarray]]:
+        """Each graded voxel, with the (f, width) products of the fields with its functions."""
+        if space not in self._graded_work:
+            self._graded_work[space] = list(self._work_on_parts(space))
+        return self._graded_work[space]
+
+    @cached_property
+    def _graded_work(self) -> WeakKeyDictionary[Space, list[tuple[slice, np.ndarray]]]:
+        return WeakKeyDictionary()
+
+    def _work_on_parts(self, space: Space) -> Iterator[tuple[slice, np.ndarray]]:
+        resistance, is_flux = self.lattice.resistance, space.side == "flux"
+        boxes = (
+            (own.spans, resistance.times(own.fields, own.voxels) if is_flux else own.fields)
+            for own in self.parts
+        )
+        by_box = space.shapes.work_on_boxes(self.degree, boxes)
+        for own, products in zip(self.parts, by_box, strict=True):
+            voxels, within = np.unique(own.voxels, return_inverse=True)
+            work = np.zeros((len(voxels), *products.shape[1:]))
+            np.add.at(work, within, products)
+            yield from zip((slice(at, at + 1) for at in voxels.tolist()), work, strict=True)
 
 
 def field_roundoff(digits: np.ndarray, leak: np.ndarray, given: Side | None) -> np.ndarray:
@@ -122,6 +167,10 @@ def relax(pair: Pair, space: Space, watch: Watch) -> tuple[np.ndarray, np.ndarra
         load, scaled = space.zeros(), table / (space.unit * factors[case])
         for chunk in lattice.chunks():
             space.add_load(load, chunk, pair.tested(space.side, chunk)[case], scaled)
+        for voxel, work in pair.graded_work(space):
+            space.add_load(
+                load, voxel, np.ones((1, 1)), work[[case]] / (space.unit * factors[case])
+            )
         gains: list[float] = []
         for gain in space.steps(unknowns[case], load):
             gains.append(gain * space.unit * factors[case] ** 2)
@@ -138,6 +187,8 @@ def measure(pair: Pair, space: Space, unknowns: np.ndarray, factors: np.ndarray)
     for chunk in lattice.chunks():
         moments = np.array([space.project(case, chunk, table) for case in unknowns])
         work += _flat(pair.tested(space.side, chunk)) @ _flat(moments).T
+    for voxel, own in pair.graded_work(space):
+        work += np.vstack([space.project(case, voxel, own.T) for case in unknowns]).T
     energy, sizes = space.energies(unknowns)
     return Correction(
         total(lattice.comm, work) * factors,

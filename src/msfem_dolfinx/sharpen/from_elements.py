@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache, lru_cache, reduce
-from itertools import pairwise
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -12,25 +11,23 @@ import numpy as np
 from msfem_dolfinx.core.parallel import exchange, together, total
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.shapes import shapes
+from msfem_dolfinx.formula.intervals import grain
 from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import ReferenceCell, quadrature
+from msfem_dolfinx.offline.cell_fluxes import CellFluxes
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import Solution
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.sharpen.blocks import Blocks
-from msfem_dolfinx.sharpen.corrections import Pair, field_roundoff
+from msfem_dolfinx.sharpen.corrections import Pair, VoxelParts, field_roundoff
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.lines import orthonormal
 from msfem_dolfinx.sharpen.shapes import Side
 
 _DIGITS = 16 * np.finfo(np.float64).eps
 """Of a fine field's values, which are sums over an element's modes."""
-
-type _Slice = tuple[int, float, float]
-"""Of the reference cell: an axis, and the two ends along it."""
-_WHOLE = (0, 0.0, 1.0)
 
 
 def obstacle(plan: Plan) -> str | None:
@@ -61,7 +58,7 @@ def element_pair(
     if len(levels := {resolution.level for resolution in found}) > 1:
         return None
     level, degree = levels.pop(), max(resolution.degree for resolution in found)
-    faces = mesh.layout.lattice(level)
+    faces = replace(mesh.layout, features=None).lattice(level)
     blocks = Blocks(comm, [len(along) - 1 for along in faces], mesh.layout.periodic)
     with together(comm):
         outbox, peaks = _solve_again(stage, solution, chosen, blocks, faces, degree)
@@ -81,19 +78,32 @@ def element_pair(
     differences, moments = (
         np.zeros((cases, len(lattice.places), len(table))) for table in (gradients, fluxes)
     )
-    while arrived:
-        at = numbers[cells.pop()]
-        differences[:, at], moments[:, at] = arrived.pop()[2:]
 
-    def fields(chunk: slice) -> np.ndarray:
-        split = cases, chunk.stop - chunk.start, lattice.dim, -1
-        flux = (moments[:, chunk] @ fluxes).reshape(split)
-        driving = lattice.conductance.times(
-            (differences[:, chunk] @ gradients).reshape(split), chunk
-        )
+    def combined(
+        differences: np.ndarray, moments: np.ndarray, at: slice | np.ndarray, *scales: Any
+    ) -> np.ndarray:
+        split = *moments.shape[:2], lattice.dim, -1
+        slope, flux = (differences @ gradients).reshape(split), (moments @ fluxes).reshape(split)
+        if scales:
+            slope, flux = slope * scales[0], flux * scales[1]
+        driving = lattice.conductance.times(slope, at)
         if given is None:
             return flux - driving
         return np.concatenate([flux - driving, flux if given == "flux" else driving])
+
+    parts, squares = [], np.zeros(cases)
+    while arrived:
+        at, (*_, slopes, flows, spans) = numbers[cells.pop()], arrived.pop()
+        if spans is not None and (split := (spans[1] - spans[0] < 1).any(axis=1)).any():
+            # From the coordinates of a cell to those of its voxel, with orthonormal polynomials.
+            widths = (spans[1] - spans[0])[split, :, None]
+            scale = np.sqrt(widths.prod(axis=1, keepdims=True)) / widths
+            own = combined(slopes[:, split], flows[:, split], at[split], scale, 1 / scale)
+            parts.append(VoxelParts(at[split], spans[:, split], own))
+            squares += (flows[:, split] ** 2).sum(axis=2) @ scale.min(axis=(1, 2)) ** -2
+            at, slopes, flows = at[~split], slopes[:, ~split], flows[:, ~split]
+        differences[:, at], moments[:, at] = slopes, flows
+    squares += np.einsum("kvm,kvm->k", moments, moments)
 
     dirichlet = np.array(
         [
@@ -102,17 +112,18 @@ def element_pair(
         ]
     )
     least, most = lattice.extremes
-    sizes = [degree**4 * most * peaks, np.einsum("kvm,kvm->k", moments, moments) / least]
+    sizes = [degree**4 * most * peaks, squares / least]
     roundoff, allowance = total(comm, [sum(sizes), solution.noise.sum(axis=0)[chosen]])
     return Pair(
         lattice,
         cases,
         cases * (1 if given is None else 2),
         degree,
-        fields,
+        lambda chunk: combined(differences[:, chunk], moments[:, chunk], chunk),
         {"potential": dirichlet, "flux": ~dirichlet},
         field_roundoff(_DIGITS * np.sqrt(roundoff), solution.leak_between[chosen], given),
         allowance,
+        parts,
     )
 
 
@@ -127,14 +138,13 @@ def _solve_again(
     """Parcels of cells by the rank that gets them, and (k,) sums of the cells' squared values.
 
     A parcel has its cells' (d, n) indices, their A, their (k, n, nodes - 1) differences of the
-    potential and their (k, n, moments) of the flux.
+    potential, their (k, n, moments) of the flux, and from a graded element their `_spans`.
     """
     # Only gradients matter, and an offset would cost them digits.
     coefficients = solution.relative
     outbox: dict[int, list[Any]] = {}
     peaks = np.zeros(len(chosen))
     is_graded = isinstance(stage.plan.mesh, BoxMesh) and bool(stage.plan.mesh.layout.features)
-    given = coefficients, solution.tractions, solution.weights
     for position, element in enumerate(stage.elements):
         problem = stage.problem(element)
         if not problem.medium.conducting.count:
@@ -143,10 +153,13 @@ def _solve_again(
         weights = solution.weights[position][:, chosen]
         loads = [load if weights[at].any() else Load() for at, load in enumerate(problem.loads)]
         problem = replace(problem, loads=loads)
-        solved = [
-            problem.solve_case(*(array[position, :, case] for array in given)) for case in chosen
-        ]
-        potentials, fluxes = (np.column_stack(columns) for columns in zip(*solved, strict=True))
+        potentials = np.column_stack(
+            [
+                problem.nodal_values(*pair)
+                for pair in zip(coefficients[position].T[chosen], weights.T, strict=True)
+            ]
+        )
+        fluxes = CellFluxes(problem).of_cases(solution.tractions[position][:, chosen], weights)
         space = problem.space
         fields = [
             space.differences(potentials),
@@ -157,56 +170,39 @@ def _solve_again(
             raising = _raising(space.topology.cell, space.degree, degree)
             fields = [columns @ table for columns, table in zip(fields, raising, strict=True)]
         centres = space.mesh.cells.centres
-        if is_graded:
-            centres, fields = _on_lattice(space.mesh.cells, degree, faces, fields)
-        with np.errstate(over="ignore"):  # such a pair is not sharpened
-            peaks += len(centres) * np.abs(potentials).max(axis=0, initial=0) ** 2
         indices = np.array(
             [np.searchsorted(f, x) - 1 for f, x in zip(faces, centres.T, strict=True)]
         )
+        spans, count = None, len(centres)
+        if is_graded:
+            spans = _spans(space.mesh.cells, faces, indices)
+            widths = spans[1] - spans[0]
+            count = (widths.prod(axis=1) / widths.min(axis=1) ** 2).sum()  # as conductances grow
+        with np.errstate(over="ignore"):  # such a pair is not sharpened
+            peaks += count * np.abs(potentials).max(axis=0, initial=0) ** 2
         values, owners = stage.plan.medium.sample(centres), blocks.owners(indices)
         for owner in np.unique(owners).tolist():
             own = owners == owner
             parcel = indices[:, own], values[own], *(columns[:, own] for columns in fields)
-            outbox.setdefault(owner, []).append(parcel)
+            outbox.setdefault(owner, []).append(
+                (*parcel, spans if spans is None else spans[:, own])
+            )
     return outbox, peaks
 
 
-def _on_lattice(
-    cells: Cells, degree: int, faces: list[np.ndarray], fields: list[np.ndarray]
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The centres and fields of the slices into which other elements' grid lines cut the cells."""
-    lower, upper = cells.bounding_boxes()
-    centres = cells.centres
-    for axis, lines in enumerate(faces):
-        middles = (lines[1:] + lines[:-1]) / 2
-        spans, rows = np.unique(
-            np.searchsorted(middles, [lower[:, axis], upper[:, axis]]).T,
-            axis=0,
-            return_inverse=True,
-        )
-        parents, slices, places = [], [], []
-        for row, (first, last) in enumerate(spans.tolist()):
-            own, ends = np.flatnonzero(rows == row), lines[first : last + 1]
-            shares = ((ends - ends[0]) / (ends[-1] - ends[0])).tolist()
-            for at, share in enumerate(pairwise(shares), first):
-                parts = [columns[:, own] for columns in fields]
-                if last > first + 1:
-                    tables = _raising(cells.cell, degree, degree, (axis, *share))
-                    parts = [columns @ table for columns, table in zip(parts, tables, strict=True)]
-                parents.append(own)
-                slices.append(parts)
-                places.append(np.full(len(own), middles[at]))
-        lower, upper, centres = (x[np.concatenate(parents)] for x in (lower, upper, centres))
-        centres[:, axis] = np.concatenate(places)
-        fields = [np.concatenate(parts, axis=1) for parts in zip(*slices, strict=True)]
-    return centres, fields
+def _spans(cells: Cells, faces: list[np.ndarray], indices: np.ndarray) -> np.ndarray:
+    """(2, n, d) the corners of cells in their voxels' reference coordinates."""
+    lower, upper = (
+        np.column_stack([f[at + end] for f, at in zip(faces, indices, strict=True)])
+        for end in (0, 1)
+    )
+    spans = (np.array(cells.bounding_boxes()) - lower) / (upper - lower)
+    rounding = grain(*np.array([f[[0, -1]] for f in faces]).T) / (upper - lower)
+    return np.where(np.abs(spans - spans.round()) <= rounding, spans.round(), spans)
 
 
-@lru_cache(maxsize=256)
-def _tables(
-    cell: ReferenceCell, degree: int, up_to: int = 0, part: _Slice = _WHOLE
-) -> tuple[np.ndarray, np.ndarray]:
+@cache
+def _tables(cell: ReferenceCell, degree: int, up_to: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Legendre coefficients of the gradient, by difference, and of the flux, by moment."""
     tables, up_to = shapes(cell, degree), up_to or degree
     points, weights = quadrature(cell, 2 * up_to)
@@ -214,12 +210,8 @@ def _tables(
         lambda left, right: (left[:, :, None] * right[:, None]).reshape(len(points), -1),
         (orthonormal(up_to, along) for along in points.T),
     )
-    (axis, start, end), widths = part, np.ones((cell.dim, 1))
-    widths[axis] = end - start
-    points = start * np.eye(cell.dim)[axis] + points * widths.T
-    gradients = cell.shape_gradients(degree, points)[:, :, 1:] * widths
+    gradients = cell.shape_gradients(degree, points)[:, :, 1:]
     fluxes = tables.flux_element.tabulate(0, points)[0].transpose(0, 2, 1) * tables.flux_scales
-    fluxes *= widths[axis] / widths
     first, second = (
         np.einsum("q,qai,qm->iam", weights, values, tests, optimize=True).reshape(
             values.shape[2], -1
@@ -229,14 +221,8 @@ def _tables(
     return first, second
 
 
-def _raising(
-    cell: ReferenceCell, degree: int, higher: int, part: _Slice = _WHOLE
-) -> list[np.ndarray]:
-    """The same fields on a part of the cell, from coefficients of one degree to a higher one's."""
-    both = zip(_tables(cell, degree, higher, part), _inverse_tables(cell, higher), strict=True)
-    return [low @ inverse for low, inverse in both]
-
-
 @cache
-def _inverse_tables(cell: ReferenceCell, degree: int) -> list[np.ndarray]:
-    return [np.linalg.pinv(table) for table in _tables(cell, degree)]
+def _raising(cell: ReferenceCell, degree: int, higher: int) -> list[np.ndarray]:
+    """The same fields, from their coefficients of one degree to those of a higher one."""
+    both = zip(_tables(cell, degree, higher), _tables(cell, higher), strict=True)
+    return [low @ np.linalg.pinv(high) for low, high in both]

@@ -41,7 +41,7 @@ class Metric:
     def diagonal(self, chunk: slice | np.ndarray = slice(None)) -> np.ndarray:
         return self.weights[chunk] @ np.einsum("caa->ca", self.tensors)
 
-    def times(self, fields: np.ndarray, chunk: slice) -> np.ndarray:
+    def times(self, fields: np.ndarray, chunk: slice | np.ndarray) -> np.ndarray:
         """Of (..., voxels, d, polynomials) fields."""
         if self.is_full:
             return np.tensordot(self.weights[chunk], self.tensors, 1) @ fields

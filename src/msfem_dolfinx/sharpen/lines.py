@@ -33,6 +33,7 @@ class Line:
         self.nodes = np.append(starts + halves * (1 + own[:-1]), 1)
         self.nodes[: len(self.nodes) // 2 : -1] = 1 - self.nodes[: (len(self.nodes) - 1) // 2]
         self.points = np.ravel(starts + halves * (1 + x))
+        self._cells, self._gauss = (starts, 2 * halves), x
         self.roots = np.sqrt(halves * weights).ravel()
         self.value, self.slope = np.zeros((2, len(self.points), len(self.nodes)))
         self._slope_of_differences = np.zeros_like(self.slope[:, 1:])
@@ -63,6 +64,28 @@ class Line:
     def legendre(self, degree: int) -> np.ndarray:
         """(degree + 1, points) orthonormal polynomials, weighted as `value` is."""
         return orthonormal(degree, self.points).T * self.roots
+
+    def legendre_on(self, degree: int, ends: np.ndarray) -> np.ndarray:
+        """(n, degree + 1, points) the same for those of (n, 2) intervals, with zeros outside.
+
+        They are projected on each cell's polynomials, so the Gauss rule stays exact.
+        """
+        (starts, widths), x = self._cells, self._gauss
+        first, last = ends.T[:, :, None, None]
+        # The cells next to 1 are too small to be told from it.
+        low = ((first - starts) / widths).clip(0, 1)
+        high = np.where(last < 1, (last - starts) / widths, 1).clip(0, 1)
+        nodes, shares = legendre.leggauss(len(x) + degree // 2 + 1)
+        local = low + (high - low) * (1 + nodes) / 2
+        within = ((starts + widths * local - first) / (last - first)).clip(0, 1)
+        tests = orthonormal(degree, within) * ((high - low) * shares / 2)[..., None]
+        moments = tests.mT @ orthonormal(len(x) - 1, local)
+        values = moments @ orthonormal(len(x) - 1, (1 + x) / 2).T
+        return (
+            values.swapaxes(1, 2).reshape(len(ends), degree + 1, -1)
+            * self.roots
+            / np.sqrt(last - first)
+        )
 
     def at_points(self, nodal: np.ndarray, derived: bool) -> np.ndarray:
         """Weighted values or slopes along the last axis. Differences keep a tiny cell's digits."""

@@ -12,9 +12,9 @@ In 2D there is only the axis z, and g = 1. A voxel's field is the gradient or th
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import product
 from typing import Literal
 
@@ -205,6 +205,37 @@ class CorrectionShapes:
         if degree not in self._moments:
             self._moments[degree] = self._integrate_moments(degree)
         return self._moments[degree]
+
+    def work_on_boxes(
+        self, degree: int, boxes: Iterable[tuple[np.ndarray, np.ndarray]]
+    ) -> Iterator[np.ndarray]:
+        """For the spans and fields of each `VoxelParts`, their (n, f, width) products."""
+        products = cache(self._fields)
+        return (self._work_on(products(), degree, *own) for own in boxes)
+
+    def _work_on(
+        self, products: list[list[_Products]], degree: int, spans: np.ndarray, fields: np.ndarray
+    ) -> np.ndarray:
+        tests, rows, size = [], [], degree + 1
+        for ends in spans.T:
+            distinct, at = np.unique(ends, axis=0, return_inverse=True)
+            tests.append(self.line.legendre_on(degree, distinct).reshape(len(distinct) * size, -1))
+            rows.append(size * at[:, None] + np.arange(size))
+        if self.dim == 2:
+            tests, rows = [*tests, self.line.roots[None]], [*rows, np.zeros_like(rows[0][:, :1])]
+        work = np.zeros((spans.shape[1], len(fields), self.width))
+        fields = fields.swapaxes(0, 1).reshape(*work.shape[:2], self.dim, size, size, -1)
+        for component, groups in enumerate(products):
+            for group in groups:
+                first, second = (a for a in range(3) if a != group.axis)
+                planes = np.moveaxis(tests[first] @ group.planes @ tests[second].T, 0, 2)
+                planes = planes[rows[first][:, :, None], rows[second][:, None]]
+                lines = (tests[group.axis] @ group.lines.T)[rows[group.axis]]
+                own = np.moveaxis(fields[:, :, component], 2 + group.axis, 4)
+                work[:, :, group.rows] += np.einsum(
+                    "nfabc,nabj,ncj->nfj", own, planes, lines, optimize=True
+                )
+        return work
 
     def _integrate_moments(self, degree: int) -> np.ndarray:
         tests = self.line.legendre(degree)

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from math import ceil, inf, prod
+from math import ceil, inf
 
 import numpy as np
 
 from msfem_dolfinx.config import Config
-from msfem_dolfinx.core.parallel import total
+from msfem_dolfinx.core.parallel import anywhere, total
 from msfem_dolfinx.core.wording import percent
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.estimate.guarantee import consistency
 from msfem_dolfinx.media.source import VoxelSource
-from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.sharpen.bounds import Sharpened
@@ -33,8 +32,6 @@ _TAPER = {2: (20, 1_500_000), 3: (12, 600_000)}
 first steps gain the most, but hold the whole lattice in memory and solve every element again."""
 _EXCESS = 0.15
 """`run` tries richer spaces while the upper bound exceeds the lower one by more than this."""
-_GRADED_GAIN = 4e-3
-"""Of each step on a graded grid. In its thin cells, hundreds more would gain a few percent."""
 _DISAGREEMENT = 1e-6
 _LARGEST_SQUARE = 1e280
 _WEAK_FLUX = 3
@@ -53,8 +50,7 @@ def wants_sharpening(config: Config, plan: Plan, any_size: bool = False) -> bool
 
 def _affordable_steps(plan: Plan) -> int | None:
     """Of each side in `run`. None is as many as gain anything."""
-    assert isinstance(plan.mesh, BoxMesh)
-    cells = prod(len(lines) - 1 for lines in plan.mesh.layout.lattice(0))
+    cells = len(plan.mesh) * plan.mesh.samples()[0].grid.cell_count
     if cells <= _FEW_CELLS:
         return None
     most, limit = _TAPER[plan.medium.dim]
@@ -102,8 +98,6 @@ def sharpen_run(
     case, goal, adapt = cases[0], evaluation.goal, problem.config.adapt
     if effort.steps is None:
         effort = replace(effort, steps=_affordable_steps(problem.plan))
-    if is_graded := _is_graded(problem.plan):
-        effort = replace(effort, least_gain=max(effort.least_gain, _GRADED_GAIN))
 
     def conclude(narrowed: Evaluation, pair: Sharpened) -> Evaluation:
         intervals = {
@@ -121,16 +115,11 @@ def sharpen_run(
     if adapt is not None and adapt.quantity is not None:
         return sharpened(evaluation, cases, effort, conclude)
     # No flux takes the bound below the error of u_H, so an adaptive run spends its time on that.
-    tolerance = None if adapt or is_graded else effort.tolerance or _EXCESS
+    # In 3D the graded cells keep much of the gap, and richer spaces would take minutes for little.
+    is_futile = bool(adapt or (problem.plan.probes and problem.plan.medium.dim == 3))
+    tolerance = None if is_futile else effort.tolerance or _EXCESS
     effort = replace(effort, tolerance=tolerance, show=percent)
     return sharpened(evaluation, cases, effort, conclude, ("the bounds differ by", excess))
-
-
-def _is_graded(plan: Plan) -> bool:
-    assert isinstance(plan.mesh, BoxMesh)
-    layout = plan.mesh.layout
-    plain = replace(layout, features=None).lattice(0)
-    return bool(plan.probes) and sum(map(len, layout.lattice(0))) > sum(map(len, plain))
 
 
 def with_better_flux(problem: Problem, evaluation: Evaluation, effort: Effort) -> Evaluation:
@@ -144,7 +133,7 @@ def with_better_flux(problem: Problem, evaluation: Evaluation, effort: Effort) -
     if not is_weak or not _suits_formula(problem.config, evaluation):
         return evaluation
     pair = element_pair(evaluation.stage, evaluation.solution, [0], "flux")
-    if pair is None:
+    if pair is None or anywhere(stage.comm, bool(pair.parts)):
         return evaluation
     square, steps = improve_flux(pair, stage.plan.medium, constitutive**2, lower**2, effort)
     if not steps:

@@ -17,7 +17,7 @@ from msfem_dolfinx.offline.cache.journal import Archive
 from msfem_dolfinx.offline.cache.keys import derive_key, digest, variant
 from msfem_dolfinx.offline.data.lifting import dirichlet_entities
 from msfem_dolfinx.offline.data.polynomials import DataMode
-from msfem_dolfinx.problem.loads import BoxSource
+from msfem_dolfinx.problem.loads import BoxSource, source_terms
 
 _MODULE = re.compile(rb'(?<=\["dataclass",)"[\w.]+",(?=")')
 
@@ -83,7 +83,7 @@ def _data(cell: Any) -> bytes:
     insulated = [element.side_parts[side] for side in cell.boundary.sides(element, "neumann")]
     for load in cell.loads:
         on_parts = *map(load.dirichlet.get, given.values()), *map(load.neumann.get, insulated)
-        for datum in (load.source, *on_parts):
+        for datum in (*(source_terms(load.source) or [None]), *on_parts):
             if isinstance(datum, BoxSource):
                 inside = datum.box.clip(lower, upper) - lower
                 keys += [inside, f"{datum.value:.12e}"] if (inside[1] > inside[0]).all() else [0.0]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from mpi4py import MPI
@@ -12,6 +13,7 @@ from msfem_dolfinx.core.parallel import together, total
 from msfem_dolfinx.mesh.coarse import Frame
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import quadrature
+from msfem_dolfinx.problem.boundary import Probe
 from msfem_dolfinx.problem.loads import Datum, evaluate, has_degree
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.geometry import ElementGeometry, sub_entities
@@ -66,21 +68,26 @@ class DirichletBoundary:
         return nodal
 
     @cached_property
-    def probes(self) -> list[tuple[list[str], np.ndarray]]:
-        """Points on the Dirichlet boundary, by the parts that hold them."""
-        cell, found = self.space.cell, dict[bytes, list[np.ndarray]]()
+    def probes(self) -> list[Probe]:
+        """Points on the Dirichlet boundary, and edges where parts meet, by their parts."""
+        cell, found, edges = (
+            self.space.cell,
+            dict[tuple[str, ...], list[np.ndarray]](),
+            list[Probe](),
+        )
         for row, entity in enumerate(sub_entities(cell)):
             # Where parts meet, on vertices and edges, they must agree; sides only give the scale.
             rule = 2 * _JUNCTION_POINTS if entity[0] < cell.dim - 1 else 4
             on_entity = cell.embed(entity, quadrature(cell.sub_cell(entity[0]), rule)[0])
             marks = self._marks[:, row]
             for pattern in np.unique(marks[marks.any(axis=1)], axis=0):
-                points = self._roots[np.flatnonzero((marks == pattern).all(axis=1))].map(on_entity)
-                found.setdefault(pattern.tobytes(), []).append(points.reshape(-1, cell.dim))
-        return [
-            ([self.space.parts[at] for at, on in enumerate(pattern) if on], np.vstack(points))
-            for pattern, points in found.items()
-        ]
+                parts = tuple(compress(self.space.parts, pattern))
+                roots = self._roots[np.flatnonzero((marks == pattern).all(axis=1))]
+                found.setdefault(parts, []).append(roots.map(on_entity).reshape(-1, cell.dim))
+                if entity[0] and len(parts) > 1:
+                    ends = roots.map(cell.vertices[cell.entities[1][entity[1]]])
+                    edges.append((parts, Cells.from_corners(cell.sub_cell(1), ends)))
+        return [*((parts, np.vstack(points)) for parts, points in found.items()), *edges]
 
     def is_exact(self, data: Data) -> bool:
         """Whether `lift` needs no quadrature."""

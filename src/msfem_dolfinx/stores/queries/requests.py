@@ -85,7 +85,7 @@ def create_requests(stored: StoredStage, queries: Sequence[Query], origin: str) 
     asked = [at for at, query in enumerate(queries) if query.boundary is not None]
     jumps = dict(zip(asked, stored.jumps([loads[at] for at in asked]), strict=True))
     inherited = stored.own_load[1] if stored.own_load else None
-    known: dict[tuple[str, str], Wanted] = {}
+    known: dict[tuple[object, ...], Wanted] = {}
     return [
         _bound(stored, request, load, jumps.get(at, inherited), known)
         for at, (request, load) in enumerate(zip(requests, loads, strict=True))
@@ -97,7 +97,7 @@ def _bound(
     request: Request,
     load: Load,
     jump: str | None,
-    known: dict[tuple[str, str], Wanted],
+    known: dict[tuple[object, ...], Wanted],
 ) -> Request:
     """With its load and quantities, unless it is sure to be corrected. `known` holds some."""
     query, where, axes = request.query, request.where, tuple(stored.manifest.axes)
@@ -120,7 +120,7 @@ def _bound(
             adjoint = Load(SpotSource(wells[str(quantity.mean)].spot))
             found[name] = Quantity(name, "mean", adjoint), adjoint
         elif quantity.sum is None:
-            if (identity := (name, repr(quantity))) not in known:
+            if (identity := (name, repr(quantity), quantity.integral)) not in known:
                 known[identity] = _quantity(stored, name, quantity, f"{where}quantities.{name}")
             found[name] = known[identity]
     if len(found) < len(wanted):
