@@ -65,15 +65,19 @@ def test_ordinary_formulas_raise_no_alarm(keys):
         ({"source": "1/((x - 0.31)^2 + (y - 0.42)^2)"}, "the source"),
         (neumann("where(y > 0.3123, (y - 0.3123)^-0.9, 0)"), "the Neumann data"),
         (dirichlet("log(abs(y - 0.3123))"), "the Dirichlet data"),
-        (dirichlet("where(y > 0.5, 1, 0)"), "the Dirichlet data"),
-        (dirichlet("1e7 + where(y > 0.31, 1, 0)"), "the Dirichlet data"),
     ],
-    ids=["callable", "wall", "well", "pole", "logarithm", "step", "step on an offset"],
+    ids=["callable", "wall", "well", "pole", "logarithm"],
 )
 def test_what_cannot_be_bounded_voids_the_guarantee(keys, words):
     result = msfem_dolfinx.run(SMALL | {"fine": SMALL["fine"] | {"cells": 2}} | keys)
     assert result.guarantee == "none"
     assert any(words in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("data", ["where(y > 0.5, 1, 0)", "1e7 + where(y > 0.31, 1, 0)"])
+def test_a_jump_within_a_dirichlet_part_leaves_no_energy_bound(data):
+    result = msfem_dolfinx.run(SMALL | {"fine": SMALL["fine"] | {"cells": 2}} | dirichlet(data))
+    assert result.error_bound is None and "the energy is infinite" in str(result.warnings)
 
 
 @pytest.mark.parametrize("offset", [0, 1e7])

@@ -117,6 +117,7 @@ def test_what_quadrature_misses_of_a_source_must_cross_the_poor_conductor(
     values = np.array([1, contrast])
     config = voxel_medium(values) | {
         "source": "where(x > 0.695, 1, 0)",
+        "fine": {"refine": 1},  # so that no line follows the jump
         "boundary": {"xmin": {"dirichlet": 0}},
         "quantities": {"left": {"mean": [[0], [0.5]]}},
     }

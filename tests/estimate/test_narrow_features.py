@@ -12,6 +12,7 @@ from scipy.integrate import quad
 import msfem_dolfinx as msfem
 
 QUICK = {"coefficient": 1, "fine": {"assembly": "tensor"}, "output": {"pictures": False}}
+UNGRADED = {"fine": {"assembly": "tensor", "cells": 2}}
 ACROSS = {"xmin": {"dirichlet": 1}, "xmax": {"dirichlet": 0}}
 WIDTH = 1e-4
 AREA = sqrt(pi) * WIDTH
@@ -68,10 +69,13 @@ ON_A_SLOPE = {
 def findings(comm):
     found = {}
     for name, (config, _) in FLUXES.items():
-        result = msfem.run(QUICK | config | {"quantities": {"q": {"flux": "xmin"}}}, comm=comm)
+        even = UNGRADED if "Dirichlet" in name else {}
+        config = QUICK | even | config | {"quantities": {"q": {"flux": "xmin"}}}
+        result = msfem.run(config, comm=comm)
         found[name] = result.guarantee, result.quantities["q"], result.error_bound
     result = msfem.run(
-        QUICK | ON_A_SLOPE | {"adapt": {"tolerance": 0.01, "max_iterations": 2}}, comm=comm
+        QUICK | UNGRADED | ON_A_SLOPE | {"adapt": {"tolerance": 0.01, "max_iterations": 2}},
+        comm=comm,
     )
     found["Dirichlet on a slope"] = result.guarantee, result.converged, result.error_bound
     return found
