@@ -70,3 +70,10 @@ def test_many_tiny_boxes_all_keep_their_faces():
     found = planes(text, most=100)
     for axis, x in enumerate(centres.T):
         assert places(found, axis) == pytest.approx(np.union1d(x - 1e-6, x + 1e-6), rel=1e-15)
+
+
+@pytest.mark.parametrize("comparison", ["<", "<=", ">"])
+def test_a_plane_is_the_very_number_that_the_formula_names(comparison):
+    place = 1.9136891022308093e-06
+    formula = make_field(f"x {comparison} {place!r}", ("x",), "").formula
+    assert flat_jumps(formula, np.array([[0], [2e-6]]), 9).boxes.ravel().tolist() == [place] * 2

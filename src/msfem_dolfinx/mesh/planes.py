@@ -95,10 +95,10 @@ def _steps(stairs: list[Node], name: str, ends: np.ndarray, most: int) -> np.nda
             return np.zeros(0)
         if (np.nextafter(low, np.inf) >= high).all():
             break
-    # Of the two ends, the one with fewer digits is likely the number that the formula names.
-    places = np.array(
-        [min(pair, key=lambda x: len(str(x))) for pair in zip(low, high, strict=True)]
-    )
+    # Of the two ends, take a number that the formula names, or else the one with fewer digits.
+    named = {abs(step.node.value or 0) for step in total.steps}
+    pairs = zip(low, high, strict=True)
+    places = np.array([min(p, key=lambda x: (abs(x) not in named, len(str(x)))) for p in pairs])
     places[(low <= 0) & (high >= 0)] = 0
     rounding = grain(*ends)
     return places[(np.diff(places, prepend=ends[0]) > rounding) & (places < ends[1] - rounding)]
