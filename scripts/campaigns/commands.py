@@ -76,7 +76,9 @@ def on_many_voxels(draw: Draw, case: Case) -> Case:
     case = by_default(case)
     counts = list(map(len, case.config["coefficient"]["spacing"]))
     parts = ceil((draw.pick(1, 4096) / prod(counts)) ** (1 / len(counts)))
-    keys = {"method": "voxels", "coefficient": _split(case, [parts] * len(counts))}
+    is_full = case.config["coefficient"]["file"].ndim > len(counts) + 1  # which it does not take
+    method = "auto" if is_full else "voxels"
+    keys = {"method": method, "coefficient": _split(case, [parts] * len(counts))}
     return sharpened(draw, replace(case, config=case.config | keys | {"estimator": {}}))
 
 

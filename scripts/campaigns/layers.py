@@ -298,5 +298,7 @@ def _load(
             [kinks * (along == axis) for along in range(box.dim)],
             [np.where(np.arange(box.dim) == axis, kink, region[0]) for kink in kinks],
             obstacle=layers.obstacle,
+            # Rounding grows with the contrast times the aspect of the graded cells.
+            is_mild=line.conductivities.max() < 1e9 * line.conductivities.min(),
         ),
     )

@@ -115,6 +115,8 @@ def _ask(
         quantities["span"] = {"sum": factors}
         further += (partial(_span_faults, sought, factors),)
     keyed = {("quantities", name): question for name, question in questions.items()}
+    is_classical = config.get("basis", {}).get("kind", "enriched") != "enriched"
+    ungraded = dict.fromkeys(keyed if is_classical else (), "the fine grid is too coarse for it")
     widths = {keys: share * q.size + 2 * np.ptp(q.answer) for keys, q in keyed.items() if q.size}
     return data | {"quantities": quantities}, replace(
         truth,
@@ -122,7 +124,7 @@ def _ask(
         excess=None,
         intervals={keys: question.answer for keys, question in keyed.items()},
         widths=widths if share < np.inf else {},
-        unproved={keys: question.obstacle for keys, question in keyed.items() if question.obstacle},
+        unproved=ungraded | {keys: q.obstacle for keys, q in keyed.items() if q.obstacle},
         further=further,
     )
 

@@ -168,6 +168,11 @@ def test_dirichlet_data_that_jump_have_no_bound(text, dim, cells, stored, tmp_pa
     assert label(text, dim, cells, tmp_path if stored else None) == "none"
 
 
+def test_a_jump_that_is_not_smoothed_voids_the_guarantee(monkeypatch):
+    monkeypatch.setattr("msfem_dolfinx.workflows.setup.smooth_jumps", lambda *_: None)
+    assert label("y + 1e-4*(y > 0.25)") == "none"
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("stored", [False, True], ids=["run", "query"])
 @pytest.mark.parametrize(

@@ -47,6 +47,7 @@ def test_no_correction_passes_through_a_slit():
     slits = {"wall": [[0.5, 0], [0.5, 0.5]]}
     config = voxel_medium(np.ones((4, 4))) | COARSE | {"coarse": {"cells": 2}, "boundary": ENDS}
     config["domain"] = config["domain"] | {"slits": slits}
+    config["fine"] = config["fine"] | {"refine": 1}
     result = msfem_dolfinx.run(config)
     exact = reference.solve(reference.uniform([32, 32]), 1, 0, ENDS, slits=slits)
     assert result.guarantee == "strict" and exact.error(result) <= result.error_bound

@@ -217,9 +217,9 @@ class Problem:
         return entry | {"value": value, "upper" if quantity.side > 0 else "lower": limit}
 
     def _remedy(self, name: str) -> str:
-        remedy = f"`adapt: {{quantity: {name}, tolerance: 1%}}` narrows it"
+        remedy = f"`adapt: {{quantity: {name}, tolerance: 1%}}` would help"
         if self.config.adapt is not None and self.config.adapt.quantity == name:
-            remedy = "a smaller tolerance, or higher limits under `adapt`, narrow it"
+            remedy = "a smaller tolerance, or higher limits under `adapt`, would help"
         if sizes.has_default_grid(self.config):
             return remedy
         return f"{remedy}, and so may the default basis and fine grid, which follow small features"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from math import inf
 
 from msfem_dolfinx.config import Config
 
@@ -70,6 +71,8 @@ def wide_interval(name: str, value: float, radius: float, scale: float, remedy: 
     """A warning if it is wider than half the value, and than half its `Intervals.scales`."""
     if not 2 * radius > max(abs(value), scale) / 2:
         return []
+    if radius == inf:
+        return [f"'{name}' has no interval, since the fine grid is too coarse for it; {remedy}."]
     return [
         f"The interval of '{name}' is {2 * radius:.3g} wide for a value of {value:.3g}, so it says "
         f"little; {remedy}."

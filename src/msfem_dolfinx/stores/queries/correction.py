@@ -34,7 +34,7 @@ _INTERVAL_SHARE = 1e-8
 
 _WELL_GAIN = 1e-2
 """Of each step of sharpening with wells, which also stays in the first space. A run's further
-steps would take twice the time, for intervals that are up to a sixth narrower."""
+steps would take twice the time, for intervals that are up to a quarter narrower."""
 
 
 def corrected(
