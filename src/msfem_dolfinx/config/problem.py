@@ -41,6 +41,7 @@ class DomainSection(Section):
     mesh: Annotated[Any, read_by(_mesh)] = None
     cell_tags: Annotated[Any, read_by(_tags)] = None
     facet_tags: Annotated[Any, read_by(_tags)] = None
+    scale: read.Positive = 1.0
     names: Named[Annotated[int, read_by(read.whole(-read.MAX_COUNT))]] = Field(default_factory=dict)
 
     @model_validator(mode="after")
@@ -52,6 +53,8 @@ class DomainSection(Section):
             is_object = self.mesh is not None and not isinstance(self.mesh, os.PathLike)
             if getattr(self, key) is not None and not is_object:
                 raise KeyedError(key, "needs a DOLFINx mesh as domain.mesh")
+        if self.scale != 1 and not isinstance(self.mesh, os.PathLike):
+            raise KeyedError("scale", "multiplies the coordinates in the file of domain.mesh")
         if self.names and self.mesh is None:
             raise KeyedError("names", "names the tags of a mesh, so it needs domain.mesh")
         for key, cuts in (("remove", self.remove), ("slits", self.slits)):
@@ -145,7 +148,25 @@ class WellSection(Section):
         return self
 
 
-def _box_or_name(value: Any, parameters: Parameters) -> Corners | str:
+class Group(Section):
+    """A name that is meant as that of a boundary part, or as that of a region."""
+
+    part: read.Name | None = None
+    region: read.Name | None = None
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        if (self.part is None) == (self.region is None):
+            raise ValueError("give exactly one of part and region")
+        return self
+
+    def resolved(self) -> dict[str, Any]:
+        return {kind: name for kind, name in self if name is not None}
+
+
+def _box_or_name(value: Any, parameters: Parameters) -> Corners | str | Group:
+    if isinstance(value, Mapping | Group):
+        return Group.model_validate(value, context=parameters)
     if not read.is_list(value):
         return read.name(value, parameters)
     try:
@@ -166,7 +187,7 @@ def _parts(value: Any, parameters: Parameters) -> str | tuple[str, ...]:
     return names
 
 
-_Over = Annotated[Corners | str | None, read_by(_box_or_name)]
+_Over = Annotated[Any, read_by(_box_or_name)]
 
 
 class QuantitySection(Section):
@@ -187,7 +208,14 @@ class QuantitySection(Section):
     @property
     def over(self) -> Corners | str | None:
         """The box or name of a mean, a maximum or a minimum."""
-        return self.mean or self.max or self.min
+        given = self.mean or self.max or self.min
+        return given.part or given.region if isinstance(given, Group) else given
+
+    @property
+    def among(self) -> str | None:
+        """Whether that name is given as a "part" or as a "region"."""
+        given = self.mean or self.max or self.min
+        return next(iter(given.resolved())) if isinstance(given, Group) else None
 
     @property
     def parts(self) -> tuple[str, ...]:

@@ -35,7 +35,7 @@ from msfem_dolfinx.config.problem import (
     expanded_sums,
 )
 from msfem_dolfinx.config.section import Section, unknown_key
-from msfem_dolfinx.config.source import Source, read_source, source_formulas
+from msfem_dolfinx.config.source import RegionSources, Source, read_source, source_formulas
 from msfem_dolfinx.config.values import Named, Parameters, is_list, read_by
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.wording import describe, suggest
@@ -154,6 +154,26 @@ class Config(Section):
         given = (f for part in self.boundary.values() for f in (part.value, part.coefficient))
         weights = (wanted.integral for wanted in self.quantities.values())
         return [*source_formulas(self.source), *filter(None, [*given, *weights])]
+
+    def tag_names(self, kind: Literal["part", "region"]) -> dict[str, int]:
+        """`domain.names` for facets or for cells, which may have the same tags.
+
+        Of a tag's several names, those that the config uses for the other kind alone are left out.
+        """
+        used: dict[str | None, set[Any]] = {
+            "part": set(self.boundary),
+            "region": set(),
+            None: set(),
+        }
+        for given in (self.coefficient, self.source):
+            if isinstance(given, RegionCoefficient | RegionSources):
+                used["region"].update(given.regions)
+        for wanted in self.quantities.values():
+            used["part"].update(wanted.parts)
+            used[wanted.among].add(wanted.over)
+        foreign, names = (used["part"] | used["region"]) - used[kind], self.domain.names
+        named = {tag for name, tag in names.items() if name not in foreign}
+        return {n: tag for n, tag in names.items() if n not in foreign or tag not in named}
 
     @model_validator(mode="after")
     def _check_robin(self) -> Self:

@@ -21,10 +21,17 @@ UNNAMED = "unnamed"
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """For each cell or facet, an index into `names`, or -1 for a facet inside the domain."""
+    """For each cell or facet, an index into `names`, or -1 for a facet in no part.
+
+    Attributes:
+        inner: The parts inside the domain. The cells on both sides of their facets have them.
+        cuts: Those of them with Dirichlet data, across which cells are no neighbours.
+    """
 
     names: tuple[str, ...]
     indices: np.ndarray
+    inner: frozenset[str] = frozenset()
+    cuts: frozenset[str] = frozenset()
 
 
 def find_regions(config: Config, triangulation: Triangulation) -> Labels | None:
@@ -33,7 +40,7 @@ def find_regions(config: Config, triangulation: Triangulation) -> Labels | None:
         return Labels((), _matching_cells(config, config.coefficient.centres, triangulation.mesh))
     if not isinstance(config.coefficient, RegionCoefficient):
         return None
-    groups = named_groups(triangulation.cell_groups, config.domain.names)
+    groups = named_groups(triangulation.cell_groups, config.tag_names("region"))
     members = {name: group.members for name, group in groups.items()}
     where = config.where("coefficient.regions")
     return tile(triangulation.mesh, members, config.coefficient.regions, "coefficient", where)
@@ -70,41 +77,58 @@ def _matching_cells(config: Config, centres: np.ndarray, mesh: FineMesh) -> np.n
 
 
 def find_parts(config: Config, triangulation: Triangulation) -> Labels:
-    """Whole groups that do not overlap, and a part for the rest.
-
-    The config's choose first, then the smaller of the others, then the sides of the bounding box.
-    """
     mesh = triangulation.mesh
     groups = named_groups(triangulation.facet_groups, config.domain.names)
+    groups = _box_sides(mesh, triangulation.axes) | groups
+    return choose_parts(config, groups, mesh.topology.facet_slots[:, 1] >= 0)
+
+
+def choose_parts(config: Config, groups: Mapping[str, Marked], is_inner: np.ndarray) -> Labels:
+    """Whole groups that do not overlap, and a part for the rest of the boundary.
+
+    The config's choose first, then the smaller of the others, then the sides of the bounding box.
+    A group inside the domain becomes a part only if the config uses it.
+
+    Args:
+        groups: Those of `named_groups`, and the box's sides, which have no tag.
+        is_inner: Of any list of facets that has all those of the boundary and of the groups.
+    """
     # In a config, `all` always means every other part.
-    by_size = sorted(groups.keys() - {"all"}, key=lambda name: (len(groups[name].members), name))
-    groups = {name: groups[name] for name in by_size}
-    groups |= {
-        name: side
-        for name, side in _box_sides(mesh, triangulation.axes).items()
-        if name not in groups
-    }
-    is_inner = mesh.topology.facet_slots[:, 1] >= 0
-    usable = [n for n, g in groups.items() if not g.stray and not is_inner[g.members].any()]
+    barred = {"all", *(config.domain.names.keys() - config.tag_names("part"))}
+    by_size = sorted(
+        (g.tag is None, len(g.members), n) for n, g in groups.items() if n not in barred
+    )
+    groups = {name: groups[name] for *_, name in by_size}
+    outer = [n for n, g in groups.items() if not g.stray and not is_inner[g.members].any()]
+    inner = [n for n, g in groups.items() if not g.stray and is_inner[g.members].all()]
     rest = next(name for n in range(len(groups) + 1) if (name := UNNAMED + "_" * n) not in groups)
 
-    quantities = config.quantities.items()
-    wanted = {
-        part: f"quantities.{n}.flux" for n, q in quantities for part in q.parts if part != "all"
-    }
-    wanted |= {str(q.over): f"quantities.{n}.{q.kind}" for n, q in quantities if q.over in usable}
-    wanted |= {name: f"boundary.{name}" for name in config.boundary if name != "all"}
-    wanted.pop(rest, None)
+    wanted: dict[str, str] = {}
+    for name, q in config.quantities.items():
+        is_part = q.among == "part" or (q.among is None and q.over in (*outer, *inner))
+        wanted |= dict.fromkeys(
+            [str(q.over)] if is_part else q.parts, f"quantities.{name}.{q.kind}"
+        )
+    wanted |= {name: f"boundary.{name}" for name in config.boundary}
+    wanted = {name: key for name, key in wanted.items() if name not in ("all", rest)}
     for name, key in wanted.items():
         if name not in groups:
-            raise config.error(key, _unknown("boundary part", name, usable or [rest]))
-        if name not in usable:
-            where = "are no sides of cells" if groups[name].stray else "lie inside the domain"
-            raise config.error(key, f"'{name}' is no boundary part: facets of this group {where}")
+            raise config.error(key, _unknown("boundary part", name, outer + inner or [rest]))
+        if groups[name].stray:
+            cause = "facets of this group are no sides of cells"
+            raise config.error(key, f"'{name}' is no boundary part: {cause}")
+        if name not in outer + inner:
+            cause = (
+                "lies partly inside the domain and partly on its boundary; make two groups of it"
+            )
+            raise config.error(key, f"'{name}' {cause}")
+        if name in inner and name in config.boundary and config.boundary[name].kind != "dirichlet":
+            cause = "lies inside the domain, where only `dirichlet` can be given"
+            raise config.error(key, f"'{name}' {cause}")
 
     names: list[str] = []
     indices = np.full(len(is_inner), -1)
-    for name in dict.fromkeys([*sorted(wanted), *usable]):
+    for name in dict.fromkeys([*sorted(wanted), *outer]):
         if (other := indices[groups[name].members].max()) < 0:
             indices[groups[name].members] = len(names)
             names.append(name)
@@ -113,8 +137,9 @@ def find_parts(config: Config, triangulation: Triangulation) -> Labels:
     if (left := (indices < 0) & ~is_inner).any():
         indices[left] = len(names)
         names.append(rest)
-    ordered = tuple(sorted(names))
-    return Labels(ordered, np.array([*map(ordered.index, names), -1])[indices])
+    ordered, used = tuple(sorted(names)), frozenset(inner).intersection(names)
+    indices = np.array([*map(ordered.index, names), -1])[indices]
+    return Labels(ordered, indices, used, used.intersection(config.boundary))
 
 
 def check_names(config: Config, triangulation: Triangulation) -> None:
