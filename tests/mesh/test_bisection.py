@@ -48,7 +48,7 @@ def test_the_graded_mesh_conforms_and_keeps_its_labels(tmp_path, dim, point):
     assert (np.diff(coarse.topology.cells) > 0).all()
     assert coarse.points.tolist() == sorted(coarse.points.tolist())
     is_soft = coarse.cells.centres[:, 0] < 0.5
-    assert found.groups["soft"].tolist() == np.flatnonzero(is_soft).tolist()
+    assert (np.isin(coarse.parents, graded.held.groups["soft"]) == is_soft).all()
     assert (coarse.regions == is_soft).all()
     # The pieces of each element are in its place.
     filled = coarse.cells.measures.cumsum()

@@ -1,4 +1,4 @@
-"""A DG0 `dolfinx.fem.Function` as the coefficient: its cells become voxels or coarse elements."""
+"""A DG0 `dolfinx.fem.Function` as the coefficient: its cells become voxels or the mesh."""
 
 import sys
 from typing import Any
@@ -7,12 +7,32 @@ import numpy as np
 
 from msfem_dolfinx.config.coefficient import CellCoefficient
 from msfem_dolfinx.config.messages import Origin
+from msfem_dolfinx.config.schema import Config
 
 _ROUNDING = 1e-10  # of the mesh's extent
 
 
+class FunctionCoefficient(CellCoefficient):
+    """Its `function` on simplices stays distributed, and the arrays empty, until it is gathered."""
+
+    function: Any
+
+    def own_values(self) -> np.ndarray:
+        """(cells,), (cells, d) or (cells, d, d) on the cells that this rank owns."""
+        return _own_values(self.function)
+
+
+def with_cells_gathered(config: Config) -> Config:
+    """With all of a `FunctionCoefficient` on every rank. Then collective on its mesh."""
+    if not isinstance(spec := config.coefficient, FunctionCoefficient):
+        return config
+    corners, values = _gather(spec.function)
+    whole = CellCoefficient(centres=corners.mean(axis=1), values=values)
+    return config.model_copy(update={"coefficient": whole})
+
+
 def with_function_gathered(raw: dict[str, Any], origin: Origin) -> dict[str, Any]:
-    """The same config, with arrays in place of a function. Then collective on its mesh."""
+    """The same config, with a section in place of a function. Then collective on its mesh."""
     # Whoever made a function has imported DOLFINx, and nobody else should pay for that.
     module, function = sys.modules.get("dolfinx.fem.function"), raw.get("coefficient")
     domain = raw.get("domain") or {}
@@ -20,11 +40,13 @@ def with_function_gathered(raw: dict[str, Any], origin: Origin) -> dict[str, Any
         return raw
     mesh = function.function_space.mesh
     try:
-        corners, values = _gather(function)
+        _check(function)
         if mesh.topology.cell_name() in ("triangle", "tetrahedron"):
-            coefficient = CellCoefficient(centres=corners.mean(axis=1), values=values)
+            coefficient = FunctionCoefficient.model_construct(
+                centres=None, values=None, function=function
+            )
             return raw | {"coefficient": coefficient, "domain": {"mesh": mesh} | domain}
-        faces, voxels = _as_voxels(corners, values)
+        faces, voxels = _as_voxels(*_gather(function))
     except ValueError as error:
         raise origin.error("coefficient", f"the DOLFINx function {error}") from None
     box = [[line[0] for line in faces], [line[-1] for line in faces]]
@@ -35,8 +57,7 @@ def with_function_gathered(raw: dict[str, Any], origin: Origin) -> dict[str, Any
     }
 
 
-def _gather(function: Any) -> tuple[np.ndarray, np.ndarray]:
-    """(cells, vertices, d) corners, and values (cells,), (cells, d) or (cells, d, d)."""
+def _check(function: Any) -> None:
     space, shape = function.function_space, function.ufl_shape
     mesh, element, dim = space.mesh, space.ufl_element(), space.mesh.topology.dim
     if space.dofmap.list.shape[1] != 1 or element.embedded_superdegree != 0:
@@ -47,15 +68,24 @@ def _gather(function: Any) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError("must be real")
     if mesh.geometry.cmaps[0].degree > 1:
         raise ValueError("lies on curved cells, which are not offered")
-    owned = mesh.topology.index_map(dim).size_local
-    own = (
-        mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], :dim],
-        function.x.array.reshape(-1, *shape)[space.dofmap.list[:owned, 0]],
-        mesh.geometry.x[:, dim:],
-    )
-    corners, values, beyond = map(np.concatenate, zip(*mesh.comm.allgather(own), strict=True))
-    if (np.ptp(beyond, axis=0) > _ROUNDING * np.ptp(corners[..., 0])).any():
+    x = mesh.geometry.x
+    ends = mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+    extents = np.max(ends, axis=0)[1] - np.min(ends, axis=0)[0]
+    if (extents[dim:] > _ROUNDING * extents[0]).any():
         raise ValueError(f"lies on a {dim}D mesh that is not flat along the first {dim} axes")
+
+
+def _own_values(function: Any) -> np.ndarray:
+    space, topology = function.function_space, function.function_space.mesh.topology
+    dofs = space.dofmap.list[: topology.index_map(topology.dim).size_local, 0]
+    return function.x.array.reshape(-1, *function.ufl_shape)[dofs]
+
+
+def _gather(function: Any) -> tuple[np.ndarray, np.ndarray]:
+    """(cells, vertices, d) corners, and the values."""
+    mesh, values = function.function_space.mesh, _own_values(function)
+    own = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(values)], : mesh.topology.dim], values
+    corners, values = map(np.concatenate, zip(*mesh.comm.allgather(own), strict=True))
     # In an order that does not depend on the partition, so that stores recognise the medium.
     order = np.lexsort(np.sort(corners, axis=1).sum(axis=1).T)
     return corners[order].astype(np.float64), values[order]

@@ -73,9 +73,20 @@ def _steps(value: Any, parameters: Parameters) -> int | str:
         raise ValueError(f"expected auto or a number of steps, not {describe(value)}") from error
 
 
-class CoarseSection(Section):
-    """`cells` is the number of elements along every axis, or along each."""
+def _groups(value: Any, parameters: Parameters) -> int | str:
+    if isinstance(value, str) and value in ("auto", "none"):
+        return value
+    try:
+        return read.whole(1)(value, parameters)
+    except ValueError as error:
+        cause = f"expected auto, none or a number of elements, not {describe(value)}"
+        raise ValueError(cause) from error
 
+
+class CoarseSection(Section):
+    """`cells` counts a box's elements along every axis, or along each, and `groups` a mesh's."""
+
+    groups: Annotated[int | Literal["auto", "none"], read_by(_groups)] = "auto"
     cells: Annotated[int | tuple[int, ...] | None, read_by(read.one_or_per_axis(read.whole(1)))] = (
         None
     )

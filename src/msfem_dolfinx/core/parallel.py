@@ -102,6 +102,18 @@ def swap(
     MPI.Request.Waitall(receives + sends)
 
 
+def fetch(comm: MPI.Intracomm, rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Some rows of the array that the ranks' `rows` make, one after another. Collective."""
+    starts = np.cumsum([0, *comm.allgather(len(rows))])
+    owners = np.searchsorted(starts, numbers, side="right") - 1
+    places = {rank: np.flatnonzero(owners == rank) for rank in np.unique(owners).tolist()}
+    asked = exchange(comm, {rank: numbers[at] - starts[rank] for rank, at in places.items()})
+    found = np.empty((len(numbers), *rows.shape[1:]), rows.dtype)
+    for rank, sent in exchange(comm, {rank: rows[at] for rank, at in asked.items()}).items():
+        found[places[rank]] = sent
+    return found
+
+
 def total(comm: MPI.Comm, values: Any) -> np.ndarray:
     """The sum over ranks of an array of floats. Collective."""
     summed = np.array(values, dtype=np.float64, order="C")

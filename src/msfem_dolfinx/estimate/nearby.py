@@ -28,6 +28,22 @@ type Pieces = tuple[np.ndarray, Cells]
 
 
 @dataclass(frozen=True)
+class Among:
+    """The held cells at these positions, or all."""
+
+    parents: np.ndarray | None
+
+    def rows(self, cells: Cells) -> np.ndarray:
+        if self.parents is None or cells.parents is None:
+            return np.arange(len(cells))
+        return np.flatnonzero(np.isin(cells.parents, self.parents))
+
+
+type Within = np.ndarray | str | Among
+"""A (2, d) box, a boundary part, or cells."""
+
+
+@dataclass(frozen=True)
 class Extreme:
     """Its value, and its place followed by one just inside the same fine cell."""
 
@@ -67,13 +83,15 @@ class FinePotential:
         norm = float(np.sqrt(total(comm, energy)))
         return Nearby(norm + error, (low + high) / 2, (high - low) / 2, error)
 
-    def extreme(self, side: int, within: np.ndarray | str | Callable[[Element], bool]) -> Extreme:
-        """The greatest (1) or least (-1) value in a box, on a boundary part, or in elements."""
+    def extreme(self, side: int, within: Within) -> Extreme:
+        """The greatest (1) or least (-1) value."""
 
         def is_wanted(element: Element) -> bool:
             if isinstance(within, np.ndarray):
                 return element.meets(within)
-            return within in element.side_parts if isinstance(within, str) else within(element)
+            if isinstance(within, str):
+                return within in element.side_parts
+            return bool(len(within.rows(element.cells)))
 
         comm, found = self.stage.comm, []
         with together(comm):
@@ -104,7 +122,7 @@ class FinePotential:
                 yield problem, values if solution.level is None else values + solution.level[case]
 
 
-def _pieces(problem: CellProblem, within: object) -> Iterator[Pieces]:
+def _pieces(problem: CellProblem, within: Within) -> Iterator[Pieces]:
     mesh, cell = problem.space.mesh, problem.element.cell
     if isinstance(within, np.ndarray):
         yield clip(mesh.cells, within)
@@ -114,7 +132,7 @@ def _pieces(problem: CellProblem, within: object) -> Iterator[Pieces]:
         corners = cell.vertices[np.array(cell.entities[cell.dim - 1])[local]]
         yield cells, Cells.from_corners(cell.side_cell, corners)
     else:
-        yield np.arange(len(mesh.topology)), Cells.from_corners(cell, cell.vertices[None])
+        yield within.rows(mesh.cells), Cells.from_corners(cell, cell.vertices[None])
 
 
 def _greatest(problem: CellProblem, values: np.ndarray, pieces: Pieces) -> Extreme:

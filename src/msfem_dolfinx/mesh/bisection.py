@@ -17,7 +17,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.spatial import KDTree
 
-from msfem_dolfinx.mesh.fine import FineMesh
+from msfem_dolfinx.mesh.fine import FineMesh, taken
 from msfem_dolfinx.mesh.grading import GROWTH, MOST_HALVINGS, Features
 from msfem_dolfinx.mesh.topology import Topology
 
@@ -229,5 +229,9 @@ class _Forest:
         cells = np.argsort(order)[np.array(self.cells)[leaves]]
         parts = np.take_along_axis(np.array(self._parts)[leaves], cells.argsort(axis=1), axis=1)
         topology = Topology(mesh.topology.cell, np.sort(cells, axis=1))
-        regions = None if mesh.regions is None else mesh.regions[parents]
-        return FineMesh(topology, points[order], regions), parts[:, self._opposite], parents
+        regions, held = taken(mesh.regions, parents), taken(mesh.parents, parents)
+        return (
+            FineMesh(topology, points[order], regions, parents=held),
+            parts[:, self._opposite],
+            parents,
+        )

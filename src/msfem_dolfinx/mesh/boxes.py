@@ -12,7 +12,7 @@ from math import prod
 import numpy as np
 
 from msfem_dolfinx.mesh.box_patch import create_box_patch
-from msfem_dolfinx.mesh.coarse import Element, Entity, Face, Frame, Key, Resolution
+from msfem_dolfinx.mesh.coarse import Element, Entity, Face, Frame, HeldCells, Key, Resolution
 from msfem_dolfinx.mesh.fine import Patch
 from msfem_dolfinx.mesh.grading import Features
 from msfem_dolfinx.mesh.grid import Axis, BoxGrid, unit_axis
@@ -30,6 +30,8 @@ class BoxMesh:
     All leaves of a root share its fine grid, and an entity takes the lines that all the roots
     that touch it have. Every trace space is then nested in the spaces around it.
     """
+
+    held: HeldCells | None = None
 
     def __init__(
         self,

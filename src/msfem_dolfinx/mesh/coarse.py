@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -120,7 +120,7 @@ class Element(Entity):
         root: The key of the unrefined element in which it lies.
         side_parts: The boundary part of each side, or None inside the domain.
         holders: For each sub-entity, the entity that holds it.
-        region: An index into the mesh's regions, where it has any.
+        region, parent: Those of its fine cells, where the mesh has any.
     """
 
     index: int
@@ -130,6 +130,16 @@ class Element(Entity):
     holders: Mapping[SubEntity, Entity]
     faces: tuple[Face, ...]
     region: int | None = None
+    parent: int | None = None
+
+    @property
+    def cells(self) -> Cells:
+        """The cells of the coarse or the user's mesh that make it up."""
+        origins, jacobians = self.frame.origin[None], self.frame.axes[None]
+        return Cells(self.cell, origins, jacobians, *self._labels(1))
+
+    def _labels(self, count: int) -> list[np.ndarray | None]:
+        return [None if own is None else np.full(count, own) for own in (self.region, self.parent)]
 
     def fine_mesh(self, stride: int = 1) -> FineMesh:
         """The element's fine cells in space, coarsened by `stride`."""
@@ -140,9 +150,9 @@ class Element(Entity):
             return lattice_mesh(
                 [start + size * at for start, size, at in spans], reference.congruent
             )
-        regions = None if self.region is None else np.full(len(reference.topology), self.region)
+        regions, parents = self._labels(len(reference.topology))
         points = self.frame.map(reference.points)
-        return FineMesh(reference.topology, points, regions, reference.congruent)
+        return FineMesh(reference.topology, points, regions, reference.congruent, parents=parents)
 
     @property
     def size(self) -> float:
@@ -162,10 +172,37 @@ class Element(Entity):
         """The sub-entities that do not hang."""
         return ((at, e) for at, e in self.holders.items() if self.coincides(at[0], e))
 
+    def boundary_entities(self) -> Iterable[Entity]:
+        """Straight ones, among which is each vertex and edge where boundary parts meet."""
+        return (entity for entity in self.holders.values() if entity.parts)
+
+    def cell_at(self, entity: Entity) -> Cells:
+        """One of `cells` that has one of those."""
+        return self.cells
+
 
 def element_cells(cell: ReferenceCell, elements: Iterable[Element]) -> Cells:
-    corners = [element.frame.map(cell.vertices) for element in elements]
-    return Cells.from_corners(cell, np.reshape(corners, (-1, *cell.vertices.shape)))
+    """The `cells` of all, one element after another."""
+    own = [element.cells for element in elements]
+    if not own:
+        return Cells.from_corners(cell, np.zeros((0, *cell.vertices.shape)))
+    arrays = zip(*((c.origins, c.jacobians, c.regions, c.parents) for c in own), strict=True)
+    joined: list[Any] = [None if each[0] is None else np.concatenate(each) for each in arrays]
+    return Cells(cell, *joined)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldCells:
+    """The cells of a user's mesh that this rank may ask about, as given: before any grading.
+
+    Attributes:
+        numbers: (cells,) their global numbers in the DOLFINx mesh, if it is one. See `fetch`.
+        groups: The positions of those in each named group, whether the coefficient uses it or not.
+    """
+
+    mesh: FineMesh
+    numbers: np.ndarray | None
+    groups: Mapping[str, np.ndarray]
 
 
 class CoarseMesh(Protocol):
@@ -179,6 +216,10 @@ class CoarseMesh(Protocol):
     cell: ReferenceCell
     box: np.ndarray
     parts: tuple[str, ...]
+
+    @property
+    def held(self) -> HeldCells | None:
+        """None on a box."""
 
     def __len__(self) -> int: ...
 

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
+import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.config.from_function import with_cells_gathered
 from msfem_dolfinx.media import Medium, create_medium
 from msfem_dolfinx.mesh.box_config import create_box_mesh
 from msfem_dolfinx.mesh.coarse import CoarseMesh
 from msfem_dolfinx.mesh.simplex_config import create_simplex_mesh
 from msfem_dolfinx.mesh.sizes import BasisGrid
+from msfem_dolfinx.mesh.unstructured import UnstructuredMesh
 
 
 @dataclass(frozen=True)
@@ -23,12 +28,21 @@ class Domain:
     basis_grid: BasisGrid
     keeps_elements: bool = False
 
+    def holding(self, points: Iterable[ArrayLike]) -> Domain:
+        """Ready for `find_star` at those of the points that have its dimension. Collective."""
+        if not isinstance(self.mesh, UnstructuredMesh):
+            return self
+        own = [np.array(point) for point in points if np.size(point) == self.medium.dim]
+        mesh = self.mesh.holding(np.reshape(own, (-1, self.medium.dim)))
+        return self if mesh is self.mesh else replace(self, mesh=mesh)
+
 
 def create_domain(
     config: Config, comm: MPI.Intracomm, periodic: bool = False, medium: Medium | None = None
 ) -> Domain:
     """Collective. A `medium` on a box stands in for the config's."""
     if config.domain.mesh is not None:
+        config = with_cells_gathered(config)
         if periodic:
             raise config.error("domain.mesh", "periodic conditions are offered on boxes only")
         return Domain(*create_simplex_mesh(config, comm))

@@ -22,12 +22,14 @@ class Cells:
         origins: (cells, d).
         jacobians: (cells, d, cell.dim), or a leading 1 when all cells are translates.
         regions: (cells,) indices into the coarse mesh's regions, where it has any.
+        parents: (cells,) on a user's mesh, the positions of its `held` cells in which they lie.
     """
 
     cell: ReferenceCell
     origins: np.ndarray
     jacobians: np.ndarray
     regions: np.ndarray | None = None
+    parents: np.ndarray | None = None
 
     @classmethod
     def from_corners(cls, cell: ReferenceCell, corners: np.ndarray) -> Cells:
@@ -40,15 +42,15 @@ class Cells:
 
     def __getitem__(self, chosen: np.ndarray | slice) -> Cells:
         jacobians = self.jacobians if len(self.jacobians) == 1 else self.jacobians[chosen]
-        regions = None if self.regions is None else self.regions[chosen]
-        return Cells(self.cell, self.origins[chosen], jacobians, regions)
+        labels = taken(self.regions, chosen), taken(self.parents, chosen)
+        return Cells(self.cell, self.origins[chosen], jacobians, *labels)
 
     def map(self, points: np.ndarray) -> np.ndarray:
         """(cells, n, d) images of (n, cell.dim) reference points."""
         return self.origins[:, None, :] + points @ self.jacobians.transpose(0, 2, 1)
 
     def subdivided(self, pieces: Cells) -> Cells:
-        """The images of pieces of the reference cell, cell by cell. They have no regions."""
+        """The images of pieces of the reference cell, cell by cell. They have no labels."""
         jacobians, shape = self.jacobians[:, None] @ pieces.jacobians, self.jacobians.shape[1:]
         if jacobians.shape[:2] != (1, 1):
             jacobians = np.broadcast_to(jacobians, (len(self), len(pieces), *shape))
@@ -88,6 +90,10 @@ class Cells:
         return self.map(self.cell.vertices)
 
 
+def taken(labels: np.ndarray | None, chosen: np.ndarray | slice) -> np.ndarray | None:
+    return None if labels is None else labels[chosen]
+
+
 def overlaps(corners: tuple[np.ndarray, np.ndarray] | np.ndarray, box: np.ndarray) -> np.ndarray:
     """Which closed boxes with (2, ..., d) corners meet a (2, d) box."""
     return np.all((corners[1] >= box[0]) & (corners[0] <= box[1]), axis=-1)
@@ -99,7 +105,7 @@ class FineMesh:
 
     Attributes:
         points: (vertices, d) coordinates.
-        regions: (cells,) as in `Cells`.
+        regions, parents: (cells,) as in `Cells`.
         congruent: Whether all cells are translates of the first.
         wrap: On a periodic mesh, the (2, d) box whose periodic images the cells may reach into.
     """
@@ -109,6 +115,7 @@ class FineMesh:
     regions: np.ndarray | None = None
     congruent: bool = False
     wrap: np.ndarray | None = None
+    parents: np.ndarray | None = None
 
     @cached_property
     def box(self) -> np.ndarray:
@@ -125,7 +132,7 @@ class FineMesh:
     @cached_property
     def cells(self) -> Cells:
         origins = self.points.take(self.topology.cells[:, 0], axis=0)
-        return Cells(self.topology.cell, origins, self.jacobians, self.regions)
+        return Cells(self.topology.cell, origins, self.jacobians, self.regions, self.parents)
 
     @cached_property
     def folded_cells(self) -> Cells:
@@ -139,7 +146,8 @@ class FineMesh:
     def facets(self, numbers: np.ndarray) -> Cells:
         """The given facets, as cells of one dimension less."""
         corners = self.points[self.topology.facet_nodes(1, numbers)]
-        return Cells.from_corners(self.topology.cell.side_cell, corners)
+        facets = Cells.from_corners(self.topology.cell.side_cell, corners)
+        return replace(facets, parents=taken(self.parents, self.topology.facet_cells(numbers)[0]))
 
     def node_points(self, degree: int, nodes: np.ndarray | slice = slice(None)) -> np.ndarray:
         """(nodes, d) coordinates of Lagrange nodes."""

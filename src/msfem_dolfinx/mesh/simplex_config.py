@@ -7,12 +7,14 @@ from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
+from scipy.spatial import KDTree
 
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.core.parallel import on_root, together
 from msfem_dolfinx.media import Medium, create_medium
+from msfem_dolfinx.media.medium import AXES
 from msfem_dolfinx.mesh import sizes
-from msfem_dolfinx.mesh.coarse import Resolution
+from msfem_dolfinx.mesh.coarse import HeldCells, Resolution
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.mesh.readers import read_mesh
 from msfem_dolfinx.mesh.readers.from_dolfinx import gather_mesh
@@ -24,6 +26,9 @@ from msfem_dolfinx.mesh.sizes import BasisGrid, whole
 from msfem_dolfinx.mesh.triangulation import Triangulation, triangulate
 
 _PLURALS = {"interval": "intervals", "triangle": "triangles", "tetrahedron": "tetrahedra"}
+
+type _Loaded = tuple[Triangulation, np.ndarray, np.ndarray | None]
+"""With the lips of its slits, and `HeldCells.numbers`."""
 
 
 def create_simplex_mesh(
@@ -38,12 +43,13 @@ def create_simplex_mesh(
     given = config.domain.mesh
     name = str(given) if isinstance(given, Path) else "the DOLFINx mesh"
     try:
-        triangulation, lips = _load(config, comm)
+        triangulation, lips, numbers = _load(config, comm)
     except MeshError as error:
         raise config.error("domain.mesh", f"{name} {error}") from None
     check_names(config, triangulation)
     regions, parts = find_regions(config, triangulation), find_parts(config, triangulation)
     coarse = replace(triangulation.mesh, regions=None if regions is None else regions.indices)
+    coarse = replace(coarse, parents=np.arange(len(coarse.topology)))
     box = np.array([coarse.points.min(axis=0), coarse.points.max(axis=0)])
     names = () if regions is None else regions.names
     medium = create_medium(config, comm, box, names, triangulation.axes)
@@ -64,16 +70,19 @@ def create_simplex_mesh(
         )
     count, resolution, basis_grid = _fine_grids(config, medium, coarse)
     groups = named_groups(triangulation.cell_groups, config.domain.names)
-    incidence = Incidence(coarse, parts, {name: group.members for name, group in groups.items()})
-    return medium, SimplexMesh(incidence, count, resolution), basis_grid
+    held = HeldCells(coarse, numbers, {name: group.members for name, group in groups.items()})
+    return medium, SimplexMesh(Incidence(coarse, parts), count, resolution, held), basis_grid
 
 
-def _load(config: Config, comm: MPI.Intracomm) -> tuple[Triangulation, np.ndarray]:
-    """Rank 0 numbers and checks the mesh for all. Also returns the lips of its slits."""
+def _load(config: Config, comm: MPI.Intracomm) -> _Loaded:
+    """Rank 0 numbers and checks the mesh for all."""
 
-    def checked(source: MeshSource) -> tuple[Triangulation, np.ndarray]:
-        found = triangulate(source)
-        return found, check_triangulation(found)
+    def checked(source: MeshSource) -> _Loaded:
+        found, numbers = triangulate(source), None
+        if not isinstance(domain.mesh, Path):
+            centres = source.points[source.cells].mean(axis=1)[:, list(map(AXES.index, found.axes))]
+            numbers = KDTree(centres).query(found.mesh.cells.centres)[1]
+        return found, check_triangulation(found), numbers
 
     domain = config.domain
     if isinstance(domain.mesh, Path):

@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from msfem_dolfinx.mesh.coarse import Element
-from msfem_dolfinx.mesh.fine import ARTIFICIAL, FineMesh, Patch
+from msfem_dolfinx.mesh.fine import ARTIFICIAL, FineMesh, Patch, taken
 from msfem_dolfinx.mesh.grid import Grid, lattice_points
 from msfem_dolfinx.mesh.topology import Topology, number_rows
 
@@ -55,9 +55,9 @@ def create_simplex_patch(
     at, sides = topology.facet_cells(topology.boundary)
     sides = on_side[cells[at], sides]
     labels = np.where(sides < 0, ARTIFICIAL, side_parts[around[parents[at]], sides])
-    regions = None if coarse.regions is None else coarse.regions[around[parents]]
-    mesh = FineMesh(topology, points.reshape(-1, element.dim)[slots.ravel()[first]], regions)
-    return Patch(mesh, np.arange(len(own)), labels)
+    regions, held = (taken(own, around[parents]) for own in (coarse.regions, coarse.parents))
+    points = points.reshape(-1, element.dim)[slots.ravel()[first]]
+    return Patch(FineMesh(topology, points, regions, parents=held), np.arange(len(own)), labels)
 
 
 class _Reach:

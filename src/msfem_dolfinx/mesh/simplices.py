@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from copy import copy
+from dataclasses import replace
 from functools import cache, cached_property
 from hashlib import sha256
 
@@ -12,13 +13,14 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from msfem_dolfinx.mesh.bisection import bisect_toward
-from msfem_dolfinx.mesh.coarse import Element, Entity, Face, Frame, Key, Resolution
-from msfem_dolfinx.mesh.fine import FineMesh, Patch
+from msfem_dolfinx.mesh.coarse import Element, Entity, Face, Frame, HeldCells, Key, Resolution
+from msfem_dolfinx.mesh.fine import Cells, FineMesh, Patch
 from msfem_dolfinx.mesh.grading import Features
 from msfem_dolfinx.mesh.grid import SimplexGrid
 from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity
 from msfem_dolfinx.mesh.simplex_groups import Labels
 from msfem_dolfinx.mesh.simplex_patch import create_simplex_patch
+from msfem_dolfinx.mesh.unstructured import UnstructuredMesh
 
 _grid = cache(SimplexGrid)
 _PATCH_RATIO = 1 / 4  # of a graded element's diameter: smaller ones stay out of its patch
@@ -28,25 +30,28 @@ class Incidence:
     """What a triangulation's elements touch. Every rank holds these arrays whole.
 
     Attributes:
-        mesh: The elements as cells, with their regions.
+        mesh: The elements as cells, with their regions and parents.
         neighbours: (elements, sides) the element beyond each side, or -1.
         side_parts: (elements, sides) indices into `parts`, or -1.
-        groups: The elements of each named group, whether the coefficient uses it or not.
     """
 
-    def __init__(
-        self, mesh: FineMesh, parts: Labels, groups: Mapping[str, np.ndarray] | None = None
-    ) -> None:
-        topology, cell = mesh.topology, mesh.topology.cell
-        self.mesh, self.parts, self.groups = mesh, parts.names, groups or {}
+    def __init__(self, mesh: FineMesh, parts: Labels) -> None:
+        topology = mesh.topology
+        self.mesh, self.parts, self.labels = mesh, parts.names, parts
         self.side_parts = parts.indices[topology.facets]
-        pairs = (topology.facet_slots // cell.side_count)[topology.facets]
-        self.neighbours = pairs.sum(axis=2) - np.arange(len(topology))[:, None]
-        self.entities = [topology.entities(dim) for dim in range(cell.dim)]
-        self._elements, self._parts = [], []
+        self.neighbours = topology.neighbours
+
+    @cached_property
+    def entities(self) -> list[np.ndarray]:
+        return list(map(self.mesh.topology.entities, range(self.mesh.topology.cell.dim)))
+
+    @cached_property
+    def _lists(self) -> tuple[list[_Lists], list[_Lists]]:
+        """For each dimension, the elements and the parts at each entity."""
+        cell, elements, parts = self.mesh.topology.cell, [], []
         for dim, entities in enumerate(self.entities):
             count, owners = entities.max() + 1, np.indices(entities.shape)[0]
-            self._elements.append(_Lists(count, entities, owners))
+            elements.append(_Lists(count, entities, owners))
             local, sides = np.transpose(
                 [
                     (at, side)
@@ -56,7 +61,8 @@ class Incidence:
                 ]
             )
             labels = self.side_parts[:, sides]
-            self._parts.append(_Lists(count, entities[:, local][labels >= 0], labels[labels >= 0]))
+            parts.append(_Lists(count, entities[:, local][labels >= 0], labels[labels >= 0]))
+        return elements, parts
 
     def bisected(self, features: Features, count: int) -> tuple[Incidence, np.ndarray]:
         """Graded toward the features. Also returns each new element's parent."""
@@ -65,14 +71,13 @@ class Incidence:
             return self, parents
         indices = np.empty(len(mesh.topology.facet_slots), dtype=side_parts.dtype)
         indices[mesh.topology.facets] = side_parts
-        groups = {name: np.flatnonzero(np.isin(parents, at)) for name, at in self.groups.items()}
-        return Incidence(mesh, Labels(self.parts, indices), groups), parents
+        return Incidence(mesh, replace(self.labels, indices=indices)), parents
 
     def elements_at(self, dim: int, entity: int) -> tuple[int, ...]:
-        return tuple(self._elements[dim][entity])
+        return tuple(self._lists[0][dim][entity])
 
     def parts_at(self, dim: int, entity: int) -> tuple[str, ...]:
-        return tuple(self.parts[index] for index in self._parts[dim][entity])
+        return tuple(self.parts[index] for index in self._lists[1][dim][entity])
 
 
 class _Lists:
@@ -87,7 +92,7 @@ class _Lists:
         return self._values[self._starts[key] : self._starts[key + 1]].tolist()
 
 
-class SimplexMesh:
+class SimplexMesh(UnstructuredMesh):
     """A `CoarseMesh` without hanging nodes: each element is its own root.
 
     At level 0 every coarse edge has `count` fine cells. An entity takes the coarsest fine space
@@ -102,8 +107,10 @@ class SimplexMesh:
         incidence: Incidence,
         count: int,
         default: Resolution,
+        held: HeldCells,
         resolutions: Mapping[Key, Resolution] | None = None,
     ) -> None:
+        self.held = held
         self.incidence, self.count, self.default = incidence, count, default
         self.resolutions = dict(resolutions or {})
         self.cell, self.parts = incidence.mesh.topology.cell, incidence.parts
@@ -122,11 +129,26 @@ class SimplexMesh:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of the geometry, regions and parts, whatever file they came from."""
         mesh, hasher = self.incidence.mesh, sha256(repr(self.parts).encode())
         for array in (mesh.points, mesh.topology.cells, mesh.regions, self.incidence.side_parts):
             hasher.update(b"" if array is None else np.asarray(array, "<f8").tobytes())
         return hasher.hexdigest()
+
+    def group_fingerprint(self, chosen: np.ndarray) -> str:
+        return sha256(np.packbits(chosen).tobytes()).hexdigest()
+
+    def cover(self, chosen: np.ndarray | None = None) -> Cells:
+        mesh = self.incidence.mesh
+        return mesh.cells if chosen is None else mesh.cells[chosen[mesh.parents]]
+
+    def part_facets(self, part: str) -> Cells:
+        mesh = self.incidence.mesh
+        return mesh.facets(
+            mesh.topology.facets[self.incidence.side_parts == self.parts.index(part)]
+        )
+
+    def around(self, point: np.ndarray) -> tuple[FineMesh, np.ndarray]:
+        return self.incidence.mesh, self.incidence.side_parts
 
     @cached_property
     def cell_size(self) -> np.ndarray:
@@ -156,7 +178,7 @@ class SimplexMesh:
             for child, parent in enumerate(parents.tolist())
             if (parent,) in start.resolutions
         }
-        mesh = SimplexMesh(incidence, self.count, self.default, resolutions)
+        mesh = SimplexMesh(incidence, self.count, self.default, self.held, resolutions)
         mesh.features, mesh._ungraded = features, start
         mesh._is_piece = np.bincount(parents)[parents] > 1
         return mesh
@@ -218,6 +240,7 @@ class SimplexMesh:
             holders=holders,
             faces=tuple(Face(s, sides[s], n) for s, n in enumerate(neighbours) if n >= 0),
             region=None if found.mesh.regions is None else int(found.mesh.regions[index]),
+            parent=None if found.mesh.parents is None else int(found.mesh.parents[index]),
         )
 
     def _entity(

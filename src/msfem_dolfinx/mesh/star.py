@@ -11,8 +11,8 @@ from msfem_dolfinx.formula.intervals import grain
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import CoarseMesh
-from msfem_dolfinx.mesh.simplices import SimplexMesh
 from msfem_dolfinx.mesh.topology import components
+from msfem_dolfinx.mesh.unstructured import UnstructuredMesh
 
 _GRAINS = 4  # of the domain's coordinates; a point so near a line or a facet lies on it
 
@@ -26,7 +26,7 @@ class Sector:
         parts: The boundary part of each face; None inside the domain and against a void.
         bounds: (2, d) -1, 0 or 1: the corners of the orthants that hold it.
         region: The medium's.
-        label: What `find_star` was given for its element.
+        label: What `find_star` was given for its cell.
     """
 
     normals: np.ndarray
@@ -56,12 +56,12 @@ def find_star(
     """It has no sectors outside the domain or in a void. Not collective.
 
     Args:
-        labels: On simplices, a number per element that must be constant in each sector too.
+        labels: On simplices, a number per held cell that must be constant in each sector too.
     """
     if isinstance(mesh, BoxMesh):
         return _in_boxes(mesh, medium, point.copy())
-    assert isinstance(mesh, SimplexMesh)
-    return _in_simplices(mesh, point, np.zeros(len(mesh), dtype=int) if labels is None else labels)
+    assert isinstance(mesh, UnstructuredMesh)
+    return _in_simplices(mesh, point, labels)
 
 
 def _in_boxes(mesh: BoxMesh, medium: Medium, point: np.ndarray) -> Star:
@@ -102,10 +102,13 @@ def _in_boxes(mesh: BoxMesh, medium: Medium, point: np.ndarray) -> Star:
     return Star(point, room, sectors, _pieces(joints, len(sectors)))
 
 
-def _in_simplices(mesh: SimplexMesh, point: np.ndarray, labels: np.ndarray) -> Star:
-    found, dim = mesh.incidence, len(point)
-    cells, cell = found.mesh.cells, mesh.cell
-    corners = found.mesh.points[found.mesh.topology.cells]
+def _in_simplices(mesh: UnstructuredMesh, point: np.ndarray, labels: np.ndarray | None) -> Star:
+    (near, side_parts), dim = mesh.around(point), len(point)
+    if not len(near.topology):
+        return Star(point, np.zeros(dim), [], np.zeros(0, dtype=int))
+    cells, cell, neighbours = near.cells, near.topology.cell, near.topology.neighbours
+    labels = np.zeros(len(cells), dtype=int) if labels is None else labels[near.parents]
+    corners = near.points[near.topology.cells]
     opposite = [sum(range(dim + 1)) - sum(side) for side in cell.entities[dim - 1]]
     slopes = np.linalg.inv(cells.jacobians)
     slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)[:, opposite]
@@ -128,16 +131,16 @@ def _in_simplices(mesh: SimplexMesh, point: np.ndarray, labels: np.ndarray) -> S
 
     # A facet is no nearer than its plane, nor than its element.
     distances = np.maximum(np.abs(depth), -depth.min(axis=1, keepdims=True))
-    is_wall = found.neighbours < 0
+    is_wall = (neighbours < 0) | (side_parts >= 0)
     for kinds in (labels, labels if cells.regions is None else cells.regions):
-        is_wall |= kinds[found.neighbours] != kinds[:, None]
+        is_wall |= kinds[neighbours] != kinds[:, None]
     room = distances[is_wall & (distances > 0)].min() / np.sqrt(dim)
 
     sectors, joints = [], [(0, 0)]
     for at, element in enumerate(holding):
         on = depth[element] == 0
-        parts = tuple(found.parts[p] if p >= 0 else None for p in found.side_parts[element, on])
-        joints += [(at, holding.index(n)) for n in found.neighbours[element, on] if n in holding]
+        parts = tuple(mesh.parts[p] if p >= 0 else None for p in side_parts[element, on])
+        joints += [(at, holding.index(n)) for n in neighbours[element, on] if n in holding]
         region = None if cells.regions is None else int(cells.regions[element])
         bounds = np.outer([-1, 1], np.ones(dim))
         sectors.append(Sector(-inward[element, on], parts, bounds, region, int(labels[element])))

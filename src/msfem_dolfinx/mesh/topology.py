@@ -90,6 +90,12 @@ class Topology:
         return inner, first, second
 
     @cached_property
+    def neighbours(self) -> np.ndarray:
+        """(cells, sides) the cell beyond each side, or -1."""
+        first, second = (self.facet_slots // self.cell.side_count).T
+        return (first + second)[self.facets] - np.arange(len(self))[:, None]
+
+    @cached_property
     def pieces(self) -> np.ndarray:
         """(cells,) equal numbers, from 0, for cells that are connected through facets."""
         return components(*self.joints[1:], len(self))

@@ -91,7 +91,7 @@ def dirichlet_jump(
     """Where the Dirichlet data of two parts disagree at their junction, in words. Collective."""
 
     def probes() -> Iterator[Probe]:
-        entities = {e.key: e for element in elements() for e in element.holders.values()}
+        entities = {e.key: e for element in elements() for e in element.boundary_entities()}
         for entity in entities.values():
             yield from _probes(entity, load)
 

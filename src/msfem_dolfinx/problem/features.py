@@ -14,7 +14,7 @@ from msfem_dolfinx.mesh.coarse import CoarseMesh
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grading import Features
 from msfem_dolfinx.mesh.reference import BOX_CELLS, reference_cell
-from msfem_dolfinx.mesh.simplices import SimplexMesh
+from msfem_dolfinx.mesh.unstructured import UnstructuredMesh
 from msfem_dolfinx.problem.loads import BoxSource, Datum, Load, RegionSource, source_terms, summed
 from msfem_dolfinx.problem.peaks import datum_features
 
@@ -23,7 +23,7 @@ _SMALL, _LINED = 2, 8
 
 
 def load_features(load: Load, mesh: CoarseMesh, degree: int) -> tuple[Features, Load]:
-    """Those of its formulas, and the part of it that has any. Not collective."""
+    """Those of its formulas, and the part of it that has any. Collective."""
     found = Features.none(mesh.cell.dim)
 
     def has_any(datum: object, places: Iterator[Cells]) -> bool:
@@ -41,7 +41,7 @@ def load_features(load: Load, mesh: CoarseMesh, degree: int) -> tuple[Features, 
     for term in source_terms(load.source):
         for label, datum in enumerate(term.data if isinstance(term, RegionSource) else ()):
             has_any(datum, _interior(mesh, term.regions == label))
-        sources += [term] * has_any(term, _interior(mesh, slice(None)))
+        sources += [term] * has_any(term, _interior(mesh, None))
     on_parts(load.ambient)
     rough = Load(summed(sources), neumann=on_parts(load.neumann))
     if on_parts(load.dirichlet):  # all parts, so that they still meet
@@ -66,18 +66,16 @@ def quantity_features(
                 yield Features.of(box, sizes, cells <= _LINED), Load(BoxSource(box, 1.0))
 
 
-def _interior(mesh: CoarseMesh, elements: np.ndarray | slice) -> Iterator[Cells]:
-    yield mesh.incidence.mesh.cells[elements] if isinstance(mesh, SimplexMesh) else _cell(mesh.box)
+def _interior(mesh: CoarseMesh, chosen: np.ndarray | None) -> Iterator[Cells]:
+    yield mesh.cover(chosen) if isinstance(mesh, UnstructuredMesh) else _cell(mesh.box)
 
 
 def _part(mesh: CoarseMesh, part: str) -> Iterator[Cells]:
     """Flat cells that cover it."""
     if mesh.cell.dim == 1:
         return
-    if isinstance(mesh, SimplexMesh):
-        found = mesh.incidence
-        on = found.side_parts == mesh.parts.index(part)
-        yield found.mesh.facets(found.mesh.topology.facets[on])
+    if isinstance(mesh, UnstructuredMesh):
+        yield mesh.part_facets(part)
         return
     assert isinstance(mesh, BoxMesh)
     box = mesh.layout.cutouts.get(part, mesh.box)

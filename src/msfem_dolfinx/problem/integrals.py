@@ -11,7 +11,7 @@ from mpi4py import MPI
 from msfem_dolfinx.core.parallel import together, total
 from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.media import Medium
-from msfem_dolfinx.mesh.coarse import Element, element_cells
+from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.problem.loads import Datum, Load, Source
 from msfem_dolfinx.problem.projection import sample_data
@@ -63,7 +63,7 @@ def of_source(
             if source is None or getattr(source, "constant", None) == 0:
                 continue
             if getattr(source, "degree", None) is not None and not medium.has_voids:
-                yield source, element_cells(element.cell, [element]), 1
+                yield source, element.cells, 1
                 continue
             cells = element.fine_mesh().cells
             if len(kept := np.flatnonzero(medium.conducts(cells.centres))):

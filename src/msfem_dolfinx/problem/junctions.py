@@ -25,7 +25,7 @@ def junctions(
 ) -> Iterator[tuple[Element, Entity]]:
     """The vertices and edges on several of those parts, each with every element that has it."""
     for element in elements:
-        for entity in element.holders.values():
+        for entity in element.boundary_entities():
             if len(entity.parts) > 1 and sum(part in parts for part in entity.parts) > 1:
                 yield element, entity
 
@@ -61,8 +61,8 @@ def robin_features(
                 continue
             ends = ends_of(entity)
             point = ends.mean(axis=0, keepdims=True)
-            point += _INSIDE * (element.frame.map(element.cell.vertices).mean(axis=0) - point)
-            regions = None if element.region is None else np.array([element.region])
+            point += _INSIDE * ((inside := element.cell_at(entity)).centres - point)
+            regions = inside.regions
             a = np.linalg.eigvalsh(tensors.widened(medium.sample(point, regions), 2, dim)).min()
             transfers = (boundary.robin[part] for part in entity.parts if part in boundary.robin)
             h = max(transfer.coefficient(ends).max() for transfer in transfers)

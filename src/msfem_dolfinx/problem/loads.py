@@ -102,7 +102,7 @@ class Envelope:
 
 @dataclass(frozen=True, eq=False)
 class RegionSource:
-    """A datum for each region of a mesh. `regions` has each element's index into them, or -1."""
+    """A datum for each region of a mesh. `regions` has each held cell's index, or -1."""
 
     regions: np.ndarray
     data: Sequence[Any]
@@ -124,7 +124,7 @@ class Load:
     ambient: Mapping[str, Datum] = field(default_factory=dict)
 
     def on(self, element: Element) -> Load:
-        """With the source of that element's region, and without the spots that lie elsewhere."""
+        """With the source of the element's region, if it has one, and only the spots nearby."""
         terms = [_on(term, element) for term in source_terms(self.source)]
         if terms == source_terms(self.source):
             return self
@@ -167,8 +167,8 @@ def source_terms(source: Source | Envelope | None) -> list[Any]:
 
 def _on(term: Any, element: Element) -> Any:
     if isinstance(term, RegionSource):
-        region = term.regions[element.index]
-        return term.data[region] if region >= 0 else None
+        region, *others = np.unique(term.regions[element.cells.parents])
+        return term if others else term.data[region] if region >= 0 else None
     if isinstance(own := term.datum if isinstance(term, Envelope) else term, SpotSource):
         return term if element.meets(own.spot.box) else None
     return term

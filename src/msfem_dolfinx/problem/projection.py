@@ -64,10 +64,19 @@ def sample_data(data: Sequence[Source | Envelope | None], cells: Cells, degree: 
     for column, source in enumerate(data):
         terms = [term for term in source_terms(source) if getattr(term, "constant", None) != 0]
         for datum in terms:
-            assert not isinstance(datum, RegionSource), "an element has one region"
             tail: np.ndarray | float = 0.0
             if isinstance(datum, VoxelSource):  # fine cells lie within voxels
                 own = datum(cells.centres)[:, None]
+            elif isinstance(datum, RegionSource):
+                own, tail = np.zeros(values.shape[:2]), np.zeros(len(cells))
+                for region, inner in enumerate(datum.data):
+                    if len(at := np.flatnonzero(datum.regions[cells.parents] == region)):
+                        part = sample_data([inner], cells[at], degree)
+                        own[at], tail[at] = part.values[:, :, 0], part.tails[:, 0]
+                        errors[at, column] += part.errors[:, 0]
+                        mean_errors[at, column] += part.mean_errors[:, 0]
+                        exact[column] &= part.exact[0]
+                        unsettled[column] += part.unsettled[0]
             elif isinstance(datum, BoxSource):
                 own, tail = _project_box(datum, cells, degree)
             elif isinstance(datum, Envelope):

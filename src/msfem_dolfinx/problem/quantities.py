@@ -22,7 +22,6 @@ from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.coarse import Element, element_cells
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.fine import Cells
-from msfem_dolfinx.mesh.simplices import SimplexMesh
 from msfem_dolfinx.problem.boundary import dirichlet_jump, known_part
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.integrals import INTEGRAL_ROUNDING, over_parts, part_facets
@@ -215,8 +214,8 @@ def with_sums(
 
 
 def regions_of(domain: Domain) -> Mapping[str, np.ndarray]:
-    """The elements of each named region."""
-    return domain.mesh.incidence.groups if isinstance(domain.mesh, SimplexMesh) else {}
+    """The held cells of each named region."""
+    return {} if domain.mesh.held is None else domain.mesh.held.groups
 
 
 def flux_parts(names: tuple[str, ...], parts: tuple[str, ...], where: str) -> tuple[str, ...]:
@@ -271,9 +270,10 @@ def named_mean(
     regions = regions_of(domain)
     if over in regions and over in mesh.parts:
         raise InputError(f"{where}: both a region and a boundary part are named '{over}'")
-    if isinstance(mesh, SimplexMesh) and over in regions:
-        inside = np.isin(np.arange(len(mesh)), regions[over])
-        density = make_field(1 / mesh.incidence.mesh.cells.measures[inside].sum(), axes, where)
+    if mesh.held is not None and over in regions:
+        inside = np.isin(np.arange(len(mesh.held.mesh.topology)), regions[over])
+        volumes = [own.measures[inside[own.parents]].sum() for own in (e.cells for e in elements)]
+        density = make_field(1 / math.fsum(comm.allreduce(volumes)), axes, where)
         return Quantity(name, "mean", Load(RegionSource(np.where(inside, 0, -1), [density])))
     if over not in mesh.parts:
         known = [*mesh.parts, *regions, *wells]

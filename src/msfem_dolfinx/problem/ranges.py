@@ -15,14 +15,22 @@ from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells, overlaps
 from msfem_dolfinx.problem.integrals import part_facets
-from msfem_dolfinx.problem.loads import BoxSource, Datum, Load, Source, SpotSource, source_terms
+from msfem_dolfinx.problem.loads import (
+    BoxSource,
+    Datum,
+    Load,
+    RegionSource,
+    Source,
+    SpotSource,
+    source_terms,
+)
 
 type Range = tuple[float, float]
 """The least and the greatest value. Of nothing, they are infinity and minus infinity."""
 
 
 def value_range(source: Source | None, lower: np.ndarray, upper: np.ndarray) -> Range:
-    """Inside the boxes with corners (n, d), each of which lies in one voxel and one region."""
+    """Inside the boxes with corners (n, d), each of which lies in one voxel."""
     ends, boxes = np.zeros((2, len(lower))), inset(lower, upper)
     for term in source_terms(source):
         if isinstance(term, VoxelSource):
@@ -30,6 +38,9 @@ def value_range(source: Source | None, lower: np.ndarray, upper: np.ndarray) -> 
         elif isinstance(term, BoxSource):
             inside = ((boxes[0] >= term.box[0]) & (boxes[1] <= term.box[1])).all(axis=1)
             ends += np.sort(term.value * np.array([inside, overlaps(boxes, term.box)]), axis=0)
+        elif isinstance(term, RegionSource):  # any of its regions
+            ranges = [value_range(own, lower, upper) for own in (None, *term.data)]
+            ends += [[np.min(ranges)], [np.max(ranges)]]
         elif isinstance(term, SpotSource):
             ends += np.sort(term.factor * _of_datum(term.spot.datum, *boxes), axis=0)
         else:

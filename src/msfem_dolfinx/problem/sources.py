@@ -10,10 +10,10 @@ from msfem_dolfinx import config
 from msfem_dolfinx.config import Expression, make_field
 from msfem_dolfinx.config.source import RegionSources
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.media.source import create_voxel_source
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.simplex_groups import tile
-from msfem_dolfinx.mesh.simplices import SimplexMesh
 from msfem_dolfinx.problem.loads import RegionSource, Source
 
 
@@ -29,9 +29,10 @@ def create_source(
         return make_field(given, axes, where)
     if not isinstance(given, RegionSources):
         return create_voxel_source(given, domain().medium, comm, where)
-    where, mesh = f"{where}.regions", domain().mesh
-    if not isinstance(mesh, SimplexMesh):
+    where, held = f"{where}.regions", domain().mesh.held
+    if held is None:
         raise InputError(f"{where}: needs domain.mesh; on a box, use where(...) or `phases`")
-    labels = tile(mesh.incidence.mesh, mesh.incidence.groups, given.regions, "source", where)
+    with together(comm):
+        labels = tile(held.mesh, held.groups, given.regions, "source", where)
     data = [make_field(given.regions[name], axes, f"{where}.{name}") for name in labels.names]
     return RegionSource(labels.indices, data)

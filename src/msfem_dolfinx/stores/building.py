@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from hashlib import sha256
 from time import perf_counter
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.driver import Job
@@ -16,6 +14,7 @@ from msfem_dolfinx.core.parallel import Partition, anywhere, together
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.estimate.guarantee import continuity, unresolved
 from msfem_dolfinx.estimate.sampled import sampled_operator
+from msfem_dolfinx.mesh.unstructured import UnstructuredMesh
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.reduce.records import Record, stack
@@ -155,11 +154,11 @@ def store_loads(
 
 
 def fingerprints(problem: Problem) -> dict[str, str | None]:
-    """Of what a config only names. A box has none: the config and the medium fix it."""
+    """Of what a config only names. A box has none: the config and medium fix it. Collective."""
     plan = problem.plan
     found = {"medium": plan.medium.fingerprint, "mesh": getattr(plan.mesh, "fingerprint", None)}
     for quantity in problem.quantities:
         if quantity.adjoint and isinstance(source := quantity.adjoint.source, RegionSource):
-            inside = np.packbits(source.regions >= 0).tobytes()
-            found[f"region of {quantity.name}"] = sha256(inside).hexdigest()
+            assert isinstance(plan.mesh, UnstructuredMesh)
+            found[f"region of {quantity.name}"] = plan.mesh.group_fingerprint(source.regions >= 0)
     return found

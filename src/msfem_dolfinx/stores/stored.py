@@ -97,7 +97,9 @@ class StoredStage:
             cell, manifest.degree, tuple(manifest.parts), len(manifest.adjoints), manifest.transfers
         )
         self.records, self.geometries = read_elements(comm, contents, self._migrated)
-        self.expander = Expander(comm, self.space, self.geometries, self.records)
+        self.expander = Expander(
+            comm, self.space, self.geometries, self.records, lambda: self.elements
+        )
         self.is_porous = self.contents.summary.get("conducting_fraction", 1) < 1
         floats = not (manifest.dirichlet or manifest.transfers)
         self.drain = Drain(self.space.adjoints, self.expander.cells) if floats else None

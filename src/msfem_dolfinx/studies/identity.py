@@ -21,7 +21,7 @@ from msfem_dolfinx.media.readers import has_parts
 from msfem_dolfinx.media.source import create_voxel_source
 from msfem_dolfinx.mesh.coarse import CoarseMesh
 from msfem_dolfinx.mesh.domain import create_domain
-from msfem_dolfinx.mesh.simplices import SimplexMesh
+from msfem_dolfinx.mesh.unstructured import UnstructuredMesh
 from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.studies.cases import command
 
@@ -137,7 +137,7 @@ def _named_groups(config: Config) -> list[str]:
 
 def _of_mesh(mesh: CoarseMesh, names: list[str]) -> list[object]:
     """A mesh's own fingerprint has only the coefficient's regions."""
-    if not isinstance(mesh, SimplexMesh):
+    if not isinstance(mesh, UnstructuredMesh):
         return [""]
-    groups = mesh.incidence.groups
+    groups = mesh.held.groups
     return [mesh.fingerprint, *(digest(groups[name]) for name in names if name in groups)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
@@ -15,10 +15,9 @@ from msfem_dolfinx.estimate.adjoint import enclose
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.energy import norm_without_layers
 from msfem_dolfinx.estimate.evaluation import GoalEstimate
-from msfem_dolfinx.estimate.nearby import Extreme, FinePotential
+from msfem_dolfinx.estimate.nearby import Among, Extreme, FinePotential, Within
 from msfem_dolfinx.formula.intervals import grain
 from msfem_dolfinx.mesh import sizes
-from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
@@ -229,18 +228,11 @@ class Problem:
         field, regions, found = FinePotential(stage, solution, 0), regions_of(self.domain), {}
         for quantity in (quantity for quantity in self.quantities if quantity.side):
             over = self.config.quantities[quantity.name].over
-            within: np.ndarray | str | Callable[[Element], bool]
+            within: Within = over if isinstance(over, str) else np.array(over)
             if over == "all" or over in regions:
-                within = _among(regions.get(str(over), range(len(stage.plan.mesh))))
-            else:
-                within = over if isinstance(over, str) else np.array(over)
+                within = Among(regions.get(str(over)))
             found[quantity.name] = field.extreme(quantity.side, within)
         return found
-
-
-def _among(numbers: np.ndarray | range) -> Callable[[Element], bool]:
-    chosen = numbers if isinstance(numbers, range) else set(numbers.tolist())
-    return lambda element: element.index in chosen
 
 
 def enclose_all(

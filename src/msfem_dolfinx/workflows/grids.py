@@ -58,7 +58,7 @@ def fit_grid(
     junctions: tuple[Features, Features],
     smoothing: Smoothing | None,
 ) -> FittedGrid:
-    """Not collective, and equal on all ranks. `places` are those of `create_problem`.
+    """Collective, and equal on all ranks. `places` are those of `create_problem`.
 
     With `any_dirichlet_data`, the grid must also suit other data than the load's.
     `junctions` are the `robin_features`.

@@ -28,7 +28,7 @@ from msfem_dolfinx.problem.boundary import (
 from msfem_dolfinx.problem.floating import require_balance
 from msfem_dolfinx.problem.integrals import of_source
 from msfem_dolfinx.problem.junctions import robin_features
-from msfem_dolfinx.problem.loads import Load, RegionSource, summed
+from msfem_dolfinx.problem.loads import Load, summed
 from msfem_dolfinx.problem.quantities import Quantity, create_quantities
 from msfem_dolfinx.problem.ranges import range_of_source, range_on_parts
 from msfem_dolfinx.problem.robin import create_transfers, refuse_with_robin
@@ -59,6 +59,8 @@ def create_problem(
     """
     given, config = config, starting_config(config, config.adapt is not None)
     domain = domain or create_domain(config, comm)
+    points = [wanted.point for wanted in config.quantities.values() if wanted.point]
+    domain = domain.holding([*points, *(at for own in (places or {}).values() for at in own)])
     method = choose_method(given, domain.medium, command)
     mesh, axes, where = domain.mesh, domain.medium.axes, f"{config.origin}: "
     source = create_source(config.source, comm, axes, lambda: domain, f"{where}source")
@@ -103,9 +105,6 @@ def create_problem(
         plan = create_plan(config, replace(domain, mesh=grid.mesh), boundary.dirichlet)
         if must_fit:
             require_memory(config, plan, comm)
-        if isinstance(source, RegionSource):  # whose elements have new numbers
-            source = create_source(config.source, comm, axes, lambda: held, f"{where}source")
-            load = replace(load, source=summed([source, *(w.source for w in wells.values())]))
     plan = replace(plan, medium=held.medium, boundary=boundary, probes=grid.probes)
 
     for well in wells.values():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import methodcaller
@@ -14,6 +14,7 @@ from mpi4py import MPI
 from msfem_dolfinx.config import Field
 from msfem_dolfinx.core.parallel import together, total
 from msfem_dolfinx.estimate.remainder import Remainder
+from msfem_dolfinx.mesh.coarse import Element, element_cells
 from msfem_dolfinx.mesh.fine import Cells, overlaps
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.offline.data.constants import poincare_constant, trace_constant
@@ -86,10 +87,18 @@ class _Sides:
 
 
 class Expander:
-    """Works on all of a rank's elements at once, from their geometries and records alone."""
+    """Works on all of a rank's elements at once, from their geometries and records alone.
+
+    Only a source by region asks for the `elements`, which takes the medium.
+    """
 
     def __init__(
-        self, comm: MPI.Intracomm, space: DataSpace, geometries: ElementGeometry, records: Record
+        self,
+        comm: MPI.Intracomm,
+        space: DataSpace,
+        geometries: ElementGeometry,
+        records: Record,
+        elements: Callable[[], Sequence[Element]],
     ) -> None:
         self.comm, self.space, self.geometries = comm, space, geometries
         self.cells = Cells(space.cell, geometries.origin, geometries.axes)
@@ -105,7 +114,7 @@ class Expander:
             for part in np.unique(parts[parts >= 0])
         ]
         self.boundary = DirichletBoundary(comm, space, geometries, self._transfers())
-        self._indices, self._ambient_slots = records.index, space.ambient_slots(geometries)
+        self._elements, self._ambient_slots = elements, space.ambient_slots(geometries)
         starts, rows, given = self._ambient_slots, self.boundary.rows, self.boundary.given
         slots = starts[rows, -1:] + np.cumsum(given, axis=1) - 1
         self._dirichlet_slots = np.repeat(rows, given.sum(axis=1)), slots[given]
@@ -148,6 +157,9 @@ class Expander:
             self._latest = distinct, self._without_sources(list(distinct.values()))
         found = self._latest[1].of_cases(list(map(list(distinct).index, names)))
         sources = {at: case.source for at, case in enumerate(cases) if isinstance(case, Load)}
+        terms = (term for source in sources.values() for term in source_terms(source))
+        if any(isinstance(term, RegionSource) for term in terms):
+            self._elements()  # the first call is collective
         with together(self.comm):
             self._add_sources(found, sources if len(self.cells) else {})
         return found
@@ -195,7 +207,10 @@ class Expander:
     def _add_source(self, found: Expansion, at: int, source: Source) -> None:
         basis, slots = self.space.sources, self._source_slots
         if isinstance(source, RegionSource):
-            regions, data = source.regions[self._indices], source.data
+            regions, data = (
+                source.regions[element_cells(self.space.cell, self._elements()).parents],
+                source.data,
+            )
         elif isinstance(source, SpotSource):
             is_near = overlaps(self.cells.bounding_boxes(), source.spot.box)
             regions, data = np.where(is_near, 0, -1), [source.spot.datum]
