@@ -163,7 +163,7 @@ def test_named_parts_stay_whole_and_all_covers_the_rest(grouped):
     ("keys", "cause"),
     [
         ({"boundary": {"dor": {"dirichlet": 0}}}, r"no boundary part 'dor'; it has door, wall, x"),
-        ({"boundary": {"seam": {"dirichlet": 0}}}, "boundary.seam: .*lie inside the domain"),
+        ({"boundary": {"seam": {"dirichlet": 0}}}, "boundary.seam: .*lies partly inside the domain"),
         ({"boundary": {"wall": {"dirichlet": 0}, "door": {"neumann": 1}}}, "'wall' overlap"),
         ({"quantities": {"q": {"flux": "roof"}}}, "quantities.q.flux: .*no boundary part 'roof'"),
         ({"coefficient": {"regions": {"lo": 1}}}, "no region 'lo'; it has left, low; did you mean"),

@@ -3,6 +3,7 @@
 from msfem_dolfinx.config.coefficient import (
     ArrayCoefficient,
     CellCoefficient,
+    FieldCoefficient,
     FileCoefficient,
     FormulaCoefficient,
     RegionCoefficient,
@@ -19,6 +20,7 @@ __all__ = [
     "Config",
     "Expression",
     "Field",
+    "FieldCoefficient",
     "FileCoefficient",
     "FormulaCoefficient",
     "RegionCoefficient",

@@ -200,6 +200,12 @@ class CellCoefficient(Section):
     values: Annotated[np.ndarray, read_by(_array)]
 
 
+class FieldCoefficient(Section):
+    """The name of a field in the file of `domain.mesh`, which has a value or tensor per cell."""
+
+    cells: Name
+
+
 class _VoxelCoefficient(Section):
     spacing: Annotated[Spacing | None, read_by(_spacing)] = None
     order: Word | None = None
@@ -233,12 +239,18 @@ class ArrayCoefficient(_VoxelCoefficient):
 
 
 type Coefficient = (
-    CellCoefficient | FormulaCoefficient | RegionCoefficient | FileCoefficient | ArrayCoefficient
+    CellCoefficient
+    | FieldCoefficient
+    | FormulaCoefficient
+    | RegionCoefficient
+    | FileCoefficient
+    | ArrayCoefficient
 )
 
 _FORMS: dict[str, type[Coefficient]] = {
     "formula": FormulaCoefficient,
     "regions": RegionCoefficient,
+    "cells": FieldCoefficient,
     "file": FileCoefficient,
     "array": ArrayCoefficient,
 }
@@ -253,6 +265,7 @@ def read_coefficient(value: Any, parameters: Parameters) -> Coefficient:
     if isinstance(
         value,
         CellCoefficient
+        | FieldCoefficient
         | FormulaCoefficient
         | RegionCoefficient
         | FileCoefficient

@@ -1,6 +1,7 @@
 """The whole configuration, and the checks that span its sections."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
@@ -8,6 +9,7 @@ from pydantic import Field, PrivateAttr, model_validator
 from msfem_dolfinx.config.coefficient import (
     ArrayCoefficient,
     Coefficient,
+    FieldCoefficient,
     FileCoefficient,
     RegionCoefficient,
     read_coefficient,
@@ -132,6 +134,8 @@ class Config(Section):
         has_voxels = isinstance(self.coefficient, FileCoefficient | ArrayCoefficient)
         if isinstance(self.coefficient, RegionCoefficient) and not has_mesh:
             raise KeyedError("coefficient.regions", "needs domain.mesh; on a box, use where(...)")
+        if self.cell_field is not None and not isinstance(self.domain.mesh, Path):
+            raise KeyedError("coefficient.cells", "names a field in the file of domain.mesh")
         if has_mesh and has_voxels:
             raise KeyedError("coefficient", "voxels need a box; with domain.mesh, give formulas")
         if has_mesh and self.coarse.cells is not None:
@@ -143,6 +147,11 @@ class Config(Section):
                 "fine.cells",
             )
         return self
+
+    @property
+    def cell_field(self) -> str | None:
+        """The name of the coefficient in the mesh's file, if it is there."""
+        return self.coefficient.cells if isinstance(self.coefficient, FieldCoefficient) else None
 
     @property
     def has_tolerance(self) -> bool:

@@ -12,6 +12,7 @@ from msfem_dolfinx.config import (
     CellCoefficient,
     Config,
     Expression,
+    FieldCoefficient,
     FormulaCoefficient,
     RegionCoefficient,
     make_field,
@@ -42,6 +43,7 @@ def create_medium(
         axes: The names of that mesh's coordinates.
     """
     spec = config.coefficient
+    assert not isinstance(spec, FieldCoefficient), "it is read with the mesh"
     if isinstance(spec, CellCoefficient):
         return CellMedium(config, spec, np.asarray(box))
     if not isinstance(spec, FormulaCoefficient | RegionCoefficient):

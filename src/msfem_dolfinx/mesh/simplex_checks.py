@@ -68,7 +68,7 @@ def _check_neighbours(mesh: FineMesh) -> None:
 
 
 def _check_boundary(mesh: FineMesh, grouped: np.ndarray) -> np.ndarray:
-    """No cell may lie right behind a boundary facet, unless both are lips of a named slit."""
+    """No cell may lie right behind a boundary facet, unless both are lips of a slit in one body."""
     topology, dim = mesh.topology, mesh.topology.cell.dim
     boundary = topology.boundary
     corners = mesh.points[topology.facet_nodes(1, boundary)]
@@ -87,6 +87,12 @@ def _check_boundary(mesh: FineMesh, grouped: np.ndarray) -> np.ndarray:
             "not share it, as at a hanging node. In Gmsh, join the pieces with BooleanFragments"
         )
     lips, others = boundary[doubled], boundary[twins[doubled]]
+    pieces = topology.facet_pieces
+    if len(lips) and len(apart := lips[pieces(lips) != pieces(others)]):
+        raise MeshError(
+            f"has bodies that touch but were never joined: {_facet(mesh, apart[0])} exists twice, "
+            "with different nodes. In Gmsh, join them with BooleanFragments or Coherence Mesh"
+        )
     if len(unnamed := lips[~(grouped[lips] & grouped[others])]):
         raise MeshError(
             f"is not conforming: {_facet(mesh, unnamed[0])} exists twice, with different nodes. "

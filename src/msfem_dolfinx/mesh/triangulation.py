@@ -8,7 +8,7 @@ import numpy as np
 
 from msfem_dolfinx.media.medium import AXES
 from msfem_dolfinx.mesh.fine import FineMesh
-from msfem_dolfinx.mesh.readers.source import MeshError, MeshSource, PhysicalGroup
+from msfem_dolfinx.mesh.readers.source import MeshError, MeshSource, PhysicalGroup, spanned_axes
 from msfem_dolfinx.mesh.reference import SIMPLEX_CELLS, reference_cell
 from msfem_dolfinx.mesh.topology import Topology, number_rows
 
@@ -39,6 +39,7 @@ class Triangulation:
     Attributes:
         axes: The names of its coordinates, such as ("x", "z") for a mesh in that plane.
         notes, warnings: Those of its source.
+        rows: Each cell's row among the source's cells.
     """
 
     mesh: FineMesh
@@ -47,6 +48,7 @@ class Triangulation:
     axes: tuple[str, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    rows: np.ndarray
 
 
 def triangulate(source: MeshSource) -> Triangulation:
@@ -55,7 +57,7 @@ def triangulate(source: MeshSource) -> Triangulation:
     if not dim or not len(source.cells):
         raise MeshError("holds no cells; if it has physical groups, put the whole domain into one")
     used, cells = np.unique(source.cells, return_inverse=True)
-    spanned = _spanned_axes(source.points[used], dim)
+    spanned = spanned_axes(source.points[used], dim)
     cells, points = cells.reshape(-1, dim + 1), source.points[np.ix_(used, spanned)] + 0.0
 
     # Coincident nodes, as on the lips of a slit, are told apart by the cells around them.
@@ -64,8 +66,10 @@ def triangulate(source: MeshSource) -> Triangulation:
     order = np.lexsort((first_cell, *points.T[::-1]))
     numbers = np.full(len(source.points), -1)
     numbers[used[order]] = np.arange(len(order))
-    points, cells = points[order], np.unique(np.sort(numbers[source.cells], axis=1), axis=0)
-    cells = cells[np.argsort(_along_curve(points[cells].mean(axis=1)), kind="stable")]
+    points = points[order]
+    cells, rows = np.unique(np.sort(numbers[source.cells], axis=1), axis=0, return_index=True)
+    along = np.argsort(_along_curve(points[cells].mean(axis=1)), kind="stable")
+    cells = cells[along]
 
     topology = Topology(reference_cell(SIMPLEX_CELLS[dim]), cells)
     facets = topology.facet_nodes(1, np.arange(len(topology.facet_slots)))
@@ -76,27 +80,8 @@ def triangulate(source: MeshSource) -> Triangulation:
         tuple(AXES[axis] for axis in spanned),
         source.notes,
         source.warnings,
+        rows[along],
     )
-
-
-def _spanned_axes(points: np.ndarray, dim: int) -> np.ndarray:
-    if not np.isfinite(points).all():
-        raise MeshError("has a node whose coordinates are not finite")
-    extents = np.ptp(points, axis=0)
-    if len(extents) < dim:
-        raise MeshError(f"has {dim}D cells, but only {len(extents)} coordinates for each node")
-    is_flat = extents <= 1e-10 * extents.max()
-    if (~is_flat).sum() > dim:
-        cells, place, whole = (
-            ("lines", "along one axis", "surface")
-            if dim == 1
-            else ("triangles", "in a coordinate plane", "volume")
-        )
-        raise MeshError(
-            f"holds only {cells}, and they do not lie {place}. Rotate it; or if you meant the "
-            f"{whole}, mesh it and put it into a physical group: Gmsh saves nothing else"
-        )
-    return np.sort(np.argsort(is_flat, kind="stable")[:dim])
 
 
 def _along_curve(points: np.ndarray) -> np.ndarray:

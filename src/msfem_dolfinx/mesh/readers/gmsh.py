@@ -14,6 +14,7 @@ import numpy as np
 
 from msfem_dolfinx.core.text import decode_text, read_text
 from msfem_dolfinx.mesh.readers.cells import CellType, Straightener
+from msfem_dolfinx.mesh.readers.fields import Entries, require_field, with_field
 from msfem_dolfinx.mesh.readers.source import (
     MeshError,
     MeshSource,
@@ -23,10 +24,12 @@ from msfem_dolfinx.mesh.readers.source import (
 )
 
 type Block = tuple[CellType, np.ndarray, list[int]]
-"""A type, (elements, nodes) node tags, and the physical groups that all these elements are in."""
+"""A type, rows of an element's tag and its nodes' tags, and the groups that all of them are in."""
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \r]*\n")
 _NAME = re.compile(r'^\s*(\d)\s+(-?\d+)\s+"(.*)"', re.MULTILINE)
+# The first of the strings, and the rest of the section after them.
+_DATA = re.compile(rb'\s*\d+\s*"([^\n]*)"\s*(?:"[^\n]*"\s*)*(.*)', re.DOTALL)
 _TYPES = {
     number: CellType(shape, nodes, order)
     for shape, types in {  # Gmsh's number, the nodes and the order
@@ -41,7 +44,7 @@ _TYPES = {
 _OTHER_CELLS = {"hexahedral": (5, 12, 17, 92), "prism": (6, 13, 18), "pyramid": (7, 14, 19)}
 
 
-def read_gmsh(path: Path) -> MeshSource:
+def read_gmsh(path: Path, field: str | None) -> MeshSource:
     file = _File(_content(path))
     if file.version == "4.1":
         if file.section("PartitionedEntities") is not None:
@@ -72,13 +75,13 @@ def read_gmsh(path: Path) -> MeshSource:
         return order[at]
 
     straight, members = Straightener(points), defaultdict(list)
-    simplices = [(straight(kind, rows(nodes)), groups) for kind, nodes, groups in blocks]
+    simplices = [(straight(kind, rows(table[:, 1:])), groups) for kind, table, groups in blocks]
     for nodes, groups in simplices:
         for tag in groups:
             members[nodes.shape[1] - 1, tag].append(nodes)
     names = file.names()
     most = max(nodes.shape[1] for nodes, _ in simplices)
-    return MeshSource(
+    source = MeshSource(
         points,
         np.concatenate([nodes for nodes, _ in simplices if nodes.shape[1] == most]),
         [
@@ -88,6 +91,27 @@ def read_gmsh(path: Path) -> MeshSource:
         straight.notes,
         straight.warnings,
     )
+    if field is None:
+        return source
+    elements = [
+        (nodes, table[:, 0].repeat(len(nodes) // len(table)))
+        for (nodes, _), (_, table, _) in zip(simplices, blocks, strict=True)
+    ]
+    return with_field(source, field, list(_entries(file, field, elements)))
+
+
+def _entries(
+    file: _File, field: str, elements: list[tuple[np.ndarray, np.ndarray]]
+) -> Iterator[Entries]:
+    """`elements` are simplices with the tags of the elements that they come from."""
+    found = [match for body in file.sections("ElementData") if (match := _DATA.match(body))]
+    require_field(field, {decode_text(match[1]) for match in found}, "$ElementData")
+    for body in (match[2] for match in found if decode_text(match[1]) == field):
+        tags, values = file.parse("ElementData", _element_data, body)
+        order = np.argsort(tags)
+        for nodes, own in elements if len(tags) else ():
+            at = order[np.searchsorted(tags, own, sorter=order).clip(max=len(tags) - 1)]
+            yield nodes[tags[at] == own], values[at[tags[at] == own]]
 
 
 def _content(path: Path) -> bytes:
@@ -129,12 +153,25 @@ class _Numbers:
     def size(self) -> int:
         return int(self.sizes(1)[0])
 
-    def count_line(self) -> int:
-        """Version 2.2 starts a section with a count in ASCII, in binary files too."""
+    def line(self) -> float:
+        """Version 2.2's counts and the heads of fields are in ASCII, in binary files too."""
         if not self.binary:
-            return self.size()
-        self._at = self._body.index(b"\n") + 1
-        return int(self._body[: self._at])
+            return float(self.take(1, "f8")[0])
+        start, self._at = self._at, self._body.index(b"\n", self._at) + 1
+        return float(self._body[start : self._at])
+
+    def count_line(self) -> int:
+        if not (count := self.line()).is_integer():
+            raise ValueError("not a whole number")
+        return int(count)
+
+    def tagged_rows(self, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """(count,) tags, each of which is followed by its row of (count, width) reals."""
+        if self.binary:
+            records = self.take(count, [("tag", "i4"), ("row", "f8", (width,))])
+            return records["tag"].astype(np.int64), records["row"].astype(np.float64)
+        table = self.take(count * (1 + width), "f8").reshape(count, 1 + width)
+        return np.nan_to_num(table[:, 0]).astype(np.int64), table[:, 1:]
 
     def remaining(self) -> int:
         """In numbers, or in bytes without the closing line break."""
@@ -157,16 +194,17 @@ class _File:
             self._byte_order = "<" if content.startswith(b"\1", header.end()) else ">"
 
     def section(self, name: str) -> bytes | None:
-        start = re.search(rb"\n\$%b[ \r]*\n" % name.encode(), self._content)
-        if start is None:
-            return None
-        end = self._content.find(b"$End" + name.encode(), start.end())
-        if end < 0:
-            raise MeshError(f"is cut short: ${name} has no end")
-        return self._content[start.end() : end]
+        return next(self.sections(name), None)
 
-    def parse[T](self, name: str, read: Callable[[_Numbers], T]) -> T:
-        body = self.section(name)
+    def sections(self, name: str) -> Iterator[bytes]:
+        for start in re.finditer(rb"\n\$%b[ \r]*\n" % name.encode(), self._content):
+            end = self._content.find(b"$End" + name.encode(), start.end())
+            if end < 0:
+                raise MeshError(f"is cut short: ${name} has no end")
+            yield self._content[start.end() : end]
+
+    def parse[T](self, name: str, read: Callable[[_Numbers], T], body: bytes | None = None) -> T:
+        body = self.section(name) if body is None else body
         if body is None:
             raise MeshError(f"has no ${name} section; generate the mesh before saving it")
         try:
@@ -221,17 +259,19 @@ def _elements_41(numbers: _Numbers, physical: dict[tuple[int, int], list[int]]) 
     for _ in range(numbers.sizes(4)[0]):
         dim, entity, kind = numbers.ints(3).tolist()
         count, width = numbers.size(), 1 + _cell_type(kind).nodes
-        nodes = numbers.sizes(count * width).reshape(count, width)[:, 1:]
-        yield _cell_type(kind), nodes, physical.get((dim, entity), [])
+        table = numbers.sizes(count * width).reshape(count, width)
+        yield _cell_type(kind), table, physical.get((dim, entity), [])
 
 
 def _nodes_22(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
-    count = numbers.count_line()
-    if numbers.binary:
-        records = numbers.take(count, [("tag", "i4"), ("point", "f8", 3)])
-        return records["tag"].astype(np.int64), records["point"].astype(np.float64)
-    table = numbers.take(4 * count, "f8").reshape(count, 4)
-    return np.nan_to_num(table[:, 0]).astype(np.int64), table[:, 1:]
+    return numbers.tagged_rows(numbers.count_line(), 3)
+
+
+def _element_data(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    for _ in range(numbers.count_line()):  # the time
+        numbers.line()
+    _, components, count, *_ = (numbers.count_line() for _ in range(numbers.count_line()))
+    return numbers.tagged_rows(count, components)
 
 
 def _parametric_nodes_22(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
@@ -253,8 +293,9 @@ def _elements_22(numbers: _Numbers) -> list[Block]:
         kind, count, skipped = (first, second, 1) if numbers.binary else (second, 1, 0)
         nodes = _cell_type(kind).nodes
         table = numbers.ints(count * (skipped + tags + nodes)).reshape(count, -1)
-        for row in table[:, skipped:].tolist():
-            rows[kind, abs(row[0]) if tags else 0].append(row[-nodes:])
+        for row in table.tolist():
+            element = row[0] if numbers.binary else first
+            rows[kind, abs(row[skipped]) if tags else 0].append([element, *row[-nodes:]])
         left -= count
     return [
         (_TYPES[kind], np.array(cells), [tag] if tag else []) for (kind, tag), cells in rows.items()

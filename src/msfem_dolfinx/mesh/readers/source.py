@@ -11,6 +11,10 @@ class MeshError(Exception):
     """The cause for which a mesh is refused. The caller adds the file and the key."""
 
 
+class FieldError(MeshError):
+    """The same for the field that is asked of its file."""
+
+
 @dataclass(frozen=True, eq=False)
 class PhysicalGroup:
     """A physical group, or the entities that carry one tag.
@@ -34,6 +38,7 @@ class MeshSource:
         groups: Of any dimension.
         notes: Lines for the description.
         warnings: Sentences that lack only their subject, the file.
+        values: Those of the field that was asked for: (cells,), (cells, dim) or (cells, dim, dim).
     """
 
     points: np.ndarray
@@ -41,11 +46,32 @@ class MeshSource:
     groups: list[PhysicalGroup]
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    values: np.ndarray | None = None
 
 
 def tagged_groups(members: np.ndarray, tags: np.ndarray) -> list[PhysicalGroup]:
     """The groups of (n, vertices) entities with one of (n,) tags each."""
     return [PhysicalGroup(tag, None, members[tags == tag]) for tag in np.unique(tags).tolist()]
+
+
+def spanned_axes(points: np.ndarray, dim: int) -> np.ndarray:
+    if not np.isfinite(points).all():
+        raise MeshError("has a node whose coordinates are not finite")
+    extents = np.ptp(points, axis=0)
+    if len(extents) < dim:
+        raise MeshError(f"has {dim}D cells, but only {len(extents)} coordinates for each node")
+    is_flat = extents <= 1e-10 * extents.max()
+    if (~is_flat).sum() > dim:
+        cells, place, whole = (
+            ("lines", "along one axis", "surface")
+            if dim == 1
+            else ("triangles", "in a coordinate plane", "volume")
+        )
+        raise MeshError(
+            f"holds only {cells}, and they do not lie {place}. Rotate it; or if you meant the "
+            f"{whole}, mesh it and put it into a physical group: Gmsh saves nothing else"
+        )
+    return np.sort(np.argsort(is_flat, kind="stable")[:dim])
 
 
 def curved_cells() -> MeshError:

@@ -6,6 +6,7 @@ DOLFINx's own reader needs the grids' names, and meshio's takes a single grid on
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -15,6 +16,7 @@ import numpy as np
 
 from msfem_dolfinx.core.hdf5_file import open_hdf5
 from msfem_dolfinx.mesh.readers.cells import CellType, Straightener
+from msfem_dolfinx.mesh.readers.fields import Entries, require_field, with_field
 from msfem_dolfinx.mesh.readers.source import (
     MeshError,
     MeshSource,
@@ -23,6 +25,9 @@ from msfem_dolfinx.mesh.readers.source import (
     other_cells,
     tagged_groups,
 )
+
+type _Pieces = list[tuple[np.ndarray, np.ndarray]]
+"""A grid's simplices of each type, with the positions of the cells that they come from."""
 
 _TYPES = {
     "polyvertex": CellType("point", 1),
@@ -53,16 +58,16 @@ _MIXED_CODES = {
 }
 
 
-def read_xdmf(path: Path) -> MeshSource:
+def read_xdmf(path: Path, field: str | None) -> MeshSource:
     try:
-        return _read(ElementTree.parse(path).getroot(), path.parent)
+        return _read(ElementTree.parse(path).getroot(), path.parent, field)
     except ElementTree.ParseError as error:
         raise MeshError(f"is not an XDMF file: {error}") from None
     except (ValueError, IndexError, OverflowError):
         raise MeshError("is damaged: its arrays do not fit their dimensions") from None
 
 
-def _read(root: Element, folder: Path) -> MeshSource:
+def _read(root: Element, folder: Path, field: str | None) -> MeshSource:
     geometries = [_array(geometry, folder) for geometry in root.iter("Geometry")]
     if not geometries or geometries[0].ndim != 2 or geometries[0].shape[1] > 3:
         raise MeshError("has no Geometry with a row of coordinates for each node")
@@ -72,25 +77,48 @@ def _read(root: Element, folder: Path) -> MeshSource:
     straight = Straightener(points)
     blocks: list[np.ndarray] = []
     groups: list[PhysicalGroup] = []
+    listed: dict[Element, _Pieces] = {}
     for grid in root.iter("Grid"):
         if (topology := grid.find("Topology")) is None:
             continue
-        found, tags = _cells(topology, folder), _tags(grid, folder)
+        found, tags = _cells(topology, folder), _tags(grid, folder, field)
+        pieces = listed[grid] = []
         if tags is not None and len(tags) != sum(len(cells) for _, _, cells in found):
             raise ValueError("not one tag for each cell")
         for kind, positions, cells in found:
             if cells.min() < 0 or cells.max() >= len(points):
                 raise MeshError(f"has a cell with a node beyond its {len(points)} nodes")
             blocks.append(simplices := straight(kind, cells))
+            pieces.append((simplices, positions.repeat(len(simplices) // len(cells))))
             if tags is not None:
-                groups += tagged_groups(
-                    simplices, tags[positions].repeat(len(simplices) // len(cells))
-                )
+                groups += tagged_groups(simplices, tags[pieces[-1][1]])
     if not blocks:
         raise MeshError("holds no cells")
     most = max(cells.shape[1] for cells in blocks)
     cells = np.concatenate([block for block in blocks if block.shape[1] == most])
-    return MeshSource(points, cells, groups, straight.notes, straight.warnings)
+    source = MeshSource(points, cells, groups, straight.notes, straight.warnings)
+    if field is None:
+        return source
+    return with_field(source, field, list(_entries(root, folder, field, listed)))
+
+
+def _entries(
+    root: Element, folder: Path, field: str, listed: Mapping[Element, _Pieces]
+) -> Iterator[Entries]:
+    """A grid without cells of its own, as DOLFINx writes for a function, has those of the first."""
+    found = [(grid, at) for grid in root.iter("Grid") for at in _cell_attributes(grid)]
+    require_field(field, {attribute.get("Name", "") for _, attribute in found}, "cell attribute")
+    for grid, attribute in found:
+        if attribute.get("Name", "") == field:
+            pieces = listed.get(grid, next(iter(listed.values())))
+            values, count = _array(attribute, folder), 1 + max(at.max() for _, at in pieces)
+            if values.ndim > 1 and len(values) != count:
+                raise ValueError("not one value for each cell")
+            yield from ((simplices, values.reshape(count, -1)[at]) for simplices, at in pieces)
+
+
+def _cell_attributes(grid: Element) -> list[Element]:
+    return [found for found in grid.findall("Attribute") if found.get("Center") == "Cell"]
 
 
 def _cells(topology: Element, folder: Path) -> list[tuple[CellType, np.ndarray, np.ndarray]]:
@@ -121,19 +149,22 @@ def _cell_type(name: str) -> CellType:
     raise curved_cells() if "_" in name else other_cells(name or "untyped")
 
 
-def _tags(grid: Element, folder: Path) -> np.ndarray | None:
+def _tags(grid: Element, folder: Path, field: str | None) -> np.ndarray | None:
     attributes = {
-        attribute.get("Name", ""): _array(attribute, folder)
-        for attribute in grid.findall("Attribute")
-        if attribute.get("Center") == "Cell"
-        and attribute.get("AttributeType", "Scalar") == "Scalar"
-        and attribute.get("Name") != "gmsh:geometrical"
+        attribute.get("Name", ""): attribute
+        for attribute in _cell_attributes(grid)
+        if attribute.get("AttributeType", "Scalar") == "Scalar"
+        and attribute.get("Name", "") not in ("gmsh:geometrical", field)
     }
     whole = {
         name: values.ravel()
-        for name, values in attributes.items()
-        if np.isfinite(values).all() and (values == np.round(values)).all()
+        for name, attribute in attributes.items()
+        if np.isfinite(values := _array(attribute, folder)).all()
+        and (values == np.round(values)).all()
     }
+    # A field of reals may well have whole values.
+    declared = [n for n in whole if any("Int" in i.get("DataType", "") for i in attributes[n])]
+    whole = {name: whole[name] for name in declared or whole}
     if len(whole) > 1:
         raise MeshError(f"has the cell attributes {', '.join(whole)}; keep only that of the tags")
     return next((values.astype(np.int64) for values in whole.values()), None)
