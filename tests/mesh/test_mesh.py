@@ -14,7 +14,7 @@ from msfem_dolfinx.mesh.coarse import Resolution
 from msfem_dolfinx.mesh.domain import create_domain
 from msfem_dolfinx.mesh.fine import ARTIFICIAL, Cells
 from msfem_dolfinx.mesh.grid import BoxGrid, SimplexGrid
-from msfem_dolfinx.mesh.transfer import entity_nodes, interpolation, traction_transfer
+from msfem_dolfinx.mesh.transfer import interpolation, traction_transfer
 
 NOTCH = {"remove": {"notch": [[0.5, 0.5], [1, 1]]}}
 CRACK = {"slits": {"crack": [[0.5, 0.5], [1, 0.5]]}}
@@ -114,7 +114,7 @@ def test_an_entity_knows_its_elements_and_has_the_coarsest_space(meshes, name):
             assert entity.degree <= element.degree
             finer = element.grid.sub_grid(*at)
             assert not (np.array(finer.counts, dtype=int) % entity.grid.counts).any()
-            nodes = element.fine_mesh().node_points(2, entity_nodes(element.grid, 2, at))
+            nodes = element.fine_mesh().node_points(2, element.grid.entity_nodes(2, at))
             assert entity.frame.map(finer.mesh.node_points(2)) == pytest.approx(nodes)
     for element in found:
         assert all(list(e.elements) == around[e.key] for _, e in element.own_entities())

@@ -172,8 +172,10 @@ def _is_cut(plan: Plan, element: Element) -> bool:
     if not any(map(len, plan.medium.jumps())):
         return False
     cells = element.fine_mesh().cells
-    region = None if cells.regions is None else int(cells.regions[0])
-    return plan.medium.is_cut(*cells.bounding_boxes(), region)
+    if cells.regions is None:
+        return plan.medium.is_cut(*cells.bounding_boxes())
+    by_region = ((cells[cells.regions == own], own) for own in np.unique(cells.regions).tolist())
+    return any(plan.medium.is_cut(*own.bounding_boxes(), region) for own, region in by_region)
 
 
 def _gain_when_cut(element: Element, kept: float) -> _Gain:
@@ -192,7 +194,7 @@ def _gain_when_cut(element: Element, kept: float) -> _Gain:
 
 
 def _repeats(plan: Plan) -> bool:
-    if plan.medium.period is None:
+    if plan.medium.period is None or plan.mesh.is_distributed:
         return False
     periods = np.abs(plan.mesh.element(0).root_frame.axes).sum(axis=1) / plan.medium.period
     return bool(np.allclose(periods, np.round(periods)))
@@ -206,7 +208,7 @@ def _saturated(plan: Plan, element: Element) -> bool:
 def _coarsest_around(plan: Plan, element: Element) -> list[Key]:
     """Traces live on the coarser of two grids, so that is the one to improve."""
     own = plan.mesh.resolution(element.root)
-    roots = [plan.mesh.element(face.neighbour).root for face in element.faces]
+    roots = [plan.mesh.root(face.neighbour) for face in element.faces]
     return [root for root in roots if own.meet(plan.mesh.resolution(root)) != own] or [element.root]
 
 

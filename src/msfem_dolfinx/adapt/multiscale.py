@@ -134,8 +134,8 @@ def _distribute(
     costs, largest = [], 0.0
     for index in Partition.even(len(mesh), comm.size).owned(comm.rank):
         element = mesh.element(index)
-        near = [element, *(mesh.element(face.neighbour) for face in element.faces)]
-        changed = known is None or any(other.root in step.roots for other in near)
+        near = [element.root, *(mesh.root(face.neighbour) for face in element.faces)]
+        changed = known is None or not step.roots.isdisjoint(near)
         costs.append(
             (element.key, element.root, work(element) * (1 if changed else _COST_OF_REUSE))
         )
@@ -143,7 +143,9 @@ def _distribute(
     everyone = united(comm, costs)
     weights = np.array([cost for _, _, cost in everyone])
     partition = Partition.by_cost(weights, comm.size)
-    if known is not None:
+    if mesh.is_distributed:
+        partition = Partition.even(len(mesh), comm.size)
+    elif known is not None:
         _migrate(
             *known, [(key, root, partition.owner(at)) for at, (key, root, _) in enumerate(everyone)]
         )

@@ -2,7 +2,14 @@
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file or key and the cause; the command exits 2."""
+    """Bad input. The message names the file or key and the cause; the command exits 2.
+
+    >>> try:
+    ...     msfem.check({"coefficient": 1, "sauce": 1})
+    ... except msfem.InputError as error:
+    ...     "did you mean 'source'?" in str(error)
+    True
+    """
 
 
 class SolverError(FloatingPointError):

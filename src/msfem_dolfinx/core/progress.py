@@ -27,6 +27,13 @@ class Progress:
         interrupted: Whether that has happened. The remaining stages then do the least they can.
         deadline: On `time.monotonic`. An interrupted run gives up if it can have no answer by then.
         will_answer: Whether it has an answer, or is on its way to one by the voxel method.
+
+    >>> class Stages(msfem.Progress):
+    ...     def start(self, stage, steps):
+    ...         print(stage, steps)
+    >>> result = msfem.run({"coefficient": 1, "coarse": {"cells": 2}}, progress=Stages())
+    patch problems 4
+    local problems 4
     """
 
     finishes_early = False
@@ -35,16 +42,28 @@ class Progress:
     will_answer = False
 
     def start(self, stage: str, steps: int) -> None:
-        """A stage begins, with this many steps on this rank."""
+        """A stage begins, with this many steps on this rank.
+
+        >>> msfem.Progress().start("local problems", 16)
+        """
 
     def advance(self) -> None:
-        """One step of the current stage is done."""
+        """One step of the current stage is done.
+
+        >>> msfem.Progress().advance()
+        """
 
     def finish(self) -> None:
-        """The current stage is done on this rank."""
+        """The current stage is done on this rank.
+
+        >>> msfem.Progress().finish()
+        """
 
     def note(self, text: str) -> None:
-        """A line for the log. Called with the same text on every rank."""
+        """A line for the log. Called with the same text on every rank.
+
+        >>> msfem.Progress().note("the store is already complete")
+        """
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
@@ -52,6 +71,12 @@ class Progress:
 
         SIGUSR1 is only a notice, so it never costs a result. Signals that the program ignores or
         handles itself are left alone.
+
+        >>> progress = msfem.Progress()
+        >>> progress.finishes_early = True
+        >>> with progress.interruptible():
+        ...     progress.interrupted
+        False
         """
         if not self.finishes_early:
             yield

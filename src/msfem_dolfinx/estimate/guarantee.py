@@ -95,13 +95,12 @@ def continuity(stage: OfflineStage) -> Guarantee:
 def _has_seam(stage: OfflineStage, element: Element) -> bool:
     plan, mesh = stage.plan, stage.plan.mesh
     for face in element.faces:
-        parts = {plan.boundary.dirichlet_part(edge) for edge in element.sides[face.side].sides}
+        parts = set(map(plan.boundary.dirichlet_part, element.edges_of(face.side)))
         data = [load.dirichlet.get(part) for load in stage.loads(element) for part in parts if part]
         if not all(has_degree(datum, 1) for datum in data):
-            neighbour = mesh.element(face.neighbour)
-            if mesh.resolution(neighbour.root) != mesh.resolution(element.root):
+            if mesh.resolution(mesh.root(face.neighbour)) != mesh.resolution(element.root):
                 return True
-            is_whole = element.coincides(2, face.entity)
+            is_whole = element.cell.is_box and element.coincides(2, face.entity)
             if is_whole and face.entity.grid != element.grid.side(face.side):
                 return True
     return False

@@ -172,7 +172,11 @@ def _project(medium: Medium, cells: Cells, degree: int) -> Projection:
     """The components of A, and then those of A^-1."""
     both, dim = _with_inverse(medium.sample), medium.dim
     region = None if cells.regions is None else int(cells.regions[0])
-    assert cells.regions is None or (cells.regions == region).all(), "an element has one region"
+    if cells.regions is not None and (cells.regions != region).any():
+        rows = [np.flatnonzero(cells.regions == own) for own in np.unique(cells.regions)]
+        parts = [vars(_project(medium, cells[own], degree)).values() for own in rows]
+        joined = Projection(*map(np.concatenate, zip(*parts, strict=True)))
+        return joined[np.argsort(np.concatenate(rows))]
 
     def sampler(points: np.ndarray, _: np.ndarray | None) -> np.ndarray:
         return both(points, None if region is None else np.full(len(points), region))

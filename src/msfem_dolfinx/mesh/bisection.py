@@ -7,7 +7,7 @@ about 6 or 18 of worse shape. They serve tetrahedra, and triangles where the bud
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from heapq import heappop, heappush
 from itertools import combinations
@@ -36,13 +36,24 @@ def bisect_toward(
 
     Each cell stands for `count` fine cells along an edge.
     """
+    return graded_forest(mesh, side_parts, features, count).flattened()
+
+
+def graded_forest(
+    mesh: FineMesh,
+    side_parts: np.ndarray,
+    features: Features,
+    count: int,
+    frozen: Collection[int] = (),
+) -> _Forest:
+    """No edge between two `frozen` vertices is split, so cells beyond the mesh still fit."""
     targets = _targets(mesh, features, count)
     for layered in (True,) if mesh.topology.cell.dim == 3 else (False, True):
-        forest = _Forest(mesh, side_parts)
+        forest = _Forest(mesh, side_parts, frozen)
         _bisect(forest, [t for t in targets if not (layered and _add_layers(forest, t))])
         if not forest.is_full:
             break
-    return forest.flattened()
+    return forest
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +120,8 @@ def _add_layers(forest: _Forest, target: _Target) -> bool:
         size = _diameters(forest.corners(forest.stars[nearest] if at_vertex else cells)).max()
         if weights.min() < -_ON_FACET / 2 or size <= max(target.size, extent):
             break
+        if not forest.frozen.isdisjoint(vertices.tolist()):
+            break
         if at_vertex:
             forest.halve_edges_at(nearest)
         else:
@@ -146,7 +159,8 @@ class _Forest:
         stars: The leaves around each vertex.
     """
 
-    def __init__(self, mesh: FineMesh, side_parts: np.ndarray) -> None:
+    def __init__(self, mesh: FineMesh, side_parts: np.ndarray, frozen: Collection[int]) -> None:
+        self.frozen = frozenset(frozen)
         cells, cell = mesh.topology.cells, mesh.topology.cell
         self._mesh, self.points, self.cells = mesh, mesh.points.tolist(), cells.tolist()
         self.roots = list(range(len(cells)))
@@ -186,9 +200,9 @@ class _Forest:
     def _longest_edge(self, cell: int) -> tuple[int, int]:
         return max(combinations(sorted(self.cells[cell]), 2), key=self._rank)
 
-    def _rank(self, edge: tuple[int, int]) -> tuple[float, tuple[int, int]]:
+    def _rank(self, edge: tuple[int, int]) -> tuple[bool, float, tuple[int, int]]:
         """Ties go by the vertices' numbers, so that all cells rank edges alike."""
-        return dist(self.points[edge[0]], self.points[edge[1]]), edge
+        return not self.frozen.issuperset(edge), dist(*(self.points[end] for end in edge)), edge
 
     def halve_edges_at(self, vertex: int) -> None:
         ends = {end for cell in self.stars[vertex] for end in self.cells[cell]} - {vertex}
@@ -221,11 +235,15 @@ class _Forest:
                 self.cells.append(child)
                 self.roots.append(self.roots[cell])
 
+    def order(self) -> np.ndarray:
+        """Of the vertices, old and new, as in a `Triangulation`."""
+        return np.lexsort(np.array(self.points).T[::-1])
+
     def flattened(self) -> tuple[FineMesh, np.ndarray, np.ndarray]:
-        """The leaves in their roots' places, with vertices ordered as in a `Triangulation`."""
+        """The leaves in their roots' places, with the vertices in that order."""
         mesh, points = self._mesh, np.array(self.points)
         leaves = list(self.leaves(range(len(mesh.topology))))
-        order, parents = np.lexsort(points.T[::-1]), np.array(self.roots)[leaves]
+        order, parents = self.order(), np.array(self.roots)[leaves]
         cells = np.argsort(order)[np.array(self.cells)[leaves]]
         parts = np.take_along_axis(np.array(self._parts)[leaves], cells.argsort(axis=1), axis=1)
         topology = Topology(mesh.topology.cell, np.sort(cells, axis=1))

@@ -32,6 +32,7 @@ class BoxMesh:
     """
 
     held: HeldCells | None = None
+    is_distributed = False
 
     def __init__(
         self,
@@ -83,6 +84,9 @@ class BoxMesh:
             if layout.void(root) is None
         }
         return typical, [self.box_element(_root_box(root), None) for root in sorted(roots)]
+
+    def root(self, index: int) -> Key:
+        return self.element(index).root
 
     def resolution(self, root: Key) -> Resolution:
         return self.resolutions.get(self.layout.wrap(root), self.default)

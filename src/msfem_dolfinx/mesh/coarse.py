@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, Self
 
@@ -38,6 +38,10 @@ class Frame:
     origin: np.ndarray
     axes: np.ndarray
 
+    @classmethod
+    def of_simplex(cls, corners: np.ndarray) -> Frame:
+        return cls(corners[0], (corners[1:] - corners[0]).T)
+
     def map(self, points: np.ndarray) -> np.ndarray:
         return self.origin + points @ self.axes.T
 
@@ -45,8 +49,9 @@ class Frame:
         return (points - self.origin) @ np.linalg.pinv(self.axes).T
 
     def sub_frame(self, cell: ReferenceCell, entity: SubEntity) -> Frame:
-        corners = self.map(cell.embed(entity, np.eye(entity[0] + 1, entity[0], k=-1)))
-        return Frame(corners[0], (corners[1:] - corners[0]).T)
+        return Frame.of_simplex(
+            self.map(cell.embed(entity, np.eye(entity[0] + 1, entity[0], k=-1)))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +86,11 @@ class Entity:
     @property
     def dim(self) -> int:
         return self.grid.cell.dim
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether its first mode is a vertex function: one of those that sum to 1."""
+        return not self.dim
 
     @cached_property
     def closure(self) -> list[Entity]:
@@ -172,6 +182,14 @@ class Element(Entity):
         """The sub-entities that do not hang."""
         return ((at, e) for at, e in self.holders.items() if self.coincides(at[0], e))
 
+    def edges_of(self, side: int) -> Iterable[Entity]:
+        """In 3D, the entities that hold those of a side."""
+        return self.sides[side].sides
+
+    def side_centre(self, side: int) -> np.ndarray:
+        corners = self.cell.vertices[self.cell.entities[self.dim - 1][side]]
+        return self.frame.map(corners.mean(axis=0, keepdims=True))[0]
+
     def boundary_entities(self) -> Iterable[Entity]:
         """Straight ones, among which is each vertex and edge where boundary parts meet."""
         return (entity for entity in self.holders.values() if entity.parts)
@@ -198,11 +216,16 @@ class HeldCells:
     Attributes:
         numbers: (cells,) their global numbers in the DOLFINx mesh, if it is one. See `fetch`.
         groups: The positions of those in each named group, whether the coefficient uses it or not.
+        part_tags, region_tags: The user's numbers of the named parts and groups.
+        inner: The parts inside the domain.
     """
 
     mesh: FineMesh
     numbers: np.ndarray | None
     groups: Mapping[str, np.ndarray]
+    part_tags: Mapping[str, int] = field(default_factory=dict)
+    region_tags: Mapping[str, int] = field(default_factory=dict)
+    inner: frozenset[str] = frozenset()
 
 
 class CoarseMesh(Protocol):
@@ -211,11 +234,13 @@ class CoarseMesh(Protocol):
     Attributes:
         box: (2, d) corners of the bounding box.
         parts: The names of the boundary parts.
+        is_distributed: Whether a rank can build only its own elements of an even partition.
     """
 
     cell: ReferenceCell
     box: np.ndarray
     parts: tuple[str, ...]
+    is_distributed: bool
 
     @property
     def held(self) -> HeldCells | None:
@@ -237,6 +262,9 @@ class CoarseMesh(Protocol):
 
     def ancestor(self, key: Key) -> Element:
         """The geometry and fine grid of an element that may since have been halved."""
+
+    def root(self, index: int) -> Key:
+        """That of any element."""
 
     def resolution(self, root: Key) -> Resolution: ...
 

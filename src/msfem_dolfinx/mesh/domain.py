@@ -14,6 +14,8 @@ from msfem_dolfinx.config.from_function import with_cells_gathered
 from msfem_dolfinx.media import Medium, create_medium
 from msfem_dolfinx.mesh.box_config import create_box_mesh
 from msfem_dolfinx.mesh.coarse import CoarseMesh
+from msfem_dolfinx.mesh.groups.config import grouped
+from msfem_dolfinx.mesh.groups.from_dolfinx import distributed_groups
 from msfem_dolfinx.mesh.simplex_config import create_simplex_mesh
 from msfem_dolfinx.mesh.sizes import BasisGrid
 from msfem_dolfinx.mesh.unstructured import UnstructuredMesh
@@ -42,9 +44,14 @@ def create_domain(
 ) -> Domain:
     """Collective. A `medium` on a box stands in for the config's."""
     if config.domain.mesh is not None:
-        config = with_cells_gathered(config)
         if periodic:
             raise config.error("domain.mesh", "periodic conditions are offered on boxes only")
-        return Domain(*create_simplex_mesh(config, comm))
+        if (found := distributed_groups(config, comm)) is not None:
+            return Domain(*found, BasisGrid(1, found[1].default.degree))
+        config = with_cells_gathered(config)
+        medium, whole, basis_grid = create_simplex_mesh(config, comm)
+        if (mesh := grouped(config, comm, whole)) is None:
+            return Domain(medium, whole, basis_grid)
+        return Domain(medium, mesh, BasisGrid(1, mesh.default.degree))
     medium = medium or create_medium(config, comm)
     return Domain(medium, *create_box_mesh(config, medium, periodic))

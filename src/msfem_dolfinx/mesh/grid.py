@@ -7,11 +7,18 @@ from collections.abc import Sequence
 from functools import cache, cached_property, lru_cache
 from itertools import permutations
 from math import prod
+from typing import Self
 
 import numpy as np
 
 from msfem_dolfinx.mesh.fine import FineMesh
-from msfem_dolfinx.mesh.reference import BOX_CELLS, SIMPLEX_CELLS, ReferenceCell, reference_cell
+from msfem_dolfinx.mesh.reference import (
+    BOX_CELLS,
+    SIMPLEX_CELLS,
+    ReferenceCell,
+    SubEntity,
+    reference_cell,
+)
 from msfem_dolfinx.mesh.topology import Topology
 
 type Axis = int | tuple[float, ...]
@@ -85,6 +92,45 @@ class Grid(ABC):
             return boundary[on_side][np.argsort(self.side(side).locate(local)[0])]
 
         return self.topology.remember(("side facets", side), match)
+
+    @property
+    def sides_under(self) -> np.ndarray:
+        """(cells, sides of a cell) the side of the grid on which each lies, or -1."""
+
+        def derive() -> np.ndarray:
+            sides = np.full(len(self.topology.facet_slots), -1)
+            for side in range(self.cell.side_count):
+                sides[self.side_facets(side)] = side
+            return sides[self.topology.facets]
+
+        return self.topology.remember("sides under", derive)
+
+    def entity_nodes(self, degree: int, entity: SubEntity) -> np.ndarray:
+        """The nodes on a closed sub-entity, in the order of its own grid's nodes."""
+
+        def match() -> np.ndarray:
+            points = self.cell.embed(entity, self.sub_grid(*entity).mesh.node_points(degree))
+            cells, local = self.locate(points)
+            nodes = self.cell.shape_values(degree, local).argmax(axis=1)
+            return self.topology.dofmap(degree)[cells, nodes]
+
+        return self.topology.remember(("entity nodes", degree, entity), match)
+
+    def holders(self, entities: Sequence[SubEntity]) -> tuple[np.ndarray, np.ndarray]:
+        """The cells that touch any of some sub-entities of the grid.
+
+        Also returns, for each of those cells' own `sub_entities`, the position of the last that
+        holds it, or -1.
+        """
+        cell, cells = self.cell, self.topology.cells
+        on = np.zeros((self.topology.node_count(1), len(entities)), dtype=bool)
+        for column, entity in enumerate(entities):
+            on[self.entity_nodes(1, entity), column] = True
+        near = np.flatnonzero(on.any(axis=1)[cells].any(axis=1))
+        inside = [
+            on[cells[near][:, cell.entities[d][at]]].all(axis=1) for d, at in cell.sub_entities
+        ]
+        return near, np.where(inside, np.arange(len(entities)), -1).max(axis=2, initial=-1).T
 
     def interior_nodes(self, degree: int) -> np.ndarray:
         if not self.cell.dim:
@@ -167,6 +213,42 @@ class SimplexGrid(Grid):
             step for step in range(min(stride, self.count), 0, -1) if self.count % step == 0
         )
         return SimplexGrid(self.cell.dim, self.count // next(divisors))
+
+
+class Simplexes(Grid):
+    """Open simplices in no shape, `numbers[k]` of dimension k, each cut as a `SimplexGrid` is."""
+
+    def __init__(self, count: int, numbers: Sequence[int]) -> None:
+        self.numbers, self.each = tuple(numbers), SimplexGrid(len(numbers) - 1, count)
+        self.cell, self.key = self.each.cell, ("simplexes", count, *numbers)
+
+    @property
+    def cell_count(self) -> int:
+        return self.numbers[-1] * self.each.cell_count
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """Those of a simplex with about as many cells."""
+        return tuple(
+            max(round(self.cell_count ** (1 / self.cell.dim)), 1) for _ in self.each.counts
+        )
+
+    def interior_nodes(self, degree: int) -> np.ndarray:
+        grids = (self.each.sub_grid(dim, 0) for dim in range(len(self.numbers)))
+        return np.arange(np.dot(self.numbers, [len(grid.interior_nodes(degree)) for grid in grids]))
+
+    def coarsened(self, stride: int) -> Self:
+        return self
+
+    @property
+    def mesh(self) -> FineMesh:
+        raise NotImplementedError
+
+    def find(self, points: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def sub_grid(self, dim: int, local: int) -> Grid:
+        raise NotImplementedError
 
 
 def single_cell(grid: Grid) -> Grid:

@@ -56,6 +56,11 @@ class ReferenceCell:
         return np.diff(self.vertices[self.entities[1]], axis=1)[:, 0]
 
     @cached_property
+    def sub_entities(self) -> list[SubEntity]:
+        """All but the cell itself, the vertices first."""
+        return [(dim, at) for dim in range(self.dim) for at in range(len(self.entities[dim]))]
+
+    @cached_property
     def side_count(self) -> int:
         return len(self.entities[self.dim - 1]) if self.dim else 0
 

@@ -91,6 +91,19 @@ def simplex_count(config: Config, dim: int, elements: int, size: float, scale: f
     return max(min(whole(size / scale * per_wavelength), affordable), 1)
 
 
+def edge_count(
+    config: Config, dim: int, elements: int, size: float, longest: float, scale: float
+) -> int:
+    """Fine cells along each edge of a mesh, whose cells have a typical `size` by volume.
+
+    `fine.size` holds in every cell. The default suits the typical one, since one count serves all
+    and a few large cells would make the rest needlessly fine.
+    """
+    if config.fine.size is not None:
+        return whole(longest / config.fine.size)
+    return config.fine.cells or simplex_count(config, dim, elements, size, scale)
+
+
 def basis_degree(config: Config, dim: int, voxel_cells: int | None) -> int:
     """`voxel_cells` is the number of fine cells of a voxel medium, and None for a formula."""
     if config.fine.degree is not None:

@@ -60,7 +60,9 @@ class Topology:
         return self.remember(("entities", dim), lambda: self._number_entities(dim))
 
     def _number_entities(self, dim: int) -> np.ndarray:
-        corners = np.sort(self.cells[:, self.cell.entities[dim]], axis=2)
+        corners = self.cells[:, self.cell.entities[dim]]
+        if self.cell.is_box or (self.cells[:, 1:] < self.cells[:, :-1]).any():
+            corners.sort(axis=2)
         return number_rows(corners.reshape(-1, corners.shape[2])).reshape(len(self), -1)
 
     @cached_property
@@ -189,17 +191,25 @@ def best_of_each(groups: np.ndarray, merits: np.ndarray) -> np.ndarray:
 
 def number_rows(rows: np.ndarray) -> np.ndarray:
     """Give equal rows of an integer matrix equal numbers, in lexicographic order."""
-    rows = _packed(rows)
-    order = np.lexsort(rows.T[::-1])
-    ordered = rows[order]
+    keys = _packed(rows)
+    order = np.argsort(keys[0]) if len(keys) == 1 else np.lexsort(keys[::-1])
+    is_new = np.zeros(len(rows), dtype=bool)
+    for key in (key[order] for key in keys):
+        is_new[1:] |= key[1:] != key[:-1]
     numbers = np.empty(len(rows), dtype=np.int64)
-    numbers[order] = np.concatenate([[0], np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))])
+    numbers[order] = np.cumsum(is_new)
     return numbers
 
 
-def _packed(rows: np.ndarray) -> np.ndarray:
-    """Rows that compare alike, as one column if they fit, for that sorts several times faster."""
-    base = int(rows.max(initial=0)) + 1
-    if rows.min(initial=0) < 0 or base ** rows.shape[1] >= 2**63:
-        return rows
-    return rows @ base ** np.arange(rows.shape[1])[::-1, None]
+def _packed(rows: np.ndarray) -> list[np.ndarray]:
+    """As few columns as compare alike, for one sorts several times faster than many."""
+    if rows.dtype.kind not in "iu" or rows.min(initial=0) < 0:
+        return list(rows.T)
+    base, keys, room = int(rows.max(initial=0)) + 1, list[np.ndarray](), 0
+    for column in rows.T:
+        if room < base:
+            keys.append(column.astype(np.int64))
+            room = (2**63 - 1) // base
+        else:
+            keys[-1], room = keys[-1] * base + column, room // base
+    return keys

@@ -5,11 +5,11 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, eye_array, kron
 
 from msfem_dolfinx.mesh.coarse import Element, Face
-from msfem_dolfinx.mesh.grid import Grid
-from msfem_dolfinx.mesh.reference import SubEntity, quadrature
+from msfem_dolfinx.mesh.grid import Grid, Simplexes
+from msfem_dolfinx.mesh.reference import quadrature
 
 
 def _rows(values: np.ndarray, columns: np.ndarray, width: int) -> csr_array:
@@ -33,17 +33,6 @@ def interpolation(source: Grid, degree: int, target: Grid, target_degree: int) -
     return evaluation(source, degree, target.mesh.node_points(target_degree))
 
 
-def entity_nodes(grid: Grid, degree: int, entity: SubEntity) -> np.ndarray:
-    """The nodes on a closed sub-entity, in the order of its own grid's nodes."""
-
-    def match() -> np.ndarray:
-        points = grid.cell.embed(entity, grid.sub_grid(*entity).mesh.node_points(degree))
-        cells, local = grid.locate(points)
-        return grid.topology.dofmap(degree)[cells, grid.cell.shape_values(degree, local).argmax(1)]
-
-    return grid.topology.remember(("entity nodes", degree, entity), match)
-
-
 @lru_cache(maxsize=64)
 def extension(grid: Grid, degree: int) -> csr_array:
     """(interior nodes, nodes): the transfinite interpolant of the values on the boundary."""
@@ -52,8 +41,8 @@ def extension(grid: Grid, degree: int) -> csr_array:
     on_boundary[interior] = 0
     matrix = csr_array((len(interior), len(on_boundary)))
     if len(interior):
-        boundary = [(dim, at) for dim in range(cell.dim) for at in range(len(cell.entities[dim]))]
-        for _, weights, feet in cell.blend(boundary, grid.mesh.node_points(degree, interior)):
+        points = grid.mesh.node_points(degree, interior)
+        for _, weights, feet in cell.blend(cell.sub_entities, points):
             matrix = matrix + diags_array(weights) @ evaluation(grid, degree, feet)
     return csr_array(matrix @ diags_array(on_boundary))
 
@@ -64,6 +53,12 @@ def traction_transfer(element: Element, face: Face) -> tuple[csr_array, csr_arra
     Returns the exact prolongation (side moments, face moments), and the restriction back.
     """
     side, entity = element.grid.side(face.side), face.entity
+    if isinstance(side, Simplexes) and isinstance(entity.grid, Simplexes):
+        there, back = _whole_side_transfer(
+            side.each, element.degree, entity.grid.each, entity.degree
+        )
+        copies = eye_array(side.numbers[-1])
+        return csr_array(kron(copies, there, "csr")), csr_array(kron(copies, back, "csr"))
     if element.coincides(entity.dim, entity):
         return _whole_side_transfer(side, element.degree, entity.grid, entity.degree)
     frame = element.frame.sub_frame(element.cell, (entity.dim, face.side))

@@ -7,16 +7,26 @@ from typing import Self
 
 import numpy as np
 
-from msfem_dolfinx.mesh.coarse import HeldCells
+from msfem_dolfinx.mesh.coarse import HeldCells, Key
 from msfem_dolfinx.mesh.fine import Cells, FineMesh
 
 
 class UnstructuredMesh(ABC):
-    """All ranks get the same answers, but for the numbers of regions and parents."""
+    """All ranks get the same answers, but for the numbers of regions and parents.
+
+    Attributes:
+        inner: The parts inside the domain.
+    """
 
     box: np.ndarray
     parts: tuple[str, ...]
+    inner: frozenset[str]
+    is_distributed = False
+
     held: HeldCells
+
+    def root(self, index: int) -> Key:
+        return (index,)
 
     @property
     @abstractmethod

@@ -13,6 +13,7 @@ from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
 from msfem_dolfinx.mesh.domain import Domain
+from msfem_dolfinx.mesh.groups.mesh import GroupMesh
 from msfem_dolfinx.offline.modes.surroundings import is_compressible
 from msfem_dolfinx.offline.plan import (
     Basis,
@@ -28,6 +29,7 @@ from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 _LONG_FACE_NODES = 72  # beyond which a face in 2D needs 10 modes for what 8 do on a shorter one
 _BRICK_MODES = 20_000  # per face, times the elements: the coarse matrices grow with their square
 _LARGE_BRICK_TRACTIONS = 12
+_GROUP_MODES = {2: 8, 3: 14}
 _SMOOTH = {2: ((1, 1, 2, 2, 3, 4, 6, 9), 9, 7), 3: ((2, 4), 12, 8)}
 """The layer widths, modes and traction modes of large elements in smooth voxel media. Their patches
 reach further at less cost, so fewer modes give the same accuracy, a third sooner."""
@@ -100,6 +102,8 @@ def choose_solver(config: Config, delays: Sequence[float]) -> SolverName:
 
 def _default_modes(mesh: CoarseMesh, first: Element) -> int:
     """About what keeps the faces' error below 1 or 2%. In 3D large coarse problems get fewer."""
+    if isinstance(mesh, GroupMesh):
+        return _GROUP_MODES[first.dim]
     if first.dim == 2:
         return 10 if max(first.grid.counts) * first.degree > _LONG_FACE_NODES else 8
     if first.dim == 3:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from msfem_dolfinx.media import Medium, VoxelMedium
+from msfem_dolfinx.media.held_cells import HeldCellMedium
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.conducting import ConductingCells
 from msfem_dolfinx.mesh.fine import FineMesh
@@ -49,7 +50,8 @@ class LocalMedium:
         lengths = np.linalg.norm(mesh.jacobians, axis=1, keepdims=True)
         shapes = np.round(mesh.jacobians / lengths, 11) + 0.0, np.round(np.log(lengths), 11) + 0.0
         cells = topology.remember("digest", lambda: digest(topology.cell.name, topology.cells))
-        return digest(self.whole.fingerprint, cells, *shapes, self._surroundings(), mesh.regions)
+        regions = None if isinstance(self.whole, HeldCellMedium) else mesh.regions
+        return digest(self.whole.fingerprint, cells, *shapes, self._surroundings(), regions)
 
     def _surroundings(self) -> np.ndarray:
         medium = self.whole

@@ -14,7 +14,6 @@ from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.core.runtime import reuse_freed_memory
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face
 from msfem_dolfinx.mesh.reference import SubEntity
-from msfem_dolfinx.mesh.transfer import entity_nodes
 from msfem_dolfinx.offline.cache.results import UNNAMED, ResultCache
 from msfem_dolfinx.offline.cell_problem import CellProblem
 from msfem_dolfinx.offline.classical.bases import (
@@ -119,7 +118,7 @@ class OfflineStage:
         """The vertices of the coarse problem's vertex functions, in the order of their columns."""
         space = self.spaces.polynomials or self.spaces.traces
         assert space is not None
-        return [entity for entity in space.entities(element) if not entity.dim]
+        return [entity for entity in space.entities(element) if entity.has_constant]
 
 
 def run_offline_stage(
@@ -190,7 +189,7 @@ def basis_traces(problem: CellProblem) -> Required[SubEntity]:
     """The traces of a broken basis. The conforming reconstruction needs them among the modes."""
     element, columns = problem.element, problem.basis.columns
     scaled = columns / np.maximum(np.abs(columns).max(axis=0), np.finfo(np.float64).tiny)
-    nodes = {at: entity_nodes(element.grid, element.degree, at) for at in element.holders if at[0]}
+    nodes = {at: element.grid.entity_nodes(element.degree, at) for at in element.holders if at[0]}
     return Required(
         UNNAMED, {at: Samples(scaled[on], np.ones(len(on))) for at, on in nodes.items()}
     )

@@ -18,7 +18,7 @@ from msfem_dolfinx.mesh.coarse import Frame
 from msfem_dolfinx.mesh.reference import ReferenceCell, lagrange_element
 from msfem_dolfinx.offline.data.polynomials import DataMode, Orthonormal, orthonormal
 from msfem_dolfinx.problem.loads import Load
-from msfem_dolfinx.stores.geometry import ElementGeometry, sub_entities
+from msfem_dolfinx.stores.geometry import ElementGeometry
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class DataSpace:
     def node_entities(self) -> np.ndarray:
         """For each Lagrange node on the cell's boundary, its row in `ElementGeometry.dirichlet`."""
         nodes = lagrange_element(self.cell, self.dirichlet_degree).entity_dofs
-        counts = [len(nodes[dim][at]) for dim, at in sub_entities(self.cell)]
+        counts = [len(nodes[dim][at]) for dim, at in self.cell.sub_entities]
         return np.repeat(np.arange(len(counts)), counts)
 
     def given_nodes(self, geometries: ElementGeometry) -> np.ndarray:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 from mpi4py import MPI
@@ -12,7 +11,7 @@ from mpi4py import MPI
 from msfem_dolfinx.core.codec import decode, encode
 from msfem_dolfinx.mesh.coarse import Element, Key
 from msfem_dolfinx.mesh.grid import BoxGrid, Grid, SimplexGrid
-from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity
+from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.offline.plan import Plan
 
 
@@ -35,12 +34,6 @@ class ElementGeometry:
     neumann: np.ndarray
     dirichlet: np.ndarray
     grid: np.ndarray
-
-
-@cache
-def sub_entities(cell: ReferenceCell) -> list[SubEntity]:
-    """The rows of `ElementGeometry.dirichlet`."""
-    return [(dim, at) for dim in range(cell.dim) for at in range(len(cell.entities[dim]))]
 
 
 def fine_grid(encoded: np.ndarray) -> Grid:
@@ -73,11 +66,11 @@ def _geometry(plan: Plan, element: Element) -> ElementGeometry:
     neumann = np.full(cell.side_count, -1)
     for side in plan.boundary.sides(element, "neumann"):
         neumann[side] = parts.index(str(element.side_parts[side]))
-    dirichlet = np.zeros((len(sub_entities(cell)), len(parts)), dtype=bool)
+    dirichlet = np.zeros((len(cell.sub_entities), len(parts)), dtype=bool)
     for entity, holder in element.holders.items():
         given = [parts.index(part) for part in holder.parts if part in plan.boundary.dirichlet]
         if given and _lies_in_the_roots(element, entity):
-            dirichlet[sub_entities(cell).index(entity), given] = True
+            dirichlet[cell.sub_entities.index(entity), given] = True
     grid = np.frombuffer(encode(element.grid.key), np.uint8)
     frame = element.frame
     return ElementGeometry(

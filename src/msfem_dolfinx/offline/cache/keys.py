@@ -21,7 +21,7 @@ from msfem_dolfinx.mesh.coarse import Element, Entity, Face
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.offline.data.polynomials import DataMode
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
-from msfem_dolfinx.problem.loads import BoxSource, Datum
+from msfem_dolfinx.problem.loads import BoxSource, Datum, RegionSource
 
 _PLAIN = frozenset({type(None), bool, int, float, str, bytes})
 NAME_BYTES = 8
@@ -81,8 +81,7 @@ class _View:
 
     @cached_property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
-        corners = self.element.frame.map(self.element.cell.vertices)
-        return corners.min(axis=0), corners.max(axis=0)
+        return self.element.box[0], self.element.box[1]
 
     @cached_property
     def on_boundary(self) -> list[tuple[object, Entity]]:
@@ -148,6 +147,11 @@ def _(mode: DataMode, view: _View) -> object:
 @_describe.register
 def _(source: VoxelSource, view: _View) -> object:
     return source(view.element.fine_mesh().cells.centres)
+
+
+@_describe.register
+def _(source: RegionSource, view: _View) -> object:
+    return source.regions[view.element.cells.parents], list(source.data)
 
 
 @_describe.register

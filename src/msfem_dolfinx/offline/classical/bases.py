@@ -23,7 +23,7 @@ from msfem_dolfinx.mesh.coarse import Element, Entity, Frame
 from msfem_dolfinx.mesh.fine import Patch
 from msfem_dolfinx.mesh.grid import Grid, single_cell
 from msfem_dolfinx.mesh.reference import SubEntity
-from msfem_dolfinx.mesh.transfer import entity_nodes, evaluation, interpolation
+from msfem_dolfinx.mesh.transfer import evaluation, interpolation
 from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.classical.nodal import nodal_functions
@@ -96,7 +96,7 @@ def harmonic_functions(
     Returns their values on the `inner` cells, which make up the element's `grid`.
     """
     patch, cell = Patch(medium.mesh, inner, inner[:0]), grid.cell
-    vertices = [entity_nodes(grid, 1, (0, at))[0] for at in (0, *cell.axis_vertices)]
+    vertices = [grid.entity_nodes(1, (0, at))[0] for at in (0, *cell.axis_vertices)]
     corners = patch.mesh.points[patch.inner_nodes(grid.topology, 1)[vertices]]
     frame = Frame(corners[0], (corners[1:] - corners[0]).T)
     linear = cell.shape_values(1, frame.invert(patch.mesh.node_points(degree)))
@@ -126,7 +126,7 @@ def _stride(entity: Entity, choice: BasisChoice) -> int:
 
 
 def _ends(interval: Grid, degree: int) -> list[int]:
-    return [entity_nodes(interval, degree, (0, end))[0] for end in range(2)]
+    return [interval.entity_nodes(degree, (0, end))[0] for end in range(2)]
 
 
 def composed_basis(
@@ -223,7 +223,7 @@ def reduced_problem(
     grid, cell = entity.grid.coarsened(choice.stride), entity.cell
     values = np.zeros((grid.topology.node_count(choice.degree), len(cell.vertices)))
     for side, found in enumerate(sides):
-        nodes = entity_nodes(grid, choice.degree, (cell.dim - 1, side))
+        nodes = grid.entity_nodes(choice.degree, (cell.dim - 1, side))
         values[nodes[:, None], cell.entities[cell.dim - 1][side]] = found.values
     medium = LocalMedium(around[0].medium.whole, grid.mesh, _stride(entity, choice))
     return _extend(medium, choice.degree, solver, values, _tangential_sampler(entity, around))

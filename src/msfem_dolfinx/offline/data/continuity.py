@@ -18,6 +18,7 @@ from msfem_dolfinx.formula.tree import Node
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.groups.group import Group
 from msfem_dolfinx.mesh.reference import ReferenceCell
 from msfem_dolfinx.offline.data.unlifted import with_slopes
 from msfem_dolfinx.problem.boundary import is_jump
@@ -85,7 +86,7 @@ def twin_corners(element: Element, part: str) -> np.ndarray:
     corners = [
         (element.frame.map(element.cell.vertices[[at]])[0], holder.frame.origin)
         for (dim, at), holder in element.holders.items()
-        if not dim and not holder.dim and part in holder.parts
+        if not dim and not holder.dim and part in holder.parts and not isinstance(element, Group)
     ]
     return np.reshape(corners, (-1, 2, element.dim)).swapaxes(0, 1)
 

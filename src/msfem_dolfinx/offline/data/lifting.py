@@ -11,7 +11,6 @@ from msfem_dolfinx.mesh.coarse import Element, Entity
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.mesh.reference import ReferenceCell, SubEntity, quadrature
-from msfem_dolfinx.mesh.transfer import entity_nodes
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import Load, evaluate
 
@@ -35,7 +34,7 @@ def interpolate(
     count = grid.topology.node_count(degree)
     given, values = np.zeros(count, dtype=bool), np.zeros((count, len(loads)))
     for at, part in dirichlet_entities(boundary, element).items():
-        nodes = entity_nodes(grid, degree, at)
+        nodes = grid.entity_nodes(degree, at)
         points = element.frame.map(grid.mesh.node_points(degree, nodes))
         given[nodes] = True
         for column, load in enumerate(loads):
@@ -100,17 +99,9 @@ def touching_cells(
     grid: Grid, entities: Mapping[SubEntity, str]
 ) -> list[tuple[np.ndarray, dict[SubEntity, str]]]:
     """Groups of fine cells whose same sub-entities lie on the same Dirichlet parts."""
-    cell, parts = grid.cell, list(entities.values())
-    local = [(dim, at) for dim in range(cell.dim) for at in range(len(cell.entities[dim]))]
-    on = np.zeros((grid.topology.node_count(1), len(entities)), dtype=bool)
-    for column, entity in enumerate(entities):
-        on[entity_nodes(grid, 1, entity), column] = True
-    near = np.flatnonzero(on.any(axis=1)[grid.topology.cells].any(axis=1))
-    labels = np.full((len(near), len(local)), -1)
-    for column, (dim, at) in enumerate(local):
-        inside = on[grid.topology.cells[near][:, cell.entities[dim][at]]].all(axis=1)
-        for number, part in enumerate(parts):
-            labels[inside[:, number], column] = parts.index(part)
+    parts, local = list(entities.values()), grid.cell.sub_entities
+    near, holders = grid.holders(list(entities))
+    labels = np.array([*map(parts.index, parts), -1])[holders]
     patterns, group = np.unique(labels, axis=0, return_inverse=True)
     return [
         (

@@ -33,13 +33,12 @@ bound holds for any such choice; beyond it, rounding in the flux would cost more
 
 
 def ambient_levels(boundary: BoundaryKinds, element: Element, loads: Sequence[Load]) -> np.ndarray:
-    """(loads,) the ambient values at the centre of the element's first Robin side.
+    """(loads,) the ambient values at a point of the element's first Robin side.
 
     They are the given coefficient of one more vertex function, which is 1 behind the layer.
     """
-    side, cell = boundary.sides(element, "robin")[0], element.cell
-    centre = cell.vertices[cell.entities[cell.dim - 1][side]].mean(axis=0, keepdims=True)
-    part, point = str(element.side_parts[side]), element.frame.map(centre)
+    side = boundary.sides(element, "robin")[0]
+    part, point = str(element.side_parts[side]), element.side_centre(side)[None]
     return np.array([evaluate(load.ambient.get(part), point)[0] for load in loads])
 
 

@@ -11,13 +11,14 @@ from mpi4py import MPI
 from msfem_dolfinx.core.parallel import Partition
 from msfem_dolfinx.mesh.coarse import Element, Entity, Key
 from msfem_dolfinx.mesh.grid import single_cell
+from msfem_dolfinx.mesh.groups.mesh import GroupMesh
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.modes import selection
 from msfem_dolfinx.offline.modes.coarse_space import CoarseSpace
 from msfem_dolfinx.offline.modes.numbering import publish, send_to_owners
 from msfem_dolfinx.offline.modes.proposals import Proposals
 from msfem_dolfinx.offline.modes.selection import Modes, Proposal
-from msfem_dolfinx.offline.modes.skeleton import Skeleton
+from msfem_dolfinx.offline.modes.skeleton import GroupSkeleton, Skeleton
 from msfem_dolfinx.offline.plan import Plan
 
 
@@ -54,10 +55,11 @@ class Agreement:
 
         def make(key: Key) -> Modes:
             element, entity = own[key]
-            if not entity.dim:
-                return selection.unit_modes(1)
+            if key not in gathered:
+                return selection.given_modes(entity)
+            choose = selection.modes_with_constant if entity.has_constant else selection.trace_modes
             inputs = selection.trace_size(entity), gathered[key], plan.enrichment.surplus
-            return self.cache.get(element, selection.trace_modes, *inputs).result
+            return self.cache.get(element, choose, *inputs).result
 
         wanted = self._unknown(found for entities in reaching.values() for found in entities)
         numbering = publish(self.comm, self.partition, wanted, make)
@@ -65,9 +67,10 @@ class Agreement:
         def modes_of(entity: Entity) -> Modes:
             if entity.key in numbering.modes:
                 return numbering.modes[entity.key]
-            return selection.unit_modes(selection.trace_size(entity), 0 if entity.dim else 1)
+            return selection.given_modes(entity)
 
-        skeleton = Skeleton(modes_of, lambda entity: (entity.grid, entity.degree))
+        kind = GroupSkeleton if isinstance(plan.mesh, GroupMesh) else Skeleton
+        skeleton = kind(modes_of, lambda entity: (entity.grid, entity.degree))
         return CoarseSpace(
             plan.boundary, numbering, modes_of, lambda e: reaching[e.index], skeleton
         )

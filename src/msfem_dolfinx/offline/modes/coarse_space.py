@@ -20,12 +20,17 @@ from msfem_dolfinx.problem.loads import Load
 
 @dataclass(frozen=True)
 class Traces:
-    """An element's modes and their `Links.anchors`. Each node has one of the `rows` of `table`."""
+    """An element's modes and their `Links.anchors`. Each node has one of the `rows` of `table`.
+
+    Attributes:
+        spread: Takes (nodes, k) values on the Dirichlet parts to the faces beside them.
+    """
 
     table: np.ndarray
     rows: np.ndarray
     constant: np.ndarray
     anchors: np.ndarray
+    spread: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def values(self) -> np.ndarray:
@@ -42,7 +47,8 @@ class Traces:
             return np.zeros_like(values)
         level = values[given.argmax()]
         interpolant = self.combined(self.anchors - self.constant[:, None] * level)
-        return given * (values - level - interpolant)
+        lacking = given * (values - level - interpolant)
+        return lacking if self.spread is None else np.where(given, lacking, self.spread(lacking))
 
 
 @dataclass(frozen=True)
@@ -87,7 +93,8 @@ class CoarseSpace:
                 table, rows = skeleton.on_sides(element, sides)
             if self._has_ambient(element):
                 table = np.pad(table, ((0, 0), (0, 1)))
-            return Traces(table, rows, *self.anchors(element, loads))
+            spread = skeleton.spread(element, self.boundary.dirichlet)
+            return Traces(table, rows, *self.anchors(element, loads), spread)
 
         return LocalSkeleton(skeleton.key(element, sides), traces)
 
@@ -116,7 +123,7 @@ class CoarseSpace:
         starts = np.cumsum([0, *(len(self.modes(entity)) for entity in entities)])
         constant, anchors = np.zeros(starts[-1]), np.zeros((starts[-1], len(loads)))
         for row, entity in zip(starts, entities, strict=False):
-            if self.skeleton and not entity.dim:
+            if self.skeleton and entity.has_constant:
                 constant[row], anchors[row] = 1, vertex_values(self.boundary, entity, loads)
         if self._has_ambient(element):
             levels = ambient_levels(self.boundary, element, loads)

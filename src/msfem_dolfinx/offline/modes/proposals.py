@@ -8,6 +8,7 @@ import numpy as np
 
 from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face
+from msfem_dolfinx.mesh.groups.group import Group
 from msfem_dolfinx.mesh.reference import SubEntity
 from msfem_dolfinx.mesh.transfer import extension, interpolation, traction_transfer
 from msfem_dolfinx.offline.cache.results import UNNAMED, ResultCache
@@ -31,12 +32,13 @@ class Required[T]:
 
 def shared_entities(plan: Plan, element: Element) -> list[tuple[SubEntity, Entity]]:
     """The element's own edges and faces that carry modes."""
+    held = element.reaching(plan.boundary.held_sides(element))
     return [
         (at, entity)
         for at, entity in element.own_entities()
         if entity.dim
         and plan.boundary.dirichlet_part(entity) is None
-        and not (entity.dim == element.dim - 1 and entity.parts)
+        and (entity.dim < element.dim - 1 or not entity.parts or entity in held)
     ]
 
 
@@ -83,6 +85,8 @@ def propose_trace(
     """An element's traces in the entity's own space, less what its boundary already gives."""
 
     def moved(samples: Samples) -> Samples:
+        if isinstance(element, Group):  # whose snapshots are already there
+            return samples
         values, weights = samples.values, samples.weights
         source = element.grid.sub_grid(*at), element.degree
         if source != (entity.grid, entity.degree):
@@ -137,7 +141,10 @@ def propose_traction(
     def moved(by_side: dict[int, Samples]) -> Samples:
         samples, side = by_side[face.side], element.grid.side(face.side)
         is_whole = element.coincides(face.entity.dim, face.entity)
-        if is_whole and (side, element.degree) == (face.entity.grid, face.entity.degree):
+        is_same = side == face.entity.grid or (
+            isinstance(element, Group) and side.cell_count == face.entity.grid.cell_count
+        )
+        if is_whole and is_same and element.degree == face.entity.degree:
             return samples
         return Samples(restriction @ samples.values, prolongation.power(2).T @ samples.weights)
 

@@ -19,6 +19,7 @@ from msfem_dolfinx.offline.cache.results import UNNAMED
 from msfem_dolfinx.offline.modes.window import Samples
 
 _NOISE = 1e-8
+_RAGGED_SHARE = 1 / 2
 _REQUIRED_SHARE = 1e-7
 _GRAM_RANGE = 1e-3
 """The Gram matrix gives singular vectors down to this share of the first to about ten digits."""
@@ -68,6 +69,14 @@ def unit_modes(size: int, count: int | None = None) -> Modes:
     return Modes(digest("unit", size, count), np.eye(size, count), count)
 
 
+def given_modes(entity: Entity) -> Modes:
+    """Those of an entity that learns none: at most its vertex function."""
+    size = trace_size(entity)
+    if entity.has_constant and size > 1:
+        return Modes(digest("constant", size), np.ones((size, 1)), 1)
+    return unit_modes(size, int(entity.has_constant))
+
+
 def trace_size(entity: Entity) -> int:
     return len(entity.grid.interior_nodes(entity.degree))
 
@@ -77,8 +86,13 @@ def traction_size(element: Element, face: Face) -> int:
 
 
 def entity_count(face_modes: int, entity: Entity, dim: int) -> int:
-    """In 3D an edge gets as many modes as a face has along one direction."""
-    return face_modes if entity.dim == dim - 1 else ceil(sqrt(face_modes))
+    """In 3D an edge gets as many modes as a face has along one direction.
+
+    That of groups is ragged, and no neighbouring mode is blended into it, so it needs more.
+    """
+    if entity.dim == dim - 1:
+        return face_modes
+    return ceil(face_modes * _RAGGED_SHARE if entity.has_constant else sqrt(face_modes))
 
 
 def trace_modes(size: int, proposals: Sequence[Proposal], surplus: int) -> Modes:
@@ -91,6 +105,20 @@ def trace_modes(size: int, proposals: Sequence[Proposal], surplus: int) -> Modes
     learnt = _leading([p.learnt for p in proposals], scale, required, _NOISE, count + surplus)
     active = required.shape[1] + min(count, learnt.shape[1])
     return _unscaled(np.hstack([required, learnt]), scale, active)
+
+
+def modes_with_constant(size: int, proposals: Sequence[Proposal], surplus: int) -> Modes:
+    """The same for an entity of groups, whose first mode is 1."""
+    count, scale = max(proposal.count for proposal in proposals), _scale(size, proposals)
+    if count >= size - 1:
+        others, active = np.delete(np.eye(size), scale.argmax(), axis=1), size - 1
+    else:
+        one = scale / np.linalg.norm(scale)
+        others = (
+            _leading([p.learnt for p in proposals], scale, one, _NOISE, count + surplus) / scale
+        )
+        active = min(count, others.shape[1])
+    return Modes(UNNAMED, np.hstack([np.ones((size, 1)), others]), 1 + active)
 
 
 def traction_modes(size: int, grid: Grid, proposals: Sequence[Proposal]) -> Modes:

@@ -11,11 +11,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from msfem_dolfinx.mesh.coarse import Entity
+from msfem_dolfinx.mesh.coarse import Element, Entity
 from msfem_dolfinx.mesh.grid import Grid
-from msfem_dolfinx.mesh.transfer import entity_nodes, evaluation, extension, interpolation
+from msfem_dolfinx.mesh.groups.group import Group
+from msfem_dolfinx.mesh.transfer import evaluation, extension, interpolation
 from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.offline.modes.selection import Modes
+
+type Spread = Callable[[np.ndarray], np.ndarray]
 
 
 class Skeleton:
@@ -50,7 +53,7 @@ class Skeleton:
         columns, width = {}, 0
         for found in entity.reaching(sides):
             columns[found] = range(width, width := width + len(self.modes(found)))
-        nodes = [entity_nodes(grid, degree, (entity.dim - 1, side)) for side in sides]
+        nodes = [grid.entity_nodes(degree, (entity.dim - 1, side)) for side in sides]
         rows, end = np.zeros(grid.topology.node_count(degree), dtype=np.int64), 1
         values = np.zeros((1 + sum(map(len, nodes)), width))
         for side, on in zip(sides, nodes, strict=True):
@@ -69,6 +72,10 @@ class Skeleton:
         points = entity.cell.embed((entity.dim - 1, side), target[0].mesh.node_points(degree))
         return evaluation(*source, holder.frame.invert(entity.frame.map(points))) @ values
 
+    def spread(self, element: Element, parts: frozenset[str]) -> Spread | None:
+        """None, since the vertex functions leave nothing of affine data to spread."""
+        return None
+
     def key(self, entity: Entity, sides: Iterable[int] | None = None) -> bytes:
         """Equal for equal tables."""
         grid, degree = self.space(entity)
@@ -78,3 +85,34 @@ class Skeleton:
             hangs = not entity.coincides(entity.dim - 1, holder)
             parts += [side, self._shared_key(holder), (entity.key, holder.key) if hangs else None]
         return digest(*parts)
+
+
+class GroupSkeleton(Skeleton):
+    """Nothing is blended: each node of the skeleton has the modes of its own entity alone."""
+
+    def on_sides(self, entity: Entity, sides: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        assert isinstance(entity, Group)
+        grid, reaching = entity.grid, entity.reaching(sides)
+        traces, places = grid.traces(entity.degree), {e: at for at, e in entity.holders.items()}
+        modes = [self.modes(own).values for own in reaching]
+        values, end = np.zeros((traces.starts[-1], sum(own.shape[1] for own in modes))), 0
+        for found, own in zip(reaching, modes, strict=True):
+            values[traces[places[found]], end : (end := end + own.shape[1])] = own
+        facets = np.concatenate([np.zeros(0, dtype=int), *map(grid.side_facets, sides)])
+        is_held = grid.topology.node_mask(entity.degree, facets)
+        table = traces.prolongation[np.flatnonzero(is_held)] @ values
+        return np.pad(table, ((1, 0), (0, 0))), np.cumsum(is_held) * is_held
+
+    def spread(self, element: Element, parts: frozenset[str]) -> Spread:
+        """As in the space of a face, which may be coarser than the group's."""
+        assert isinstance(element, Group)
+        traces = element.grid.traces(element.degree)
+        is_given = [not parts.isdisjoint(own.parts) for own in element.holders.values()]
+        chosen = np.repeat(is_given, np.diff(traces.starts))[:, None]
+        return lambda values: traces.prolongation @ (chosen * (traces.restriction @ values))
+
+    def key(self, entity: Entity, sides: Iterable[int] | None = None) -> bytes:
+        assert sides is not None
+        sides = list(sides)
+        names = [self.modes(own).key for own in entity.reaching(sides)]
+        return digest(entity.grid.key, entity.degree, sides, names)

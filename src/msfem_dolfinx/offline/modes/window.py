@@ -10,8 +10,8 @@ from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.conducting import ConductingCells
+from msfem_dolfinx.mesh.groups.group import Group
 from msfem_dolfinx.mesh.reference import SubEntity
-from msfem_dolfinx.mesh.transfer import entity_nodes
 
 
 @stored_as("Samples")
@@ -41,7 +41,7 @@ class Window:
     ) -> None:
         self.element, self.space, self.conducting, self.inner = element, space, conducting, inner
         self.cells, grid, topology = conducting.numbers[inner], element.grid, space.topology
-        self.on_sides = [grid.side_facets(side) for side in range(element.cell.side_count)]
+        self.on_sides = [grid.side_facets(side) for side in range(len(element.side_parts))]
         self.facets = np.concatenate(self.on_sides)
         cells, self.sides = grid.topology.facet_cells(self.facets)
         self.behind = self.cells[cells]
@@ -72,16 +72,24 @@ class Window:
         diagonal = (np.einsum("cii->ci", matrices) * scales[:, 0])[cells]
         weights = np.bincount(own.ravel(), diagonal.ravel(), topology.node_count(degree))
         sources, opened = self._sources(), topology.node_mask(degree, self.facets[self.is_open])
+        if isinstance(element, Group):
+            rows = element.grid.traces(degree)
+            values = rows.restriction @ potentials[sources] @ mixing
+            weights, chosen = (
+                abs(rows.restriction) @ weights,
+                (at for at in element.holders if at[0]),
+            )
+            return {at: Samples(values[rows[at]], weights[rows[at]]) for at in chosen}, {}
         traces, void_vertices = {}, {}
         for at in (at for at in element.holders if at[0]):
-            on = entity_nodes(element.grid, degree, at)
+            on = element.grid.entity_nodes(degree, at)
             values, in_void = potentials[sources[on]] @ mixing, sources[on] < 0
             # An edge in 3D also feeds the faces around it, so it keeps every node that conducts.
             traces[at] = Samples(values, weights[on] * (opened[on] | (at[0] < element.dim - 1)))
             if in_void.any():
                 grid = element.grid.sub_grid(*at)
                 linear = grid.cell.shape_values(1, grid.mesh.node_points(degree)) * in_void[:, None]
-                vertices = [entity_nodes(grid, degree, (0, v))[0] for v in range(linear.shape[1])]
+                vertices = [grid.entity_nodes(degree, (0, v))[0] for v in range(linear.shape[1])]
                 values[in_void] = 0
                 values += linear @ values[vertices]
                 void_vertices[at] = Samples(linear[:, in_void[vertices]], traces[at].weights)

@@ -16,7 +16,7 @@ from msfem_dolfinx.mesh.reference import quadrature
 from msfem_dolfinx.problem.boundary import Probe
 from msfem_dolfinx.problem.loads import Datum, evaluate, has_degree
 from msfem_dolfinx.stores.data_space import DataSpace
-from msfem_dolfinx.stores.geometry import ElementGeometry, sub_entities
+from msfem_dolfinx.stores.geometry import ElementGeometry
 from msfem_dolfinx.stores.queries.remainder_lifting import (
     SUBDIVISIONS,
     AlikeElements,
@@ -75,7 +75,7 @@ class DirichletBoundary:
             dict[tuple[str, ...], list[np.ndarray]](),
             list[Probe](),
         )
-        for row, entity in enumerate(sub_entities(cell)):
+        for row, entity in enumerate(cell.sub_entities):
             # Where parts meet, on vertices and edges, they must agree; sides only give the scale.
             rule = 2 * _JUNCTION_POINTS if entity[0] < cell.dim - 1 else 4
             on_entity = cell.embed(entity, quadrature(cell.sub_cell(entity[0]), rule)[0])
@@ -145,7 +145,7 @@ class DirichletBoundary:
         _, firsts, groups = np.unique(traits, return_index=True, return_inverse=True, axis=0)
         for group, first in enumerate(firsts):
             rows = np.flatnonzero(groups.ravel() == group)
-            numbers = zip(sub_entities(space.cell), self._parts[first], strict=True)
+            numbers = zip(space.cell.sub_entities, self._parts[first], strict=True)
             parts = {entity: space.parts[part] for entity, part in numbers if part >= 0}
             place = Frame(places[first, :, 0], places[first, :, 1:])
             transfers = self._transfers[rows]
