@@ -163,7 +163,10 @@ def test_named_parts_stay_whole_and_all_covers_the_rest(grouped):
     ("keys", "cause"),
     [
         ({"boundary": {"dor": {"dirichlet": 0}}}, r"no boundary part 'dor'; it has door, wall, x"),
-        ({"boundary": {"seam": {"dirichlet": 0}}}, "boundary.seam: .*lies partly inside the domain"),
+        (
+            {"boundary": {"seam": {"dirichlet": 0}}},
+            "boundary.seam: .*lies partly inside the domain",
+        ),
         ({"boundary": {"wall": {"dirichlet": 0}, "door": {"neumann": 1}}}, "'wall' overlap"),
         ({"quantities": {"q": {"flux": "roof"}}}, "quantities.q.flux: .*no boundary part 'roof'"),
         ({"coefficient": {"regions": {"lo": 1}}}, "no region 'lo'; it has left, low; did you mean"),
@@ -297,4 +300,4 @@ def test_the_sample_flag_has_its_published_groups(shared_data):
     regions = {"regions": {"fluid": 1, "solid": 2}}
     mesh = load(shared_data / "meshes" / "flag_2d.msh", coefficient=regions)
     assert mesh.parts == ("cylinder", "fixed", "inlet", "noSlip", "outlet")
-    assert np.bincount(mesh.incidence.mesh.regions).tolist() == [2157, 74]
+    assert np.bincount(mesh.held.mesh.regions).tolist() == [2157, 74]

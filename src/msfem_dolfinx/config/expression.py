@@ -4,9 +4,9 @@ import math
 import numbers
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from msfem_dolfinx.core.wording import describe, shorten
 from msfem_dolfinx.formula import tree
 from msfem_dolfinx.formula.parser import parse
 from msfem_dolfinx.formula.tree import Node
+
+if TYPE_CHECKING:
+    from msfem_dolfinx.formula.ufl_terms import Term
 
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
@@ -23,10 +26,12 @@ class Expression:
     """A formula with its parameters' values put in, or a callable. `make_field` evaluates it.
 
     Expressions are equal when they compute the same thing in the same way, however spelled.
+    One with DOLFINx Functions or subdomains has `terms`, and only a mesh can give it values.
     """
 
     definition: Node | Callable[..., Any] = field(repr=False)
     given: str | float = field(compare=False)  # the number or text, or a word on a Python object
+    terms: tuple[Any, ...] = field(default=(), compare=False, repr=False)
 
     @property
     def constant(self) -> float | None:
@@ -46,9 +51,10 @@ def make_expression(value: Any, parameters: Mapping[str, float] | None = None) -
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if _is_ufl(value):
-        from msfem_dolfinx.formula.from_ufl import translate
+        from msfem_dolfinx.formula.ufl_terms import split
 
-        expression = Expression(translate(value), "<UFL expression>")
+        kind = "Function" if hasattr(value, "function_space") else "UFL expression"
+        expression = from_terms(split(value), value, f"<{kind}>")
     elif isinstance(value, str):
         expression = Expression(parse(value, parameters or {}), _number_or_text(value))
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):
@@ -62,6 +68,13 @@ def make_expression(value: Any, parameters: Mapping[str, float] | None = None) -
         found = "NaN" if math.isnan(expression.constant) else "infinite"
         raise ValueError(f"{subject} is {found}, not a finite number")
     return expression
+
+
+def from_terms(terms: Sequence["Term"], whole: Any, given: str) -> Expression:
+    """Of the UFL object `whole`. It is a formula if all its terms are."""
+    if any(term.meshes for term in terms):
+        return Expression(whole, given, tuple(terms))
+    return Expression(tree.chain("add", [t.formula for t in terms] or [tree.number(0)]), given)
 
 
 def _number_or_text(text: str) -> float | str:

@@ -88,6 +88,11 @@ def make_field(expression: Any, axes: tuple[str, ...], where: str) -> Field:
         expression = make_expression(expression)
     except ValueError as error:
         raise InputError(f"{where}: {error}") from None
+    if expression.terms:
+        raise InputError(
+            f"{where}: a DOLFINx Function cannot stand here. It serves as a source, a boundary "
+            'value or a weight, and if it is in ("DG", 0), as the whole coefficient'
+        )
     if missing := sorted(expression.axes.difference(axes)):
         raise InputError(
             f"{where}: the formula uses {' and '.join(missing)}, but the domain's "

@@ -51,8 +51,15 @@ def with_function_gathered(raw: dict[str, Any], origin: Origin) -> dict[str, Any
         raise origin.error("coefficient", f"the DOLFINx function {error}") from None
     box = [[line[0] for line in faces], [line[-1] for line in faces]]
     spacing = [np.diff(line).tolist() for line in faces]
+    order, source = "zyx"[-len(faces) :], raw.get("source")
+    if isinstance(source, module.Function) and source.function_space.mesh is mesh:
+        try:
+            _check(source)
+            raw = raw | {"source": {"array": _as_voxels(*_gather(source))[1], "order": order}}
+        except ValueError as error:
+            raise origin.error("source", f"on a grid, the DOLFINx function {error}") from None
     return raw | {
-        "coefficient": {"array": voxels, "order": "zyx"[-len(faces) :], "spacing": spacing},
+        "coefficient": {"array": voxels, "order": order, "spacing": spacing},
         "domain": {"box": box} | {k: v for k, v in domain.items() if v is not mesh},
     }
 

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from msfem_dolfinx.config import values as read
-from msfem_dolfinx.config.expression import make_expression
+from msfem_dolfinx.config.expression import Expression, from_terms, make_expression
 from msfem_dolfinx.config.messages import KeyedError
 from msfem_dolfinx.config.section import Section, plain, unknown_key
 from msfem_dolfinx.config.values import Box, Corners, Formula, Named, Parameters, read_by
@@ -187,6 +188,24 @@ def _parts(value: Any, parameters: Parameters) -> str | tuple[str, ...]:
     return names
 
 
+@dataclass(frozen=True)
+class Functional:
+    """The weights of u over the domain, and over its boundary."""
+
+    inside: Expression
+    boundary: Expression
+
+
+def _functional(value: Any, parameters: Parameters) -> Functional:
+    if isinstance(value, Functional):
+        return value
+    if not (hasattr(value, "integrals") and hasattr(value, "arguments")):
+        raise ValueError(f"expected a UFL form such as w * v * dx, not {describe(value)}")
+    from msfem_dolfinx.formula.ufl_terms import split_form
+
+    return Functional(*(from_terms(terms, value, "<UFL form>") for terms in split_form(value)))
+
+
 _Over = Annotated[Any, read_by(_box_or_name)]
 
 
@@ -199,6 +218,7 @@ class QuantitySection(Section):
     max: _Over = None
     min: _Over = None
     integral: Formula | None = None
+    functional: Annotated[Functional | None, read_by(_functional)] = None
     sum: Named[Annotated[float, read_by(read.number)]] | None = None
 
     @property
@@ -216,6 +236,13 @@ class QuantitySection(Section):
         """Whether that name is given as a "part" or as a "region"."""
         given = self.mean or self.max or self.min
         return next(iter(given.resolved())) if isinstance(given, Group) else None
+
+    @property
+    def weights(self) -> list[Expression]:
+        """That of an `integral`, or those of a `functional` inside and on the boundary."""
+        if self.functional is not None:
+            return [self.functional.inside, self.functional.boundary]
+        return [] if self.integral is None else [self.integral]
 
     @property
     def parts(self) -> tuple[str, ...]:

@@ -161,7 +161,7 @@ class Config(Section):
     def formulas(self) -> list[Expression]:
         """Those of the source, the boundary conditions and the quantities."""
         given = (f for part in self.boundary.values() for f in (part.value, part.coefficient))
-        weights = (wanted.integral for wanted in self.quantities.values())
+        weights = (weight for wanted in self.quantities.values() for weight in wanted.weights)
         return [*source_formulas(self.source), *filter(None, [*given, *weights])]
 
     def tag_names(self, kind: Literal["part", "region"]) -> dict[str, int]:
@@ -183,6 +183,24 @@ class Config(Section):
         foreign, names = (used["part"] | used["region"]) - used[kind], self.domain.names
         named = {tag for name, tag in names.items() if name not in foreign}
         return {n: tag for n, tag in names.items() if n not in foreign or tag not in named}
+
+    def require_own_mesh(self) -> None:
+        """Functions and subdomains must lie on `domain.mesh`."""
+        given = [("source", formula) for formula in source_formulas(self.source)]
+        given += [(f"boundary.{name}.{c.kind}", c.value) for name, c in self.boundary.items()]
+        given += [
+            (f"quantities.{n}.{q.kind}", w) for n, q in self.quantities.items() for w in q.weights
+        ]
+        own = getattr(self.domain.mesh, "_cpp_object", None)
+        for key, expression in given:
+            for mesh in (m for term in expression.terms for m in term.meshes if m is not own):
+                remedy = "give that very mesh as domain.mesh, or interpolate onto the domain's"
+                if mesh.topology.cell_type.name in ("quadrilateral", "hexahedron"):
+                    remedy = (
+                        "on quadrilaterals and hexahedra, only a DG0 source beside a DG0 "
+                        "coefficient is offered. Give a formula, or mesh with simplices"
+                    )
+                raise self.error(key, f"lies on a DOLFINx mesh that is not domain.mesh; {remedy}")
 
     @model_validator(mode="after")
     def _check_robin(self) -> Self:

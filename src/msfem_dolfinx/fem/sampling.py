@@ -92,6 +92,11 @@ class Projection:
             self.doubt,
         )
 
+    def plus(self, other: Projection) -> Projection:
+        """That of the sum of two functions."""
+        found = Projection(*map(np.add, vars(self).values(), vars(other).values()))
+        return replace(found, tail=(np.sqrt(self.tail) + np.sqrt(other.tail)) ** 2)
+
     def widen(self, error: np.ndarray) -> None:
         """By a (cells, components) bound on the error's values."""
         self.error[:] += error[:, None]

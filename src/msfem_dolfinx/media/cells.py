@@ -16,20 +16,26 @@ class CellMedium(Medium):
 
     piecewise_constant = True
 
-    def __init__(self, config: Config, spec: CellCoefficient, box: np.ndarray) -> None:
-        super().__init__(AXES[: box.shape[1]], box)
+    def __init__(
+        self, config: Config, spec: CellCoefficient, box: np.ndarray, axes: tuple[str, ...] = AXES
+    ) -> None:
+        super().__init__(axes[: box.shape[1]], box)
+        key, subject, kind = "coefficient", "the DOLFINx function", "function"
+        if config.cell_field is not None:
+            key, kind = "coefficient.cells", f"field {config.cell_field}"
+            subject = f"'{config.cell_field}' in {config.domain.mesh}"
         precision = float(np.finfo(spec.values.dtype).eps)
         self._values = values = tensors.symmetrised(spec.values.astype(np.float64), precision)
         for cause, mask in tensors.defects(values).items():
             raise config.error(
-                "coefficient",
-                f"the DOLFINx function is {cause} on {mask.sum():,} of {len(mask):,} cells, such "
+                key,
+                f"{subject} is {cause} on {mask.sum():,} of {len(mask):,} cells, such "
                 f"as that around ({join(spec.centres[mask.argmax()], ', ')})",
             )
         self.fingerprint = hashlib.sha256(values.tobytes() + spec.centres.tobytes()).hexdigest()
         eigenvalues = tensors.eigenvalues(values)
         self.description += [
-            f"function: a {tensors.KINDS[values.ndim - 1]} on each cell",
+            f"{kind}: a {tensors.KINDS[values.ndim - 1]} on each cell",
             f"values: {eigenvalues.min():.6g} to {eigenvalues.max():.6g}",
         ]
 

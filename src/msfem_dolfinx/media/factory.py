@@ -45,7 +45,7 @@ def create_medium(
     spec = config.coefficient
     assert not isinstance(spec, FieldCoefficient), "it is read with the mesh"
     if isinstance(spec, CellCoefficient):
-        return CellMedium(config, spec, np.asarray(box))
+        return CellMedium(config, spec, np.asarray(box), axes)
     if not isinstance(spec, FormulaCoefficient | RegionCoefficient):
         if box is not None:
             raise config.error("coefficient", "voxels need a box; on a mesh, give formulas")

@@ -90,8 +90,8 @@ def _check_boundary(mesh: FineMesh, grouped: np.ndarray) -> np.ndarray:
     pieces = topology.facet_pieces
     if len(lips) and len(apart := lips[pieces(lips) != pieces(others)]):
         raise MeshError(
-            f"has bodies that touch but were never joined: {_facet(mesh, apart[0])} exists twice, "
-            "with different nodes. In Gmsh, join them with BooleanFragments or Coherence Mesh"
+            f"is not conforming: two bodies were never joined, so {_facet(mesh, apart[0])} exists "
+            "twice, with different nodes. In Gmsh, use BooleanFragments or Coherence Mesh"
         )
     if len(unnamed := lips[~(grouped[lips] & grouped[others])]):
         raise MeshError(

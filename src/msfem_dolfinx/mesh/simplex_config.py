@@ -7,18 +7,17 @@ from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
-from msfem_dolfinx.config import Config
+from msfem_dolfinx.config import CellCoefficient, Config
 from msfem_dolfinx.core.parallel import on_root, together
 from msfem_dolfinx.media import Medium, create_medium
-from msfem_dolfinx.media.medium import AXES
+from msfem_dolfinx.media.cells import CellMedium
 from msfem_dolfinx.mesh import sizes
 from msfem_dolfinx.mesh.coarse import HeldCells, Resolution
-from msfem_dolfinx.mesh.fine import FineMesh
+from msfem_dolfinx.mesh.fine import FineMesh, taken
 from msfem_dolfinx.mesh.readers import read_mesh
 from msfem_dolfinx.mesh.readers.from_dolfinx import gather_mesh
-from msfem_dolfinx.mesh.readers.source import MeshError, MeshSource
+from msfem_dolfinx.mesh.readers.source import FieldError, MeshError, MeshSource
 from msfem_dolfinx.mesh.simplex_checks import check_triangulation, describe_simplex
 from msfem_dolfinx.mesh.simplex_groups import check_names, find_parts, find_regions, named_groups
 from msfem_dolfinx.mesh.simplices import Incidence, SimplexMesh
@@ -28,7 +27,7 @@ from msfem_dolfinx.mesh.triangulation import Triangulation, triangulate
 _PLURALS = {"interval": "intervals", "triangle": "triangles", "tetrahedron": "tetrahedra"}
 
 type _Loaded = tuple[Triangulation, np.ndarray, np.ndarray | None]
-"""With the lips of its slits, and `HeldCells.numbers`."""
+"""With the lips of its slits, and its cells' values of the coefficient if its file has them."""
 
 
 def create_simplex_mesh(
@@ -43,16 +42,21 @@ def create_simplex_mesh(
     given = config.domain.mesh
     name = str(given) if isinstance(given, Path) else "the DOLFINx mesh"
     try:
-        triangulation, lips, numbers = _load(config, comm)
+        triangulation, lips, values = _load(config, comm)
     except MeshError as error:
-        raise config.error("domain.mesh", f"{name} {error}") from None
+        key = "coefficient.cells" if isinstance(error, FieldError) else "domain.mesh"
+        raise config.error(key, f"{name} {error}") from None
     check_names(config, triangulation)
     regions, parts = find_regions(config, triangulation), find_parts(config, triangulation)
     coarse = replace(triangulation.mesh, regions=None if regions is None else regions.indices)
     coarse = replace(coarse, parents=np.arange(len(coarse.topology)))
     box = np.array([coarse.points.min(axis=0), coarse.points.max(axis=0)])
     names = () if regions is None else regions.names
-    medium = create_medium(config, comm, box, names, triangulation.axes)
+    if values is None:
+        medium = create_medium(config, comm, box, names, triangulation.axes)
+    else:
+        spec = CellCoefficient(centres=coarse.cells.centres, values=values)
+        medium = CellMedium(config, spec, box, triangulation.axes)
     with together(comm):
         corners = coarse.points[coarse.topology.cells]
         medium.warnings += medium.facet_warnings(corners, coarse.regions)
@@ -61,7 +65,9 @@ def create_simplex_mesh(
     medium.description.insert(
         0,
         f"mesh: {len(coarse.topology):,} {_PLURALS[coarse.topology.cell.name]} from {name}, with "
-        f"the boundary parts {', '.join(parts.names)}",
+        f"the boundary parts {', '.join(n for n in parts.names if n not in parts.inner)}"
+        + f", and inside it {', '.join(sorted(parts.inner))}"
+        * bool(parts.inner),
     )
     if len(lips):
         where = describe_simplex(coarse.facets(lips[:1]).centres)
@@ -69,7 +75,8 @@ def create_simplex_mesh(
             1, f"slits: {len(lips) // 2:,} facets have two lips, as at {where}"
         )
     count, resolution, basis_grid = _fine_grids(config, medium, coarse)
-    groups = named_groups(triangulation.cell_groups, config.domain.names)
+    groups = named_groups(triangulation.cell_groups, config.tag_names("region"))
+    numbers = None if isinstance(given, Path) else triangulation.rows
     held = HeldCells(coarse, numbers, {name: group.members for name, group in groups.items()})
     return medium, SimplexMesh(Incidence(coarse, parts), count, resolution, held), basis_grid
 
@@ -78,15 +85,14 @@ def _load(config: Config, comm: MPI.Intracomm) -> _Loaded:
     """Rank 0 numbers and checks the mesh for all."""
 
     def checked(source: MeshSource) -> _Loaded:
-        found, numbers = triangulate(source), None
-        if not isinstance(domain.mesh, Path):
-            centres = source.points[source.cells].mean(axis=1)[:, list(map(AXES.index, found.axes))]
-            numbers = KDTree(centres).query(found.mesh.cells.centres)[1]
-        return found, check_triangulation(found), numbers
+        found = triangulate(source)
+        return found, check_triangulation(found), taken(source.values, found.rows)
 
     domain = config.domain
     if isinstance(domain.mesh, Path):
-        return on_root(comm, lambda: checked(read_mesh(domain.mesh)))
+        return on_root(
+            comm, lambda: checked(read_mesh(domain.mesh, domain.scale, config.cell_field))
+        )
     # Gathering fails on all of the mesh's ranks or on none, so none is left waiting.
     with together(comm):
         source = gather_mesh(domain.mesh, domain.cell_tags, domain.facet_tags, comm)

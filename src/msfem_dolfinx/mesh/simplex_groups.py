@@ -36,6 +36,8 @@ class Labels:
 
 def find_regions(config: Config, triangulation: Triangulation) -> Labels | None:
     """The groups that the coefficient names, if it is given per region. They must tile the mesh."""
+    if config.cell_field is not None:
+        return Labels((), np.arange(len(triangulation.mesh.topology)))
     if isinstance(config.coefficient, CellCoefficient):
         return Labels((), _matching_cells(config, config.coefficient.centres, triangulation.mesh))
     if not isinstance(config.coefficient, RegionCoefficient):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cache, cached_property
@@ -31,7 +31,7 @@ class Incidence:
 
     Attributes:
         mesh: The elements as cells, with their regions and parents.
-        neighbours: (elements, sides) the element beyond each side, or -1.
+        neighbours: (elements, sides) the element beyond each side, or -1, as across Dirichlet data.
         side_parts: (elements, sides) indices into `parts`, or -1.
     """
 
@@ -39,7 +39,16 @@ class Incidence:
         topology = mesh.topology
         self.mesh, self.parts, self.labels = mesh, parts.names, parts
         self.side_parts = parts.indices[topology.facets]
-        self.neighbours = topology.neighbours
+        self.neighbours = np.where(self.on(parts.cuts), -1, topology.neighbours)
+
+    def on(self, parts: Collection[str]) -> np.ndarray:
+        """(elements, sides) which lie on those parts."""
+        return np.array([part in parts for part in self.parts] + [False])[self.side_parts]
+
+    @cached_property
+    def walls(self) -> np.ndarray:
+        """`side_parts` without the inner parts that u does not notice."""
+        return np.where(self.neighbours < 0, self.side_parts, -1)
 
     @cached_property
     def entities(self) -> list[np.ndarray]:
@@ -110,7 +119,7 @@ class SimplexMesh(UnstructuredMesh):
         held: HeldCells,
         resolutions: Mapping[Key, Resolution] | None = None,
     ) -> None:
-        self.held = held
+        self.held, self.inner = held, incidence.labels.inner
         self.incidence, self.count, self.default = incidence, count, default
         self.resolutions = dict(resolutions or {})
         self.cell, self.parts = incidence.mesh.topology.cell, incidence.parts
@@ -197,7 +206,7 @@ class SimplexMesh(UnstructuredMesh):
             if self._is_piece[element.index]:
                 thickness = min(thickness, element.size / 2)
         return create_simplex_patch(
-            found.mesh, found.neighbours, found.side_parts, element, thickness, stride, smallest
+            found.mesh, found.neighbours, found.walls, element, thickness, stride, smallest
         )
 
     def floating_pieces(self, anchored: frozenset[str]) -> list[np.ndarray]:
@@ -205,8 +214,7 @@ class SimplexMesh(UnstructuredMesh):
         pairs = np.nonzero(neighbours >= 0)[0], neighbours[neighbours >= 0]
         graph = coo_array((np.ones(len(pairs[0])), pairs), shape=(len(self),) * 2)
         pieces = connected_components(graph, directed=False)[1]
-        holds = np.array([part in anchored for part in self.parts] + [False])
-        held = pieces[holds[self.incidence.side_parts].any(axis=1)]
+        held = pieces[self.incidence.on(anchored).any(axis=1)]
         numbers, first = np.unique(pieces, return_index=True)
         return list(self.incidence.mesh.cells[first[~np.isin(numbers, held)]].centres)
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.config import Config, Field, make_field
+from msfem_dolfinx.config import Config, Expression, Field, make_field
 from msfem_dolfinx.config.problem import Condition
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import together
@@ -18,6 +18,7 @@ from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Entity
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import quadrature
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
+from msfem_dolfinx.problem.cell_data import CellData
 from msfem_dolfinx.problem.junctions import ends_of, junctions
 from msfem_dolfinx.problem.loads import Datum, Load, Source, describe_point, evaluate
 
@@ -37,15 +38,26 @@ def create_load(
     parts: tuple[str, ...],
     axes: tuple[str, ...],
     where: str,
+    inner: Collection[str] = (),
+    bind: Callable[[Expression, str], Field] | None = None,
 ) -> Load:
-    """`where` starts the messages, as in "plate.yaml: "."""
-    for name in boundary:
+    """`where` starts the messages, as in "plate.yaml: ".
+
+    Args:
+        inner: Those of the `parts` that lie inside the domain.
+        bind: Takes the place of `make_field`, if the data may hold Functions.
+    """
+    for name, condition in boundary.items():
         if name != "all":
             known_part(name, parts, f"{where}boundary.{name}")
+        if name in inner and condition.kind != "dirichlet":
+            cause = "lies inside the domain, where only `dirichlet` can be given"
+            raise InputError(f"{where}boundary.{name}: '{name}' {cause}")
+    parts = tuple(part for part in parts if part not in inner)
     data: dict[str, dict[str, Datum]] = {"dirichlet": {}, "neumann": {}, "robin": {}}
     for name, condition in boundary.items():
         key = f"{where}boundary.{name}.{condition.kind}" + ".ambient" * (condition.kind == "robin")
-        datum = make_field(condition.value, axes, key)
+        datum = bind(condition.value, key) if bind else make_field(condition.value, axes, key)
         data[condition.kind] |= dict.fromkeys(_meant(name, boundary, parts), datum)
     return Load(source, data["dirichlet"], data["neumann"], ambient=data["robin"])
 
@@ -187,6 +199,9 @@ def _resolving(load: Load, parts: Sequence[str], edges: Cells) -> np.ndarray:
 
 def _roundoff(datum: Datum, points: np.ndarray) -> np.ndarray | float:
     """(n,) what the rounding of the points does to continuous data, which is much at a cusp."""
+    if isinstance(datum, CellData):
+        rows, steps = datum.locate(points), np.diag(datum.grain)
+        return sum(2 * np.abs(datum.at(rows, points + s) - datum.at(rows, points)) for s in steps)
     if datum.formula is None:
         return 0.0
     lower, upper = points - grain(points, points), points + grain(points, points)

@@ -53,13 +53,17 @@ class BoundaryKinds:
         return next((part for part in entity.parts if part in self.dirichlet), None)
 
     def sides(self, element: Element, kind: Kind) -> list[int]:
+        """A side on an inner part without Dirichlet data is both "interior" and "neumann"."""
+        if kind == "interior":
+            faced = {face.side for face in element.faces}
+            return [s for s, part in enumerate(element.side_parts) if part is None or s in faced]
         if kind == "robin":
             return [side for side, part in enumerate(element.side_parts) if part in self.robin]
-        kinds = (
-            "interior" if part is None else "dirichlet" if part in self.dirichlet else "neumann"
-            for part in element.side_parts
-        )
-        return [side for side, found in enumerate(kinds) if found == kind]
+        return [
+            side
+            for side, part in enumerate(element.side_parts)
+            if part is not None and (part in self.dirichlet) == (kind == "dirichlet")
+        ]
 
     def held_sides(self, element: Element) -> list[int]:
         """The sides on which the enriched space prescribes a trace."""

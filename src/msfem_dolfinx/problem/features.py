@@ -54,8 +54,9 @@ def quantity_features(
 ) -> Iterator[tuple[Features, Load]]:
     """The same for each mean over a box, and each weighted integral."""
     for name, wanted in config.quantities.items():
-        if wanted.integral is not None:
-            weight = make_field(wanted.integral, axes, config.where(f"quantities.{name}.integral"))
+        if wanted.weights and not wanted.weights[0].terms:
+            where = config.where(f"quantities.{name}.{wanted.kind}")
+            weight = make_field(wanted.weights[0], axes, where)
             yield load_features(Load(weight), mesh, degree)
         elif isinstance(wanted.mean, tuple) and len(wanted.mean[0]) == len(axes):
             box = np.clip(wanted.mean, *mesh.box)

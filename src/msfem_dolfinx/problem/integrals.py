@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,32 @@ def over_parts(
         for facets in part_facets(medium, element, part)
     )
     return _summed(comm, terms)
+
+
+def weighted_over_parts(
+    comm: MPI.Intracomm,
+    medium: Medium,
+    elements: Iterable[Element],
+    data: Mapping[str, Datum],
+    weight: Datum,
+) -> Integral:
+    """`over_parts` of the data times a weight.
+
+    Either is its samples, plus an error of their degree, plus a tail that is orthogonal to both.
+    """
+    sums, degree = np.zeros(2), 3
+    with together(comm):
+        for element, (part, datum) in product(elements, data.items()):
+            for facets in part_facets(medium, element, part):
+                found = sample_data([datum, weight], facets, degree)
+                shares = sampling.rule(facets.cell, degree)[1]
+                sizes = np.sqrt(shares @ found.values**2)
+                radii = (sizes * found.errors[:, ::-1]).sum(axis=1) + found.errors.prod(axis=1)
+                radii += np.sqrt(found.tails.prod(axis=1)) + INTEGRAL_ROUNDING * sizes.prod(axis=1)
+                sums += np.array([found.values.prod(axis=2) @ shares, radii]) @ facets.measures
+                if (found.unsettled > sampling.TOLERANCE * found.sizes).any():
+                    sums[1] = np.inf
+    return Integral(*total(comm, sums).tolist())
 
 
 def of_source(

@@ -12,7 +12,8 @@ import numpy as np
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.formula.branches import Piecewise
 from msfem_dolfinx.media.source import VoxelSource
-from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.mesh.coarse import Element, HeldCells
+from msfem_dolfinx.problem.cell_data import CellData
 
 
 class Datum(Protocol):
@@ -109,6 +110,14 @@ class RegionSource:
 
 
 @dataclass(frozen=True, eq=False)
+class ByElement:
+    """An ambient value that is one of two `data`, by the (elements,) truth values `chosen`."""
+
+    chosen: np.ndarray
+    data: Sequence[Datum]
+
+
+@dataclass(frozen=True, eq=False)
 class Load:
     """One set of data. Whatever is absent is zero.
 
@@ -121,14 +130,31 @@ class Load:
     dirichlet: Mapping[str, Datum] = field(default_factory=dict)
     neumann: Mapping[str, Datum] = field(default_factory=dict)
     gradient: np.ndarray | None = None
-    ambient: Mapping[str, Datum] = field(default_factory=dict)
+    ambient: Mapping[str, Any] = field(default_factory=dict)
 
     def on(self, element: Element) -> Load:
-        """With the source of the element's region, if it has one, and only the spots nearby."""
+        """With the data of the element and its region, if it has one, and only the spots nearby."""
         terms = [_on(term, element) for term in source_terms(self.source)]
-        if terms == source_terms(self.source):
+        ambient = {part: _on(datum, element) for part, datum in self.ambient.items()}
+        if terms == source_terms(self.source) and ambient == self.ambient:
             return self
-        return replace(self, source=summed(terms))
+        return replace(self, source=summed(terms), ambient=ambient)
+
+    @cached_property
+    def is_cellwise(self) -> bool:
+        """Whether a datum is given cell by cell, and so is no one function of position."""
+        on_parts = (
+            d for data in (self.dirichlet, self.neumann, self.ambient) for d in data.values()
+        )
+        terms = [*source_terms(self.source), *on_parts]
+        return any(isinstance(term, CellData | ByElement) for term in terms)
+
+    def labels(self, held: HeldCells | None) -> np.ndarray | None:
+        """A number for each held cell. Where those are equal, each datum is one formula."""
+        if held is not None and self.is_cellwise:
+            return np.arange(len(held.mesh.topology))
+        terms = source_terms(self.source)
+        return next((term.regions for term in terms if isinstance(term, RegionSource)), None)
 
     @cached_property
     def envelope(self) -> Load | None:
@@ -166,6 +192,8 @@ def source_terms(source: Source | Envelope | None) -> list[Any]:
 
 
 def _on(term: Any, element: Element) -> Any:
+    if isinstance(term, ByElement):
+        return term.data[int(term.chosen[element.index])]
     if isinstance(term, RegionSource):
         region, *others = np.unique(term.regions[element.cells.parents])
         return term if others else term.data[region] if region >= 0 else None

@@ -33,7 +33,9 @@ from msfem_dolfinx.formula.branches import Piecewise
 from msfem_dolfinx.formula.derivatives import derivative
 from msfem_dolfinx.formula.intervals import enclose, grain
 from msfem_dolfinx.media import Medium, tensors
+from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grading import Features
+from msfem_dolfinx.mesh.reference import SIMPLEX_CELLS, reference_cell
 from msfem_dolfinx.mesh.star import Sector, Star
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import (
@@ -147,19 +149,20 @@ class PointBall:
         """The centre and the radius of u(x0) - (w, u). `imbalance` bounds a further source."""
         dim, low, high = self.medium.dim, 0.0, 0.0
         for at, sector in enumerate(self.star.sectors):
-            least, most = value_range(_source_in(sector, load), *self._within(sector))
+            least, most = _range_in(sector, _source_in(sector, load), self._within(sector))
             work = self._volume * self._shares[at] * _moment(dim, 1) / (dim * self._total)
             low, high = low + work * (least - imbalance), high + work * (most + imbalance)
         radius = self._frozen * near.energy
         for at, face, part in self._faces():
             work, boxes = self._face_work(at, face), self._on_face(at, face)
+            sector = self.star.sectors[at]
             if part in self.boundary.robin:
                 h = value_range(self.boundary.robin[part].coefficient, *boxes)
-                drops = np.subtract(value_range(load.ambient[part], *boxes), near.level)
+                drops = np.subtract(_range_in(sector, load.ambient[part], boxes), near.level)
                 inflow = np.outer(np.maximum(h, 0), drops)
                 radius += self._through_layer(at, face, h, near) if h[1] else 0
             else:
-                inflow = np.array(value_range(load.neumann.get(part), *boxes))
+                inflow = np.array(_range_in(sector, load.neumann.get(part), boxes))
             low, high = low + work * inflow.min(), high + work * inflow.max()
         return float(low + high) / 2, float(radius + (high - low) / 2)
 
@@ -212,7 +215,7 @@ class PointBall:
             return "the coefficient jumps or is singular there, other than across the axes"
         if any(high and not 0 < low <= high < inf for (low, high), _ in self._transfers()):
             return "the Robin coefficient comes to zero there"
-        if not np.isfinite([value_range(datum, *box) for datum, box, _ in self._data(load)]).all():
+        if not np.isfinite([_range_in(*data[:3]) for data in self._data(load)]).all():
             return "the data are unbounded there"
         return None
 
@@ -232,19 +235,19 @@ class PointBall:
     def data_terms(self, load: Load, sampled: bool = False) -> np.ndarray:
         """For f and g in each sector, about what its range costs `rest`, or its size at samples."""
         found = []
-        for datum, (lower, upper), power in self._data(load):
+        for sector, datum, (lower, upper), power in self._data(load):
             if sampled:
                 lower = upper = lower + (upper - lower) * _SAMPLES[:, : self.medium.dim]
-            low, high = value_range(datum, lower, upper)
+            low, high = _range_in(sector, datum, np.array([lower, upper]))
             found.append(self.radius**power * (max(high, -low) if sampled else high - low))
         return np.array(found)
 
-    def _data(self, load: Load) -> Iterator[tuple[Source | None, np.ndarray, int]]:
-        """Each datum with its box, and the power of the radius in its term."""
+    def _data(self, load: Load) -> Iterator[tuple[Sector, Source | None, np.ndarray, int]]:
+        """Each sector's data with their box, and the power of the radius in its term."""
         for sector in self.star.sectors:
-            yield _source_in(sector, load), self._within(sector), 2
+            yield sector, _source_in(sector, load), self._within(sector), 2
         for at, face, part in self._faces():
-            yield load.neumann.get(part), self._on_face(at, face), 1
+            yield self.star.sectors[at], load.neumann.get(part), self._on_face(at, face), 1
 
     def _within(self, sector: Sector) -> np.ndarray:
         """(2, 1, d) the corners of the part of the box that holds a sector."""
@@ -356,8 +359,22 @@ def find_ball(
 
 
 def _source_in(sector: Sector, load: Load) -> Source | None:
-    terms = source_terms(load.source)
-    return summed(s.data[sector.label] if isinstance(s, RegionSource) else s for s in terms)
+    """The sector's label is one of `Load.labels`."""
+
+    def own(term: RegionSource) -> Source:
+        return term.data[term.regions[sector.label] if load.is_cellwise else sector.label]
+
+    return summed(own(s) if isinstance(s, RegionSource) else s for s in source_terms(load.source))
+
+
+def _range_in(sector: Sector, datum: Source | None, boxes: np.ndarray) -> Range:
+    """On (2, n, d) boxes. Data that are given by cell are continued from the sector's."""
+    (lower, upper), dim = boxes, boxes.shape[2]
+    axes = dim * (upper - lower)[:, None] * np.eye(dim)  # of simplices that hold them
+    cell = reference_cell(SIMPLEX_CELLS[dim])
+    return value_range(
+        datum, lower, upper, Cells(cell, lower, axes, None, np.full(len(lower), sector.label))
+    )
 
 
 def _tip(star: Star, sector: Sector, medium: Medium) -> np.ndarray:

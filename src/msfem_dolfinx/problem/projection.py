@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from msfem_dolfinx.formula.rewriting import on_box
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.fine import Cells, overlaps
+from msfem_dolfinx.mesh.reference import quadrature
+from msfem_dolfinx.problem.cell_data import CellData, CellTerm
 from msfem_dolfinx.problem.loads import (
     BoxSource,
     Datum,
@@ -128,6 +130,10 @@ def project_formula(datum: Datum, cells: Cells, degree: int, apart: bool = False
     All cells are judged by the one on which it varies most, unless they are kept `apart`, so that
     the ranks' shares of them make no difference.
     """
+    if isinstance(datum, CellData):
+        return reduce(
+            Projection.plus, (_project_term(datum, t, cells, degree) for t in datum.terms)
+        )
     if datum.degree is None:
         datum = on_facets(datum, cells)
     least = 0.0
@@ -149,6 +155,36 @@ def project_formula(datum: Datum, cells: Cells, degree: int, apart: bool = False
         return sampling.project_sampled(sampler, cells, degree, scales)
     integrand = Integrand(sampler, datum.formula, scales=scales, centred=True)
     return project_proved(integrand, cells, degree)
+
+
+def _project_term(datum: CellData, term: CellTerm, cells: Cells, degree: int) -> Projection:
+    """A polynomial w times a factor g, whose projection is h. w h is integrated exactly.
+
+    Of w (g - h), the part with the middle of w's range is a multiple of what h misses. The other
+    has a root mean square below half that range times the root mean square of g - h.
+    """
+    cell, (points, weights) = cells.cell, sampling.rule(cells.cell, degree)
+    found = Projection.zeros(len(cells), len(points), 1)
+    if term.factor is None and term.degree <= 2 * degree:
+        found.values[:, :, 0] = datum.polynomial(term, cells, points)
+        return found
+    ends, factor = datum.polynomial_range(term, cells), np.ones((len(cells), len(points)))
+    # The factor need not have values where the term is absent.
+    if term.factor is not None and len(at := np.flatnonzero(ends.any(axis=0))):
+        own = project_formula(term.factor, cells[at], degree)
+        found[at], factor[at] = own.times(ends.mean(axis=0)[at]), own.values[:, :, 0]
+        swing = np.ptp(ends, axis=0)[at, None] / 2 * np.hypot(own.drift, np.sqrt(own.tail))
+        found.drift[at] += swing
+        found.mean_error[at] += swing
+        found.tail[at] = (np.sqrt(found.tail[at]) + swing) ** 2
+    finer, shares = quadrature(cell, 2 * (term.degree + 2 * degree))
+    at_rule, basis = (cell.orthonormal(2 * degree, x) for x in (points, finer))
+    values = datum.polynomial(term, cells, finer) * (factor * weights @ at_rule @ basis.T)
+    moments = values * shares @ basis
+    found.values[:, :, 0] = moments @ at_rule.T
+    beyond = np.sqrt((values - moments @ basis.T) ** 2 @ shares)
+    found.tail[:, 0] = (np.sqrt(found.tail[:, 0]) + beyond) ** 2
+    return found
 
 
 def on_facets(datum: Datum, facets: Cells) -> Datum:

@@ -12,23 +12,40 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from msfem_dolfinx.config import Config, make_field
+from msfem_dolfinx.config import Config, Field, make_field
 from msfem_dolfinx.config.problem import POINT_HINT, QuantitySection, expanded_sums
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.core.wording import suggest
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.clip import clip
-from msfem_dolfinx.mesh.coarse import Element, element_cells
+from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, element_cells
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.unstructured import UnstructuredMesh
 from msfem_dolfinx.problem.boundary import dirichlet_jump, known_part
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
-from msfem_dolfinx.problem.integrals import INTEGRAL_ROUNDING, over_parts, part_facets
+from msfem_dolfinx.problem.functions import bind
+from msfem_dolfinx.problem.integrals import (
+    INTEGRAL_ROUNDING,
+    of_source,
+    over_parts,
+    part_facets,
+    weighted_over_parts,
+)
 from msfem_dolfinx.problem.intervals import Intervals
-from msfem_dolfinx.problem.loads import BoxSource, Datum, Load, RegionSource, SpotSource, evaluate
+from msfem_dolfinx.problem.loads import (
+    BoxSource,
+    ByElement,
+    Datum,
+    Load,
+    RegionSource,
+    SpotSource,
+    evaluate,
+)
 from msfem_dolfinx.problem.points import PointBall
 from msfem_dolfinx.problem.ranges import Range
+from msfem_dolfinx.problem.sections import upstream_elements
 from msfem_dolfinx.problem.wells import Well
 
 _ROUNDING = 4 * float(np.finfo(np.float64).eps)  # of a sum of a few terms
@@ -49,6 +66,9 @@ class Quantity:
             of the measure `area` for a mean.
         warning: Why it gets a value but no interval, if so.
         at, ball: The point of a value, and what encloses it.
+        weight: Of a functional, on its `given` parts.
+        upstream: Of a flux inside the domain, the (elements,) whose balance it is.
+        imbalance: Bounds what a pure Neumann problem has taken off their source.
         terms: Of a sum: quantities that are none, with their factors.
     """
 
@@ -60,11 +80,18 @@ class Quantity:
     warning: str | None = None
     at: np.ndarray | None = None
     ball: PointBall | None = None
+    weight: Datum | None = None
+    upstream: np.ndarray | None = None
+    imbalance: float = 0.0
     terms: Sequence[tuple[Quantity, float]] = field(default=())
 
     @property
     def is_flux(self) -> bool:
         return self.kind == "flux"
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.kind in ("integral", "functional")
 
     @property
     def sign(self) -> int:
@@ -85,7 +112,7 @@ class Quantity:
     @property
     def level(self) -> float | None:
         """What `enclose` needs of an adjoint that may change sign."""
-        if self.kind not in ("integral", "sum"):
+        if not self.is_weighted and self.kind != "sum":
             return None
         return sum(abs(factor) for term, factor in self.terms if term.is_flux)
 
@@ -102,6 +129,15 @@ class Quantity:
         if self.at is not None:
             value = sum(evaluate(g, self.at[None])[0] for g in self.given_data(load).values())
             return float(value), INTEGRAL_ROUNDING * abs(float(value))
+        if self.weight is not None:
+            return weighted_over_parts(comm, medium, elements, self.given_data(load), self.weight)[
+                :2
+            ]
+        if self.upstream is not None:
+            own = [element for element in elements if self.upstream[element.index]]
+            f = of_source(comm, medium, own, load)
+            g = over_parts(comm, medium, own, self.given_data(load))
+            return f.value + g.value, f.radius + g.radius + self.imbalance
         found = over_parts(comm, medium, elements, self.given_data(load))
         return found.value / self.area, found.radius / self.area
 
@@ -134,10 +170,10 @@ class Quantity:
         The missed part lies below the envelope. What |u - level| has beyond the `levels` is a test
         function, so the envelope's integral and the norm of its flux bound the work on u - level.
         """
-        level = 0.0 if self.kind == "integral" or not found.stray else sum(levels) / 2
+        level = 0.0 if self.is_weighted or not found.stray else sum(levels) / 2
         beyond = max(levels[1] - level, level - levels[0]) if found.stray else 0.0
         missed = found.stray * beyond + found.carried * float(found.norms[case])
-        if self.kind == "integral":
+        if self.is_weighted:
             return 0.0, missed
         mean, spread = (float(x[case]) / found.weight for x in (found.centre, found.radius))
         missed += found.stray * (abs(mean - level) + spread)
@@ -165,18 +201,24 @@ def create_quantities(
     elements: Callable[[], Iterable[Element]],
     wells: Mapping[str, Well],
     points: Mapping[str, Quantity],
+    imbalance: float = 0.0,
 ) -> list[Quantity]:
     """Collective. `elements` gives this rank's, and `points` those that have their place."""
-    found, axes = dict(points), domain.medium.axes
+    found, axes, inner = dict(points), domain.medium.axes, inner_parts(domain.mesh)
 
     def create(name: str, wanted: QuantitySection) -> Quantity:
         where = config.where(f"quantities.{name}.{wanted.kind}")
+        if inner.difference(boundary.dirichlet).intersection(wanted.parts):
+            flux = _inner_flux(name, wanted.parts, comm, domain, boundary, list(elements()), where)
+            return replace(flux, imbalance=imbalance)
         if wanted.flux is not None:
-            parts = flux_parts(wanted.parts, domain.mesh.parts, where)
+            parts = flux_parts(wanted.parts, domain.mesh.parts, where, inner)
             jump = partial(dirichlet_jump, comm, elements)
             return flux_quantity(name, parts, boundary.dirichlet, boundary.robin, axes, jump)
-        if wanted.integral is not None:
-            return Quantity(name, "integral", Load(make_field(wanted.integral, axes, where)))
+        if wanted.weights:
+            weights = [bind(weight, comm, domain, where) for weight in wanted.weights]
+            outer = [part for part in domain.mesh.parts if part not in inner]
+            return _weighted(name, outer, boundary.dirichlet, *weights)
         if wanted.mean in wells:
             if wanted.mean in (*domain.mesh.parts, *regions_of(domain)):
                 raise InputError(f"{where}: both a well and a part of the domain have this name")
@@ -184,7 +226,9 @@ def create_quantities(
         if wanted.mean is None and wanted.over == "all":
             return Quantity(name, wanted.kind)
         if isinstance(wanted.over, str):
-            mean = named_mean(name, wanted.over, comm, domain, boundary, elements(), where, wells)
+            mean = named_mean(
+                name, wanted.over, comm, domain, boundary, elements(), where, wells, wanted.among
+            )
         else:
             cells = domain_cells(domain, elements())
             source = mean_source(comm, cells, len(axes), wanted.over or (), where)
@@ -218,12 +262,80 @@ def regions_of(domain: Domain) -> Mapping[str, np.ndarray]:
     return {} if domain.mesh.held is None else domain.mesh.held.groups
 
 
-def flux_parts(names: tuple[str, ...], parts: tuple[str, ...], where: str) -> tuple[str, ...]:
-    """`all` is the whole boundary."""
+def inner_parts(mesh: CoarseMesh) -> frozenset[str]:
+    return mesh.inner if isinstance(mesh, UnstructuredMesh) else frozenset()
+
+
+def _weighted(
+    name: str,
+    outer: Sequence[str],
+    dirichlet: Collection[str],
+    inside: Field,
+    on_boundary: Field | None = None,
+) -> Quantity:
+    """The integral of weights times u. On the Dirichlet parts, the data give it."""
+    if on_boundary is None or on_boundary.constant == 0:
+        adjoint = Load(inside)
+        return Quantity(name, "functional" if adjoint.is_cellwise else "integral", adjoint)
+    neumann = {part: on_boundary for part in outer if part not in dirichlet}
+    given = tuple(part for part in outer if part in dirichlet)
+    return Quantity(name, "functional", Load(inside, neumann=neumann), given, weight=on_boundary)
+
+
+def _inner_flux(
+    name: str,
+    parts: tuple[str, ...],
+    comm: MPI.Intracomm,
+    domain: Domain,
+    boundary: BoundaryKinds,
+    elements: Sequence[Element],
+    where: str,
+) -> Quantity:
+    """What leaves the piece upstream is its source, and what enters by its boundary. Collective."""
+    inner, axes = inner_parts(domain.mesh) - boundary.dirichlet, domain.medium.axes
+    if others := [part for part in parts if part not in inner]:
+        raise InputError(
+            f"{where}: the flux through '{others[0]}' cannot be listed with one inside the "
+            "domain; ask for each, and for their `sum`"
+        )
+    upstream = upstream_elements(comm, domain.mesh, elements, parts, where)
+    own = {(bool(upstream[e.index]), part) for e in elements for part in e.side_parts if part}
+    met = set(comm.allreduce(list(own)))
+    around = tuple(part for part in domain.mesh.parts if (True, part) in met and part not in inner)
+    shared = [part for part in around if (False, part) in met]
+    if divided := [part for part in shared if part in boundary.dirichlet]:
+        raise InputError(
+            f"{where}: the Dirichlet part '{divided[0]}' lies on both sides of {', '.join(parts)}, "
+            "and no bound controls how its flux divides. Give each side a group of its own"
+        )
+    jump = partial(dirichlet_jump, comm, lambda: elements)
+    flux = flux_quantity(name, around, boundary.dirichlet, boundary.robin, axes, jump)
+    if flux.adjoint is not None:
+        levels = ByElement(upstream, [make_field(level, axes, where) for level in (0, 1)])
+        ambient = {p: levels if p in shared else a for p, a in flux.adjoint.ambient.items()}
+        flux = replace(flux, adjoint=replace(flux.adjoint, ambient=ambient))
+    return replace(flux, upstream=upstream)
+
+
+def without_interval_at_jumps(quantity: Quantity) -> Quantity:
+    """Smoothed Dirichlet data are accounted for only in the plainer kinds."""
+    if quantity.kind != "functional" and quantity.upstream is None:
+        return quantity
+    warning = (
+        f"'{quantity.name}' has no interval, since the Dirichlet data jump. A `mean`, or an "
+        "`integral` with a formula as its weight, would have one."
+    )
+    return replace(quantity, warning=warning)
+
+
+def flux_parts(
+    names: tuple[str, ...], parts: tuple[str, ...], where: str, inner: Collection[str] = ()
+) -> tuple[str, ...]:
+    """`all` is the whole boundary, which the `inner` parts are not."""
     for name in names:
         if name != "all":
             known_part(name, parts, where)
-    return parts if "all" in names else names
+    return tuple(p for p in parts if p not in inner or p in names) if "all" in names else names
 
 
 def flux_quantity(
@@ -264,25 +376,29 @@ def named_mean(
     elements: Iterable[Element],
     where: str,
     wells: Collection[str] = (),
+    among: str | None = None,
 ) -> Quantity:
-    """The mean over a boundary part, or over a region of a mesh. Collective."""
+    """The mean over a part, or over a region of a mesh; `among` may say which. Collective."""
     mesh, axes = domain.mesh, domain.medium.axes
-    regions = regions_of(domain)
-    if over in regions and over in mesh.parts:
-        raise InputError(f"{where}: both a region and a boundary part are named '{over}'")
+    regions = {} if among == "part" else regions_of(domain)
+    parts = () if among == "region" else mesh.parts
+    if over in regions and over in parts:
+        raise InputError(
+            f"{where}: both a region and a boundary part are named '{over}'; write "
+            f"{{region: {over}}} or {{part: {over}}} in place of the name"
+        )
     if mesh.held is not None and over in regions:
         inside = np.isin(np.arange(len(mesh.held.mesh.topology)), regions[over])
         volumes = [own.measures[inside[own.parents]].sum() for own in (e.cells for e in elements)]
         density = make_field(1 / math.fsum(comm.allreduce(volumes)), axes, where)
         return Quantity(name, "mean", Load(RegionSource(np.where(inside, 0, -1), [density])))
-    if over not in mesh.parts:
-        known = [*mesh.parts, *regions, *wells]
-        raise InputError(
-            f"{where}: no boundary part or region is named '{over}'; {suggest(over, known)}"
-        )
+    if over not in parts:
+        known, kind = [*parts, *regions, *wells], among or "boundary part or region"
+        raise InputError(f"{where}: no {kind} is named '{over}'; {suggest(over, known)}")
     with together(comm):
         sides = (facets for e in elements for facets in part_facets(domain.medium, e, over))
         areas = [float(facets.measures.sum()) for facets in sides]
+    # An inner part is counted from both sides, and each bears half its load.
     # Summed exactly, so that the load is the same on any number of ranks.
     if not (area := math.fsum(comm.allreduce(areas))) > 0:
         raise InputError(f"{where}: nothing that conducts lies on {over}")

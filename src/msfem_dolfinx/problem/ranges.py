@@ -14,6 +14,7 @@ from msfem_dolfinx.media import Medium
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells, overlaps
+from msfem_dolfinx.problem.cell_data import CellData
 from msfem_dolfinx.problem.integrals import part_facets
 from msfem_dolfinx.problem.loads import (
     BoxSource,
@@ -29,17 +30,25 @@ type Range = tuple[float, float]
 """The least and the greatest value. Of nothing, they are infinity and minus infinity."""
 
 
-def value_range(source: Source | None, lower: np.ndarray, upper: np.ndarray) -> Range:
-    """Inside the boxes with corners (n, d), each of which lies in one voxel."""
+def value_range(
+    source: Source | None, lower: np.ndarray, upper: np.ndarray, cells: Cells | None = None
+) -> Range:
+    """Inside the boxes with corners (n, d), each of which lies in one voxel.
+
+    Data that are given cell by cell are bounded on the n `cells` instead.
+    """
     ends, boxes = np.zeros((2, len(lower))), inset(lower, upper)
     for term in source_terms(source):
         if isinstance(term, VoxelSource):
             ends += term((lower + upper) / 2)
+        elif isinstance(term, CellData):
+            assert cells is not None
+            ends += term.ranges(cells)
         elif isinstance(term, BoxSource):
             inside = ((boxes[0] >= term.box[0]) & (boxes[1] <= term.box[1])).all(axis=1)
             ends += np.sort(term.value * np.array([inside, overlaps(boxes, term.box)]), axis=0)
         elif isinstance(term, RegionSource):  # any of its regions
-            ranges = [value_range(own, lower, upper) for own in (None, *term.data)]
+            ranges = [value_range(own, lower, upper, cells) for own in (None, *term.data)]
             ends += [[np.min(ranges)], [np.max(ranges)]]
         elif isinstance(term, SpotSource):
             ends += np.sort(term.factor * _of_datum(term.spot.datum, *boxes), axis=0)
@@ -64,6 +73,8 @@ def range_on_parts(
 
     def closed(datum: Datum, facets: Cells) -> Range:
         lower, upper = facets.bounding_boxes()
+        if isinstance(datum, CellData):
+            return value_range(datum, lower, upper, facets)
         rim = grain(lower, upper) * (upper > lower) * (datum.formula is not None)
         low, high = _of_datum(datum, lower - rim, upper + rim)
         return float(low.min()), float(high.max())
@@ -79,8 +90,8 @@ def range_on_parts(
 
 def range_of_source(comm: MPI.Intracomm, elements: Iterable[Element], load: Load) -> Range:
     """Collective."""
-    terms = ((load.on(e).source, e.fine_mesh().cells.bounding_boxes()) for e in elements)
-    return _hull(comm, (value_range(source, *boxes) for source, boxes in terms))
+    terms = ((load.on(e).source, e.fine_mesh().cells) for e in elements)
+    return _hull(comm, (value_range(f, *cells.bounding_boxes(), cells) for f, cells in terms))
 
 
 def _hull(comm: MPI.Intracomm, ranges: Iterable[Range]) -> Range:

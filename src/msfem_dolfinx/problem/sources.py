@@ -14,6 +14,7 @@ from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.media.source import create_voxel_source
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.simplex_groups import tile
+from msfem_dolfinx.problem.functions import bind
 from msfem_dolfinx.problem.loads import RegionSource, Source
 
 
@@ -26,7 +27,7 @@ def create_source(
 ) -> Source:
     """Collective. A formula does not ask for the `domain`, which a store must read again."""
     if isinstance(given, Expression):
-        return make_field(given, axes, where)
+        return bind(given, comm, domain(), where) if given.terms else make_field(given, axes, where)
     if not isinstance(given, RegionSources):
         return create_voxel_source(given, domain().medium, comm, where)
     where, held = f"{where}.regions", domain().mesh.held

@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.start import starting_config
-from msfem_dolfinx.config import Config, make_field
+from msfem_dolfinx.config import Config, Expression, Field, make_field
 from msfem_dolfinx.core.parallel import Partition
 from msfem_dolfinx.mesh import sizes
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
@@ -25,11 +25,18 @@ from msfem_dolfinx.problem.boundary import (
     require_anchor,
     robin_coefficients,
 )
+from msfem_dolfinx.problem.cell_data import CellData
 from msfem_dolfinx.problem.floating import require_balance
+from msfem_dolfinx.problem.functions import bind, trace
 from msfem_dolfinx.problem.integrals import of_source
 from msfem_dolfinx.problem.junctions import robin_features
-from msfem_dolfinx.problem.loads import Load, summed
-from msfem_dolfinx.problem.quantities import Quantity, create_quantities
+from msfem_dolfinx.problem.loads import Load, Source, summed
+from msfem_dolfinx.problem.quantities import (
+    Quantity,
+    create_quantities,
+    inner_parts,
+    without_interval_at_jumps,
+)
 from msfem_dolfinx.problem.ranges import range_of_source, range_on_parts
 from msfem_dolfinx.problem.robin import create_transfers, refuse_with_robin
 from msfem_dolfinx.problem.sources import create_source
@@ -57,6 +64,7 @@ def create_problem(
         places: Of each `max` and `min`, once they are found: (n, d) candidates, the best first.
         narrowing: How many times to halve the distance over which Dirichlet jumps are smoothed.
     """
+    config.require_own_mesh()
     given, config = config, starting_config(config, config.adapt is not None)
     domain = domain or create_domain(config, comm)
     points = [wanted.point for wanted in config.quantities.values() if wanted.point]
@@ -64,7 +72,8 @@ def create_problem(
     method = choose_method(given, domain.medium, command)
     mesh, axes, where = domain.mesh, domain.medium.axes, f"{config.origin}: "
     source = create_source(config.source, comm, axes, lambda: domain, f"{where}source")
-    load = create_load(source, config.boundary, mesh.parts, axes, where)
+    elements, inner = _own_elements(comm, mesh), inner_parts(mesh)
+    load = _given_load(config, comm, domain, source, elements)
     wells = create_wells(config.wells, axes, where)
     load = replace(load, source=summed([source, *(well.source for well in wells.values())]))
     if domain.medium.has_voids:
@@ -73,8 +82,8 @@ def create_problem(
     if must_fit:
         require_memory(config, plan, comm)
 
-    elements = _own_elements(comm, mesh)
-    coefficients = robin_coefficients(config.boundary, mesh.parts, axes, where)
+    outer = tuple(part for part in mesh.parts if part not in inner)
+    coefficients = robin_coefficients(config.boundary, outer, axes, where)
     robin = create_transfers(comm, elements, coefficients)
     if robin:
         refuse_with_robin(given)
@@ -109,14 +118,17 @@ def create_problem(
 
     for well in wells.values():
         require_inside(comm, held.medium, held.mesh, elements(), well)
-    imbalance = 0.0
+    imbalance = net = 0.0
     if boundary.mean_zero:
-        imbalance = require_balance(comm, held.medium, elements(), load, config.where("boundary"))
+        imbalance = net = require_balance(
+            comm, held.medium, elements(), load, config.where("boundary")
+        )
         if imbalance and grid.points:
             unit = Load(make_field(1, axes, "source"))
             imbalance /= of_source(comm, held.medium, elements(), unit).value
-    quantities = create_quantities(config, comm, held, boundary, elements, wells, grid.points)
+    quantities = create_quantities(config, comm, held, boundary, elements, wells, grid.points, net)
     if smoothing is not None:
+        quantities = list(map(without_interval_at_jumps, quantities))
         quantities, smoothing = with_jumps(config, comm, axes, elements, smoothing, quantities)
     for quantity in quantities:
         _require_adaptable(config, quantity)
@@ -134,6 +146,35 @@ def create_problem(
         smoothing=smoothing,
     )
     return _with_ranges(problem, comm, elements)
+
+
+def _given_load(
+    config: Config,
+    comm: MPI.Intracomm,
+    domain: Domain,
+    source: Source,
+    elements: Callable[[], list[Element]],
+) -> Load:
+    """With the Functions among the boundary data bound to the mesh. Collective."""
+    mesh, axes, where = domain.mesh, domain.medium.axes, f"{config.origin}: "
+
+    def bound(given: Expression, key: str) -> Field:
+        return bind(given, comm, domain, key)
+
+    load = create_load(source, config.boundary, mesh.parts, axes, where, inner_parts(mesh), bound)
+    traces = {
+        part: trace(datum, part, comm, domain, elements)
+        for part, datum in load.dirichlet.items()
+        if isinstance(datum, CellData)
+    }
+    load = replace(load, dirichlet={**load.dirichlet, **traces})
+    if traces and (jump := dirichlet_jump(comm, elements, load)) is not None:
+        raise config.error(
+            "boundary",
+            f"the Dirichlet data jump {jump}. With a Function among them they must be continuous; "
+            "give all parts one Lagrange function, or formulas",
+        )
+    return load
 
 
 def _own_elements(comm: MPI.Intracomm, mesh: CoarseMesh) -> Callable[[], list[Element]]:

@@ -54,10 +54,13 @@ def _as_tensors(name: str, values: np.ndarray, axes: np.ndarray) -> np.ndarray:
     count, dim = values.shape[1], len(axes)
     if count == 1:
         return values[:, 0]
-    if count in (dim, 3):
-        values = values if count == dim else values[:, axes]
-    elif count == dim**2:
-        values = values.reshape(-1, dim, dim)
+    # DOLFINx fills the mesh's own up with zeros at the end.
+    if count == dim or (count == 3 and not values[:, dim:].any()):
+        values = values[:, :dim]
+    elif count == 3:
+        values = values[:, axes]
+    elif count == dim**2 or (count == 9 and not values[:, dim**2 :].any()):
+        values = values[:, : dim**2].reshape(-1, dim, dim)
     elif count == 9:
         values = values.reshape(-1, 3, 3)[:, axes[:, None], axes]
     else:
