@@ -126,7 +126,7 @@ def test_points_and_extremes_see_the_cell_that_they_lie_in():
     quantities = {"at": {"point": [0.75]}, "on": {"point": [0.5]}, "top": {"max": "all"}}
     config = {"coefficient": 1, "domain": {"mesh": mesh}, "source": source}
     summary = msfem.run(config | {"quantities": quantities} | fine(2, 2)).summary
-    holds(summary, {"at": 2, "on": 2}, 1e-3)
+    holds(summary, {"at": 2, "on": 2}, 1e-4)
     assert summary["quantities"]["top"]["lower"] == pytest.approx(2.25, abs=1e-3)
     assert summary["quantities"]["top"]["upper"] is None
 
@@ -139,22 +139,31 @@ def test_the_range_of_a_function_holds_its_peak_between_nodes():
     assert 1 <= summary["quantities"]["top"]["upper"] < 1.3
 
 
-def test_a_function_times_a_formula_is_projected_within_its_errors():
+@pytest.mark.parametrize("waves", [0, 30])
+def test_a_function_times_a_formula_is_projected_within_its_errors(waves):
     mesh = unit_mesh(2, 1)
-    w, x = function(mesh, "DG", 3, lambda x: (x[0] - 0.4) ** 3), ufl.SpatialCoordinate(mesh)
-    config = load_config(
-        {"coefficient": 1, "domain": {"mesh": mesh}, "source": w * ufl.sin(9 * x[0])}
-    )
+    w, x = function(mesh, "DG", 3, lambda x: (x[0] - 0.5) ** 3), ufl.SpatialCoordinate(mesh)
+    source = w * ufl.cos(waves * x[0]) if waves else w
+    config = load_config({"coefficient": 1, "domain": {"mesh": mesh}, "source": source})
     domain = create_domain(config, MPI.COMM_SELF)
     cells = domain.mesh.held.mesh.cells
     found = sample_data([bind(config.source, MPI.COMM_SELF, domain, "")], cells, 1)
     exact = sampling.project(
-        lambda x, _: (x[:, 0] - 0.4) ** 3 * np.sin(9 * x[:, 0]), cells, 1, [20, 20]
+        lambda x, _: (x[:, 0] - 0.5) ** 3 * np.cos(waves * x[:, 0]), cells, 1, [40, 40]
     )
     weights, missed = sampling.rule(cells.cell, 1)[1], exact.values - found.values
-    assert (np.abs(weights @ missed) <= found.mean_errors).all()
-    assert (np.sqrt(weights @ missed**2) <= found.errors).all()
-    assert (exact.tail <= found.tails).all()
+    assert (np.abs(weights @ missed) <= found.mean_errors + 1e-14).all()
+    assert (np.sqrt(weights @ missed**2) <= found.errors + 1e-14).all()
+    assert (exact.tail <= found.tails + 1e-14).all()
+
+
+def test_a_form_on_dirichlet_parts_holds_waves_that_its_rule_misses():
+    mesh = unit_mesh(2, 1)
+    v, x = ufl.TestFunction(fem.functionspace(mesh, ("Lagrange", 1))), ufl.SpatialCoordinate(mesh)
+    wave = ufl.sin(8 * np.pi * x[1])
+    config = {"coefficient": 1, "domain": {"mesh": mesh}, "boundary": {"all": {"dirichlet": wave}}}
+    config["quantities"] = {"q": {"functional": wave * v * ufl.ds}}
+    holds(msfem.run(config | fine(1, 1)).summary, {"q": 1}, 2)
 
 
 def test_a_changed_function_is_not_taken_from_a_store(tmp_path):
@@ -216,6 +225,20 @@ expected = Case(2, "Lagrange", 2, 6).expected(5)
 case = Case(2, "Lagrange", 2, 6, MPI.COMM_WORLD)
 config = case.config(**fine(1, 2))
 holds(msfem.run(config).summary, expected, 0.05)
+holds(msfem.run(config | {"coarse": {"groups": 5}}).summary, expected, 0.05)
+
+# An electrode at x = 1/3 and a section at x = 2/3, between which u is a parabola.
+at = {str(x): lambda points, x=x: np.isclose(points[0], x) for x in (1 / 3, 2 / 3)}
+inner = {
+    "domain": {"mesh": case.mesh, "facet_tags": tags(case.mesh, 1, **at)},
+    "coefficient": 1,
+    "source": function(case.mesh, "DG", 0, lambda x: 18.0 * (x[0] > 1 / 3)),
+    "boundary": {1: {"dirichlet": function(case.mesh, "Lagrange", 1, lambda x: 3 * x[0])}},
+    "quantities": {"m": {"mean": 2}, "q": {"flux": 2}, "p": {"point": [0.7, 0.4]}},
+}
+for groups in ("none", 5):
+    summary = msfem.run(inner | fine(1, 2) | {"coarse": {"groups": groups}}).summary
+    holds(summary, {"m": 4, "q": -6, "p": 4.19}, 0.05)
 case.f.x.array[:1] = np.nan if MPI.COMM_WORLD.rank == 1 else 0
 with pytest.raises(InputError, match="is nan"):
     msfem.run(config)

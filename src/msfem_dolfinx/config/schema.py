@@ -195,9 +195,10 @@ class Config(Section):
         for key, expression in given:
             for mesh in (m for term in expression.terms for m in term.meshes if m is not own):
                 remedy = "give that very mesh as domain.mesh, or interpolate onto the domain's"
-                if mesh.topology.cell_type.name in ("quadrilateral", "hexahedron"):
+                is_grid = mesh.topology.cell_type.name in ("quadrilateral", "hexahedron")
+                if is_grid or isinstance(self.coefficient, ArrayCoefficient):
                     remedy = (
-                        "on quadrilaterals and hexahedra, only a DG0 source beside a DG0 "
+                        "on a grid along the axes, only a DG0 source beside a DG0 "
                         "coefficient is offered. Give a formula, or mesh with simplices"
                     )
                 raise self.error(key, f"lies on a DOLFINx mesh that is not domain.mesh; {remedy}")

@@ -124,9 +124,6 @@ def choose_parts(config: Config, groups: Mapping[str, Marked], is_inner: np.ndar
                 "lies partly inside the domain and partly on its boundary; make two groups of it"
             )
             raise config.error(key, f"'{name}' {cause}")
-        if name in inner and name in config.boundary and config.boundary[name].kind != "dirichlet":
-            cause = "lies inside the domain, where only `dirichlet` can be given"
-            raise config.error(key, f"'{name}' {cause}")
 
     names: list[str] = []
     indices = np.full(len(is_inner), -1)

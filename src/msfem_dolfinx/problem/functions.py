@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from hashlib import sha256
 from typing import TYPE_CHECKING, Any
 
+import basix
 import numpy as np
 from mpi4py import MPI
 
@@ -26,6 +27,7 @@ from msfem_dolfinx.problem.loads import describe_point
 if TYPE_CHECKING:
     from msfem_dolfinx.formula.ufl_terms import Term
 
+_MOST_LIFTED = 5  # the degree of Dirichlet data that any element lifts exactly
 _MOST_DEGREE = 8  # up to which a polynomial formula is multiplied into the nodal values
 
 
@@ -67,10 +69,10 @@ def trace(
     elements: Callable[[], Iterable[Element]],
 ) -> CellData:
     """Dirichlet data on a part, which any rank can evaluate anywhere on it. Collective."""
-    if datum.degree is None:
+    if datum.degree is None or datum.degree > _MOST_LIFTED:
         raise InputError(
-            f"{datum.where}: with a Function, it must be a polynomial on each cell; interpolate "
-            "it into a Lagrange function"
+            f"{datum.where}: with a Function, it must be a polynomial of degree {_MOST_LIFTED} at "
+            "most on each cell; interpolate it into a Lagrange function"
         )
     found = [np.zeros((0, 2), dtype=np.int64)]
     with together(comm):
@@ -183,13 +185,18 @@ class _OwnCells:
 
         if cellwise is None:
             return np.ones((len(self), len(nodes)))
-        if isinstance(cellwise, fem.Function) and not (
-            (space := cellwise.function_space).element.needs_dof_transformations
-        ):
-            shapes = space.element.basix_element.tabulate(
-                0, nodes.astype(self.mesh.geometry.x.dtype)
-            )[0, :, :, 0]
-            values = cellwise.x.array[space.dofmap.list[: len(self)]] @ shapes.T
+        if isinstance(cellwise, fem.Function) and cellwise.ufl_element().family_name == "P":
+            # This needs no compiler, and is exact for single precision too.
+            own = cellwise.ufl_element()
+            element = basix.create_element(
+                basix.ElementFamily.P,
+                own.cell_type,
+                own.degree,
+                own.lagrange_variant,
+                discontinuous=True,
+            )
+            dofs = cellwise.function_space.dofmap.list[: len(self)]
+            values = cellwise.x.array[dofs] @ element.tabulate(0, nodes)[0, :, :, 0].T
         else:
             function = extract_coefficients(cellwise)[0]
             mesh = function.function_space.mesh

@@ -45,7 +45,7 @@ from msfem_dolfinx.problem.loads import (
 )
 from msfem_dolfinx.problem.points import PointBall
 from msfem_dolfinx.problem.ranges import Range
-from msfem_dolfinx.problem.sections import upstream_elements
+from msfem_dolfinx.problem.sections import element_sides
 from msfem_dolfinx.problem.wells import Well
 
 _ROUNDING = 4 * float(np.finfo(np.float64).eps)  # of a sum of a few terms
@@ -298,12 +298,16 @@ def _inner_flux(
             f"{where}: the flux through '{others[0]}' cannot be listed with one inside the "
             "domain; ask for each, and for their `sum`"
         )
-    upstream = upstream_elements(comm, domain.mesh, elements, parts, where)
-    own = {(bool(upstream[e.index]), part) for e in elements for part in e.side_parts if part}
-    met = set(comm.allreduce(list(own)))
-    around = tuple(part for part in domain.mesh.parts if (True, part) in met and part not in inner)
-    shared = [part for part in around if (False, part) in met]
-    if divided := [part for part in shared if part in boundary.dirichlet]:
+    sides = element_sides(comm, domain.mesh, elements, parts, where)
+    # A body beyond an electrode balances by itself, so it may count on either side.
+    for upstream in (sides > 0, sides >= 0):
+        own = {(bool(upstream[e.index]), part) for e in elements for part in e.side_parts}
+        met = set(comm.allreduce(list(own)))
+        around = tuple(p for p in domain.mesh.parts if (True, p) in met and p not in inner)
+        shared = [part for part in around if (False, part) in met]
+        if not (divided := [part for part in shared if part in boundary.dirichlet]):
+            break
+    else:
         raise InputError(
             f"{where}: the Dirichlet part '{divided[0]}' lies on both sides of {', '.join(parts)}, "
             "and no bound controls how its flux divides. Give each side a group of its own"

@@ -15,16 +15,16 @@ from msfem_dolfinx.mesh.topology import components
 _LEVEL = 1e-6  # of the area: a net normal below it is none, and components within it are equal
 
 
-def upstream_elements(
+def element_sides(
     comm: MPI.Intracomm,
     mesh: CoarseMesh,
     elements: Sequence[Element],
     parts: Collection[str],
     where: str,
 ) -> np.ndarray:
-    """(elements,) which lie on the side of the parts out of which their flux counts. Collective.
+    """(elements,) 1 upstream of the parts, -1 downstream, and 0 in other bodies. Collective.
 
-    That is the inside of a closed surface, and else the lower side along the axis it faces most.
+    Their flux counts out of a closed surface, and else upward along the axis that they face most.
     """
     with together(comm):
         links = [
@@ -47,14 +47,14 @@ def upstream_elements(
             f"{where}: {', '.join(parts)} lies inside the domain and closes off no part of it, so "
             "no balance bounds the flux through it. Extend it to the boundary, or close it"
         )
-    upstream = np.zeros(len(mesh), dtype=bool)
+    found = np.zeros(len(mesh), dtype=np.int8)
     for label in np.unique(np.minimum(own, opposite)[at]):
         area, volume, *net = sides[own[at] == label, 1:].sum(axis=0)
         normal = np.abs(net)
         axis = (normal >= normal.max() - _LEVEL * area).argmax()
-        is_upstream = (net[axis] if normal.max() > _LEVEL * area else volume) > 0
-        upstream |= (own if is_upstream else opposite) == label
-    return upstream
+        sign = 1 if (net[axis] if normal.max() > _LEVEL * area else volume) > 0 else -1
+        found[own == label], found[opposite == label] = sign, -sign
+    return found
 
 
 def _side_integrals(
