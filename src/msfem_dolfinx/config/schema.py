@@ -139,7 +139,7 @@ class Config(Section):
         if has_mesh and has_voxels:
             raise KeyedError("coefficient", "voxels need a box; with domain.mesh, give formulas")
         if has_mesh and self.coarse.cells is not None:
-            raise KeyedError("coarse.cells", "cannot be set: domain.mesh is the coarse mesh")
+            raise KeyedError("coarse.cells", "cannot be set with domain.mesh; use coarse.groups")
         if self.fine.refine is not None and not has_voxels:
             raise KeyedError(
                 "fine.refine",
