@@ -31,7 +31,7 @@ def solve(case: Case, folder: Path, comm: MPI.Intracomm) -> list[Answer]:
 
     def answers(results: list[msfem.Result]) -> list[Answer]:
         return [
-            (result.summary, Solution(result.function()) if truth.measure else None)
+            (result.summary, Solution(result.function(connected=False)) if truth.measure else None)
             for result, truth in zip(results, case.truths, strict=True)
         ]
 

@@ -1,8 +1,11 @@
 """Multiscale finite elements with guaranteed error bounds.
 
     >>> import msfem_dolfinx as msfem
-    >>> result = msfem.run({"coefficient": "2 + sin(50*x) * sin(50*y)", "source": 1})
-    >>> result.relative_error_bound, result.guarantee
+    >>> result = msfem.run({"coefficient": "2 + sin(5*x)", "source": 1, "coarse": {"cells": 2}})
+    >>> result.relative_error_bound < 0.05, result.guarantee
+    (True, 'quadrature')
+
+The other examples also take `np`, `MPI`, `Path`, `dolfinx` and `ufl` as imported, and one rank.
 
 Importing the package loads neither MPI nor DOLFINx; the first use of its API does.
 """
@@ -17,6 +20,7 @@ from msfem_dolfinx.core.wheels import load_mpi_before_dolfinx
 
 if TYPE_CHECKING:
     from msfem_dolfinx.api import check, run, upscale
+    from msfem_dolfinx.output.tagged_mesh import TaggedMesh
     from msfem_dolfinx.result import Result
     from msfem_dolfinx.stores.interface import Store, open_store, write_store
     from msfem_dolfinx.studies.interface import StudyResult, study
@@ -28,6 +32,7 @@ __all__ = [
     "Result",
     "Store",
     "StudyResult",
+    "TaggedMesh",
     "__version__",
     "check",
     "open_store",
@@ -39,6 +44,7 @@ __all__ = [
 
 _MODULES = {
     "api": ("Result", "check", "run", "upscale"),
+    "output.tagged_mesh": ("TaggedMesh",),
     "stores.interface": ("Store", "open_store", "write_store"),
     "studies.interface": ("StudyResult", "study"),
 }

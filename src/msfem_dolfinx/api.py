@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, load_config
+from msfem_dolfinx.config.load import Overrides
 from msfem_dolfinx.core.parallel import on_root, private, together
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.core.runtime import one_thread
@@ -36,7 +37,7 @@ def run(
     *,
     comm: MPI.Intracomm | None = None,
     output: PathLike | None = None,
-    overrides: Sequence[str] = (),
+    overrides: Overrides = (),
     progress: Progress | None = None,
     overwrite: bool = False,
 ) -> Result:
@@ -47,13 +48,18 @@ def run(
         comm: The ranks that share the work; all of them by default.
         output: A folder for the summary, fields and pictures. It is checked before the work.
             An adaptive run keeps a checkpoint there, from which the same call resumes.
-        overrides: Changes to the config, such as "fine.degree=3".
+        overrides: Changes to the config, such as {"fine.degree": 3} or ["fine.degree=3"].
         progress: Told about each stage; silent by default.
         overwrite: Whether `output` may replace the result of a different config.
 
     Raises:
         InputError: On every rank, if the config, its data or the folder is unusable.
         OSError: On every rank, if the result cannot be written. Its `result` is the `Result`.
+
+    >>> config = {"coefficient": 1, "source": 1, "quantities": {"u": {"integral": 1}}}
+    >>> total = msfem.run(config, overrides={"coarse.cells": 2}).quantities["u"]
+    >>> total["lower"] < 0.03514425 < total["upper"]
+    True
     """
     return _solve("run", run_workflow, config, comm, output, overrides, progress, overwrite)
 
@@ -63,21 +69,31 @@ def upscale(
     *,
     comm: MPI.Intracomm | None = None,
     output: PathLike | None = None,
-    overrides: Sequence[str] = (),
+    overrides: Overrides = (),
     progress: Progress | None = None,
     overwrite: bool = False,
 ) -> Result:
     """Enclose the medium's effective tensor, in `Result.effective`. Collective.
 
     The arguments and exceptions are those of `run`.
+
+    >>> layers = np.array([[1.0, 1.0], [3.0, 3.0]])
+    >>> effective = msfem.upscale({"coefficient": layers}).effective
+    >>> round(effective["xx"]["lower"], 6), round(effective["yy"]["upper"], 6)
+    (2.0, 1.5)
     """
     return _solve("upscale", upscale_workflow, config, comm, output, overrides, progress, overwrite)
 
 
 def check(
-    config: ConfigSource, *, comm: MPI.Intracomm | None = None, overrides: Sequence[str] = ()
+    config: ConfigSource, *, comm: MPI.Intracomm | None = None, overrides: Overrides = ()
 ) -> list[str]:
-    """Validate the input; return lines on how it was understood and on the cost. Collective."""
+    """Validate the input; return lines on how it was understood and on the cost. Collective.
+
+    >>> lines = msfem.check({"coefficient": 1, "coarse": {"cells": 2}})
+    >>> any("4 elements" in line for line in lines)
+    True
+    """
     comm = private(comm)
     with one_thread():
         loaded = _load(config, overrides, comm)
@@ -85,7 +101,7 @@ def check(
         return check_workflow(loaded, comm) + study
 
 
-def _load(source: ConfigSource, overrides: Sequence[str], comm: MPI.Comm) -> Config:
+def _load(source: ConfigSource, overrides: Overrides, comm: MPI.Comm) -> Config:
     with together(comm):
         config = load_config(source, overrides)
     return config
@@ -97,7 +113,7 @@ def _solve(
     source: ConfigSource,
     comm: MPI.Intracomm | None,
     output: PathLike | None,
-    overrides: Sequence[str],
+    overrides: Overrides,
     progress: Progress | None,
     overwrite: bool,
 ) -> Result:

@@ -13,17 +13,21 @@ from numpy.typing import ArrayLike
 
 import dolfinx
 
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.core.runtime import one_thread
+from msfem_dolfinx.online.explicit import LinearSystem
+from msfem_dolfinx.output import voxel_arrays
 from msfem_dolfinx.output.folder import OutputError, claim_folder
-from msfem_dolfinx.output.function import FineFunctions
+from msfem_dolfinx.output.function import FineFunctions, Space, indicators
 from msfem_dolfinx.output.inputs import input_files
-from msfem_dolfinx.output.point_values import evaluate, voxel_means
+from msfem_dolfinx.output.point_values import evaluate
 from msfem_dolfinx.output.raster import Raster
 from msfem_dolfinx.output.report import format_summary, headline
 from msfem_dolfinx.output.results import result_files, write_outcome
-from msfem_dolfinx.results.outcome import Outcome
+from msfem_dolfinx.output.tagged_mesh import TaggedMesh
+from msfem_dolfinx.results.outcome import Basis, Outcome
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,6 +37,10 @@ class Result:
     """A certified answer. Its numbers are equal on all ranks; `print` it for an overview.
 
     No fine field is kept by a run. The methods that need one solve its local problems again.
+
+    >>> result = msfem.run({"coefficient": 1, "source": 1, "coarse": {"cells": 2}})
+    >>> round(result.energy_norm, 3), result.relative_error_bound < 0.01, result.guarantee
+    (0.187, True, 'strict')
     """
 
     def __init__(self, outcome: Outcome, command: str) -> None:
@@ -106,37 +114,169 @@ class Result:
         """The solution at (n, d) points: n values, NaN outside the domain and in voids. Collective.
 
         Each rank gets the values at the points that it gives, wherever they lie.
+
+        >>> result = msfem.run({"coefficient": 1, "source": 1, "coarse": {"cells": 2}})
+        >>> result.evaluate([[0.5, 0.5], [2, 0]]).round(3)
+        array([0.074,   nan])
         """
         with one_thread():
             return evaluate(self._outcome, points)
 
     def to_array(self) -> np.ndarray:
-        """The solution's mean over each voxel, shaped like the medium; NaN in voids. Collective."""
-        with one_thread():
-            return voxel_means(self._outcome)
+        """The solution's mean over each voxel, shaped like the medium; NaN in voids. Collective.
 
-    def function(self) -> dolfinx.fem.Function:
-        """The solution, in discontinuous Lagrange elements on the fine cells. Collective.
-
-        Elements share no vertices in its mesh, so integrate over cells, not over facets.
+        >>> ends = {"xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 4}}
+        >>> msfem.run({"coefficient": np.ones((2, 4)), "boundary": ends}).to_array()[0].round(6)
+        array([0.5, 1.5, 2.5, 3.5])
         """
         with one_thread():
-            return self._functions.solution()
+            return voxel_arrays.solution_means(self._outcome)
 
-    def flux_function(self) -> dolfinx.fem.Function:
-        """The equilibrated flux, on the mesh of `function`. Collective.
+    def flux_array(self) -> np.ndarray:
+        """The flux's mean over each voxel, with a last axis for x, y and z. Collective.
 
-        It approximates A grad u: a Darcy or heat flux is its negative.
+        >>> ends = {"xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 4}}
+        >>> flux = msfem.run({"coefficient": np.full((2, 4), 3.0), "boundary": ends}).flux_array()
+        >>> flux.shape, round(float(flux[..., 0].mean()), 6)
+        ((2, 4, 2), 3.0)
         """
         with one_thread():
-            return self._functions.flux()
+            return voxel_arrays.flux_means(self._outcome)
+
+    def face_fluxes(self) -> list[np.ndarray]:
+        """For x, y and z, the flux along that axis, integrated over each voxel face. Collective.
+
+        The arrays are laid out as `to_array`, with one more entry along their own axis. What
+        leaves a voxel and the integral of its source add up to zero.
+
+        >>> result = msfem.run({"coefficient": np.ones((2, 4)), "source": 3})
+        >>> along_x, along_y = result.face_fluxes()
+        >>> np.allclose(np.diff(along_x, axis=1) + np.diff(along_y, axis=0), -3)
+        True
+        """
+        with one_thread():
+            return voxel_arrays.face_fluxes(self._outcome)
+
+    def function(self, space: Space = None, *, connected: bool = True) -> dolfinx.fem.Function:
+        """The solution, in Lagrange elements on `fine_mesh`, or interpolated. Collective.
+
+        On `fine_mesh` it is exact, and its space is continuous if it is.
+
+        Args:
+            space: A scalar space on any mesh within the domain, on any ranks. Voids get NaN.
+            connected: If false, elements keep their own fine grids and share no vertices. That
+                can save memory after adaptivity, but then only integrals over cells are right.
+
+        >>> result = msfem.run({"coefficient": 1, "source": 1, "coarse": {"cells": 2}})
+        >>> round(dolfinx.fem.assemble_scalar(dolfinx.fem.form(result.function() * ufl.dx)), 3)
+        0.035
+        >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> u = result.function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1)))
+        >>> round(float(u.x.array.max()), 3)
+        0.074
+        """
+        with one_thread():
+            return self._functions.solution(space, connected)
+
+    def flux_function(self, space: Space = None, *, connected: bool = True) -> dolfinx.fem.Function:
+        """The equilibrated flux, on the mesh of `function`, or interpolated. Collective.
+
+        It approximates A grad u: a Darcy or heat flux is its negative. It is zero in voids, and in
+        a Raviart-Thomas space on the fine grid it keeps its balance.
+
+        >>> result = msfem.run({"coefficient": 1, "source": 3, "coarse": {"cells": 2}})
+        >>> space = dolfinx.fem.functionspace(result.fine_mesh().mesh, ("RTCF", 1))
+        >>> imbalance = (ufl.div(result.flux_function(space)) + 3) ** 2 * ufl.dx
+        >>> round(dolfinx.fem.assemble_scalar(dolfinx.fem.form(imbalance)), 12)
+        0.0
+        """
+        with one_thread():
+            return self._functions.flux(space, connected)
+
+    def fine_mesh(self) -> TaggedMesh:
+        """The mesh of `function`, with tags and measures for its parts and regions. Collective.
+
+        >>> result = msfem.run({"coefficient": 1, "source": 1, "coarse": {"cells": 2}})
+        >>> outflow = -result.flux_function()[0] * result.fine_mesh().ds("xmax")
+        >>> round(dolfinx.fem.assemble_scalar(dolfinx.fem.form(outflow)), 3)
+        0.25
+        """
+        with one_thread():
+            return self._functions.mesh
+
+    def coarse_system(self) -> LinearSystem:
+        """The primal problem's PETSc `matrix`, `rhs` and `solution`, as new objects. Collective.
+
+        `function()` is `data_response()` plus the sum of `solution[i] * basis_function(i)`.
+
+        >>> result = msfem.run({"coefficient": 1, "source": 1, "coarse": {"cells": 2}})
+        >>> matrix, rhs, solution = result.coarse_system()
+        >>> dense = matrix.convert("dense").getDenseArray()
+        >>> np.allclose(np.linalg.solve(dense, rhs.array), solution.array)
+        True
+        """
+        with one_thread():
+            return self._basis("coarse_system").system().assemble()
+
+    def basis_function(self, i: int) -> dolfinx.fem.Function:
+        """The multiscale function of unknown `i` of `coarse_system`. Collective.
+
+        >>> result = msfem.run({"coefficient": 1, "source": 1, "coarse": {"cells": 2}})
+        >>> phi = result.basis_function(0)
+        >>> energy = dolfinx.fem.assemble_scalar(dolfinx.fem.form(ufl.grad(phi) ** 2 * ufl.dx))
+        >>> bool(np.isclose(energy, result.coarse_system().matrix.getValue(0, 0)))
+        True
+        """
+        basis = self._basis("basis_function")
+        with one_thread():
+            return self._functions.basis_function(basis, i)
+
+    def data_response(self) -> dolfinx.fem.Function:
+        """What the source and the boundary data add to the sum of the basis functions. Collective.
+
+        >>> result = msfem.run({"coefficient": 1, "source": 1, "coarse": {"cells": 2}})
+        >>> u = result.data_response()
+        >>> for i, value in enumerate(result.coarse_system().solution.array):
+        ...     u.x.array[:] += value * result.basis_function(i).x.array
+        >>> np.allclose(u.x.array, result.function().x.array)
+        True
+        """
+        basis = self._basis("data_response")
+        with one_thread():
+            return self._functions.data_response(basis)
+
+    def indicators(self, space: Space = None) -> dolfinx.fem.Function:
+        """Each element's share of the bound, to be summed in squares. Collective.
+
+        Args:
+            space: To interpolate into. Without it the function is DG0, on cells that share no
+                vertices: the elements, or the cells of each group, which all have its share.
+
+        >>> result = msfem.run({"coefficient": 1, "source": 1, "coarse": {"cells": 2}})
+        >>> (result.indicators().x.array / result.error_bound).round(2)
+        array([0.5, 0.5, 0.5, 0.5])
+        """
+        with one_thread():
+            return indicators(self._outcome, space)
+
+    def _basis(self, call: str) -> Basis:
+        if (basis := self._outcome.basis) is not None:
+            return basis
+        if self.summary.get("method") == "voxels":
+            raise InputError(
+                f"{call}: the method `voxels` has no multiscale basis; set `method: multiscale`"
+            )
+        raise InputError(f"{call}: no path crosses the sample, so nothing was solved")
 
     @cached_property
     def _functions(self) -> FineFunctions:
         return FineFunctions(self._outcome)
 
     def plot(self) -> Figure:
-        """The coefficient, solution, flux and local error, as in `overview.png`. Collective."""
+        """The coefficient, solution, flux and local error, as in `overview.png`. Collective.
+
+        >>> msfem.run({"coefficient": 1, "coarse": {"cells": 2}}).plot().savefig("overview.png")
+        """
         from msfem_dolfinx.output.figures import draw
 
         outcome = self._outcome
@@ -147,7 +287,13 @@ class Result:
         return draw("overview", raster.gather(), self.summary)
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the summary, fields and pictures, as the command does. Collective."""
+        """Write the summary, fields and pictures, as the command does. Collective.
+
+        >>> config = {"coefficient": 1, "coarse": {"cells": 2}, "output": {"pictures": False}}
+        >>> msfem.run(config).write("square")
+        >>> Path("square/solution.xdmf").exists()
+        True
+        """
         config = self.summary["config"]
         claim = claim_folder(
             folder,

@@ -84,9 +84,9 @@ def test_what_the_facets_miss_of_the_ambient_value_is_in_the_bound(h, stored, tm
         msfem.write_store(ripple(h), tmp_path / "store")
         with msfem.open_store(tmp_path / "store") as store:
             result = store.query(correct=False)
-            solution = Solution(result.function())
+            solution = Solution(result.function(connected=False))
     else:
-        solution = Solution((result := msfem.run(ripple(h))).function())
+        solution = Solution((result := msfem.run(ripple(h))).function(connected=False))
     points, weights, values = solution.on_side(0, 1.0, 60)
     in_layer = np.sqrt(1e4 * weights @ (np.cos(24 * np.pi * points[:, 1]) - values) ** 2)
     assert result.guarantee == "quadrature"
@@ -191,7 +191,7 @@ def test_a_coefficient_that_comes_to_zero_within_a_facet_keeps_both_bounds(size,
     boundary = {"xmax": robin(h, f"{t}^2 + {t}^{2 - power}/{size}"), "ymax": {"neumann": "1.4*x"}}
     boundary["xmin"] = {"neumann": f"-{t}^2"}
     config = NATIVE | {"coefficient": 1, "source": "-2*x*(y > 0.3)", "boundary": boundary}
-    solution = Solution((result := msfem.run(config)).function())
+    solution = Solution((result := msfem.run(config)).function(connected=False))
 
     def gradient(points):
         rise = np.maximum(points[:, 1] - 0.3, 0)

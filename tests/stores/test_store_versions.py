@@ -24,7 +24,7 @@ SOURCE = "where(x > 4/3, x*y, 0)"
 def test_a_store_gives_the_answers_of_its_release(version, correct, wanted, solves):
     with msfem.open_store(FIXTURES / f"modes-{version}") as store:
         result = store.query(source=SOURCE, correct=correct)
-        field = np.linalg.norm(result.function().x.array)
+        field = np.linalg.norm(result.function(connected=False).x.array)
     assert [result.energy_norm, field] == pytest.approx(wanted[::2], rel=1e-9)
     # Version 1 left out the quadrature's error. Its remainder gets the constants of version 2.
     assert result.error_bound == pytest.approx(wanted[1], rel=1e-6)
@@ -41,7 +41,7 @@ def test_a_store_gives_the_answers_of_its_release(version, correct, wanted, solv
 def test_version_1_keeps_its_numbering_and_its_basis(correct, wanted):
     with msfem.open_store(FIXTURES / "rows-1") as store:
         result = store.query(source="x*y", correct=correct)
-        field = np.linalg.norm(result.function().x.array)
+        field = np.linalg.norm(result.function(connected=False).x.array)
     assert [result.energy_norm, field] == pytest.approx(wanted, rel=1e-9)
     assert not {"basis", "patch"} & result.summary["solves_by_kind"].keys()
 
@@ -63,7 +63,7 @@ def test_a_store_from_before_graded_grids_keeps_its_own_mesh():
     """The figures are those of its release."""
     with msfem.open_store(FIXTURES / "ungraded-2") as store:
         plain, corrected = store.queries([{"source": "x", "correct": c} for c in (False, True)])
-        field = plain.function().x.array
+        field = plain.function(connected=False).x.array
     assert len(field) == 3840
     assert [plain.energy_norm, np.linalg.norm(field)] == pytest.approx(
         [0.1725075020953268, 14.952390341877365], rel=1e-9

@@ -71,13 +71,13 @@ class CoarseSystem:
         self.acted: dict[str, bool] = {}
         if not layout.size:
             return
-        diagonal, constant = _diagonals(layout, matrices, constant)
+        diagonal, constant = diagonals(layout, matrices, constant)
         shift = np.where(diagonal == 0, 1.0, _TIKHONOV * diagonal * (null_space == "unknown"))
         if null_space == "constant":
             # Doubling one diagonal entry ties that unknown to zero and changes nothing else.
-            tied = _pinned_unknown(layout.comm, diagonal, constant)
+            tied = pinned_unknown(layout.comm, diagonal, constant)
             shift[tied] += diagonal[tied]
-        self.matrix = _assemble(layout, matrices, shift)
+        self.matrix = assemble_matrix(layout, matrices, shift)
         constant = self._remove_units(diagonal, constant)
         self._scales[diagonal == 0] = 0  # their loads are rounding, in whatever units
         self.matrix.setOption(
@@ -160,7 +160,7 @@ class CoarseSystem:
             self.matrix.destroy()
 
 
-def _diagonals(
+def diagonals(
     layout: DofLayout, matrices: np.ndarray, constant: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """(owned,) the size of the diagonal, and the constant function. Collective."""
@@ -169,14 +169,14 @@ def _diagonals(
     return sums[:, 0], sums[:, 1] / np.maximum(sums[:, 2], 1)
 
 
-def _pinned_unknown(comm: MPI.Comm, diagonal: np.ndarray, constant: np.ndarray) -> list[int]:
+def pinned_unknown(comm: MPI.Comm, diagonal: np.ndarray, constant: np.ndarray) -> list[int]:
     """The unknown that holds a floating solution best, on the rank that owns it. Collective."""
     grip = diagonal * constant**2
     best = comm.allreduce((grip.max(initial=0), comm.rank), op=MPI.MAXLOC)
     return [int(grip.argmax())] if best[1] == comm.rank and len(grip) else []
 
 
-def _assemble(layout: DofLayout, matrices: np.ndarray, shift: np.ndarray) -> PETSc.Mat:
+def assemble_matrix(layout: DofLayout, matrices: np.ndarray, shift: np.ndarray) -> PETSc.Mat:
     """The sum of the element matrices, plus `shift` on the diagonal."""
     matrix = PETSc.Mat().create(layout.petsc_comm)
     matrix.setSizes(((layout.owned, layout.size),) * 2)

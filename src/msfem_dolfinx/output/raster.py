@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.mesh.reference import ReferenceCell, reference_cell
+from msfem_dolfinx.mesh.reference import reference_cell
+from msfem_dolfinx.output.locating import depth
 from msfem_dolfinx.results.outcome import ElementField, Outcome
 
 _PIXELS = 600
@@ -99,13 +100,15 @@ class Raster:
     def _paint_maps(self) -> np.ndarray:
         """Returns the positions of the elements that hold a pixel."""
         maps, comm = self._outcome.maps, self._outcome.comm
-        count, vertices, dim = maps.corners.shape
+        corners, owners = maps.cells
+        count, vertices, dim = corners.shape
         cells = np.arange(count * vertices).reshape(count, vertices)
-        if (hits := self._locate(maps.corners.reshape(-1, dim), cells)) is None:
+        if (hits := self._locate(corners.reshape(-1, dim), cells)) is None:
             return np.zeros(0, dtype=np.int64)
-        values = {n: v[hits.cells] for n, v in maps.values.items() if n in _ELEMENT_LAYERS}
-        self._paint(hits, element=hits.cells * comm.size + comm.rank, **values)
-        return np.flatnonzero(np.bincount(hits.cells))
+        elements = owners[hits.cells]
+        values = {n: v[elements] for n, v in maps.values.items() if n in _ELEMENT_LAYERS}
+        self._paint(hits, element=elements * comm.size + comm.rank, **values)
+        return np.flatnonzero(np.bincount(elements))
 
     def _paint(self, hits: _Hits, **layers: np.ndarray) -> None:
         for name, values in layers.items():
@@ -137,7 +140,7 @@ class Raster:
         jacobians = corners[:, self._cell.axis_vertices] - corners[:, :1]
         inverses = np.linalg.inv(jacobians.transpose(2, 0, 1))
         reference = np.einsum("pij,jp->pi", inverses[holders], offsets)
-        inside, volumes = is_inside(self._cell, reference), np.linalg.det(jacobians.T)
+        inside, volumes = depth(self._cell, reference) >= 0, np.linalg.det(jacobians.T)
         position, holders, reference = position[:, inside], holders[inside], reference[inside]
         pixels = np.asarray(np.ravel_multi_index(tuple(position), tuple(self._counts)))
         measures = np.abs(volumes[holders]) * (self._cell.volume * self._spacing.prod())
@@ -149,14 +152,6 @@ def _spans(corners: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarr
     first = np.ceil(corners.min(axis=-2)).clip(0, count)
     stop = (np.floor(corners.max(axis=-2)) + 1).clip(0, count)
     return first.astype(np.int64), (stop - first).astype(np.int64)
-
-
-def is_inside(
-    cell: ReferenceCell, reference: np.ndarray, slack: np.ndarray | float = 0.0
-) -> np.ndarray:
-    """Which of (n, d) reference points lie in the closed cell."""
-    reach = reference.max(axis=1) if cell.is_box else reference.sum(axis=1)
-    return (reference.min(axis=1) >= -slack) & (reach <= 1 + slack)
 
 
 def _sides(extent: np.ndarray) -> np.ndarray:

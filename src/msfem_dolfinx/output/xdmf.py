@@ -52,11 +52,12 @@ def cell_scalars(field: ElementField, parts: int) -> dict[str, np.ndarray]:
 
 
 def add_maps(spool: Spool, outcome: Outcome) -> None:
-    """Append this rank's elements to the mesh "elements"."""
-    count, vertices, dim = outcome.maps.corners.shape
+    """Append this rank's elements to the mesh "elements", a group as all of its cells."""
+    corners, owners = outcome.maps.cells
+    count, vertices, dim = corners.shape
     if count:
-        points = in_space(outcome.maps.corners.reshape(-1, dim), outcome.axes)
-        data = {f"cell_data/{name}": values for name, values in outcome.maps.values.items()}
+        points = in_space(corners.reshape(-1, dim), outcome.axes)
+        data = {f"cell_data/{name}": own[owners] for name, own in outcome.maps.values.items()}
         cells = np.arange(count * vertices).reshape(count, vertices)
         _add(spool, "elements", outcome.cell, points, cells, data)
 

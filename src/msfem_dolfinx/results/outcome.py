@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -12,7 +12,8 @@ from mpi4py import MPI
 
 from msfem_dolfinx.fem.shapes import shapes
 from msfem_dolfinx.mesh.fine import Cells
-from msfem_dolfinx.mesh.reference import reference_cell
+from msfem_dolfinx.mesh.reference import BOX_CELLS, reference_cell
+from msfem_dolfinx.online.explicit import ExplicitSystem
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,10 @@ class ElementField:
         flux: (cells, d) cell means of the equilibrated flux, which approximates A grad u.
         coefficient: (cells,) cell means of trace(A) / d.
         error: (cells,) squared constitutive error of each cell.
+        part_facets: (3, facets) the cell, the side and the index into `Names.parts` of the facets
+            on a part. Those on the sides of a box may be left out.
+        parents: (cells,) as in `Cells`.
+        splits: Into how many fine cells it cuts each edge of a simplex.
     """
 
     index: int | np.ndarray
@@ -49,6 +54,9 @@ class ElementField:
     flux: np.ndarray
     coefficient: np.ndarray
     error: np.ndarray
+    part_facets: np.ndarray = field(default_factory=lambda: np.zeros((3, 0), dtype=np.int64))
+    parents: np.ndarray | None = None
+    splits: int = 1
 
     @cached_property
     def geometry(self) -> Cells:
@@ -85,6 +93,14 @@ class ElementField:
         element = shapes(reference_cell(self.cell), self.degree).flux_element
         return self.flux_from(element.tabulate(0, reference)[0])
 
+    def flux_in(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """(n, d) values of the flux, each at its own reference point of its own cell."""
+        tables = shapes(reference_cell(self.cell), self.degree)
+        basis = tables.flux_element.tabulate(0, np.ascontiguousarray(reference))[0]
+        pulled = np.einsum("pm,pmi->pi", self.flux_moments[cells] * tables.flux_scales, basis)
+        pulled *= (tables.cell.volume / self.geometry.measures[cells])[:, None]
+        return np.einsum("pij,pj->pi", self.geometry.jacobians[cells], pulled)
+
     def flux_from(self, basis: np.ndarray) -> np.ndarray:
         """The same from (n, moments, d) values or means of Basix's basis, by J s / |det J|."""
         tables, jacobians = shapes(reference_cell(self.cell), self.degree), self.geometry.jacobians
@@ -115,18 +131,61 @@ class ElementMaps:
     """One value per owned element.
 
     Attributes:
-        corners: (elements, vertices per element, d) coordinates in Basix order.
+        corners: (elements, vertices per element, d) coordinates in Basix order. A group has none
+            that mean anything: see `cells`.
         compute: Gives the `values`, which a run without output never needs.
+        groups: Gives the `cells`, where elements are groups of them.
     """
 
     corners: np.ndarray
     compute: Callable[[], dict[str, np.ndarray]]
+    groups: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
     @cached_property
     def values(self) -> dict[str, np.ndarray]:
         """(elements,) arrays: "error" (the element's share of the bound, to be summed in squares),
         "H", "h", "degree", "modes" and "oversampling"."""
         return self.compute()
+
+    @cached_property
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """The corners of the cells that make up the elements, and the ascending element of each."""
+        return self.groups() if self.groups else (self.corners, np.arange(len(self.corners)))
+
+
+@dataclass(frozen=True)
+class Names:
+    """Of the boundary parts and the regions.
+
+    Attributes:
+        inner: The parts whose facets have a cell on either side.
+        regions: The `ElementField.parents` in each. They may overlap.
+        preferred: The regions by which the coefficient is given.
+        part_tags, region_tags: Their numbers in the user's mesh, where they have any.
+        slits: (2, d) corners of those of a box.
+    """
+
+    parts: tuple[str, ...] = ()
+    inner: frozenset[str] = frozenset()
+    regions: Mapping[str, np.ndarray] = field(default_factory=dict)
+    preferred: frozenset[str] = frozenset()
+    part_tags: Mapping[str, int] = field(default_factory=dict)
+    region_tags: Mapping[str, int] = field(default_factory=dict)
+    slits: tuple[np.ndarray, ...] = ()
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The multiscale functions behind an outcome.
+
+    Attributes:
+        system: Collective.
+        values: `ElementField.cell_solution` for an element's number, the coefficients of its
+            modes, and whether the response to the data is added.
+    """
+
+    system: Callable[[], ExplicitSystem]
+    values: Callable[[int, np.ndarray, bool], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -140,6 +199,8 @@ class Outcome:
         cell: The cell type, as in `ElementField`.
         maps: This rank's elements.
         degree: The highest degree of any rank's fields.
+        conforming: Whether the basis is continuous.
+        basis: None with the voxel method.
     """
 
     comm: MPI.Intracomm
@@ -151,7 +212,22 @@ class Outcome:
     fields: FieldReader
     degree: int
     voxels: Voxels | None = None
+    names: Names = Names()
+    conforming: bool = True
+    basis: Basis | None = None
 
     @cached_property
     def element_cells(self) -> Cells:
-        return Cells.from_corners(reference_cell(self.cell), self.maps.corners)
+        """Those of `maps.cells`."""
+        return Cells.from_corners(reference_cell(self.cell), self.maps.cells[0])
+
+    @cached_property
+    def element_covers(self) -> Cells:
+        """One cell per element: itself, or the box around a group."""
+        corners, owners = self.maps.cells
+        if len(owners) == len(self.maps.corners):
+            return self.element_cells
+        starts, dim = np.flatnonzero(np.diff(owners, prepend=-1)), len(self.axes)
+        lower = np.minimum.reduceat(corners, starts).min(axis=1)
+        upper = np.maximum.reduceat(corners, starts).max(axis=1)
+        return Cells(reference_cell(BOX_CELLS[dim]), lower, (upper - lower)[:, None] * np.eye(dim))

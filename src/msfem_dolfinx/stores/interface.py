@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -12,10 +13,12 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any, Self
 
+import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, load_config
 from msfem_dolfinx.config.comparison import differences
+from msfem_dolfinx.config.load import Overrides, changes
 from msfem_dolfinx.config.queries import load_queries
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import on_root, private, together
@@ -49,7 +52,7 @@ def write_store(
     path: PathLike,
     *,
     comm: MPI.Intracomm | None = None,
-    overrides: Sequence[str] = (),
+    overrides: Overrides = (),
     progress: Progress | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
@@ -61,6 +64,10 @@ def write_store(
 
     Returns:
         The content of the store's `summary.json`.
+
+    >>> summary = msfem.write_store({"coefficient": 1, "coarse": {"cells": 2}}, "store")
+    >>> summary["elements"]
+    4
     """
     comm = private(comm)
     progress = Progress() if progress is None else progress
@@ -102,7 +109,7 @@ def open_store(
     path: PathLike,
     *,
     comm: MPI.Intracomm | None = None,
-    overrides: Sequence[str] = (),
+    overrides: Overrides = (),
     progress: Progress | None = None,
     config: ConfigSource | None = None,
 ) -> Store:
@@ -116,20 +123,39 @@ def open_store(
 
     Raises:
         InputError: On every rank, if the store is missing, damaged or of a newer format.
+
+    >>> summary = msfem.write_store({"coefficient": 1, "coarse": {"cells": 2}}, "store")
+    >>> with msfem.open_store("store", overrides={"solver.kind": "direct"}) as store:
+    ...     store.query(source=1).guarantee
+    'strict'
     """
     comm = private(comm)
     progress = Progress() if progress is None else progress
-    overrides = [overrides] if isinstance(overrides, str) else overrides
     with together(comm):
+        texts = [f"{key}={_as_yaml(value)}" for key, value in changes(overrides)]
         given = None if config is None else load_config(config)
     with one_thread():
-        return Store(open_stage(comm, Path(path).absolute(), progress, overrides, given))
+        return Store(open_stage(comm, Path(path).absolute(), progress, texts, given))
+
+
+def _as_yaml(value: Any) -> str:
+    """Settings and paths, which are all that a store lets change."""
+
+    def plain(other: Any) -> Any:
+        return other.item() if isinstance(other, np.generic) else str(other)
+
+    return json.dumps(value, ensure_ascii=False, default=plain)
 
 
 class Store:
     """An open store, made by `open_store`. All methods are collective.
 
     Use it in a `with` block, or call `close`, to free the coarse factorisations.
+
+    >>> summary = msfem.write_store({"coefficient": 1, "coarse": {"cells": 2}}, "store")
+    >>> with msfem.open_store("store") as store:
+    ...     store.summary["elements"]
+    4
     """
 
     def __init__(self, stored: StoredStage) -> None:
@@ -143,7 +169,13 @@ class Store:
         return self._summary
 
     def query(self, **keys: Any) -> Result:
-        """Answer one query: any of name, source, wells, boundary, quantities and correct."""
+        """Answer one query: any of name, source, wells, boundary, quantities and correct.
+
+        >>> summary = msfem.write_store({"coefficient": 1, "coarse": {"cells": 2}}, "store")
+        >>> with msfem.open_store("store") as store:
+        ...     round(store.query(source=2).energy_norm, 2)
+        0.37
+        """
         return self.queries([keys])[0]
 
     def queries(
@@ -165,6 +197,12 @@ class Store:
         Raises:
             InputError: On every rank, if a query or the folder is unusable.
             OSError: On every rank, if the answers cannot be written. Its `result` is their list.
+
+        >>> summary = msfem.write_store({"coefficient": 1, "coarse": {"cells": 2}}, "store")
+        >>> with msfem.open_store("store") as store:
+        ...     results = store.queries([{"source": 1}, {"source": 2}])
+        >>> [round(result.energy_norm, 2) for result in results]
+        [0.19, 0.37]
         """
         stored, began = self._opened(), perf_counter()
         with together(stored.comm):
@@ -199,6 +237,12 @@ class Store:
         return results
 
     def close(self) -> None:
+        """Free the factorisations. Ask for answers and their fine fields before that.
+
+        >>> summary = msfem.write_store({"coefficient": 1, "coarse": {"cells": 2}}, "store")
+        >>> store = msfem.open_store("store")
+        >>> store.close()
+        """
         if self._online is not None:
             self._online.destroy()
         self._stored = self._online = None

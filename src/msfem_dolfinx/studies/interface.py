@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config, load_config
+from msfem_dolfinx.config.load import Overrides
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import on_root, private, together
 from msfem_dolfinx.core.progress import Progress
@@ -26,7 +27,13 @@ _MAX_WARNINGS = 10
 
 
 class StudyResult:
-    """A study's table, equal on all ranks; `print` it for an overview."""
+    """A study's table, equal on all ranks; `print` it for an overview.
+
+    >>> config = {"coefficient": 1, "coarse": {"cells": 2}, "study": {"source": [1, 2]}}
+    >>> table = msfem.study(config, output="sweep", overrides={"output.pictures": False})
+    >>> table.failed
+    []
+    """
 
     def __init__(self, table: Table) -> None:
         self._table = table
@@ -73,7 +80,7 @@ def study(
     *,
     output: str | Path,
     comm: MPI.Intracomm | None = None,
-    overrides: Sequence[str] = (),
+    overrides: Overrides = (),
     progress: Progress | None = None,
     overwrite: bool = False,
     groups: int | None = None,
@@ -93,6 +100,11 @@ def study(
         InputError: On every rank, if the folder is unusable or no case has usable input.
         OSError: On every rank, if a result cannot be written. Its `result` is a `StudyResult` of
             the cases solved so far, if any.
+
+    >>> config = {"coefficient": 1, "coarse": {"cells": 2}, "study": {"source": [1, 2]}}
+    >>> table = msfem.study(config, output="sweep", overrides={"output.pictures": False})
+    >>> [round(row["energy_norm"], 2) for row in table.rows]
+    [0.19, 0.37]
     """
     comm = private(comm)
     with together(comm):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,16 @@ from msfem_dolfinx.estimate.evaluation import Evaluation
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.space import cellwise
 from msfem_dolfinx.media.voxels import VoxelMedium
+from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.mesh.groups.group import Group
+from msfem_dolfinx.mesh.unstructured import UnstructuredMesh
 from msfem_dolfinx.offline.cell_problem import CellProblem
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
+from msfem_dolfinx.online.explicit import ExplicitSystem
 from msfem_dolfinx.online.model import Solution
-from msfem_dolfinx.results.outcome import ElementField, ElementMaps, Outcome, Voxels
+from msfem_dolfinx.results.outcome import Basis, ElementField, ElementMaps, Names, Outcome, Voxels
 
 
 def create_outcome(evaluation: Evaluation, summary: dict[str, Any]) -> Outcome:
@@ -37,7 +42,8 @@ def case_outcome(
         problem = stage.problem(stage.elements[position])
         if not problem.medium.conducting.count:
             return None
-        return element_field(problem, *solve_again(problem, solution, position, case))
+        found = element_field(problem, *solve_again(problem, solution, position, case))
+        return _labelled(found, problem, plan.mesh.parts)
 
     def fields(positions: Iterable[int] | None = None) -> Iterator[ElementField]:
         chosen = range(len(stage.elements)) if positions is None else positions
@@ -53,7 +59,44 @@ def case_outcome(
         fields,
         stage.comm.allreduce(max((e.degree for e in stage.elements), default=1), op=MPI.MAX),
         Voxels(medium.faces, medium.storage_order) if isinstance(medium, VoxelMedium) else None,
+        _names(plan, summary.get("config") or {}),
+        plan.basis is None or plan.basis.conforming,
+        _basis(stage, solution, case),
     )
+
+
+def _labelled(field: ElementField, problem: CellProblem, parts: tuple[str, ...]) -> ElementField:
+    element, mesh, rows = problem.element, problem.space.mesh, [field.part_facets]
+    for side, part in enumerate(element.side_parts):
+        if part is not None:
+            cells, sides = mesh.topology.facet_cells(problem.facets([side]))
+            rows.append(np.array([cells, sides, np.full(len(cells), parts.index(part))]))
+    splits = round((len(field.cells) / len(element.cells)) ** (1 / mesh.topology.cell.dim))
+    return replace(field, part_facets=np.hstack(rows), parents=mesh.parents, splits=splits)
+
+
+def _names(plan: Plan, config: Mapping[str, Any]) -> Names:
+    mesh, held = plan.mesh, plan.mesh.held
+    if isinstance(mesh, BoxMesh):
+        return Names(mesh.parts, slits=tuple(mesh.layout.cutouts[n] for n in mesh.layout.slits))
+    assert isinstance(mesh, UnstructuredMesh) and held is not None
+    coefficient = config.get("coefficient")
+    preferred = frozenset(coefficient.get("regions", ()) if isinstance(coefficient, dict) else ())
+    return Names(mesh.parts, mesh.inner, held.groups, preferred, held.part_tags, held.region_tags)
+
+
+def _basis(stage: OfflineStage, solution: Solution, case: int) -> Basis:
+    floating = not stage.plan.boundary.anchors
+    problem_at = lru_cache(maxsize=8)(lambda position: stage.problem(stage.elements[position]))
+
+    def values(index: int, coefficients: np.ndarray, with_data: bool) -> np.ndarray:
+        problem = problem_at(position := index - stage.elements[0].index)
+        nodal = problem.nodal_values(coefficients, with_data * solution.weights[position, :, case])
+        level = solution.level[case] if with_data and solution.level is not None else 0
+        return nodal[problem.space.dofmap] + level
+
+    system = partial(ExplicitSystem, stage.comm, stage.records, solution, case, floating)
+    return Basis(cache(system), values)
 
 
 def solve_again(
@@ -99,7 +142,16 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 def _maps(plan: Plan, elements: list[Element], errors: np.ndarray) -> ElementMaps:
     vertices = plan.mesh.cell.vertices
     corners = np.reshape([e.frame.map(vertices) for e in elements], (-1, *vertices.shape))
-    return ElementMaps(corners, lambda: {"error": errors, **_choices(plan, elements)})
+
+    def groups() -> tuple[np.ndarray, np.ndarray]:
+        own = [element.cells.map(vertices) for element in elements]
+        return np.concatenate(own), np.repeat(np.arange(len(own)), [*map(len, own)])
+
+    def values() -> dict[str, np.ndarray]:
+        return {"error": errors, **_choices(plan, elements)}
+
+    has_groups = any(isinstance(element, Group) for element in elements)
+    return ElementMaps(corners, values, groups if has_groups else None)
 
 
 def _choices(plan: Plan, elements: list[Element]) -> dict[str, np.ndarray]:
@@ -108,7 +160,10 @@ def _choices(plan: Plan, elements: list[Element]) -> dict[str, np.ndarray]:
         choice = plan.basis and plan.basis.choice(element)
         source = plan.mesh.ancestor(choice.source) if choice and choice.source else element
         grid = source.grid.coarsened(choice.stride if choice else 1)
-        h = (np.linalg.norm(source.frame.axes, axis=0) / grid.counts).max()
+        if isinstance(element, Group):
+            h = np.linalg.norm(element.cells.jacobians, axis=1).max() / element.grid.each.count
+        else:
+            h = (np.linalg.norm(source.frame.axes, axis=0) / grid.counts).max()
         basis = (
             (choice.degree, 0, choice.oversampling)
             if choice
