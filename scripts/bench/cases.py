@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 import msfem_dolfinx as msfem
-from bench import images, inclusions, media, rival
+from bench import images, inclusions, media, meshes, rival
 from bench.local_solvers import kernel, local_solvers
 from bench.measure import CountingComm, Measured, measure, resident_bytes, solver_counts
 from bench.questions import questions
@@ -42,16 +42,7 @@ def _compare(
     best = min(rivals, key=lambda found: found.value.first_seconds)
     time, memory = ours.seconds / best.value.first_seconds, ours.bytes / best.bytes
     yield f"time ratio {time:.3f}, memory ratio {memory:.3f}"
-
-    # u_H lies in the rival's space, so the energies give its error. With wholly free tractions
-    # the fine grid certifies `fine` for u_H, and so at least `own` for the rival's solution.
-    error = np.sqrt(max(summary["energy_norm"] ** 2 - best.value.energy, 0))
-    split = setting.run(config, "adapt={tolerance: 0.999, max_iterations: 1}").value
-    own = np.sqrt(split["indicators"]["fine"] ** 2 - error**2)
-    yield (
-        f"error against the fine solution {error / summary['energy_norm']:.2%}, "
-        f"bound at most {summary['error_bound'] / own:.3f} times the fine grid's own"
-    )
+    yield setting.accuracy(config, summary, best.value.energy)
     return rivals
 
 
@@ -250,6 +241,7 @@ CASES = {
         questions,
         adaptive,
         adaptive_paper,
+        *meshes.CASES,
         *inclusions.CASES,
         *images.CASES,
         wells,

@@ -1,4 +1,4 @@
-"""The rival: a plain DOLFINx solve on the voxels, with u = 1 at xmin and 0 at xmax."""
+"""The rival: a plain DOLFINx solve of degree 1, with u = 1 at xmin and 0 at xmax."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,9 +14,20 @@ from petsc4py import PETSc
 
 # The tolerance leaves an algebraic error a hundred times below the discretisation error or more.
 SOLVERS = {
+    "CG + hypre": {
+        "ksp_type": "cg",
+        "pc_type": "hypre",
+        "ksp_rtol": 1e-7,
+        "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i",
+        "pc_hypre_boomeramg_P_max": 4,
+        "pc_hypre_boomeramg_agg_nl": 1,
+    },
     "CG + GAMG": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-7},
     "MUMPS": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
 }
+if not PETSc.Sys.hasExternalPackage("hypre"):
+    del SOLVERS["CG + hypre"]
 
 
 @dataclass(frozen=True)
@@ -36,19 +47,22 @@ def solve(comm: MPI.Comm, medium: Path, solver: str) -> Rival:
     cell = mesh.CellType.quadrilateral if len(counts) == 2 else mesh.CellType.hexahedron
     corners = [np.zeros(len(counts)), np.array(counts, dtype=float)]
     grid = create(comm, corners, counts, cell, ghost_mode=mesh.GhostMode.none)
-    space = fem.functionspace(grid, ("Lagrange", 1))
     coefficient = fem.Function(fem.functionspace(grid, ("DG", 0)))
     centres = grid.geometry.x[grid.geometry.dofmaps[0][:, 0], : len(counts)] + 0.5
     coefficient.x.array[:] = values[tuple(centres.astype(np.int32).T)]
+    return solve_on(coefficient, counts[0], solver, start)
 
-    given = fem.Function(space)
-    ends = fem.locate_dofs_geometrical(
-        space, lambda x: np.abs(x[0] - counts[0] / 2) > counts[0] / 2 - 0.5
-    )
-    given.x.array[ends] = space.tabulate_dof_coordinates()[ends, 0] < 0.5
+
+def solve_on(coefficient: fem.Function, length: float, solver: str, start: float) -> Rival:
+    """On its mesh, from x = 0 to `length`. The first solve's time counts from `start`."""
+    grid = coefficient.function_space.mesh
+    comm, space = grid.comm, fem.functionspace(grid, ("Lagrange", 1))
+    given, x = fem.Function(space), space.tabulate_dof_coordinates()[:, 0] / length
+    ends = np.flatnonzero(np.abs(x - 0.5) > 0.5 - 1e-9).astype(np.int32)
+    given.x.array[ends] = x[ends] < 0.5
     conditions = [fem.dirichletbc(given, ends)]
     trial, test, source = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Constant(grid, 0.0)
-    measure = ufl.dx(metadata={"quadrature_degree": 2})
+    measure = ufl.dx(metadata={"quadrature_degree": 1 if grid.ufl_cell().is_simplex else 2})
     bilinear = fem.form(coefficient * ufl.dot(ufl.grad(trial), ufl.grad(test)) * measure)
     linear = fem.form(source * test * measure)
     matrix = petsc.assemble_matrix(bilinear, bcs=conditions)
@@ -56,7 +70,7 @@ def solve(comm: MPI.Comm, medium: Path, solver: str) -> Rival:
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     ksp = PETSc.KSP().create(comm)
     ksp.setOperators(matrix)
-    ksp.setOptionsPrefix(prefix := f"rival_{solver[0]}_")
+    ksp.setOptionsPrefix(prefix := f"rival_{list(SOLVERS).index(solver)}_")
     for key, value in SOLVERS[solver].items():
         PETSc.Options()[prefix + key] = value
     ksp.setFromOptions()
@@ -78,7 +92,7 @@ def solve(comm: MPI.Comm, medium: Path, solver: str) -> Rival:
     first = solve_once() - start
     form = fem.form(coefficient * ufl.dot(ufl.grad(solution), ufl.grad(solution)) * measure)
     energy = comm.allreduce(fem.assemble_scalar(form))
-    source.value, start = 1 / counts[0] ** 2, perf_counter()
+    source.value, start = 1 / length**2, perf_counter()
     again = solve_once() - start
     ksp.destroy()
     matrix.destroy()

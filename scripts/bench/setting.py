@@ -35,6 +35,18 @@ class Setting:
             self.comm, lambda: msfem.run(config, comm=self.comm, overrides=overrides).summary
         )
 
+    def accuracy(self, config: object, summary: dict, energy: float) -> str:
+        """Of a run without a source, beside the rival's solution of that `energy`."""
+        # u_H lies in the rival's space, so the energies give its error. With wholly free tractions
+        # the fine grid certifies `fine` for u_H, and so at least `own` for the rival's solution.
+        error = max(summary["energy_norm"] ** 2 - energy, 0) ** 0.5
+        split = self.run(config, "adapt={tolerance: 0.999, max_iterations: 1}").value
+        own = (split["indicators"]["fine"] ** 2 - error**2) ** 0.5
+        return (
+            f"error against the fine solution {error / summary['energy_norm']:.2%}, "
+            f"bound at most {summary['error_bound'] / own:.3f} times the fine grid's own"
+        )
+
     def check(self, config: object) -> list[str]:
         resident_bytes()  # what earlier cases left would count as the interpreter's
         return msfem.check(config, comm=self.comm)

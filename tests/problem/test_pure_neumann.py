@@ -11,7 +11,7 @@ from msfem_dolfinx.estimate.adjoint import enclose
 from msfem_dolfinx.estimate.certificate import certify
 from msfem_dolfinx.estimate.floating import Drain
 from msfem_dolfinx.estimate.remainder import Remainder
-from msfem_dolfinx.mesh.coarse import element_cells
+from msfem_dolfinx.offline.data.constants import mean_spread
 from msfem_dolfinx.online.model import CoarseModel, each_load
 from msfem_dolfinx.online.solver import SolverOptions
 
@@ -70,7 +70,7 @@ def test_the_envelope_bounds_any_load_below_it(elements, first_only, error, at_t
     weights = each_load(stage.records)[:, :, :2]
     remainder = Remainder.nothing(*weights.shape)
     remainder.envelope[: 1 if first_only else None, 2, 0] = 1
-    drain = Drain(2, element_cells(stage.plan.mesh.cell, stage.elements))
+    drain = Drain(2, np.array(list(map(mean_spread, stage.elements))))
     with CoarseModel(stage.comm, stage.records, SolverOptions(1), floating=True) as model:
         found = certify(model, weights, remainder, drain=drain)
         interval = enclose(model, found.solution, found.bound, 1)

@@ -21,7 +21,7 @@ from msfem_dolfinx.estimate.floating import Drain
 from msfem_dolfinx.estimate.guarantee import Guarantee, continuity
 from msfem_dolfinx.estimate.remainder import Remainder
 from msfem_dolfinx.estimate.sampled import sampled_data, sampled_operator
-from msfem_dolfinx.mesh.coarse import element_cells
+from msfem_dolfinx.offline.data.constants import mean_spread
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution, each_load
@@ -99,8 +99,8 @@ def evaluate(
     inexact = [case for case, load in enumerate(loads) if load.envelope]
     remainder.envelope[:, len(loads) + np.arange(len(inexact))] = np.abs(cases[inexact])
     drain = None
-    if (plan := stage.plan).boundary.mean_zero:
-        drain = Drain(len(loads) + len(inexact), element_cells(plan.mesh.cell, stage.elements))
+    if stage.plan.boundary.mean_zero:
+        drain = Drain(len(loads) + len(inexact), np.array(list(map(mean_spread, stage.elements))))
     return evaluate_weights(stage, options, estimate_goal, loads, cases, weights, remainder, drain)
 
 

@@ -4,7 +4,7 @@ A uniform source offsets whatever a case lacks of balance. That leaves the adjoi
 the load "mean there, less the mean everywhere", which picks the solution of mean zero.
 
 The envelope e of `remainder` needs another outlet. The error that it bounds, less its own mean,
-lies below e' = e + mean e, and does no work on constants. So let c be the mean of w on one convex
+lies below e' = e + mean e, and does no work on constants. So let c be the mean of w on one
 element K, and let the flux s_e carry e', of integral E', into K. Poincare's constant there gives
 
     |work on w|  <=  integral of e' |w - c|  <=  |s_e| |||w||| + E' sqrt(C_K / |K|) |||w|||_K.
@@ -20,8 +20,6 @@ from mpi4py import MPI
 from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING
 from msfem_dolfinx.estimate.remainder import Remainder
-from msfem_dolfinx.mesh.fine import Cells
-from msfem_dolfinx.offline.data.constants import poincare_constant
 from msfem_dolfinx.online.model import CoarseModel, Solution
 
 
@@ -31,11 +29,11 @@ class Drain:
 
     Attributes:
         slot: The position of the source 1 among each element's loads.
-        cells: This rank's elements.
+        spreads: (elements,) the `mean_spread` of each of this rank's, which is C_K / |K| for A = 1.
     """
 
     slot: int
-    cells: Cells
+    spreads: np.ndarray
 
     def balanced(self, model: CoarseModel, weights: np.ndarray) -> np.ndarray:
         """(elements, loads, k) weights, less the uniform source of their imbalance."""
@@ -51,9 +49,8 @@ class Drain:
         supply = _supply(model)
         envelope[:, self.slot] += self._mean(model, supply[:, None] @ envelope)
         whole = total(model.comm, np.einsum("el,elk->k", supply, envelope))
-        least = model.reduced.data.eigenvalues[:, 0, None, None]
-        constants = poincare_constant(self.cells, np.eye(self.cells.cell.dim) / least)
-        costs = np.where(model.reduced.porous > 0, np.inf, constants / self.cells.measures)
+        least = model.reduced.data.eigenvalues[:, 0]
+        costs = np.where(model.reduced.porous > 0, np.inf, self.spreads / least)
         # Rounded, so that the first of equal elements is taken on any number of ranks.
         ranking = np.round(np.log(costs), 6)
         best, rank = model.comm.allreduce(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from mpi4py import MPI
@@ -16,6 +17,7 @@ from msfem_dolfinx.mesh.box_config import create_box_mesh
 from msfem_dolfinx.mesh.coarse import CoarseMesh
 from msfem_dolfinx.mesh.groups.config import grouped
 from msfem_dolfinx.mesh.groups.from_dolfinx import distributed_groups
+from msfem_dolfinx.mesh.groups.partition import Grouping
 from msfem_dolfinx.mesh.simplex_config import create_simplex_mesh
 from msfem_dolfinx.mesh.sizes import BasisGrid
 from msfem_dolfinx.mesh.unstructured import UnstructuredMesh
@@ -40,17 +42,25 @@ class Domain:
 
 
 def create_domain(
-    config: Config, comm: MPI.Intracomm, periodic: bool = False, medium: Medium | None = None
+    config: Config,
+    comm: MPI.Intracomm,
+    periodic: bool = False,
+    medium: Medium | None = None,
+    grouping: Grouping | Literal["none"] | None = None,
 ) -> Domain:
-    """Collective. A `medium` on a box stands in for the config's."""
+    """Collective. A `medium` on a box, or a store's `grouping`, stands in for the config's."""
     if config.domain.mesh is not None:
         if periodic:
             raise config.error("domain.mesh", "periodic conditions are offered on boxes only")
-        if (found := distributed_groups(config, comm)) is not None:
+        made = grouping if isinstance(grouping, Grouping) else None
+        if grouping is not None:
+            chosen = config.coarse.model_copy(update={"groups": made.count if made else "none"})
+            config = config.model_copy(update={"coarse": chosen})
+        if (found := distributed_groups(config, comm, made)) is not None:
             return Domain(*found, BasisGrid(1, found[1].default.degree))
         config = with_cells_gathered(config)
         medium, whole, basis_grid = create_simplex_mesh(config, comm)
-        if (mesh := grouped(config, comm, whole)) is None:
+        if (mesh := grouped(config, comm, whole, made)) is None:
             return Domain(medium, whole, basis_grid)
         return Domain(medium, mesh, BasisGrid(1, mesh.default.degree))
     medium = medium or create_medium(config, comm)

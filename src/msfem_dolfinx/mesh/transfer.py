@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, eye_array, kron
+from scipy.sparse import csr_array, diags_array
 
 from msfem_dolfinx.mesh.coarse import Element, Face
 from msfem_dolfinx.mesh.grid import Grid, Simplexes
@@ -54,17 +54,22 @@ def traction_transfer(element: Element, face: Face) -> tuple[csr_array, csr_arra
     """
     side, entity = element.grid.side(face.side), face.entity
     if isinstance(side, Simplexes) and isinstance(entity.grid, Simplexes):
-        there, back = _whole_side_transfer(
-            side.each, element.degree, entity.grid.each, entity.degree
-        )
-        copies = eye_array(side.numbers[-1])
-        return csr_array(kron(copies, there, "csr")), csr_array(kron(copies, back, "csr"))
+        one = _whole_side_transfer(side.each, element.degree, entity.grid.each, entity.degree)
+        return _repeated(one[0], side.numbers[-1]), _repeated(one[1], side.numbers[-1])
     if element.coincides(entity.dim, entity):
         return _whole_side_transfer(side, element.degree, entity.grid, entity.degree)
     frame = element.frame.sub_frame(element.cell, (entity.dim, face.side))
     corners = entity.frame.invert(frame.map(np.eye(entity.dim + 1, entity.dim, k=-1)))
     placement = corners[0], corners[1:] - corners[0]
     return _transfer(side, element.degree, entity.grid, entity.degree, *placement)
+
+
+def _repeated(block: csr_array, count: int) -> csr_array:
+    """Along a diagonal. SciPy's `kron` takes ten times as long."""
+    copies, (rows, columns) = np.arange(count)[:, None], block.shape
+    starts = np.append(block.indptr[:-1] + block.nnz * copies, block.nnz * count)
+    entries = np.tile(block.data, count), (block.indices + columns * copies).ravel(), starts
+    return csr_array(entries, (rows * count, columns * count))
 
 
 @lru_cache(maxsize=128)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from time import perf_counter
 from typing import Any
 
@@ -14,6 +14,7 @@ from msfem_dolfinx.core.parallel import Partition, anywhere, together
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.estimate.guarantee import continuity, unresolved
 from msfem_dolfinx.estimate.sampled import sampled_operator
+from msfem_dolfinx.mesh.groups.mesh import GroupMesh
 from msfem_dolfinx.mesh.unstructured import UnstructuredMesh
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.plan import Plan
@@ -21,9 +22,11 @@ from msfem_dolfinx.offline.reduce.records import Record, stack
 from msfem_dolfinx.offline.stage import run_offline_stage
 from msfem_dolfinx.problem.boundary import robin_coefficients
 from msfem_dolfinx.problem.loads import Load, Loads, RegionSource
+from msfem_dolfinx.problem.quantities import inner_parts
 from msfem_dolfinx.results.summary import versions
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.geometry import ElementGeometry, create_geometries
+from msfem_dolfinx.stores.groups import GroupSpace, group_geometry
 from msfem_dolfinx.stores.manifest import Manifest
 from msfem_dolfinx.stores.plan_state import plan_state
 from msfem_dolfinx.workflows.goal import Problem
@@ -85,7 +88,9 @@ def offline(
     adjoints = stored_adjoints(problem)
     parts = sorted(plan.mesh.parts)
     largest = {part: transfer.largest for part, transfer in plan.boundary.robin.items()}
-    space = DataSpace(plan.mesh.cell, config.store.degree, tuple(parts), len(adjoints), largest)
+    grouping = plan.mesh.grouping if isinstance(plan.mesh, GroupMesh) else None
+    kind = DataSpace if grouping is None else GroupSpace
+    space = kind(plan.mesh.cell, config.store.degree, tuple(parts), len(adjoints), largest)
     geometries = own_geometries(comm, plan, owned)
     loads = store_loads(space, [*adjoints.values()], dict(zip(owned, geometries, strict=True)))
     stage = run_offline_stage(comm, plan, loads, progress, result_cache, partition)
@@ -110,7 +115,9 @@ def offline(
         "config": config.resolved(),
         "versions": versions(),
     }
-    coefficients = robin_coefficients(config.boundary, plan.mesh.parts, medium.axes, "")
+    inner = inner_parts(plan.mesh)
+    outer = tuple(part for part in plan.mesh.parts if part not in inner)
+    coefficients = robin_coefficients(config.boundary, outer, medium.axes, "")
     manifest = Manifest(
         cell=plan.mesh.cell.name,
         axes=list(medium.axes),
@@ -123,8 +130,10 @@ def offline(
         fingerprints=made_from,
         plan=plan_state(comm, problem.plan, plan),
         robin={part: (h.key, largest.get(part, 0.0)) for part, h in coefficients.items()},
+        inner=sorted(inner),
         medium_files=medium_files,
         places={name: points.tolist() for name, points in places.items()},
+        grouping=None if grouping is None else asdict(grouping),
     )
     # Keys do not tell one callable coefficient from another.
     results = result_cache.entries if medium.fingerprint else {}
@@ -140,10 +149,12 @@ def stored_adjoints(problem: Problem) -> dict[str, Load]:
     }
 
 
-def own_geometries(comm: MPI.Intracomm, plan: Plan, owned: range) -> list[ElementGeometry]:
+def own_geometries(comm: MPI.Intracomm, plan: Plan, owned: range) -> list[Any]:
     """Collective."""
     with together(comm):
         elements = [plan.mesh.element(index) for index in owned]
+        if isinstance(plan.mesh, GroupMesh):
+            return [group_geometry(plan, element) for element in elements]
     return create_geometries(comm, plan, elements)
 
 

@@ -45,9 +45,13 @@ def certify_queries(
     found = certify(model, expansion.weights, missed, drain)
     bound = found.bound
     rest = replace(
-        bound, data=bound.data - missed.loads, mismatch=bound.mismatch - missed.dirichlet
+        bound,
+        data=bound.data - missed.loads,
+        mismatch=bound.mismatch - missed.dirichlet,
+        envelope_shares=0 * bound.envelope_shares,
     )
-    squares = np.sum([missed.loads**2 + missed.dirichlet**2, rest.local**2], axis=1)
+    loads = missed.loads + bound.envelope_shares
+    squares = np.sum([loads**2 + missed.dirichlet**2, rest.local**2], axis=1)
     sums = total(model.comm, np.vstack([squares, *expansion.fluxes]))
     return Certified(
         **vars(found),

@@ -77,9 +77,13 @@ class DataSpace:
         before = np.cumsum(np.pad(self.is_robin(geometries), ((0, 0), (1, 0))), axis=1)
         return self.neumann_slots(geometries)[:, -1:] + len(self.fluxes) * before
 
+    def dirichlet_starts(self, geometries: ElementGeometry) -> np.ndarray:
+        """(elements,) where the Dirichlet modes start."""
+        return self.ambient_slots(geometries)[:, -1]
+
     def load_counts(self, geometries: ElementGeometry) -> np.ndarray:
         """(elements,)."""
-        return self.ambient_slots(geometries)[:, -1] + self.given_nodes(geometries).sum(axis=1)
+        return self.dirichlet_starts(geometries) + self.given_nodes(geometries).sum(axis=1)
 
     def dirichlet_weights(self, nodal: np.ndarray, given: np.ndarray) -> np.ndarray:
         """The modes' weights from the values at the given nodes; all are (elements, nodes).
@@ -99,7 +103,7 @@ class DataSpace:
     def modes(self, geometry: ElementGeometry) -> list[Load]:
         """One element's loads, after the adjoints."""
         frame = Frame(geometry.origin, geometry.axes)
-        sources = _orthonormal_modes("source", self.sources, frame)
+        sources = orthonormal_modes("source", self.sources, frame)
         sides, robin = (
             np.flatnonzero(geometry.neumann >= 0),
             np.flatnonzero(self.is_robin(geometry)),
@@ -107,7 +111,7 @@ class DataSpace:
         neumann = [Load(neumann=data) for data in self._on_sides(geometry, frame, sides)]
         ambient = [Load(ambient=data) for data in self._on_sides(geometry, frame, robin)]
         if ambient:
-            ambient[0] = Load(ambient={self.parts[at]: _ONE for at in geometry.neumann[robin]})
+            ambient[0] = Load(ambient={self.parts[at]: ONE for at in geometry.neumann[robin]})
         return [*map(Load, sources), *neumann, *ambient, *self._dirichlet(geometry)]
 
     def _on_sides(
@@ -116,7 +120,7 @@ class DataSpace:
         for side in sides.tolist():
             on_side = frame.sub_frame(self.cell, (self.cell.dim - 1, side))
             alike = np.flatnonzero(geometry.neumann == geometry.neumann[side]).tolist()
-            for mode in _orthonormal_modes(f"side {side}", self.fluxes, on_side):
+            for mode in orthonormal_modes(f"side {side}", self.fluxes, on_side):
                 values = partial(_on_one_side, mode, self.cell, frame, alike, side)
                 own = mode if len(alike) == 1 else DataMode(mode.key, mode.degree, values)
                 yield {self.parts[geometry.neumann[side]]: own}
@@ -130,7 +134,7 @@ class DataSpace:
             root.invert(Frame(geometry.origin, geometry.axes).map(self.cell.vertices)), 11
         )
         parts = [self.parts[at] for at in np.flatnonzero(geometry.dirichlet.any(axis=0))]
-        yield Load(dirichlet=dict.fromkeys(parts, _ONE))
+        yield Load(dirichlet=dict.fromkeys(parts, ONE))
         for node in nodes[1:]:
             degree = 1 if node < len(self.cell.vertices) else self.dirichlet_degree
             key = f"node {node} of degree {degree} at {(place + 0.0).tolist()}"
@@ -138,10 +142,10 @@ class DataSpace:
             yield Load(dirichlet=dict.fromkeys(parts, mode))
 
 
-_ONE = DataMode("one", 0, lambda points: np.ones(len(points)), 1.0)
+ONE = DataMode("one", 0, lambda points: np.ones(len(points)), 1.0)
 
 
-def _orthonormal_modes(name: str, basis: Orthonormal, frame: Frame) -> list[DataMode]:
+def orthonormal_modes(name: str, basis: Orthonormal, frame: Frame) -> list[DataMode]:
     inverse = cache(lambda: np.linalg.pinv(frame.axes))
 
     def values(number: int, points: np.ndarray) -> np.ndarray:

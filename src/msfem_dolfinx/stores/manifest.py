@@ -46,6 +46,8 @@ class Manifest:
         robin: For each Robin part, its coefficient's `key` and `Transfer.largest`, or 0.
         medium_files: See `record_files`.
         places: Those of `create_problem`, if the store was adapted to an extreme.
+        inner: The parts that lie inside the domain.
+        grouping: If the elements are groups, `GroupMesh.grouping`.
     """
 
     cell: str
@@ -61,6 +63,8 @@ class Manifest:
     robin: dict[str, tuple[str | None, float]] = field(default_factory=dict)
     medium_files: dict[str, dict[str, Any]] = field(default_factory=dict)
     places: dict[str, list[list[float]]] = field(default_factory=dict)
+    inner: list[str] = field(default_factory=list)
+    grouping: dict[str, Any] | None = None
 
     @property
     def transfers(self) -> dict[str, float]:

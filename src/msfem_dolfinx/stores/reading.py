@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import h5py
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from msfem_dolfinx.core.parallel import Partition, on_root, together
 from msfem_dolfinx.offline.cache.journal import Span
 from msfem_dolfinx.offline.reduce.records import Record
 from msfem_dolfinx.stores.geometry import ElementGeometry
+from msfem_dolfinx.stores.groups import GroupGeometry
 from msfem_dolfinx.stores.manifest import Contents, read_contents, verify_piece
 from msfem_dolfinx.stores.pieces import Arrays, as_dataclass, journal_span, read_stack
 
@@ -29,8 +31,8 @@ def verified_contents(comm: MPI.Intracomm, path: Path) -> Contents:
 
 def read_elements(
     comm: MPI.Intracomm, contents: Contents, migrate: Callable[[Arrays], Arrays]
-) -> tuple[Record, ElementGeometry]:
-    """This rank's even share of the elements, stacked. Collective."""
+) -> tuple[Record, Any]:
+    """This rank's even share of the elements, stacked, with their geometries. Collective."""
     own = Partition.even(contents.pieces[-1].stop, comm.size).owned(comm.rank)
     overlaps = [
         (piece, slice(max(own.start - piece.start, 0), own.stop - piece.start))
@@ -44,7 +46,8 @@ def read_elements(
         ]
         try:
             records = as_dataclass(Record, migrate(read_stack(rows, "records")))
-            geometries = as_dataclass(ElementGeometry, read_stack(rows, "sites"))
+            kind = ElementGeometry if contents.manifest.grouping is None else GroupGeometry
+            geometries = as_dataclass(kind, read_stack(rows, "sites"))
         except KeyError as error:
             raise InputError(
                 f"{contents.path}: the store lacks an array that this version needs "

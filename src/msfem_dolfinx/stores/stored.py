@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.adapt.driver import solver_options
+from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config, load_config
 from msfem_dolfinx.config.comparison import differences, holds_object
 from msfem_dolfinx.config.keys import named_paths
@@ -24,6 +25,8 @@ from msfem_dolfinx.estimate.floating import Drain
 from msfem_dolfinx.estimate.guarantee import Guarantee
 from msfem_dolfinx.estimate.sampled import sampled_coefficients
 from msfem_dolfinx.mesh.coarse import Element
+from msfem_dolfinx.mesh.domain import create_domain
+from msfem_dolfinx.mesh.groups.partition import Grouping
 from msfem_dolfinx.mesh.reference import reference_cell
 from msfem_dolfinx.offline.cache.journal import Archive
 from msfem_dolfinx.offline.cache.results import ResultCache
@@ -37,11 +40,13 @@ from msfem_dolfinx.problem.loads import Load, Loads, has_degree
 from msfem_dolfinx.problem.quantities import Quantity
 from msfem_dolfinx.stores.building import fingerprints, own_geometries, store_loads, stored_adjoints
 from msfem_dolfinx.stores.data_space import DataSpace
+from msfem_dolfinx.stores.groups import GroupSpace
 from msfem_dolfinx.stores.manifest import Contents
 from msfem_dolfinx.stores.medium_files import FILE_KEYS, change_warnings
 from msfem_dolfinx.stores.pieces import Arrays
 from msfem_dolfinx.stores.plan_state import restore_plan
 from msfem_dolfinx.stores.queries.expansion import Expander
+from msfem_dolfinx.stores.queries.group_expansion import GroupExpander
 from msfem_dolfinx.stores.reading import journal_spans, read_elements
 from msfem_dolfinx.workflows.goal import Problem
 from msfem_dolfinx.workflows.setup import create_problem
@@ -93,16 +98,24 @@ class StoredStage:
         self.warnings = on_root(comm, lambda: change_warnings(manifest.medium_files, paths))
         cell = reference_cell(manifest.cell)
         self.solver, self.options = free.solver, solver_options(free, cell.dim)
-        self.space = DataSpace(
-            cell, manifest.degree, tuple(manifest.parts), len(manifest.adjoints), manifest.transfers
-        )
         self.records, self.geometries = read_elements(comm, contents, self._migrated)
-        self.expander = Expander(
-            comm, self.space, self.geometries, self.records, lambda: self.elements
+        modes = (
+            cell,
+            manifest.degree,
+            tuple(manifest.parts),
+            len(manifest.adjoints),
+            manifest.transfers,
         )
+        read = self.geometries, self.records
+        self.expander = (
+            Expander(comm, DataSpace(*modes), *read, lambda: self.elements)
+            if manifest.grouping is None
+            else GroupExpander(comm, GroupSpace(*modes), *read)
+        )
+        self.space = self.expander.space
         self.is_porous = self.contents.summary.get("conducting_fraction", 1) < 1
         floats = not (manifest.dirichlet or manifest.transfers)
-        self.drain = Drain(self.space.adjoints, self.expander.cells) if floats else None
+        self.drain = Drain(self.space.adjoints, self.expander.spreads) if floats else None
         self.owned = Partition.even(self.contents.pieces[-1].stop, comm.size).owned(comm.rank)
         self.guarantee = self._find_guarantee()
 
@@ -178,7 +191,7 @@ class StoredStage:
 
     def jumps(self, loads: Sequence[Load]) -> list[str | None]:
         """Their `dirichlet_jumps`."""
-        return dirichlet_jumps(self.comm, lambda: self.expander.boundary.probes, loads)
+        return dirichlet_jumps(self.comm, lambda: self.expander.probes, loads)
 
     def holds_dirichlet_data(self, loads: Sequence[Load]) -> np.ndarray:
         """(loads,) whether the modes have all of those."""
@@ -232,6 +245,8 @@ class StoredStage:
         """That of the stored elements. It takes the medium."""
         plan = self._restore_plan(self.problem.plan)
         self._require_same("mesh", len(plan.mesh) == self.contents.pieces[-1].stop)
+        if self.manifest.grouping is not None:  # whose fingerprint has told
+            return plan
         origins = (plan.mesh.element(index).frame.origin for index in self.owned)
         pairs = zip(origins, self.geometries.origin, strict=True)
         self._require_same("mesh", all(np.allclose(*pair, rtol=1e-12, atol=0) for pair in pairs))
@@ -286,7 +301,9 @@ class StoredStage:
         )
 
     def _create_problem(self, config: Config) -> Problem:
-        return create_problem(config, self.comm, command="offline")
+        start, made = starting_config(config, config.adapt is not None), self.manifest.grouping
+        domain = create_domain(start, self.comm, grouping=Grouping(**made) if made else "none")
+        return create_problem(config, self.comm, domain, command="offline")
 
     def _restore_plan(self, first: Plan) -> Plan:
         return restore_plan(first, *decode(self.manifest.plan.encode()))

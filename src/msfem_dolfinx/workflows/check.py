@@ -11,9 +11,10 @@ from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.memory import gigabytes, resident_bytes
-from msfem_dolfinx.core.parallel import on_root
+from msfem_dolfinx.core.parallel import on_root, together
 from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.mesh.domain import create_domain
+from msfem_dolfinx.problem.quantities import inner_parts
 from msfem_dolfinx.results.summary import MethodChoice
 from msfem_dolfinx.workflows.blocks import block_counts, wants_blocks
 from msfem_dolfinx.workflows.capacity import estimate_memory, memory_warning, voxel_estimate
@@ -46,7 +47,9 @@ def check(config: Config, comm: MPI.Intracomm) -> list[str]:
         warnings, cost = [], None
     else:
         estimates.append(estimate_memory(problem.plan, comm.size))
-        cost = on_root(comm, lambda: forecast_run(problem, comm.size))
+        with together(comm):  # the last rank always has elements
+            own = forecast_run(problem, comm.size) if comm.rank == comm.size - 1 else None
+        cost = comm.bcast(own, root=comm.size - 1)
         lines, warnings = _describe(problem, method, cost, comm.size), problem.warnings
     if not (medium.has_voids and config.upscale.conditions == "flux"):  # which `upscale` refuses
         if isinstance(medium, VoxelMedium) and method.name == "voxels":
@@ -75,7 +78,7 @@ def _describe(problem: Problem, upscaling: MethodChoice, cost: Forecast, ranks: 
     box = " x ".join(f"[{low:g}, {high:g}]" for low, high in mesh.box.T)
     kinds = {"Dirichlet": list(load.dirichlet), "Neumann": list(load.neumann)}
     kinds["Robin"] = list(plan.boundary.robin)
-    named = {*load.neumann, *plan.boundary.anchors}
+    named = {*load.neumann, *plan.boundary.anchors, *inner_parts(mesh)}
     kinds["insulated"] = [part for part in mesh.parts if part not in named]
     if plan.basis is None:
         basis = f"enriched, {plan.enrichment.modes} modes per face"
@@ -83,6 +86,7 @@ def _describe(problem: Problem, upscaling: MethodChoice, cost: Forecast, ranks: 
         choice = plan.basis.default
         cells = element.grid.coarsened(choice.stride).cell_count
         basis = f"{plan.basis.kind}, on {cells} cells of degree {choice.degree} per element"
+    shape = "groups of cells" if mesh.is_distributed else mesh.cell.name
     adaptive = problem.config.adapt is not None
     return [
         *plan.medium.description,
@@ -92,7 +96,7 @@ def _describe(problem: Problem, upscaling: MethodChoice, cost: Forecast, ranks: 
         *describe_data(problem.config),
         f"method: {problem.method}",
         *[f"method of `msfem upscale`: {upscaling}"] * (upscaling != problem.method),
-        f"coarse mesh: {len(mesh)} elements ({mesh.cell.name})",
+        f"coarse mesh: {len(mesh)} elements ({shape})",
         f"fine grid: about {fine_cells} cells of degree {element.degree}",
         f"basis: {basis}",
         _cost("cost", cost, ranks),

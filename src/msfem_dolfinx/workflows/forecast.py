@@ -64,7 +64,10 @@ class _OneElement(Partition):
 
 
 def forecast_run(problem: Problem, ranks: int) -> Forecast:
-    """From the offline stage of a few elements, among which identical ones are solved once."""
+    """From the offline stage of a few elements, among which identical ones are solved once.
+
+    Call it on the last rank.
+    """
     plan = without_needless_bubbles(problem.config, problem.plan, problem.loads[:1])
     count, resident = len(plan.mesh), resident_bytes()
     loads = stage_loads(plan, problem.loads)
@@ -77,7 +80,10 @@ def forecast_run(problem: Problem, ranks: int) -> Forecast:
         known.update(cache.entries)
         return process_time() - began, cache.solves.total() > 0
 
-    chosen = np.random.default_rng(0).choice(count, min(count, _TRIALS), replace=False).tolist()
+    own = (
+        Partition.even(count, ranks).owned(ranks - 1) if plan.mesh.is_distributed else range(count)
+    )
+    chosen = np.random.default_rng(0).choice(own, min(len(own), _TRIALS), replace=False).tolist()
     rehearse(chosen[0])  # compiles, and analyses the grid
     known.clear()
     trials: list[tuple[float, bool]] = []

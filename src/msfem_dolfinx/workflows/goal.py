@@ -227,9 +227,9 @@ class Problem:
         """Each `max` and `min` of u_H. Collective."""
         field, regions, found = FinePotential(stage, solution, 0), regions_of(self.domain), {}
         for quantity in (quantity for quantity in self.quantities if quantity.side):
-            over = self.config.quantities[quantity.name].over
+            over = (wanted := self.config.quantities[quantity.name]).over
             within: Within = over if isinstance(over, str) else np.array(over)
-            if over == "all" or over in regions:
+            if over == "all" or (over in regions and wanted.among != "part"):
                 within = Among(regions.get(str(over)))
             found[quantity.name] = field.extreme(quantity.side, within)
         return found

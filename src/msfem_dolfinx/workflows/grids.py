@@ -20,11 +20,9 @@ from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.features import load_features, quantity_features
 from msfem_dolfinx.problem.loads import (
     Load,
-    RegionSource,
     SpotSource,
     describe_point,
     has_degree,
-    source_terms,
 )
 from msfem_dolfinx.problem.points import VARIATION, NotEnclosedError, find_ball
 from msfem_dolfinx.problem.quantities import Quantity
@@ -133,10 +131,7 @@ def _at_point(
     where = config.where(f"quantities.{name}.{kind}")
     if len(point) != medium.dim:
         raise InputError(f"{where}: needs the coordinates [{', '.join(medium.axes)}]")
-    by_region = (
-        term.regions for term in source_terms(load.source) if isinstance(term, RegionSource)
-    )
-    star = find_star(domain.mesh, medium, point, next(by_region, None))
+    star = find_star(domain.mesh, medium, point, load.labels(domain.mesh.held))
     if not star.sectors:
         is_void = medium.has_voids and np.array_equal(point, point.clip(*medium.box))
         place = "in a void or a dropped piece" if is_void else "outside the domain"

@@ -15,7 +15,7 @@ from msfem_dolfinx.mesh.coarse import HeldCells, Resolution
 from msfem_dolfinx.mesh.fine import FineMesh, taken
 from msfem_dolfinx.mesh.groups.cell_sets import CellSet
 from msfem_dolfinx.mesh.groups.mesh import GroupMesh
-from msfem_dolfinx.mesh.groups.partition import form_groups
+from msfem_dolfinx.mesh.groups.partition import Grouping, form_groups
 from msfem_dolfinx.mesh.simplices import SimplexMesh
 
 _LEAST_CELLS = 1000
@@ -68,7 +68,9 @@ def group_sizes(config: Config, dim: int, cells: int, count: int) -> tuple[int, 
     return groups, Resolution(0, degree)
 
 
-def grouped(config: Config, comm: MPI.Intracomm, whole: SimplexMesh) -> GroupMesh | None:
+def grouped(
+    config: Config, comm: MPI.Intracomm, whole: SimplexMesh, made: Grouping | None
+) -> GroupMesh | None:
     """Collective."""
     dim, found, held = whole.cell.dim, whole.incidence, whole.held
     if not may_group(config, dim, len(whole)):
@@ -85,6 +87,6 @@ def grouped(config: Config, comm: MPI.Intracomm, whole: SimplexMesh) -> GroupMes
         mesh = replace(mesh, regions=taken(held.mesh.regions, numbers))
         return replace(held, mesh=mesh, numbers=taken(held.numbers, numbers), groups=groups)
 
-    cells = form_groups(comm, cells, chosen[0], lambda own, *_: own.parts)
+    formed = form_groups(comm, cells, made or Grouping.into(chosen[0]), lambda own, *_: own.parts)
     # Those of a coefficient per cell are its rows, which do not depend on the ranks either.
-    return GroupMesh(comm, cells, found.labels, describe, whole.count, chosen[1], True)
+    return GroupMesh(comm, *formed, found.labels, describe, whole.count, chosen[1], True)

@@ -26,7 +26,7 @@ from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.mesh.groups.cell_sets import CellSet
 from msfem_dolfinx.mesh.groups.config import group_sizes, may_group
 from msfem_dolfinx.mesh.groups.mesh import GroupMesh
-from msfem_dolfinx.mesh.groups.partition import form_groups
+from msfem_dolfinx.mesh.groups.partition import Grouping, form_groups
 from msfem_dolfinx.mesh.simplex_checks import _STEP_OUT, _covered
 from msfem_dolfinx.mesh.simplex_groups import Labels, check_names, choose_parts, named_groups, tile
 from msfem_dolfinx.mesh.topology import Topology, number_rows
@@ -40,7 +40,9 @@ class _UnusualError(Exception):
     """Raised on all ranks."""
 
 
-def distributed_groups(config: Config, comm: MPI.Intracomm) -> tuple[Medium, GroupMesh] | None:
+def distributed_groups(
+    config: Config, comm: MPI.Intracomm, made: Grouping | None
+) -> tuple[Medium, GroupMesh] | None:
     """None if each cell is to be an element, or if the mesh must be gathered. Collective."""
     if anywhere(comm, not _is_plain(config, comm)):
         return None
@@ -48,7 +50,7 @@ def distributed_groups(config: Config, comm: MPI.Intracomm) -> tuple[Medium, Gro
     if not may_group(config, topology.dim, topology.index_map(topology.dim).size_global):
         return None
     try:
-        return _Reader(config, comm).read()
+        return _Reader(config, comm).read(made)
     except _UnusualError:
         return None
 
@@ -103,7 +105,7 @@ class _Reader:
             self.cell_tags[tags.indices[is_own]] = tags.values[is_own]
         self.known = sorted(set().union(*comm.allgather(set(np.unique(self.cell_tags).tolist()))))
 
-    def read(self) -> tuple[Medium, GroupMesh] | None:
+    def read(self, made: Grouping | None) -> tuple[Medium, GroupMesh] | None:
         config, comm, geometry = self.config, self.comm, self.mesh.geometry
         rows = geometry.dofmaps[0][: self.owned.size_local * self.gives]
         points = geometry.x[:, : self.dim].astype(np.float64) + 0.0
@@ -115,9 +117,9 @@ class _Reader:
         count = self._edge_count(cells.mesh())
         if (chosen := group_sizes(config, self.dim, self.owned.size_global, count)) is None:
             return None
-        cells = form_groups(comm, cells, chosen[0], self._parts)
+        formed = form_groups(comm, cells, made or Grouping.into(chosen[0]), self._parts)
         has_regions = not isinstance(medium, HeldCellMedium)
-        mesh = GroupMesh(comm, cells, self.labels, self._describe, count, chosen[1], has_regions)
+        mesh = GroupMesh(comm, *formed, self.labels, self._describe, count, chosen[1], has_regions)
         if isinstance(medium, HeldCellMedium):
             medium.fingerprint = mesh.digest(medium.digest)
         else:

@@ -21,6 +21,7 @@ from msfem_dolfinx.mesh.groups.cell_sets import CellSet, gathered, joined, sent,
 from msfem_dolfinx.mesh.groups.grading import bisected, cells_at
 from msfem_dolfinx.mesh.groups.grids import Space, subdivided
 from msfem_dolfinx.mesh.groups.group import Group, create_group
+from msfem_dolfinx.mesh.groups.partition import Grouping
 from msfem_dolfinx.mesh.groups.skeleton import Skeleton
 from msfem_dolfinx.mesh.reference import BOX_CELLS, reference_cell
 from msfem_dolfinx.mesh.simplex_groups import Labels
@@ -79,7 +80,7 @@ class GroupMesh(UnstructuredMesh):
     fine space among its groups.
 
     Args:
-        cells: As `form_groups` gives them.
+        cells, grouping: As `form_groups` gives them.
         has_regions: Whether their regions are named ones, and not one for each cell.
     """
 
@@ -89,6 +90,7 @@ class GroupMesh(UnstructuredMesh):
         self,
         comm: MPI.Intracomm,
         cells: CellSet,
+        grouping: Grouping,
         labels: Labels,
         describe: Describe,
         count: int,
@@ -97,7 +99,7 @@ class GroupMesh(UnstructuredMesh):
     ) -> None:
         self.comm, self.labels, self.count, self.default = comm, labels, count, default
         self.cell, self.parts, self.inner = cells.cell, labels.names, labels.inner
-        self.resolutions: dict[Key, Resolution] = {}
+        self.grouping, self.resolutions = grouping, dict[Key, Resolution]()
         self.features = Features.none(self.cell.dim)
         self._cuts = [at for at, part in enumerate(self.parts) if part in labels.cuts]
         self.boxes = _boxes(comm, cells)

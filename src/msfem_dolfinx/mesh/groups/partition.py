@@ -6,9 +6,12 @@ into blocks of a few groups, and one rank has METIS cut each block's graph.
 
 from __future__ import annotations
 
+from base64 import b64decode, b64encode
 from collections import Counter, defaultdict
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from zlib import compress, decompress
 
 import numpy as np
 from mpi4py import MPI
@@ -26,12 +29,33 @@ type Labeller = Callable[[CellSet, Topology, np.ndarray], np.ndarray]
 """From cells, their topology and (cells, sides) which are inner, to their `parts`. Collective."""
 
 
-def form_groups(comm: MPI.Intracomm, cells: CellSet, count: int, label: Labeller) -> CellSet:
+@dataclass(frozen=True)
+class Grouping:
+    """All that a store needs to form the same groups again, whatever METIS it then finds.
+
+    Attributes:
+        count, most: The groups that are wanted in all, and in a block.
+        cuts: For each block, the parts of its cells, packed.
+    """
+
+    count: int
+    most: int
+    cuts: Sequence[str] = ()
+
+    @classmethod
+    def into(cls, count: int) -> Grouping:
+        """Without ParMETIS, planes alone cut the mesh. Scotch's parts differ from call to call."""
+        return cls(count, min(_BLOCK_GROUPS, max(count // 2, 1)) if dolfinx.has_parmetis else 1)
+
+
+def form_groups(
+    comm: MPI.Intracomm, cells: CellSet, grouping: Grouping, label: Labeller
+) -> tuple[CellSet, Grouping]:
     """The cells, on other ranks, with their `groups`, `beyond` and `parts`. Collective.
 
     No group lies on both sides of an inner part. That, and separate bodies, can make more groups.
     """
-    most = min(_BLOCK_GROUPS, max(count // 2, 1)) if dolfinx.has_parmetis else 1
+    count, most = grouping.count, grouping.most
     firsts, starts = np.zeros(len(cells), np.int32), list[int]()
     _cut_by_planes(comm, cells.centres, np.arange(len(cells)), range(count), most, firsts, starts)
     ranks = np.searchsorted(Partition.even(count, comm.size).offsets, firsts, side="right") - 1
@@ -42,10 +66,18 @@ def form_groups(comm: MPI.Intracomm, cells: CellSet, count: int, label: Labeller
     across = _Across(comm, cells, topology)
     is_inner = across(np.zeros(len(cells), np.int32)) >= 0
     cells = replace(cells, parts=label(cells, topology, is_inner))
-    wanted = cells.groups.copy()
-    for first, stop in zip(starts, [*starts[1:], count], strict=True):
+    wanted, cuts = cells.groups.copy(), []
+    for at, (first, stop) in enumerate(pairwise([*starts, count])):
+        if first not in Partition.even(count, comm.size).owned(comm.rank):
+            continue
         block = slice(*np.searchsorted(cells.groups, [first, stop]))
-        wanted[block] += _cut_graph(topology.neighbours[block] - block.start, stop - first)
+        parts = np.frombuffer(
+            decompress(b64decode(grouping.cuts[at])) if grouping.cuts else b"", np.uint8
+        )
+        if len(parts) != len(wanted[block]):  # none are stored, or another mesh's
+            parts = _cut_graph(topology.neighbours[block] - block.start, stop - first)
+        wanted[block] += parts
+        cuts.append(b64encode(compress(parts.astype(np.uint8).tobytes(), 1)).decode())
 
     fragments = _fragments(topology, wanted, cells.parts >= 0)
     _, leaders, sizes = np.unique(fragments, return_index=True, return_counts=True)
@@ -58,7 +90,8 @@ def form_groups(comm: MPI.Intracomm, cells: CellSet, count: int, label: Labeller
     _, first_rows, areas = np.unique(number_rows(contacts), return_index=True, return_counts=True)
     own = wanted[leaders], sizes, contacts[first_rows], areas
     groups = _merged(*map(np.concatenate, zip(*comm.allgather(own), strict=True)))
-    return replace(cells, groups=groups[fragments], beyond=np.append(groups, np.int32(-1))[beyond])
+    cells = replace(cells, groups=groups[fragments], beyond=np.append(groups, np.int32(-1))[beyond])
+    return cells, replace(grouping, cuts=comm.allreduce(cuts))
 
 
 def _cut_by_planes(
@@ -96,7 +129,7 @@ def _cut_by_planes(
 def _cut_graph(neighbours: np.ndarray, count: int) -> np.ndarray:
     """(cells,) parts. Of their (cells, sides) neighbours, those beyond the block are ignored."""
     is_edge = (neighbours >= 0) & (neighbours < len(neighbours))
-    if count == 1 or len(neighbours) <= count or not is_edge.any():
+    if count == 1 or not dolfinx.has_parmetis or len(neighbours) <= count or not is_edge.any():
         return np.arange(len(neighbours), dtype=np.int32) % count
     offsets = np.cumsum([0, *np.bincount(np.nonzero(is_edge)[0], minlength=len(neighbours))])
     graph = dolfinx.cpp.graph.AdjacencyList_int64(neighbours[is_edge], offsets.astype(np.int32))

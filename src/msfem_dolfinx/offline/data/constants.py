@@ -9,8 +9,12 @@ from __future__ import annotations
 from itertools import combinations, product
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
 
+from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.groups.group import Group
 
 
 def poincare_constant(cells: Cells, inverse: np.ndarray) -> np.ndarray:
@@ -20,6 +24,24 @@ def poincare_constant(cells: Cells, inverse: np.ndarray) -> np.ndarray:
     diameter 1.
     """
     return _squared_lengths(cells, inverse).max(axis=1) / np.pi**2
+
+
+def mean_spread(element: Element) -> float:
+    """C such that the mean square of v less its mean on the element is at most C |grad v|^2.
+
+    The cells of a group are chained to its middle. The means on two neighbours differ by at most
+    the sum of their differences from the mean on their facet, and a chain meets each cell twice.
+    """
+    cells, unit = element.cells, np.eye(element.dim)
+    whole, volume = poincare_constant(cells, unit).max(), cells.measures.sum()
+    if len(cells) == 1:
+        return float(whole / volume)
+    assert isinstance(element, Group)
+    steps = trace_constant(cells, unit, np.ones(len(cells)))
+    _, first, second = element.grid.base.topology.joints
+    graph = coo_array((steps[first] + steps[second], (first, second)), (len(cells),) * 2)
+    middle = np.linalg.norm(cells.centres - element.box.mean(axis=0), axis=1).argmin()
+    return float(whole / volume + 2 * dijkstra(graph, directed=False, indices=middle).max())
 
 
 def trace_constant(cells: Cells, inverse: np.ndarray, facets: np.ndarray) -> np.ndarray:

@@ -74,7 +74,8 @@ class _Correction(Job):
         if sharpen is not None and self.config.estimator.lower == "auto":
             plan = plan.changed(bubbles=False)  # they would take as long as all the rest
         now, then = (getattr(own.mesh, "fingerprint", None) for own in (plan, stored.plan))
-        if now != then:  # bisection has renumbered the elements
+        # Bisection has renumbered the elements, or the store's polynomials cannot take the data.
+        if now != then or any(load.is_cellwise for load in loads):
             found = super().solve(plan, loads, estimate_goal, None, cases=cases).solution
         else:
             cases = np.eye(len(loads)) if cases is None else cases
@@ -114,13 +115,13 @@ class _Correction(Job):
         allowed = _INTERVAL_SHARE * first.bound.energy_norm if loads[1:] else _SHARE * first.rest
         marked = left.loads > allowed / np.sqrt(len(stored.plan.mesh))
         marked |= (stored.records.reduced.porous[:, None] > 0) & (left.loads > 0)
-        marked |= left.unsettled[2] > 0
+        marked |= (left.unsettled[2] > 0) | stored.expander.misses(expansion)
         for at, load in enumerate(loads):
             for term in filter(_is_spot, source_terms(load.source)):
                 marked[:, at] |= np.array([e.meets(term.spot.box) for e in stored.elements], bool)
         # Dirichlet data must stay continuous, so they are corrected everywhere or nowhere.
         lifted = np.zeros_like(marked)
-        lifted[stored.expander.boundary.rows] = is_lifted
+        lifted[stored.expander.dirichlet_rows] = is_lifted
         return expansion, marked, lifted
 
     def _case(self, load: Load, is_lifted: bool) -> Case:
@@ -161,7 +162,7 @@ def _with_own_loads(
 ) -> Expansion:
     """An element's own loads follow its modes, and take the place of all but the Dirichlet ones."""
     space, old = stored.space, expansion.remainder
-    is_other = np.arange(old.envelope.shape[1]) < space.ambient_slots(stored.geometries)[:, -1:]
+    is_other = np.arange(old.envelope.shape[1]) < space.dirichlet_starts(stored.geometries)[:, None]
     replaced = is_other[:, :, None] & marked[:, None]
     weights, envelope = (np.where(replaced, 0, w) for w in (expansion.weights, old.envelope))
     counts = space.load_counts(stored.geometries)

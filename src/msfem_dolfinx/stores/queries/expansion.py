@@ -19,6 +19,7 @@ from msfem_dolfinx.mesh.fine import Cells, overlaps
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.offline.data.constants import poincare_constant, trace_constant
 from msfem_dolfinx.offline.reduce.records import Record
+from msfem_dolfinx.problem.boundary import Probe
 from msfem_dolfinx.problem.integrals import INTEGRAL_ROUNDING, Integral
 from msfem_dolfinx.problem.loads import Datum, Load, RegionSource, Source, SpotSource, source_terms
 from msfem_dolfinx.problem.projection import UNBOUNDED
@@ -119,6 +120,28 @@ class Expander:
         slots = starts[rows, -1:] + np.cumsum(given, axis=1) - 1
         self._dirichlet_slots = np.repeat(rows, given.sum(axis=1)), slots[given]
 
+    @property
+    def spreads(self) -> np.ndarray:
+        """(elements,) the `mean_spread` of each."""
+        return poincare_constant(self.cells, np.eye(self.space.cell.dim)) / self.cells.measures
+
+    @property
+    def dirichlet_rows(self) -> np.ndarray:
+        """The positions of the elements that have Dirichlet modes."""
+        return self.boundary.rows
+
+    @property
+    def probes(self) -> list[Probe]:
+        return self.boundary.probes
+
+    def obstacle(self, load: Load) -> str | None:
+        """Why it cannot be expanded, if it cannot."""
+        return None
+
+    def misses(self, expansion: Expansion) -> np.ndarray:
+        """(elements, k) where the modes miss more than the remainder's `loads` show."""
+        return np.zeros(expansion.remainder.loads.shape, dtype=bool)
+
     def _neumann_sides(self, part: int, side: int, starts: np.ndarray) -> _Sides:
         cell, rows = self.space.cell, np.flatnonzero(self.geometries.neumann[:, side] == part)
         corners = self.cells[rows].map(cell.vertices[cell.entities[cell.dim - 1][side]])
@@ -157,9 +180,6 @@ class Expander:
             self._latest = distinct, self._without_sources(list(distinct.values()))
         found = self._latest[1].of_cases(list(map(list(distinct).index, names)))
         sources = {at: case.source for at, case in enumerate(cases) if isinstance(case, Load)}
-        terms = (term for source in sources.values() for term in source_terms(source))
-        if any(isinstance(term, RegionSource) for term in terms):
-            self._elements()  # the first call is collective
         with together(self.comm):
             self._add_sources(found, sources if len(self.cells) else {})
         return found

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from sys import maxsize
 from typing import Any
 
 from msfem_dolfinx.config import make_field
 from msfem_dolfinx.config.comparison import holds_object, without_defaults
+from msfem_dolfinx.config.expression import make_expression
 from msfem_dolfinx.config.messages import Origin
 from msfem_dolfinx.config.problem import Condition, QuantitySection
 from msfem_dolfinx.config.queries import Query
@@ -15,6 +17,7 @@ from msfem_dolfinx.config.section import plain
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.wording import describe
 from msfem_dolfinx.media.source import VoxelSource
+from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.problem.boundary import (
     create_load,
@@ -102,7 +105,7 @@ def _bound(
     """With its load and quantities, unless it is sure to be corrected. `known` holds some."""
     query, where, axes = request.query, request.where, tuple(stored.manifest.axes)
     wanted, wells = query.quantities or {}, create_wells(query.wells or {}, axes, where)
-    if (need := _need(stored, load, jump, wanted, wells)) is not None:
+    if (need := _need(stored, query, load, jump, wells)) is not None:
         if stored.medium_error is not None:
             raise InputError(f"{where}{need}, so it needs a correction. {stored.medium_error}")
         return request
@@ -134,24 +137,45 @@ def _bound(
 
 def _need(
     stored: StoredStage,
+    query: Query,
     load: Load,
     jump: str | None,
-    wanted: Mapping[str, QuantitySection],
     wells: Mapping[str, Well],
 ) -> str | None:
     """The key that the store's modes cannot answer for, and why, if there is one."""
+    given = {f"boundary.{name}": own.value for name, own in (query.boundary or {}).items()}
+    for key, datum in {"source": query.source, **given}.items():
+        if getattr(datum, "terms", ()):
+            return f"{key}: it holds a Function"
     if jump is not None:
         return f"boundary: the Dirichlet data jump {jump}"
-    if wells and stored.is_porous:
-        return "wells: the medium has voids"
-    for name, quantity in wanted.items():
+    has_groups = stored.manifest.grouping is not None
+    if wells and (stored.is_porous or has_groups):
+        return f"wells: {'the elements are groups' if has_groups else 'the medium has voids'}"
+    if (obstacle := stored.expander.obstacle(load)) is not None:
+        return f"{'source' if 'source' in obstacle else 'boundary'}: {obstacle}"
+    crossed = set(stored.manifest.inner).difference(stored.manifest.dirichlet)
+    for name, quantity in (query.quantities or {}).items():
         key, weight = f"quantities.{name}.{quantity.kind}", quantity.integral
         if quantity.kind in ("point", "max", "min"):
             return f"{key}: it takes the fine fields"
+        if quantity.functional or (weight and weight.terms) or crossed & set(quantity.parts):
+            return f"{key}: it takes the mesh"
         # `enclose` bounds the work on the rest of the Dirichlet data only for a load of one sign.
         if quantity.kind in ("integral", "sum") and not stored.holds_dirichlet_data([load])[0]:
             return f"{key}: the store's polynomials miss part of the Dirichlet data"
-        is_rough = weight and make_field(weight, tuple(stored.manifest.axes), key).degree is None
+        on_a_part = quantity.over in stored.space.parts and quantity.among != "region"
+        if (
+            has_groups
+            and quantity.kind == "mean"
+            and not on_a_part
+            and _slot(stored, quantity) is None
+        ):
+            return f"{key}: the modes of groups do not hold it"
+        field = weight and make_field(weight, tuple(stored.manifest.axes), key)
+        if field and (obstacle := stored.expander.obstacle(Load(field))) is not None:
+            return f"{key}: {obstacle}"
+        is_rough = field and not has_degree(field, stored.space.degree if has_groups else maxsize)
         if (is_rough or quantity.mean in wells) and constant_levels(load) is None:
             return f"{key}: it needs quadrature, and the boundary values vary"
     return None
@@ -164,18 +188,31 @@ def constant_levels(load: Load) -> Range | None:
     return None if len(values) < len(data) else (min(values, default=0), max(values, default=0))
 
 
+def _plain(given: Any) -> Any:
+    """Zero in place of data that hold a Function, which only a correction takes."""
+    return make_expression(0) if getattr(given, "terms", ()) else given
+
+
 def _source(stored: StoredStage, given: Any, where: str) -> Source:
-    axes = tuple(stored.manifest.axes)
-    return create_source(given, stored.comm, axes, lambda: stored.problem.domain, f"{where}source")
+    given, axes = _plain(given), tuple(stored.manifest.axes)
+
+    def domain() -> Domain:
+        return replace(stored.problem.domain, mesh=stored.plan.mesh)
+
+    return create_source(given, stored.comm, axes, domain, f"{where}source")
 
 
 def _load(
     stored: StoredStage, source: Source, boundary: Mapping[str, Condition], where: str
 ) -> Load:
     parts, axes = stored.space.parts, tuple(stored.manifest.axes)
-    load = create_load(source, boundary, parts, axes, where)
+    inner = stored.manifest.inner
+    load = create_load(
+        source, boundary, parts, axes, where, inner, lambda g, key: make_field(_plain(g), axes, key)
+    )
+    outer = tuple(part for part in parts if part not in inner)
     _require_stored_kinds(stored.manifest, load, where)
-    for part, h in robin_coefficients(boundary, parts, axes, where).items():
+    for part, h in robin_coefficients(boundary, outer, axes, where).items():
         if h.key is None or h.key != stored.manifest.robin[part][0]:
             raise InputError(
                 f"{h.where}: is not the store's, and another needs another offline stage. Leave "
@@ -208,7 +245,12 @@ def _has_remainder(stored: StoredStage, load: Load, quantities: Sequence[Wanted]
 
 def _stored_value(stored: StoredStage, key: str, where: str) -> Any:
     value = stored.config.get(key, {})  # earlier releases had no wells
-    if holds_object([q.get("integral") for q in value.values()] if key == "quantities" else value):
+    weights = (
+        (q.get("integral") or q.get("functional") for q in value.values())
+        if key == "quantities"
+        else ()
+    )
+    if holds_object(list(weights) if key == "quantities" else value):
         raise InputError(
             f"{where}give `{key}`: the store's own is a Python object, and is not kept"
         )
@@ -232,6 +274,14 @@ def _require_stored_kinds(manifest: Manifest, load: Load, where: str) -> None:
         )
 
 
+def _slot(stored: StoredStage, wanted: QuantitySection) -> int | None:
+    """Its position among the store's own adjoints, if it is one."""
+    sections = (stored.config["quantities"][name] for name in stored.manifest.adjoints)
+    own = [without_defaults(section, QuantitySection) for section in sections]
+    asked = without_defaults(wanted.resolved(), QuantitySection)
+    return own.index(asked) if asked in own else None
+
+
 def _quantity(stored: StoredStage, name: str, wanted: QuantitySection, where: str) -> Wanted:
     manifest, comm, axes = stored.manifest, stored.comm, tuple(stored.manifest.axes)
     quantity = Quantity(name, wanted.kind)
@@ -240,17 +290,15 @@ def _quantity(stored: StoredStage, name: str, wanted: QuantitySection, where: st
             quantity, adjoint=Load(make_field(wanted.integral, axes, f"{where}.integral"))
         )
     elif wanted.flux is not None:
-        parts = flux_parts(wanted.parts, stored.space.parts, f"{where}.flux")
+        parts = flux_parts(wanted.parts, stored.space.parts, f"{where}.flux", manifest.inner)
         kinds = manifest.dirichlet, manifest.transfers
         quantity = flux_quantity(name, parts, *kinds, axes, lambda own: stored.jumps([own])[0])
-    for slot, other in enumerate(manifest.adjoints):
-        own = without_defaults(stored.config["quantities"][other], QuantitySection)
-        if own == without_defaults(wanted.resolved(), QuantitySection):
-            return quantity, slot
-    if isinstance(wanted.mean, str):
+    if (slot := _slot(stored, wanted)) is not None:
+        return quantity, slot
+    if isinstance(over := wanted.over, str):
         domain, boundary = stored.problem.domain, stored.problem.plan.boundary
         quantity = named_mean(
-            name, wanted.mean, comm, domain, boundary, stored.elements, f"{where}.mean"
+            name, over, comm, domain, boundary, stored.elements, f"{where}.mean", (), wanted.among
         )
     elif wanted.mean is not None:
         cells: Iterable[Cells] = [stored.expander.cells]
