@@ -28,6 +28,7 @@ from campaigns.commands import (
 from campaigns.cooled_voxels import cooled
 from campaigns.corners import blocks
 from campaigns.draws import Draw
+from campaigns.groups import in_groups
 from campaigns.inclusions import ellipsoid, fibres, slanted_layers
 from campaigns.layers import (
     behind_barrier,
@@ -206,6 +207,17 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
     "store-points": (3, lambda d: _stored(d, _any_exact(d, d.pick(1, 1, 2)), d.integer(0, 3) == 0)),
     "store-wells": (2, lambda d: _stored(d, _any_wells(d))),
     "store-walls": (1, lambda d: _stored(d, hot_walls(d, 2))),
+    "groups": (4, lambda d: run(_in_groups(d))),
+    "groups-adapt": (2, lambda d: adaptive(d, run(_in_groups(d)))),
+    "groups-store": (2, lambda d: convection.without_norm(store(d, _in_groups(d)))),
+    "groups-cut": (1, lambda d: run(in_groups(d, ellipsoid(d, 2, simplices=True)))),
+    "groups-points": (2, lambda d: asked(d, run(_in_groups(d, _dim(d, 2))), d.integer(0, 3) == 0)),
+    "groups-corners": (1, lambda d: asked(d, run(in_groups(d, _on_corners(d))))),
+    "groups-wells": (1, lambda d: asked(d, run(in_groups(d, _wells_or_walls(d))))),
+    "groups-store-points": (
+        1,
+        lambda d: asked(d, convection.without_norm(store(d, _in_groups(d, 2)))),
+    ),
     "twins-points": (2, lambda d: invariances.voxels(d, _dim(d), "run", points=True)),
 }
 DEFAULT = list(KINDS)
@@ -315,6 +327,25 @@ def _any_exact(draw: Draw, dim: int, classical: bool = False) -> Problem:
         partial(_any_blocks, draw, dim),
     )
     return draw.pick(*options)(classical=classical)
+
+
+def _in_groups(draw: Draw, dim: int | None = None) -> Problem:
+    dim, ends = dim or draw.pick(2, 2, 3), draw.pick("robin", "neumann", "dirichlet")
+    options = (
+        partial(manufactured, draw, dim, draw.pick("polynomial", "smooth"), True),
+        partial(two_regions, draw, dim),
+        partial(convection.manufactured, draw, dim, ends, smooth=draw.pick(True, False)),
+        partial(convection.manufactured, draw, dim, ends, material="regions"),
+    )
+    return in_groups(draw, draw.pick(*options)())
+
+
+def _on_corners(draw: Draw) -> Problem:
+    return fan(draw) if draw.pick(True, False) else blocks(draw, 2, "regions")
+
+
+def _wells_or_walls(draw: Draw) -> Problem:
+    return draw.pick(by_images, by_series, hot_walls)(draw, 2, simplices=True)
 
 
 def kind_of(seed: int, kinds: Sequence[str]) -> str:
