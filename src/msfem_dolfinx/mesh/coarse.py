@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, Self
 
@@ -223,9 +223,9 @@ class HeldCells:
     mesh: FineMesh
     numbers: np.ndarray | None
     groups: Mapping[str, np.ndarray]
-    part_tags: Mapping[str, int] = field(default_factory=dict)
-    region_tags: Mapping[str, int] = field(default_factory=dict)
-    inner: frozenset[str] = frozenset()
+    part_tags: Mapping[str, int]
+    region_tags: Mapping[str, int]
+    inner: frozenset[str]
 
 
 class CoarseMesh(Protocol):

@@ -61,7 +61,7 @@ class Cells:
     def measures(self) -> np.ndarray:
         """(cells,) lengths, areas or volumes; 1 for points."""
         if self.jacobians.shape[1] == self.cell.dim:
-            scales = np.abs(np.linalg.det(self.jacobians))
+            scales = np.abs(determinants(self.jacobians))
         elif self.cell.dim == 2:
             # Gram's determinant would lose twice as many digits on a sliver.
             scales = np.linalg.norm(np.cross(*self.jacobians.transpose(2, 0, 1)), axis=1)
@@ -88,6 +88,27 @@ class Cells:
         if self.cell.is_box and (np.count_nonzero(self.jacobians, axis=1) <= 1).all():
             return None
         return self.map(self.cell.vertices)
+
+
+def determinants(matrices: np.ndarray) -> np.ndarray:
+    """Of (n, d, d) with d up to 3. LAPACK takes ten times as long on such small ones."""
+    if not matrices.shape[1]:
+        return np.ones(len(matrices))
+    return np.einsum("nk,nk->n", matrices[:, 0], _cofactors(matrices, 0))
+
+
+def inverses(matrices: np.ndarray) -> np.ndarray:
+    """Likewise."""
+    found = np.stack([_cofactors(matrices, row) for row in range(matrices.shape[1])], axis=2)
+    return found / np.einsum("nk,nk->n", matrices[:, 0], found[:, :, 0])[:, None, None]
+
+
+def _cofactors(matrices: np.ndarray, row: int) -> np.ndarray:
+    if (dim := matrices.shape[1]) == 1:
+        return np.ones((len(matrices), 1))
+    if dim == 2:
+        return matrices[:, 1 - row, ::-1] * ([1, -1], [-1, 1])[row]
+    return np.cross(matrices[:, row - 2], matrices[:, row - 1])
 
 
 def taken(labels: np.ndarray | None, chosen: np.ndarray | slice) -> np.ndarray | None:

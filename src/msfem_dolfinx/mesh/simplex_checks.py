@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from msfem_dolfinx.mesh.fine import Cells, FineMesh
+from msfem_dolfinx.mesh.fine import Cells, FineMesh, determinants
 from msfem_dolfinx.mesh.readers.source import MeshError
 from msfem_dolfinx.mesh.triangulation import Triangulation
 
@@ -16,8 +16,8 @@ _STEP_OUT = 1e-6
 def check_triangulation(triangulation: Triangulation) -> np.ndarray:
     """Raises MeshError. Returns the facets that are lips of slits."""
     mesh = triangulation.mesh
-    _check_volumes(mesh)
-    _check_neighbours(mesh)
+    check_volumes(mesh)
+    check_neighbours(mesh)
     grouped = np.zeros(len(mesh.topology.facet_slots), dtype=bool)
     for group in triangulation.facet_groups:
         grouped[group.members] = True
@@ -38,45 +38,44 @@ def _facet(mesh: FineMesh, number: int) -> str:
     return f"the {('node', 'edge', 'face')[len(corners) - 1]} {describe_simplex(corners)}"
 
 
-def _check_volumes(mesh: FineMesh) -> None:
-    extents = np.linalg.svd(mesh.cells.jacobians, compute_uv=False)
-    rounding = 16 * np.spacing(np.abs(mesh.cells.origins).max(axis=1))
-    if len(flat := np.flatnonzero(extents[:, -1] <= _FLAT * extents[:, 0] + rounding)):
+def check_volumes(mesh: FineMesh) -> None:
+    cells, dim = mesh.cells, mesh.topology.cell.dim
+    rounding = 16 * np.spacing(np.abs(mesh.points).max(axis=1))[mesh.topology.cells[:, 0]]
+    # Only a cell with a small volume for its edges can be flat, and the others are spared the SVD.
+    lengths = np.sqrt(np.einsum("cij,cij->c", cells.jacobians, cells.jacobians))
+    least = cells.cell.volume * (_FLAT * lengths + rounding) * lengths ** (dim - 1)
+    small = np.flatnonzero(cells.measures <= least)
+    extents = np.linalg.svd(cells.jacobians[small], compute_uv=False)
+    if len(flat := small[extents[:, -1] <= _FLAT * extents[:, 0] + rounding[small]]):
         raise MeshError(
             f"has degenerate cells ({len(flat)} in all): {_cell(mesh, flat[0])} has no volume"
         )
 
 
-def _check_neighbours(mesh: FineMesh) -> None:
+def check_neighbours(mesh: FineMesh) -> None:
     topology = mesh.topology
     uses = np.bincount(topology.facets.ravel())
-    if uses.max() > 2:
+    if uses.max(initial=0) > 2:
         raise MeshError(
             f"is not conforming: {uses.max()} cells share {_facet(mesh, int(uses.argmax()))}"
         )
     # Either orientation is welcome, so a cell is inverted when it lies on its neighbour's side.
-    inner = np.flatnonzero(uses == 2)
-    corners = mesh.points[topology.facet_nodes(1, inner)]
-    pairs = topology.facet_slots[inner] // topology.cell.side_count
-    signs = []
-    for cells in pairs.T:
-        rays = corners - mesh.cells.centres[cells, None]
-        signs.append(np.sign(np.linalg.det(rays)))
-    if len(folded := pairs[signs[0] == signs[1]]):
+    turns = np.outer(
+        np.sign(determinants(mesh.jacobians)), (-1) ** np.arange(topology.cell.dim + 1)
+    )
+    is_folded = np.abs(np.bincount(topology.facets.ravel(), turns.ravel())) > 1
+    if len(folded := topology.facet_slots[is_folded] // topology.cell.side_count):
         worst = int(np.bincount(folded.ravel()).argmax())
         raise MeshError(f"has an inverted cell: {_cell(mesh, worst)} folds over its neighbour")
 
 
 def _check_boundary(mesh: FineMesh, grouped: np.ndarray) -> np.ndarray:
     """No cell may lie right behind a boundary facet, unless both are lips of a slit in one body."""
-    topology, dim = mesh.topology, mesh.topology.cell.dim
-    boundary = topology.boundary
+    topology, boundary = mesh.topology, mesh.topology.boundary
     corners = mesh.points[topology.facet_nodes(1, boundary)]
     centres = corners.mean(axis=1)
     outward = centres - mesh.cells.centres[topology.facet_cells(boundary)[0]]
-    on_facets = np.vstack([np.full(dim, 1 / dim), 0.7 * np.eye(dim) + 0.3 / dim]) @ corners
-    probes = (on_facets + _STEP_OUT * outward[:, None]).reshape(-1, dim)
-    covered = _covered(mesh.cells, probes).reshape(len(boundary), -1).any(axis=1)
+    covered = lie_in(mesh.cells, just_beyond(mesh, boundary)).reshape(len(boundary), -1).any(axis=1)
 
     distances, nearest = KDTree(centres).query(centres, k=2)
     twins = nearest.sum(axis=1) - np.arange(len(boundary))
@@ -101,7 +100,15 @@ def _check_boundary(mesh: FineMesh, grouped: np.ndarray) -> np.ndarray:
     return lips
 
 
-def _covered(cells: Cells, points: np.ndarray) -> np.ndarray:
+def just_beyond(mesh: FineMesh, facets: np.ndarray) -> np.ndarray:
+    """(n, d) a few points outside each of some boundary facets."""
+    corners, dim = mesh.points[mesh.topology.facet_nodes(1, facets)], mesh.topology.cell.dim
+    outward = corners.mean(axis=1) - mesh.cells[mesh.topology.facet_cells(facets)[0]].centres
+    on_facets = np.vstack([np.full(dim, 1 / dim), 0.7 * np.eye(dim) + 0.3 / dim]) @ corners
+    return (on_facets + _STEP_OUT * outward[:, None]).reshape(-1, dim)
+
+
+def lie_in(cells: Cells, points: np.ndarray) -> np.ndarray:
     """Which of (n, d) points lie in some cell."""
     centres = cells.centres
     radii = np.linalg.norm(cells.map(cells.cell.vertices) - centres[:, None], axis=2).max(axis=1)

@@ -13,18 +13,23 @@ from msfem_dolfinx.core.parallel import on_root, together
 from msfem_dolfinx.media import Medium, create_medium
 from msfem_dolfinx.media.cells import CellMedium
 from msfem_dolfinx.mesh import sizes
-from msfem_dolfinx.mesh.coarse import HeldCells, Resolution
+from msfem_dolfinx.mesh.coarse import Resolution
 from msfem_dolfinx.mesh.fine import FineMesh, taken
 from msfem_dolfinx.mesh.readers import read_mesh
 from msfem_dolfinx.mesh.readers.from_dolfinx import gather_mesh
 from msfem_dolfinx.mesh.readers.source import FieldError, MeshError, MeshSource
 from msfem_dolfinx.mesh.simplex_checks import check_triangulation, describe_simplex
-from msfem_dolfinx.mesh.simplex_groups import check_names, find_parts, find_regions, named_groups
+from msfem_dolfinx.mesh.simplex_groups import (
+    check_names,
+    describe_mesh,
+    find_parts,
+    find_regions,
+    held_cells,
+    named_groups,
+)
 from msfem_dolfinx.mesh.simplices import Incidence, SimplexMesh
-from msfem_dolfinx.mesh.sizes import BasisGrid, whole
+from msfem_dolfinx.mesh.sizes import BasisGrid
 from msfem_dolfinx.mesh.triangulation import Triangulation, triangulate
-
-_PLURALS = {"interval": "intervals", "triangle": "triangles", "tetrahedron": "tetrahedra"}
 
 type _Loaded = tuple[Triangulation, np.ndarray, np.ndarray | None]
 """With the lips of its slits, and its cells' values of the coefficient if its file has them."""
@@ -62,13 +67,7 @@ def create_simplex_mesh(
         medium.warnings += medium.facet_warnings(corners, coarse.regions)
     medium.description[:0] = triangulation.notes
     medium.warnings += [f"{name} {text}" for text in triangulation.warnings]
-    medium.description.insert(
-        0,
-        f"mesh: {len(coarse.topology):,} {_PLURALS[coarse.topology.cell.name]} from {name}, with "
-        f"the boundary parts {', '.join(n for n in parts.names if n not in parts.inner)}"
-        + f", and inside it {', '.join(sorted(parts.inner))}"
-        * bool(parts.inner),
-    )
+    medium.description.insert(0, describe_mesh(len(coarse.topology), medium.dim, name, parts))
     if len(lips):
         where = describe_simplex(coarse.facets(lips[:1]).centres)
         medium.description.insert(
@@ -77,7 +76,8 @@ def create_simplex_mesh(
     count, resolution, basis_grid = _fine_grids(config, medium, coarse)
     groups = named_groups(triangulation.cell_groups, config.tag_names("region"))
     numbers = None if isinstance(given, Path) else triangulation.rows
-    held = HeldCells(coarse, numbers, {name: group.members for name, group in groups.items()})
+    facets = named_groups(triangulation.facet_groups, config.domain.names)
+    held = held_cells(coarse, numbers, groups, parts, facets)
     return medium, SimplexMesh(Incidence(coarse, parts), count, resolution, held), basis_grid
 
 
@@ -102,19 +102,13 @@ def _load(config: Config, comm: MPI.Intracomm) -> _Loaded:
 def _fine_grids(
     config: Config, medium: Medium, coarse: FineMesh
 ) -> tuple[int, Resolution, BasisGrid]:
-    """The fine cells per coarse edge, their degree, and the basis grid.
-
-    `fine.size` holds in every element. The defaults suit the typical element, by volume, since
-    one count serves all and a few large elements would make the rest needlessly fine.
-    """
-    dim, cells, fine = medium.dim, coarse.cells, config.fine
+    """The fine cells per coarse edge, their degree, and the basis grid."""
+    dim, cells = medium.dim, coarse.cells
     # The edge of the box whose grid has as many nodes per volume.
     edges = (cells.measures / cells.cell.volume) ** (1 / dim)
     typical = float(np.average(edges, weights=cells.measures))
-    if fine.size is not None:
-        count = whole(cells.diameters.max() / fine.size)
-    else:
-        count = fine.cells or sizes.simplex_count(config, dim, len(cells), typical, medium.scale())
+    sized = typical, cells.diameters.max() if config.fine.size else 0.0, medium.scale()
+    count = sizes.edge_count(config, dim, len(cells), *sized)
     degree = sizes.basis_degree(config, dim, None)
     flux_degree = sizes.flux_degree(config, dim, degree, None)
     scale = None if medium.piecewise_constant else medium.scale()

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from msfem_dolfinx.config import CellCoefficient, Config, RegionCoefficient
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.wording import suggest
+from msfem_dolfinx.mesh.coarse import HeldCells
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.mesh.simplex_checks import describe_simplex
 from msfem_dolfinx.mesh.triangulation import Marked, Triangulation
@@ -139,6 +140,27 @@ def choose_parts(config: Config, groups: Mapping[str, Marked], is_inner: np.ndar
     ordered, used = tuple(sorted(names)), frozenset(inner).intersection(names)
     indices = np.array([*map(ordered.index, names), -1])[indices]
     return Labels(ordered, indices, used, used.intersection(config.boundary))
+
+
+def describe_mesh(cells: int, dim: int, name: str, parts: Labels) -> str:
+    outer = ", ".join(part for part in parts.names if part not in parts.inner)
+    inner = f", and inside it {', '.join(sorted(parts.inner))}" * bool(parts.inner)
+    shapes = ("intervals", "triangles", "tetrahedra")[dim - 1]
+    return f"mesh: {cells:,} {shapes} from {name}, with the boundary parts {outer}{inner}"
+
+
+def held_cells(
+    mesh: FineMesh,
+    numbers: np.ndarray | None,
+    regions: Mapping[str, Marked],
+    parts: Labels,
+    facets: Mapping[str, Marked],
+) -> HeldCells:
+    """`regions` and `facets` are `named_groups`."""
+    used = {name: group for name, group in facets.items() if name in parts.names}
+    tags = ({n: g.tag for n, g in own.items() if g.tag is not None} for own in (used, regions))
+    members = {name: group.members for name, group in regions.items()}
+    return HeldCells(mesh, numbers, members, next(tags), next(tags), parts.inner)
 
 
 def check_names(config: Config, triangulation: Triangulation) -> None:

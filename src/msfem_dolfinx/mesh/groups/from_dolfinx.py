@@ -27,13 +27,21 @@ from msfem_dolfinx.mesh.groups.cell_sets import CellSet
 from msfem_dolfinx.mesh.groups.config import group_sizes, may_group
 from msfem_dolfinx.mesh.groups.mesh import GroupMesh
 from msfem_dolfinx.mesh.groups.partition import Grouping, form_groups
-from msfem_dolfinx.mesh.simplex_checks import _STEP_OUT, _covered
-from msfem_dolfinx.mesh.simplex_groups import Labels, check_names, choose_parts, named_groups, tile
+from msfem_dolfinx.mesh.readers.source import MeshError
+from msfem_dolfinx.mesh.simplex_checks import check_neighbours, check_volumes, just_beyond, lie_in
+from msfem_dolfinx.mesh.simplex_groups import (
+    Labels,
+    check_names,
+    choose_parts,
+    describe_mesh,
+    held_cells,
+    named_groups,
+    tile,
+)
 from msfem_dolfinx.mesh.topology import Topology, number_rows
 from msfem_dolfinx.mesh.triangulation import Marked, Triangulation
 
 _UNTAGGED = np.iinfo(np.int64).min
-_FLAT = 1e-9
 
 
 class _UnusualError(Exception):
@@ -51,7 +59,7 @@ def distributed_groups(
         return None
     try:
         return _Reader(config, comm).read(made)
-    except _UnusualError:
+    except (_UnusualError, MeshError):
         return None
 
 
@@ -114,7 +122,9 @@ class _Reader:
         ends = comm.allgather([points.min(0, initial=np.inf), points.max(0, initial=-np.inf)])
         self.box = np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])
         self.medium = medium = self._medium()
-        count = self._edge_count(cells.mesh())
+        with together(comm):
+            check_volumes(given := cells.mesh())
+        count = self._edge_count(given)
         if (chosen := group_sizes(config, self.dim, self.owned.size_global, count)) is None:
             return None
         formed = form_groups(comm, cells, made or Grouping.into(chosen[0]), self._parts)
@@ -127,15 +137,8 @@ class _Reader:
                 held = mesh.held.mesh
                 lines = medium.facet_warnings(held.points[held.topology.cells], held.regions)
             medium.warnings += comm.allreduce(lines)[:1]
-        plural = "triangles" if self.dim == 2 else "tetrahedra"
-        inner = self.labels.inner
-        medium.description.insert(
-            0,
-            f"mesh: {self.owned.size_global:,} {plural} from the DOLFINx mesh, with the boundary "
-            f"parts {', '.join(name for name in mesh.parts if name not in inner)}"
-            + f", and inside it {', '.join(sorted(inner))}"
-            * bool(inner),
-        )
+        words = describe_mesh(self.owned.size_global, self.dim, "the DOLFINx mesh", self.labels)
+        medium.description.insert(0, words)
         return medium, mesh
 
     def _medium(self) -> Medium:
@@ -152,11 +155,7 @@ class _Reader:
             raise _UnusualError
 
     def _edge_count(self, mesh: FineMesh) -> int:
-        """It also sees to it that no cell is flat."""
         cells, comm = mesh.cells, self.comm
-        lengths = np.sqrt(np.einsum("cij,cij->c", cells.jacobians, cells.jacobians))
-        least = _FLAT * lengths + 16 * np.spacing(np.abs(self.box).max())
-        self._expect((cells.measures > cells.cell.volume * least * lengths ** (self.dim - 1)).all())
         edges = (cells.measures / cells.cell.volume) ** (1 / self.dim) @ cells.measures
         typical = fsum(comm.allgather(edges)) / fsum(comm.allgather(cells.measures.sum()))
         longest = cells.diameters.max(initial=0) if self.config.fine.size else 0.0
@@ -183,9 +182,7 @@ class _Reader:
         groups = {name: Marked(None, None, on) for name, on in sides if len(on)}
         groups |= named_groups(tagged, self.config.domain.names)
         self.labels: Labels = choose_parts(self.config, groups, kinds[:, 1] > 0)
-        self.part_tags = {
-            n: tag for n in self.labels.names if n in groups and (tag := groups[n].tag) is not None
-        }
+        self.facet_groups = groups
         parts = np.full(is_inner.shape, -1, np.int32)
         parts[chosen] = self.labels.indices[numbers[len(numbers) - len(own) :]]
         return parts
@@ -209,16 +206,11 @@ class _Reader:
 
     def _check(self, mesh: FineMesh, facets: np.ndarray, is_outer: np.ndarray) -> None:
         """That no cell folds over its neighbour, nor lies right behind one of these facets."""
-        topology, dim = mesh.topology, self.dim
-        signs = np.outer(np.sign(np.linalg.det(mesh.jacobians)), (-1) ** np.arange(dim + 1))
-        self._expect(np.abs(np.bincount(topology.facets.ravel(), signs.ravel())).max(initial=0) < 2)
-        self._expect(np.bincount(topology.facets.ravel()).max(initial=0) <= 2)
-        corners = mesh.points[topology.facet_nodes(1, facets)]
-        outward = corners.mean(axis=1) - mesh.cells[topology.facet_cells(facets)[0]].centres
-        on_facets = np.vstack([np.full(dim, 1 / dim), 0.7 * np.eye(dim) + 0.3 / dim]) @ corners
-        probes = (on_facets + _STEP_OUT * outward[:, None]).reshape(-1, dim)
-        probes, skin = np.concatenate(self.comm.allgather(probes)), is_outer.any(axis=1)
-        self._expect(not (len(probes) and skin.any() and _covered(mesh.cells[skin], probes).any()))
+        with together(self.comm):
+            check_neighbours(mesh)
+        probes = np.concatenate(self.comm.allgather(just_beyond(mesh, facets)))
+        skin = mesh.cells[is_outer.any(axis=1)]
+        self._expect(not (len(probes) and len(skin) and lie_in(skin, probes).any()))
 
     def _describe(self, mesh: FineMesh, numbers: np.ndarray) -> HeldCells:
         config, spec, regions = self.config, self.config.coefficient, None
@@ -234,9 +226,8 @@ class _Reader:
             with together(self.comm):
                 where = config.where("coefficient.regions")
                 regions = tile(mesh, groups, spec.regions, "coefficient", where).indices
-        region_tags = {name: group.tag for name, group in named.items() if group.tag is not None}
         mesh = replace(mesh, regions=regions)
-        return HeldCells(mesh, numbers, groups, self.part_tags, region_tags, self.labels.inner)
+        return held_cells(mesh, numbers, named, self.labels, self.facet_groups)
 
 
 def _marked(known: list[int], tags: np.ndarray) -> list[Marked]:
