@@ -217,7 +217,6 @@ class HeldCells:
         numbers: (cells,) their global numbers in the DOLFINx mesh, if it is one. See `fetch`.
         groups: The positions of those in each named group, whether the coefficient uses it or not.
         part_tags, region_tags: The user's numbers of the named parts and groups.
-        inner: The parts inside the domain.
     """
 
     mesh: FineMesh
@@ -225,7 +224,6 @@ class HeldCells:
     groups: Mapping[str, np.ndarray]
     part_tags: Mapping[str, int]
     region_tags: Mapping[str, int]
-    inner: frozenset[str]
 
 
 class CoarseMesh(Protocol):

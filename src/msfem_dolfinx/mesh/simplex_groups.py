@@ -160,7 +160,7 @@ def held_cells(
     used = {name: group for name, group in facets.items() if name in parts.names}
     tags = ({n: g.tag for n, g in own.items() if g.tag is not None} for own in (used, regions))
     members = {name: group.members for name, group in regions.items()}
-    return HeldCells(mesh, numbers, members, next(tags), next(tags), parts.inner)
+    return HeldCells(mesh, numbers, members, next(tags), next(tags))
 
 
 def check_names(config: Config, triangulation: Triangulation) -> None:
