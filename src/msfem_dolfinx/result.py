@@ -249,8 +249,8 @@ class Result:
         """Each element's share of the bound, to be summed in squares. Collective.
 
         Args:
-            space: To interpolate into. Without it the function is DG0, on cells that share no
-                vertices: the elements, or the cells of each group, which all have its share.
+            space: To interpolate into. Without it the function is DG0, on the elements or on the
+                cells of each group, which all have its share. That mesh is not fit for `ds`.
 
         >>> result = msfem.run({"coefficient": 1, "source": 1, "coarse": {"cells": 2}})
         >>> (result.indicators().x.array / result.error_bound).round(2)

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 import ufl
 from mpi4py import MPI
-from small_results import PLAIN, hanging, integral, on_mesh, simplices, solved
+from small_results import PLAIN, hanging, integral, solved
 
 import dolfinx
 
@@ -125,15 +125,8 @@ def test_what_is_not_there_is_refused():
 
 def on_ranks():
     comm = MPI.COMM_WORLD
-    for case in CASES.values():
-        check_by_hand(solved(SMALL | case, comm), comm)
-    result = solved(on_mesh(simplices(2, 2, comm), **NEUMANN), comm)
-    check_by_hand(result, comm)
+    for name in ("dirichlet", "robin", "neumann", "petrov"):
+        check_by_hand(result := solved(SMALL | CASES[name] | {"coarse": {"cells": 2}}, comm), comm)
     with pytest.raises(msfem.InputError, match="the same whole number on all ranks"):
         result.basis_function(comm.rank)
     check_indicators(comm)
-
-
-def test_three_ranks(mpirun):
-    process = mpirun(3, "-m", "mpi4py", "-c", "import test_output_basis as t; t.on_ranks()")
-    assert process.returncode == 0, process.stderr

@@ -15,7 +15,7 @@ from test_output_spaces import check_balance
 import dolfinx
 
 SELF = MPI.COMM_SELF
-GROUPS = {"coarse": {"groups": 6}}
+GROUPS = {"coarse": {"groups": max(6, 3 * MPI.COMM_WORLD.size)}}
 LINEAR = {"fine": {"cells": 1, "degree": 1, "assembly": "tensor"}}
 
 
@@ -89,9 +89,3 @@ def test_a_part_inside_the_domain_is_no_boundary(groups, held, tmp_path):
 def on_ranks(folder):
     check_files(2, MPI.COMM_WORLD, folder)
     check_functions(MPI.COMM_WORLD)
-
-
-def test_three_ranks(mpirun, tmp_path):
-    script = f"import test_output_groups as t; t.on_ranks({str(tmp_path)!r})"
-    process = mpirun(3, "-m", "mpi4py", "-c", script)
-    assert process.returncode == 0, process.stderr

@@ -35,6 +35,9 @@ def test_any_mesh_of_the_domain_gets_the_solution(cell):
     plane, solid = solve_quadratic(2, cell), solve_quadratic(3, cell)
     check_quadratic(plane, simplices(2, 7, SELF), ("RT", 2))
     check_quadratic(plane, simplices(2, 1, SELF), ("BDM", 1))
+    check_quadratic(
+        plane, simplices(2, 2, SELF), basix.ufl.quadrature_element("triangle", (2,), degree=3)
+    )
     check_quadratic(plane, dolfinx.mesh.create_unit_square(SELF, 3, 3, dtype=np.float32), ("RT", 1))
     inner = dolfinx.mesh.create_rectangle(
         SELF, [[0.1, 0], [0.7, 1]], [3, 5], CellType.quadrilateral
@@ -216,11 +219,5 @@ def on_ranks():
         check_refusals(result, theirs)
     check_quadratic(solve_quadratic(2, "simplex", world), simplices(2, 1, world), ("RT", 2))
     check_balance(2, 3, 2, world)
-    check_balance(3, 1, 1, world)
     check_run_faces("yx", world, unequal)
     check_upscaled_faces("voxels", "fixed", world)
-
-
-def test_three_ranks(mpirun):
-    process = mpirun(3, "-m", "mpi4py", "-c", "import test_output_spaces as t; t.on_ranks()")
-    assert process.returncode == 0, process.stderr

@@ -15,6 +15,7 @@ import dolfinx
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.mesh.reference import reference_cell
+from msfem_dolfinx.mesh.topology import number_rows
 from msfem_dolfinx.output.common_grid import CommonGrid, common_grid
 from msfem_dolfinx.output.gluing import unglued
 from msfem_dolfinx.output.interpolation import Source, interpolate
@@ -156,8 +157,12 @@ def indicators(outcome: Outcome, space: Space) -> dolfinx.fem.Function:
     if space is not None:
         source = Source("indicators", Locator(outcome.element_cells), lambda at, _: shares[at])
         return interpolate(outcome, source, space, "indicators")
-    points = corners.reshape(-1, corners.shape[2])
-    cells = np.arange(len(points)).reshape(corners.shape[:2])
+    # Cells share the vertices that coincide, for DOLFINx takes the square of the pieces in time.
+    points, cells = corners.reshape(-1, corners.shape[2]), np.zeros(corners.shape[:2], np.int64)
+    if len(points):
+        step = 64 * np.spacing(np.abs(outcome.box).max(axis=0))
+        cells.flat = number_rows(np.rint(points / step).astype(np.int64))
+        points = points[np.unique(cells, return_index=True)[1]]
     placed = PlacedCells(outcome.comm, outcome.cell, unglued(outcome.comm, points, cells))
     space = dolfinx.fem.functionspace(placed.mesh, ("DG", 0))
     return _filled(space, placed.arranged(shares[:, None]), "indicators")

@@ -7,6 +7,7 @@ from math import ceil
 
 import basix
 import numpy as np
+import ufl
 from mpi4py import MPI
 from scipy.linalg import block_diag
 
@@ -49,28 +50,30 @@ def interpolate(
     is_space = isinstance(space, dolfinx.fem.FunctionSpace)
     with together(space.mesh.comm if is_space else MPI.COMM_SELF), together(outcome.comm):
         columns = _check(outcome, source, space)
-    mesh, element = space.mesh, space.element.basix_element
+    mesh, element = space.mesh, space.ufl_element()
     function = dolfinx.fem.Function(space, name=name, dtype=mesh.geometry.x.dtype)
     cell_count = outcome.comm.allreduce(len(source.locator.cells))
-    reference, projection = element.points, None
-    if element.map_type == basix.MapType.contravariantPiola:
+    own_points = space.element.interpolation_points
+    reference, projection = own_points, None
+    if element.pullback == ufl.contravariant_piola:
         topology = mesh.topology
         ratio = cell_count / max(topology.index_map(topology.dim).size_global, 1)
         splits = max(ceil(ratio ** (1 / topology.dim) - 1e-9), 1)
-        reference, projection = _moment_rule(element, outcome.degree, splits)
-    middle = basix.geometry(element.cell_type).mean(axis=0, keepdims=True)
+        reference, projection = _moment_rule(space.element.basix_element, outcome.degree, splits)
+    middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
     shape_values = _geometry_basis(mesh, np.vstack([reference, middle]))
     nodes, x = mesh.geometry.dofmaps[0], mesh.geometry.x.astype(np.float64)
     rounding = 4 * float(np.finfo(mesh.geometry.x.dtype).eps) * np.abs(outcome.box).max()
     rounds = outcome.comm.allreduce(1 + len(nodes) * len(reference) // _AT_ONCE, op=MPI.MAX)
 
-    values = np.zeros((space.value_size, len(nodes), len(element.points)))
+    is_broken = element.sobolev_space == ufl.L2
+    values = np.zeros((space.value_size, len(nodes), len(own_points)))
     components = columns if source.is_flux else [0]
     with together(mesh.comm):  # the block fails on all of the outcome's ranks or on none
         for cells in np.array_split(np.arange(len(nodes)), rounds):
             corners = x[nodes[cells]][:, :, columns]
             points = corners[:, :1] + shape_values @ (corners - corners[:, :1])
-            found = _sample(outcome, source, points[:, :-1], points[:, -1], rounding, element)
+            found = _sample(outcome, source, points[:, :-1], points[:, -1], rounding, is_broken)
             found = found if projection is None else projection @ found
             for component, own in zip(components, np.moveaxis(found, 2, 0), strict=True):
                 values[component, cells] = own
@@ -151,7 +154,7 @@ def _sample(
     points: np.ndarray,
     centres: np.ndarray,
     rounding: float,
-    element: basix.finite_element.FiniteElement,
+    is_broken: bool,
 ) -> np.ndarray:
     """(cells, n, components) at (cells, n, d) points, from their own cells' side. Collective."""
     inward = centres[:, None] - points
@@ -160,7 +163,7 @@ def _sample(
     values, found = _ask(outcome, source, points, moved, centres, 0.0)
     # On the wall of a void a continuous function has the value of the other side.
     if anywhere(outcome.comm, not found.all()):
-        retried = ~found & (outcome.voxels is None or not element.discontinuous)
+        retried = ~found & (outcome.voxels is None or not is_broken)
         left = points[retried][:, None]
         again, hit = _ask(outcome, source, left, left, left[:, 0], rounding)
         values[retried], found[retried] = again[:, 0], hit[:, 0]
