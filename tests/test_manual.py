@@ -113,3 +113,38 @@ def test_the_tutorial(mpirun):
         assert round(pores["conducting_fraction"], 3) == 0.399 and pores["guarantee"] == "strict"
         assert 1.96 <= pores["tortuosity"]["z"]["lower"] < pores["tortuosity"]["z"]["upper"] <= 1.98
     assert Path("results/modes/report.html").exists()
+
+
+PAGE_OF_GROUPS = """
+import numpy as np
+from test_manual import run_page
+
+found = run_page("docs/groups.md", None)
+answer, summary = found["answer"], found["result"].summary
+assert summary["guarantee"] == "strict" and summary["elements"] == 4
+assert answer["upper"] < 1.01 * answer["lower"] and found["imbalance"] < 1e-18
+assert np.isclose(found["own"], answer["value"], rtol=1e-2)
+
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+
+space = fem.functionspace(found["mesh"], ("Lagrange", 4))
+u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+held = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0], 1))
+plain = LinearProblem(
+    found["conductivity"] * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx + 5 * u * v * found["ds"](7),
+    found["heater"] * v * ufl.dx,
+    bcs=[fem.dirichletbc(0.0, held, space)],
+    petsc_options={"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+    petsc_options_prefix="plain_",
+).solve()
+exact = found["mesh"].comm.allreduce(fem.assemble_scalar(fem.form(found["question"](plain))))
+assert answer["lower"] < exact < answer["upper"]
+"""
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_the_page_on_a_users_own_mesh(ranks, mpirun):
+    process = mpirun(ranks, "-c", PAGE_OF_GROUPS)
+    assert process.returncode == 0, process.stderr

@@ -95,7 +95,7 @@ class LocalSpace:
         unit = np.ones((1, 1, 1))
         return cell_matrices("complementary_energy", self.shapes, self.mesh.cells, unit), values
 
-    def flux_mass_of(self, cells: slice) -> np.ndarray:
+    def flux_mass_of(self, cells: slice | np.ndarray) -> np.ndarray:
         """A part of `flux_mass`, which is not kept."""
         inverse = self.coefficient.inverse[cells]
         return cell_matrices("complementary_energy", self.shapes, self.mesh.cells[cells], inverse)

@@ -20,7 +20,7 @@ from msfem_dolfinx.fem import forms
 from msfem_dolfinx.fem.coefficient import component_tensors
 from msfem_dolfinx.fem.compiled import compile_bilinear, create_mesh, ufl_domain
 from msfem_dolfinx.fem.shapes import Shapes
-from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.mesh.fine import Cells, determinants, inverses
 from msfem_dolfinx.mesh.reference import SIMPLEX_CELLS, reference_cell
 
 type Integrand = Literal["energy", "complementary_energy"]
@@ -60,19 +60,20 @@ def cell_matrices(name: Integrand, tables: Shapes, cells: Cells, values: np.ndar
     """(cells, n, n) from (cells, points or 1, components) values of A or of A^-1."""
     dim, jacobians, primal = cells.cell.dim, cells.jacobians, name == "energy"
     # Gradients are mapped by J^-T, and fluxes by Piola's J / |det J|.
-    pull = np.linalg.inv(jacobians) if primal else jacobians.transpose(0, 2, 1)
-    volumes = np.abs(np.linalg.det(jacobians)) ** (1 if primal else -1)
+    pull = inverses(jacobians) if primal else jacobians.transpose(0, 2, 1)
+    volumes = np.abs(determinants(jacobians)) ** (1 if primal else -1)
     units = component_tensors(dim, values.shape[2]).reshape(-1, dim * dim)
     units = np.tensordot(units, constitutive_tensors(name, dim), 1)
-    metric = pull[:, None] @ units @ pull[:, None].transpose(0, 1, 3, 2)
-    metric = metric.reshape(len(pull), len(units), dim * dim) * volumes[:, None, None]
+    pull = np.ascontiguousarray(pull.transpose(1, 2, 0))
+    metric = np.einsum("uaic,bic->uabc", np.einsum("uji,ajc->uaic", units, pull * volumes), pull)
+    metric = metric.reshape(len(units), dim * dim, -1).transpose(2, 0, 1)
     tensor = _reference_tensor(tables, primal, values.shape[1] == 1)
     size = tensor.shape[-1]
     tensor = tensor.reshape(*tensor.shape[:2], -1)
     if len(metric) == 1:
         tensor = metric[0] @ tensor
     else:
-        values = values @ metric
+        values = values * metric if len(units) == 1 else values @ metric
     tensor = tensor.reshape(-1, size * size)
     return (values.reshape(len(values), len(tensor)) @ tensor).reshape(-1, size, size)
 

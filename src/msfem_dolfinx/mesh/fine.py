@@ -77,6 +77,8 @@ class Cells:
 
     @property
     def centres(self) -> np.ndarray:
+        if len(self.jacobians) > 1 and not self.cell.is_box:
+            return self.origins + np.einsum("cik->ci", self.jacobians) / (self.cell.dim + 1)
         return self.map(self.cell.vertices.mean(axis=0, keepdims=True))[:, 0]
 
     def bounding_boxes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -94,21 +96,25 @@ def determinants(matrices: np.ndarray) -> np.ndarray:
     """Of (n, d, d) with d up to 3. LAPACK takes ten times as long on such small ones."""
     if not matrices.shape[1]:
         return np.ones(len(matrices))
-    return np.einsum("nk,nk->n", matrices[:, 0], _cofactors(matrices, 0))
+    entries = matrices.transpose(1, 2, 0)
+    return (entries[0] * _cofactors(entries, 0)).sum(axis=0)
 
 
 def inverses(matrices: np.ndarray) -> np.ndarray:
     """Likewise."""
-    found = np.stack([_cofactors(matrices, row) for row in range(matrices.shape[1])], axis=2)
-    return found / np.einsum("nk,nk->n", matrices[:, 0], found[:, :, 0])[:, None, None]
+    entries = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+    found = np.array([_cofactors(entries, row) for row in range(len(entries))])
+    return (found / (entries[0] * found[0]).sum(axis=0)).T
 
 
-def _cofactors(matrices: np.ndarray, row: int) -> np.ndarray:
-    if (dim := matrices.shape[1]) == 1:
-        return np.ones((len(matrices), 1))
-    if dim == 2:
-        return matrices[:, 1 - row, ::-1] * ([1, -1], [-1, 1])[row]
-    return np.cross(matrices[:, row - 2], matrices[:, row - 1])
+def _cofactors(entries: np.ndarray, row: int) -> np.ndarray:
+    """(d, n) from (d, d, n)."""
+    if len(entries) == 1:
+        return np.ones_like(entries[0])
+    if len(entries) == 2:
+        return entries[1 - row, ::-1] * ([[1], [-1]], [[-1], [1]])[row]
+    a, b = entries[row - 2], entries[row - 1]
+    return np.array([a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2] for k in range(3)])
 
 
 def taken(labels: np.ndarray | None, chosen: np.ndarray | slice) -> np.ndarray | None:
@@ -129,6 +135,7 @@ class FineMesh:
         regions, parents: (cells,) as in `Cells`.
         congruent: Whether all cells are translates of the first.
         wrap: On a periodic mesh, the (2, d) box whose periodic images the cells may reach into.
+        name: If given, it tells these cells and their medium from all others, on any rank.
     """
 
     topology: Topology
@@ -137,6 +144,7 @@ class FineMesh:
     congruent: bool = False
     wrap: np.ndarray | None = None
     parents: np.ndarray | None = None
+    name: bytes | None = None
 
     @cached_property
     def box(self) -> np.ndarray:
@@ -148,7 +156,9 @@ class FineMesh:
     def jacobians(self) -> np.ndarray:
         """Those of `cells`."""
         vertices = self.topology.cells[:1] if self.congruent else self.topology.cells
-        return Cells.from_corners(self.topology.cell, self.points[vertices]).jacobians
+        # With the cells along the last axis in memory, NumPy's inner loops are long.
+        corners = self.points.T.take(vertices.T[[0, *self.topology.cell.axis_vertices]], axis=1)
+        return (corners[:, 1:] - corners[:, :1]).transpose(2, 0, 1)
 
     @cached_property
     def cells(self) -> Cells:

@@ -63,7 +63,7 @@ class Topology:
         corners = self.cells[:, self.cell.entities[dim]]
         if self.cell.is_box or (self.cells[:, 1:] < self.cells[:, :-1]).any():
             corners.sort(axis=2)
-        return number_rows(corners.reshape(-1, corners.shape[2])).reshape(len(self), -1)
+        return number_rows(corners.reshape(-1, corners.shape[2])).reshape(corners.shape[:2])
 
     @cached_property
     def facets(self) -> np.ndarray:
@@ -73,7 +73,7 @@ class Topology:
     def facet_slots(self) -> np.ndarray:
         """(facets, 2) positions in `facets.ravel()` of both uses; the second is -1 outside."""
         flat = self.facets.ravel()
-        slots = np.empty((flat.max() + 1, 2), dtype=np.int64)
+        slots = np.empty((flat.max(initial=-1) + 1, 2), dtype=np.int64)
         slots[flat[::-1], 0] = np.arange(len(flat))[::-1]
         slots[flat, 1] = np.arange(len(flat))
         slots[slots[:, 0] == slots[:, 1], 1] = -1

@@ -29,7 +29,10 @@ from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 _LONG_FACE_NODES = 72  # beyond which a face in 2D needs 10 modes for what 8 do on a shorter one
 _BRICK_MODES = 20_000  # per face, times the elements: the coarse matrices grow with their square
 _LARGE_BRICK_TRACTIONS = 12
-_GROUP_MODES = {2: 8, 3: 14}
+_GROUP_COST = 4  # of a node over one on a grid, where elements share their analysis and matrices
+_GROUP_MODES = {2: (8, 16), 3: (20, 30)}
+"""At degree 1, and above. A ragged face sees twice as many functions apart as a flat one."""
+_GROUP_TRACTIONS = 7  # at degree 1, where the mesh's own error is large
 _SMOOTH = {2: ((1, 1, 2, 2, 3, 4, 6, 9), 9, 7), 3: ((2, 4), 12, 8)}
 """The layer widths, modes and traction modes of large elements in smooth voxel media. Their patches
 reach further at less cost, so fewer modes give the same accuracy, a third sooner."""
@@ -64,8 +67,11 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
         if config.basis.modes is None and (widths or is_large_brick(first)):
             # The bound needs the flux less accurately than the user needs the solution.
             traction_modes = min(traction_modes, most_tractions)
+    if isinstance(mesh, GroupMesh) and (config.basis.modes, config.estimator.modes) == (None, None):
+        traction_modes = _GROUP_TRACTIONS if first.degree == 1 else modes
     nodes = (len(mesh) - len(graded)) * bubble_nodes(first) + sum(map(bubble_nodes, graded))
-    sharp = enriched and wants_sharp_lower_bound(config, nodes, medium)
+    dearer = _GROUP_COST if isinstance(mesh, GroupMesh) else 1
+    sharp = enriched and wants_sharp_lower_bound(config, dearer * nodes, medium)
     enrichment = Enrichment(
         modes,
         traction_modes,
@@ -103,7 +109,7 @@ def choose_solver(config: Config, delays: Sequence[float]) -> SolverName:
 def _default_modes(mesh: CoarseMesh, first: Element) -> int:
     """About what keeps the faces' error below 1 or 2%. In 3D large coarse problems get fewer."""
     if isinstance(mesh, GroupMesh):
-        return _GROUP_MODES[first.dim]
+        return _GROUP_MODES[first.dim][first.degree > 1]
     if first.dim == 2:
         return 10 if max(first.grid.counts) * first.degree > _LONG_FACE_NODES else 8
     if first.dim == 3:

@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from msfem_dolfinx.media import Medium, VoxelMedium
-from msfem_dolfinx.media.held_cells import HeldCellMedium
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.conducting import ConductingCells
 from msfem_dolfinx.mesh.fine import FineMesh
@@ -47,11 +46,12 @@ class LocalMedium:
         Callables have no fingerprint, so a cache must not outlive one.
         """
         mesh, topology = self.mesh, self.mesh.topology
+        if mesh.name is not None:
+            return digest(self.whole.fingerprint, mesh.name)
         lengths = np.linalg.norm(mesh.jacobians, axis=1, keepdims=True)
         shapes = np.round(mesh.jacobians / lengths, 11) + 0.0, np.round(np.log(lengths), 11) + 0.0
         cells = topology.remember("digest", lambda: digest(topology.cell.name, topology.cells))
-        regions = None if isinstance(self.whole, HeldCellMedium) else mesh.regions
-        return digest(self.whole.fingerprint, cells, *shapes, self._surroundings(), regions)
+        return digest(self.whole.fingerprint, cells, *shapes, self._surroundings(), mesh.regions)
 
     def _surroundings(self) -> np.ndarray:
         medium = self.whole

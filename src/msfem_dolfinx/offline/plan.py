@@ -13,11 +13,16 @@ from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.fem.backends import SolverName
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Key
+from msfem_dolfinx.mesh.groups.group import Group
 from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import Load, source_terms
 
 _LARGE_BRICK_NODES = 14  # along an edge; a thinner layer then spares a third of the patch
+_GROUP_LAYER = {
+    2: 0.25,
+    3: 0.42,
+}  # of its size. A ragged rim needs room to fade, whatever the modes.
 _PARTS = ("boundary", "enrichment", "estimator", "numerics")
 
 
@@ -95,6 +100,8 @@ class Enrichment:
             return len(self.layer_widths) * element.size / max(element.grid.counts)
         if self.thickness is not None:
             return self.thickness
+        if isinstance(element, Group):
+            return _GROUP_LAYER[element.dim] * element.size
         if is_large_brick(element):
             share, least = 2.4 / max(modes, 1), 0.12
         else:

@@ -21,7 +21,8 @@ from msfem_dolfinx.mesh.simplices import SimplexMesh
 _LEAST_CELLS = 1000
 _MOST_COUNT = 2
 """Fine cells along an edge of the mesh, beyond which a cell is worth an element of its own."""
-_MOST_CELLS = {2: ((3, 20_000), (2, 250_000)), 3: ((2, 50_000),)}
+_LEAST_NODES = 14  # along a group. Smaller ones in 3D are nearly all boundary.
+_MOST_CELLS = {2: ((4, 6_000), (3, 20_000), (2, 250_000)), 3: ((2, 50_000),)}
 """Each degree, with the fine cells up to which it takes seconds."""
 
 
@@ -61,7 +62,9 @@ def group_sizes(config: Config, dim: int, cells: int, count: int) -> tuple[int, 
     degree = next((degree for degree, most in _MOST_CELLS[dim] if fine <= most), 1)
     degree = sizes.basis_degree(config, dim, None) if config.fine.degree else degree
     nodes = fine * degree**dim / factorial(dim)
-    groups = min(max(round(nodes / sizes.element_nodes(dim, nodes) ** dim), 4), cells)
+    groups = min(
+        max(round(nodes / max(sizes.element_nodes(dim, nodes), _LEAST_NODES) ** dim), 4), cells
+    )
     if isinstance(config.coarse.groups, int):
         groups = config.coarse.groups
     sizes.require_feasible(config, nodes, groups)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -49,7 +50,8 @@ class GroupGrid(Simplexes):
     @property
     def mesh(self) -> FineMesh:
         if not _recent or _recent[0][0] is not self:
-            _recent.append((self, subdivided(self.base, self.each)))
+            mesh = subdivided(self.base, self.each)
+            _recent.append((self, replace(mesh, name=repr(self.key[:3]).encode())))
         return _recent[0][1]
 
     def side(self, side: int) -> Simplexes:

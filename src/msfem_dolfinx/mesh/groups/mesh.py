@@ -222,7 +222,12 @@ class GroupMesh(UnstructuredMesh):
                 self._skeleton.outline(index, rows.start),
             )
             self._elements[index] = create_group(
-                index, base, _name(own), outline, self.parts, self._space
+                index,
+                base,
+                _name(own) + self.fingerprint.encode(),
+                outline,
+                self.parts,
+                self._space,
             )
         return self._elements[index]
 
@@ -256,7 +261,10 @@ class GroupMesh(UnstructuredMesh):
         labels = np.where(own.beyond < 0, own.parts, ARTIFICIAL)
         labels[is_cut] = own.parts[is_cut]
         inner = np.arange(element.grid.cell_count)
-        return Patch(mesh, inner, labels[parents, each.sides_under[pieces, sides]])
+        name = _name(own) + repr(element.grid.key[:3]).encode()
+        return Patch(
+            replace(mesh, name=name), inner, labels[parents, each.sides_under[pieces, sides]]
+        )
 
     def floating_pieces(self, anchored: frozenset[str]) -> list[np.ndarray]:
         pairs = [(at, other) for at, own in enumerate(self._sketches) for other in own.joined]

@@ -20,7 +20,9 @@ _MOST_STRETCH = 1.25
 
 
 def can_recover(space: LocalSpace) -> bool:
-    """Whether it has degree 1, on equal and nearly cubic cells, with a mild scalar coefficient."""
+    """Around a group; or at degree 1, on equal and nearly cubic cells of a mild scalar medium."""
+    if space.mesh.name is not None:
+        return True
     if space.degree > 1 or not (space.has_like_cells and space.topology.cell.is_box):
         return False
     mesh, values = space.mesh, space.coefficient.direct
@@ -40,6 +42,8 @@ def recovered_fluxes(
     The cells beyond the sides may stand for `width` times wider ones, with a diagonal tensor.
     """
     topology, tables, cell = space.topology, space.shapes, space.topology.cell
+    if not cell.is_box:
+        return _on_simplices(space, potentials, cells, sides)
     mass = cell_matrices("complementary_energy", tables, space.mesh.cells, np.ones((1, 1, 1)))[0]
     basis = tables.solenoidal
     response = basis @ np.linalg.solve(basis.T @ mass @ basis, basis.T)
@@ -56,3 +60,22 @@ def recovered_fluxes(
     entries = weights.ravel(), space.dofmap[pairs].ravel(), starts
     moments = csr_array(entries, (len(cells), len(potentials))) @ potentials
     return moments[:, None], response[sides, sides] * values[cells, axes[sides]]
+
+
+def _on_simplices(
+    space: LocalSpace, potentials: np.ndarray, cells: np.ndarray, sides: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From the flux that is nearest to A grad u in each cell, at any degree."""
+    topology, tables, count = space.topology, space.shapes, space.topology.cell.side_count
+    own = cells * count + sides
+    other = topology.facet_slots[topology.facets[cells, sides]].sum(axis=1) - own
+    pairs, ends = np.divmod(np.column_stack([own, np.maximum(other, 0)]), count)
+    used, places = np.unique(pairs, return_inverse=True)
+    moments = ends[:, :, None] * tables.facet_dofs + np.arange(tables.facet_dofs)
+    rows = np.linalg.inv(space.flux_mass_of(used))[places[:, :, None], moments]
+    conductances = np.take_along_axis(rows[:, :, 0], moments[:, :, :1], axis=2)[:, :, 0]
+    # The poorer conductor's gradient is the more accurate.
+    shares = np.where(other[:, None] >= 0, 1 / conductances, [1, 0])
+    shares *= [1, -1] / shares.sum(axis=1, keepdims=True)
+    weights = shares[:, :, None, None] * rows @ tables.pairing
+    return (weights @ potentials[space.dofmap[pairs]]).sum(axis=1), conductances[:, 0]

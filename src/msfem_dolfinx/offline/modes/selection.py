@@ -19,7 +19,7 @@ from msfem_dolfinx.offline.cache.results import UNNAMED
 from msfem_dolfinx.offline.modes.window import Samples
 
 _NOISE = 1e-8
-_RAGGED_SHARE = 1 / 2
+_RAGGED_SHARE = 0.4
 _REQUIRED_SHARE = 1e-7
 _GRAM_RANGE = 1e-3
 """The Gram matrix gives singular vectors down to this share of the first to about ten digits."""

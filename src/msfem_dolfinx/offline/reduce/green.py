@@ -15,6 +15,7 @@ from msfem_dolfinx.fem.backends.native.hybrid import Hybrid
 from msfem_dolfinx.fem.potential import PotentialProblem
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.space import LocalSpace
+from msfem_dolfinx.mesh.fine import inverses
 from msfem_dolfinx.offline.reduce.gram import ROUNDING, Products
 
 
@@ -35,7 +36,14 @@ def _conditioning(space: LocalSpace) -> float:
     """How much anisotropy and stretched cells magnify the rounding errors of condensing a cell."""
     cells, coefficient = space.mesh.cells, space.coefficient
     low, high = coefficient.eigenvalue_range
-    ratio = float((np.linalg.cond(cells.jacobians) ** 2 * high / low).max())
+    # Frobenius's norms lie above the spectral ones, and spare most cells the SVD.
+    norms = [np.einsum("cij,cij->c", m, m) for m in (cells.jacobians, inverses(cells.jacobians))]
+    above = norms[0] * norms[1] * high / low
+
+    def largest(rows: np.ndarray) -> float:
+        return float((np.linalg.cond(cells[rows].jacobians) ** 2 * high[rows] / low[rows]).max())
+
+    ratio = largest(np.flatnonzero(above >= largest(above.argmax(keepdims=True)) * (1 - 1e-9)))
     along_axes = cells.cell.is_box and coefficient.direct.shape[2] <= cells.cell.dim
     return ratio if along_axes else ratio**2
 

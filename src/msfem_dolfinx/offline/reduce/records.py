@@ -251,7 +251,9 @@ def stack[T](items: Sequence[T], template: T) -> T:
         return type(template)(**parts)
     arrays: Sequence[Any] = items
     shape = np.max([array.shape for array in arrays or [model]], axis=0).astype(int)
-    joined: Any = np.full((len(items), *shape), -1 if model.dtype.kind == "i" else 0, model.dtype)
+    joined: Any = np.zeros((len(items), *shape), model.dtype)  # whose padding takes no memory
+    if model.dtype.kind == "i":
+        joined -= 1
     for at, array in enumerate(arrays):
         joined[(at, *map(slice, array.shape))] = array
     return joined

@@ -115,15 +115,20 @@ static List incoming(const Tree *tree, const Front *front, int side) {
 static int ascending(const void *a, const void *b) { return *(int32_t *)a - *(int32_t *)b; }
 
 /* Writes the distinct unknowns from `least` on to `found`, ascending, and returns their count. */
-static Index merge(const List lists[2], Index least, int32_t *found) {
-  Index count = 0, distinct = 0;
+static Index merge(const List lists[2], Index least, int32_t *found, int32_t *place_of) {
+  Index count = 0;
   for (int side = 0; side < 2; side++)
-    for (Index at = 0; at < lists[side].count; at++)
-      if (lists[side].slots[at] >= least) found[count++] = lists[side].slots[at];
+    for (Index at = 0; at < lists[side].count; at++) {
+      int32_t unknown = lists[side].slots[at];
+      if (unknown < least) continue;
+      /* Whatever an earlier front has left in `place_of`, it is right only if this one put it. */
+      Index place = place_of[unknown];
+      if (place >= 0 && place < count && found[place] == unknown) continue;
+      place_of[unknown] = count;
+      found[count++] = unknown;
+    }
   qsort(found, count, sizeof *found, ascending);
-  for (Index at = 0; at < count; at++)
-    if (!at || found[at] != found[at - 1]) found[distinct++] = found[at];
-  return distinct;
+  return count;
 }
 
 /* Finds what a front passes up, and where its cells or children land in it. */
@@ -131,7 +136,7 @@ static Index link_front(Tree *tree, Front *front, int32_t *slot_of) {
   List lists[2] = {incoming(tree, front, 0), incoming(tree, front, 1)};
   int32_t *passed;
   if (!ALLOCATE(passed, lists[0].count + lists[1].count)) return OUT_OF_MEMORY;
-  Index count = merge(lists, front->first_pivot + front->pivots, passed);
+  Index count = merge(lists, front->first_pivot + front->pivots, passed, slot_of);
   front->size = front->pivots + count;
   for (Index at = 0; at < front->pivots; at++) slot_of[front->first_pivot + at] = at;
   for (Index at = 0; at < count; at++) slot_of[passed[at]] = front->pivots + at;

@@ -14,6 +14,7 @@ import numpy as np
 from msfem_dolfinx.core.errors import SolverError
 from msfem_dolfinx.core.kernels import call, struct
 from msfem_dolfinx.fem.backends import BOOSTS, INDEFINITE
+from msfem_dolfinx.mesh.topology import number_rows
 
 _LEAF_UNKNOWNS = 28
 """About where a dense block gets slower than two more fronts would be."""
@@ -31,8 +32,9 @@ class CellSystem:
     def __init__(self, dofmap: np.ndarray, fixed: np.ndarray, centres: np.ndarray) -> None:
         self.dofmap, self.fixed = dofmap, fixed
         self.shape = (*dofmap.shape, dofmap.shape[1])
-        rounded = np.round((centres - centres[0]) / (np.ptp(centres, axis=0).max() or 1), 9)
-        positions = np.column_stack([np.unique(x, return_inverse=True)[1] for x in rounded.T])
+        along = np.ascontiguousarray((centres - centres[0]).T)
+        rounded = np.round(along / (np.ptp(along, axis=1).max() or 1), 9)
+        positions = np.column_stack([number_rows(x[:, None]) for x in rounded])
         cells = np.ascontiguousarray(dofmap, dtype=np.int64)
         leaf = max(_LEAF_UNKNOWNS * len(dofmap) // len(fixed), 1)
         self.tree = struct("Tree", release="release")
