@@ -174,6 +174,12 @@ class FineMesh:
         turns = (self.cells.centres - self.wrap[0]) // lengths
         return replace(self.cells, origins=self.cells.origins - turns * lengths)
 
+    def lower_corners(self) -> np.ndarray:
+        """(cells, d) of the cells' bounding boxes."""
+        if self.topology.cell.is_box:
+            return self.cells.origins
+        return self.points.T.take(self.topology.cells.T, axis=1).min(axis=1).T
+
     def facets(self, numbers: np.ndarray) -> Cells:
         """The given facets, as cells of one dimension less."""
         corners = self.points[self.topology.facet_nodes(1, numbers)]

@@ -60,10 +60,12 @@ class Topology:
         return self.remember(("entities", dim), lambda: self._number_entities(dim))
 
     def _number_entities(self, dim: int) -> np.ndarray:
-        corners = self.cells[:, self.cell.entities[dim]]
-        if self.cell.is_box or (self.cells[:, 1:] < self.cells[:, :-1]).any():
-            corners.sort(axis=2)
-        return number_rows(corners.reshape(-1, corners.shape[2])).reshape(corners.shape[:2])
+        columns = np.ascontiguousarray(self.cells.T)
+        corners = columns[np.transpose(self.cell.entities[dim])]
+        if self.cell.is_box or (columns[1:] < columns[:-1]).any():
+            corners.sort(axis=0)
+        numbers = number_rows(corners.reshape(len(corners), -1).T)
+        return np.ascontiguousarray(numbers.reshape(corners.shape[1:]).T)
 
     @cached_property
     def facets(self) -> np.ndarray:
@@ -73,11 +75,10 @@ class Topology:
     def facet_slots(self) -> np.ndarray:
         """(facets, 2) positions in `facets.ravel()` of both uses; the second is -1 outside."""
         flat = self.facets.ravel()
-        slots = np.empty((flat.max(initial=-1) + 1, 2), dtype=np.int64)
-        slots[flat[::-1], 0] = np.arange(len(flat))[::-1]
-        slots[flat, 1] = np.arange(len(flat))
-        slots[slots[:, 0] == slots[:, 1], 1] = -1
-        return slots
+        first, second = slots = np.empty((2, flat.max(initial=-1) + 1), dtype=np.int64)
+        first[flat[::-1]], second[flat] = np.arange(len(flat))[::-1], np.arange(len(flat))
+        second[first == second] = -1
+        return slots.T
 
     @cached_property
     def boundary(self) -> np.ndarray:
@@ -88,7 +89,7 @@ class Topology:
     def joints(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The facets between two cells, with their first and their second cell."""
         inner = np.flatnonzero(self.facet_slots[:, 1] >= 0)
-        first, second = (self.facet_slots[inner] // self.cell.side_count).T
+        first, second = self.facet_slots.T.take(inner, axis=1) // self.cell.side_count
         return inner, first, second
 
     @cached_property

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -59,25 +58,30 @@ class CellSet:
 
     def __getitem__(self, chosen: np.ndarray | slice) -> CellSet:
         """Those cells, with only their own vertices."""
-        found = {name: getattr(self, name)[chosen] for name in _BY_CELL}
+        if isinstance(chosen, slice):
+            chosen = np.arange(*chosen.indices(len(self)))
+        rows = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        found = {name: getattr(self, name).take(rows, axis=0) for name in _BY_CELL}
         used = np.zeros(len(self.names), dtype=bool)
         used[found["cells"]] = True
         vertices = np.flatnonzero(used)
         numbers = np.empty(len(used), np.int32)
         numbers[vertices] = np.arange(len(vertices))
-        found["cells"] = numbers[found["cells"]]
-        return CellSet(self.names[vertices], self.points[vertices], **found)
+        found["cells"] = numbers.take(found["cells"])
+        return CellSet(self.names[vertices], self.points.take(vertices, axis=0), **found)
 
     @property
     def cell(self) -> ReferenceCell:
         return reference_cell(SIMPLEX_CELLS[self.points.shape[1]])
 
-    @cached_property
+    @property
     def centres(self) -> np.ndarray:
-        return sum(self.points[corner] for corner in self.cells.T) / self.cells.shape[1]
+        return (
+            sum(self.points.take(corner, axis=0) for corner in self.cells.T) / self.cells.shape[1]
+        )
 
     def mesh(self) -> FineMesh:
-        return FineMesh(Topology(self.cell, self.cells.astype(np.int64)), self.points)
+        return FineMesh(Topology(self.cell, self.cells), self.points)
 
     def vertices_in(self, boxes: np.ndarray) -> np.ndarray:
         """(vertices,) which lie in any of (n, 2, d) boxes."""
@@ -94,7 +98,7 @@ class CellSet:
 
 def touching(cells: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """(cells,) which have one of the (vertices,) chosen."""
-    return np.logical_or.reduce([chosen[corner] for corner in cells.T])
+    return np.logical_or.reduce([chosen.take(corner) for corner in cells.T])
 
 
 def joined(sets: Sequence[CellSet]) -> CellSet:
@@ -106,10 +110,14 @@ def joined(sets: Sequence[CellSet]) -> CellSet:
     order = np.lexsort(points.T[::-1])
     numbers = np.argsort(order).astype(np.int32)[vertices]
     starts = np.cumsum([0, *(len(own.names) for own in sets)])
-    sets = [replace(s, cells=numbers[at:][s.cells]) for s, at in zip(sets, starts, strict=False)]
+    sets = [
+        replace(s, cells=numbers[at:].take(s.cells)) for s, at in zip(sets, starts, strict=False)
+    ]
     found = {name: np.concatenate([getattr(own, name) for own in sets]) for name in _BY_CELL}
-    rows = np.argsort(found["groups"] * np.int64(len(found["cells"])) + number_rows(found["cells"]))
-    return CellSet(names[order], points[order], **{n: own[rows] for n, own in found.items()})
+    rows = np.argsort(number_rows(np.vstack([found["groups"], found["cells"].T]).T))
+    return CellSet(
+        names[order], points[order], **{n: found.pop(n).take(rows, axis=0) for n in _BY_CELL}
+    )
 
 
 def sent(comm: MPI.Intracomm, cells: CellSet, chosen: Mapping[int, np.ndarray]) -> CellSet:

@@ -122,13 +122,12 @@ class _Reader:
         ends = comm.allgather([points.min(0, initial=np.inf), points.max(0, initial=-np.inf)])
         self.box = np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])
         self.medium = medium = self._medium()
-        with together(comm):
-            check_volumes(given := cells.mesh())
-        count = self._edge_count(given)
+        count = self._edge_count(cells.mesh())
         if (chosen := group_sizes(config, self.dim, self.owned.size_global, count)) is None:
             return None
         formed = form_groups(comm, cells, made or Grouping.into(chosen[0]), self._parts)
         has_regions = not isinstance(medium, HeldCellMedium)
+        del cells
         mesh = GroupMesh(comm, *formed, self.labels, self._describe, count, chosen[1], has_regions)
         if isinstance(medium, HeldCellMedium):
             medium.fingerprint = mesh.digest(medium.digest)
@@ -156,6 +155,8 @@ class _Reader:
 
     def _edge_count(self, mesh: FineMesh) -> int:
         cells, comm = mesh.cells, self.comm
+        with together(comm):
+            check_volumes(mesh)
         edges = (cells.measures / cells.cell.volume) ** (1 / self.dim) @ cells.measures
         typical = fsum(comm.allgather(edges)) / fsum(comm.allgather(cells.measures.sum()))
         longest = cells.diameters.max(initial=0) if self.config.fine.size else 0.0

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from hashlib import blake2b
+from hashlib import blake2b, sha256
 from math import factorial, fsum
 
 import numpy as np
@@ -241,15 +241,16 @@ class GroupMesh(UnstructuredMesh):
         index, halo, cells = element.index, self._halos[element.index], self._cells
         near = np.flatnonzero(overlaps(self.boxes.swapaxes(0, 1), halo)).tolist()
         rows = np.r_[*(self._rows(at) for at in near if at != index), :0].astype(np.int64)
-        rows = rows[touching(cells.cells[rows], cells.vertices_in(halo[None]))]
+        rows = rows[touching(cells.cells.take(rows, axis=0), cells.vertices_in(halo[None]))]
         across = (self._sketches[index].cells / factorial(self.cell.dim)) ** (1 / self.cell.dim)
-        found, reached = [np.r_[self._rows(index)]], np.zeros(len(cells.points), dtype=bool)
+        corners = np.asfortranarray(cells.cells.take(rows, axis=0), dtype=np.int64)
+        reached, is_in = np.zeros(len(cells.points), dtype=bool), np.zeros(len(rows), dtype=bool)
+        front = cells.cells[self._rows(index)]
         for _ in range(max(round(across * thickness / element.size), thickness > 0)):
-            reached[cells.cells[found[-1]]] = True
-            is_next = touching(cells.cells[rows], reached)
-            found.append(rows[is_next])
-            rows = rows[~is_next]
-        own = cells[rows := np.concatenate(found)]
+            reached[front] = True
+            is_in, before = touching(corners, reached), is_in
+            front = corners[np.flatnonzero(is_in > before)]
+        own = cells[rows := np.r_[self._rows(index), rows[is_in]]]
         base = self._placed(replace(own, cells=own.cells.astype(np.int64)), self._parents[rows])
         if (is_cut := np.isin(own.parts, self._cuts)).any():
             joints = np.setdiff1d(base.topology.joints[0], base.topology.facets[is_cut])
@@ -326,7 +327,7 @@ def _boxes(comm: MPI.Intracomm, cells: CellSet) -> np.ndarray:
 
 
 def _name(cells: CellSet) -> bytes:
-    hasher = blake2b(digest_size=16)
+    hasher = sha256()  # which processors speed up
     for array in (cells.points, cells.cells, cells.parts, cells.beyond):
         hasher.update(np.ascontiguousarray(array))
     return hasher.digest()

@@ -19,6 +19,7 @@ from mpi4py import MPI
 import dolfinx
 
 from msfem_dolfinx.core.parallel import Partition, exchange
+from msfem_dolfinx.core.runtime import return_freed_memory
 from msfem_dolfinx.mesh.groups.cell_sets import CellSet, sent
 from msfem_dolfinx.mesh.topology import Topology, best_of_each, components, number_rows
 
@@ -61,6 +62,7 @@ def form_groups(
     ranks = np.searchsorted(Partition.even(count, comm.size).offsets, firsts, side="right") - 1
     chosen = {rank: ranks == rank for rank in np.flatnonzero(np.bincount(ranks)).tolist()}
     cells = sent(comm, replace(cells, groups=firsts), chosen)
+    return_freed_memory()
 
     topology = cells.mesh().topology
     across = _Across(comm, cells, topology)

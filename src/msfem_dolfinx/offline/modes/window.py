@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.fem.space import LocalSpace
@@ -74,7 +75,12 @@ class Window:
         sources, opened = self._sources(), topology.node_mask(degree, self.facets[self.is_open])
         if isinstance(element, Group):
             rows = element.grid.traces(degree)
-            values = rows.restriction @ potentials[sources] @ mixing
+            at_sources = (
+                rows.restriction.data,
+                sources[rows.restriction.indices],
+                rows.restriction.indptr,
+            )
+            values = csr_array(at_sources, (rows.starts[-1], len(potentials))) @ potentials @ mixing
             weights, chosen = (
                 abs(rows.restriction) @ weights,
                 (at for at in element.holders if at[0]),

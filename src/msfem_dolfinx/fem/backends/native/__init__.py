@@ -16,7 +16,7 @@ def scalar_system(
 ) -> Factor:
     system = space.topology.remember(
         ("elimination", space.degree, np.packbits(fixed).tobytes()),
-        lambda: CellSystem(space.dofmap, fixed, space.mesh.cells.centres),
+        lambda: CellSystem(space.dofmap, fixed, space.mesh.lower_corners()),
     )
     if form == "stream":
         coupling, scales = space.curl_coupling

@@ -26,7 +26,8 @@ class CellSystem:
     Args:
         dofmap: (cells, n) degrees of freedom of each cell.
         fixed: (dofs,) which of them have prescribed values.
-        centres: (cells, d) points that show where the cells lie.
+        centres: (cells, d) points that show where the cells lie. With their lower corners, a cut
+            through simplices takes the nodes on one side of its plane, and not on both.
     """
 
     def __init__(self, dofmap: np.ndarray, fixed: np.ndarray, centres: np.ndarray) -> None:
