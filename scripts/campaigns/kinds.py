@@ -27,6 +27,7 @@ from campaigns.commands import (
 )
 from campaigns.cooled_voxels import cooled
 from campaigns.corners import blocks
+from campaigns.curved import on_curved_cells
 from campaigns.draws import Draw
 from campaigns.groups import in_groups
 from campaigns.inclusions import ellipsoid, fibres, slanted_layers
@@ -63,6 +64,7 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
     "simplices": (2, lambda d: run(manufactured(d, d.dim(), simplices=True))),
     "simplices-smooth": (1, lambda d: run(manufactured(d, 2, "smooth", simplices=True))),
     "simplices-regions": (2, lambda d: run(two_regions(d, d.dim()))),
+    "curved": (2, on_curved_cells),
     "classical-laminate": (4, lambda d: run(laminate(d, d.dim(), classical=True))),
     "classical-smooth": (2, lambda d: run(manufactured(d, d.pick(1, 2), "smooth", classical=True))),
     "classical-voxels": (2, lambda d: run(random_voxels(d, 2, classical=True))),

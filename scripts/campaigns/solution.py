@@ -28,6 +28,7 @@ class Solution:
         corners, values = map(np.concatenate, zip(*mesh.comm.allgather(own), strict=True))
         conducting = ~np.isnan(values).all(axis=1)
         corners, self._values = corners[conducting], values[conducting]
+        self._nodes, self._order = corners, mesh.geometry.cmaps[0].degree
         self.is_box = corners.shape[1] == 2**dim
         ends = [2**axis if self.is_box else axis + 1 for axis in range(dim)]
         self._origins, self._edges = corners[:, 0], corners[:, ends] - corners[:, :1]
@@ -62,6 +63,20 @@ class Solution:
         weights = np.outer(np.abs(np.linalg.det(self._edges[cells])) * sizes.prod(axis=1), weights)
         own = self._gradient(cells, local).reshape(points.shape)
         return _norms(own, gradient(points), tensor(points), weights.ravel())
+
+    def curved_norms(self, gradient: Function, tensor: Function, order: int) -> tuple[float, float]:
+        """The same on cells of a higher order, by a rule of that order."""
+        kind, variant = self._element.cell_type, basix.LagrangeVariant.equispaced
+        rule, weights = basix.make_quadrature(kind, order, basix.QuadratureType.gauss_jacobi)
+        geometry = basix.create_element(basix.ElementFamily.P, kind, self._order, variant)
+        table, nodes = geometry.tabulate(1, rule)[..., 0], self._nodes - self._origins[:, None]
+        points = (self._origins[:, None] + table[0] @ nodes).reshape(-1, self.dim)
+        tangents = np.einsum("aqn,cnd->cqad", table[1:], nodes)
+        shapes = self._element.tabulate(1, rule)[1:, :, :, 0]
+        slopes = np.einsum("aqn,cn->cqa", shapes, self._values - self._values[:, :1])
+        own = np.linalg.solve(tangents, slopes[..., None]).reshape(points.shape)
+        weights = (np.abs(np.linalg.det(tangents)) * weights).ravel()
+        return _norms(own, gradient(points), tensor(points), weights)
 
     def norms_by(
         self,

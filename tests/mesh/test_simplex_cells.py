@@ -31,9 +31,9 @@ def write(path, kind, points=POINTS, binary=False):
     return path
 
 
-def warnings(path):
+def bends(path):
     config = load_config({"coefficient": 1, "domain": {"mesh": path}})
-    return create_domain(config, MPI.COMM_SELF).medium.warnings
+    return create_domain(config, MPI.COMM_SELF).medium.bends
 
 
 @pytest.mark.parametrize("kind", LEFT)
@@ -43,15 +43,7 @@ def test_quadrilaterals_and_second_order_cells_give_the_same_triangles(
 ):
     path, plain = write(tmp_path / name, kind, binary=binary), write(tmp_path / "b.msh", "triangle")
     assert load(path, **REGIONS).fingerprint == load(plain, **REGIONS).fingerprint
-    assert warnings(path) == []
-
-
-@pytest.mark.parametrize("kind", ["triangle6", "quad9"])
-def test_a_curved_edge_is_located(tmp_path, kind):
-    points = POINTS.copy()
-    points[3, 1], points[1, 0] = -0.05, 0.2  # The second only slides along its straight edge.
-    (warning,) = warnings(write(tmp_path / "a.msh", kind, points))
-    assert "a.msh has curved cells" in warning and "(0.75, -0.05, 0), by 10% of an edge" in warning
+    assert bends(path) is None
 
 
 def test_a_quadrilateral_with_a_reflex_corner_is_cut_inside(tmp_path):

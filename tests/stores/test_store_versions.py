@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import msfem_dolfinx as msfem
+from msfem_dolfinx.studies.old_cases import is_sound_case
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SOURCE = "where(x > 4/3, x*y, 0)"
@@ -76,3 +77,14 @@ def test_a_store_of_version_1_takes_a_well():
     with msfem.open_store(FIXTURES / "rows-1") as store:
         found = store.query(source=0, wells=wells, quantities={"out": {"flux": "all"}}).quantities
     assert found["out"]["lower"] <= -1 <= found["out"]["upper"] < -0.999
+
+
+def test_a_store_that_took_curved_cells_as_straight_still_does_and_says_so():
+    """All of the source leaves by xmin: 1 from the straight cells, and 1.2 from the curved."""
+    moved = {"domain.mesh": str(FIXTURES / "arch.msh")}
+    with msfem.open_store(FIXTURES / "arch-2", overrides=moved) as store:
+        for result in store.queries([{"source": "2*x", "correct": c} for c in (False, True)]):
+            assert result.summary["quantities"]["out"]["value"] == pytest.approx(-1)
+            assert sum("taken as straight" in text for text in result.summary["warnings"]) == 1
+            assert np.isnan(result.evaluate([0.5, 1.1]))
+        assert not is_sound_case(result.summary | {"study_case": {"version": 3}})

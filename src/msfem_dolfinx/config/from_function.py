@@ -10,6 +10,7 @@ from msfem_dolfinx.config.messages import Origin
 from msfem_dolfinx.config.schema import Config
 
 _ROUNDING = 1e-10  # of the mesh's extent
+_SIMPLICES = ("triangle", "tetrahedron")
 
 
 class FunctionCoefficient(CellCoefficient):
@@ -41,7 +42,7 @@ def with_function_gathered(raw: dict[str, Any], origin: Origin) -> dict[str, Any
     mesh = function.function_space.mesh
     try:
         _check(function)
-        if mesh.topology.cell_name() in ("triangle", "tetrahedron"):
+        if mesh.topology.cell_name() in _SIMPLICES:
             coefficient = FunctionCoefficient.model_construct(
                 centres=None, values=None, function=function
             )
@@ -73,8 +74,8 @@ def _check(function: Any) -> None:
         raise ValueError(f"must store 1, {dim} or all {dim} x {dim} components for each cell")
     if np.iscomplexobj(function.x.array):
         raise ValueError("must be real")
-    if mesh.geometry.cmaps[0].degree > 1:
-        raise ValueError("lies on curved cells, which are not offered")
+    if mesh.geometry.cmaps[0].degree > 1 and mesh.topology.cell_name() not in _SIMPLICES:
+        raise ValueError("lies on higher-order cells that are no triangles or tetrahedra")
     x = mesh.geometry.x
     ends = mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
     extents = np.max(ends, axis=0)[1] - np.min(ends, axis=0)[0]
@@ -91,7 +92,8 @@ def _own_values(function: Any) -> np.ndarray:
 def _gather(function: Any) -> tuple[np.ndarray, np.ndarray]:
     """(cells, vertices, d) corners, and the values."""
     mesh, values = function.function_space.mesh, _own_values(function)
-    own = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(values)], : mesh.topology.dim], values
+    vertices = mesh.geometry.dofmaps[0][: len(values), : mesh.ufl_cell().num_vertices]
+    own = mesh.geometry.x[vertices, : mesh.topology.dim], values
     corners, values = map(np.concatenate, zip(*mesh.comm.allgather(own), strict=True))
     # In an order that does not depend on the partition, so that stores recognise the medium.
     order = np.lexsort(np.sort(corners, axis=1).sum(axis=1).T)

@@ -26,6 +26,7 @@ from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution, each_load
 from msfem_dolfinx.online.solver import SolverOptions
+from msfem_dolfinx.problem.bent import bent_load
 from msfem_dolfinx.problem.intervals import Intervals
 from msfem_dolfinx.problem.loads import Load, has_degree, with_envelopes
 
@@ -79,7 +80,7 @@ class Evaluation:
 def stage_loads(plan: Plan, loads: Sequence[Load]) -> list[Load]:
     """These, their envelopes, and for a pure Neumann problem the source 1 of its `Drain`."""
     uniform = Load(make_field(1, plan.medium.axes, "source"))
-    return with_envelopes(loads) + [uniform] * plan.boundary.mean_zero
+    return with_envelopes(loads) + [bent_load(uniform, plan.medium.bends)] * plan.boundary.mean_zero
 
 
 def evaluate(
@@ -100,7 +101,10 @@ def evaluate(
     remainder.envelope[:, len(loads) + np.arange(len(inexact))] = np.abs(cases[inexact])
     drain = None
     if stage.plan.boundary.mean_zero:
-        drain = Drain(len(loads) + len(inexact), np.array(list(map(mean_spread, stage.elements))))
+        spreads = np.array(list(map(mean_spread, stage.elements)))
+        if (bends := stage.plan.medium.bends) is not None:  # The source 1 is det J, and uneven.
+            spreads *= max(bends.densities.max(), 1) / min(bends.densities.min(), 1)
+        drain = Drain(len(loads) + len(inexact), spreads)
     return evaluate_weights(stage, options, estimate_goal, loads, cases, weights, remainder, drain)
 
 

@@ -10,6 +10,8 @@ from mpi4py import MPI
 
 from msfem_dolfinx.core.parallel import together, total
 from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.fem.charts import split, straight_box, true_boxes, true_points
+from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells, overlaps
@@ -22,6 +24,7 @@ from msfem_dolfinx.problem.points import Nearby
 _ZOOMS = 4
 _TIED = 1e-9  # of the range, so that rounding does not choose between mirror images
 _INWARD = 0.05
+_LATTICE = {2: 8, 3: 4}
 
 type Pieces = tuple[np.ndarray, Cells]
 """Fine cells, and a part or facet of each in its reference coordinates."""
@@ -62,10 +65,11 @@ class FinePotential:
     def nearby(self, box: np.ndarray, error: float) -> Nearby:
         """On the fine cells that meet a (2, d) box. `error` is the case's bound."""
         comm, energy, low, high = self.stage.comm, 0.0, np.inf, -np.inf
+        wider = straight_box(bends := self.stage.plan.medium.bends, box)
         with together(comm):
-            for problem, values in self._solved(lambda element: element.meets(box)):
+            for problem, values in self._solved(lambda element: element.meets(wider)):
                 space, cell = problem.space, problem.element.cell
-                at = np.flatnonzero(overlaps(space.mesh.cells.bounding_boxes(), box))
+                at = np.flatnonzero(overlaps(true_boxes(bends, space.mesh.cells), box))
                 slopes = space.differences(values[:, None])[at, :, 0]
                 stiffness = space.stiffness[at, 1:, 1:]
                 energy += np.einsum("ci,cij,cj->", slopes, stiffness, slopes)
@@ -88,7 +92,7 @@ class FinePotential:
 
         def is_wanted(element: Element) -> bool:
             if isinstance(within, np.ndarray):
-                return element.meets(within)
+                return element.meets(straight_box(self.stage.plan.medium.bends, within))
             if isinstance(within, str):
                 return within in element.side_parts
             return bool(len(within.rows(element.cells)))
@@ -124,7 +128,9 @@ class FinePotential:
 
 def _pieces(problem: CellProblem, within: Within) -> Iterator[Pieces]:
     mesh, cell = problem.space.mesh, problem.element.cell
-    if isinstance(within, np.ndarray):
+    if isinstance(within, np.ndarray) and (bends := problem.medium.whole.bends) is not None:
+        yield from _in_curved_box(mesh.cells, bends, within)
+    elif isinstance(within, np.ndarray):
         yield clip(mesh.cells, within)
     elif isinstance(within, str):
         sides = [at for at, part in enumerate(problem.element.side_parts) if part == within]
@@ -133,6 +139,23 @@ def _pieces(problem: CellProblem, within: Within) -> Iterator[Pieces]:
         yield cells, Cells.from_corners(cell.side_cell, corners)
     else:
         yield within.rows(mesh.cells), Cells.from_corners(cell, cell.vertices[None])
+
+
+def _in_curved_box(cells: Cells, bends: Bends, box: np.ndarray) -> Iterator[Pieces]:
+    """Of a curved cell that the box cuts, they are points of a lattice, moved into the box."""
+    cell, (straight, curved, _) = cells.cell, split(bends, cells)
+    parents, parts = clip(cells[straight], box)
+    yield straight[parents], parts
+    lower, upper = true_boxes(bends, cells[curved])
+    is_whole = ((lower >= box[0]) & (upper <= box[1])).all(axis=1)
+    yield curved[is_whole], Cells.from_corners(cell, cell.vertices[None])
+    cut = curved[~is_whole & overlaps((lower, upper), box)]
+    wanted = bends.map(cells[cut].map(cell.nodes(_LATTICE[cell.dim]))).clip(*box)
+    local = (bends.invert(wanted) - cells.origins[cut, None]) @ np.linalg.inv(
+        cells[cut].jacobians
+    ).mT
+    rows, at = np.nonzero((local.min(axis=2) > -_TIED) & (local.sum(axis=2) < 1 + _TIED))
+    yield cut[rows], Cells.from_corners(cell.sub_cell(0), local[rows, at, None])
 
 
 def _greatest(problem: CellProblem, values: np.ndarray, pieces: Pieces) -> Extreme:
@@ -156,4 +179,5 @@ def _greatest(problem: CellProblem, values: np.ndarray, pieces: Pieces) -> Extre
         value, _, column = best(points[None], nodal[[row]])
     place = points[column]
     places = np.array([place, place + _INWARD * (whole.mean(axis=0) - place)])
-    return Extreme(value, space.mesh.cells[cells[[row]]].map(places)[0])
+    places = space.mesh.cells[cells[[row]]].map(places)[0]
+    return Extreme(value, true_points(problem.medium.whole.bends, places))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from msfem_dolfinx.config import Field
 from msfem_dolfinx.estimate.guarantee import Guarantee
 from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.problem.bent import Bent
 from msfem_dolfinx.problem.loads import Load, RegionSource, source_terms
 
 _REASON = (
@@ -36,7 +37,7 @@ def sampled_data(load: Load) -> Guarantee:
 
 
 def _is_opaque(datum: object) -> bool:
-    return isinstance(datum, Field) and datum.key is None
+    return isinstance(datum, Field | Bent) and datum.key is None
 
 
 def _label(opaque: dict[str, bool]) -> Guarantee:

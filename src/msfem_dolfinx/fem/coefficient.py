@@ -11,14 +11,17 @@ errs upward, so the upper bound and all intervals hold as they stand. The lower 
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.fem.charts import Chart, split
+from msfem_dolfinx.fem.curved_coefficient import CurvedCoefficient
 from msfem_dolfinx.fem.proved import Integrand, project_proved
 from msfem_dolfinx.fem.sampling import Projection, Sampler
 from msfem_dolfinx.fem.tensor_balls import with_inverse
@@ -141,17 +144,55 @@ def component_tensors(dim: int, components: int) -> np.ndarray:
 
 def sample_coefficient(medium: Medium, cells: Cells, degree: int) -> Coefficient:
     """A on cells that follow the medium's voxels and regions, exact or with margins."""
+
+    def on_chart(chart: Chart) -> Coefficient:
+        found = CurvedCoefficient(medium, chart).project(degree, partial(_scales, medium.dim))
+        return _with_margins(medium, chart.straight, degree, found, slice(None))
+
+    return _by_shape(medium, cells, partial(_sample_straight, medium, degree=degree), on_chart)
+
+
+def _sample_straight(medium: Medium, cells: Cells, degree: int) -> Coefficient:
     if medium.piecewise_constant:
-        return estimate_coefficient(medium, cells, degree)
+        return _estimate_straight(medium, cells, degree, 1, None)
     first, copies = _distinct(medium, cells)
     project = _project if isinstance(first, slice) else _project_periodic
-    found = project(medium, cells[first], degree)
+    return _with_margins(medium, cells, degree, project(medium, cells[first], degree), copies)
+
+
+def _with_margins(
+    medium: Medium, cells: Cells, degree: int, found: Projection, copies: np.ndarray | slice
+) -> Coefficient:
     margins = _margins(found, medium.dim)[copies]
     values = found.values[copies] + margins.reshape(*margins.shape[:2], -1)
     low, high, resolved = found.low[copies], found.high[copies], not found.doubt.any()
     return replace(
         _coefficient(medium, cells, degree, values, low, high, resolved), margins=margins
     )
+
+
+def _by_shape(
+    medium: Medium,
+    cells: Cells,
+    on_straight: Callable[[Cells], Coefficient],
+    on_chart: Callable[[Chart], Coefficient],
+) -> Coefficient:
+    """Beside curved cells, the straight ones have full tensors at all points too."""
+    if medium.bends is None:
+        return on_straight(cells)
+    straight, curved, chart = split(medium.bends, cells)
+    if not len(curved) or not len(straight):
+        return on_chart(chart) if len(curved) else on_straight(cells)
+    plain, bent = on_straight(cells[straight]), on_chart(chart)
+    units = component_tensors(medium.dim, plain.direct.shape[2]).reshape(-1, medium.dim**2)
+    arrays: dict[str, Any] = {}
+    for name in ("direct", "inverse", "low", "high", "margins"):
+        if (own := getattr(bent, name)) is not None:
+            arrays[name] = whole = np.zeros((len(cells), *own.shape[1:]))
+            whole[curved] = own
+            if (other := getattr(plain, name)) is not None:
+                whole[straight] = other @ units
+    return replace(bent, cells=cells, resolved=plain.resolved and bent.resolved, **arrays)
 
 
 def _project_periodic(medium: Medium, cells: Cells, degree: int) -> Projection:
@@ -170,27 +211,26 @@ def _project_periodic(medium: Medium, cells: Cells, degree: int) -> Projection:
 
 def _project(medium: Medium, cells: Cells, degree: int) -> Projection:
     """The components of A, and then those of A^-1."""
-    both, dim = _with_inverse(medium.sample), medium.dim
+    both, scales = _with_inverse(medium.sample), partial(_scales, medium.dim)
     region = None if cells.regions is None else int(cells.regions[0])
     if cells.regions is not None and (cells.regions != region).any():
         rows = [np.flatnonzero(cells.regions == own) for own in np.unique(cells.regions)]
-        parts = [vars(_project(medium, cells[own], degree)).values() for own in rows]
-        joined = Projection(*map(np.concatenate, zip(*parts, strict=True)))
-        return joined[np.argsort(np.concatenate(rows))]
+        return Projection.joined((own, _project(medium, cells[own], degree)) for own in rows)
 
     def sampler(points: np.ndarray, _: np.ndarray | None) -> np.ndarray:
         return both(points, None if region is None else np.full(len(points), region))
-
-    def scales(sizes: np.ndarray) -> np.ndarray:
-        if sizes.shape[1] <= 2 * dim:
-            return sizes
-        diagonal = np.sqrt(sizes.reshape(len(sizes), 2, -1)[:, :, :: dim + 1])
-        return (diagonal[..., None] * diagonal[..., None, :]).reshape(sizes.shape)
 
     if (formulas := medium.formulas(region)) is None:
         return sampling.project_sampled(sampler, cells, degree, scales)
     integrand = Integrand(sampler, formulas.entries, partial(with_inverse, formulas.floor), scales)
     return project_proved(integrand, cells, degree)
+
+
+def _scales(dim: int, sizes: np.ndarray) -> np.ndarray:
+    if sizes.shape[1] <= 2 * dim:
+        return sizes
+    diagonal = np.sqrt(sizes.reshape(len(sizes), 2, -1)[:, :, :: dim + 1])
+    return (diagonal[..., None] * diagonal[..., None, :]).reshape(sizes.shape)
 
 
 def _margins(found: Projection, dim: int) -> np.ndarray:
@@ -212,6 +252,25 @@ def estimate_coefficient(
     That will do for problems that only choose functions: the bound holds for any choice.
     A `sampler` stands in for the medium's own.
     """
+
+    def on_straight(own: Cells) -> Coefficient:
+        return _estimate_straight(medium, own, degree, stride, sampler)
+
+    def on_chart(chart: Chart) -> Coefficient:
+        both, count = CurvedCoefficient(medium, chart).sample, (2 * degree + 3) * stride
+        if stride > 1:
+            values = sampling.project_densely(both, chart.cells, degree, count).values
+        else:
+            values = sampling.sample(both, chart.cells, sampling.rule(cells.cell, degree)[0])
+        ends = values.min(axis=1), values.max(axis=1)
+        return _coefficient(medium, chart.straight, degree, values, *ends, False)
+
+    return on_straight(cells) if sampler else _by_shape(medium, cells, on_straight, on_chart)
+
+
+def _estimate_straight(
+    medium: Medium, cells: Cells, degree: int, stride: int, sampler: Sampler | None
+) -> Coefficient:
     both = _with_inverse(sampler or medium.sample)
     exact = medium.piecewise_constant and stride == 1
     if stride > 1:

@@ -99,6 +99,9 @@ class _Prover:
         self.centres = integrand.centred * (self.weights @ samples)
         self.sizes = self.weights @ np.abs(samples - self.centres[:, None])
         self.grains = grain(*cells.bounding_boxes())
+        # A chart's boxes are parallelograms, up to twice as wide. In 2D one more halving is cheap.
+        is_chart = cells.cell.dim == 2 and cells.origins.shape[1] > 3
+        self.crowd = _CROWD[cells.cell.dim] * (4 if is_chart else 1)
 
     def project(self, pieces: Cells, owners: np.ndarray) -> Projection:
         """On pieces of the cells `owners`, of which they are all that is left to do."""
@@ -144,7 +147,7 @@ class _Prover:
             weights[at[branches.cut & ~cut.lasting]] = 1 / 8
             weights[at[cut.decided]] = 1 / 32
         small = (shares * (high - low) <= _NEGLIGIBLE[dim] * sizes + digits).all(axis=0)
-        crowded = np.bincount(owners, weights * ~small)[owners] >= _CROWD[dim]
+        crowded = np.bincount(owners, weights * ~small)[owners] >= self.crowd
         if cut is not None:
             widths = (high - low)[:, at]
             allowed = np.maximum(_CUT_TARGET[dim] * lenient[:, at], digits[:, at])

@@ -8,7 +8,7 @@ the error of that projection, which `proved` bounds.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
@@ -69,6 +69,13 @@ class Projection:
         return replace(
             cls.zeros(*values.shape), values=values, low=values.min(1), high=values.max(1)
         )
+
+    @classmethod
+    def joined(cls, parts: Iterable[tuple[np.ndarray, Projection]]) -> Projection:
+        """From some on cells at the given positions, which are all."""
+        rows, own = zip(*parts, strict=True)
+        arrays = zip(*(vars(part).values() for part in own), strict=True)
+        return cls(*map(np.concatenate, arrays))[np.argsort(np.concatenate(rows))]
 
     def __getitem__(self, cells: np.ndarray | slice) -> Projection:
         return Projection(*(part[cells] for part in vars(self).values()))

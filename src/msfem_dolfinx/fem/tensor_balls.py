@@ -29,18 +29,18 @@ def with_inverse(
 @lru_cache(maxsize=32)
 def _formulas(entries: Piecewise, floor: float | None) -> Piecewise:
     """Of A, A^-1 and, with a floor, det(A - floor)."""
-    roots, dim = entries.roots, len(entries.axes)
+    roots, dim = entries.roots, len(entries.coordinates)
     if len(roots) <= dim and floor is None:
         return Piecewise((*roots, *map(reciprocal, roots)), entries.axes)
     matrix = [list(roots[row * dim :][:dim]) for row in range(dim)]
-    determinant = _determinant(matrix)
+    whole = determinant(matrix)
     cofactors = [_cofactor(matrix, *sorted(at)) for at in product(range(dim), repeat=2)]
-    roots += tuple(_times(cofactor, reciprocal(determinant)) for cofactor in cofactors)
-    cancelling = [determinant, *cofactors[:: dim + 1]] if dim == 3 else [determinant]
+    roots += tuple(_times(cofactor, reciprocal(whole)) for cofactor in cofactors)
+    cancelling = [whole, *cofactors[:: dim + 1]] if dim == 3 else [whole]
     if floor is not None:
         for axis in range(dim):
             matrix[axis][axis] = apply("sub", matrix[axis][axis], number(floor))
-        cancelling.append(_determinant(matrix))
+        cancelling.append(determinant(matrix))
         roots += (cancelling[-1],)
     return Piecewise(roots, entries.axes, tuple(c for c in cancelling if c.value is None))
 
@@ -51,10 +51,10 @@ def _times(a: Node, b: Node) -> Node:
 
 def _cofactor(matrix: _Matrix, row: int, column: int) -> Node:
     minor = [line[:column] + line[column + 1 :] for line in matrix[:row] + matrix[row + 1 :]]
-    return apply("neg", _determinant(minor)) if (row + column) % 2 else _determinant(minor)
+    return apply("neg", determinant(minor)) if (row + column) % 2 else determinant(minor)
 
 
-def _determinant(matrix: _Matrix) -> Node:
+def determinant(matrix: _Matrix) -> Node:
     if len(matrix) < 2:
         return matrix[0][0] if matrix else number(1)
     terms = [_times(entry, _cofactor(matrix, 0, at)) for at, entry in enumerate(matrix[0])]

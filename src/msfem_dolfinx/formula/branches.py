@@ -29,7 +29,7 @@ from msfem_dolfinx.formula.operations import Values
 from msfem_dolfinx.formula.program import Array, Program
 from msfem_dolfinx.formula.rewriting import rewritten, smoothed, with_same_zeros
 from msfem_dolfinx.formula.tightening import tightened
-from msfem_dolfinx.formula.tree import Node, apply, number
+from msfem_dolfinx.formula.tree import AXES, Node, apply, number
 
 _STAIRS = {"floor": 0.0, "ceil": 1.0, "round": 0.5}  # how far before k each reaches the value k
 JUMPS = ("lt", "le", "eq", "sign", "mod", "atan2", *_STAIRS)
@@ -84,6 +84,11 @@ class Piecewise:
     roots: tuple[Node, ...]
     axes: tuple[str, ...]
     cancelling: tuple[Node, ...] = ()
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        """The first of its axes. Any others hold numbers that differ from box to box."""
+        return tuple(axis for axis in self.axes if axis in AXES)
 
     @cached_property
     def has_switch(self) -> bool:

@@ -11,6 +11,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients, extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.domain import extract_domains
 
 from msfem_dolfinx.formula.from_ufl import translate
 from msfem_dolfinx.formula.tree import Node
@@ -134,14 +135,20 @@ def _separated(expression: Any) -> list[tuple[Any, Any]]:
     return [(expression, one)]
 
 
+def _order(expression: Any) -> int:
+    """That of its cells' geometry."""
+    return max(m.ufl_coordinate_element().embedded_superdegree for m in extract_domains(expression))
+
+
 def _degree(expression: Any) -> int | None:
-    """On each straight simplex, if it is a polynomial there."""
+    """In each simplex's reference coordinates, if it is a polynomial of those."""
     if isinstance(expression, classes.Coefficient):
         element = expression.ufl_element()
         is_plain = not element.is_quadrature and element.polyset_type.name == "standard"
+        is_plain &= _order(expression) == 1 or element.pullback == ufl.identity_pullback
         return element.embedded_superdegree if is_plain else None
     if isinstance(expression, classes.GeometricQuantity):
-        return 1 if isinstance(expression, classes.SpatialCoordinate) else None
+        return _order(expression) if isinstance(expression, classes.SpatialCoordinate) else None
     if isinstance(expression, classes.Restricted):
         return None
     degrees = [degree for degree in map(_degree, expression.ufl_operands) if degree is not None]
@@ -152,7 +159,7 @@ def _degree(expression: Any) -> int | None:
     match expression:
         case classes.Product():
             return sum(degrees)
-        case classes.Grad():
+        case classes.Grad() if _order(expression) == 1:
             return degrees[0] - 1
         case classes.Division() if not degrees[1]:
             return degrees[0]

@@ -9,6 +9,7 @@ import numpy as np
 
 from msfem_dolfinx.formula.branches import Piecewise
 from msfem_dolfinx.media import tensors
+from msfem_dolfinx.media.bends import Bends
 
 AXES = ("x", "y", "z")
 
@@ -35,6 +36,7 @@ class Medium(ABC):
         piecewise_constant: Whether A is constant on each voxel, or on each region.
         has_voids: Whether A is exactly zero in some voxels, which are then no part of the domain.
         conducting_fraction: The share of the box's volume that is not void.
+        bends: The mesh's curved cells, if it has any. Points and formulas are those after them.
         fingerprint: A digest of the content; None if it cannot be told, as for a callable.
         description: Lines that say how the input was understood.
         warnings: Sentences that the user should read beside the result.
@@ -45,6 +47,7 @@ class Medium(ABC):
     piecewise_constant: bool = False
     has_voids: bool = False
     conducting_fraction: float = 1.0
+    bends: Bends | None = None
     fingerprint: str | None = None
 
     def __init__(self, axes: tuple[str, ...], box: np.ndarray) -> None:
@@ -56,6 +59,12 @@ class Medium(ABC):
     @property
     def dim(self) -> int:
         return len(self.axes)
+
+    def curve(self, bends: Bends | None) -> None:
+        """Take the `bends` of its mesh."""
+        self.bends = bends
+        if bends is not None:
+            self.description.append(f"curved cells: {len(bends.corners):,}, of order {bends.order}")
 
     @abstractmethod
     def sample(self, points: np.ndarray, regions: np.ndarray | None = None) -> np.ndarray:

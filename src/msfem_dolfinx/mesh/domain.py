@@ -37,7 +37,10 @@ class Domain:
         if not isinstance(self.mesh, UnstructuredMesh):
             return self
         own = [np.array(point) for point in points if np.size(point) == self.medium.dim]
-        mesh = self.mesh.holding(np.reshape(own, (-1, self.medium.dim)))
+        places = np.reshape(own, (-1, self.medium.dim)).astype(np.float64)
+        if self.medium.bends is not None:
+            places = self.medium.bends.invert(places)
+        mesh = self.mesh.holding(places[~np.isnan(places).any(axis=1)])
         return self if mesh is self.mesh else replace(self, mesh=mesh)
 
 
@@ -47,8 +50,12 @@ def create_domain(
     periodic: bool = False,
     medium: Medium | None = None,
     grouping: Grouping | Literal["none"] | None = None,
+    straight: bool = False,
 ) -> Domain:
-    """Collective. A `medium` on a box, or a store's `grouping`, stands in for the config's."""
+    """Collective. A `medium` on a box, or a store's `grouping`, stands in for the config's.
+
+    An earlier store may have taken curved cells as `straight`.
+    """
     if config.domain.mesh is not None:
         if periodic:
             raise config.error("domain.mesh", "periodic conditions are offered on boxes only")
@@ -59,7 +66,7 @@ def create_domain(
         if (found := distributed_groups(config, comm, made)) is not None:
             return Domain(*found, BasisGrid(1, found[1].default.degree))
         config = with_cells_gathered(config)
-        medium, whole, basis_grid = create_simplex_mesh(config, comm)
+        medium, whole, basis_grid = create_simplex_mesh(config, comm, straight)
         if (mesh := grouped(config, comm, whole, made)) is None:
             return Domain(medium, whole, basis_grid)
         return Domain(medium, mesh, BasisGrid(1, mesh.default.degree))

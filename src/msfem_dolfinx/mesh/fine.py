@@ -62,7 +62,7 @@ class Cells:
         """(cells,) lengths, areas or volumes; 1 for points."""
         if self.jacobians.shape[1] == self.cell.dim:
             scales = np.abs(determinants(self.jacobians))
-        elif self.cell.dim == 2:
+        elif self.jacobians.shape[1:] == (3, 2):
             # Gram's determinant would lose twice as many digits on a sliver.
             scales = np.linalg.norm(np.cross(*self.jacobians.transpose(2, 0, 1)), axis=1)
         else:

@@ -11,9 +11,11 @@ from mpi4py import MPI
 from msfem_dolfinx.config import CellCoefficient, Config
 from msfem_dolfinx.core.parallel import on_root, together
 from msfem_dolfinx.media import Medium, create_medium
+from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.media.cells import CellMedium
 from msfem_dolfinx.mesh import sizes
 from msfem_dolfinx.mesh.coarse import Resolution
+from msfem_dolfinx.mesh.curved_cells import find_bends
 from msfem_dolfinx.mesh.fine import FineMesh, taken
 from msfem_dolfinx.mesh.readers import read_mesh
 from msfem_dolfinx.mesh.readers.from_dolfinx import gather_mesh
@@ -31,14 +33,14 @@ from msfem_dolfinx.mesh.simplices import Incidence, SimplexMesh
 from msfem_dolfinx.mesh.sizes import BasisGrid
 from msfem_dolfinx.mesh.triangulation import Triangulation, triangulate
 
-type _Loaded = tuple[Triangulation, np.ndarray, np.ndarray | None]
-"""With the lips of its slits, and its cells' values of the coefficient if its file has them."""
+type _Loaded = tuple[Triangulation, np.ndarray, np.ndarray | None, Bends | None]
+"""With the lips of its slits, any values of the coefficient in its file, and its curved cells."""
 
 
 def create_simplex_mesh(
-    config: Config, comm: MPI.Intracomm
+    config: Config, comm: MPI.Intracomm, straight: bool = False
 ) -> tuple[Medium, SimplexMesh, BasisGrid]:
-    """Collective."""
+    """Collective. If `straight`, cells are taken by their corners, as earlier stores have them."""
     if config.adapt is not None and config.adapt.strategy == "paper":
         raise config.error(
             "adapt.strategy",
@@ -47,7 +49,7 @@ def create_simplex_mesh(
     given = config.domain.mesh
     name = str(given) if isinstance(given, Path) else "the DOLFINx mesh"
     try:
-        triangulation, lips, values = _load(config, comm)
+        triangulation, lips, values, bends = _load(config, comm, straight)
     except MeshError as error:
         key = "coefficient.cells" if isinstance(error, FieldError) else "domain.mesh"
         raise config.error(key, f"{name} {error}") from None
@@ -66,7 +68,7 @@ def create_simplex_mesh(
         corners = coarse.points[coarse.topology.cells]
         medium.warnings += medium.facet_warnings(corners, coarse.regions)
     medium.description[:0] = triangulation.notes
-    medium.warnings += [f"{name} {text}" for text in triangulation.warnings]
+    medium.curve(bends)
     medium.description.insert(0, describe_mesh(len(coarse.topology), medium.dim, name, parts))
     if len(lips):
         where = describe_simplex(coarse.facets(lips[:1]).centres)
@@ -81,12 +83,13 @@ def create_simplex_mesh(
     return medium, SimplexMesh(Incidence(coarse, parts), count, resolution, held), basis_grid
 
 
-def _load(config: Config, comm: MPI.Intracomm) -> _Loaded:
+def _load(config: Config, comm: MPI.Intracomm, straight: bool) -> _Loaded:
     """Rank 0 numbers and checks the mesh for all."""
 
     def checked(source: MeshSource) -> _Loaded:
         found = triangulate(source)
-        return found, check_triangulation(found), taken(source.values, found.rows)
+        lips, values = check_triangulation(found), taken(source.values, found.rows)
+        return found, lips, values, None if straight else find_bends(source)
 
     domain = config.domain
     if isinstance(domain.mesh, Path):

@@ -59,7 +59,7 @@ def tile(
     for index, name in enumerate(names):
         if name not in groups:
             raise InputError(f"{where}.{name}: {_unknown('region', name, list(groups))}")
-        if (other := indices[groups[name]].max()) >= 0:
+        if (other := indices[groups[name]].max(initial=-1)) >= 0:
             raise InputError(f"{where}: the regions '{names[other]}' and '{name}' overlap")
         indices[groups[name]] = index
     if len(left := np.flatnonzero(indices < 0)):

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 from msfem_dolfinx.formula.intervals import grain
 from msfem_dolfinx.media import Medium
+from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import CoarseMesh
+from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.topology import components
 from msfem_dolfinx.mesh.unstructured import UnstructuredMesh
 
@@ -27,6 +29,7 @@ class Sector:
         bounds: (2, d) -1, 0 or 1: the corners of the orthants that hold it.
         region: The medium's.
         label: What `find_star` was given for its cell.
+        cell: The straight cell that stands for that one, if F bends the sector.
     """
 
     normals: np.ndarray
@@ -34,6 +37,7 @@ class Sector:
     bounds: np.ndarray
     region: int | None = None
     label: int = 0
+    cell: Cells | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +65,32 @@ def find_star(
     if isinstance(mesh, BoxMesh):
         return _in_boxes(mesh, medium, point.copy())
     assert isinstance(mesh, UnstructuredMesh)
-    return _in_simplices(mesh, point, labels)
+    if medium.bends is None:
+        return _in_simplices(mesh, point, labels)
+    return _in_curved_cells(mesh, medium.bends, point, labels)
+
+
+def _in_curved_cells(
+    mesh: UnstructuredMesh, bends: Bends, point: np.ndarray, labels: np.ndarray | None
+) -> Star:
+    """There is no `room` where the point lies on a wall of a curved cell, which is no cone."""
+    dim, straight = len(point), bends.invert(point)
+    if np.isnan(straight).any():
+        return Star(point, np.zeros(dim), [], np.zeros(0, dtype=int))
+    if not (star := _in_simplices(mesh, straight, labels)).sectors:
+        return star
+    first, reach = star.sectors[0], star.room[0] * np.sqrt(dim)
+    has_walls = any(
+        any(own.parts) or (own.region, own.label) != (first.region, first.label)
+        for own in star.sectors
+    )
+    if (clear := bends.clearance(star.point, reach)) == reach or has_walls:
+        return replace(star, point=bends.map(star.point), room=np.full(dim, clear / np.sqrt(dim)))
+    # A segment from the point is the image of a path that is at most so many times as long.
+    longer = bends.shrinkage(star.point + np.outer([-1, 1], star.room))
+    cell = mesh.held.mesh.cells[np.array([first.label])]
+    whole = replace(first, normals=np.zeros((0, dim)), parts=(), cell=cell)
+    return Star(point, star.room / (longer * np.sqrt(dim)), [whole], np.zeros(1, dtype=int))
 
 
 def _in_boxes(mesh: BoxMesh, medium: Medium, point: np.ndarray) -> Star:

@@ -38,7 +38,7 @@ class Triangulation:
 
     Attributes:
         axes: The names of its coordinates, such as ("x", "z") for a mesh in that plane.
-        notes, warnings: Those of its source.
+        notes: Those of its source.
         rows: Each cell's row among the source's cells.
     """
 
@@ -47,7 +47,6 @@ class Triangulation:
     facet_groups: list[Marked]
     axes: tuple[str, ...]
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
     rows: np.ndarray
 
 
@@ -79,7 +78,6 @@ def triangulate(source: MeshSource) -> Triangulation:
         _marked(source.groups, numbers, facets),
         tuple(AXES[axis] for axis in spanned),
         source.notes,
-        source.warnings,
         rows[along],
     )
 

@@ -101,7 +101,8 @@ class CellProblem:
     @cached_property
     def robin(self) -> RobinTerms:
         mesh, sides = self.medium.conducting.mesh, self.boundary_facets("robin")
-        return RobinTerms(mesh, self.element.degree, self.boundary, sides, self.loads)
+        bends = self.medium.whole.bends
+        return RobinTerms(mesh, self.element.degree, self.boundary, sides, self.loads, bends)
 
     @cached_property
     def levels(self) -> np.ndarray:

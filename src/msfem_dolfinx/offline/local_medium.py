@@ -46,12 +46,15 @@ class LocalMedium:
         Callables have no fingerprint, so a cache must not outlive one.
         """
         mesh, topology = self.mesh, self.mesh.topology
+        medium: object = self.whole.fingerprint
+        if (bends := self.whole.bends) is not None and len(bends.near(mesh.box)):
+            medium = digest(medium, bends.key, mesh.points[0])
         if mesh.name is not None:
-            return digest(self.whole.fingerprint, mesh.name)
+            return digest(medium, mesh.name)
         lengths = np.linalg.norm(mesh.jacobians, axis=1, keepdims=True)
         shapes = np.round(mesh.jacobians / lengths, 11) + 0.0, np.round(np.log(lengths), 11) + 0.0
         cells = topology.remember("digest", lambda: digest(topology.cell.name, topology.cells))
-        return digest(self.whole.fingerprint, cells, *shapes, self._surroundings(), mesh.regions)
+        return digest(medium, cells, *shapes, self._surroundings(), mesh.regions)
 
     def _surroundings(self) -> np.ndarray:
         medium = self.whole

@@ -112,8 +112,7 @@ class FineFunctions:
 
     @cached_property
     def _apart(self) -> PlacedCells:
-        comm = self._outcome.comm
-        return PlacedCells(comm, self._cell.name, unglued(comm, *self._fields.mesh()))
+        return PlacedCells(self._outcome, unglued(self._outcome.comm, *self._fields.mesh()))
 
     def _space(self, connected: bool, continuous: bool, vector: bool) -> dolfinx.fem.FunctionSpace:
         if (key := (connected, continuous, vector)) not in self._spaces:
@@ -163,7 +162,7 @@ def indicators(outcome: Outcome, space: Space) -> dolfinx.fem.Function:
         step = 64 * np.spacing(np.abs(outcome.box).max(axis=0))
         cells.flat = number_rows(np.rint(points / step).astype(np.int64))
         points = points[np.unique(cells, return_index=True)[1]]
-    placed = PlacedCells(outcome.comm, outcome.cell, unglued(outcome.comm, points, cells))
+    placed = PlacedCells(outcome, unglued(outcome.comm, points, cells))
     space = dolfinx.fem.functionspace(placed.mesh, ("DG", 0))
     return _filled(space, placed.arranged(shares[:, None]), "indicators")
 

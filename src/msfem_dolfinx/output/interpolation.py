@@ -160,6 +160,11 @@ def _sample(
     inward = centres[:, None] - points
     lengths = np.maximum(np.abs(inward).max(axis=2, keepdims=True), np.finfo(np.float64).tiny)
     moved = points + inward * (np.minimum(_INWARD * lengths + 16 * rounding, lengths / 2) / lengths)
+    given = points
+    if (bends := outcome.bends) is not None:
+        # Rounding may put a point outside a curved wall, where F has no inverse.
+        moved = np.nan_to_num(bends.invert(moved), nan=2 * np.abs(outcome.box).max())
+        points = np.where(np.isnan(points := bends.invert(points)), moved, points)
     values, found = _ask(outcome, source, points, moved, centres, 0.0)
     # On the wall of a void a continuous function has the value of the other side.
     if anywhere(outcome.comm, not found.all()):
@@ -167,7 +172,7 @@ def _sample(
         left = points[retried][:, None]
         again, hit = _ask(outcome, source, left, left, left[:, 0], rounding)
         values[retried], found[retried] = again[:, 0], hit[:, 0]
-        _require_voids(outcome, source.call, points[~found], rounding)
+        _require_voids(outcome, source.call, given[~found], rounding)
         values[~found] = 0 if source.is_flux else np.nan
     return values
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import together
+from msfem_dolfinx.fem.charts import straight_points
 from msfem_dolfinx.output.locating import Locator
 from msfem_dolfinx.results.outcome import Outcome
 
@@ -31,6 +32,7 @@ def evaluate(outcome: Outcome, points: ArrayLike) -> np.ndarray:
 
     values = np.full(len(rows), -np.inf)
     with together(comm):
+        rows = straight_points(outcome.bends, rows)
         near = np.flatnonzero(np.isfinite(rows).all(axis=1))
         elements, held, _ = Locator(outcome.element_covers).pairs(rows[near])
         positions, starts = np.unique(elements, return_index=True)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.mesh.reference import reference_cell
 from msfem_dolfinx.output.locating import depth
 from msfem_dolfinx.results.outcome import ElementField, Outcome
@@ -68,6 +69,7 @@ class Raster:
         self._layers = {
             name: np.full(self._counts.prod(), -np.inf) for name in _FINE_LAYERS + _ELEMENT_LAYERS
         }
+        self._moves = None if outcome.bends is None else self._straightening(outcome.bends)
         self._seen = self._paint_maps()
 
     def fields(self) -> Iterator[ElementField]:
@@ -97,6 +99,12 @@ class Raster:
         }
         return Image(self._outcome.axes, self._outcome.box, layers)
 
+    def _straightening(self, bends: Bends) -> np.ndarray:
+        """(d, pixels) from each to its place in the straight mesh, in pixels, or NaN."""
+        pixels = np.indices(tuple(self._counts)).reshape(len(self._counts), -1).T
+        points = self._origin + (pixels + self._offsets) * self._spacing
+        return ((bends.invert(points) - points) / self._spacing).T
+
     def _paint_maps(self) -> np.ndarray:
         """Returns the positions of the elements that hold a pixel."""
         maps, comm = self._outcome.maps, self._outcome.comm
@@ -121,9 +129,14 @@ class Raster:
             (points[:, axis] - self._origin[axis]) / self._spacing[axis] - self._offsets[axis]
             for axis in range(points.shape[1])
         ]
-        near = np.flatnonzero(_spans(lines[-1].take(cells.T), self._counts[-1])[1])
-        corners = np.take(lines, cells[near].T, axis=1)
-        first, widths = _spans(corners, self._counts[:, None])
+        if (bends := self._outcome.bends) is None:
+            near = np.flatnonzero(_spans(lines[-1].take(cells.T), self._counts[-1])[1])
+            hulls = corners = np.take(lines, cells[near].T, axis=1)
+        else:
+            near, corners = np.arange(len(cells)), np.take(lines, cells.T, axis=1)
+            hulls = (bends.boxes(points[cells]) - self._origin) / self._spacing - self._offsets
+            hulls = hulls.transpose(2, 0, 1)
+        first, widths = _spans(hulls, self._counts[:, None])
         sizes = widths.prod(axis=0)
         holders = np.repeat(np.arange(len(near)), sizes)
         if len(holders) == 0:
@@ -137,6 +150,8 @@ class Raster:
             along += step
 
         offsets = position - corners[:, 0].take(holders, axis=1)
+        if self._moves is not None:
+            offsets += self._moves[:, np.ravel_multi_index(tuple(position), tuple(self._counts))]
         jacobians = corners[:, self._cell.axis_vertices] - corners[:, :1]
         inverses = np.linalg.inv(jacobians.transpose(2, 0, 1))
         reference = np.einsum("pij,jp->pi", inverses[holders], offsets)

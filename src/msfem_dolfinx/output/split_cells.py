@@ -23,7 +23,9 @@ def split_cells(field: ElementField) -> tuple[np.ndarray, np.ndarray]:
     cell = reference_cell(field.cell)
     vertices, means = _part_nodes(cell, field.degree), _part_fluxes(cell, field.degree)
     parts = field.dofmap[:, vertices].reshape(-1, len(cell.vertices))
-    return parts, field.flux_from(means).reshape(-1, cell.dim)
+    return parts, field.flux_from(means, _parts(cell, field.degree).cells.centres).reshape(
+        -1, cell.dim
+    )
 
 
 def _parts(cell: ReferenceCell, degree: int) -> FineMesh:

@@ -10,7 +10,6 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
-from mpi4py import MPI
 
 import dolfinx
 
@@ -83,8 +82,9 @@ class TaggedMesh:
 class PlacedCells:
     """A DOLFINx mesh in which each rank keeps its cells. All methods are collective."""
 
-    def __init__(self, comm: MPI.Intracomm, cell: str, glued: Glued) -> None:
-        self._comm, own = comm, len(glued.cells)
+    def __init__(self, outcome: Outcome, glued: Glued) -> None:
+        comm, cell, own = outcome.comm, outcome.cell, len(glued.cells)
+        self._comm = comm
         holders = np.append(np.arange(own), glued.ghosts[:, 0])
         ranks = np.append(np.full(own, comm.rank), glued.ghosts[:, 1])
         order = np.argsort(holders, kind="stable")  # the owner comes first
@@ -96,6 +96,11 @@ class PlacedCells:
 
         geometry = basix.ufl.element("Lagrange", cell, 1, shape=glued.points.shape[1:])
         self.mesh = dolfinx.mesh.create_mesh(comm, glued.cells, geometry, glued.points, partitioner)
+        if (bends := outcome.bends) is not None:
+            kind, variant = self.mesh.topology.cell_type, basix.LagrangeVariant.equispaced
+            cmap = dolfinx.fem.coordinate_element(kind, bends.order, int(variant))
+            self.mesh = dolfinx.fem.interpolate_geometry(self.mesh, cmap)
+            self.mesh.geometry.x[:, : bends.dim] = bends.map(self.mesh.geometry.x[:, : bends.dim])
         original = self.mesh.topology.original_cell_index
         self._own, self._ghosts = original[:own] - (comm.exscan(own) or 0), original[own:]
 
@@ -121,7 +126,7 @@ def connect(
             f"{glued.unmatched:,} facets of the fine cells meet no neighbour, so there is no "
             "connected mesh. Pass a space of your own, or connected=False"
         )
-    placed = PlacedCells(comm, outcome.cell, glued)
+    placed = PlacedCells(outcome, glued)
     mesh, dim = placed.mesh, cell.dim
     mesh.topology.create_connectivity(dim, dim - 1)
     mesh.topology.create_connectivity(dim - 1, dim)

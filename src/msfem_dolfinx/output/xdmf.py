@@ -12,6 +12,7 @@ from xml.etree import ElementTree as xml
 import h5py
 import numpy as np
 
+from msfem_dolfinx.fem.charts import true_points
 from msfem_dolfinx.output.hdf5 import create_hdf5
 from msfem_dolfinx.output.split_cells import split_cells
 from msfem_dolfinx.output.spool import Spool, SpreadArray, write_span
@@ -56,7 +57,7 @@ def add_maps(spool: Spool, outcome: Outcome) -> None:
     corners, owners = outcome.maps.cells
     count, vertices, dim = corners.shape
     if count:
-        points = in_space(corners.reshape(-1, dim), outcome.axes)
+        points = in_space(true_points(outcome.bends, corners.reshape(-1, dim)), outcome.axes)
         data = {f"cell_data/{name}": own[owners] for name, own in outcome.maps.values.items()}
         cells = np.arange(count * vertices).reshape(count, vertices)
         _add(spool, "elements", outcome.cell, points, cells, data)

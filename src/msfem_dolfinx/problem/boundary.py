@@ -14,9 +14,11 @@ from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.fem.proved import Integrand, project_proved
 from msfem_dolfinx.formula.intervals import enclose, grain
+from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Entity
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import quadrature
+from msfem_dolfinx.problem.bent import Bent, Charted, bent_load, pieces
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.cell_data import CellData
 from msfem_dolfinx.problem.junctions import ends_of, junctions
@@ -98,9 +100,13 @@ def require_anchor(config: Config, mesh: CoarseMesh, boundary: BoundaryKinds) ->
 
 
 def dirichlet_jump(
-    comm: MPI.Intracomm, elements: Callable[[], Iterable[Element]], load: Load
+    comm: MPI.Intracomm,
+    elements: Callable[[], Iterable[Element]],
+    load: Load,
+    bends: Bends | None = None,
 ) -> str | None:
     """Where the Dirichlet data of two parts disagree at their junction, in words. Collective."""
+    load = bent_load(load, bends)
 
     def probes() -> Iterator[Probe]:
         entities = {e.key: e for element in elements() for e in element.boundary_entities()}
@@ -186,19 +192,25 @@ def _resolving(load: Load, parts: Sequence[str], edges: Cells) -> np.ndarray:
         {load.dirichlet[part].key: load.dirichlet[part] for part in parts},
         [edges.origins[:0]],
     )
-    for datum in data.values() if len(data) > 1 else ():
-        if datum.degree is None and datum.formula is not None:
+    whole = data.values() if len(data) > 1 else ()
+    for _, datum, own in (piece for given in whole for piece in pieces(given, edges)):
+        if (datum.degree is None or isinstance(datum, Charted)) and datum.formula is not None:
 
             def sample(points: np.ndarray, _: object, datum: Datum = datum) -> np.ndarray:
+                values = evaluate(datum, points)
+                if isinstance(datum, Charted):
+                    points = datum.chart.before(points)
                 found.append(points)
-                return evaluate(datum, points)
+                return values
 
-            project_proved(Integrand(sample, datum.formula, centred=True), edges, 2)
+            project_proved(Integrand(sample, datum.formula, centred=True), own, 2)
     return np.concatenate(found)
 
 
 def _roundoff(datum: Datum, points: np.ndarray) -> np.ndarray | float:
     """(n,) what the rounding of the points does to continuous data, which is much at a cusp."""
+    if isinstance(datum, Bent):
+        return _roundoff(datum.field, datum.bends.map(points))
     if isinstance(datum, CellData):
         rows, steps = datum.locate(points), np.diag(datum.grain)
         return sum(2 * np.abs(datum.at(rows, points + s) - datum.at(rows, points)) for s in steps)

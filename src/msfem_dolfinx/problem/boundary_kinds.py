@@ -17,7 +17,7 @@ class Transfer:
     """The coefficient h of a Robin part.
 
     Attributes:
-        largest: Above its values on the part, and positive.
+        largest: Above its values on the part, as the straight cells see them, and positive.
         vanishes: Whether it is zero on some of the part.
     """
 

@@ -82,13 +82,13 @@ class CellData(Field):
             values = values[:, :1] + (values - values[:, :1]) @ _to_bernstein(cells.cell, degree)
         return np.array([values.min(axis=1), values.max(axis=1)])
 
-    def ranges(self, cells: Cells) -> np.ndarray:
-        """(2, cells) bounds on its values."""
+    def ranges(self, cells: Cells, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """(2, cells) bounds on its values, with its factors in boxes of (cells, d) corners."""
         found = np.zeros((2, len(cells)))
         for term in self.terms:
             ends = self.polynomial_range(term, cells)
             if term.factor and term.factor.formula:
-                factors = enclose(term.factor.formula.programs[0], *inset(*cells.bounding_boxes()))
+                factors = enclose(term.factor.formula.programs[0], *inset(lower, upper))
                 products = ends[:, None] * np.where(ends[:, None] == 0, 0, np.array(factors))
                 ends = np.array([products.min(axis=(0, 1)), products.max(axis=(0, 1))])
             found += ends

@@ -14,7 +14,9 @@ from mpi4py import MPI
 from msfem_dolfinx.config import Expression, Field, make_field
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import fetch, together
+from msfem_dolfinx.fem.charts import true_points
 from msfem_dolfinx.formula.tree import AXES
+from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.fine import Cells
@@ -39,7 +41,7 @@ def bind(given: Expression, comm: MPI.Intracomm, domain: Domain, where: str) -> 
     assert held is not None
     assert held.numbers is not None
     mesh = next(mesh for term in given.terms for mesh in term.meshes)
-    own, cells = _OwnCells(mesh, axes, where), held.mesh.cells
+    own, cells = _OwnCells(mesh, axes, where, domain.medium.bends), held.mesh.cells
     with together(comm):
         terms = [own.term(term) for term in given.terms]
     for term in given.terms:
@@ -125,13 +127,14 @@ class _OwnCells:
     mesh: Any
     axes: tuple[str, ...]
     where: str
+    bends: Bends | None
 
     def __len__(self) -> int:
         return self.mesh.topology.index_map(len(self.axes)).size_local
 
     def corners(self) -> np.ndarray:
         points = self.mesh.geometry.x[:, list(map(AXES.index, self.axes))].astype(np.float64)
-        return points[self.mesh.geometry.dofmaps[0][: len(self)]]
+        return points[self.mesh.geometry.dofmaps[0][: len(self), : len(self.axes) + 1]]
 
     def digest(self, terms: Sequence[CellTerm]) -> str:
         geometry = self.mesh.geometry
@@ -144,14 +147,15 @@ class _OwnCells:
 
     def term(self, term: Term) -> CellTerm:
         formula, cell = make_field(Expression(term.formula, ""), self.axes, self.where), self._cell
-        is_folded = formula.degree is not None and formula.degree <= _MOST_DEGREE
-        degree = term.degree + (formula.degree or 0) * is_folded
+        raised = (formula.degree or 0) * (1 if self.bends is None else self.bends.order)
+        is_folded = formula.degree is not None and raised <= _MOST_DEGREE
+        degree = term.degree + raised * is_folded
         nodes = nodes_of(cell, degree)
         nodal = self._values(term.cellwise, nodes)
         if formula.constant is not None:
             nodal = formula.constant * nodal
         elif is_folded:
-            points = Cells.from_corners(cell, self.corners()).map(nodes)
+            points = true_points(self.bends, Cells.from_corners(cell, self.corners()).map(nodes))
             nodal = nodal * formula(points.reshape(-1, cell.dim)).reshape(nodal.shape)
         sides = None
         if term.tags is not None:

@@ -14,6 +14,7 @@ from msfem_dolfinx.fem import sampling
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.problem.bent import bent
 from msfem_dolfinx.problem.loads import Datum, Load, Source
 from msfem_dolfinx.problem.projection import sample_data
 
@@ -30,6 +31,11 @@ class Integral(NamedTuple):
     gross: float = 0.0
     unsettled: float = 0.0
 
+    @property
+    def slack(self) -> float:
+        """Above the share by which a division by `value` may err."""
+        return self.radius / (self.value - self.radius) if self.value > self.radius else np.inf
+
 
 def part_facets(medium: Medium, element: Element, part: str) -> Iterator[Cells]:
     """The fine facets of each of the element's sides on a part, without those on voids."""
@@ -45,7 +51,7 @@ def over_parts(
 ) -> Integral:
     """Of each datum over its part, summed. Collective; `elements` are this rank's."""
     terms = (
-        (datum, facets, element.degree)
+        (bent(datum, medium.bends, 1), facets, element.degree)
         for element in (elements if data else ())
         for part, datum in data.items()
         for facets in part_facets(medium, element, part)
@@ -64,11 +70,11 @@ def weighted_over_parts(
 
     Either is its samples, plus an error of their degree, plus a tail that is orthogonal to both.
     """
-    sums, degree = np.zeros(2), 3
+    sums, degree, bends = np.zeros(2), 3, medium.bends
     with together(comm):
         for element, (part, datum) in product(elements, data.items()):
             for facets in part_facets(medium, element, part):
-                found = sample_data([datum, weight], facets, degree)
+                found = sample_data([bent(datum, bends), bent(weight, bends, 1)], facets, degree)
                 shares = sampling.rule(facets.cell, degree)[1]
                 sizes = np.sqrt(shares @ found.values**2)
                 radii = (sizes * found.errors[:, ::-1]).sum(axis=1) + found.errors.prod(axis=1)
@@ -84,9 +90,11 @@ def of_source(
 ) -> Integral:
     """Collective."""
 
+    curved = Load(bent(load.source, medium.bends, 1))
+
     def terms() -> Iterator[tuple[Source, Cells, int]]:
         for element in elements:
-            source = load.on(element).source
+            source = curved.on(element).source
             if source is None or getattr(source, "constant", None) == 0:
                 continue
             if getattr(source, "degree", None) is not None and not medium.has_voids:

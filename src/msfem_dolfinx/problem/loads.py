@@ -168,7 +168,8 @@ class Load:
                 return summed(map(above, datum.terms))
             if datum is None or isinstance(datum, BoxSource | VoxelSource):
                 return None
-            return Envelope(datum) if datum.degree is None else None
+            is_exact = datum.degree is not None or getattr(datum, "is_exact", False)
+            return None if is_exact else Envelope(datum)
 
         neumann = {part: found for part, g in self.neumann.items() if (found := above(g))}
         source = above(self.source)

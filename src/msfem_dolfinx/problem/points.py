@@ -320,6 +320,10 @@ def find_ball(
     """
     if star.pieces.any():
         raise NotEnclosedError("it lies on a slit, or where pieces touch, so u has several values")
+    if not star.room.all():
+        raise NotEnclosedError(
+            "it lies on a boundary or an interface, at a curved cell; move it just inside"
+        )
     formulas = [medium.formulas(sector.region) for sector in star.sectors]
     if not medium.piecewise_constant and not all(f and f.floor is None for f in formulas):
         raise NotEnclosedError(
@@ -370,6 +374,8 @@ def _source_in(sector: Sector, load: Load) -> Source | None:
 def _range_in(sector: Sector, datum: Source | None, boxes: np.ndarray) -> Range:
     """On (2, n, d) boxes. Data that are given by cell are continued from the sector's."""
     (lower, upper), dim = boxes, boxes.shape[2]
+    if sector.cell is not None:
+        return value_range(datum, lower, upper, sector.cell[np.zeros(len(lower), dtype=int)])
     axes = dim * (upper - lower)[:, None] * np.eye(dim)  # of simplices that hold them
     cell = reference_cell(SIMPLEX_CELLS[dim])
     return value_range(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, reduce
 
 import numpy as np
@@ -18,7 +18,9 @@ from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.fine import Cells, overlaps
 from msfem_dolfinx.mesh.reference import quadrature
+from msfem_dolfinx.problem.bent import Bent
 from msfem_dolfinx.problem.cell_data import CellData, CellTerm
+from msfem_dolfinx.problem.clipped_box import ClippedBox
 from msfem_dolfinx.problem.loads import (
     BoxSource,
     Datum,
@@ -124,12 +126,23 @@ def _unsettled(found: Projection) -> np.ndarray:
     return np.minimum(found.doubt, UNBOUNDED) * size
 
 
-def project_formula(datum: Datum, cells: Cells, degree: int, apart: bool = False) -> Projection:
+def project_formula(
+    datum: Datum | BoxSource, cells: Cells, degree: int, apart: bool = False
+) -> Projection:
     """Exactly for a polynomial, with proved errors for a formula, and with estimates otherwise.
 
     All cells are judged by the one on which it varies most, unless they are kept `apart`, so that
     the ranks' shares of them make no difference.
     """
+    if isinstance(datum, Bent):
+        return Projection.joined(
+            (at, project_formula(own, part, degree, apart)) for at, own, part in datum.pieces(cells)
+        )
+    if isinstance(datum, ClippedBox):
+        return datum.project(degree)
+    if isinstance(datum, BoxSource):
+        values, tails = _project_box(datum, cells, degree)
+        return replace(Projection.exact(values[:, :, None]), tail=tails[:, None])
     if isinstance(datum, CellData):
         return reduce(
             Projection.plus, (_project_term(datum, t, cells, degree) for t in datum.terms)

@@ -15,19 +15,25 @@ from numpy.typing import ArrayLike
 from msfem_dolfinx.config import Config, Field, make_field
 from msfem_dolfinx.config.problem import POINT_HINT, QuantitySection, expanded_sums
 from msfem_dolfinx.core.errors import InputError
-from msfem_dolfinx.core.parallel import together
+from msfem_dolfinx.core.parallel import together, total
 from msfem_dolfinx.core.wording import suggest
+from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.fem.charts import straight_points
+from msfem_dolfinx.formula.tree import AXES
 from msfem_dolfinx.media import Medium
+from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.mesh.clip import clip
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, element_cells
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.unstructured import UnstructuredMesh
+from msfem_dolfinx.problem.bent import bent
 from msfem_dolfinx.problem.boundary import dirichlet_jump, known_part
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.functions import bind
 from msfem_dolfinx.problem.integrals import (
     INTEGRAL_ROUNDING,
+    Integral,
     of_source,
     over_parts,
     part_facets,
@@ -44,6 +50,7 @@ from msfem_dolfinx.problem.loads import (
     evaluate,
 )
 from msfem_dolfinx.problem.points import PointBall
+from msfem_dolfinx.problem.projection import sample_data
 from msfem_dolfinx.problem.ranges import Range
 from msfem_dolfinx.problem.sections import element_sides
 from msfem_dolfinx.problem.wells import Well
@@ -69,6 +76,7 @@ class Quantity:
         weight: Of a functional, on its `given` parts.
         upstream: Of a flux inside the domain, the (elements,) whose balance it is.
         imbalance: Bounds what a pure Neumann problem has taken off their source.
+        slack: Of a mean, the `Integral.slack` of its measure, where nothing else accounts for it.
         terms: Of a sum: quantities that are none, with their factors.
     """
 
@@ -83,6 +91,7 @@ class Quantity:
     weight: Datum | None = None
     upstream: np.ndarray | None = None
     imbalance: float = 0.0
+    slack: float = 0.0
     terms: Sequence[tuple[Quantity, float]] = field(default=())
 
     @property
@@ -127,7 +136,8 @@ class Quantity:
     ) -> Enclosure:
         """What the data alone add to it. Collective."""
         if self.at is not None:
-            value = sum(evaluate(g, self.at[None])[0] for g in self.given_data(load).values())
+            at, data = straight_points(medium.bends, self.at[None]), self.given_data(load).values()
+            value = sum(evaluate(bent(g, medium.bends), at)[0] for g in data)
             return float(value), INTEGRAL_ROUNDING * abs(float(value))
         if self.weight is not None:
             return weighted_over_parts(comm, medium, elements, self.given_data(load), self.weight)[
@@ -139,7 +149,8 @@ class Quantity:
             g = over_parts(comm, medium, own, self.given_data(load))
             return f.value + g.value, f.radius + g.radius + self.imbalance
         found = over_parts(comm, medium, elements, self.given_data(load))
-        return found.value / self.area, found.radius / self.area
+        radius = found.radius + self.slack * (abs(found.value) + found.radius)
+        return found.value / self.area, radius / self.area
 
     def enclosure(
         self,
@@ -177,6 +188,7 @@ class Quantity:
             return 0.0, missed
         mean, spread = (float(x[case]) / found.weight for x in (found.centre, found.radius))
         missed += found.stray * (abs(mean - level) + spread)
+        missed += self.slack * (abs(mean) + spread + missed)
         excess = 1 - found.weight
         least = found.weight - found.stray
         return mean * excess, spread * abs(excess) + (missed / least if least > 0 else math.inf)
@@ -231,8 +243,9 @@ def create_quantities(
             )
         else:
             cells = domain_cells(domain, elements())
-            source = mean_source(comm, cells, len(axes), wanted.over or (), where)
-            mean = Quantity(name, "mean", Load(source))
+            bends = domain.medium.bends
+            source, slack = mean_source(comm, cells, len(axes), wanted.over or (), where, bends)
+            mean = Quantity(name, "mean", Load(source), slack=slack if boundary.mean_zero else 0)
         return mean if wanted.mean else Quantity(name, wanted.kind)  # checked like a mean
 
     for name, wanted in config.quantities.items():
@@ -393,7 +406,8 @@ def named_mean(
         )
     if mesh.held is not None and over in regions:
         inside = np.isin(np.arange(len(mesh.held.mesh.topology)), regions[over])
-        volumes = [own.measures[inside[own.parents]].sum() for own in (e.cells for e in elements)]
+        cells = (own[np.flatnonzero(inside[own.parents])] for own in (e.cells for e in elements))
+        volumes = [_measures(own, domain.medium.bends)[0] for own in cells]
         density = make_field(1 / math.fsum(comm.allreduce(volumes)), axes, where)
         return Quantity(name, "mean", Load(RegionSource(np.where(inside, 0, -1), [density])))
     if over not in parts:
@@ -401,14 +415,29 @@ def named_mean(
         raise InputError(f"{where}: no {kind} is named '{over}'; {suggest(over, known)}")
     with together(comm):
         sides = (facets for e in elements for facets in part_facets(domain.medium, e, over))
-        areas = [float(facets.measures.sum()) for facets in sides]
+        areas, radii = np.reshape([_measures(own, domain.medium.bends) for own in sides], (-1, 2)).T
     # An inner part is counted from both sides, and each bears half its load.
     # Summed exactly, so that the load is the same on any number of ranks.
-    if not (area := math.fsum(comm.allreduce(areas))) > 0:
+    if not (area := math.fsum(comm.allreduce(areas.tolist()))) > 0:
         raise InputError(f"{where}: nothing that conducts lies on {over}")
+    slack = Integral(area, comm.allreduce(float(radii.sum()))).slack
     if over in boundary.dirichlet:
-        return Quantity(name, "mean", given=(over,), area=area)
-    return Quantity(name, "mean", Load(neumann={over: make_field(1 / area, axes, where)}))
+        return Quantity(name, "mean", given=(over,), area=area, slack=slack)
+    adjoint = Load(neumann={over: make_field(1 / area, axes, where)})
+    return Quantity(name, "mean", adjoint, slack=slack if boundary.mean_zero else 0)
+
+
+def _measures(cells: Cells, bends: Bends | None, box: np.ndarray | None = None) -> Enclosure:
+    """Their sum in the curved domain, or that of their parts in a box."""
+    if bends is not None and len(cells):
+        one = make_field(1, AXES[: bends.dim], "") if box is None else BoxSource(box, 1.0)
+        found = sample_data([bent(one, bends, 1)], cells, 1)
+        means = found.values[:, :, 0] @ sampling.rule(cells.cell, 1)[1]
+        return float(cells.measures @ means), float(cells.measures @ found.mean_errors[:, 0])
+    if box is None:
+        return float(cells.measures.sum()), 0.0
+    parents, pieces = clip(cells, box)
+    return float(cells.measures[parents] @ pieces.measures) / cells.cell.volume, 0.0
 
 
 def domain_cells(domain: Domain, elements: Iterable[Element]) -> Iterator[Cells]:
@@ -421,17 +450,23 @@ def domain_cells(domain: Domain, elements: Iterable[Element]) -> Iterator[Cells]
 
 
 def mean_source(
-    comm: MPI.Intracomm, cells: Iterable[Cells], dim: int, corners: ArrayLike, where: str
-) -> BoxSource:
-    """The source whose work is the mean over a box. Collective; `cells` are this rank's."""
-    box, volume = np.sort(np.array(corners, dtype=float), axis=0), 0.0
+    comm: MPI.Intracomm,
+    cells: Iterable[Cells],
+    dim: int,
+    corners: ArrayLike,
+    where: str,
+    bends: Bends | None,
+) -> tuple[BoxSource, float]:
+    """The source whose work is the mean over a box, and its `Integral.slack`.
+
+    Collective; `cells` are this rank's.
+    """
+    box = np.sort(np.array(corners, dtype=float), axis=0)
     if box.shape != (2, dim):
         hint = POINT_HINT * (box.size == dim)
         raise InputError(f"{where}: needs two corners of {dim} coordinates{hint}")
     with together(comm):
-        for batch in cells:
-            parents, pieces = clip(batch, box)
-            volume += float(batch.measures[parents] @ pieces.measures) / batch.cell.volume
-    if not (volume := comm.allreduce(volume)) > 0:
+        sums = sum((np.array(_measures(batch, bends, box)) for batch in cells), np.zeros(2))
+    if not (volume := Integral(*total(comm, sums).tolist())).value > 0:
         raise InputError(f"{where}: the box has no volume inside the domain")
-    return BoxSource(box, 1 / volume)
+    return BoxSource(box, 1 / volume.value), volume.slack

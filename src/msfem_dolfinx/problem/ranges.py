@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.core.parallel import together
+from msfem_dolfinx.fem.charts import true_boxes
 from msfem_dolfinx.formula.intervals import enclose, grain, inset
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.media.source import VoxelSource
@@ -43,7 +44,7 @@ def value_range(
             ends += term((lower + upper) / 2)
         elif isinstance(term, CellData):
             assert cells is not None
-            ends += term.ranges(cells)
+            ends += term.ranges(cells, lower, upper)
         elif isinstance(term, BoxSource):
             inside = ((boxes[0] >= term.box[0]) & (boxes[1] <= term.box[1])).all(axis=1)
             ends += np.sort(term.value * np.array([inside, overlaps(boxes, term.box)]), axis=0)
@@ -72,7 +73,7 @@ def range_on_parts(
     """Of each datum on its part, with its rim. Collective; `elements` are this rank's."""
 
     def closed(datum: Datum, facets: Cells) -> Range:
-        lower, upper = facets.bounding_boxes()
+        lower, upper = true_boxes(medium.bends, facets)
         if isinstance(datum, CellData):
             return value_range(datum, lower, upper, facets)
         rim = grain(lower, upper) * (upper > lower) * (datum.formula is not None)
@@ -88,10 +89,12 @@ def range_on_parts(
     return _hull(comm, terms)
 
 
-def range_of_source(comm: MPI.Intracomm, elements: Iterable[Element], load: Load) -> Range:
+def range_of_source(
+    comm: MPI.Intracomm, medium: Medium, elements: Iterable[Element], load: Load
+) -> Range:
     """Collective."""
     terms = ((load.on(e).source, e.fine_mesh().cells) for e in elements)
-    return _hull(comm, (value_range(f, *cells.bounding_boxes(), cells) for f, cells in terms))
+    return _hull(comm, (value_range(f, *true_boxes(medium.bends, on), on) for f, on in terms))
 
 
 def _hull(comm: MPI.Intracomm, ranges: Iterable[Range]) -> Range:

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from msfem_dolfinx.config import make_field
 from msfem_dolfinx.config.problem import WellSection
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.fem.charts import straight_box
 from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
@@ -100,7 +101,8 @@ def require_inside(
     comm: MPI.Intracomm, medium: Medium, mesh: CoarseMesh, elements: Sequence[Element], well: Well
 ) -> None:
     """Or part of its rate would be lost. Collective; `elements` are this rank's."""
-    near = [element for element in elements if element.meets(well.spot.box)]
+    box = straight_box(medium.bends, well.spot.box)
+    near = [element for element in elements if element.meets(box)]
     found = of_source(comm, medium, near, Load(SpotSource(well.spot)))
     require_whole(found, well, medium.has_voids)
     if isinstance(mesh, BoxMesh):

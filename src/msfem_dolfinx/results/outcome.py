@@ -10,7 +10,9 @@ from typing import Any, Protocol
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.fem.charts import true_points
 from msfem_dolfinx.fem.shapes import shapes
+from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import BOX_CELLS, reference_cell
 from msfem_dolfinx.online.explicit import ExplicitSystem
@@ -40,6 +42,7 @@ class ElementField:
             on a part. Those on the sides of a box may be left out.
         parents: (cells,) as in `Cells`.
         splits: Into how many fine cells it cuts each edge of a simplex.
+        bends: If it has curved cells. `points` and `geometry` are then the straight ones.
     """
 
     index: int | np.ndarray
@@ -57,6 +60,7 @@ class ElementField:
     part_facets: np.ndarray = field(default_factory=lambda: np.zeros((3, 0), dtype=np.int64))
     parents: np.ndarray | None = None
     splits: int = 1
+    bends: Bends | None = None
 
     @cached_property
     def geometry(self) -> Cells:
@@ -66,12 +70,12 @@ class ElementField:
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """(nodes, d) coordinates and (nodes,) values of u_H, as `dofmap` numbers them."""
         if self.degree == 1:
-            return self.points, self.solution
+            return true_points(self.bends, self.points), self.solution
         points = np.zeros((self.dofmap.max() + 1, self.points.shape[1]))
         values = np.zeros(len(points))
         points[self.dofmap] = self.geometry.map(reference_cell(self.cell).nodes(self.degree))
         values[self.dofmap] = self.cell_solution
-        return points, values
+        return true_points(self.bends, points), values
 
     def solution_at(self, reference: np.ndarray) -> np.ndarray:
         """(cells, n) values of u_H at the same (n, d) reference points of every cell."""
@@ -91,7 +95,7 @@ class ElementField:
     def flux_at(self, reference: np.ndarray) -> np.ndarray:
         """(cells, n, d) values of the flux."""
         element = shapes(reference_cell(self.cell), self.degree).flux_element
-        return self.flux_from(element.tabulate(0, reference)[0])
+        return self.flux_from(element.tabulate(0, reference)[0], reference)
 
     def flux_in(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """(n, d) values of the flux, each at its own reference point of its own cell."""
@@ -99,14 +103,23 @@ class ElementField:
         basis = tables.flux_element.tabulate(0, np.ascontiguousarray(reference))[0]
         pulled = np.einsum("pm,pmi->pi", self.flux_moments[cells] * tables.flux_scales, basis)
         pulled *= (tables.cell.volume / self.geometry.measures[cells])[:, None]
-        return np.einsum("pij,pj->pi", self.geometry.jacobians[cells], pulled)
+        found = np.einsum("pij,pj->pi", self.geometry.jacobians[cells], pulled)
+        return self._curved(cells, reference[:, None], found[:, None])[:, 0]
 
-    def flux_from(self, basis: np.ndarray) -> np.ndarray:
+    def flux_from(self, basis: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """The same from (n, moments, d) values or means of Basix's basis, by J s / |det J|."""
         tables, jacobians = shapes(reference_cell(self.cell), self.degree), self.geometry.jacobians
         pulled = np.tensordot(self.flux_moments * tables.flux_scales, basis, (1, 1))
         piola = jacobians / np.abs(np.linalg.det(jacobians))[:, None, None]
-        return pulled @ piola.transpose(0, 2, 1)
+        return self._curved(slice(None), reference, pulled @ piola.transpose(0, 2, 1))
+
+    def _curved(self, cells: Any, reference: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
+        """(cells, n, d) fluxes by Piola's map once more, from the straight cells to the curved."""
+        if self.bends is None:
+            return fluxes
+        own = self.geometry[cells]
+        jacobians = self.bends.jacobians(own.map(own.cell.vertices), own.map(reference))
+        return (jacobians @ fluxes[..., None])[..., 0] / np.linalg.det(jacobians)[..., None]
 
 
 class FieldReader(Protocol):
@@ -201,6 +214,7 @@ class Outcome:
         degree: The highest degree of any rank's fields.
         conforming: Whether the basis is continuous.
         basis: None with the voxel method.
+        bends: The mesh's curved cells. The `maps` have their straight corners.
     """
 
     comm: MPI.Intracomm
@@ -215,6 +229,7 @@ class Outcome:
     names: Names = Names()
     conforming: bool = True
     basis: Basis | None = None
+    bends: Bends | None = None
 
     @cached_property
     def element_cells(self) -> Cells:

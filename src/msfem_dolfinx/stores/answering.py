@@ -18,6 +18,7 @@ from msfem_dolfinx.core.runtime import reuse_freed_memory
 from msfem_dolfinx.estimate.energy import lost_energies, with_true_energy
 from msfem_dolfinx.estimate.guarantee import Guarantee
 from msfem_dolfinx.estimate.sampled import sampled_data
+from msfem_dolfinx.mesh.curved_cells import straightened
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.problem.loads import Load, has_degree
 from msfem_dolfinx.results.outcome import Outcome
@@ -95,7 +96,8 @@ class OnlineStage:
     def _corrected(self, request: Request) -> Summary:
         found = corrected(self.stored, self._model, query_config(self.stored, request)).summary
         own = {"name": request.query.name, "corrected": True, "config": request.config}
-        return found | own | {"warnings": [*self.stored.warnings, *found["warnings"]]}
+        old = straightened(self.stored.manifest.medium_warnings)
+        return found | own | {"warnings": [*self.stored.warnings, *old, *found["warnings"]]}
 
     def _answer(self, requests: Sequence[Request]) -> list[Summary | None]:
         """None for each that turns out to need a correction."""

@@ -20,6 +20,7 @@ from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.reduce.records import Record, stack
 from msfem_dolfinx.offline.stage import run_offline_stage
+from msfem_dolfinx.problem.bent import bent_load
 from msfem_dolfinx.problem.boundary import robin_coefficients
 from msfem_dolfinx.problem.loads import Load, Loads, RegionSource
 from msfem_dolfinx.problem.quantities import inner_parts
@@ -27,7 +28,7 @@ from msfem_dolfinx.results.summary import versions
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.geometry import ElementGeometry, create_geometries
 from msfem_dolfinx.stores.groups import GroupSpace, group_geometry
-from msfem_dolfinx.stores.manifest import Manifest
+from msfem_dolfinx.stores.manifest import CURVES, Manifest
 from msfem_dolfinx.stores.plan_state import plan_state
 from msfem_dolfinx.workflows.goal import Problem
 from msfem_dolfinx.workflows.run import first_extremes
@@ -142,11 +143,12 @@ def offline(
 
 def stored_adjoints(problem: Problem) -> dict[str, Load]:
     """Those of its means and fluxes that need no quadrature."""
-    return {
-        q.name: q.adjoint
+    adjoints = {
+        q.name: bent_load(q.adjoint, problem.domain.medium.bends)
         for q in problem.quantities
-        if q.kind in ("mean", "flux") and q.adjoint and not q.adjoint.envelope
+        if q.kind in ("mean", "flux") and q.adjoint
     }
+    return {name: adjoint for name, adjoint in adjoints.items() if not adjoint.envelope}
 
 
 def own_geometries(comm: MPI.Intracomm, plan: Plan, owned: range) -> list[Any]:
@@ -168,6 +170,8 @@ def fingerprints(problem: Problem) -> dict[str, str | None]:
     """Of what a config only names. A box has none: the config and medium fix it. Collective."""
     plan = problem.plan
     found = {"medium": plan.medium.fingerprint, "mesh": getattr(plan.mesh, "fingerprint", None)}
+    if isinstance(plan.mesh, UnstructuredMesh):
+        found[CURVES] = None if plan.medium.bends is None else plan.medium.bends.key.hex()
     for quantity in problem.quantities:
         if quantity.adjoint and isinstance(source := quantity.adjoint.source, RegionSource):
             assert isinstance(plan.mesh, UnstructuredMesh)

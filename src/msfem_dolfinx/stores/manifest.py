@@ -16,6 +16,8 @@ from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.output.summary import SUMMARY, summary_checksum
 
 VERSION = 3
+CURVES = "shape of the curved cells"
+"""Among the `fingerprints`. A store that lacks it has taken all cells by their corners."""
 _REMEDY = "Copy the store again, or make it anew with `msfem offline --overwrite`."
 # Without a sound list of the files, nothing tells that they are ours to replace.
 _SUMMARY_REMEDY = "Copy the store again, or delete its files and run `msfem offline`."
@@ -65,6 +67,10 @@ class Manifest:
     places: dict[str, list[list[float]]] = field(default_factory=dict)
     inner: list[str] = field(default_factory=list)
     grouping: dict[str, Any] | None = None
+
+    @property
+    def is_curved(self) -> bool:
+        return self.fingerprints.get(CURVES) is not None
 
     @property
     def transfers(self) -> dict[str, float]:

@@ -24,6 +24,7 @@ from msfem_dolfinx.estimate.eet import ElementEquilibration
 from msfem_dolfinx.estimate.floating import Drain
 from msfem_dolfinx.estimate.guarantee import Guarantee
 from msfem_dolfinx.estimate.sampled import sampled_coefficients
+from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.domain import create_domain
 from msfem_dolfinx.mesh.groups.partition import Grouping
@@ -41,7 +42,7 @@ from msfem_dolfinx.problem.quantities import Quantity
 from msfem_dolfinx.stores.building import fingerprints, own_geometries, store_loads, stored_adjoints
 from msfem_dolfinx.stores.data_space import DataSpace
 from msfem_dolfinx.stores.groups import GroupSpace
-from msfem_dolfinx.stores.manifest import Contents
+from msfem_dolfinx.stores.manifest import CURVES, Contents
 from msfem_dolfinx.stores.medium_files import FILE_KEYS, change_warnings
 from msfem_dolfinx.stores.pieces import Arrays
 from msfem_dolfinx.stores.plan_state import restore_plan
@@ -210,6 +211,16 @@ class StoredStage:
             return 0.0, 0.0
         return quantity.given_share(self.comm, self.problem.domain.medium, self.elements, load)
 
+    @property
+    def lacks_uniform_source(self) -> bool:
+        """Whether its `drain` is of no use, since curved cells make the constant mode uneven."""
+        return self.drain is not None and self.manifest.is_curved
+
+    @property
+    def bends(self) -> Bends | None:
+        """If the mesh has any, it takes the medium."""
+        return self.problem.domain.medium.bends if self.manifest.is_curved else None
+
     @cached_property
     def elements(self) -> list[Element]:
         """This rank's. It takes the medium."""
@@ -225,8 +236,9 @@ class StoredStage:
             problem = self._create_problem(config)
         except InputError as error:
             raise InputError(
-                f"{self.path}: corrections, fine fields and `eet` need the medium again, and "
-                f"--set coefficient.file=PATH (or domain.mesh) says where it has gone: {error}"
+                f"{self.path}: corrections, fine fields, curved cells and `eet` need the medium "
+                "again, and --set coefficient.file=PATH (or domain.mesh) says where it has gone: "
+                f"{error}"
             ) from error
         for name, fingerprint in fingerprints(problem).items():
             self._require_same(
@@ -302,7 +314,9 @@ class StoredStage:
 
     def _create_problem(self, config: Config) -> Problem:
         start, made = starting_config(config, config.adapt is not None), self.manifest.grouping
-        domain = create_domain(start, self.comm, grouping=Grouping(**made) if made else "none")
+        straight = CURVES not in self.manifest.fingerprints
+        grouping = Grouping(**made) if made else None
+        domain = create_domain(start, self.comm, grouping=grouping or "none", straight=straight)
         return create_problem(config, self.comm, domain, command="offline")
 
     def _restore_plan(self, first: Plan) -> Plan:

@@ -115,7 +115,9 @@ class Identities:
             if is_split or (isinstance(mesh, Path) and mesh.suffix.lower() != ".msh"):
                 with suppress(InputError):
                     domain = create_domain(config, MPI.COMM_SELF)
-                    self._read[key] = domain.medium.fingerprint, *_of_mesh(domain.mesh, groups)
+                    curves = [bends.key] if (bends := domain.medium.bends) else []
+                    own = *_of_mesh(domain.mesh, groups), *curves
+                    self._read[key] = domain.medium.fingerprint, *own
         return self._read[key]
 
     def _content(self, path: Path) -> str | None:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.mesh.curved_cells import straightened
 from msfem_dolfinx.studies.identity import Identities
 
 _PROVED_SINCE = 3
@@ -30,6 +31,8 @@ class OldIdentities:
 
 def is_sound_case(summary: Mapping[str, Any]) -> bool:
     """Whether a study may keep a finished case. Old ones hold too little to be checked."""
+    if straightened(summary["warnings"]):
+        return False
     if summary["study_case"].get("version", 1) >= _PROVED_SINCE:
         return True
     config = summary["config"]

@@ -40,7 +40,7 @@ class _Shared:
 
     @property
     def loads(self) -> list[Load]:
-        return [problem.load for problem in self.problems] + self.problems[0].loads[1:]
+        return [problem.loads[0] for problem in self.problems] + self.problems[0].loads[1:]
 
     @property
     def cases(self) -> np.ndarray:

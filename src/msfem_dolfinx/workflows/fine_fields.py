@@ -12,8 +12,11 @@ from mpi4py import MPI
 
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.evaluation import Evaluation
+from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.fem.charts import split
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.space import cellwise
+from msfem_dolfinx.media import tensors
 from msfem_dolfinx.media.voxels import VoxelMedium
 from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import Element
@@ -43,7 +46,7 @@ def case_outcome(
         if not problem.medium.conducting.count:
             return None
         found = element_field(problem, *solve_again(problem, solution, position, case))
-        return _labelled(found, problem, plan.mesh.parts)
+        return _labelled(_curved(found, problem), problem, plan.mesh.parts)
 
     def fields(positions: Iterable[int] | None = None) -> Iterator[ElementField]:
         chosen = range(len(stage.elements)) if positions is None else positions
@@ -53,7 +56,7 @@ def case_outcome(
         stage.comm,
         summary,
         medium.axes,
-        plan.mesh.box,
+        plan.mesh.box if medium.bends is None else medium.bends.widened(plan.mesh.box),
         plan.mesh.cell.name,
         _maps(plan, stage.elements, bound.local[:, case]),
         fields,
@@ -62,7 +65,27 @@ def case_outcome(
         _names(plan, summary.get("config") or {}),
         plan.basis is None or plan.basis.conforming,
         _basis(stage, solution, case),
+        medium.bends,
     )
+
+
+def _curved(field: ElementField, problem: CellProblem) -> ElementField:
+    """With the means of the flux and of A on the curved cells."""
+    medium, cells = problem.medium.whole, problem.space.mesh.cells
+    if medium.bends is None or not len(at := split(medium.bends, cells)[1]):
+        return field
+    own, (nodes, weights) = cells[at], sampling.rule(cells.cell, field.degree)
+    field, points = replace(field, bends=medium.bends), own.map(nodes)
+    shares = weights * np.linalg.det(medium.bends.jacobians(own.map(own.cell.vertices), points))
+    shares /= shares.sum(axis=1, keepdims=True)
+    fluxes = field.flux_in(at.repeat(len(nodes)), np.tile(nodes, (len(at), 1)))
+    field.flux[at] = np.einsum("cp,cpd->cd", shares, fluxes.reshape(points.shape))
+    regions = None if own.regions is None else own.regions.repeat(len(nodes))
+    values = medium.sample(medium.bends.map(points).reshape(-1, medium.dim), regions)
+    traces = np.trace(tensors.widened(values, 2, medium.dim), axis1=1, axis2=2) / medium.dim
+    means = field.coefficient.copy()
+    means[at] = (shares * traces.reshape(shares.shape)).sum(axis=1)
+    return replace(field, coefficient=means)
 
 
 def _labelled(field: ElementField, problem: CellProblem, parts: tuple[str, ...]) -> ElementField:

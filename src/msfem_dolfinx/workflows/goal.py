@@ -22,6 +22,7 @@ from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution
+from msfem_dolfinx.problem.bent import bent_load
 from msfem_dolfinx.problem.intervals import Intervals
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.problem.points import Nearby
@@ -91,11 +92,15 @@ class Problem:
         margin = self.smoothing.margin if self.smoothing and self.enclosed else None
         return [margin] if margin else []
 
-    @property
+    @cached_property
     def loads(self) -> list[Load]:
-        """The config's own, then the quantities' adjoints, and last any margin of a smoothing."""
+        """The config's own, then the quantities' adjoints, and last any margin of a smoothing.
+
+        They are as the straight cells see them.
+        """
         adjoints = (q.adjoint for q in self._with_majorants if q.adjoint is not None)
-        return [self.load, *adjoints, *self._margins]
+        bends = self.domain.medium.bends
+        return [bent_load(load, bends) for load in (self.load, *adjoints, *self._margins)]
 
     @cached_property
     def enclosed(self) -> list[Quantity]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from msfem_dolfinx.config import Config, make_field
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.mesh import sizes
 from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import CoarseMesh
@@ -85,7 +86,9 @@ def fit_grid(
                 break
     found += [(q.ball.features, q.ball.adjoint) for q in points.values() if q.ball and not is_open]
     if sizes.may_grade(config):
-        mesh = mesh.graded(sum((own for own, _ in found), junctions[1]))
+        mesh = mesh.graded(
+            _straightened(domain.medium.bends, sum((own for own, _ in found), junctions[1]))
+        )
     if not isinstance(mesh, BoxMesh) or not (features := mesh.layout.features):
         return FittedGrid(mesh, (), points, follows_data)
     if config.coarse.cells is None and not domain.keeps_elements:
@@ -101,6 +104,15 @@ def fit_grid(
     return FittedGrid(
         mesh, tuple(Probe(*pair) for pair in small if len(pair[0])), points, follows_data
     )
+
+
+def _straightened(bends: Bends | None, features: Features) -> Features:
+    """Moved to where the straight mesh has them."""
+    if bends is None:
+        return features
+    centres = features.boxes.mean(axis=1)
+    moves = np.nan_to_num(bends.invert(centres) - centres)
+    return replace(features, boxes=features.boxes + moves[:, None])
 
 
 def _uncrowded(mesh: BoxMesh) -> BoxMesh:

@@ -19,6 +19,7 @@ from msfem_dolfinx.formula.intervals import grain
 from msfem_dolfinx.formula.program import Program
 from msfem_dolfinx.formula.rewriting import with_same_zeros
 from msfem_dolfinx.formula.tree import AXES, MAX_DEPTH, Node, apply, number
+from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh import sizes
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.domain import Domain
@@ -26,6 +27,7 @@ from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grading import MOST_HALVINGS, Features
 from msfem_dolfinx.mesh.planes import flat_jumps
 from msfem_dolfinx.offline.data.continuity import jump_points, jump_switches, jumping_sides
+from msfem_dolfinx.problem.bent import bent_load
 from msfem_dolfinx.problem.boundary import dirichlet_jump, jumping_junctions
 from msfem_dolfinx.problem.loads import Load, describe_point
 from msfem_dolfinx.problem.quantities import Quantity, with_sums
@@ -55,7 +57,7 @@ def smooth_jumps(
     narrowing: int,
 ) -> Smoothing | None:
     """None if the Dirichlet data are continuous. Collective; `elements` gives this rank's."""
-    medium, words = domain.medium, dirichlet_jump(comm, elements, load)
+    medium, words = domain.medium, dirichlet_jump(comm, elements, load, domain.medium.bends)
     with together(comm):
         sides = list(jumping_sides(medium, elements, load.dirichlet))
     between_parts = words is not None
@@ -78,8 +80,9 @@ def smooth_jumps(
         levels = range_on_parts(comm, medium, elements(), load.dirichlet)
         if not isfinite(levels[1] - levels[0]):
             raise _NotSmoothedError("the data may be unbounded; cap them with `min` and `max`")
-        segments = jumping_junctions(comm, elements(), load, levels) if between_parts else []
-        places = _places(comm, medium.axes, load, segments, sides)
+        seen = bent_load(load, medium.bends)
+        segments = jumping_junctions(comm, elements(), seen, levels) if between_parts else []
+        places = _places(comm, medium, load, segments, sides)
         bells = _bells(config, domain, places, narrowing)
         found = _with_bells(comm, domain, elements, load, bells, levels)
     except _NotSmoothedError as cause:
@@ -94,19 +97,19 @@ def smooth_jumps(
 
 def _places(
     comm: MPI.Intracomm,
-    axes: tuple[str, ...],
+    medium: Medium,
     load: Load,
     segments: list[np.ndarray],
     sides: Sequence[tuple[str, Cells]],
 ) -> list[Jump]:
     """From the jumps between parts, and this rank's facets with jumps of their own. Collective."""
-    formulas = [(g, facets) for part, facets in sides if (g := load.dirichlet[part].formula)]
+    formulas, axes = [(load.dirichlet[part], facets) for part, facets in sides], medium.axes
     own: list[Any]
     with together(comm):
         if len(axes) == 2:
-            own = [np.array([x, x]) for side in formulas for x in jump_points(*side)]
+            own = [np.array([x, x]) for side in formulas for x in jump_points(*side, medium.bends)]
         else:
-            own = [found for side in formulas for found in jump_switches(*side)]
+            own = [found for side in formulas for found in jump_switches(*side, medium.bends)]
     found, curves = comm.allreduce(own), []
     if len(axes) == 2:
         segments = segments + found
@@ -224,7 +227,7 @@ def _with_bells(
         if near := [b for b, peak in zip(bells, peaks, strict=True) if peak[1] > NEGLIGIBLE]:
             roots = smoothed(datum.formula.roots[0], near, levels)
             data[part], margins[part] = map(datum.with_formula, roots)
-    if dirichlet_jump(comm, elements, Load(dirichlet=data)) is not None:
+    if dirichlet_jump(comm, elements, Load(dirichlet=data), domain.medium.bends) is not None:
         raise _NotSmoothedError("the places of the jumps could not all be found")
     margin = Load(
         dirichlet=dict.fromkeys(data, zero) | margins, ambient=dict.fromkeys(load.ambient, zero)
@@ -236,13 +239,13 @@ def _with_bells(
 def with_jumps(
     config: Config,
     comm: MPI.Intracomm,
-    axes: tuple[str, ...],
+    medium: Medium,
     elements: Elements,
     smoothing: Smoothing,
     quantities: Sequence[Quantity],
 ) -> tuple[list[Quantity], Smoothing]:
     """Warnings for those that the jumps leave without an interval, and majorants. Collective."""
-    found, majorants = {q.name: q for q in quantities if not q.terms}, {}
+    found, majorants, axes = {q.name: q for q in quantities if not q.terms}, {}, medium.axes
     for name, quantity in found.items():
         if quantity.is_flux:
             through = smoothing.parts.intersection(config.quantities[name].parts)
@@ -261,7 +264,7 @@ def with_jumps(
             )
             found[name] = replace(quantity, warning=warning)
         elif quantity.kind == "integral" and quantity.adjoint is not None and smoothing.margin:
-            low, high = range_of_source(comm, elements(), quantity.adjoint)
+            low, high = range_of_source(comm, medium, elements(), quantity.adjoint)
             weight = quantity.adjoint.source
             assert isinstance(weight, Field)
             if weight.formula is None or not (low >= 0 or high <= 0):

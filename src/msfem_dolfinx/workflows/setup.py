@@ -71,6 +71,7 @@ def create_problem(
     domain = domain.holding([*points, *(at for own in (places or {}).values() for at in own)])
     method = choose_method(given, domain.medium, command)
     mesh, axes, where = domain.mesh, domain.medium.axes, f"{config.origin}: "
+    bends = domain.medium.bends
     source = create_source(config.source, comm, axes, lambda: domain, f"{where}source")
     elements, inner = _own_elements(comm, mesh), inner_parts(mesh)
     load = _given_load(config, comm, domain, source, elements)
@@ -84,7 +85,7 @@ def create_problem(
 
     outer = tuple(part for part in mesh.parts if part not in inner)
     coefficients = robin_coefficients(config.boundary, outer, axes, where)
-    robin = create_transfers(comm, elements, coefficients)
+    robin = create_transfers(comm, elements, coefficients, bends)
     if robin:
         refuse_with_robin(given)
     boundary = replace(
@@ -98,7 +99,11 @@ def create_problem(
     refuse_unheld_loads(comm, held.medium, load, boundary)
 
     is_store = command == "offline"  # which uses the config's own data only to adapt
-    if is_store and config.adapt and (jump := dirichlet_jump(comm, elements, load)) is not None:
+    if (
+        is_store
+        and config.adapt
+        and (jump := dirichlet_jump(comm, elements, load, bends)) is not None
+    ):
         raise config.error("adapt", f"a store cannot adapt to these data: {jump_cause(jump)}")
     smoothing = None if is_store else smooth_jumps(config, comm, held, elements, load, narrowing)
     junctions = Features.none(len(axes)), Features.none(len(axes))
@@ -129,7 +134,9 @@ def create_problem(
     quantities = create_quantities(config, comm, held, boundary, elements, wells, grid.points, net)
     if smoothing is not None:
         quantities = list(map(without_interval_at_jumps, quantities))
-        quantities, smoothing = with_jumps(config, comm, axes, elements, smoothing, quantities)
+        quantities, smoothing = with_jumps(
+            config, comm, held.medium, elements, smoothing, quantities
+        )
     for quantity in quantities:
         _require_adaptable(config, quantity)
     problem = Problem(
@@ -168,7 +175,8 @@ def _given_load(
         if isinstance(datum, CellData)
     }
     load = replace(load, dirichlet={**load.dirichlet, **traces})
-    if traces and (jump := dirichlet_jump(comm, elements, load)) is not None:
+    bends = domain.medium.bends
+    if traces and (jump := dirichlet_jump(comm, elements, load, bends)) is not None:
         raise config.error(
             "boundary",
             f"the Dirichlet data jump {jump}. With a Function among them they must be continuous; "
@@ -211,7 +219,7 @@ def _with_ranges(
     levels = range_on_parts(comm, medium, elements(), {**load.dirichlet, **ambient})
     if not has_extremes:
         return replace(problem, levels=levels)
-    inflows = [*range_of_source(comm, elements(), load)]
+    inflows = [*range_of_source(comm, medium, elements(), load)]
     inflows += range_on_parts(comm, medium, elements(), load.neumann) if load.neumann else ()
     limits = levels[0] if min(inflows) >= 0 else -inf, levels[1] if max(inflows) <= 0 else inf
     return replace(problem, levels=levels, limits=limits)

@@ -177,7 +177,7 @@ class _Reader:
         kinds = kinds[np.unique(numbers[: len(kinds)], return_index=True)[1]]
         tagged = _marked(np.unique(kinds[:, 0]).tolist(), kinds[:, 0])
         regions = _marked(self.known, self.cell_tags[:0])
-        check_names(self.config, Triangulation(mesh, regions, tagged, self.axes, (), (), facets))
+        check_names(self.config, Triangulation(mesh, regions, tagged, self.axes, (), facets))
         names = (axis + end for end in ("min", "max") for axis in self.axes)
         sides = zip(names, map(np.flatnonzero, kinds[:, 2:].T), strict=True)
         groups = {name: Marked(None, None, on) for name, on in sides if len(on)}

@@ -1,81 +1,76 @@
-"""From the cells of a file to straight simplices: corners only, and quadrilaterals halved."""
+"""From the cells of a file to simplices, with quadrilaterals halved, and their further nodes."""
 
 from __future__ import annotations
 
-import itertools
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from msfem_dolfinx.media.medium import join
+from msfem_dolfinx.mesh.readers.source import Nodes
 
 _CORNERS = {"point": 1, "line": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4}
-_EDGES = {"point": 0, "line": 1, "triangle": 3, "quadrilateral": 4, "tetrahedron": 6}
-# Of an edge's length. Files hold coordinates to six digits or more.
-_STRAIGHT = 1e-4
+_GMSH_EDGES = ((0, 1), (1, 2), (2, 0), (3, 0), (3, 2), (3, 1))
+_GMSH_FACES = ((0, 2, 1), (0, 1, 3), (0, 3, 2), (3, 1, 2))
 
 
 class CellType(NamedTuple):
-    """Its nodes are the corners, then `order - 1` on each edge, then any others."""
+    """Its nodes are the corners, then `order - 1` on each edge, then any others, as in Gmsh.
+
+    Attributes:
+        numbering: Where it has another: the position of each of Gmsh's nodes.
+    """
 
     shape: str
     nodes: int
     order: int = 1
+    numbering: tuple[int, ...] | None = None
 
 
-class Straightener:
-    """Turns cells into simplices, and keeps count of what that changed."""
+class Splitter:
+    """Turns cells into simplices, and keeps their further `nodes`."""
 
     def __init__(self, points: np.ndarray) -> None:
         self._points = points
-        self._halved = self._is_higher = False
-        self._worst = (_STRAIGHT, np.empty(0))
+        self.notes: tuple[str, ...] = ()
+        self.nodes: list[Nodes] = []
 
     def __call__(self, kind: CellType, cells: np.ndarray) -> np.ndarray:
         """(n, vertices) simplices for (n, nodes) cells; two in a row for each quadrilateral."""
-        corners = cells[:, : _CORNERS[kind.shape]]
-        if kind.order > 1:
-            self._is_higher = True
-            on_edges = cells[:, corners.shape[1] :][:, : (kind.order - 1) * _EDGES[kind.shape]]
-            self._measure_curvature(self._points[corners], self._points[on_edges])
+        cells = cells if kind.numbering is None else cells[:, kind.numbering]
+        corners, further = np.hsplit(cells, [count := _CORNERS[kind.shape]])
         if kind.shape != "quadrilateral":
+            if kind.order > 1 and count > 2:  # no node changes what an interval covers
+                weights = np.array(_gmsh_lattice(count, kind.order))[count : kind.nodes]
+                self.nodes.append(Nodes(kind.order, corners, further, weights / kind.order))
             return corners
-        self._halved = True
-        return _halves(self._points, corners)
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        found = {
-            "each quadrilateral is split into two triangles": self._halved,
-            "higher-order cells are taken by their corners": self._is_higher,
-        }
-        return tuple(f"cells: {text}" for text, applies in found.items() if applies)
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        share, point = self._worst
-        text = (
-            f"has curved cells, which were taken as straight. They bulge most at "
-            f"({join(point, ', ')}), by {100 * share:.2g}% of an edge. The bound is for the domain "
-            "of the straight cells."
-        )
-        return (text,) if len(point) else ()
-
-    def _measure_curvature(self, corners: np.ndarray, nodes: np.ndarray) -> None:
-        """How far each of (n, k, 3) nodes is from the nearest line through two of its corners."""
-        shares = np.full(nodes.shape[:2], np.inf)
-        with np.errstate(all="ignore"):  # A degenerate cell is refused later.
-            for first, second in itertools.combinations(corners.swapaxes(0, 1), 2):
-                edge, offset = (second - first)[:, None], nodes - first[:, None]
-                squared = (edge**2).sum(axis=2, keepdims=True)
-                across = offset - edge * (offset * edge).sum(axis=2, keepdims=True) / squared
-                shares = np.minimum(shares, np.linalg.norm(across / np.sqrt(squared), axis=2))
-        if shares.max() > self._worst[0]:
-            self._worst = float(shares.max()), nodes.reshape(shares.size, -1)[shares.argmax()]
+        self.notes = ("cells: each quadrilateral is split into two triangles",)
+        around = (_diagonals(self._points, corners)[:, None] + np.arange(4)) % 4
+        halves = np.take_along_axis(corners, around[:, [0, 1, 2, 2, 3, 0]], 1).reshape(-1, 3)
+        if kind.order > 1:  # The edges alone give the shape, so the diagonal stays straight.
+            on_edges = further[:, : 4 * (kind.order - 1)].reshape(len(cells), 4, -1)
+            nodes = np.take_along_axis(on_edges, around[:, :, None], 1).reshape(len(halves), -1)
+            weights = np.array(_gmsh_lattice(3, kind.order))[3:][: nodes.shape[1]]
+            self.nodes.append(Nodes(kind.order, halves, nodes, weights / kind.order))
+        return halves
 
 
-def _halves(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """Cut along the shorter diagonal that lies inside, whatever the numbering."""
+@cache
+def _gmsh_lattice(corners: int, order: int) -> list[np.ndarray]:
+    """The nodes' barycentric coordinates times the order. Inner ones make a smaller simplex."""
+    units = np.eye(corners, dtype=int)
+    if order <= 0:
+        return [0 * units[0]] * (order == 0)
+    found = list(order * units)
+    for start, end in _GMSH_EDGES[: 3 * (corners - 2)]:
+        found += [(order - step) * units[start] + step * units[end] for step in range(1, order)]
+    for face in _GMSH_FACES if corners == 4 else ():
+        found += [(inner + 1) @ units[list(face)] for inner in _gmsh_lattice(3, order - 3)]
+    return found + [inner + 1 for inner in _gmsh_lattice(corners, order - corners)]
+
+
+def _diagonals(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """The corner at which the shorter diagonal starts that lies inside, whatever the numbering."""
     x = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))[corners]
     with np.errstate(all="ignore"):
         turns = np.cross(np.roll(x, -1, axis=1) - x, np.roll(x, 1, axis=1) - x)
@@ -85,6 +80,4 @@ def _halves(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
         start = np.where(
             np.ptp(lengths, axis=1) <= 1e-9 * lengths[:, 0], lowest, lengths.argmin(axis=1)
         )
-    start = np.where(is_reflex.any(axis=1), is_reflex.argmax(axis=1), start)
-    around = (start[:, None] + [0, 1, 2, 0, 2, 3]) % 4
-    return np.take_along_axis(corners, around, axis=1).reshape(-1, 3)
+    return np.where(is_reflex.any(axis=1), is_reflex.argmax(axis=1), start)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import basix
 import numpy as np
 from mpi4py import MPI
 
@@ -12,12 +13,12 @@ import dolfinx
 from msfem_dolfinx.mesh.readers.source import (
     MeshError,
     MeshSource,
+    Nodes,
     PhysicalGroup,
-    curved_cells,
     other_cells,
     tagged_groups,
 )
-from msfem_dolfinx.mesh.reference import SIMPLEX_CELLS
+from msfem_dolfinx.mesh.reference import SIMPLEX_CELLS, reference_cell
 
 
 def gather_mesh(mesh: Any, cell_tags: Any, facet_tags: Any, callers: MPI.Comm) -> MeshSource:
@@ -36,8 +37,6 @@ def gather_mesh(mesh: Any, cell_tags: Any, facet_tags: Any, callers: MPI.Comm) -
         raise other_cells("mixed")
     if topology.cell_name() not in SIMPLEX_CELLS:
         raise other_cells(topology.cell_name())
-    if geometry.cmaps[0].degree > 1:
-        raise curved_cells()
 
     def gathered(values: np.ndarray) -> np.ndarray:
         return np.concatenate(comm.allgather(np.array(values)))
@@ -58,8 +57,16 @@ def gather_mesh(mesh: Any, cell_tags: Any, facet_tags: Any, callers: MPI.Comm) -
         if not all(comm.allgather(_same_topology(tags.topology, topology))):
             raise MeshError(f"is not the mesh on which {key} were made")
         members = numbers[dolfinx.mesh.entities_to_geometry(mesh, wanted, tags.indices)]
-        groups += tagged_groups(gathered(members.reshape(-1, wanted + 1)), gathered(tags.values))
-    return MeshSource(points, cells, groups)
+        groups += tagged_groups(gathered(members[:, : wanted + 1]), gathered(tags.values))
+    (corners, further), higher = np.hsplit(cells, [dim + 1]), []
+    if (order := geometry.cmaps[0].degree) > 1:
+        variant = basix.LagrangeVariant(geometry.cmaps[0].variant)
+        cell = reference_cell(topology.cell_name())
+        element = basix.create_element(basix.ElementFamily.P, cell.basix_type, order, variant)
+        weights = cell.shape_values(1, element.points[dim + 1 :])
+        higher.append(Nodes(order, corners, further, weights))
+    precision = float(np.finfo(geometry.x.dtype).eps)
+    return MeshSource(points, corners, groups, nodes=higher, precision=precision)
 
 
 def _same_topology(first: Any, second: Any) -> bool:

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from msfem_dolfinx.core.text import decode_text, read_text
-from msfem_dolfinx.mesh.readers.cells import CellType, Straightener
+from msfem_dolfinx.mesh.readers.cells import CellType, Splitter
 from msfem_dolfinx.mesh.readers.fields import Entries, require_field, with_field
 from msfem_dolfinx.mesh.readers.source import (
     MeshError,
@@ -74,8 +74,8 @@ def read_gmsh(path: Path, field: str | None) -> MeshSource:
             raise MeshError(f"has an element with node {missing[0]}, which $Nodes does not define")
         return order[at]
 
-    straight, members = Straightener(points), defaultdict(list)
-    simplices = [(straight(kind, rows(table[:, 1:])), groups) for kind, table, groups in blocks]
+    split, members = Splitter(points), defaultdict(list)
+    simplices = [(split(kind, rows(table[:, 1:])), groups) for kind, table, groups in blocks]
     for nodes, groups in simplices:
         for tag in groups:
             members[nodes.shape[1] - 1, tag].append(nodes)
@@ -88,8 +88,8 @@ def read_gmsh(path: Path, field: str | None) -> MeshSource:
             PhysicalGroup(key[1], names.get(key), np.concatenate(parts))
             for key, parts in members.items()
         ],
-        straight.notes,
-        straight.warnings,
+        split.notes,
+        split.nodes,
     )
     if field is None:
         return source

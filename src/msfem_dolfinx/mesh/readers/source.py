@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,15 +30,30 @@ class PhysicalGroup:
 
 
 @dataclass(frozen=True, eq=False)
+class Nodes:
+    """The further nodes of some simplices of a higher order, which may curve them.
+
+    Attributes:
+        cells, nodes: (n, dim + 1) and (n, m) rows of the source's points.
+        weights: (m, dim + 1) barycentric coordinates: of all further nodes, or of whole edges'.
+    """
+
+    order: int
+    cells: np.ndarray
+    nodes: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class MeshSource:
-    """Straight simplices in any numbering and orientation.
+    """Simplices in any numbering and orientation.
 
     Attributes:
         points: (n, 1 to 3) coordinates; some may be unused.
         cells: (cells, dim + 1) rows of `points`.
         groups: Of any dimension.
         notes: Lines for the description.
-        warnings: Sentences that lack only their subject, the file.
+        nodes: Of those that have more than their corners.
         values: Those of the field that was asked for: (cells,), (cells, dim) or (cells, dim, dim).
     """
 
@@ -45,8 +61,9 @@ class MeshSource:
     cells: np.ndarray
     groups: list[PhysicalGroup]
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    nodes: Sequence[Nodes] = ()
     values: np.ndarray | None = None
+    precision: float = float(np.finfo(np.float64).eps)
 
 
 def tagged_groups(members: np.ndarray, tags: np.ndarray) -> list[PhysicalGroup]:
@@ -76,7 +93,7 @@ def spanned_axes(points: np.ndarray, dim: int) -> np.ndarray:
 
 def curved_cells() -> MeshError:
     return MeshError(
-        "has curved (higher-order) cells of a kind that is not read; mesh it with order 1"
+        "has curved (higher-order) cells of a kind that is not read; mesh it with order 2"
     )
 
 

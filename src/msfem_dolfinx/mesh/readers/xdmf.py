@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from msfem_dolfinx.core.hdf5_file import open_hdf5
-from msfem_dolfinx.mesh.readers.cells import CellType, Straightener
+from msfem_dolfinx.mesh.readers.cells import CellType, Splitter
 from msfem_dolfinx.mesh.readers.fields import Entries, require_field, with_field
 from msfem_dolfinx.mesh.readers.source import (
     MeshError,
@@ -39,7 +39,7 @@ _TYPES = {
     "quadrilateral_8": CellType("quadrilateral", 8, 2),
     "quadrilateral_9": CellType("quadrilateral", 9, 2),
     "tetrahedron": CellType("tetrahedron", 4),
-    "tetrahedron_10": CellType("tetrahedron", 10, 2),
+    "tetrahedron_10": CellType("tetrahedron", 10, 2, (*range(8), 9, 8)),
 }
 _MIXED_CODES = {
     1: "polyvertex",
@@ -74,7 +74,7 @@ def _read(root: Element, folder: Path, field: str | None) -> MeshSource:
     points = geometries[0].astype(np.float64)
     if not all(np.array_equal(geometries[0], other, equal_nan=True) for other in geometries[1:]):
         raise MeshError("holds several meshes with different nodes; keep one")
-    straight = Straightener(points)
+    split = Splitter(points)
     blocks: list[np.ndarray] = []
     groups: list[PhysicalGroup] = []
     listed: dict[Element, _Pieces] = {}
@@ -88,7 +88,7 @@ def _read(root: Element, folder: Path, field: str | None) -> MeshSource:
         for kind, positions, cells in found:
             if cells.min() < 0 or cells.max() >= len(points):
                 raise MeshError(f"has a cell with a node beyond its {len(points)} nodes")
-            blocks.append(simplices := straight(kind, cells))
+            blocks.append(simplices := split(kind, cells))
             pieces.append((simplices, positions.repeat(len(simplices) // len(cells))))
             if tags is not None:
                 groups += tagged_groups(simplices, tags[pieces[-1][1]])
@@ -96,7 +96,7 @@ def _read(root: Element, folder: Path, field: str | None) -> MeshSource:
         raise MeshError("holds no cells")
     most = max(cells.shape[1] for cells in blocks)
     cells = np.concatenate([block for block in blocks if block.shape[1] == most])
-    source = MeshSource(points, cells, groups, straight.notes, straight.warnings)
+    source = MeshSource(points, cells, groups, split.notes, split.nodes)
     if field is None:
         return source
     return with_field(source, field, list(_entries(root, folder, field, listed)))

@@ -20,6 +20,7 @@ from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.coarse import Element, Entity, Face
 from msfem_dolfinx.mesh.grid import Grid
 from msfem_dolfinx.offline.data.polynomials import DataMode
+from msfem_dolfinx.problem.bent import Bent
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import BoxSource, Datum, RegionSource
 
@@ -137,6 +138,12 @@ def _(data: Mapping[str, Datum], view: _View) -> object:
 @_describe.register
 def _(datum: Field, view: _View) -> object:
     return (datum.key or id(datum), view.box[0]) if datum.constant is None else datum.constant
+
+
+@_describe.register
+def _(datum: Bent, view: _View) -> object:
+    """By its formula, since a box may differ just beyond the straight cells."""
+    return datum.field, datum.power, datum.bends
 
 
 @_describe.register

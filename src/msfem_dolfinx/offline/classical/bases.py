@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from msfem_dolfinx.fem.backends import SolverName
+from msfem_dolfinx.fem.charts import true_points
 from msfem_dolfinx.fem.coefficient import component_tensors, estimate_coefficient
 from msfem_dolfinx.fem.potential import PotentialProblem
 from msfem_dolfinx.fem.sampling import Sampler
@@ -245,7 +246,8 @@ def _tangential_sampler(entity: Entity, around: Sequence[_Around]) -> Sampler:
             inside = element.cell.embed(at, points)
             inside += 1e-9 * (element.cell.vertices.mean(axis=0) - inside)
             regions = None if element.region is None else np.full(len(points), element.region)
-            found = medium.sample(element.frame.map(inside), regions).reshape(len(points), -1)
+            places = true_points(medium.bends, element.frame.map(inside))
+            found = medium.sample(places, regions).reshape(len(points), -1)
             tensors.append(np.tensordot(found, component_tensors(medium.dim, found.shape[1]), 1))
         return tangential @ np.mean(tensors, axis=0) @ tangential.T
 

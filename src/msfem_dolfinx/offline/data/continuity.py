@@ -10,17 +10,20 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
+from msfem_dolfinx.fem.charts import split, true_boxes
 from msfem_dolfinx.fem.proved import POINT_GRAINS, Leaves
 from msfem_dolfinx.formula.branches import JUMPS, Piecewise
 from msfem_dolfinx.formula.intervals import grain, inset
 from msfem_dolfinx.formula.rewriting import on_box
 from msfem_dolfinx.formula.tree import Node
 from msfem_dolfinx.media import Medium
+from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.groups.group import Group
 from msfem_dolfinx.mesh.reference import ReferenceCell
 from msfem_dolfinx.offline.data.unlifted import with_slopes
+from msfem_dolfinx.problem.bent import Bent, Charted, bent, pieces
 from msfem_dolfinx.problem.boundary import is_jump
 from msfem_dolfinx.problem.integrals import part_facets
 from msfem_dolfinx.problem.loads import Datum
@@ -38,6 +41,12 @@ def jumps(datum: Datum, facets: Cells, twins: np.ndarray | None = None) -> bool:
         twins: (2, n, d) points that only rounding tells apart, such as a corner of the facets and
             the same as a neighbour has it. Without them, the facets count as a little larger.
     """
+    if isinstance(datum, Bent):
+        if datum.field.formula is None or not datum.field.formula.has_jump:
+            return False
+        parts = list(datum.pieces(facets))
+        twins = twins if len(parts) == 1 and parts[0][1] is datum.datum else None
+        return any(jumps(own, part, twins) for _, own, part in parts)
     whole, leaves = datum.formula, list[Leaves]()
     if whole is None or not whole.has_jump:
         return False
@@ -100,15 +109,21 @@ def jumping_sides(
             continue
         for element in elements():
             for facets in part_facets(medium, element, part):
-                formula, boxes = _in_plane(datum.formula, facets)
-                if formula.may_jump(*boxes).any() and jumps(
-                    datum, facets, twin_corners(element, part)
-                ):
+                own = bent(datum, medium.bends)
+                places = (_in_plane(g.formula, on) for _, g, on in pieces(own, facets))
+                may_jump = any(formula.may_jump(*boxes).any() for formula, boxes in places)
+                if may_jump and jumps(own, facets, twin_corners(element, part)):
                     yield part, facets
 
 
-def jump_points(whole: Piecewise, facets: Cells) -> np.ndarray:
-    """(n, 2) where a formula may jump on segments in one line. None where they are too many."""
+def jump_points(datum: Datum, facets: Cells, bends: Bends | None) -> Iterator[np.ndarray]:
+    """Where a formula may jump on segments in one line. None where they are too many."""
+    for _, own, part in pieces(bent(datum, bends), facets):
+        points = _jump_points(own.formula, part)
+        yield from own.chart.places(points) if isinstance(own, Charted) else points
+
+
+def _jump_points(whole: Piecewise, facets: Cells) -> np.ndarray:
     formula, boxes = _in_plane(whole, facets)
     margin, lines = (
         2 * grain(*boxes).max(axis=0) * (boxes[0] < boxes[1]).any(axis=0),
@@ -119,13 +134,18 @@ def jump_points(whole: Piecewise, facets: Cells) -> np.ndarray:
         if (np.abs(lines[1] - lines[0]) <= grain(*boxes).max(axis=0)).all():
             return lines.mean(axis=0)
         points = np.linspace(lines[0], lines[1], _PARTS + 1)
-        lines = np.stack([points[:-1], points[1:]]).reshape(2, -1, 2)
-    return np.zeros((0, 2))
+        lines = np.stack([points[:-1], points[1:]]).reshape(2, -1, lines.shape[2])
+    return np.zeros((0, len(whole.axes)))
 
 
-def jump_switches(whole: Piecewise, facets: Cells) -> list[tuple[Node, np.ndarray]]:
+def jump_switches(
+    datum: Datum, facets: Cells, bends: Bends | None
+) -> list[tuple[Node, np.ndarray]]:
     """Those that may make it jump, each with the (n, 2, d) boxes of the facets where it does."""
-    formula, boxes = _in_plane(whole, facets)
+    assert datum.formula is not None
+    formula, boxes = _in_plane(datum.formula, facets)
+    if bends is not None and len(split(bends, facets)[1]):
+        formula, boxes = datum.formula, np.array(true_boxes(bends, facets))
     found = formula.switches(*boxes).items()
     return [(s, boxes.swapaxes(0, 1)[at]) for s, at in found if s.operation in JUMPS and at.any()]
 

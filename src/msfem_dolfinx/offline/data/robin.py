@@ -16,12 +16,15 @@ import numpy as np
 
 from msfem_dolfinx.config import Expression, Field
 from msfem_dolfinx.fem import sampling
+from msfem_dolfinx.fem.charts import split
 from msfem_dolfinx.fem.robin import RobinLayer
 from msfem_dolfinx.formula import tree
 from msfem_dolfinx.formula.rewriting import reciprocal
+from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.fine import Cells, FineMesh
 from msfem_dolfinx.mesh.topology import Topology
+from msfem_dolfinx.problem.bent import bent
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds, Transfer
 from msfem_dolfinx.problem.loads import Load, evaluate
 from msfem_dolfinx.problem.projection import Sampled, sample_data
@@ -72,15 +75,19 @@ class RobinTerms:
         boundary: BoundaryKinds,
         sides: Sequence[tuple[str, np.ndarray]],
         loads: Sequence[Load],
+        bends: Bends | None = None,
     ) -> None:
+        if bends is not None and not any(len(split(bends, mesh.facets(f))[1]) for _, f in sides):
+            bends = None
         found = [
-            _sample_side(part, boundary.robin[part], mesh, facets, 2 * degree)
+            _sample_side(part, boundary.robin[part], mesh, facets, 2 * degree, bends)
             for part, facets in sides
         ]
         self._sides = [side for side in found if len(side.facets)]
         self._degree, self._loads = degree, loads
         self._uniform = {
-            part: boundary.robin[part].coefficient.constant is not None or mesh.points.shape[1] == 1
+            part: (boundary.robin[part].coefficient.constant is not None and bends is None)
+            or mesh.points.shape[1] == 1
             for part, _ in sides
         }
         self.resolved = all(side.resolved for side in found)
@@ -132,19 +139,26 @@ class RobinTerms:
 
 
 def _sample_side(
-    part: str, transfer: Transfer, mesh: FineMesh, facets: np.ndarray, degree: int
+    part: str,
+    transfer: Transfer,
+    mesh: FineMesh,
+    facets: np.ndarray,
+    degree: int,
+    bends: Bends | None,
 ) -> _Side:
     h, cells = transfer.coefficient, mesh.facets(facets)
-    if h.constant is not None:
+    if h.constant is not None and bends is None:
         direct = np.full((len(facets), len(sampling.rule(cells.cell, degree)[1])), h.constant)
         return _Side(part, facets, cells, direct, 1 / direct, direct[:, 0], np.zeros(len(facets)))
-    found = project_transfer(h, cells, degree)
+    found = project_transfer(bent(h, bends, 1), cells, degree)
     low, high, errors = np.maximum(found.low[:, 0], 0), found.high[:, 0], found.error[:, :, 0]
     direct, floor = found.values[:, :, 0] + errors, _NEGLIGIBLE * transfer.largest
     inverse = np.zeros_like(direct)
     if len(rows := np.flatnonzero(low > floor)):
         # Should a callable dip to zero between its samples, this is too large to be taken.
-        other = project_transfer(_reciprocal(h, 1e-40 * floor), cells[rows], degree)
+        other = project_transfer(
+            bent(_reciprocal(h, 1e-40 * floor), bends, -1), cells[rows], degree
+        )
         upper = (other.values + other.error)[:, :, 0]
         is_sound = (other.doubt == 0) & (upper.max(axis=1) < 1 / floor)
         inverse[rows[is_sound]] = upper[is_sound]

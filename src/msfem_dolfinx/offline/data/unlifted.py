@@ -22,6 +22,7 @@ from msfem_dolfinx.formula.derivatives import derivative
 from msfem_dolfinx.formula.intervals import Interval
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import SubEntity
+from msfem_dolfinx.problem.bent import Bent
 from msfem_dolfinx.problem.loads import Datum, evaluate, has_degree
 from msfem_dolfinx.problem.projection import on_facets, project_formula
 
@@ -87,6 +88,13 @@ def unlifted(
 def _rest(datum: Datum, on: Cells, degree: int) -> tuple[np.ndarray, ...]:
     """The rms of e, (n, dim) those of its reference slopes, their largest sum, and the doubt."""
     order, cell = (degree + 1) // 2, on.cell
+    if isinstance(datum, Bent):
+        whole = np.zeros(len(on)), np.zeros((len(on), cell.dim)), *np.zeros((2, len(on)))
+        for at, own, part in datum.pieces(on):
+            if not has_degree(own, degree):
+                for array, values in zip(whole, _rest(own, part, degree), strict=True):
+                    array[at] = values
+        return whole
     points, weights = sampling.rule(cell, order)
     nodal = evaluate(datum, on.map(cell.nodes(degree)).reshape(-1, on.origins.shape[1]))
     nodal = nodal.reshape(len(on), -1)
@@ -103,12 +111,14 @@ def _rest(datum: Datum, on: Cells, degree: int) -> tuple[np.ndarray, ...]:
         along = degree**2 * size[:, None].repeat(cell.dim, axis=1)
         return size, along, along.sum(axis=1), found.doubt + (datum.key is not None)
 
-    def spanned(by_axis: np.ndarray) -> np.ndarray:
-        return (by_axis[:, None, 1:] @ np.abs(on.jacobians))[:, 0]
+    edges = on.jacobians[:, : found.values.shape[2] - 1]  # a chart's other axes do not vary
 
-    apart = np.sqrt(weights @ (found.values[:, :, 1:] @ on.jacobians - slopes) ** 2)
+    def spanned(by_axis: np.ndarray) -> np.ndarray:
+        return (by_axis[:, None, 1:] @ np.abs(edges))[:, 0]
+
+    apart = np.sqrt(weights @ (found.values[:, :, 1:] @ edges - slopes) ** 2)
     along = np.hypot(apart + spanned(found.drift), spanned(np.sqrt(found.tail)))
-    middle = (found.low + found.high)[:, None, 1:] / 2 @ on.jacobians
+    middle = (found.low + found.high)[:, None, 1:] / 2 @ edges
     off_middle = sampling.crest(cell, degree) * np.sqrt(weights @ (slopes - middle) ** 2)
     return size, along, (off_middle + spanned(found.high - found.low) / 2).sum(axis=1), found.doubt
 
@@ -137,7 +147,7 @@ def with_slopes(
 def _with_derivatives(formula: Piecewise) -> Piecewise | None:
     (root,), axes = formula.roots, formula.axes
     try:
-        return Piecewise((root, *(derivative(root, axis) for axis in axes)), axes)
+        return Piecewise((root, *(derivative(root, axis) for axis in formula.coordinates)), axes)
     except ValueError:
         return None
 

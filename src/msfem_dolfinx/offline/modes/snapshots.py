@@ -11,6 +11,7 @@ from scipy.linalg import null_space, solve_triangular
 
 from msfem_dolfinx.core.codec import stored_as
 from msfem_dolfinx.fem.backends import SolverName
+from msfem_dolfinx.fem.charts import true_points
 from msfem_dolfinx.fem.coefficient import estimate_coefficient
 from msfem_dolfinx.fem.flux import normal_fluxes
 from msfem_dolfinx.fem.potential import PotentialProblem
@@ -105,7 +106,8 @@ def stiff_parts(plan: Plan, element: Element, labels: np.ndarray | None = None) 
     if not parts:
         return parts
     cells = element.fine_mesh().cells
-    values = tensors.diagonal(plan.medium.sample(cells.centres, cells.regions))
+    centres = true_points(plan.medium.bends, cells.centres)
+    values = tensors.diagonal(plan.medium.sample(centres, cells.regions))
     least = _STIFF * np.median(values[values > 0]) / element.size if values.any() else np.inf
     return {part for part in parts if plan.boundary.robin[part].largest > least}
 

@@ -15,6 +15,7 @@ from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import on_root
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.estimate.guarantee import Guarantee
+from msfem_dolfinx.mesh.curved_cells import straightened
 from msfem_dolfinx.offline.cache.journal import Archive
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.stores.manifest import VERSION, read_contents
@@ -48,7 +49,7 @@ def is_faulty_store_of(config: Config, path: Path, comm: MPI.Intracomm, progress
         is_same = not differences(contents.summary["config"], config.resolved(), by_name=True)
         if contents.version < VERSION and is_same:
             stored = open_stage(comm, path, progress, config=config)
-            if stored.guarantee.level == "none":
+            if stored.guarantee.level == "none" or straightened(stored.manifest.medium_warnings):
                 if holds_object(stored.config):
                     _ = stored.problem  # which raises for another medium under the same name
                 progress.note("an earlier release made the store, which may be wrong; replacing it")

@@ -43,7 +43,7 @@ def problem_as_made(config: Config, comm: MPI.Intracomm, version: int) -> Proble
     config = config.model_copy(update={"coefficient": _sampled(config.coefficient)})
     start = starting_config(config, config.adapt is not None)
     if config.domain.mesh is not None:
-        domain = create_domain(start, comm, grouping="none")
+        domain = create_domain(start, comm, grouping="none", straight=True)
     else:
         domain = _box_as_made(start, create_medium(start, comm), version)
     # A grid of the user's own is not graded, and the domain already has its cells.

@@ -75,7 +75,8 @@ class _Correction(Job):
             plan = plan.changed(bubbles=False)  # they would take as long as all the rest
         now, then = (getattr(own.mesh, "fingerprint", None) for own in (plan, stored.plan))
         # Bisection has renumbered the elements, or the store's polynomials cannot take the data.
-        if now != then or any(load.is_cellwise for load in loads):
+        is_foreign = any(load.is_cellwise for load in loads) or stored.lacks_uniform_source
+        if now != then or is_foreign:
             found = super().solve(plan, loads, estimate_goal, None, cases=cases).solution
         else:
             cases = np.eye(len(loads)) if cases is None else cases

@@ -19,6 +19,7 @@ from msfem_dolfinx.core.wording import describe
 from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.fine import Cells
+from msfem_dolfinx.problem.bent import bent, bent_load
 from msfem_dolfinx.problem.boundary import (
     create_load,
     robin_coefficients,
@@ -147,9 +148,13 @@ def _need(
     for key, datum in {"source": query.source, **given}.items():
         if getattr(datum, "terms", ()):
             return f"{key}: it holds a Function"
+    if stored.lacks_uniform_source:
+        return "boundary: no part holds u, and the mesh is curved"
     if jump is not None:
         return f"boundary: the Dirichlet data jump {jump}"
     has_groups = stored.manifest.grouping is not None
+    if wells and stored.manifest.is_curved:
+        return "wells: the mesh is curved"
     if wells and (stored.is_porous or has_groups):
         return f"wells: {'the elements are groups' if has_groups else 'the medium has voids'}"
     if (obstacle := stored.expander.obstacle(load)) is not None:
@@ -173,9 +178,11 @@ def _need(
         ):
             return f"{key}: the modes of groups do not hold it"
         field = weight and make_field(weight, tuple(stored.manifest.axes), key)
-        if field and (obstacle := stored.expander.obstacle(Load(field))) is not None:
+        seen = bent_load(Load(field or None), stored.bends)
+        if field and (obstacle := stored.expander.obstacle(seen)) is not None:
             return f"{key}: {obstacle}"
         is_rough = field and not has_degree(field, stored.space.degree if has_groups else maxsize)
+        is_rough = is_rough or (stored.manifest.is_curved and quantity.kind in ("mean", "integral"))
         if (is_rough or quantity.mean in wells) and constant_levels(load) is None:
             return f"{key}: it needs quadrature, and the boundary values vary"
     return None
@@ -199,7 +206,7 @@ def _source(stored: StoredStage, given: Any, where: str) -> Source:
     def domain() -> Domain:
         return replace(stored.problem.domain, mesh=stored.plan.mesh)
 
-    return create_source(given, stored.comm, axes, domain, f"{where}source")
+    return bent(create_source(given, stored.comm, axes, domain, f"{where}source"), stored.bends, 1)
 
 
 def _load(
@@ -218,7 +225,7 @@ def _load(
                 f"{h.where}: is not the store's, and another needs another offline stage. Leave "
                 "it out to keep the store's, and give only `ambient`"
             )
-    return load
+    return bent_load(load, stored.bends)
 
 
 def _require_solution(stored: StoredStage, load: Load, where: str) -> None:
@@ -304,6 +311,6 @@ def _quantity(stored: StoredStage, name: str, wanted: QuantitySection, where: st
         cells: Iterable[Cells] = [stored.expander.cells]
         if stored.is_porous:
             cells = domain_cells(stored.problem.domain, stored.elements)
-        source = mean_source(comm, cells, len(axes), wanted.mean, f"{where}.mean")
+        source, _ = mean_source(comm, cells, len(axes), wanted.mean, f"{where}.mean", stored.bends)
         quantity = Quantity(name, "mean", Load(source))
-    return quantity, quantity.adjoint
+    return quantity, quantity.adjoint and bent_load(quantity.adjoint, stored.bends)
