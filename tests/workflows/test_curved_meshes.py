@@ -345,3 +345,11 @@ def test_boxes_that_differ_in_a_bulge_alone_have_their_own_keys(tmp_path):
     boxes = (BoxSource(np.array([[0.4, 1.1], [0.6, top]]), 1.0) for top in (1.15, 1.2))
     loads = (bent(box, domain.medium.bends, 1) for box in boxes)
     assert len({derive_key("", domain.mesh.element(0), [load]) for load in loads}) == 2
+
+
+def test_the_maximum_principle_sees_a_well_beyond_all_straight_cells(tmp_path):
+    wells = {"w": {"at": [0.5, 1.2], "radius": 0.02, "rate": 1}}
+    keys = {"boundary": {"floor": {"dirichlet": 0}}, "quantities": {"most": {"max": "all"}}}
+    summary = solve(tmp_path, arch((1, 1)), 2, wells=wells, fine={"cells": 1}, **keys).summary
+    most = summary["quantities"]["most"]
+    assert most["upper"] is None and 1.6 < most["lower"] <= most["value"] < 1.8

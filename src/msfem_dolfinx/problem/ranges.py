@@ -93,7 +93,8 @@ def range_of_source(
     comm: MPI.Intracomm, medium: Medium, elements: Iterable[Element], load: Load
 ) -> Range:
     """Collective."""
-    terms = ((load.on(e).source, e.fine_mesh().cells) for e in elements)
+    is_straight = medium.bends is None  # `Load.on` would drop a well that lies in a bulge
+    terms = (((load.on(e) if is_straight else load).source, e.fine_mesh().cells) for e in elements)
     return _hull(comm, (value_range(f, *true_boxes(medium.bends, on), on) for f, on in terms))
 
 
