@@ -372,3 +372,13 @@ def test_any_number_of_ranks_gives_one_result_and_none_holds_the_mesh(mpirun):
         found.append(json.loads(process.stdout))
     assert found[1][0] == pytest.approx(found[0][0], rel=1e-7)
     assert found[1][1] < 0.6 and "coarse mesh: 48 elements (groups of cells)" in found[1][2]
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_jump_in_the_gap_that_rounding_leaves_between_groups(dim):
+    """-0.9 + (0.085 + 0.9) falls short of 0.085, where the two groups meet."""
+    sample = cube([2, 1, 1][:dim], jitter=0)
+    sample.points[:, 0] = np.array([-0.9, 0.085, 1])[(2 * sample.points[:, 0]).astype(int)]
+    hot = {"dirichlet": "where(x < 0.085, 1, 0)"}
+    config = grouped(dim, 2, 1, sample, boundary={"ymin": hot})
+    assert msfem.run(config).summary["error_bound"] is None

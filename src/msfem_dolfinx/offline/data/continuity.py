@@ -54,6 +54,10 @@ def jumps(datum: Datum, facets: Cells, twins: np.ndarray | None = None) -> bool:
         return True
     lower, upper = facets.bounding_boxes()
     layer, ends = grain(lower, upper).max(axis=0), np.array([lower.min(axis=0), upper.max(axis=0)])
+    if twins is not None:  # The facets reach as far as their neighbours' corners.
+        inside = twins[1].clip(*ends)
+        places = np.vstack([ends, np.where(np.abs(twins[1] - inside) <= layer, twins[1], inside)])
+        ends = np.array([places.min(axis=0), places.max(axis=0)])
     formula = _in_plane(whole, facets)[0]
     least, most = found.values[:, :, 0].min(), found.values[:, :, 0].max()
 
@@ -92,10 +96,15 @@ def jumps(datum: Datum, facets: Cells, twins: np.ndarray | None = None) -> bool:
 
 def twin_corners(element: Element, part: str) -> np.ndarray:
     """The `twins` of an element's facets on a part."""
+    if isinstance(element, Group):
+        sides = (element.grid.side_facets(s) for s, p in enumerate(element.side_parts) if p == part)
+        mesh, numbers = element.fine_mesh(), np.concatenate(list(sides))
+        facets, exact = mesh.facets(numbers), mesh.points[mesh.topology.facet_nodes(1, numbers)]
+        return np.reshape([facets.map(facets.cell.vertices), exact], (2, -1, element.dim))
     corners = [
         (element.frame.map(element.cell.vertices[[at]])[0], holder.frame.origin)
         for (dim, at), holder in element.holders.items()
-        if not dim and not holder.dim and part in holder.parts and not isinstance(element, Group)
+        if not dim and not holder.dim and part in holder.parts
     ]
     return np.reshape(corners, (-1, 2, element.dim)).swapaxes(0, 1)
 
