@@ -8,7 +8,7 @@ import pytest
 import ufl
 from curved_reference import sector, warped
 from mpi4py import MPI
-from simplex_reference import cube
+from simplex_reference import Sample, cube
 from test_simplex_cells import POINTS, write
 
 from dolfinx import fem
@@ -193,3 +193,19 @@ def test_a_box_in_curved_tetrahedra_has_its_volume_within_the_bound(tmp_path, to
     height = 0.5 if top < 2 else 0.4 + 1.2 * (0.45 - 0.67 / 3)
     radius = cells.measures @ found.mean_errors[:, 0]
     assert abs(integral - 0.3 * height) <= radius < 0.05 * integral
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("tip", [0.01, 0, -0.01])
+def test_a_chord_must_not_reach_across_a_gap(dim, tip):
+    """One body has a hollow of depth 0.2 below y = 0, and the other's tip points into it."""
+    hollow = [[0, 0, 0], [1, 0, 0], [0.5, -1, 0], [0.5, 0, 1]]
+    spike = [[0.3, tip, 0.1], [0.4, 1, 0], [0.2, 1, 0], [0.3, 1, 0.3]]
+    points = np.array([hollow, spike])[:, : dim + 1, :dim].reshape(-1, dim)
+    sample = warped(Sample(points, np.arange(len(points)).reshape(2, -1), {}), np.array, 2)
+    sample.points[(sample.points == [0.5, 0, 0][:dim]).all(axis=1), 1] = -0.2
+    if tip > 0:
+        assert domain_of(sample.dolfinx_mesh()).medium.bends is not None
+    else:
+        with pytest.raises(InputError, match="too large for a narrow gap"):
+            domain_of(sample.dolfinx_mesh())

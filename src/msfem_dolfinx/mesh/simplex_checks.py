@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from itertools import combinations
+
 import numpy as np
 from scipy.spatial import KDTree
 
+from msfem_dolfinx.formula.intervals import grain
+from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.mesh.fine import Cells, FineMesh, determinants
 from msfem_dolfinx.mesh.readers.source import MeshError
 from msfem_dolfinx.mesh.triangulation import Triangulation
 
 _FLAT = 1e-9
 _STEP_OUT = 1e-6
+_PAIRS_AT_ONCE = 2**12
 
 
 def check_triangulation(triangulation: Triangulation) -> np.ndarray:
@@ -98,6 +103,47 @@ def _check_boundary(mesh: FineMesh, grouped: np.ndarray) -> np.ndarray:
             "Merge them (in Gmsh, Coherence Mesh), or for a slit put both lips into physical groups"
         )
     return lips
+
+
+def check_chords(mesh: FineMesh, bends: Bends) -> None:
+    """`Bends` finds a place by its coordinates, so no chord of a hollow may reach another wall."""
+    cells = np.unique(mesh.topology.facet_cells(mesh.topology.boundary)[0])
+    corners = mesh.points[mesh.topology.cells[cells]]
+    centres, lower, upper = corners.mean(axis=1), corners.min(axis=1), corners.max(axis=1)
+    radii, rounding = np.linalg.norm(corners - centres[:, None], axis=2).max(1), grain(lower, upper)
+    near = KDTree(centres).query_ball_point(centres, 2 * radii)
+    first, second = np.repeat(np.arange(len(cells)), list(map(len, near))), np.concatenate(near)
+    is_curved = np.isin(np.arange(len(cells)), bends.locate(centres)[0])
+    kept = (is_curved[first] | is_curved[second]) & (first != second)
+    kept &= (radii[first] >= radii[second]) & (lower[first] <= (upper + rounding)[second]).all(1)
+    kept &= (lower[second] <= (upper + rounding)[first]).all(axis=1)
+    pairs = np.array([first[kept], second[kept]])
+    for own, other in np.array_split(pairs, kept.sum() // _PAIRS_AT_ONCE + 1, axis=1):
+        a, b = (corners[at] - centres[own, None] for at in (own, other))
+        slack = _STEP_OUT * radii[other] + rounding[own].max(axis=1)
+        # Cells with a common corner touch, and must only not overlap.
+        touch = np.abs(a[:, :, None] - b[:, None]).max(axis=3).min(axis=(1, 2)) <= slack
+        least = np.where(touch, -slack, 8 * rounding[own].max(axis=1))
+        if len(bad := np.flatnonzero(_gaps(a, b) < least)):
+            names = (_cell(mesh, cells[at[bad[0]]]) for at in (own, other))
+            raise MeshError(
+                f"has curved cells too large for a narrow gap: {' and '.join(names)} would meet "
+                "if they were straight. Mesh more finely there"
+            )
+
+
+def _gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Between (n, d + 1, d) simplices, along their best separating axis. Negative in an overlap."""
+    ends = np.transpose(list(combinations(range(first.shape[1]), 2)))
+    edges = np.hstack([own[:, ends[0]] - own[:, ends[1]] for own in (first, second)])
+    if first.shape[2] == 2:
+        axes = edges[:, :, ::-1] * [1, -1]
+    else:
+        one, other = np.triu_indices(edges.shape[1], 1)
+        axes = np.cross(edges[:, one], edges[:, other])
+    a, b, lengths = first @ axes.mT, second @ axes.mT, np.linalg.norm(axes, axis=2)
+    gaps = np.maximum(a.min(axis=1) - b.max(axis=1), b.min(axis=1) - a.max(axis=1))
+    return np.divide(gaps, lengths, np.full_like(gaps, -np.inf), where=lengths > 0).max(axis=1)
 
 
 def just_beyond(mesh: FineMesh, facets: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from msfem_dolfinx.mesh.fine import FineMesh, taken
 from msfem_dolfinx.mesh.readers import read_mesh
 from msfem_dolfinx.mesh.readers.from_dolfinx import gather_mesh
 from msfem_dolfinx.mesh.readers.source import FieldError, MeshError, MeshSource
-from msfem_dolfinx.mesh.simplex_checks import check_triangulation, describe_simplex
+from msfem_dolfinx.mesh.simplex_checks import check_chords, check_triangulation, describe_simplex
 from msfem_dolfinx.mesh.simplex_groups import (
     check_names,
     describe_mesh,
@@ -89,7 +89,9 @@ def _load(config: Config, comm: MPI.Intracomm, straight: bool) -> _Loaded:
     def checked(source: MeshSource) -> _Loaded:
         found = triangulate(source)
         lips, values = check_triangulation(found), taken(source.values, found.rows)
-        return found, lips, values, None if straight else find_bends(source)
+        if (bends := None if straight else find_bends(source)) is not None:
+            check_chords(found.mesh, bends)
+        return found, lips, values, bends
 
     domain = config.domain
     if isinstance(domain.mesh, Path):
