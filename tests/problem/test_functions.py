@@ -248,3 +248,13 @@ with pytest.raises(InputError, match="is nan"):
 def test_functions_on_a_distributed_mesh(mpirun):
     process = mpirun(3, "-c", DISTRIBUTED)
     assert process.returncode == 0, process.stderr
+
+
+def test_a_form_on_a_submesh_is_not_taken_for_one_on_the_domain():
+    mesh = unit_mesh(2, 2)
+    half = dolfinx.mesh.create_submesh(mesh, 2, np.arange(4, dtype=np.int32))[0]
+    v, w = (ufl.TestFunction(fem.functionspace(own, ("P", 1))) for own in (mesh, half))
+    for form in (w * ufl.dx, w * ufl.ds, v * ufl.dx + v * ufl.dx(half)):
+        quantities = {"q": {"functional": form}}
+        with pytest.raises(InputError, match="submesh, give the measure MeshTags"):
+            msfem.run({"coefficient": 1, "domain": {"mesh": mesh}, "quantities": quantities})

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 from typing import Annotated, Any, Literal, Self
 
@@ -190,10 +190,11 @@ def _parts(value: Any, parameters: Parameters) -> str | tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Functional:
-    """The weights of u over the domain, and over its boundary."""
+    """The weights of u over the domain and over its boundary, and the form's C++ mesh, if any."""
 
     inside: Expression
     boundary: Expression
+    mesh: Any = field(default=None, compare=False, repr=False)
 
 
 def _functional(value: Any, parameters: Parameters) -> Functional:
@@ -203,7 +204,8 @@ def _functional(value: Any, parameters: Parameters) -> Functional:
         raise ValueError(f"expected a UFL form such as w * v * dx, not {describe(value)}")
     from msfem_dolfinx.formula.ufl_terms import split_form
 
-    return Functional(*(from_terms(terms, value, "<UFL form>") for terms in split_form(value)))
+    inside, boundary = (from_terms(terms, value, "<UFL form>") for terms in split_form(value))
+    return Functional(inside, boundary, value.ufl_domains()[0].ufl_cargo())
 
 
 _Over = Annotated[Any, read_by(_box_or_name)]

@@ -202,6 +202,13 @@ class Config(Section):
                         "coefficient is offered. Give a formula, or mesh with simplices"
                     )
                 raise self.error(key, f"lies on a DOLFINx mesh that is not domain.mesh; {remedy}")
+        for name, quantity in self.quantities.items() if own is not None else ():
+            if quantity.functional and quantity.functional.mesh not in (None, own):
+                raise self.error(
+                    f"quantities.{name}.functional",
+                    "lies on a DOLFINx mesh that is not domain.mesh; in place of a submesh, give "
+                    "the measure MeshTags and an id",
+                )
 
     @model_validator(mode="after")
     def _check_robin(self) -> Self:

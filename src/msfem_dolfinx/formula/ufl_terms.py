@@ -82,6 +82,11 @@ def split_form(form: Any) -> list[list[Term]]:
                 f"the form has a {kind!r} integral, and only dx and ds are offered. For a group "
                 "of facets inside the domain, ask for its `mean`"
             )
+        if integral.ufl_domain() != arguments[0].ufl_function_space().ufl_domain():
+            raise ValueError(
+                "the form's measure lies on another mesh than its test function. In place of a "
+                "submesh, give the measure MeshTags and an id"
+            )
         if any(extract_type(d, classes.Argument) for d in _derivatives(integral.integrand())):
             raise ValueError(
                 "the form has a derivative of the test function, and only weights times its "
