@@ -169,3 +169,16 @@ def test_a_store_keeps_inner_parts_apart(tmp_path):
         holds(store.query(**query, quantities=means).summary, m=0.5, all=0)
         with pytest.raises(InputError, match="only `dirichlet`"):
             store.query(boundary=boundary | {"mid": {"neumann": 1}})
+
+
+def test_the_whole_flux_where_data_jump_outside_and_on_an_electrode(tmp_path):
+    """The means differ by 0.9 over a distance of 0.5. Margins on both parts would cancel."""
+    sample = cube([4, 2], jitter=0)
+    facets = sample.facets[0]
+    sample = replace(sample, groups={"wire": facets[(sample.points[facets, 1] == 0.5).all(axis=1)]})
+    data = {"ymax": "where(x < 0.5, 1, 0.9)", "wire": "where(x < 0.5, 0, 0.1)"}
+    boundary = {part: {"dirichlet": value} for part, value in data.items()}
+    config = {"domain": {"mesh": sample.write(tmp_path / "a.msh")}, "coefficient": 1, "source": 0}
+    config |= {"boundary": boundary, "quantities": {"q": {"flux": "all"}}, "fine": {"cells": 4}}
+    found = msfem.run(config).summary["quantities"]["q"]
+    assert found["lower"] is None or found["lower"] <= 1.8 <= found["upper"]

@@ -247,8 +247,10 @@ def with_jumps(
     """Warnings for those that the jumps leave without an interval, and majorants. Collective."""
     found, majorants, axes = {q.name: q for q in quantities if not q.terms}, {}, medium.axes
     for name, quantity in found.items():
-        if quantity.is_flux:
-            through = smoothing.parts.intersection(config.quantities[name].parts)
+        if quantity.is_flux and quantity.upstream is None:
+            # By its adjoint, since `all` leaves out the Dirichlet parts inside the domain.
+            levels = quantity.adjoint.dirichlet if quantity.adjoint else {}
+            through = smoothing.parts.intersection(p for p, y in levels.items() if y.constant)
             # Through all of them or none, it follows the data at the jumps with one sign.
             if through and (quantity.warning or through != smoothing.parts):
                 warning = (
