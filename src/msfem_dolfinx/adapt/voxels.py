@@ -10,33 +10,20 @@ import numpy as np
 from msfem_dolfinx.adapt.driver import Job
 from msfem_dolfinx.adapt.interruption import AbandonedError
 from msfem_dolfinx.adapt.loop import Attempt, Growth, Iteration, Solved, adapt
-from msfem_dolfinx.media import VoxelMedium
-from msfem_dolfinx.sharpen.stage import Round
-from msfem_dolfinx.voxels.solution import (
-    Conclude,
-    VoxelSolution,
-    expected_bytes,
-    read_lattice,
-    sharpen_start,
-)
-from msfem_dolfinx.voxels.start import PiecesStart
+from msfem_dolfinx.sharpen.stage import Round, sharpen
+from msfem_dolfinx.voxels.solution import VoxelQuestion, VoxelSolution, expected_bytes
 
 _LEAST_GAIN = 0.85
 """Halving the voxels is given up once it leaves more than this share of the width."""
 
 
 class VoxelRefinement:
-    """A `Refinement` of the experiment along the `driven` axes. All methods are collective."""
+    """A `Refinement`, whose measure is `shown` under that name. All methods are collective."""
 
     def __init__(
-        self,
-        job: Job,
-        medium: VoxelMedium,
-        driven: list[int],
-        conclude: Conclude,
-        tolerance: float | None,
+        self, job: Job, question: VoxelQuestion, tolerance: float | None, shown: str = "width"
     ) -> None:
-        self._job, self._medium, self._driven, self._conclude = job, medium, driven, conclude
+        self._job, self._question, self._shown = job, question, shown
         self._effort, self._tolerance, self._split = job.effort(tolerance), tolerance, 1
         self._measures: list[float] = []
         job.progress.will_answer = True
@@ -46,7 +33,7 @@ class VoxelRefinement:
         job, tolerance = self._job, self._tolerance
         if tolerance is None:
             return Solved(self._sharpened(inf), {})
-        return adapt(job.comm, self, tolerance, job.limits(), job.progress)
+        return adapt(job.comm, self, tolerance, job.limits(), job.progress, self._effort.show)
 
     def solve(self, iterations: int) -> Attempt[VoxelSolution]:
         """The start with its first two corrections is one iteration, as is each further one."""
@@ -66,18 +53,20 @@ class VoxelRefinement:
             if now > _LEAST_GAIN * before:
                 return None
             halvings = min(ceil(log(self._tolerance / now) / log(now / before)), 20)
-        unsplit = expected_bytes(self._medium, len(self._driven)) / self._job.comm.size
-        voxels = (self._split * 2**halvings) ** self._medium.dim
+        medium, cases = self._question.medium, self._question.cases.shape[1]
+        unsplit = expected_bytes(medium, cases) / self._job.comm.size
+        voxels = (self._split * 2**halvings) ** medium.dim
         self._split *= 2
-        return Growth(2**self._medium.dim, 2 * unsplit * voxels)
+        return Growth(2**medium.dim, 2 * unsplit * voxels)
 
     def _sharpened(self, rounds: float) -> VoxelSolution:
-        job, conditions = self._job, self._job.config.upscale.conditions
+        job, effort = self._job, replace(self._effort, rounds=rounds)
         with job.timed("online"):
-            lattice = read_lattice(job.comm, self._medium, self._split, conditions == "periodic")
-            start = PiecesStart(lattice, conditions, self._driven, self._poll)
+            start = self._question.start(job.comm, self._split, self._poll)
         with job.timed("sharpening"):
-            return sharpen_start(start, self._conclude, replace(self._effort, rounds=rounds))
+            goal = self._question.goal(start)
+            found = sharpen(start.pair(), lambda state: goal(state).measure, effort, self._shown)
+            return VoxelSolution(start, found, goal(found.last.pair))
 
     def _poll(self) -> None:
         """Halved voxels are given up at an interrupt, since there is an answer without them."""

@@ -189,3 +189,4 @@ class StoreSection(Section):
 class OutputSection(Section):
     fields: bool = True
     pictures: bool = True
+    arrays: Literal["tiff", "npy"] | None = None

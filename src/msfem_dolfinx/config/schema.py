@@ -140,6 +140,9 @@ class Config(Section):
             raise KeyedError("coefficient", "voxels need a box; with domain.mesh, give formulas")
         if has_mesh and self.coarse.cells is not None:
             raise KeyedError("coarse.cells", "cannot be set with domain.mesh; use coarse.groups")
+        if self.output.arrays is not None and not has_voxels:
+            cause = "has one value per voxel, so it needs a coefficient from an image or an array"
+            raise KeyedError("output.arrays", cause)
         if self.fine.refine is not None and not has_voxels:
             raise KeyedError(
                 "fine.refine",

@@ -113,10 +113,15 @@ def enclose(
         centre - half,
         slack,
         norms + error,
-        _CANCELLED * (norms + error) * (norms[adjoint] + p + data_p) + _CLEAR * rounding,
+        value_scales((norms + error) * (norms[adjoint] + p + data_p), rounding),
         abs(float(stray[adjoint])),
         float(bound.envelope[adjoint]),
     )
+
+
+def value_scales(norms: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """`Intervals.scales`, from the products of a case's and its adjoint's norms."""
+    return _CANCELLED * norms + _CLEAR * rounding
 
 
 def _peak(model: CoarseModel, solution: Solution, case: int) -> float:

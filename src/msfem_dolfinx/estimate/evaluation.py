@@ -15,6 +15,7 @@ import numpy as np
 from msfem_dolfinx.config import make_field
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.certificate import certify
+from msfem_dolfinx.estimate.corrections import Corrections
 from msfem_dolfinx.estimate.eet import ElementEquilibration
 from msfem_dolfinx.estimate.energy import with_true_energy
 from msfem_dolfinx.estimate.floating import Drain
@@ -63,6 +64,7 @@ class Evaluation:
 
     Attributes:
         sharpening: For each case that was sharpened, the summary's account of that.
+        corrections: And what that adds to its fields.
     """
 
     stage: OfflineStage
@@ -75,6 +77,7 @@ class Evaluation:
     warnings: list[str]
     seconds: float
     sharpening: dict[int, dict[str, Any]] = field(default_factory=dict)
+    corrections: dict[int, Corrections] = field(default_factory=dict)
 
 
 def stage_loads(plan: Plan, loads: Sequence[Load]) -> list[Load]:

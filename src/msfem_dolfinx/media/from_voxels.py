@@ -60,6 +60,8 @@ def create_voxel_medium(config: Config, spec: Spec, comm: MPI.Intracomm) -> Voxe
     medium.array_order = spec.order or (
         None if is_numpy else "".join(filter(AXES.count, volume.order))
     )
+    if spec.spacing is None and config.domain.box is None:
+        medium.length_unit = volume.length_unit
     if stats.voids:
         conducting = math.fsum(stats.conducting_volumes.values())
         medium.conducting_fraction = conducting / float(np.prod(medium.box[1] - medium.box[0]))

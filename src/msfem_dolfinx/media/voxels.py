@@ -28,12 +28,14 @@ class VoxelMedium(Medium):
         thinnest: The least width of a voxel along each axis.
         storage_order: The axes, from the slowest in the file to the fastest.
         array_order: The axis order that other arrays on its grid are taken to have, if not zyx.
+        length_unit: The file's, unless the config gives the sizes.
         values: What the file stores, and the way from there to A.
     """
 
     faces: tuple[np.ndarray, ...]
     piecewise_constant = True
     array_order: str | None = None
+    length_unit: str | None = None
 
     def __init__(self, values: VoxelValues, faces: tuple[np.ndarray, ...]) -> None:
         super().__init__(values.axes, np.array([(line[0], line[-1]) for line in faces]).T)

@@ -265,13 +265,18 @@ class CellProblem:
 
     def nodal_values(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The first of those."""
-        constant = self._constant
-        # Less one vertex's value, so that a large offset costs no digits.
-        level = coefficients[constant.argmax()] if constant.any() else 0.0
-        potential, _ = self.solve_potential(
-            coefficients[: len(constant)] - level * constant, weights
-        )
+        potential, _, level = self.levelled(coefficients, weights)
         return potential[:, 0] + level
+
+    def levelled(
+        self, coefficients: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None, float]:
+        """`solve_potential` less one vertex's value, so an offset costs no digits; and that."""
+        constant = self._constant
+        level = coefficients[constant.argmax()] if constant.any() else 0.0
+        return *self.solve_potential(
+            coefficients[: len(constant)] - level * constant, weights
+        ), level
 
     def solve_potential(
         self, coefficients: np.ndarray, weights: np.ndarray

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from msfem_dolfinx.output.convergence import curves
 from msfem_dolfinx.output.panels import LAYERS, STYLES, Scale, outlines
 from msfem_dolfinx.output.raster import Image
-from msfem_dolfinx.output.report import headline
+from msfem_dolfinx.output.report import headline, percent, sharpened_bound
 
 _MARGINS = (0.85, 1.15, 0.55, 0.5)  # left, right, bottom and top of a panel, in inches
 
@@ -22,7 +22,12 @@ _MARGINS = (0.85, 1.15, 0.55, 0.5)  # left, right, bottom and top of a panel, in
 def draw(name: str, image: Image, summary: Mapping[str, Any]) -> Figure:
     if name == "convergence":
         return _draw_history(summary)
-    return draw_layers(image, LAYERS[name], headline(summary) if name == "overview" else None)
+    layers, title = LAYERS[name], headline(summary)
+    if image.is_sharpened and name in ("overview", "error"):
+        layers = tuple(dict.fromkeys("error_density" if own == "error" else own for own in layers))
+        if summary.get("effective"):
+            title += f"; error of these fields at most {percent(sharpened_bound(summary))}"
+    return draw_layers(image, layers, title if name == "overview" else None)
 
 
 def draw_layers(image: Image, layers: Sequence[str], title: str | None = None) -> Figure:

@@ -16,9 +16,9 @@ from msfem_dolfinx.results.outcome import Outcome
 
 
 def evaluate(outcome: Outcome, points: ArrayLike) -> np.ndarray:
-    """(...) values of u_H at (..., d) points; NaN where no fine cell holds one. Collective.
+    """(...) sharpened values at (..., d) points; NaN where no fine cell holds one. Collective.
 
-    Cells are closed, so a point on a wall has a value. Where u_H jumps, it is the greater one.
+    Cells are closed, so a point on a wall has a value. Where u jumps, it is the greater one.
     """
     comm = outcome.comm
     with together(comm):
@@ -30,7 +30,7 @@ def evaluate(outcome: Outcome, points: ArrayLike) -> np.ndarray:
         first = sum(map(len, by_rank[: comm.rank]))
         own, rows = slice(first, first + len(rows)), np.concatenate(by_rank)
 
-    values = np.full(len(rows), -np.inf)
+    hits = [(np.zeros(0, dtype=int), np.zeros(0), rows[:0])]
     with together(comm):
         rows = straight_points(outcome.bends, rows)
         near = np.flatnonzero(np.isfinite(rows).all(axis=1))
@@ -39,7 +39,13 @@ def evaluate(outcome: Outcome, points: ArrayLike) -> np.ndarray:
         for position, asked in zip(positions, np.split(near[held], starts)[1:], strict=True):
             for field in outcome.fields([position]):
                 cells, found, reference = Locator(field.geometry).pairs(rows[asked])
-                np.maximum.at(values, asked[found], field.solution_in(cells, reference))
+                centres = field.geometry.centres[cells]
+                hits.append((asked[found], field.solution_in(cells, reference), centres))
+    at, there, centres = (np.concatenate(own) for own in zip(*hits, strict=True))
+    if outcome.corrections is not None:
+        there += outcome.corrections.potential(rows[at], centres)
+    values = np.full(len(rows), -np.inf)
+    np.maximum.at(values, at, there)
     comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
     return np.where(np.isneginf(values), np.nan, values)[own].reshape(given.shape[:-1])
 

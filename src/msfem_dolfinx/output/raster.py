@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.estimate.corrections import Corrections
 from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.mesh.reference import reference_cell
 from msfem_dolfinx.output.locating import depth
@@ -30,11 +31,13 @@ class Image:
     Attributes:
         box: (2, d) corners of the domain's bounding box.
         layers: (x pixels,) or (x pixels, y pixels) arrays, NaN outside the domain and in voids.
+        is_sharpened: The layer `error` is then not that of the solution shown.
     """
 
     axes: tuple[str, ...]
     box: np.ndarray
     layers: dict[str, np.ndarray]
+    is_sharpened: bool = False
 
     @property
     def aspect(self) -> float:
@@ -69,6 +72,7 @@ class Raster:
         self._layers = {
             name: np.full(self._counts.prod(), -np.inf) for name in _FINE_LAYERS + _ELEMENT_LAYERS
         }
+        self._centres = np.zeros((self._counts.prod(), len(extent)))  # of each pixel's cell
         self._moves = None if outcome.bends is None else self._straightening(outcome.bends)
         self._seen = self._paint_maps()
 
@@ -79,6 +83,10 @@ class Raster:
     def add_element(self, field: ElementField) -> None:
         if (hits := self._locate(field.points, field.cells)) is None:
             return
+        if self._outcome.corrections is not None:
+            self._centres[hits.pixels] = field.points[field.cells[hits.cells][:, [0, -1]]].mean(
+                axis=1
+            )
         flux = field.flux.take(hits.cells, axis=0)
         self._paint(
             hits,
@@ -90,6 +98,8 @@ class Raster:
 
     def gather(self) -> Image:
         """The whole image. Collective."""
+        if (corrections := self._outcome.corrections) is not None:
+            self._sharpen(corrections)
         for layer in self._layers.values():
             self._outcome.comm.Allreduce(MPI.IN_PLACE, layer, op=MPI.MAX)
         conducts = np.isfinite(self._layers["solution"])
@@ -97,7 +107,16 @@ class Raster:
             name: np.where(conducts & np.isfinite(layer), layer, np.nan).reshape(self._counts[:2])
             for name, layer in self._layers.items()
         }
-        return Image(self._outcome.axes, self._outcome.box, layers)
+        return Image(self._outcome.axes, self._outcome.box, layers, corrections is not None)
+
+    def _sharpen(self, corrections: Corrections) -> None:
+        """Collective."""
+        pixels = np.flatnonzero(np.isfinite(self._layers["solution"]))
+        places = np.column_stack(np.unravel_index(pixels, tuple(self._counts))) + self._offsets
+        points, centres = self._origin + places * self._spacing, self._centres[pixels]
+        self._layers["solution"][pixels] += corrections.potential(points, centres)
+        flux, self._layers["error_density"][pixels] = corrections.in_voxels(centres)
+        self._layers["flux"][pixels] = np.linalg.norm(flux, axis=1)
 
     def _straightening(self, bends: Bends) -> np.ndarray:
         """(d, pixels) from each to its place in the straight mesh, in pixels, or NaN."""

@@ -33,6 +33,12 @@ def _has_infinite_energy(summary: Summary) -> bool:
     return summary.get("energy_norm", 0) is None and summary.get("bound_terms", {}) is None
 
 
+def sharpened_bound(summary: Summary) -> float:
+    """Relative, and infinite if there is none."""
+    found = (summary.get("sharpening") or {}).get("relative_error_bound")
+    return found if _is_number(found) else math.inf
+
+
 def headline(summary: Summary) -> str:
     """The answer's quality in one line."""
     is_guaranteed = is_proved(summary)
@@ -43,7 +49,9 @@ def headline(summary: Summary) -> str:
         rest = f"; quantities {verdict}" if summary.get("quantities") else ""
         return f"No energy bound, since the Dirichlet data jump{rest}"
     relative, absolute = summary.get("relative_error_bound"), summary.get("error_bound")
-    if _is_number(relative):
+    if _is_number(relative) and (sharpened := sharpened_bound(summary)) < relative:
+        size = f"{percent(sharpened)} of the sharpened solution's energy norm"
+    elif _is_number(relative):
         size = f"{percent(relative)} of the solution's energy norm"
     else:
         size = f"{rounded_up(absolute)} in the energy norm"
@@ -93,7 +101,10 @@ def _bound(summary: Summary) -> Rows:
         terms = {name: v for name, v in (summary.get("bound_terms") or {}).items() if v}
         parts = ", ".join(f"{name} {value:.3g}" for name, value in terms.items())
         label = "error bound" if is_proved(summary) else "error estimate"
-        yield label, rounded_up(bound) + (f"  ({parts})" if len(terms) > 1 else "")
+        text, relative = rounded_up(bound), summary.get("relative_error_bound")
+        if _is_number(relative) and sharpened_bound(summary) < relative:
+            text += f", or {percent(relative)}, for the solution on the mesh"
+        yield label, text + (f"  ({parts})" if len(terms) > 1 else "")
         if _is_number(lower) and lower > 0:
             sharpness = (
                 f"  (so the bound is at most {rounded_up(bound / lower)} times the true error)"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from time import perf_counter
@@ -18,6 +18,8 @@ from msfem_dolfinx.output.early import EarlySummary
 from msfem_dolfinx.output.folder import ResultFolder
 from msfem_dolfinx.output.raster import Raster
 from msfem_dolfinx.output.spool import Spool, spread_arrays
+from msfem_dolfinx.output.stacks import stack_files, write_stacks
+from msfem_dolfinx.output.voxel_arrays import VoxelMeans
 from msfem_dolfinx.results.outcome import ElementField, Outcome
 
 _PICTURES = ("overview", "solution", "flux", "error", "coefficient")
@@ -33,6 +35,8 @@ def result_files(command: str, config: Mapping[str, Any]) -> list[str]:
         files.append(vtu.FILE)
     if with_pictures:
         files += [f"{name}.png" for name in _PICTURES + _ADAPTIVE * adapts(command, config)]
+    if arrays := _arrays(config):
+        files += stack_files(arrays)
     if command == "upscale" and config.get("upscale", {}).get("blocks"):
         files += blocks.FILES[: 1 + with_pictures]
     return files
@@ -49,6 +53,10 @@ def _wanted(config: Mapping[str, Any]) -> tuple[bool, bool]:
     return output.get("fields", True), output.get("pictures", True)
 
 
+def _arrays(config: Mapping[str, Any]) -> str | None:
+    return (config.get("output") or {}).get("arrays")
+
+
 def write_outcome(outcome: Outcome, folder: ResultFolder, progress: Progress) -> dict[str, Any]:
     """Write the summary, and the fields and pictures that its config asks for. Collective.
 
@@ -59,19 +67,31 @@ def write_outcome(outcome: Outcome, folder: ResultFolder, progress: Progress) ->
     """
     began, summary = perf_counter(), dict(outcome.summary)
     with_fields, with_pictures = _wanted(summary["config"])
-    early = EarlySummary(folder, summary, progress)
+    early, means = EarlySummary(folder, summary, progress), None
+    if (arrays := _arrays(summary["config"])) and outcome.voxels is not None:
+        means = VoxelMeans(outcome, outcome.voxels, as_stored=True)
+    with_any = with_fields or with_pictures or means is not None
     with folder.publishing(summary) as staging, ExitStack() as scratch:
-        with early.phase() if with_fields or with_pictures else folder.writing():
+        with early.phase() if with_any else folder.writing():
             if "blocks" in summary and outcome.comm.rank == 0:
                 blocks.write_blocks(staging, summary, outcome.axes, with_pictures)
-        if not (with_fields or with_pictures):
+        if not with_any:
             return summary
         with early.phase():
             spool = scratch.enter_context(closing(Spool(staging))) if with_fields else None
             raster = Raster(outcome) if with_pictures else None
-            fields = raster.fields() if raster and not spool else outcome.fields()
+            fields = raster.fields() if raster and not (spool or means) else outcome.fields()
             progress.start("output", len(outcome.maps.corners))
-            _collect(outcome, fields, spool, raster, progress, early.poll)
+            _collect(
+                outcome,
+                fields,
+                spool,
+                [own for own in (raster, means) if own],
+                progress,
+                early.poll,
+            )
+        if arrays and means:
+            write_stacks(outcome, means, arrays, staging, early)
         if spool:
             _write_fields(outcome, spool, staging, early)
         if raster:
@@ -88,7 +108,7 @@ def _collect(
     outcome: Outcome,
     fields: Iterable[ElementField],
     spool: Spool | None,
-    raster: Raster | None,
+    samplers: Sequence[Raster | VoxelMeans],
     progress: Progress,
     poll: Callable[[], None],
 ) -> None:
@@ -99,8 +119,8 @@ def _collect(
             xdmf.add_field(spool, field, outcome.axes)
         if spool and outcome.degree > 1:
             vtu.add_field(spool, field, outcome.axes)
-        if raster:
-            raster.add_element(field)
+        for sampler in samplers:
+            sampler.add_element(field)
         for _ in np.unique(field.index):
             progress.advance()
         poll()

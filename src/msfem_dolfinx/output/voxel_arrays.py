@@ -2,33 +2,88 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from itertools import chain
+from math import prod
 
 import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.core.errors import InputError
-from msfem_dolfinx.core.parallel import together
+from msfem_dolfinx.core.parallel import Partition, exchange, together
 from msfem_dolfinx.fem.shapes import shapes
 from msfem_dolfinx.mesh.reference import quadrature, reference_cell
 from msfem_dolfinx.results.outcome import ElementField, Outcome, Voxels
 
 
+class VoxelMeans:
+    """Collects the sharpened fields' means, without any rank holding all of them.
+
+    Args:
+        as_stored: Whether to undo the mirroring of the file's axes too.
+    """
+
+    def __init__(self, outcome: Outcome, voxels: Voxels, as_stored: bool = False) -> None:
+        self._outcome, self.voxels, self._mirrored = outcome, voxels, voxels.mirrored * as_stored
+        self._spans = Partition.even(prod(voxels.stored_shape), outcome.comm.size)
+        self._outbox: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+
+    def add_element(self, field: ElementField) -> None:
+        cells, corrections = field.geometry, self._outcome.corrections
+        points, weights = quadrature(cells.cell, field.degree)
+        flux = field.flux * (corrections.flux_factor if corrections else 1)
+        values = np.column_stack([np.ones(len(flux)), field.solution_at(points) @ weights, flux])
+        self._add(cells.centres, cells.measures, values)
+
+    def _add(self, centres: np.ndarray, measures: np.ndarray, values: np.ndarray) -> None:
+        voxels, indices = self.voxels, list(_holders(self.voxels, centres))
+        for axis in self._mirrored:
+            indices[axis] = len(voxels.faces[axis]) - 2 - indices[axis]
+        places = np.ravel_multi_index([indices[a] for a in voxels.order], voxels.stored_shape)
+        owners = np.searchsorted(self._spans.offsets, places, "right") - 1
+        for owner in np.unique(owners).tolist():
+            own = owners == owner
+            self._outbox.setdefault(owner, []).append(
+                (places[own], values[own] * measures[own, None])
+            )
+
+    def own(self) -> tuple[int, np.ndarray]:
+        """This rank's first voxel, and (n, 1 + d) means of u and the flux from there. Collective.
+
+        In voids u is NaN, and the flux zero.
+        """
+        comm, corrections = self._outcome.comm, self._outcome.corrections
+        for centres, volumes, changes in corrections.means() if corrections else ():
+            self._add(centres, volumes, np.pad(changes, ((0, 0), (1, 0))))
+        span, arrived, self._outbox = self._spans.owned(comm.rank), exchange(comm, self._outbox), {}
+        sums = np.zeros((len(span), 2 + len(self.voxels.faces)))
+        for places, values in chain.from_iterable(arrived.values()):
+            np.add.at(sums, places - span.start, values)
+        conducts = sums[:, :1] > 0
+        np.divide(sums[:, 1:], sums[:, :1], out=sums[:, 1:], where=conducts)
+        sums[~conducts[:, 0], 1] = np.nan
+        return span.start, sums[:, 1:]
+
+
 def solution_means(outcome: Outcome) -> np.ndarray:
-    """NaN in voids. Collective."""
-
-    def means(field: ElementField) -> np.ndarray:
-        points, weights = quadrature(field.geometry.cell, field.degree)
-        return field.solution_at(points) @ weights[:, None]
-
-    voxels = _voxels(outcome, "to_array", "evaluate(points)")
-    return _means(outcome, voxels, means, 1, np.nan)[..., 0]
+    """Collective."""
+    return _whole(outcome, _voxels(outcome, "to_array", "evaluate(points)"), slice(1))[..., 0]
 
 
 def flux_means(outcome: Outcome) -> np.ndarray:
-    """With a last axis for the components; zero in voids. Collective."""
-    voxels = _voxels(outcome, "flux_array", "flux_function(space)")
-    return _means(outcome, voxels, lambda field: field.flux, len(voxels.faces), 0.0)
+    """With a last axis for the components. Collective."""
+    return _whole(outcome, _voxels(outcome, "flux_array", "flux_function(space)"), slice(1, None))
+
+
+def _whole(outcome: Outcome, voxels: Voxels, columns: slice) -> np.ndarray:
+    means = VoxelMeans(outcome, voxels)
+    with together(outcome.comm):
+        for field in outcome.fields():
+            means.add_element(field)
+    first, own = means.own()
+    whole = np.zeros((prod(voxels.stored_shape), own[:, columns].shape[1]))
+    whole[first : first + len(own)] = own[:, columns]
+    outcome.comm.Allreduce(MPI.IN_PLACE, whole)
+    return whole.reshape(*voxels.stored_shape, -1)
 
 
 def face_fluxes(outcome: Outcome) -> list[np.ndarray]:
@@ -39,7 +94,7 @@ def face_fluxes(outcome: Outcome) -> list[np.ndarray]:
     sums, conducts = np.zeros((dim, 2, *shape)), np.zeros(shape, dtype=bool)
     with together(outcome.comm):
         for field in outcome.fields():
-            conducts[at := _holders(voxels, field)] = True
+            conducts[at := _holders(voxels, field.geometry.centres)] = True
             tables = shapes(reference_cell(field.cell), field.degree)
             middles = tables.cell.vertices[tables.cell.entities[dim - 1]].mean(axis=1)
             for side, middle in enumerate(middles):
@@ -80,25 +135,6 @@ def _voxels(outcome: Outcome, call: str, instead: str) -> Voxels:
     return outcome.voxels
 
 
-def _holders(voxels: Voxels, field: ElementField) -> tuple[np.ndarray, ...]:
+def _holders(voxels: Voxels, centres: np.ndarray) -> tuple[np.ndarray, ...]:
     """Every fine cell lies in one voxel."""
-    inner = [along[1:-1] for along in voxels.faces]
-    return tuple(map(np.searchsorted, inner, field.geometry.centres.T))
-
-
-def _means(
-    outcome: Outcome,
-    voxels: Voxels,
-    cell_means: Callable[[ElementField], np.ndarray],
-    count: int,
-    in_voids: float,
-) -> np.ndarray:
-    sums = np.zeros((1 + count, *(len(along) - 1 for along in voxels.faces)))
-    with together(outcome.comm):
-        for field in outcome.fields():
-            at = _holders(voxels, field)
-            for summed, values in zip(sums, (1, *cell_means(field).T), strict=True):
-                np.add.at(summed, at, field.geometry.measures * values)
-    outcome.comm.Allreduce(MPI.IN_PLACE, sums)
-    means = np.divide(sums[1:], sums[0], np.full_like(sums[1:], in_voids), where=sums[0] > 0)
-    return np.ascontiguousarray(means.transpose(*(1 + axis for axis in voxels.order), 0))
+    return tuple(map(np.searchsorted, [along[1:-1] for along in voxels.faces], centres.T))

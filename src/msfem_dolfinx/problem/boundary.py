@@ -35,7 +35,7 @@ type _Worst = tuple[float, float, tuple[float, str]]
 
 
 def create_load(
-    source: Source,
+    source: Source | None,
     boundary: Mapping[str, Condition],
     parts: tuple[str, ...],
     axes: tuple[str, ...],

@@ -10,9 +10,11 @@ from typing import Any, Protocol
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.estimate.corrections import Corrections
 from msfem_dolfinx.fem.charts import true_points
 from msfem_dolfinx.fem.shapes import shapes
 from msfem_dolfinx.media.bends import Bends
+from msfem_dolfinx.media.voxels import VoxelMedium
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import BOX_CELLS, reference_cell
 from msfem_dolfinx.online.explicit import ExplicitSystem
@@ -133,10 +135,29 @@ class FieldReader(Protocol):
 
 @dataclass(frozen=True)
 class Voxels:
-    """The faces of a medium's voxels along each axis, and its file's axes, slowest first."""
+    """The faces of a medium's voxels along each axis, and how its file has them.
+
+    Attributes:
+        order: The file's axes, slowest first.
+        mirrored: Those along which its index falls as the coordinate grows.
+        unit: Of lengths, if the file tells it.
+    """
 
     faces: tuple[np.ndarray, ...]
     order: tuple[int, ...]
+    mirrored: tuple[int, ...] = ()
+    unit: str | None = None
+
+    @classmethod
+    def of(cls, medium: VoxelMedium) -> Voxels:
+        mirrored = (
+            at for at, name in enumerate(medium.axes) if name in medium.values.volume.mirrored
+        )
+        return cls(medium.faces, medium.storage_order, tuple(mirrored), medium.length_unit)
+
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        return tuple(len(self.faces[axis]) - 1 for axis in self.order)
 
 
 @dataclass(frozen=True)
@@ -215,6 +236,7 @@ class Outcome:
         conforming: Whether the basis is continuous.
         basis: None with the voxel method.
         bends: The mesh's curved cells. The `maps` have their straight corners.
+        corrections: What sharpening adds to the `fields`.
     """
 
     comm: MPI.Intracomm
@@ -230,6 +252,7 @@ class Outcome:
     conforming: bool = True
     basis: Basis | None = None
     bends: Bends | None = None
+    corrections: Corrections | None = None
 
     @cached_property
     def element_cells(self) -> Cells:

@@ -9,11 +9,13 @@ P and a correction c_s of the flux in its kernel, so with r' = r - c_v - c_s,
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from msfem_dolfinx.sharpen.corrections import Correction, Pair
+from msfem_dolfinx.sharpen.corrections import Correction
+from msfem_dolfinx.sharpen.pair import Pair
 from msfem_dolfinx.sharpen.shapes import Side
 
 _YOUNG = 1e-10
@@ -32,12 +34,40 @@ class Sharpened:
     potential: Correction
     flux: Correction
 
+    def without_unknowns(self) -> Sharpened:
+        return Sharpened(
+            self.pair, *(replace(c, iterate=None) for c in (self.potential, self.flux))
+        )
+
     def field(self, group: int) -> np.ndarray:
         """The combination that picks the pair's residuals (0), or its next k fields (1)."""
         return self._picks(group * self.pair.cases)
 
     def correction(self, side: Side) -> np.ndarray:
+        own = self._own(side)
+        return own if side == "potential" else own - (self._start("flux") - own) * self.flux_scales
+
+    def _own(self, side: Side) -> np.ndarray:
         return self._picks(self.pair.count + (side == "flux") * self.pair.cases)
+
+    def _start(self, side: Side) -> np.ndarray:
+        """A grad v or s."""
+        return self.field(1) + (side != self.pair.given) * (
+            1 if side == "flux" else -1
+        ) * self.field(0)
+
+    @cached_property
+    def flux_scales(self) -> np.ndarray:
+        """(k,) the share by which a corrected flux is best raised, if it is free."""
+        flux = self._start("flux") - self._own("flux")
+        rest = self.field(0) - self._own("potential") - self._own("flux")
+        work, squares = np.diag(self.products(rest, flux)), self.squares(flux)
+        is_clear = np.abs(work) > np.sqrt(self.noise(rest)) * np.sqrt(self.noise(flux))
+        return np.divide(-work, squares, np.zeros_like(work), where=is_clear & self.pair.is_free)
+
+    def driving(self, corrected: bool) -> np.ndarray:
+        """A grad v, or A grad (v + w)."""
+        return self._start("potential") + corrected * self.correction("potential")
 
     def _picks(self, first: int) -> np.ndarray:
         return np.eye(self.pair.count + 2 * self.pair.cases, self.pair.cases, -first)
@@ -77,6 +107,17 @@ class Sharpened:
         """(k, k) a quadratic form above the combination's own products."""
         allowance = self.pair.cases * np.diag(self.noise(combination))
         return self.products(combination, combination) + allowance
+
+    @property
+    def remaining(self) -> np.ndarray:
+        """(k,) above |r'|, and so above the error of the sharpened potential."""
+        return np.sqrt(self.squares(self.residual))
+
+    @property
+    def norms(self) -> np.ndarray:
+        """(k,) of the sharpened potential."""
+        driving = self.driving(corrected=True)
+        return np.sqrt(np.maximum(np.diag(self.products(driving, driving)), 0))
 
     def error_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """(k,) below and above |P r|, the error of the potential as it was before sharpening."""

@@ -8,11 +8,15 @@
 
 enum { PLAIN, SINGULAR, KINDS };
 enum { BATCH = 16, MOST_CORNERS = 8, INDICES = 8, VECTOR_BYTES = 64 };
+enum { MOST_IN_BLOCK = 256 }; /* what an offset in Space.site_entries can count */
 typedef int32_t Indices __attribute__((vector_size(4 * INDICES), aligned(4), may_alias));
 
-/* One voxel's unknowns, and the rows of their functions, which lie within `width` of the tables. */
+enum { SITE_PATTERN = 7, SITE_START, SITE_SIZE }; /* in Space.sites */
+
+/* One voxel's unknowns, and the rows of their functions. The `regular` ones come first, and lie
+   within `width` of the tables. */
 typedef struct {
-  int count, width;
+  int count, regular, width;
   const int32_t *dofs, *rows;
 } Voxel;
 
@@ -22,8 +26,10 @@ typedef struct {
   const Space *space;
   Index first, end;
   Voxel batch[BATCH];
-  int32_t *dofs, *rows; /* of the batch */
+  int32_t *dofs, *rows; /* of the batch, and after that of one voxel with its contact functions */
+  Index listed;         /* the most of a voxel */
   double *x, *y;        /* room for a factor of one voxel's product, and for the result */
+  double *dense;        /* zeros, for that factor by row */
   int32_t *x_rows;      /* as long as x */
 } Walk;
 
@@ -32,6 +38,7 @@ static Index finish(Walk *walk, Index status) {
   free(walk->rows);
   free(walk->x);
   free(walk->y);
+  free(walk->dense);
   free(walk->x_rows);
   return status;
 }
@@ -39,7 +46,8 @@ static Index finish(Walk *walk, Index status) {
 /* Whether the tables, lists and blocks are made of whole vectors, as the loops assume. */
 static bool is_padded(const Space *space) {
   Index floats = VECTOR_BYTES / sizeof(float);
-  return space->width % floats == 0 && space->room % INDICES == 0 && space->block % 4 == 0;
+  Index widths = space->plain_width | space->regular_width | space->width;
+  return widths % floats == 0 && space->room % INDICES == 0 && space->block % 4 == 0;
 }
 
 /* x and y get room for a voxel's functions or for `terms` values. If DONE, `finish` must follow. */
@@ -47,11 +55,12 @@ static Index start(Walk *walk, const Space *space, Index first, Index end, Index
   if (first < 0 || end > space->voxels || space->corners > MOST_CORNERS || !is_padded(space))
     return OUT_OF_RANGE;
   *walk = (Walk){.space = space, .first = first, .end = end};
-  Index listed = KINDS * space->corners * space->room, factors = larger(listed, terms);
+  walk->listed = space->corners * (KINDS * space->room + space->site_room);
+  Index listed = (BATCH + 1) * walk->listed, factors = larger(walk->listed, terms);
   Index results = larger(space->width, terms) + 2 * CACHE_LINE; /* aligned, and whole vectors */
-  bool allocated = ALLOCATE(walk->dofs, BATCH * listed) && ALLOCATE(walk->rows, BATCH * listed) &&
+  bool allocated = ALLOCATE(walk->dofs, listed) && ALLOCATE(walk->rows, listed) &&
                    ALLOCATE(walk->x, factors) && ALLOCATE(walk->x_rows, factors) &&
-                   ALLOCATE(walk->y, results);
+                   ALLOCATE(walk->y, results) && ALLOCATE(walk->dense, results);
   return allocated ? DONE : finish(walk, OUT_OF_MEMORY);
 }
 
@@ -98,9 +107,10 @@ INLINE void list_batch_of(int corners, int room, Walk *walk, Index first) {
     int32_t place = space.places[first + at], begin = plan.listed;
     plan_corners(&plan, &space, corners, place, PLAIN);
     int32_t end_of_plain = plan.listed;
-    if (space.size > space.plain) plan_corners(&plan, &space, corners, place, SINGULAR);
-    int width = plan.listed > end_of_plain ? space.width : space.plain_width;
-    walk->batch[at] = (Voxel){plan.listed - begin, width, dofs + begin, rows + begin};
+    if (space.regular > space.plain) plan_corners(&plan, &space, corners, place, SINGULAR);
+    int width = plan.listed > end_of_plain ? space.regular_width : space.plain_width;
+    int listed = plan.listed - begin;
+    walk->batch[at] = (Voxel){listed, listed, width, dofs + begin, rows + begin};
   }
   for (const Copy *copy = copies; copy < plan.next; copy++)
     copy_list(*copy, space.entries, room, dofs, rows);
@@ -114,11 +124,33 @@ static void list_batch(Walk *walk, Index first) {
   else list_batch_of(corners, room, walk, first);
 }
 
+/* With the contact functions of the sites among its corners, site by site. */
+static Voxel with_contacts(Walk *walk, Voxel voxel, Index place) {
+  const Space *space = walk->space;
+  int32_t *dofs = walk->dofs + BATCH * walk->listed, *rows = walk->rows + BATCH * walk->listed;
+  for (Index corner = 0; corner < space->corners; corner++) {
+    Index at = space->site_at[place + space->shifts[corner]];
+    if (at < 0) continue;
+    const int32_t *site = space->sites + at * SITE_SIZE;
+    Index list = site[SITE_PATTERN] * space->corners + corner;
+    for (int j = 0; j < space->site_counts[list]; j++) {
+      int32_t entry = space->site_entries[list * space->site_room + j];
+      dofs[voxel.count] = site[SITE_START] + (entry & 0xff);
+      rows[voxel.count++] = (entry >> 16) + site[entry >> 8 & 0xff];
+    }
+  }
+  if (voxel.count == voxel.regular) return voxel;
+  voxel.dofs = memcpy(dofs, voxel.dofs, voxel.regular * sizeof *dofs);
+  voxel.rows = memcpy(rows, voxel.rows, voxel.regular * sizeof *rows);
+  return voxel;
+}
+
 /* To be called for each voxel of the walk, in turn. */
 INLINE Voxel visit(Walk *walk, Index voxel) {
   size_t at = (size_t)(voxel - walk->first) % BATCH;
   if (at == 0) list_batch(walk, voxel);
-  return walk->batch[at];
+  if (!walk->space->site_vertices) return walk->batch[at];
+  return with_contacts(walk, walk->batch[at], walk->space->places[voxel]);
 }
 
 /* Gauss-Jordan in place, with the diagonal raised by the share `shift`. Empty rows stay empty. */
@@ -135,6 +167,35 @@ static void invert(double *a, Index n, double shift) {
       for (Index j = 0; j < n; j++) a[i * n + j] -= factor * a[p * n + j];
     }
   }
+}
+
+/* Adds the entries of K within each block of the sites. A voxel lists a site's unknowns together. */
+Index add_site_blocks(const Space *space, const double *tables, double *of_sites) {
+  Walk walk;
+  Index status = start(&walk, space, 0, space->site_vertices ? space->voxels : 0, 0);
+  if (status != DONE) return status;
+  Index width = space->width, components = space->components;
+  for (Index v = 0; v < walk.end; v++) {
+    Voxel voxel = visit(&walk, v);
+    for (int i = voxel.regular; i < voxel.count; i++) {
+      Index block = space->blocks[voxel.dofs[i] - space->regular];
+      Index first = space->block_bounds[block], end = space->block_bounds[block + 1];
+      double *row = of_sites + space->block_firsts[block] + (voxel.dofs[i] - first) * (end - first);
+      for (int j = voxel.regular; j < voxel.count; j++) {
+        if (voxel.dofs[j] < first || voxel.dofs[j] >= end) continue;
+        for (Index c = 0; c < components; c++)
+          row[voxel.dofs[j] - first] += space->weights[v * components + c] *
+                                        tables[(c * width + voxel.rows[i]) * width + voxel.rows[j]];
+      }
+    }
+  }
+  return finish(&walk, DONE);
+}
+
+void invert_site_blocks(const Space *space, double *of_sites) {
+  for (Index block = 0; block < space->block_count; block++)
+    invert(of_sites + space->block_firsts[block],
+           space->block_bounds[block + 1] - space->block_bounds[block], 1e-13);
 }
 
 #define Real double

@@ -5,6 +5,12 @@
 typedef Real Vector __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(Real)), may_alias));
 typedef Real Four __attribute__((vector_size(4 * sizeof(Real)), aligned(sizeof(Real)), may_alias));
 
+INLINE Real NAMED(lane_sum)(Vector vector) {
+  Four sum = {0};
+  for (int at = 0; at < WIDE; at += 4) sum += *(Four *)((Real *)&vector + at);
+  return (sum[0] + sum[1]) + (sum[2] + sum[3]);
+}
+
 /* Up to six vectors of the product below. */
 INLINE void NAMED(panel)(int vectors, Real *y, const Real *x, const int32_t *rows, int count,
                          const Real *tables, Index stride, const double *weights,
@@ -47,6 +53,30 @@ static void NAMED(product)(Real *y, int width, const Real *x, const int32_t *row
   }
 }
 
+/* y = a voxel's matrix times x. Its contact functions lie far apart in the tables, so their
+   entries of y come from their rows, which the tables' symmetry allows. */
+INLINE void NAMED(voxel_product)(Walk *walk, Voxel voxel, Real *y, const Real *x,
+                                 const Real *tables, const double *weights) {
+  Index stride = walk->space->width, components = walk->space->components;
+  NAMED(product)(y, voxel.width, x, voxel.rows, voxel.count, tables, stride, weights, components);
+  if (voxel.count == voxel.regular) return;
+  Real *dense = (Real *)aligned(walk->dense);
+  for (int j = 0; j < voxel.regular; j++) dense[voxel.rows[j]] = x[j];
+  for (int i = voxel.regular; i < voxel.count; i++) y[voxel.rows[i]] = 0;
+  for (Index c = 0; c < components; c++) {
+    for (int i = voxel.regular; i < voxel.count; i++) {
+      const Real *row = tables + (c * stride + voxel.rows[i]) * stride;
+      Real sum = 0;
+      for (int j = voxel.regular; j < voxel.count; j++) sum += row[voxel.rows[j]] * x[j];
+      Vector part = {0};
+      for (int at = 0; at < voxel.width; at += WIDE)
+        part += *(const Vector *)(row + at) * *(Vector *)(dense + at);
+      y[voxel.rows[i]] += (Real)weights[c] * (sum + NAMED(lane_sum)(part));
+    }
+  }
+  memset(dense, 0, voxel.width * sizeof *dense);
+}
+
 /* Adds a voxel's y to q, and returns x . y. Four at a time, with their addresses known first. */
 INLINE Real NAMED(scatter)(Voxel voxel, const Real *restrict x, const Real *restrict y, Real *q) {
   Real parts[4] = {0};
@@ -75,8 +105,7 @@ Index NAMED(apply_energy)(const Space *space, const Real *tables, const Real *p,
   for (Index v = 0; v < space->voxels; v++) {
     Voxel voxel = visit(&walk, v);
     for (int j = 0; j < voxel.count; j++) x[j] = p[voxel.dofs[j]];
-    NAMED(product)(y, voxel.width, x, voxel.rows, voxel.count, tables, space->width,
-                   space->weights + v * space->components, space->components);
+    NAMED(voxel_product)(&walk, voxel, y, x, tables, space->weights + v * space->components);
     *energy += NAMED(scatter)(voxel, x, y, q);
   }
   return finish(&walk, DONE);
@@ -99,7 +128,13 @@ Index NAMED(add_load)(const Space *space, Index first, Index end, Index terms, c
       nonzeros += value != 0;
     }
     product_float64(y, voxel.width, x, walk.x_rows, nonzeros, table, space->width, &one, 1);
-    for (int j = 0; j < voxel.count; j++) load[voxel.dofs[j]] += y[voxel.rows[j]];
+    for (int j = 0; j < voxel.regular; j++) load[voxel.dofs[j]] += y[voxel.rows[j]];
+    for (int j = voxel.regular; j < voxel.count; j++) {
+      double sum = 0;
+      for (int i = 0; i < nonzeros; i++)
+        sum += x[i] * table[walk.x_rows[i] * space->width + voxel.rows[j]];
+      load[voxel.dofs[j]] += sum;
+    }
   }
   return finish(&walk, DONE);
 }
@@ -134,8 +169,7 @@ Index NAMED(energy_products)(const Space *space, Index first, Index end, Index k
     const double *weights = space->weights + v * space->components;
     for (Index a = 0; a < k; a++) {
       for (int j = 0; j < voxel.count; j++) x[j] = unknowns[a * space->size + voxel.dofs[j]];
-      product_float64(y, voxel.width, x, voxel.rows, voxel.count, tables, width, weights,
-                      space->components);
+      voxel_product_float64(&walk, voxel, y, x, tables, weights);
       for (Index b = 0; b <= a; b++) {
         double sum = 0;
         for (int j = 0; j < voxel.count; j++)
@@ -159,11 +193,11 @@ INLINE void NAMED(add_table)(const Space *space, Voxel voxel, const Real *table,
   int32_t block = space->block, plain = space->plain, width = space->width;
   const int32_t *dofs = voxel.dofs, *rows = voxel.rows;
   int i = 0;
-  for (; i < voxel.count && dofs[i] < plain; i++)
+  for (; i < voxel.regular && dofs[i] < plain; i++)
     entries[dofs[i]] += weight * table[rows[i] * (width + 1)];
-  for (int end = i; i < voxel.count; i = end) {
+  for (int end = i; i < voxel.regular; i = end) {
     int32_t first = dofs[i] - (dofs[i] - plain) % block;
-    while (end < voxel.count && dofs[end] >= first && dofs[end] < first + block) end++;
+    while (end < voxel.regular && dofs[end] >= first && dofs[end] < first + block) end++;
     for (int a = i; a < end; a++) {
       Real *row = entries + plain + (Index)(dofs[a] - plain) * block;
       for (int b = i; b < end; b++)
@@ -193,7 +227,7 @@ Index NAMED(invert_blocks)(const Space *space, Real *entries) {
   if (!ALLOCATE(copy, area)) return OUT_OF_MEMORY;
   for (Index i = 0; i < space->plain; i++) entries[i] = entries[i] > 0 ? 1 / entries[i] : 0;
   Real *block = entries + space->plain;
-  for (Index i = space->plain; i < space->size; i += space->block, block += area) {
+  for (Index i = space->plain; i < space->regular; i += space->block, block += area) {
     for (Index j = 0; j < area; j++) copy[j] = block[j];
     invert(copy, space->block, SHIFT);
     for (Index j = 0; j < area; j++) block[j] = copy[j];
@@ -228,8 +262,8 @@ INLINE double NAMED(update_plain)(Index n, Real alpha, Real *restrict r, Real *r
 
 /* r -= alpha q, then q = M^-1 r. Returns r . q. */
 double NAMED(update_residual)(const Space *space, double alpha, Real *restrict r, Real *restrict q,
-                              const Real *inverse) {
-  Index plain = space->plain, size = space->size, block = space->block;
+                              const Real *inverse, const double *of_sites) {
+  Index plain = space->plain, size = space->regular, block = space->block;
   double sum = NAMED(update_plain)(plain, alpha, r, q, inverse);
   for (Index i = plain; i < size; i += block) {
     const Real *rows = inverse + plain + (i - plain) * block;
@@ -241,6 +275,16 @@ double NAMED(update_residual)(const Space *space, double alpha, Real *restrict r
       Four terms = scaled * *(Four *)(r + i + j);
       sum += (terms[0] + terms[1]) + (terms[2] + terms[3]);
     }
+  }
+  for (Index i = size; i < space->size; i++) r[i] -= (Real)alpha * q[i];
+  for (Index at = 0; at < space->block_count; at++) {
+    Index first = space->block_bounds[at], n = space->block_bounds[at + 1] - first;
+    const double *row = of_sites + space->block_firsts[at];
+    double scaled[MOST_IN_BLOCK];
+    for (Index j = 0; j < n; j++) scaled[j] = 0;
+    for (Index i = 0; i < n; i++, row += n)
+      for (Index j = 0; j < n; j++) scaled[j] += row[j] * r[first + i];
+    for (Index j = 0; j < n; j++) sum += scaled[j] * r[first + j], q[first + j] = scaled[j];
   }
   return sum;
 }

@@ -10,6 +10,7 @@ from __future__ import annotations
 from functools import reduce
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from msfem_dolfinx.core.parallel import anywhere, together, total
 from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING
@@ -18,8 +19,9 @@ from msfem_dolfinx.media import Medium
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.grid import lattice_points
 from msfem_dolfinx.mesh.reference import quadrature, reference_cell
-from msfem_dolfinx.sharpen.corrections import Pair
 from msfem_dolfinx.sharpen.lattice import Lattice, conductance
+from msfem_dolfinx.sharpen.lines import orthonormal
+from msfem_dolfinx.sharpen.pair import Pair
 from msfem_dolfinx.sharpen.shapes import SpaceChoice
 from msfem_dolfinx.sharpen.space import Space
 from msfem_dolfinx.sharpen.stage import Effort
@@ -40,13 +42,13 @@ class _GaussSpace(Space):
 
     def __init__(self, pair: Pair, points: int, above: np.ndarray, below: np.ndarray) -> None:
         lattice, degree = pair.lattice, pair.degree + _MORE_DEGREES
-        super().__init__(
-            lattice, "flux", SpaceChoice(degree=degree, points=points), pair.held["flux"]
-        )
-        line, self.per_cell = self.shapes.line, points**2
-        self.table = self.shapes.values
+        super().__init__(pair.sides, "flux", SpaceChoice(degree=degree))
+        (x, weights), self.per_cell = legendre.leggauss(points), points**2
+        t, roots = (1 + x) / 2, np.sqrt(weights / 2)
+        fields = np.stack([own.at(lattice_points([t, t])) for own in self.shapes.fields], axis=2)
+        self.table = (fields * np.kron(roots, roots)[:, None]).reshape(len(fields), -1)
         self.transposed = np.ascontiguousarray(self.table.T)
-        self.tests = reduce(np.kron, [line.legendre(pair.degree)] * 2)
+        self.tests = reduce(np.kron, [orthonormal(pair.degree, t).T * roots] * 2)
         sizes = np.repeat(lattice.voxel_sizes(), self.per_cell, axis=0)
         self.direct, self.inverse = conductance(above, sizes), conductance(below, sizes).inverse()
 
@@ -89,7 +91,7 @@ class _GaussSpace(Space):
             energy += np.vdot(fields, resisted)
         return float(energy)
 
-    def _add_blocks(self, entries: np.ndarray) -> None:
+    def _add_blocks(self, entries: np.ndarray, of_sites: np.ndarray) -> None:
         picks = np.eye(self.shapes.width)
         for chunk in self.lattice.chunks():
             diagonals = self.inverse.diagonal(self._points(chunk)).reshape(-1, 2 * self.per_cell)
@@ -147,8 +149,9 @@ def improve_flux(
         flux, _, driving = space.fields(pair, chunk)
         resisted = space.resisted(flux - driving, chunk) / space.unit
         space.add_load(load, chunk, resisted @ space.transposed, picks)
+    space.numbering.add_shared(load)
     left, steps = square, 0
-    for steps, gain in enumerate(space.steps(x, load), start=1):
+    for steps, gain in enumerate(space.steps(x, load, space.preconditioner()), start=1):
         left -= gain * space.unit
         stalled = gain * space.unit < _STALLED * left or left < _NEAR**2 * least
         if steps >= (effort.steps or _MOST_STEPS) or (stalled and effort.steps is None):

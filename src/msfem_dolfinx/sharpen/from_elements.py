@@ -21,10 +21,13 @@ from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import Solution
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.sharpen.blocks import Blocks
-from msfem_dolfinx.sharpen.corrections import Pair, VoxelParts, field_roundoff
+from msfem_dolfinx.sharpen.contacts import find_contacts
+from msfem_dolfinx.sharpen.element_layers import LayerParcel, layer_parcels, layer_parts
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.lines import orthonormal
+from msfem_dolfinx.sharpen.pair import Pair, VoxelParts, field_roundoff
 from msfem_dolfinx.sharpen.shapes import Side
+from msfem_dolfinx.sharpen.sides import Sides
 
 _DIGITS = 16 * np.finfo(np.float64).eps
 """Of a fine field's values, which are sums over an element's modes."""
@@ -36,21 +39,21 @@ def obstacle(plan: Plan) -> str | None:
         return "it needs a box in 2D or 3D"
     if plan.mesh.layout.removed or plan.mesh.layout.slits:
         return "it is not offered with domain.remove or domain.slits"
-    if plan.boundary.robin:
-        return "it is not offered with Robin parts"
+    if any(own.coefficient.constant is None for own in plan.boundary.robin.values()):
+        return "it needs each Robin coefficient to be a number"
     if plan.basis is not None or plan.estimator.eet or plan.estimator.composed_flux:
         return "it needs the enriched basis and the default estimator"
     return None
 
 
 def element_pair(
-    stage: OfflineStage, solution: Solution, chosen: list[int], given: Side | None
+    stage: OfflineStage, solution: Solution, chosen: list[int], given: Side
 ) -> Pair | None:
     """None if adaptivity has left the elements without a common grid. Collective.
 
     Args:
         chosen: Which of the cases.
-        given: The side whose fields follow the residuals, if any.
+        given: The side whose fields follow the residuals.
     """
     comm, plan, mesh = stage.comm, stage.plan, stage.plan.mesh
     assert isinstance(mesh, BoxMesh) and obstacle(plan) is None
@@ -61,9 +64,10 @@ def element_pair(
     faces = replace(mesh.layout, features=None).lattice(level)
     blocks = Blocks(comm, [len(along) - 1 for along in faces], mesh.layout.periodic)
     with together(comm):
-        outbox, peaks = _solve_again(stage, solution, chosen, blocks, faces, degree)
+        outbox, of_layers, peaks = _solve_again(stage, solution, chosen, blocks, faces, degree)
     arrived = [parcel for parcels in exchange(comm, outbox).values() for parcel in parcels]
-    del outbox
+    on_layers = [parcel for parcels in exchange(comm, of_layers).values() for parcel in parcels]
+    del outbox, of_layers
 
     cases, (gradients, fluxes) = len(chosen), _tables(mesh.cell, degree)
     shape = tuple(own.stop - own.start for own in blocks.ranges)
@@ -87,11 +91,10 @@ def element_pair(
         if scales:
             slope, flux = slope * scales[0], flux * scales[1]
         driving = lattice.conductance.times(slope, at)
-        if given is None:
-            return flux - driving
         return np.concatenate([flux - driving, flux if given == "flux" else driving])
 
-    parts, squares = [], np.zeros(cases)
+    parts: list[VoxelParts] = []
+    squares = np.zeros(cases)
     while arrived:
         at, (*_, slopes, flows, spans) = numbers[cells.pop()], arrived.pop()
         if spans is not None and (split := (spans[1] - spans[0] < 1).any(axis=1)).any():
@@ -99,28 +102,27 @@ def element_pair(
             widths = (spans[1] - spans[0])[split, :, None]
             scale = np.sqrt(widths.prod(axis=1, keepdims=True)) / widths
             own = combined(slopes[:, split], flows[:, split], at[split], scale, 1 / scale)
-            parts.append(VoxelParts(at[split], spans[:, split], own))
+            parts.append(VoxelParts(at[split], spans[:, split], own, degree))
             squares += (flows[:, split] ** 2).sum(axis=2) @ scale.min(axis=(1, 2)) ** -2
             at, slopes, flows = at[~split], slopes[:, ~split], flows[:, ~split]
         differences[:, at], moments[:, at] = slopes, flows
     squares += np.einsum("kvm,kvm->k", moments, moments)
 
-    dirichlet = np.array(
-        [
-            [axis + end in plan.boundary.dirichlet for end in ("min", "max")]
-            for axis in plan.medium.axes
-        ]
-    )
+    sides = Sides.of(lattice, plan.medium.axes, plan.boundary)
+    if parts:  # as one, since the integrals over each kind of box are made for each
+        voxels, spans, fields = zip(*((p.voxels, p.spans, p.fields) for p in parts), strict=True)
+        parts = [VoxelParts(np.hstack(voxels), np.hstack(spans), np.hstack(fields), degree)]
+    parts += layer_parts(sides, numbers, on_layers, given)
     least, most = lattice.extremes
-    sizes = [degree**4 * most * peaks, squares / least]
+    sizes = [degree**4 * most * peaks, squares / least, *(own.sizes for own in on_layers)]
     roundoff, allowance = total(comm, [sum(sizes), solution.noise.sum(axis=0)[chosen]])
     return Pair(
-        lattice,
+        sides,
+        None if plan.medium.faces is None else find_contacts(lattice),
         cases,
-        cases * (1 if given is None else 2),
         degree,
         lambda chunk: combined(differences[:, chunk], moments[:, chunk], chunk),
-        {"potential": dirichlet, "flux": ~dirichlet},
+        given,
         field_roundoff(_DIGITS * np.sqrt(roundoff), solution.leak_between[chosen], given),
         allowance,
         parts,
@@ -134,8 +136,8 @@ def _solve_again(
     blocks: Blocks,
     faces: list[np.ndarray],
     degree: int,
-) -> tuple[dict[int, list[Any]], np.ndarray]:
-    """Parcels of cells by the rank that gets them, and (k,) sums of the cells' squared values.
+) -> tuple[dict[int, list[Any]], dict[int, list[LayerParcel]], np.ndarray]:
+    """Parcels of cells and of Robin facets by rank, and (k,) sums of the cells' squared values.
 
     A parcel has its cells' (d, n) indices, their A, their (k, n, nodes - 1) differences of the
     potential, their (k, n, moments) of the flux, and from a graded element their `_spans`.
@@ -143,6 +145,7 @@ def _solve_again(
     # Only gradients matter, and an offset would cost them digits.
     coefficients = solution.relative
     outbox: dict[int, list[Any]] = {}
+    of_layers: dict[int, list[LayerParcel]] = {}
     peaks = np.zeros(len(chosen))
     is_graded = isinstance(stage.plan.mesh, BoxMesh) and bool(stage.plan.mesh.layout.features)
     for position, element in enumerate(stage.elements):
@@ -153,12 +156,9 @@ def _solve_again(
         weights = solution.weights[position][:, chosen]
         loads = [load if weights[at].any() else Load() for at, load in enumerate(problem.loads)]
         problem = replace(problem, loads=loads)
-        potentials = np.column_stack(
-            [
-                problem.nodal_values(*pair)
-                for pair in zip(coefficients[position].T[chosen], weights.T, strict=True)
-            ]
-        )
+        solved = map(problem.levelled, coefficients[position].T[chosen], weights.T)
+        columns, ambient, levels = zip(*solved, strict=True)
+        potentials = np.hstack(columns)
         fluxes = CellFluxes(problem).of_cases(solution.tractions[position][:, chosen], weights)
         space = problem.space
         fields = [
@@ -179,7 +179,8 @@ def _solve_again(
             widths = spans[1] - spans[0]
             count = (widths.prod(axis=1) / widths.min(axis=1) ** 2).sum()  # as conductances grow
         with np.errstate(over="ignore"):  # such a pair is not sharpened
-            peaks += count * np.abs(potentials).max(axis=0, initial=0) ** 2
+            peak = (np.abs(potentials).max(axis=0, initial=0) + np.abs(levels)) ** 2
+            peaks += count * peak
         values, owners = stage.plan.medium.sample(centres), blocks.owners(indices)
         for owner in np.unique(owners).tolist():
             own = owners == owner
@@ -187,7 +188,12 @@ def _solve_again(
             outbox.setdefault(owner, []).append(
                 (*parcel, spans if spans is None else spans[:, own])
             )
-    return outbox, peaks
+        if space.robin is not None:
+            drops = space.robin.drops(space.degree, potentials, np.concatenate(ambient, axis=2))
+            for own in layer_parcels(problem, drops, fluxes, weights, peak, indices, spans):
+                for owner, share in own.by_owner(blocks):
+                    of_layers.setdefault(owner, []).append(share)
+    return outbox, of_layers, peaks
 
 
 def _spans(cells: Cells, faces: list[np.ndarray], indices: np.ndarray) -> np.ndarray:

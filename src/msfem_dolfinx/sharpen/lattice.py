@@ -41,6 +41,9 @@ class Metric:
     def diagonal(self, chunk: slice | np.ndarray = slice(None)) -> np.ndarray:
         return self.weights[chunk] @ np.einsum("caa->ca", self.tensors)
 
+    def along(self, axis: int) -> np.ndarray:
+        return self.weights @ self.tensors[:, axis, axis]
+
     def times(self, fields: np.ndarray, chunk: slice | np.ndarray) -> np.ndarray:
         """Of (..., voxels, d, polynomials) fields."""
         if self.is_full:
@@ -98,19 +101,46 @@ class Lattice:
     def resistance(self) -> Metric:
         return self.conductance.inverse()
 
-    def chunks(self) -> Iterator[slice]:
-        count = len(self.places)
+    def chunks(self, count: int | None = None) -> Iterator[slice]:
+        count = len(self.places) if count is None else count
         return (slice(at, min(at + _CHUNK, count)) for at in range(0, count, _CHUNK))
 
-    def voxel_sizes(self, chunk: slice = slice(None)) -> np.ndarray:
+    def voxel_sizes(self, chunk: slice | np.ndarray = slice(None)) -> np.ndarray:
         """(voxels, d)."""
         return np.broadcast_to(self._voxel, (len(self.places), self.dim))[chunk]
+
+    def volumes(self) -> np.ndarray:
+        return np.broadcast_to(self._voxel.prod(axis=1), len(self.places))
+
+    def offsets(self, voxels: slice | np.ndarray) -> np.ndarray:
+        """(voxels, d) from the lattice's lower corner to theirs."""
+        indices = np.unravel_index(self.places[voxels], self.blocks.padded)
+        lines = zip(self.offset_lines, indices, strict=True)
+        return np.column_stack([along[at] for along, at in lines])
+
+    @cached_property
+    def offset_lines(self) -> list[np.ndarray]:
+        """The same along each axis of the padded block, for its own vertices."""
+        ends = zip(self.faces, self.blocks.ranges, strict=True)
+        return [np.append(0, f[own.start : own.stop + 1] - f[0]) for f, own in ends]
+
+    @property
+    def has_voids(self) -> bool:
+        return self.count < prod(self.blocks.shape)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """The padded block with one value per conducting voxel, and zeros. Collective."""
         padded = np.zeros(self.blocks.padded)
         padded.reshape(-1)[self.places] = values
         self.blocks.fill_halo(padded)
+        return padded
+
+    def mirrored(self, values: np.ndarray) -> np.ndarray:
+        """The same with mirror images beyond the sides, whose edges are thus flat. Collective."""
+        padded, plane = self.spread(values), self.blocks.plane
+        for axis, end in np.ndindex(self.dim, 2):
+            if self.blocks.on_boundary(axis, end):
+                padded[plane(axis, -end)] = padded[plane(axis, 1 - 3 * end)]
         return padded
 
     @cached_property
@@ -137,6 +167,13 @@ class Lattice:
             least, most = metric.diagonal().min(initial=np.inf), metric.diagonal().max(initial=0)
         return self.comm.allreduce(least, op=MPI.MIN), self.comm.allreduce(most, op=MPI.MAX)
 
+    @property
+    def contrast(self) -> float:
+        """At least that between the voxels' W along any one axis. Collective."""
+        (least, most), (first, *others) = self.extremes, self.conductance.tensors
+        shape = 1 if others else np.diag(first).max() / np.diag(first).min()
+        return float(most) / float(least) / shape
+
     @cached_property
     def skewness(self) -> float:
         """How much a full tensor amplifies rounding: the largest W_aa (W^-1)_aa. Collective."""
@@ -155,11 +192,7 @@ class Lattice:
             found = [np.zeros(self.blocks.padded, dtype=bool) for _ in planes]
             metric = self.conductance
             for weights in (metric.diagonal() if metric.is_full else metric.weights).T:
-                padded = self.spread(weights)
-                for axis, end in np.ndindex(self.dim, 2):
-                    if self.blocks.on_boundary(axis, end):
-                        plane = self.blocks.plane
-                        padded[plane(axis, -end)] = padded[plane(axis, 1 - 3 * end)]
+                padded = self.mirrored(weights)
                 np.sqrt(padded, out=padded)
                 for edges, axes in zip(found, planes, strict=True):
                     marks, roots = (np.moveaxis(a, axes, (-2, -1)) for a in (edges, padded))

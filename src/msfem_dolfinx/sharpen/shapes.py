@@ -1,32 +1,39 @@
-"""The functions that sharpening adds on the reference voxel, and their exact integrals.
+"""The functions that sharpening adds on the reference voxel, and the tables of their integrals.
 
-Each is f(x, y) g(z) for some axis z. The plain ones are products of polynomials and boundary
-layers. A singular f is t^p - t along one edge of the square, from one of its corners, extended
-harmonically. All are piecewise quadratic on one graded grid, so Gauss rules integrate them exactly.
+A potential's field is its gradient. A flux is the curl of a stream function times e_z, for some
+axis z, which in 2D is always the third. There are three kinds:
 
-    potentials   the plain ones, and each singular f times a hat or a bubble in z
-    fluxes       curl(f g e_z), for every f, with Legendre polynomials g
-
-In 2D there is only the axis z, and g = 1. A voxel's field is the gradient or the curl.
+    plain       products of polynomials and boundary layers; for fluxes also those of the faces
+    singular    at an edge, with an exponent that suits any mild one, times a polynomial along it
+    contact     at an edge with its own small exponent, and the parts of the hat that they cancel
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, lru_cache
 from itertools import product
 from typing import Literal
 
 import numpy as np
 
-from msfem_dolfinx.sharpen.lines import extension, graded_line, orthonormal, plain_line
+from msfem_dolfinx.sharpen.lines import HAT, Factor
+from msfem_dolfinx.sharpen.series import ZERO, Functions, Series
+from msfem_dolfinx.sharpen.singular import Levels, corner_series, edge_series
 
 type Side = Literal["potential", "flux"]
+type _Line = tuple[Factor, int, int]
+"""A factor, the end at which it is 1, and its order among those that have none."""
 
 _LANES = 16
 _THICKEST_LAYER = 0.2
 """Polynomials follow a thicker boundary layer well enough."""
+_ONE = Factor("legendre")
+HATS = (2, 0, 0, 0)
+"""The family of a potential's hat functions."""
+FACE = 3
+"""The first entry of the family of a face's net flux. The second is the axis across it."""
 
 
 @dataclass(frozen=True)
@@ -34,24 +41,22 @@ class SpaceChoice:
     """A choice of functions.
 
     Attributes:
-        exponents: The p of each singular function.
-        layers: Of the graded grid. Small exponents need many.
+        exponents: The p of each singular function. With any, the contacts get theirs too.
         threshold: An edge gets singular functions if the products of the conductivities on its two
             diagonals differ by more than this factor. Equal products cause no singularity.
         complete: Whether 3D fluxes get all curls of that degree. The lowest half of them does most.
         serendipity: Whether 3D potentials do without the bubbles of faces and voxels, and singular
             functions without one degree along their edge. That saves most on the potential.
         degree: Of the polynomials.
-        points: Of the Gauss rule along an axis, where there are no singular functions.
+        faces: Whether fluxes may change the net flux through each face.
     """
 
     exponents: tuple[float, ...] = ()
-    layers: int = 9
     threshold: float = 1.0
     complete: bool = False
     serendipity: bool = False
     degree: int = 2
-    points: int = 6
+    faces: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,70 +64,98 @@ class Shape:
     """One function of a voxel.
 
     Attributes:
-        plane, line: Nodal values of f and g on the graded grid.
+        axis: Of a stream function, or of the edge; for a face's flux, the one across it.
+        series: Of its mirror image at the origin.
         corner: Bit a is set if the vertex that carries its unknown is the upper one along a.
         family: Equal for the functions of neighbouring voxels that share this unknown.
-        block: For a singular function, its axis and the degree of g.
+        block: Equal for the families of a vertex that the preconditioner takes together.
+        edge: Of those at its vertex, the one that must be a contact: twice its axis, plus 1 below.
+        power: The number of that contact's exponent, if the function depends on it.
     """
 
     axis: int
-    plane: np.ndarray
-    line: np.ndarray
+    series: Series = field(compare=False)
     corner: int
     family: tuple[int, ...]
-    block: tuple[int, int] | None = None
+    block: tuple[int, ...] | None = None
+    edge: int | None = None
+    power: int | None = None
 
 
 class CorrectionShapes:
-    """The functions of one side, sorted by corner: the plain ones, then the singular ones.
+    """The functions of one side.
 
     Args:
         stiffness: The typical energy of a unit difference along each axis of a voxel.
+        powers: The contacts' exponents. None if the lattice has neither contacts nor pinches.
 
     Attributes:
-        rows: Each function's row in the tables. Both kinds are padded to whole vectors.
+        regular: The plain functions and then the singular ones, each sorted by corner.
+        contact: The contact functions of no exponent, and those of the first.
+        functions: The regular ones, and the contact functions of all exponents in turn.
+        hats: The numbers of a potential's hat functions, by corner.
+        rows: Each function's row in the tables. The regular kinds are padded to whole vectors.
+        power_rows: From a contact function to the same of the next exponent.
     """
 
-    def __init__(self, side: Side, enrichment: SpaceChoice, stiffness: tuple[float, ...]) -> None:
-        self.side, self.enrichment, self.dim = side, enrichment, len(stiffness)
-        self.line = graded_line(enrichment.layers)
-        if not enrichment.exponents:
-            self.line = plain_line(enrichment.degree, enrichment.points)
-        axes = range(3) if self.dim == 3 else [2]
+    def __init__(
+        self,
+        side: Side,
+        choice: SpaceChoice,
+        stiffness: tuple[float, ...],
+        powers: tuple[float, ...] | None = None,
+    ) -> None:
+        self.side, self.choice, self.dim = side, choice, len(stiffness)
         self._stiffness, self._moments = stiffness, dict[int, np.ndarray]()
-        found = [s for axis in axes for s in (*self._plain(axis), *self._singular(axis))]
-        self.functions = sorted(found, key=lambda s: (bool(s.block), s.corner, s.family))
-        plain = sum(s.block is None for s in found)
-        self.plain_width = -(-plain // _LANES) * _LANES
-        self.width = self.plain_width - (plain - len(found)) // _LANES * _LANES
-        self.rows = np.concatenate(
-            [np.arange(plain), self.plain_width + np.arange(len(found) - plain)]
+        self._edge_series, self._product = cache(edge_series), cache(lambda *f: Series({f: 1.0}))
+        axes = range(3) if self.dim == 3 else [2]
+        plain, singular = (
+            sorted((s for axis in axes for s in kind(axis)), key=lambda s: (s.corner, s.family))
+            for kind in (self._plain, self._singular)
         )
+        if choice.faces and side == "flux":
+            plain = sorted([*plain, *self._faces()], key=lambda s: s.corner)
+        hats = [] if powers is None else [s for axis in axes for s in self._hats(axis)]
+        by_power = [
+            [s for axis in axes for s in self._contact(axis, number, power)]
+            for number, power in enumerate(powers or ())
+        ]
+        del self._edge_series, self._product
+        self.regular, self.contact = plain + singular, hats + next(iter(by_power), [])
+        self.functions = [*self.regular, *hats, *(s for own in by_power for s in own)]
+        self.hats = [at for at, shape in enumerate(plain) if shape.family == HATS]
+        self.power_rows = len(self.contact) - len(hats)
+        counts = np.array([len(plain), len(singular), len(self.functions) - len(self.regular)])
+        ends = np.cumsum(-(-counts // _LANES) * _LANES).tolist()
+        self.plain_width, self.regular_width, self.width = ends
+        starts = zip([0, *ends], counts, strict=False)
+        self.rows = np.concatenate([start + np.arange(count) for start, count in starts])
 
-    def _lines(self, degree: int) -> list[tuple[np.ndarray, int, int]]:
-        """Each g, with the end at which it is 1 and its order among those that have none."""
-        t = self.line.nodes
+    def _lines(self, degree: int) -> list[_Line]:
+        """Along an edge."""
         if self.dim == 2:
-            return [(np.ones_like(t), 0, 0)]
+            return [(_ONE, 0, 0)]
         if self.side == "potential":
-            return self.line.polynomials(degree)
-        return [(g, 0, order) for order, g in enumerate(orthonormal(degree - 1, t).T)]
+            return _polynomials(degree)
+        return [(Factor("legendre", order), 0, order) for order in range(degree)]
 
-    def _factors(self, axis: int) -> list[tuple[np.ndarray, int, int]]:
+    def _factors(self, axis: int) -> list[_Line]:
         """The polynomials along an axis, and boundary layers if it is far weaker than another.
 
         A value on a face then fades as exp(-t / d), where d^2 is the ratio of the stiffnesses.
         """
-        polynomials = self.line.polynomials(self.enrichment.degree)
+        polynomials = _polynomials(self.choice.degree)
         depth = (self._stiffness[axis] / max(self._stiffness)) ** 0.5
-        if depth > _THICKEST_LAYER or not self.enrichment.exponents or self.enrichment.serendipity:
+        if depth > _THICKEST_LAYER or not self.choice.exponents or self.choice.serendipity:
             return polynomials
-        layer, order = self.line.boundary_layer(depth), self.enrichment.degree
-        return [*polynomials, (layer, 0, order), (layer[::-1], 0, order + 1)]
+        return [*polynomials, *((Factor("band", 0, 1 / depth), end, -1 - end) for end in (0, 1))]
+
+    def _in_order(self, factors: dict[int, Factor]) -> Series:
+        return self._product(*(factors[axis] for axis in range(self.dim)))
 
     def _plain(self, axis: int) -> Iterator[Shape]:
         first, second = (a for a in range(3) if a != axis)
-        degree, complete = self.enrichment.degree, self.enrichment.complete
+        degree, complete = self.choice.degree, self.choice.complete
         is_scalar = self.side == "potential" and self.dim == 3
         lines = self._factors(axis) if is_scalar else self._lines(degree)
         for (f, i, m), (e, j, n), (g, k, order) in product(
@@ -130,145 +163,129 @@ class CorrectionShapes:
         ):
             bubbles = bool(m) + bool(n)
             if self.side == "potential" or self.dim == 2:
-                needed = axis == 2 and not (
-                    self.enrichment.serendipity and bubbles + bool(order) > 1
-                )
+                needed = axis == 2 and not (self.choice.serendipity and bubbles + bool(order) > 1)
             elif order:
                 # The curls of the others are combinations of these.
                 needed = complete and (bubbles == 1 or (bubbles == 2 and axis < 2 < degree))
             else:
                 needed = complete or bubbles < 2
             if needed:
+                series = self._in_order({first: f, second: e, axis: g})
                 corner = i << first | j << second | k << axis
-                yield Shape(axis, np.outer(f, e), g, corner, (axis, order, m, n))
+                yield Shape(axis, series, corner, (axis, order, m, n))
+
+    def _faces(self) -> Iterator[Shape]:
+        for axis, end in product(range(self.dim), (0, 1)):
+            series = self._in_order(dict.fromkeys(range(3), _ONE) | {axis: HAT})
+            yield Shape(axis, series, end << axis, (FACE, axis))
+
+    def _levels(self, without: int | None = None) -> Levels:
+        """An axis that is left out does not set the scale."""
+        weakest = min(w for a, w in enumerate(self._stiffness) if a != without)
+        return Levels.of([min(weakest / w, 1) ** 0.5 for w in self._stiffness])
 
     def _singular(self, axis: int) -> Iterator[Shape]:
-        plane_axes = [a for a in range(3) if a != axis]
-        lines = self._lines(1 if self.enrichment.serendipity else 2)
-        for (variant, power), turned in product(enumerate(self.enrichment.exponents), (0, 1)):
-            along, across = plane_axes[:: 1 - 2 * turned]
-            ratio = self._stiffness[along] / self._stiffness[across]
-            at_origin = extension(self.enrichment.layers, power, ratio)
-            for (g, k, order), end, edge in product(lines, (0, 1), (0, 1)):
-                plane = at_origin[:: 1 - 2 * end, :: 1 - 2 * edge]
-                corner = end << along | edge << across | k << axis
-                family = axis, order, variant, turned, end
-                yield Shape(axis, plane.T if turned else plane, g, corner, family, (axis, order))
+        lines, levels = self._lines(1 if self.choice.serendipity else 2), self._levels(axis)
+        for (variant, power), (g, k, order) in product(enumerate(self.choice.exponents), lines):
+            for along, across, corner in _half_faces(axis):
+                series = self._edge_series(levels, along, across, power, g, False)
+                family = axis, order, variant, along, corner >> along & 1
+                yield Shape(axis, series, corner | k << axis, family, (axis, order))
 
-    def _fields(self) -> list[list[_Products]]:
-        """For each component of the field, the functions of each axis at the Gauss points.
+    def _hats(self, axis: int) -> Iterator[Shape]:
+        """What a contact's functions nearly cancel. Its block needs them, though they repeat."""
+        if self.side == "potential" and self.dim == 3:
+            series = corner_series(self._levels(), axis)
+            yield from (Shape(axis, series, c, (axis, c >> axis & 1), ()) for c in range(8))
+            return
+        corners = [corner for corner in range(8) if not corner >> axis & 1]
+        for corner, (g, _, order) in product(corners, self._lines(2)):
+            series = self._in_order(dict.fromkeys(range(3), HAT) | {axis: g})
+            yield Shape(axis, series, corner, (axis, order), (axis, order), 2 * axis)
 
-        They are not kept, being a hundred times larger than the tables made from them.
-        """
-        fields: list[list[_Products]] = [[] for _ in range(self.dim)]
-        for component, axis in product(range(self.dim), range(3)):
-            chosen = [i for i, shape in enumerate(self.functions) if shape.axis == axis]
-            if not chosen or (self.side == "flux" and component == axis):
-                continue
-            derived, sign = component, 1
+    def _contact(self, axis: int, number: int, power: float) -> Iterator[Shape]:
+        is_cone = self.side == "potential" and self.dim == 3
+        lines = [(None, end, end) for end in (0, 1)] if is_cone else self._lines(2)
+        levels = self._levels(None if is_cone else axis)
+        for (along, across, corner), (g, end, order) in product(_half_faces(axis), lines):
+            series = self._edge_series(levels, along, across, power, g, True)
+            family, block = (axis, order, along, corner >> along & 1), (axis, order)
+            edge = 2 * axis + end
+            yield Shape(
+                axis, series, corner | end << axis, family, block * (not is_cone), edge, number
+            )
+
+    def _in_rows(self, listed: list[tuple[Series, float]]) -> Functions:
+        rows = [(ZERO, 0, 0.0)] * self.width
+        for row, shape, (series, sign) in zip(self.rows, self.functions, listed, strict=True):
+            rows[row] = series, shape.corner, sign
+        return Functions.of(self.dim, rows)
+
+    @cached_property
+    def values(self) -> Functions:
+        """Of the potentials."""
+        return self._in_rows([(shape.series, 1) for shape in self.functions])
+
+    @cached_property
+    def fields(self) -> list[Functions]:
+        """Each component."""
+        slope = cache(Series.slope)
+
+        def component(shape: Shape, axis: int) -> tuple[Series, float]:
+            if shape.block is None and shape.family[0] == FACE:
+                return shape.series, axis == shape.axis
+            derived, sign = axis, 1
             if self.side == "flux":
-                derived, sign = 3 - component - axis, 1 if (axis - component) % 3 == 2 else -1
-            first, second = (a for a in range(3) if a != axis)
-            at_points = self.line.at_points
-            planes = np.array([self.functions[i].plane for i in chosen])
-            if derived == first:
-                planes = at_points(at_points(planes.mT, True).mT, False)
-            else:
-                planes = at_points(at_points(planes, derived == second).mT, False).mT
-            lines = np.array([self.functions[i].line for i in chosen])
-            lines = sign * at_points(lines, derived == axis)
-            fields[component].append(_Products(axis, self.rows[chosen], planes, lines))
-        return fields
+                derived, sign = 3 - axis - shape.axis, (0, -1, 1)[(shape.axis - axis) % 3]
+            if not sign:
+                return ZERO, 0
+            return slope(shape.series, derived), sign * (-1) ** (shape.corner >> derived & 1)
+
+        return [self._in_rows([component(s, a) for s in self.functions]) for a in range(self.dim)]
 
     @cached_property
-    def products(self) -> np.ndarray:
-        """(d, d, width, width) integrals of one component of a field times one of another."""
-        table, fields = np.zeros((self.dim, self.dim, self.width, self.width)), self._fields()
-        for a in range(self.dim):
-            for b in range(a + 1):
-                for left, right in product(fields[a], fields[b]):
-                    table[a, b][np.ix_(left.rows, right.rows)] = left.integrals(right)
-                table[b, a] = table[a, b].T
-        return table
+    def _squares(self) -> list[np.ndarray]:
+        return [own.integrals(own) for own in self.fields]
 
     @cached_property
-    def values(self) -> np.ndarray:
-        """(width, points^2 * 2) the fields of a plane at the Gauss points, weighted."""
-        table = np.zeros((self.width, len(self.line.value) ** 2, 2))
-        for component, (group,) in enumerate(self._fields()):
-            signs = group.lines @ self.line.roots
-            table[group.rows, :, component] = group.planes.reshape(len(signs), -1) * signs[:, None]
-        return table.reshape(self.width, -1)
+    def _mixed(self) -> dict[tuple[int, int], np.ndarray]:
+        fields = self.fields
+        return {(a, b): fields[a].integrals(fields[b]) for a in range(self.dim) for b in range(a)}
+
+    def energies(self, tensors: np.ndarray) -> np.ndarray:
+        """(c, width, width) integrals of one field times another, in each of c (d, d) metrics."""
+        found = np.tensordot(np.einsum("caa->ca", tensors), self._squares, 1)
+        if np.tril(tensors, -1).any():
+            for (a, b), table in self._mixed.items():
+                found += 2 * tensors[:, a, b, None, None] * table
+        return (found + found.mT) / 2
 
     def moments(self, degree: int) -> np.ndarray:
         """(width, d * (degree + 1)^d) integrals of the fields against Legendre polynomials."""
         if degree not in self._moments:
-            self._moments[degree] = self._integrate_moments(degree)
+            self._moments[degree] = np.hstack([next(own.moments(degree)) for own in self.fields])
         return self._moments[degree]
 
-    def work_on_boxes(
-        self, degree: int, boxes: Iterable[tuple[np.ndarray, np.ndarray]]
-    ) -> Iterator[np.ndarray]:
-        """For the spans and fields of each `VoxelParts`, their (n, f, width) products."""
-        products = cache(self._fields)
-        return (self._work_on(products(), degree, *own) for own in boxes)
-
-    def _work_on(
-        self, products: list[list[_Products]], degree: int, spans: np.ndarray, fields: np.ndarray
-    ) -> np.ndarray:
-        tests, rows, size = [], [], degree + 1
-        for ends in spans.T:
-            distinct, at = np.unique(ends, axis=0, return_inverse=True)
-            tests.append(self.line.legendre_on(degree, distinct).reshape(len(distinct) * size, -1))
-            rows.append(size * at[:, None] + np.arange(size))
-        if self.dim == 2:
-            tests, rows = [*tests, self.line.roots[None]], [*rows, np.zeros_like(rows[0][:, :1])]
-        work = np.zeros((spans.shape[1], len(fields), self.width))
-        fields = fields.swapaxes(0, 1).reshape(*work.shape[:2], self.dim, size, size, -1)
-        for component, groups in enumerate(products):
-            for group in groups:
-                first, second = (a for a in range(3) if a != group.axis)
-                planes = np.moveaxis(tests[first] @ group.planes @ tests[second].T, 0, 2)
-                planes = planes[rows[first][:, :, None], rows[second][:, None]]
-                lines = (tests[group.axis] @ group.lines.T)[rows[group.axis]]
-                own = np.moveaxis(fields[:, :, component], 2 + group.axis, 4)
-                work[:, :, group.rows] += np.einsum(
-                    "nfabc,nabj,ncj->nfj", own, planes, lines, optimize=True
-                )
-        return work
-
-    def _integrate_moments(self, degree: int) -> np.ndarray:
-        tests = self.line.legendre(degree)
-        table = np.zeros((self.width, self.dim, *[degree + 1] * 3))
-        for component, groups in enumerate(self._fields()):
-            for group in groups:
-                planes, lines = tests @ group.planes @ tests.T, group.lines @ tests.T
-                both = planes[..., None] * lines[:, None, None]
-                table[group.rows, component] = np.moveaxis(both, 3, 1 + group.axis)
-        return (table if self.dim == 3 else table[..., 0]).reshape(self.width, -1)
+    def in_layer(self, axis: int, end: int) -> Functions:
+        """The fields in a Robin layer behind a face: minus the potential, or the normal flux."""
+        if self.side == "potential":
+            found = self.values.trace(axis, end)
+            return replace(found, signs=-found.signs)
+        found = self.fields[axis].trace(axis, end)
+        # No singular flux crosses a side; its square would have no integral there.
+        is_plain = np.arange(self.width) < self.plain_width
+        return replace(found, signs=(2 * end - 1) * is_plain * found.signs)
 
 
-@dataclass(frozen=True)
-class _Products:
-    """Functions planes[i](x, y) lines[i](z) at the Gauss points, where z is `axis`."""
-
-    axis: int
-    rows: np.ndarray
-    planes: np.ndarray
-    lines: np.ndarray
-
-    def integrals(self, other: _Products) -> np.ndarray:
-        if self.axis == other.axis:
-            mine, theirs = (g.planes.reshape(len(g.rows), -1) for g in (self, other))
-            return (mine @ theirs.T) * (self.lines @ other.lines.T)
-        return np.einsum("isj,jsi->ij", self._against(other), other._against(self))
-
-    def _against(self, other: _Products) -> np.ndarray:
-        """(n, points, m): the planes times the other's lines, integrated along those."""
-        is_first = other.axis < 3 - self.axis - other.axis
-        return (self.planes.transpose(0, 2, 1) if is_first else self.planes) @ other.lines.T
+def _polynomials(degree: int) -> list[_Line]:
+    return [(HAT, 0, 0), (HAT, 1, 0), *((Factor("bubble", m), 0, m) for m in range(1, degree))]
 
 
-@lru_cache(maxsize=16)
-def shapes(side: Side, enrichment: SpaceChoice, stiffness: tuple[float, ...]) -> CorrectionShapes:
-    return CorrectionShapes(side, enrichment, stiffness)
+def _half_faces(axis: int) -> Iterator[tuple[int, int, int]]:
+    """For the edges along an axis: the axes along and across each of their faces, and a corner."""
+    first, second = (a for a in range(3) if a != axis)
+    for (along, across), i, j in product([(first, second), (second, first)], (0, 1), (0, 1)):
+        yield along, across, i << first | j << second
+
+
+shapes = lru_cache(maxsize=16)(CorrectionShapes)

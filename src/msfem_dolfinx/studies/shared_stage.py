@@ -22,7 +22,7 @@ from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.results.summary import create_summary, evaluation_answer
-from msfem_dolfinx.workflows.fine_fields import case_outcome
+from msfem_dolfinx.workflows.fine_fields import create_outcome
 from msfem_dolfinx.workflows.goal import Problem, enclose_all
 from msfem_dolfinx.workflows.sharpening import (
     sharpen_run,
@@ -55,7 +55,7 @@ class _Shared:
         goals = []
         for case, problem in enumerate(self.problems):
             given = problem.given_shares(FinePotential(stage, solution, case), bound)
-            goals.append(problem.goal(bound, given, enclosed, case))
+            goals.append(problem.goal(bound.relative[case], given, enclosed, case))
         return GoalEstimate(
             float(bound.relative.max()), np.ones(len(bound.error)), 1, {"cases": goals}
         )
@@ -64,7 +64,7 @@ class _Shared:
 def can_share(problem: Problem) -> bool:
     """Whether its grid and its adjoints would be the same with other data."""
     has_points = any(quantity.side or quantity.at is not None for quantity in problem.quantities)
-    return not (has_points or problem.has_own_features)
+    return problem.method.name == "multiscale" and not (has_points or problem.has_own_features)
 
 
 def solve_shared(problems: Sequence[Problem], comm: MPI.Intracomm) -> list[Outcome]:
@@ -96,9 +96,7 @@ def solve_shared(problems: Sequence[Problem], comm: MPI.Intracomm) -> list[Outco
         summary = create_summary(
             problem.method, answer, first.plan.medium, details, problem.config.resolved()
         )
-        outcomes.append(
-            case_outcome(evaluation.stage, evaluation.solution, evaluation.bound, summary, case)
-        )
+        outcomes.append(create_outcome(evaluation, summary, case))
     return outcomes
 
 

@@ -10,27 +10,23 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx.media.voxels import VoxelMedium
-from msfem_dolfinx.results.outcome import ElementField, ElementMaps, Outcome, Voxels
-from msfem_dolfinx.voxels.pieces import in_boxes
+from msfem_dolfinx.results.outcome import ElementField, ElementMaps, Names, Outcome, Voxels
+from msfem_dolfinx.sharpen.network.pieces import in_boxes
+from msfem_dolfinx.sharpen.sides import side_names
+from msfem_dolfinx.voxels.solution import ELEMENT_VOXELS, VoxelSolution, element_counts
 from msfem_dolfinx.voxels.start import PiecesStart
 
-ELEMENT_VOXELS = {2: 32, 3: 8}
-"""Along an element, the unit that ranks own and that shares its vertices in the fields."""
 _BATCH = 8
 """Elements whose fields are made together. One is too small to keep NumPy busy."""
 _CELLS = {2: "quadrilateral", 3: "hexahedron"}
 
 
-def lattice_outcome(start: PiecesStart, medium: VoxelMedium, summary: dict[str, Any]) -> Outcome:
+def lattice_outcome(found: VoxelSolution, medium: VoxelMedium, summary: dict[str, Any]) -> Outcome:
     """Of the first case. Collective."""
-    fields, voxels = _Fields(start), Voxels(medium.faces, medium.storage_order)
-    cell, comm = _CELLS[medium.dim], start.lattice.comm
-    return Outcome(comm, summary, medium.axes, medium.box, cell, fields.maps(), fields, 1, voxels)
-
-
-def element_counts(shape: Iterable[int]) -> np.ndarray:
-    voxels = np.array(list(shape))
-    return -(-voxels // ELEMENT_VOXELS[len(voxels)])
+    fields, voxels = _Fields(found.start), Voxels.of(medium)
+    given = found.start.lattice.comm, summary, medium.axes, medium.box, _CELLS[medium.dim]
+    names = Names(tuple(name for two in side_names(medium.axes) for name in two))
+    return Outcome(*given, fields.maps(), fields, 1, voxels, names, corrections=found.corrections)
 
 
 class _Fields:
@@ -47,7 +43,7 @@ class _Fields:
     def _errors(self) -> np.ndarray:
         errors = np.zeros(len(self.lattice.places))
         for chunk in self.lattice.chunks():
-            residual = self.start.fields(chunk, with_data=False)[0]
+            residual = self.start.fields(chunk)[0]
             weighted = self.lattice.resistance.times(residual, chunk)
             errors[chunk] = np.einsum("vam,vam->v", residual, weighted)
         return errors
@@ -115,12 +111,11 @@ class _Fields:
         vertices = corners.take(within, axis=0) + len(indices) * elements[:, None]
         cells, vertices, unknowns = _points(vertices, self._nodes.take(voxels, axis=0))
         owners, vertices = np.divmod(vertices, len(indices))
-        firsts, axis = self.firsts[positions], start.driven[0]
+        firsts, load = self.firsts[positions], start.loads[0]
         points = self._coordinates(firsts.take(owners, axis=0) + indices.take(vertices, axis=0))
         solution = np.zeros(len(points))
         solution[unknowns >= 0] = start.nodal[0].take(unknowns[unknowns >= 0])
-        if not start.by_flux:
-            solution += points[:, axis] - lattice.faces[axis][0] * (start.conditions != "linear")
+        solution += load.level + (points - [along[0] for along in lattice.faces]) @ load.gradient
 
         through = start.face_fluxes(0, lattice.places[voxels])
         below, above, sizes = through[:, ::2], through[:, 1::2], lattice.voxel_sizes()[voxels]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from math import prod
+from functools import cached_property
+from math import inf, prod
 
 import numpy as np
 from mpi4py import MPI
@@ -12,19 +13,55 @@ from mpi4py import MPI
 from msfem_dolfinx.core.parallel import together, total
 from msfem_dolfinx.estimate.evaluation import GoalEstimate
 from msfem_dolfinx.media.voxels import VoxelMedium
+from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
+from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.results.summary import Answer
 from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.bounds import Sharpened
+from msfem_dolfinx.sharpen.fields import LatticeCorrections
 from msfem_dolfinx.sharpen.lattice import Lattice
-from msfem_dolfinx.sharpen.stage import Effort, Sharpening, sharpen
-from msfem_dolfinx.voxels.fields import ELEMENT_VOXELS, element_counts
+from msfem_dolfinx.sharpen.shapes import Side
+from msfem_dolfinx.sharpen.sides import Sides
+from msfem_dolfinx.sharpen.stage import Sharpening, account
+from msfem_dolfinx.voxels.loads import lattice_loads
 from msfem_dolfinx.voxels.start import PiecesStart
 
 _BYTES = {"voxel": 60, "conducting": 330, "case": 90}
 """Measured at the peak of sharpening in the first space; the last is per voxel and further case."""
 
-type Conclude = Callable[[np.ndarray, np.ndarray, np.ndarray], GoalEstimate]
-"""From bounds below and above the energy matrix, and the means of A and of A^-1."""
+ELEMENT_VOXELS = {2: 32, 3: 8}
+"""Along an element, the unit that ranks own and that shares its vertices in the fields."""
+
+
+@dataclass(frozen=True)
+class VoxelQuestion:
+    """Loads on a medium, and what is asked of them.
+
+    Attributes:
+        cases: (loads, k) the combinations that are solved.
+        given: As in `Pair`.
+        goal: For a start, gives the goal of any sharpening of it. Collective.
+    """
+
+    medium: VoxelMedium
+    boundary: BoundaryKinds
+    loads: Sequence[Load]
+    cases: np.ndarray
+    given: Side
+    goal: Callable[[PiecesStart], Callable[[Sharpened], GoalEstimate]]
+
+    def start(self, comm: MPI.Intracomm, split: int, poll: Callable[[], None]) -> PiecesStart:
+        """With every voxel cut into `split` along each axis. Collective."""
+        lattice = _read_lattice(comm, self.medium, split, self.loads[0].gradient is not None)
+        sides = Sides.of(lattice, self.medium.axes, self.boundary)
+        return PiecesStart(
+            sides, lattice_loads(sides, self.medium, self.loads, self.cases), self.given, poll
+        )
+
+
+def element_counts(shape: Iterable[int]) -> np.ndarray:
+    voxels = np.array(list(shape))
+    return -(-voxels // ELEMENT_VOXELS[len(voxels)])
 
 
 def expected_bytes(medium: VoxelMedium, cases: int) -> float:
@@ -35,41 +72,56 @@ def expected_bytes(medium: VoxelMedium, cases: int) -> float:
 
 @dataclass(frozen=True)
 class VoxelSolution:
-    """An experiment's pair, what sharpening made of it, and the `means` of A and of A^-1."""
+    """A pair, and what sharpening made of it."""
 
     start: PiecesStart
     sharpening: Sharpening
     goal: GoalEstimate
-    means: np.ndarray
 
     def answer(self, state: Sharpened | None = None) -> Answer:
-        """Of the first load, whose u_H is the potential before sharpening.
+        """Of the first load, whose u_H is the potential before sharpening. Collective.
 
         Its bounds are those of the last round of sharpening, or of an earlier `state`.
         """
         state, start = state or self.sharpening.last.pair, self.start
-        given, residual = state.field(1), state.field(0)
-        driving = given - residual if start.by_flux else given
+        driving = state.driving(corrected=False)
         energy = float(state.products(driving, driving)[0, 0])
-        work = float(state.products(given, driving)[0, 0]) if start.by_flux else 0.0
         lower, upper = (float(bounds[0]) for bounds in state.error_bounds())
-        before = float(state.squares(residual)[0] ** 0.5)
+        before, relative = state.squares(state.field(0))[0] ** 0.5, relative_bound(state)
+        if not state.remaining[0] <= upper:  # the corrections have served the other cases
+            relative = upper / energy**0.5 if energy > 0 else upper and inf
         return Answer(
             energy_norm=max(energy, 0) ** 0.5,
-            potential_energy=energy / 2 - work,
+            potential_energy=energy / 2 - self._work,
             error_bound=upper,
             error_lower_bound=lower,
             constitutive=upper,
             elements=int(element_counts(start.lattice.blocks.shape).prod()),
             coarse_dofs=start.coarse_dofs,
             fine_cells=start.lattice.count,
-            sharpening={"steps": self.sharpening.steps, "error_bound_before": before},
+            sharpening=account(self.sharpening.steps, before, relative),
             warnings=self.sharpening.warnings,
         )
 
+    @cached_property
+    def _work(self) -> float:
+        return float(self.start.work(0, self.start.loads[0])[0])
 
-def read_lattice(comm: MPI.Intracomm, medium: VoxelMedium, split: int, periodic: bool) -> Lattice:
-    """With every voxel cut into `split` along each axis. Collective."""
+    @property
+    def corrections(self) -> LatticeCorrections | None:
+        state = self.sharpening.last.pair
+        return (
+            LatticeCorrections(state) if state.remaining[0] <= state.error_bounds()[1][0] else None
+        )
+
+
+def relative_bound(state: Sharpened) -> float:
+    """Of the first case's sharpened potential."""
+    error, norm = float(state.remaining[0]), float(state.norms[0])
+    return error / norm if norm else error and inf
+
+
+def _read_lattice(comm: MPI.Intracomm, medium: VoxelMedium, split: int, periodic: bool) -> Lattice:
     shape = np.array(medium.shape) * split
     blocks = Blocks(comm, shape.tolist(), periodic, ELEMENT_VOXELS[medium.dim])
     with together(comm):
@@ -87,20 +139,7 @@ def read_lattice(comm: MPI.Intracomm, medium: VoxelMedium, split: int, periodic:
     return Lattice(blocks, faces, values)
 
 
-def sharpen_start(start: PiecesStart, conclude: Conclude, effort: Effort) -> VoxelSolution:
-    """Collective."""
-    means = _means(start.lattice)
-    found = sharpen(
-        start.pair(),
-        lambda state: conclude(*state.energy_matrix(start.by_flux), means).measure,
-        effort,
-        "width",
-    )
-    goal = conclude(*found.last.pair.energy_matrix(start.by_flux), means)
-    return VoxelSolution(start, found, goal, means)
-
-
-def _means(lattice: Lattice) -> np.ndarray:
+def coefficient_means(lattice: Lattice) -> np.ndarray:
     """(2, d, d) means of a diagonal A and of A^-1 over the box, voids left out. Collective."""
     sums = np.zeros((2, lattice.dim))
     for chunk in lattice.chunks():

@@ -1,4 +1,4 @@
-"""The pair of an upscaling experiment, straight from the voxels and with no offline stage.
+"""A pair straight from the voxels, with no offline stage.
 
 The flux is the balanced two-point flux, in the lowest Raviart-Thomas space. The potential u_H is
 multilinear on each voxel: it starts as the mean of the two-point potential around each vertex,
@@ -7,26 +7,34 @@ and a few sweeps bring it close to the best such function.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from functools import cached_property, reduce
+from dataclasses import replace
+from functools import cache, cached_property, partial, reduce
 
 import numpy as np
 
-from msfem_dolfinx.sharpen.corrections import Pair, field_roundoff, relax
-from msfem_dolfinx.sharpen.lattice import Lattice
+from msfem_dolfinx.core.parallel import total
+from msfem_dolfinx.sharpen.contacts import find_contacts
+from msfem_dolfinx.sharpen.corrections import relax
+from msfem_dolfinx.sharpen.network.long_range import Lifting
+from msfem_dolfinx.sharpen.network.two_point import Drive, TwoPoint
+from msfem_dolfinx.sharpen.pair import Guess, Pair, VoxelParts, field_roundoff
 from msfem_dolfinx.sharpen.shapes import Side, SpaceChoice
-from msfem_dolfinx.sharpen.space import Space
-from msfem_dolfinx.voxels.two_point import TwoPoint
+from msfem_dolfinx.sharpen.sides import Faces, Sides
+from msfem_dolfinx.sharpen.space import Preconditioner, Space, Voxels
+from msfem_dolfinx.voxels.loads import LatticeLoad
 
 _STALLED = 5e-3
 """The sweeps end when one gains less than this share of the remaining gap."""
 _SWEEPS = 500
 _EPS = np.finfo(np.float64).eps
+_HATS = np.array([[1, -(3**-0.5)], [1, 3**-0.5]]) / 2
+"""In orthonormal Legendre polynomials."""
 
 
 class PiecesStart:
-    """One case per driven axis, with a unit mean gradient or a unit flux along it. Collective.
+    """One case per load. Collective.
 
     All ranks call `poll` between the steps. It may raise, on all of them.
 
@@ -38,47 +46,80 @@ class PiecesStart:
 
     def __init__(
         self,
-        lattice: Lattice,
-        conditions: str,
-        driven: list[int],
+        sides: Sides,
+        loads: Sequence[LatticeLoad],
+        given: Side = "potential",
         poll: Callable[[], None] = lambda: None,
     ) -> None:
-        self.lattice, self.driven, self.by_flux = lattice, driven, conditions == "flux"
-        self.conditions, dim = conditions, lattice.dim
-        self.held = np.full((dim, 2), conditions == "linear")
-        self.held[driven[0]] |= conditions == "fixed"
-        self.corners = np.arange(2**dim)[:, None] >> np.arange(dim) & 1
-        with closing(TwoPoint(lattice, self.held, poll)) as problem:
-            solved = [problem.solve(axis, self.by_flux) for axis in driven]
-            self.leak = np.array([problem.pieces.leak(flux) for _, flux in solved])
-            self.coarse_dofs = problem.pieces.size
-        del problem
-        self.fluxes = [flux for _, flux in solved]
-        self.space = Space(lattice, "potential", SpaceChoice(degree=1), self.held)
-        self.nodal = np.array(
-            [self._vertex_means(phi, axis) for (phi, _), axis in zip(solved, driven, strict=True)]
-        )
-        del solved
+        self.sides, self.loads, self.given = sides, loads, given
+        self.lattice = lattice = sides.lattice
+        self.corners = np.arange(2**lattice.dim)[:, None] >> np.arange(lattice.dim) & 1
+        self.contacts = find_contacts(lattice)
+        with closing(TwoPoint(sides, self.contacts, poll)) as network:
+            self._flows = flows = [network.solve(self._drive(load)) for load in loads]
+            self.fluxes = [flow.fluxes for flow in flows]
+            leaks = map(
+                network.pieces.leak,
+                self.fluxes,
+                *zip(*((own.source, own.doubt) for own in loads), strict=True),
+            )
+            self.leak, self.coarse_dofs, self._links = (
+                np.array(list(leaks)),
+                network.pieces.size,
+                network.links,
+            )
+        del network, leaks
+        self.space = Space(sides, "potential", SpaceChoice(degree=1))
+        lifting = Lifting(self.space, self.space.preconditioner())
+        self.nodal = np.array([lifting(partial(self._two_point, k)) for k in range(len(loads))])
+        for own in self.nodal:
+            self.space.make_conforming(own)
+        del lifting, flows
+        if self.contacts is None:
+            self._flows = []
         poll()
         self._sweep(poll)
 
-    def _vertex_means(self, phi: np.ndarray, axis: int) -> np.ndarray:
-        """Weighted by conductance, so that a good conductor keeps its small gradient."""
-        space, lattice = self.space, self.lattice
-        ones = self.corner_table.sum(axis=1)
-        table = np.array([ones, self.corner_table @ (0.5 - self.corners[:, axis])])
-        sums = space.zeros(2)
-        for chunk in lattice.chunks():
-            weights = lattice.conductance.diagonal(chunk).sum(axis=1)[:, None] / space.unit
-            steps = lattice.voxel_sizes(chunk)[:, axis] * (not self.by_flux)
-            space.add_load(sums[0], chunk, weights * np.column_stack([phi[chunk], steps]), table)
-            space.add_load(sums[1], chunk, weights, table[:1])
-        for row in sums:
-            space.numbering.add_shared(row)
-        # A halo's voxel may give this rank a vertex that none of its own touches.
-        means = np.divide(sums[0], sums[1], np.zeros(space.size), where=sums[1] > 0)
-        space.make_conforming(means)
-        return means
+    def _drive(self, load: LatticeLoad) -> Drive:
+        """For phi, which is u less its affine part, at the voxels' centres."""
+        lattice, blocks, forces = self.lattice, self.lattice.blocks, []
+        for axis, (sizes, own) in enumerate(zip(lattice.all_sizes, blocks.ranges, strict=True)):
+            halves = np.pad(sizes / 2, 1, "wrap" if blocks.periodic else "constant")
+            distances = np.append(0, (halves[1:] + halves[:-1])[own.start : own.stop + 1])
+            forces.append(
+                load.gradient[axis] * distances.reshape(-1, *[1] * (lattice.dim - 1 - axis))
+            )
+        for faces, _ in self.sides.layers:
+            at = axis, end = faces.axis, faces.end
+            # Neumann data on a Robin side act as a higher ambient value does.
+            drops = (
+                self._ambient(load, faces).mean(axis=1)
+                + load.neumann[at] / self.sides.transfers[at]
+            )
+            forces[axis] = np.broadcast_to(forces[axis], blocks.padded).copy()
+            places = lattice.places[faces.voxels] + end * blocks.strides[axis]
+            forces[axis].reshape(-1)[places] += (2 * end - 1) * drops
+        closed = self.sides.held("flux")
+        inflows = [own for own in load.inflows(lattice) if closed[own[0].axis, own[0].end]]
+        return Drive(forces, inflows=inflows, source=load.source)
+
+    def face_corners(self, faces: Faces) -> np.ndarray:
+        return np.flatnonzero(self.corners[:, faces.axis] == faces.end)
+
+    def affine(self, load: LatticeLoad, voxels: Voxels) -> np.ndarray:
+        """(voxels, 2^d) the affine part at their corners, less the level."""
+        rises = self.lattice.voxel_sizes(voxels) * load.gradient
+        return (self.lattice.offsets(voxels) @ load.gradient)[:, None] + rises @ self.corners.T
+
+    def _ambient(self, load: LatticeLoad, faces: Faces) -> np.ndarray:
+        """(faces, 2^(d - 1)) less the affine part, at their corners."""
+        own = self.affine(load, faces.voxels)[:, self.face_corners(faces)]
+        return load.ambient[faces.axis, faces.end] - own
+
+    def _two_point(self, case: int, chunk: slice) -> np.ndarray:
+        """(voxels, 2^d) the two-point potential less the affine part. It is flat in each voxel."""
+        rises = self.lattice.voxel_sizes(chunk) * self.loads[case].gradient
+        return self._flows[case].phi[chunk, None] + rises @ (0.5 - self.corners.T)
 
     @cached_property
     def corner_table(self) -> np.ndarray:
@@ -86,7 +127,7 @@ class PiecesStart:
         return np.eye(self.space.shapes.width, len(self.corners))
 
     def _sweep(self, poll: Callable[[], None]) -> None:
-        pair = self.pair(with_data=False)
+        pair = replace(self.pair(), guess=None)
         gaps = np.diag(pair.gram)
 
         def watch(case: int, gains: list[float]) -> bool:
@@ -94,29 +135,34 @@ class PiecesStart:
             remaining = gaps[case] - sum(gains)
             return len(gains) >= _SWEEPS or max(gains[-2:]) < _STALLED * remaining
 
-        steps, factors = relax(pair, self.space, watch)
-        self.nodal += steps * factors[:, None]
+        found = relax(pair, self.space, watch)
+        self.nodal += found.unknowns * found.factors[:, None]
+        if not (self.sides.transfers.any() or self.lattice.blocks.periodic):
+            volumes = self.lattice.volumes()
+            shares = volumes / total(self.lattice.comm, volumes.sum())
+            mean = replace(self.loads[0], source=shares, neumann=0 * self.loads[0].neumann)
+            for case, own in enumerate(self.nodal):
+                own -= self.work(case, mean)[0]
 
-    @cached_property
-    def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """From corners to differences along the edges, from those to a gradient's Legendre
-        coefficients, and from the faces to a flux's. No axis gets the rounding of another."""
-        dim, line = self.lattice.dim, np.array([[1, -(3**-0.5)], [1, 3**-0.5]]) / 2
-        edges, gradients, fluxes = [], [], []
-        for axis in range(dim):
-            for lower in np.flatnonzero(self.corners[:, axis] == 0):
-                edges.append(np.eye(2**dim)[lower + 2**axis] - np.eye(2**dim)[lower])
-                factors = [line[end] for end in self.corners[lower]]
-                factors[axis] = np.array([1, 0])
-                gradients.append(reduce(np.kron, factors, np.eye(dim)[axis]))
-            for end in (0, 1):
-                factors = [line[end] if a == axis else np.array([1, 0]) for a in range(dim)]
-                fluxes.append(reduce(np.kron, factors, np.eye(dim)[axis]))
-        return np.transpose(edges), np.array(gradients), np.array(fluxes)
-
-    def corner_values(self, case: int, chunk: slice) -> np.ndarray:
+    def corner_values(self, case: int, voxels: Voxels) -> np.ndarray:
         """(voxels, 2^d) of u_H less its affine part."""
-        return self.space.project(self.nodal[case], chunk, self.corner_table)
+        return self.space.project(self.nodal[case], voxels, self.corner_table)
+
+    def work(self, case: int, data: LatticeLoad) -> np.ndarray:
+        """Of a source and Neumann data on u_H, and the sum of its terms' sizes. Collective."""
+        pieces: list[tuple[Voxels, Voxels, np.ndarray]] = [
+            (own.voxels, self.face_corners(own), inflow)
+            for own, inflow in data.inflows(self.lattice)
+        ]
+        if isinstance(source := data.source, np.ndarray):
+            pieces += [(chunk, slice(None), source[chunk]) for chunk in self.lattice.chunks()]
+        load, sums = self.loads[case], np.zeros((2, len(pieces)))
+        for at, (voxels, corners, weights) in enumerate(pieces):
+            own, affine = self.corner_values(case, voxels), self.affine(load, voxels)
+            values = (own + affine)[:, corners].mean(axis=1) + load.level
+            sizes = (np.abs(own) + np.abs(affine))[:, corners].mean(axis=1) + abs(load.level)
+            sums[:, at] = (weights * values).sum(), (np.abs(weights) * sizes).sum()
+        return total(self.lattice.comm, sums.sum(axis=1))
 
     def face_fluxes(self, case: int, places: np.ndarray) -> np.ndarray:
         """(voxels, 2 d) through the faces below and above, axis by axis."""
@@ -126,37 +172,103 @@ class PiecesStart:
             places[:, None] + np.column_stack([firsts, firsts + strides]).ravel()
         )
 
-    def fields(self, chunk: slice, with_data: bool = True) -> np.ndarray:
-        """The residuals, then the fields that have the given data: A grad u_H, or else s."""
-        lattice, cases = self.lattice, len(self.driven)
-        edges, gradients, fluxes = self._tables
-        shape = chunk.stop - chunk.start, lattice.dim, -1
-        fields = np.empty(((1 + with_data) * cases, shape[0], lattice.dim, 2**lattice.dim))
-        for case, axis in enumerate(self.driven):
-            differences = self.corner_values(case, chunk) @ edges
-            if not self.by_flux:
-                along = differences.reshape(shape)[:, axis]
-                along += lattice.voxel_sizes(chunk)[:, [axis]]
-            driving = lattice.conductance.times((differences @ gradients).reshape(shape), chunk)
-            flux = (self.face_fluxes(case, lattice.places[chunk]) @ fluxes).reshape(shape)
+    def fields(self, voxels: Voxels) -> np.ndarray:
+        """Those of `Pair`."""
+        lattice, cases, places = self.lattice, len(self.loads), self.lattice.places[voxels]
+        edges, gradients, fluxes = _tables(lattice.dim)
+        shape = len(places), lattice.dim, 2**lattice.dim
+        fields = np.empty((2 * cases, *shape))
+        for case, load in enumerate(self.loads):
+            differences = self.corner_values(case, voxels) @ edges
+            for axis in np.flatnonzero(load.gradient):
+                along = differences.reshape(*shape[:2], shape[2] // 2)[:, axis]
+                along += load.gradient[axis] * lattice.voxel_sizes(voxels)[:, [axis]]
+            driving = lattice.conductance.times((differences @ gradients).reshape(shape), voxels)
+            flux = (self.face_fluxes(case, places) @ fluxes).reshape(shape)
             np.subtract(flux, driving, out=fields[case])
-            if with_data:
-                fields[cases + case] = flux if self.by_flux else driving
+            fields[cases + case] = flux if self.given == "flux" else driving
         return fields
 
-    def pair(self, with_data: bool = True) -> Pair:
-        lattice, cases = self.lattice, len(self.driven)
+    def _layers(self) -> Iterator[tuple[VoxelParts, np.ndarray]]:
+        """Each with the (k,) sizes of the energies that its fields were rounded to."""
+        for number, (faces, conductances) in enumerate(self.sides.layers):
+            at, corners = (faces.axis, faces.end), self.face_corners(faces)
+            tangential = np.delete(self.corners[corners], faces.axis, axis=1)
+            table = np.array([reduce(np.kron, _HATS[own]) for own in tangential])
+            flux, driving = np.zeros((2, len(self.loads), len(conductances), 1, len(corners)))
+            sizes = np.zeros(len(self.loads))
+            for case, load in enumerate(self.loads):
+                own = self.corner_values(case, faces.voxels)[:, corners]
+                driving[case, :, 0] = conductances[:, None] * (
+                    (self._ambient(load, faces) - own) @ table
+                )
+                through = self.face_fluxes(case, self.lattice.places[faces.voxels])
+                inflow, given = (
+                    (2 * faces.end - 1) * through[:, 2 * faces.axis + faces.end],
+                    load.neumann[at] * faces.areas,
+                )
+                flux[case, :, 0, 0] = inflow - given
+                peaks = (
+                    np.abs(own).max(axis=1)
+                    + abs(load.ambient[at])
+                    + np.abs(load.gradient) @ [*map(np.ptp, self.lattice.faces)]
+                )
+                sizes[case] = conductances @ peaks**2 + (inflow**2 + given**2) @ (1 / conductances)
+            yield (
+                VoxelParts(
+                    faces.voxels, None, np.concatenate([flux - driving, driving]), 1, number
+                ),
+                sizes,
+            )
+
+    def pair(self) -> Pair:
+        lattice, cases, layers = self.lattice, len(self.loads), list(self._layers())
         # A difference along the gradient cancels in a good conductor, and keeps these digits.
-        longest = np.array([lattice.all_sizes[axis].max() for axis in self.driven])
-        digits = 8 * _EPS * longest * np.sqrt(lattice.extremes[1] * lattice.count)
-        given: Side = "flux" if self.by_flux else "potential"
-        return Pair(
-            lattice,
-            cases,
-            (1 + with_data) * cases,
-            1,
-            lambda chunk: self.fields(chunk, with_data),
-            {"potential": self.held, "flux": ~self.held},
-            field_roundoff(digits * (not self.by_flux), self.leak, given if with_data else None),
-            np.zeros(cases),
+        rises = np.abs([load.gradient for load in self.loads]) @ [
+            h.max() for h in lattice.all_sizes
+        ]
+        in_layers = total(lattice.comm, sum((sizes for _, sizes in layers), np.zeros(cases)))
+        digits = (
+            8 * _EPS * (rises * np.sqrt(lattice.extremes[1] * lattice.count) + np.sqrt(in_layers))
         )
+        energies = np.array([flow.energy for flow in self._flows])
+        return Pair(
+            self.sides,
+            self.contacts,
+            cases,
+            1,
+            self.fields,
+            self.given,
+            field_roundoff(digits, self.leak, self.given),
+            np.zeros(cases),
+            [parts for parts, _ in layers],
+            np.array([not load.is_supplied for load in self.loads]),
+            True,
+            Guess(self._guess, energies) if self._flows else None,
+        )
+
+    def _guess(self, space: Space, precondition: Preconditioner, case: int) -> np.ndarray:
+        """The two-point potential with its jumps at the sites, or the links' flux at the edges."""
+        if space.side == "potential":
+            lifting = Lifting(space, precondition)
+            return lifting(lambda own: self._two_point(case, own) - self.corner_values(case, own))
+        if self._links is None:
+            return space.zeros()
+        return -(self._flows[case].links @ self._links.curls(space))
+
+
+@cache
+def _tables(dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From corners to differences along the edges, from those to a gradient's Legendre
+    coefficients, and from the faces to a flux's. No axis gets the rounding of another."""
+    corners, edges, gradients, fluxes = np.arange(2**dim)[:, None] >> np.arange(dim) & 1, [], [], []
+    for axis in range(dim):
+        for lower in np.flatnonzero(corners[:, axis] == 0):
+            edges.append(np.eye(2**dim)[lower + 2**axis] - np.eye(2**dim)[lower])
+            factors = [_HATS[end] for end in corners[lower]]
+            factors[axis] = np.array([1, 0])
+            gradients.append(reduce(np.kron, factors, np.eye(dim)[axis]))
+        for end in (0, 1):
+            factors = [_HATS[end] if a == axis else np.array([1, 0]) for a in range(dim)]
+            fluxes.append(reduce(np.kron, factors, np.eye(dim)[axis]))
+    return np.transpose(edges), np.array(gradients), np.array(fluxes)

@@ -47,6 +47,8 @@ def check(config: Config, comm: MPI.Intracomm) -> list[str]:
         warnings, cost = [], None
     else:
         estimates.append(estimate_memory(problem.plan, comm.size))
+        if isinstance(medium, VoxelMedium) and problem.method.name == "voxels":
+            estimates = [voxel_estimate(medium, problem.cases.shape[1], comm.size)]
         with together(comm):  # the last rank always has elements
             own = forecast_run(problem, comm.size) if comm.rank == comm.size - 1 else None
         cost = comm.bcast(own, root=comm.size - 1)
@@ -57,13 +59,13 @@ def check(config: Config, comm: MPI.Intracomm) -> list[str]:
         lines += on_root(
             comm, lambda: _describe_upscaling(config, medium, method, blocks, cost, comm.size)
         )
-    short = filter(None, [memory_warning(config, estimate, comm) for estimate in estimates])
+    short = dict.fromkeys(filter(None, [memory_warning(config, own, comm) for own in estimates]))
     warnings = [*short, *likely_slips(config, "check"), *medium.warnings, *warnings]
     return [*lines, *(f"warning: {text}" for text in warnings)]
 
 
 def _is_for_upscale_alone(config: Config, medium: Medium) -> bool:
-    """Closed pores cannot take the default source, nor `run` the voxel method."""
+    """Closed pores cannot take the default source, nor the voxel method all of a run's data."""
     has_data = bool({"source", "boundary"} & set(config.raw))
     if config.method == "voxels":
         return "upscale" in config.raw or not has_data
@@ -88,6 +90,11 @@ def _describe(problem: Problem, upscaling: MethodChoice, cost: Forecast, ranks: 
         basis = f"{plan.basis.kind}, on {cells} cells of degree {choice.degree} per element"
     shape = "groups of cells" if mesh.is_distributed else mesh.cell.name
     adaptive = problem.config.adapt is not None
+    discretisation = [
+        f"coarse mesh: {len(mesh)} elements ({shape})",
+        f"fine grid: about {fine_cells} cells of degree {element.degree}",
+        f"basis: {basis}",
+    ]
     return [
         *plan.medium.description,
         f"domain: {box} in {', '.join(plan.medium.axes)}",
@@ -96,9 +103,7 @@ def _describe(problem: Problem, upscaling: MethodChoice, cost: Forecast, ranks: 
         *describe_data(problem.config),
         f"method: {problem.method}",
         *[f"method of `msfem upscale`: {upscaling}"] * (upscaling != problem.method),
-        f"coarse mesh: {len(mesh)} elements ({shape})",
-        f"fine grid: about {fine_cells} cells of degree {element.degree}",
-        f"basis: {basis}",
+        *discretisation * (problem.method.name == "multiscale"),
         _cost("cost", cost, ranks),
         *["adaptivity starts from this, and may take many times as long"] * adaptive,
     ]

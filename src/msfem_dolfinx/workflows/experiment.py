@@ -25,6 +25,7 @@ from msfem_dolfinx.offline.defaults import create_plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import CoarseModel, Solution
 from msfem_dolfinx.problem.boundary import require_anchor
+from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.intervals import overlap
 from msfem_dolfinx.problem.loads import Datum, Load
 from msfem_dolfinx.results.outcome import Outcome
@@ -32,6 +33,8 @@ from msfem_dolfinx.results.summary import Answer, evaluation_answer
 from msfem_dolfinx.sharpen.bounds import Sharpened
 from msfem_dolfinx.sharpen.stage import Effort
 from msfem_dolfinx.voxels.fields import lattice_outcome
+from msfem_dolfinx.voxels.solution import VoxelQuestion, coefficient_means
+from msfem_dolfinx.voxels.start import PiecesStart
 from msfem_dolfinx.workflows.capacity import require_memory, require_room, voxel_estimate
 from msfem_dolfinx.workflows.fine_fields import create_outcome
 from msfem_dolfinx.workflows.sharpening import (
@@ -96,12 +99,29 @@ class Experiment:
         medium = self.domain.medium
         assert isinstance(medium, VoxelMedium)
         require_room(job.config, voxel_estimate(medium, len(self.driven), job.comm.size), job.comm)
-        solved = VoxelRefinement(job, medium, self.driven, self._goal, tolerance).run()
-        found = solved.solution
-        outcome = partial(lattice_outcome, found.start, medium)
-        return Upscaled(
-            found.goal.findings, found.answer(), solved.adaptivity, found.means, outcome
+        loads, by_flux = self.loads, self.conditions == "flux"
+        boundary = BoundaryKinds(frozenset(loads[0].dirichlet))
+        question = VoxelQuestion(
+            medium,
+            boundary,
+            loads,
+            np.eye(len(loads)),
+            "flux" if by_flux else "potential",
+            self._on_voxels,
         )
+        solved = VoxelRefinement(job, question, tolerance).run()
+        found = solved.solution
+        return Upscaled(
+            found.goal.findings,
+            found.answer(),
+            solved.adaptivity,
+            coefficient_means(found.start.lattice),
+            partial(lattice_outcome, found, medium),
+        )
+
+    def _on_voxels(self, start: PiecesStart) -> Callable[[Sharpened], GoalEstimate]:
+        means = coefficient_means(start.lattice)
+        return lambda state: self._goal(*state.energy_matrix(self.conditions == "flux"), means)
 
     def by_multiscale(self, job: Job, start: Config, tolerance: float | None) -> Upscaled:
         """From the config `start`, which `starting_config` gave. Collective."""
@@ -138,7 +158,7 @@ class Experiment:
 
         cases = list(range(len(self.driven)))
         return sharpened(
-            evaluation, cases, effort, conclude, given="flux" if by_flux else "potential"
+            evaluation, cases, effort, conclude, driven_by="flux" if by_flux else "potential"
         )
 
     def _goal(

@@ -30,8 +30,10 @@ from msfem_dolfinx.online.model import Solution
 from msfem_dolfinx.results.outcome import Basis, ElementField, ElementMaps, Names, Outcome, Voxels
 
 
-def create_outcome(evaluation: Evaluation, summary: dict[str, Any]) -> Outcome:
-    return case_outcome(evaluation.stage, evaluation.solution, evaluation.bound, summary)
+def create_outcome(evaluation: Evaluation, summary: dict[str, Any], case: int = 0) -> Outcome:
+    """Collective."""
+    found = case_outcome(evaluation.stage, evaluation.solution, evaluation.bound, summary, case)
+    return replace(found, corrections=evaluation.corrections.get(case))
 
 
 def case_outcome(
@@ -61,7 +63,7 @@ def case_outcome(
         _maps(plan, stage.elements, bound.local[:, case]),
         fields,
         stage.comm.allreduce(max((e.degree for e in stage.elements), default=1), op=MPI.MAX),
-        Voxels(medium.faces, medium.storage_order) if isinstance(medium, VoxelMedium) else None,
+        Voxels.of(medium) if isinstance(medium, VoxelMedium) else None,
         _names(plan, summary.get("config") or {}),
         plan.basis is None or plan.basis.conforming,
         _basis(stage, solution, case),

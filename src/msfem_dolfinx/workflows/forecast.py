@@ -66,8 +66,16 @@ class _OneElement(Partition):
 def forecast_run(problem: Problem, ranks: int) -> Forecast:
     """From the offline stage of a few elements, among which identical ones are solved once.
 
-    Call it on the last rank.
+    The voxel method's is from an experiment for each case. Call it on the last rank.
     """
+    if isinstance(medium := problem.domain.medium, VoxelMedium) and problem.method.name == "voxels":
+        cases, settings = (
+            problem.cases.shape[1],
+            {"conditions": "fixed", "directions": medium.axes[:1]},
+        )
+        one = forecast_upscale(changed_sections(problem.config, upscale=settings), medium, ranks)
+        more = expected_bytes(medium, cases) - expected_bytes(medium, 1)
+        return Forecast(cases * one.seconds, one.bytes + more)
     plan = without_needless_bubbles(problem.config, problem.plan, problem.loads[:1])
     count, resident = len(plan.mesh), resident_bytes()
     loads = stage_loads(plan, problem.loads)

@@ -126,7 +126,7 @@ class Problem:
             field = FinePotential(stage, solution, len(bound.error) - 1)
             for name, change in self._changes(field, bound, intervals):
                 given[name] = given[name][0], given[name][1] + change
-        goal, adapt = self.goal(bound, given, intervals), self.config.adapt
+        goal, adapt = self.goal(bound.relative[0], given, intervals), self.config.adapt
         if adapt is None or adapt.quantity is not None or not stage.plan.boundary.robin:
             return goal
         # A weak layer can have nearly all of the energy, however poorly the medium is solved.
@@ -175,13 +175,13 @@ class Problem:
 
     def goal(
         self,
-        bound: Bound,
+        relative_bound: float,
         given: dict[str, Enclosure],
         intervals: dict[str, Intervals],
         case: int = 0,
     ) -> GoalEstimate:
         """From the quantities' `given_shares`, and the intervals of those that are `enclosed`."""
-        measure, power, margins = float(bound.relative[case]), 1, len(self._margins)
+        measure, power, margins = float(relative_bound), 1, len(self._margins)
         emphasis = np.concatenate([np.ones(1), np.zeros(len(intervals)), np.ones(margins)])
         adapt, entries, warnings = self.config.adapt, {}, []
         for quantity in self.quantities:

@@ -123,7 +123,7 @@ def outcome_without_flux(comm: MPI.Intracomm, domain: Domain, summary: dict[str,
     corners = (medium.box[0] + cell.vertices * np.ptp(medium.box, axis=0))[None][: comm.rank == 0]
     names = ("error", "H", "h", "degree", "modes", "oversampling")
     maps = ElementMaps(corners, lambda: dict.fromkeys(names, np.zeros(len(corners))))
-    voxels = Voxels(medium.faces, medium.storage_order)
+    voxels = Voxels.of(medium)
     return Outcome(
         comm, summary, medium.axes, medium.box, cell.name, maps, lambda _=None: iter(()), 1, voxels
     )

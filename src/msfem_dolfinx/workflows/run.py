@@ -32,6 +32,7 @@ from msfem_dolfinx.workflows.sharpening import (
     with_better_flux,
     without_needless_bubbles,
 )
+from msfem_dolfinx.workflows.voxel_run import run_on_voxels
 
 _SMOOTHING_SHARE = 1 / 3  # of the tolerance
 
@@ -49,6 +50,8 @@ def run(
 
 def run_job(job: Job, problem: Problem) -> Outcome:
     """Collective."""
+    if problem.method.name == "voxels":
+        return run_on_voxels(job, problem)
     problem, solved = _solve_with_places(job, problem)
     evaluation = solved.solution
     if solved.adaptivity.get("converged"):

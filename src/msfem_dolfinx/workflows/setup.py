@@ -13,6 +13,7 @@ from mpi4py import MPI
 from msfem_dolfinx.adapt.start import starting_config
 from msfem_dolfinx.config import Config, Expression, Field, make_field
 from msfem_dolfinx.core.parallel import Partition
+from msfem_dolfinx.media import VoxelMedium
 from msfem_dolfinx.mesh import sizes
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
 from msfem_dolfinx.mesh.domain import Domain, create_domain
@@ -42,9 +43,9 @@ from msfem_dolfinx.problem.robin import create_transfers, refuse_with_robin
 from msfem_dolfinx.problem.sources import create_source
 from msfem_dolfinx.problem.voids import held_domain, refuse_unheld_loads, refuse_with_voids
 from msfem_dolfinx.problem.wells import create_wells, require_inside
-from msfem_dolfinx.workflows.capacity import require_memory
+from msfem_dolfinx.workflows.capacity import require_memory, require_room, voxel_estimate
 from msfem_dolfinx.workflows.goal import Problem
-from msfem_dolfinx.workflows.grids import fit_grid
+from msfem_dolfinx.workflows.grids import FittedGrid, fit_grid
 from msfem_dolfinx.workflows.jumps import smooth_jumps, with_jumps
 from msfem_dolfinx.workflows.method import choose_method
 
@@ -79,8 +80,16 @@ def create_problem(
     load = replace(load, source=summed([source, *(well.source for well in wells.values())]))
     if domain.medium.has_voids:
         refuse_with_voids(given)
-    plan = create_plan(config, domain, frozenset(load.dirichlet))
-    if must_fit:
+    plan, on_voxels = (
+        create_plan(config, domain, frozenset(load.dirichlet)),
+        method.name == "voxels",
+    )
+    if must_fit and on_voxels:
+        assert isinstance(domain.medium, VoxelMedium)
+        require_room(
+            config, voxel_estimate(domain.medium, 1 + len(config.quantities), comm.size), comm
+        )
+    elif must_fit:
         require_memory(config, plan, comm)
 
     outer = tuple(part for part in mesh.parts if part not in inner)
@@ -105,13 +114,16 @@ def create_problem(
         and (jump := dirichlet_jump(comm, elements, load, bends)) is not None
     ):
         raise config.error("adapt", f"a store cannot adapt to these data: {jump_cause(jump)}")
-    smoothing = None if is_store else smooth_jumps(config, comm, held, elements, load, narrowing)
-    junctions = Features.none(len(axes)), Features.none(len(axes))
-    if sizes.has_default_grid(config):
-        junctions = robin_features(comm, elements, held.medium, mesh, boundary, load)
-    grid = fit_grid(
-        config, held, boundary, load, wells, places or {}, is_store, junctions, smoothing
-    )
+    smoothing, grid = None, FittedGrid(mesh, (), {}, False)
+    if not (is_store or on_voxels):
+        smoothing = smooth_jumps(config, comm, held, elements, load, narrowing)
+    if not on_voxels:
+        junctions = Features.none(len(axes)), Features.none(len(axes))
+        if sizes.has_default_grid(config):
+            junctions = robin_features(comm, elements, held.medium, mesh, boundary, load)
+        grid = fit_grid(
+            config, held, boundary, load, wells, places or {}, is_store, junctions, smoothing
+        )
     if smoothing is not None:
         load = replace(load, dirichlet=smoothing.dirichlet)
     if grid.mesh is not mesh:

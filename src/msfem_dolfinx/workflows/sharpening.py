@@ -18,11 +18,12 @@ from msfem_dolfinx.media.source import VoxelSource
 from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.sharpen.bounds import Sharpened
-from msfem_dolfinx.sharpen.corrections import Pair
+from msfem_dolfinx.sharpen.fields import LatticeCorrections
 from msfem_dolfinx.sharpen.formulas import improve_flux
 from msfem_dolfinx.sharpen.from_elements import element_pair, obstacle
+from msfem_dolfinx.sharpen.pair import Pair
 from msfem_dolfinx.sharpen.shapes import Side
-from msfem_dolfinx.sharpen.stage import Effort, sharpen
+from msfem_dolfinx.sharpen.stage import Effort, account, sharpen
 from msfem_dolfinx.workflows.goal import Problem
 
 _FEW_CELLS = 300_000
@@ -104,7 +105,9 @@ def sharpen_run(
             name: found.narrowed(case, *pair.error_product(0, adjoint))
             for adjoint, (name, found) in enumerate(goal.intervals.items(), start=1)
         }
-        return replace(narrowed, goal=problem.goal(narrowed.bound, goal.given, intervals, case))
+        return replace(
+            narrowed, goal=problem.goal(narrowed.bound.relative[case], goal.given, intervals, case)
+        )
 
     def excess(narrowed: Evaluation) -> float:
         """The data's terms stay, so only the constitutive one is worth more steps."""
@@ -118,7 +121,7 @@ def sharpen_run(
     # In 3D the graded cells keep much of the gap, and richer spaces would take minutes for little.
     is_futile = bool(adapt or (problem.plan.probes and problem.plan.medium.dim == 3))
     tolerance = None if is_futile else effort.tolerance or _EXCESS
-    effort = replace(effort, tolerance=tolerance, show=percent)
+    effort = replace(effort, tolerance=tolerance, show=percent, is_enough=tolerance != _EXCESS)
     return sharpened(evaluation, cases, effort, conclude, ("the bounds differ by", excess))
 
 
@@ -144,7 +147,7 @@ def with_better_flux(problem: Problem, evaluation: Evaluation, effort: Effort) -
         evaluation,
         bound=bound,
         guarantees=[guarantee, *evaluation.guarantees[1:]],
-        sharpening={0: {"steps": steps, "error_bound_before": float(evaluation.bound.error[0])}},
+        sharpening={0: account(steps, evaluation.bound.error[0], bound.relative[0])},
     )
 
 
@@ -157,6 +160,7 @@ def _suits_formula(config: Config, evaluation: Evaluation) -> bool:
         and (config.adapt is None or config.adapt.strategy == "enrich")
         and plan.medium.faces is None
         and plan.medium.dim == 2
+        and not plan.boundary.robin
         and obstacle(plan) is None
         and evaluation.guarantees[0].level != "none"
         and cells <= _SMOOTH_CELLS
@@ -169,14 +173,19 @@ def sharpened(
     effort: Effort,
     conclude: Callable[[Evaluation, Sharpened], Evaluation],
     measure: tuple[str, Callable[[Evaluation], float]] = ("width", lambda e: e.goal.measure),
-    given: Side | None = None,
+    driven_by: Side | None = None,
 ) -> Evaluation:
-    """With the first case's error bounds narrowed, and the goal by `conclude`. Collective."""
-    pair = element_pair(evaluation.stage, evaluation.solution, cases, given)
+    """With the first case's error bounds narrowed, and the goal by `conclude`. Collective.
+
+    Args:
+        driven_by: The side that has all the data, if the other has none to meet.
+    """
+    pair = element_pair(evaluation.stage, evaluation.solution, cases, driven_by or "potential")
     first = cases[0]
     norms = np.sqrt(total(evaluation.stage.comm, (evaluation.bound.constitutive**2).sum(axis=0)))
     if pair is None or not _reproduces(pair, norms[cases]):
         return evaluation
+    pair = replace(pair, is_free=driven_by == "potential")
 
     def narrowed(state: Sharpened) -> Evaluation:
         below, above = (bounds[0] for bounds in state.error_bounds())
@@ -187,12 +196,24 @@ def sharpened(
         return conclude(replace(evaluation, bound=bound, lower=lower, guarantees=guarantees), state)
 
     found = sharpen(pair, lambda state: measure[1](narrowed(state)), effort, measure[0])
-    account = {"steps": found.steps, "error_bound_before": float(evaluation.bound.error[first])}
+    state, before = found.last.pair, evaluation.bound
+    after, corrections = narrowed(state), dict(evaluation.corrections)
+    error, relative = _with_data(before, first, state.remaining[0]), after.bound.relative[first]
+    # Where the data's terms dominate, the bound may not show that the corrections do any good.
+    if error <= after.bound.error[first] and (norm := state.norms[0]) > 0:
+        corrections[first], relative = LatticeCorrections(state), error / norm
+    own = account(found.steps, before.error[first], relative)
     return replace(
-        narrowed(found.last.pair),
-        sharpening=evaluation.sharpening | {first: account},
+        after,
+        sharpening=evaluation.sharpening | {first: own},
+        corrections=corrections,
         warnings=[*evaluation.warnings, *found.warnings],
     )
+
+
+def _with_data(bound: Bound, case: int, constitutive: float) -> float:
+    terms = bound.terms
+    return float(np.hypot(constitutive + terms["data"][case], terms["nonconformity"][case]))
 
 
 def _reproduces(pair: Pair, norms: np.ndarray) -> bool:
@@ -208,7 +229,6 @@ def _reproduces(pair: Pair, norms: np.ndarray) -> bool:
 def _narrowed(bound: Bound, case: int, constitutive: float) -> Bound:
     """With a smaller constitutive term, if that helps. The elements' shares stay as they were."""
     terms, errors = {name: term.copy() for name, term in bound.terms.items()}, bound.error.copy()
-    error = np.hypot(constitutive + terms["data"][case], terms["nonconformity"][case])
-    if error < errors[case]:
+    if (error := _with_data(bound, case, constitutive)) < errors[case]:
         errors[case], terms["constitutive"][case] = error, constitutive
     return replace(bound, error=errors, terms=terms)

@@ -166,6 +166,7 @@ def place_axes(volume: Volume, axes: Mapping[str, Axis]) -> Volume:
         sizes=tuple(sizes.get(key, usual) for key in axes),
         size_doubts=doubts,
         units=common and f"lengths in {common}",
+        length_unit=common,
     )
 
 

@@ -83,6 +83,7 @@ class Volume:
         scale, offset: A value is `scale * stored + offset`.
         nodata: What marks a voxel as empty.
         units: Of lengths and values, in words, if the file tells them.
+        length_unit: That of the `sizes` alone, as the file names it.
         labels: Whether integers in this format are more often labels than values.
         notes: Lines for the description.
         warnings: What was assumed or left out.
@@ -98,6 +99,7 @@ class Volume:
     offset: float = 0.0
     nodata: NoData | None = None
     units: str | None = None
+    length_unit: str | None = None
     labels: bool = False
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()

@@ -43,7 +43,7 @@ def corrected(
     """The run of a query's config. `model` is that of the stored elements. Collective."""
     job = _Correction(stored, model, config, sharpens)
     domain = replace(stored.problem.given_domain, mesh=stored.plan.mesh, keeps_elements=True)
-    outcome = run_job(job, create_problem(config, stored.comm, domain))
+    outcome = run_job(job, create_problem(config, stored.comm, domain, command="online"))
     outcome.summary["remainder"] = job.remainder
     return outcome
 

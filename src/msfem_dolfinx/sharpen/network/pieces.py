@@ -17,6 +17,7 @@ from petsc4py import PETSc
 from msfem_dolfinx.core.kernels import call, struct
 from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.sharpen.lattice import Lattice
+from msfem_dolfinx.sharpen.network.links import Links
 
 BRICK = 4
 """Voxels along a brick. With more, the sweeps between the coarse solves need more iterations."""
@@ -40,9 +41,14 @@ class PieceNetwork:
         diagonal: (n,) the sum of each voxel's transmissibilities.
     """
 
-    def __init__(self, lattice: Lattice, transmissibility: np.ndarray) -> None:
+    def __init__(
+        self, lattice: Lattice, transmissibility: np.ndarray, links: Links | None = None
+    ) -> None:
         self.lattice, self.transmissibility = lattice, transmissibility
         blocks, places, comm = lattice.blocks, lattice.places, lattice.comm
+        contact_ends, of_contacts = np.zeros((0, 2), dtype=np.int64), np.zeros(0)
+        if links is not None:
+            contact_ends, of_contacts = links.own[0], links.transmissibility[links.own[1]]
         self.grid = struct(
             "Grid",
             voxels=len(places),
@@ -51,6 +57,9 @@ class PieceNetwork:
             places=places,
             strides=blocks.strides,
             transmissibility=transmissibility,
+            contacts=len(of_contacts),
+            contact_ends=contact_ends,
+            contact_transmissibility=of_contacts,
         )
         self.diagonal, strongest = np.zeros((2, len(places)))
         for faces, stride in zip(transmissibility, blocks.strides, strict=True):
@@ -58,6 +67,8 @@ class PieceNetwork:
                 link = faces.reshape(-1)[above:].take(places)
                 self.diagonal += link
                 np.maximum(strongest, link, out=strongest)
+        np.add.at(self.diagonal, contact_ends[:, 0], of_contacts)
+        np.maximum.at(strongest, contact_ends[:, 0], of_contacts)
         voxel_at = np.full(blocks.padded, _OUTSIDE, dtype=np.int32)
         voxel_at.reshape(-1)[places] = np.arange(len(places))
         bricks = in_boxes(voxel_at[blocks.inner], BRICK, _OUTSIDE)
@@ -72,6 +83,10 @@ class PieceNetwork:
         labels.reshape(-1)[places] = self._first + self.of_voxel
         blocks.fill_halo(labels)
         self._list_links(labels, room=self._list_links(labels, room=0))
+        voxels, others = contact_ends.T
+        pieces = np.column_stack([self._first + self.of_voxel[voxels], labels.reshape(-1)[others]])
+        between = pieces[:, 0] != pieces[:, 1]
+        self._contacts = pieces[between], of_contacts[between]
 
     def _list_links(self, labels: np.ndarray, room: int) -> int:
         """Returns how many there are, which may be more than it had room for."""
@@ -82,12 +97,14 @@ class PieceNetwork:
 
     def coarse_solver(self) -> PETSc.PC:
         """An approximate inverse of the pieces' Galerkin matrix. Destroy it when done."""
-        rows, columns = self._ends[:, 0] - self._first, self._ends[:, 1]
+        ends = np.vstack([self._ends, self._contacts[0]])
+        sums = np.append(self._sums, self._contacts[1])
+        rows, columns = ends[:, 0] - self._first, ends[:, 1]
         inner, own = columns != _OUTSIDE, np.arange(self.count)
         # The shift makes it definite where nothing holds the potential.
-        diagonal = (1 + 1e-10) * np.bincount(rows, self._sums, self.count)
+        diagonal = (1 + 1e-10) * np.bincount(rows, sums, self.count)
         diagonal[diagonal == 0] = self.lattice.extremes[1]
-        entries = np.append(-self._sums[inner], diagonal) / self.lattice.extremes[1]
+        entries = np.append(-sums[inner], diagonal) / self.lattice.extremes[1]
         where = np.append(rows[inner], own), np.append(columns[inner], self._first + own)
         local = coo_array((entries, where), (self.count, self.size)).tocsr()
         matrix = PETSc.Mat().createAIJ(
@@ -137,22 +154,27 @@ class PieceNetwork:
             outflow += faces.reshape(-1)[stride:].take(places) - faces.reshape(-1).take(places)
         return outflow
 
-    def balance(self, fluxes: np.ndarray) -> None:
+    def balance(self, fluxes: np.ndarray, source: np.ndarray | float = 0.0) -> None:
         """Send what each voxel lacks along a tree of strong links, in place. Collective."""
-        flows = self._between_pieces(self.outflow(fluxes))
+        flows = self._between_pieces(self.outflow(fluxes) + source)
         for axis, faces in enumerate(fluxes):
             faces += self._on_faces(flows, axis)
-        excess = self.outflow(fluxes)
+        excess = self.outflow(fluxes) + source
         call("sum_subtrees", len(excess), self._order, self._parents, excess)
         for axis, end, voxels, at in self._stem_faces():
             fluxes[axis].reshape(-1)[at] += (1 - 2 * end) * excess[voxels]
 
-    def leak(self, fluxes: np.ndarray) -> float:
+    def leak(
+        self, fluxes: np.ndarray, source: np.ndarray | float = 0.0, doubt: np.ndarray | float = 0.0
+    ) -> float:
         """Bounds the norm of a flux that would balance these exactly. Collective.
 
         It is that of `balance`, if no two excesses cancel. Two-point energies exceed the true ones.
+
+        Args:
+            source, doubt: (n,) over each voxel, and a bound on the error in that.
         """
-        excess = np.abs(self.outflow(fluxes))
+        excess = np.abs(self.outflow(fluxes) + source) + doubt
         for axis, faces in enumerate(fluxes):  # the rounding of that sum of 2 d terms
             excess += self.lattice.dim * _EPS * self._on_both_sides(faces, axis)
         flows = self._between_pieces(excess)

@@ -12,7 +12,7 @@ INLINE Index face_of(const Grid *grid, Index place, int link) {
   return link / 2 * grid->size + place + (link & 1) * grid->strides[link / 2];
 }
 
-/* q = K p, the sum of T (p - p beyond) over a voxel's faces. Returns this rank's share of p . q. */
+/* q = K p, the sum of T (p - p beyond) over a voxel's links. Returns this rank's share of p . q. */
 double two_point_product(const Grid *grid, const double *p, double *q) {
   double energy = 0;
   for (Index voxel = 0; voxel < grid->voxels; voxel++) {
@@ -25,6 +25,13 @@ double two_point_product(const Grid *grid, const double *p, double *q) {
     }
     q[voxel] = outflow;
     energy += outflow * p[at];
+  }
+  for (Index link = 0; link < grid->contacts; link++) {
+    Index voxel = grid->contact_ends[2 * link], other = grid->contact_ends[2 * link + 1];
+    double own = p[grid->places[voxel]];
+    double outflow = grid->contact_transmissibility[link] * (own - p[other]);
+    q[voxel] += outflow;
+    energy += outflow * own;
   }
   return energy;
 }

@@ -1,0 +1,190 @@
+"""Balanced fluxes through the voxels' faces, by a two-level method with two-point fluxes.
+
+With one value of phi per voxel, the flux through a face is T (phi_above - phi_below + its force),
+where T is the transmissibility of the two half voxels. Contacts are further links. Conjugate
+gradients alternate a Jacobi sweep with the coarse problem of the pieces, and a tree takes up the
+imbalance that they leave.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from petsc4py import PETSc
+
+from msfem_dolfinx.core.kernels import call
+from msfem_dolfinx.sharpen.contacts import Contacts
+from msfem_dolfinx.sharpen.network.links import Links
+from msfem_dolfinx.sharpen.network.pieces import PieceNetwork
+from msfem_dolfinx.sharpen.sides import Faces, Sides
+
+_TOLERANCE = 1e-8
+"""Of the squared residual over the energy. The tree's long paths amplify it some thousand times."""
+_ROUND = 1e-12
+"""What one round of iterations may gain before the residual is computed afresh."""
+_ROUNDS, _ITERATIONS = 4, 2000
+
+
+@dataclass(frozen=True)
+class Drive:
+    """What drives the network. Beyond a Dirichlet side or a Robin layer phi is zero.
+
+    Attributes:
+        forces: For each axis, that of the face below each place, broadcast to the padded block.
+        link_forces: What the links have beside the forces of their routes.
+        inflows: Through faces that have no transmissibility, as s . n over the whole face.
+        source: (n,) over each whole voxel.
+    """
+
+    forces: Sequence[np.ndarray | float]
+    link_forces: np.ndarray | float = 0.0
+    inflows: Sequence[tuple[Faces, np.ndarray]] = ()
+    source: np.ndarray | float = 0.0
+
+
+@dataclass
+class Flow:
+    """(n,) phi, (d, *padded) fluxes through the face below each place, and the links' share."""
+
+    phi: np.ndarray
+    fluxes: np.ndarray
+    links: np.ndarray
+    energy: float = 0.0
+
+
+class TwoPoint:
+    """The network of a lattice with these sides. Collective, and to be closed.
+
+    Args:
+        poll: Called by all ranks before each iteration. It may raise, on all of them.
+    """
+
+    def __init__(
+        self, sides: Sides, contacts: Contacts | None, poll: Callable[[], None] = lambda: None
+    ) -> None:
+        lattice, blocks = sides.lattice, sides.lattice.blocks
+        self.lattice, self._poll = lattice, poll
+        transmissibility = np.zeros((lattice.dim, *blocks.padded))
+        for axis, faces in enumerate(transmissibility):
+            halves = lattice.spread(2 * lattice.conductance.along(axis))
+            for end in np.flatnonzero(sides.held("potential")[axis]).tolist():
+                if blocks.on_boundary(axis, end):
+                    halves[blocks.plane(axis, -end)] = np.inf
+            for own, conductances in sides.layers:
+                if own.axis == axis:
+                    beyond = lattice.places[own.voxels] + (2 * own.end - 1) * blocks.strides[axis]
+                    halves.reshape(-1)[beyond] = conductances
+            with np.errstate(divide="ignore"):
+                np.divide(1, halves, out=halves)
+                above, below = self._sides(axis)
+                faces[above] = 1 / (halves[above] + halves[below])
+        self.links = Links(lattice, contacts) if contacts and contacts.powers else None
+        # The tree has no links, and a poor voxel's faces conduct about p times as well.
+        self._margin = min(10 * contacts.powers[0], 1) if contacts and contacts.powers else 1
+        self.pieces = PieceNetwork(lattice, transmissibility, self.links)
+        self._coarse = self.pieces.coarse_solver()
+
+    def close(self) -> None:
+        self._coarse.destroy()
+
+    def _sides(self, axis: int) -> tuple[tuple[slice, ...], ...]:
+        """The voxels above and below the block's faces across an axis."""
+        inner = self.lattice.blocks.inner
+        return tuple(
+            (*inner[:axis], along, *inner[axis + 1 :]) for along in (slice(1, None), slice(0, -1))
+        )
+
+    def solve(self, drive: Drive, tolerance: float = _TOLERANCE) -> Flow:
+        """The fluxes balance the source to rounding, whatever the tolerance."""
+        flow = self._relax(drive, tolerance * self._margin)
+        self.pieces.balance(flow.fluxes, drive.source)
+        return flow
+
+    def potential(self, drive: Drive, tolerance: float) -> np.ndarray:
+        return self._relax(drive, tolerance).phi
+
+    def _relax(self, drive: Drive, tolerance: float) -> Flow:
+        lattice, pieces = self.lattice, self.pieces
+        flow = Flow(
+            np.zeros(len(lattice.places)), np.zeros_like(pieces.transmissibility), np.zeros(0)
+        )
+        self._set_fluxes(flow, drive)
+        for _ in range(_ROUNDS):
+            excess = pieces.outflow(flow.fluxes) + drive.source
+            square, is_unfinished = self._iterate(flow, excess, tolerance)
+            self._set_fluxes(flow, drive)
+            if not is_unfinished and square <= 2 * tolerance * flow.energy:
+                break
+        return flow
+
+    def _set_fluxes(self, flow: Flow, drive: Drive) -> None:
+        lattice, blocks = self.lattice, self.lattice.blocks
+        padded, energy = lattice.spread(flow.phi), 0.0
+        forces = [np.broadcast_to(force, blocks.padded) for force in drive.forces]
+        for axis, faces in enumerate(flow.fluxes):
+            above, below = self._sides(axis)
+            drops = padded[above] - padded[below] + forces[axis][above]
+            faces[above] = flux = self.pieces.transmissibility[axis][above] * drops
+            if not blocks.on_boundary(axis, 1):
+                drops[blocks.plane(axis, -1)] = 0  # the rank above counts these faces
+            energy += np.vdot(flux, drops)
+        for own, inflow in drive.inflows:
+            at = lattice.places[own.voxels] + own.end * blocks.strides[own.axis]
+            flow.fluxes[own.axis].reshape(-1)[at] = (2 * own.end - 1) * inflow
+        if (links := self.links) is not None:
+            drops = np.diff(padded.reshape(-1)[links.ends], axis=0)[0]
+            drops += links.routes @ np.ravel(forces) + drive.link_forces
+            flow.links = links.transmissibility * drops
+            energy += (flow.links * drops)[links.own[1]].sum() / 2
+            flow.fluxes += (flow.links @ links.routes).reshape(flow.fluxes.shape)
+            for faces in flow.fluxes:
+                blocks.fill_halo(faces)  # so that a shared face has one value, to the last bit
+        flow.energy = lattice.comm.allreduce(float(energy))
+
+    def _iterate(self, flow: Flow, r: np.ndarray, tolerance: float) -> tuple[float, bool]:
+        """Improve phi, which has the residual r. Returns its square, and whether digits ran out.
+
+        A step's gain comes off the energy of what the forces drive, and adds to that of the rest.
+        """
+        lattice, pieces, comm = self.lattice, self.pieces, self.lattice.comm
+        diagonal, unit, x, energy = pieces.diagonal, lattice.extremes[1], flow.phi, flow.energy
+        inverse = np.divide(1, diagonal, np.zeros_like(diagonal), where=diagonal > 0)
+        p, q = np.zeros(lattice.blocks.padded), np.zeros_like(x)
+        sums, coarse = np.zeros((2, pieces.count))
+        vectors = [
+            PETSc.Vec().createWithArray(array, (pieces.count, pieces.size), comm=comm)
+            for array in (sums, coarse)
+        ]
+
+        def precondition(alpha: float) -> float:
+            sums[:] = 0
+            given = len(x), pieces.of_voxel, inverse, alpha, q
+            square = call("two_point_residual", *given, r, pieces.count, sums)
+            vectors[0].scale(1 / unit)
+            self._coarse.apply(*vectors)
+            return comm.allreduce(square + unit * (sums @ coarse))
+
+        def turn(alpha: float, beta: float) -> None:
+            given = pieces.grid, pieces.of_voxel, inverse, r, pieces.count, coarse
+            call("two_point_direction", *given, alpha, beta, x, p)
+            lattice.blocks.fill_halo(p)
+
+        first = square = precondition(0.0)
+        turn(0.0, 0.0)
+        for _ in range(_ITERATIONS):
+            self._poll()
+            if not square > max(tolerance * abs(energy), _ROUND * first):
+                break
+            curvature = call("two_point_product", pieces.grid, p, q)
+            if not (summed := comm.allreduce(curvature)) > 0:
+                break
+            alpha, last = square / summed, square
+            energy -= alpha * last
+            square = precondition(alpha)
+            turn(alpha, square / last)
+        for vector in vectors:
+            vector.destroy()
+        return square, bool(first > 0 and square <= _ROUND * first)
