@@ -7,17 +7,17 @@ from itertools import count
 
 import numpy as np
 import pytest
-from mpi4py import MPI
+from lattices import held_along_x, lattice_of
 
 from msfem_dolfinx.core import kernels
 from msfem_dolfinx.fem.backends.native.cholesky import CellSystem
 from msfem_dolfinx.mesh.grid import BoxGrid
-from msfem_dolfinx.sharpen.blocks import Blocks
-from msfem_dolfinx.sharpen.lattice import Lattice
+from msfem_dolfinx.sharpen.contacts import find_contacts
+from msfem_dolfinx.sharpen.network import pieces
+from msfem_dolfinx.sharpen.network.two_point import Drive, TwoPoint
 from msfem_dolfinx.sharpen.shapes import SpaceChoice
+from msfem_dolfinx.sharpen.sides import Faces
 from msfem_dolfinx.sharpen.space import Space
-from msfem_dolfinx.voxels import pieces
-from msfem_dolfinx.voxels.two_point import TwoPoint
 
 FAILING_MEMORY = """
 #include <stdlib.h>
@@ -37,14 +37,10 @@ static void counted_free(void *memory) {
 """
 
 
-def lattice_of(values):
-    faces = [np.arange(n + 1.0) for n in values.shape]
-    return Lattice(Blocks(MPI.COMM_SELF, values.shape, False), faces, values)
-
-
 def small_space():
-    lattice = lattice_of(np.random.default_rng(0).uniform(1, 9, (3, 3)))
-    return Space(lattice, "potential", SpaceChoice((0.4,), 1), np.ones((2, 2), dtype=bool))
+    """With contacts."""
+    lattice = lattice_of(1e3 ** (np.indices((3, 3)).sum(axis=0) % 2))
+    return Space(held_along_x(lattice), "potential", SpaceChoice((0.4,)), find_contacts(lattice))
 
 
 @pytest.mark.parametrize(
@@ -79,6 +75,11 @@ def test_every_array_of_a_kernel_declares_its_size():
 def test_a_structure_checks_its_arrays_and_keeps_them_alive():
     places = np.ones(1, dtype=np.int32)
     members = {"voxels": 1, "dim": 1, "strides": np.ones(1, int), "transmissibility": np.ones(3)}
+    members |= {
+        "contacts": 0,
+        "contact_ends": np.ones(0, int),
+        "contact_transmissibility": np.ones(0),
+    }
     with pytest.raises(ValueError, match="transmissibility of Grid must have 4 entries"):
         kernels.struct("Grid", size=4, places=places, **members)
     grid, kept = kernels.struct("Grid", size=3, places=places, **members), weakref.ref(places)
@@ -127,12 +128,11 @@ def sharpen():
     space, voxels = small_space(), slice(0, 9)
     x, load, picks = space.zeros(), space.zeros(), np.eye(space.shapes.width)
     space.add_load(load, voxels, np.ones((9, len(picks))), picks)
-    next(space.steps(x, load))
+    next(space.steps(x, load, space.preconditioner()))
     space.project(x, voxels, picks)
     space.energies(x[None])
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_each_allocation_may_fail_and_nothing_leaks(tmp_path, monkeypatch):
     (shim := tmp_path / "failing.h").write_text(FAILING_MEMORY)
@@ -156,9 +156,10 @@ def test_each_allocation_may_fail_and_nothing_leaks(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("shape", "inflow"), [((11,), False), ((9, 6), True), ((6, 5, 7), False)])
 def test_two_point_fluxes_are_balanced(shape, inflow):
-    held = np.zeros((len(shape), 2), dtype=bool)
-    held[0] = not inflow
-    problem = TwoPoint(lattice_of(np.exp(np.random.default_rng(2).normal(0, 2, shape))), held)
-    _, fluxes = problem.solve(0, inflow)
+    lattice = lattice_of(np.exp(np.random.default_rng(2).normal(0, 2, shape)))
+    problem = TwoPoint(held_along_x(lattice, [not inflow] * 2), None)
+    ends = [Faces.of(lattice, 0, end) for end in (0, 1) if inflow]
+    inflows = [(own, (2 * own.end - 1) * own.areas) for own in ends]
+    fluxes = problem.solve(Drive(np.eye(len(shape))[0] * (not inflow), inflows=inflows)).fluxes
     problem.close()
     assert np.abs(problem.pieces.outflow(fluxes)).max() < 1e-12 * np.abs(fluxes).max()

@@ -12,7 +12,7 @@ from functools import partial
 from hashlib import sha256
 from math import log
 
-from campaigns import convection, invariances, upscaling
+from campaigns import contacts, convection, invariances, upscaling
 from campaigns.case import Case, Problem
 from campaigns.commands import (
     adaptive,
@@ -139,6 +139,9 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
     "sharpen-voids-run": (1, lambda d: sharpened(d, run(porous(d, d.dim(2))))),
     "sharpen-many-voxels": (2, lambda d: on_many_voxels(d, _any_tensor(d, d.dim(2)))),
     "sharpen-voids-upscale": (1, lambda d: sharpened(d, upscaling.porous(d, d.dim(2)))),
+    "contacts-run": (3, lambda d: contacts.loaded(d, d.pick(2, 2, 3))),
+    "contacts-upscale": (2, lambda d: contacts.upscaled(d, d.pick(2, 2, 3))),
+    "contacts-board": (2, lambda d: contacts.driven_board(d, d.pick(2, 2, 3))),
     "settings-laminate": (3, lambda d: any_settings(d, run(laminate(d, d.dim())), measured=True)),
     "settings-voxels": (2, lambda d: any_settings(d, run(random_voxels(d, d.dim(2))))),
     "settings-voids": (3, lambda d: any_settings(d, run(porous(d, d.dim(2), small=True)))),

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from lattices import held_along_x, lattice_of
 from mpi4py import MPI
 from problems import log_normal
 
@@ -14,9 +15,7 @@ from msfem_dolfinx.online import balance
 from msfem_dolfinx.online.leaks import carrying_norms
 from msfem_dolfinx.online.model import CoarseModel
 from msfem_dolfinx.online.primal import PrimalProblem
-from msfem_dolfinx.sharpen.blocks import Blocks
-from msfem_dolfinx.sharpen.lattice import Lattice
-from msfem_dolfinx.voxels.two_point import TwoPoint
+from msfem_dolfinx.sharpen.network.two_point import TwoPoint
 
 EPS = np.finfo(float).eps
 NATIVE = {"fine": {"assembly": "tensor"}}
@@ -165,12 +164,9 @@ def test_a_unit_flux_takes_the_cheapest_way_to_the_ground_or_to_the_best_conduct
 def test_the_leak_of_a_row_of_voxels_is_the_energy_of_carrying_its_excess(count):
     """The row is held on the left, and only its last voxel has an outflow."""
     values = np.linspace(2, 1, count)
-    lattice = Lattice(
-        Blocks(MPI.COMM_SELF, [count, 1], False),
-        [np.arange(count + 1.0), np.arange(2.0)],
-        values[:, None],
-    )
-    with closing(TwoPoint(lattice, np.array([[True, False], [False, False]]))) as problem:
+    with closing(
+        TwoPoint(held_along_x(lattice_of(values[:, None]), (True, False)), None)
+    ) as problem:
         fluxes = np.zeros_like(problem.pieces.transmissibility)
         fluxes[0, -1, 1] = 1
         resistance = (1 / values).sum() - 0.5 / values[-1]

@@ -98,7 +98,7 @@ def test_what_stays_unbalanced_is_paid_for(monkeypatch):
     assert result.quantities["out"]["lower"] <= 1 <= result.quantities["out"]["upper"]
     assert sum(result.summary["bound_terms"].values()) >= 2**0.5
     found = evaluate(config)
-    pair = element_pair(found.stage, found.solution, [0], None)
+    pair = element_pair(found.stage, found.solution, [0], "potential")
     assert Sharpened(pair, *[Correction.none(pair)] * 2).error_bounds()[1] >= 2**0.5
 
 

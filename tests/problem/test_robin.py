@@ -253,11 +253,13 @@ def test_a_study_shares_a_stage_only_between_equal_coefficients(tmp_path):
     assert energies == pytest.approx([1 / 2, 3 / 4, 2, 3])
 
 
-def test_sharpening_leaves_robin_parts_alone():
+def test_sharpening_leaves_a_varying_robin_coefficient_alone():
     config = voxel_medium(np.arange(1.0, 17).reshape(4, 4)) | {"source": 1}
-    config |= {"boundary": {"all": robin(1)}, "estimator": {"sharpen": 3}}
+    config |= {"boundary": {"all": robin("1 + x")}, "estimator": {"sharpen": 3}}
     warnings = msfem.run(config | {"fine": {"assembly": "tensor"}}).summary["warnings"]
-    assert warnings == ["`estimator.sharpen` was not used: it is not offered with Robin parts."]
+    assert warnings == [
+        "`estimator.sharpen` was not used: it needs each Robin coefficient to be a number."
+    ]
 
 
 @pytest.mark.parametrize(

@@ -1,68 +1,52 @@
-"""The sharpening space by brute force: every function on a full grid, glued by its traces."""
+"""The sharpening space by brute force: every function in every voxel, glued by its traces."""
 
-from functools import reduce
 from itertools import product
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from msfem_dolfinx.sharpen.lines import orthonormal
-
 
 class PlainSpace:
     """On a whole lattice with (..., d, d) tensors A, which are zero in voids."""
 
-    def __init__(self, shapes, faces, tensors, held, periodic):
-        self.shapes, self.held, self.periodic, self.dim = shapes, held, periodic, len(faces)
+    def __init__(self, shapes, faces, tensors, transfers, periodic):
+        self.shapes, self.transfers, self.periodic, self.dim = (
+            shapes,
+            transfers,
+            periodic,
+            len(faces),
+        )
+        self.is_potential = shapes.side == "potential"
         self.conducting = tensors[..., 0, 0] > 0
         self.voxels = [tuple(at) for at in np.argwhere(self.conducting)]
         self.sizes = np.array(
             [[f[i + 1] - f[i] for f, i in zip(faces, at, strict=True)] for at in self.voxels]
         )
         self.tensors = tensors[self.conducting]
-        line, dim = shapes.line, self.dim
-        self.nodal = np.array(
-            [
-                np.moveaxis(np.multiply.outer(s.plane, s.line), 2, s.axis) if dim == 3 else s.plane
-                for s in shapes.functions
-            ]
-        )
-        slopes = np.zeros((len(self.nodal), 3, len(line.value) ** dim))
-        for derived in range(dim):
-            values = self.nodal
-            for axis in range(dim):
-                values = np.tensordot(values, line.slope if axis == derived else line.value, (1, 1))
-            slopes[:, derived] = values.reshape(len(values), -1)
-        if shapes.side == "flux":
-            directions = np.eye(3)[[s.axis for s in shapes.functions]]
-            slopes = np.cross(slopes, directions[:, :, None], axis=1)
-        self.fields = slopes[:, :dim]
 
     def integrals(self, residuals, degree):
         """Each voxel's matrix, and its load from (voxels, d, polynomials) reference fluxes."""
-        line, dim = self.shapes.line, self.dim
-        roots = line.value.sum(axis=1)
-        along = orthonormal(degree, line.value @ line.nodes / roots) * roots[:, None]
-        moments = self.fields @ reduce(np.kron, [along] * dim)
-        products = np.einsum("iaq,jbq->abij", self.fields, self.fields, optimize=True)
+        fields = self.shapes.fields
+        moments = np.stack([next(own.moments(degree)) for own in fields], axis=1)
+        products = np.array([[a.integrals(b) for b in fields] for a in fields])
         matrices, loads = [], []
         for h, tensor, residual in zip(self.sizes, self.tensors, residuals, strict=True):
             volume, inverse = h.prod(), np.linalg.inv(tensor)
             # The reference field's physical counterpart, as a flux.
-            to_flux = tensor / h if self.shapes.side == "potential" else np.diag(h / volume)
+            to_flux = tensor / h if self.is_potential else np.diag(h / volume)
             matrices.append(np.tensordot(volume * to_flux.T @ inverse @ to_flux, products, 2))
             weighted = to_flux.T @ inverse @ (h[:, None] * residual)
             loads.append(np.tensordot(moments, weighted, 2))
         return np.array(matrices), np.array(loads)
 
     def traces(self, axis, end):
-        """(functions, values) of what must be continuous across a face."""
-        values = self.nodal.take(-end, axis=1 + axis).reshape(len(self.nodal), -1)
-        if self.shapes.side == "potential":
-            return values
-        tangential = np.eye(3)[[s.axis for s in self.shapes.functions]] * (np.arange(3) != axis)
-        return (tangential[:, :, None] * values[:, None]).reshape(len(values), -1)
+        """(functions, points) of what must be continuous across a face, also right at its edges."""
+        points = np.random.default_rng(axis).random((40, self.dim))
+        points[:10] **= 9
+        points[10:20] = 1 - points[10:20] ** 9
+        points[:, axis] = end
+        return (self.shapes.values if self.is_potential else self.shapes.fields[axis]).at(points)
 
     def faces(self):
         """(voxel, axis, end, neighbour), where a neighbour of None asks for a zero trace."""
@@ -70,32 +54,55 @@ class PlainSpace:
         for (at, n), axis, end in product(numbers.items(), range(self.dim), (0, 1)):
             index = at[axis] + 2 * end - 1
             if not self.periodic and not 0 <= index < shape[axis]:
-                if self.held[axis, end]:
+                if self.transfers[axis, end] == (np.inf if self.is_potential else 0):
                     yield n, axis, end, None
                 continue
             other = numbers.get((*at[:axis], index % shape[axis], *at[axis + 1 :]))
-            if other is not None or self.shapes.side == "flux":
+            if other is not None or not self.is_potential:
                 yield n, axis, end, other
 
     def largest_jump(self, coefficients):
-        """Of a function with (voxels, functions) coefficients."""
-        traces = {at: coefficients @ self.traces(*at) for at in np.ndindex(self.dim, 2)}
+        """Of a function with (voxels, functions) coefficients, over the size of its terms."""
+        tables = {at: self.traces(*at) for at in np.ndindex(self.dim, 2)}
+        traces = {at: coefficients @ table for at, table in tables.items()}
+        sizes = {
+            at: np.abs(coefficients).max() * (1 + np.abs(t).sum(axis=0)) for at, t in tables.items()
+        }
         return max(
-            np.abs(traces[axis, end][n] - (0 if m is None else traces[axis, 1 - end][m])).max()
+            np.max(
+                np.abs(traces[axis, end][n] - (0 if m is None else traces[axis, 1 - end][m]))
+                / sizes[axis, end]
+            )
             for n, axis, end, m in self.faces()
         )
 
+    def outflows(self, coefficients):
+        """(voxels,) of a flux."""
+        sides = np.ndindex(self.dim, 2)
+        traces = (
+            (2 * e - 1) * next(self.shapes.fields[a].trace(a, e).moments(0)) for a, e in sides
+        )
+        return coefficients[:, : self.shapes.plain_width] @ sum(traces)[: self.shapes.plain_width]
+
     def best_gain(self, matrices, loads):
-        """Over all that is conforming, with singular functions at every edge."""
-        count, links = loads.shape[1], []
-        twins = {}
-        for axis, end in np.ndindex(self.dim, 2):
-            mine, theirs = self.traces(axis, end), self.traces(axis, 1 - end)
-            twins[axis, end] = [
-                (i, np.abs(theirs - trace).max(axis=1).argmin())
-                for i, trace in enumerate(mine)
-                if trace.any()
-            ]
+        """Over all that is conforming among the plain functions."""
+        rows = self.shapes.rows[: sum(shape.block is None for shape in self.shapes.functions)]
+        matrices, loads = matrices[:, rows][:, :, rows], loads[:, rows]
+        count, links, twins = loads.shape[1], [], {}
+        points = np.random.default_rng(0).random((9, self.dim))
+        tangential = np.eye(3)[[self.shapes.functions[row].axis for row in rows]]
+        for axis in range(self.dim):
+            on_face = [np.where(np.arange(self.dim) == axis, end, points) for end in (0, 1)]
+            traces = [self.shapes.values.at(own)[rows] for own in on_face]
+            if not self.is_potential:  # the stream function's components along the face
+                along = (tangential * (np.arange(3) != axis))[:, :, None]
+                traces = [(along * own[:, None]).reshape(count, -1) for own in traces]
+            for end in (0, 1):
+                twins[axis, end] = [
+                    (i, np.abs(traces[1 - end] - trace).max(axis=1).argmin())
+                    for i, trace in enumerate(traces[end])
+                    if trace.any()
+                ]
         for n, axis, end, m in self.faces():
             links += [
                 (n * count + i, loads.size if m is None else m * count + j)

@@ -28,6 +28,7 @@ def sharpened(gram, noise=(0, 0, 0, 0), roundoff=0.0, allowance=0.0):
     gram, noise = np.kron(gram, np.ones((CASES, CASES))), np.repeat(noise, CASES)
     own, *sides = slice(0, 2 * CASES), slice(2 * CASES, 3 * CASES), slice(3 * CASES, None)
     pair = SimpleNamespace(cases=CASES, count=2 * CASES, gram=gram[own, own], noise=noise[own])
+    pair.given, pair.is_free = "potential", False
     pair.roundoff, pair.allowance = np.full(2 * CASES, roundoff), np.full(CASES, allowance)
     return Sharpened(pair, *(Correction(gram[own, s], gram[s, s], noise[s]) for s in sides))
 

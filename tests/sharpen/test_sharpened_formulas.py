@@ -13,6 +13,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import reference
+from lattices import held_along_x, pair_of
 from mpi4py import MPI
 
 from msfem_dolfinx.config import load_config
@@ -20,12 +21,10 @@ from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.media import create_medium
 from msfem_dolfinx.sharpen import formulas
 from msfem_dolfinx.sharpen.blocks import Blocks
-from msfem_dolfinx.sharpen.corrections import Pair
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.space import Space
 from msfem_dolfinx.sharpen.stage import Effort, sharpen
 
-ENDS = np.array([[True, True], [False, False]])
 WIDTH = 1e-4
 
 
@@ -38,11 +37,8 @@ def flux_pair(formula, below, above, cells=(2, 2), comm=MPI.COMM_SELF):
     fields = np.zeros((2, x.size, 2, 4))
     fields[:, :, 0, 0] = np.where(y < 0.5, below, above).ravel() / cells[1]
     fields[0, :, 0, 0] -= values / cells[1]
-    lattice, held = (
-        Lattice(blocks, faces, values.reshape(x.shape)),
-        {"potential": ENDS, "flux": ~ENDS},
-    )
-    return Pair(lattice, 1, 2, 1, lambda at: fields[:, at], held, np.zeros(2), np.zeros(1)), medium
+    sides = held_along_x(Lattice(blocks, faces, values.reshape(x.shape)))
+    return pair_of(sides, fields, "flux"), medium
 
 
 def improved(formula, below, above, square, **keys):
@@ -126,7 +122,7 @@ def bounds_from_selfish_steps(comm):
     steps = Space.steps
 
     def selfish(space, *given):
-        alone = dict.fromkeys(["add_shared", "add_shared_blocks"], lambda _: None)
+        alone = dict.fromkeys(["add_shared", "add_shared_blocks"], lambda *_: None)
         with patch.multiple(space.numbering, copies=space.numbering.copies[:0], **alone):
             found = list(islice(steps(space, *given), 30))
         yield from found

@@ -6,18 +6,18 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import reference
-from mpi4py import MPI
+from lattices import held_along_x, lattice_of, pair_of
 from problems import evaluate, log_normal, voxel_medium
 
 import msfem_dolfinx
 from msfem_dolfinx.mesh.coarse import Resolution
-from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.bounds import Sharpened
-from msfem_dolfinx.sharpen.corrections import Correction, Pair, measure
+from msfem_dolfinx.sharpen.corrections import Correction, Iterate, measure
 from msfem_dolfinx.sharpen.from_elements import element_pair
-from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.shapes import SpaceChoice
+from msfem_dolfinx.sharpen.sides import Sides
 from msfem_dolfinx.sharpen.space import Space
+from msfem_dolfinx.voxels.loads import LatticeLoad
 from msfem_dolfinx.voxels.start import PiecesStart
 from msfem_dolfinx.workflows import sharpening
 
@@ -36,7 +36,7 @@ def test_elements_whose_grids_differ_are_not_put_on_one_lattice():
     for finer in (corners[:1], corners):
         changed = dict.fromkeys(finer, Resolution(1, 1))
         found = evaluate(config, lambda mesh, changed=changed: mesh.with_resolutions(changed))
-        pair = element_pair(found.stage, found.solution, [0], None)
+        pair = element_pair(found.stage, found.solution, [0], "potential")
         assert pair is None or pair.lattice.count == sum(
             element.grid.cell_count for element in found.stage.elements
         )
@@ -64,7 +64,7 @@ def test_the_dirichlet_data_between_the_nodes_stay_in_the_bound():
 def test_fields_that_were_solved_again_wrongly_prove_nothing(factor, label, monkeypatch):
     def scaled(*given):
         pair = element_pair(*given)
-        return replace(pair, fields=lambda chunk: factor * pair.fields(chunk))
+        return replace(pair, fields=lambda *given: factor * pair.fields(*given))
 
     monkeypatch.setattr(sharpening, "element_pair", scaled)
     result = msfem_dolfinx.run(ONE_VOXEL)
@@ -85,7 +85,7 @@ def test_a_better_flux_that_passes_the_lower_bound_voids_the_guarantee(monkeypat
 def test_the_residual_of_an_exact_solution_is_within_its_roundoff_and_keeps_its_floor():
     config = voxel_medium(np.ones((3, 3))) | COARSE | {"boundary": ENDS}
     found = evaluate(config)
-    pair = element_pair(found.stage, found.solution, [0], None)
+    pair = element_pair(found.stage, found.solution, [0], "potential")
     assert 0 < pair.gram[0, 0] <= pair.roundoff[0]
     result = msfem_dolfinx.run(config)
     assert "sharpening" in result.summary and result.error_bound > 1e-8 * result.energy_norm
@@ -93,8 +93,9 @@ def test_the_residual_of_an_exact_solution_is_within_its_roundoff_and_keeps_its_
 
 def test_a_gradient_that_cancels_in_a_good_conductor_is_within_its_roundoff():
     """Two layers in series. The second's exact gradient is lost beside the mean gradient."""
-    blocks, faces = Blocks(MPI.COMM_SELF, (2, 1), False), [np.array([0, 0.3, 1]), np.arange(2.0)]
-    start = PiecesStart(Lattice(blocks, faces, np.array([[1.0], [1e20]])), "fixed", [0])
+    lattice = lattice_of(np.array([[1.0], [1e20]]), [np.array([0, 0.3, 1]), np.arange(2.0)])
+    load = LatticeLoad(0.0, np.eye(2)[0], *np.zeros((2, 2, 2)), 0.0, 0.0)
+    start = PiecesStart(held_along_x(lattice), [load])
     pair = start.pair()
     driving = pair.fields(slice(0, 2))[1, 1, 0, 0]
     rise = 1 - Fraction(0.3) - Fraction(start.corner_values(0, slice(0, 2))[1, 0])
@@ -104,11 +105,9 @@ def test_a_gradient_that_cancels_in_a_good_conductor_is_within_its_roundoff():
 
 def uniform_pair(tensor, fields, allowance=0.0):
     """On 2 x 2 voxels of size 1."""
-    blocks, held = Blocks(MPI.COMM_SELF, (2, 2), False), {"flux": np.zeros((2, 2), dtype=bool)}
-    lattice = Lattice(blocks, [np.arange(3.0)] * 2, np.tile(tensor, (2, 2, 1, 1)))
-    return Pair(
-        lattice, 1, 1, 2, lambda at: fields[:, at], held, np.zeros(1), np.full(1, allowance)
-    )
+    lattice = lattice_of(np.tile(tensor, (2, 2, 1, 1)), [np.arange(3.0)] * 2)
+    sides = Sides(lattice, np.full((2, 2), np.inf))
+    return pair_of(sides, np.concatenate([fields, 0 * fields]), allowance=allowance)
 
 
 def test_the_energies_in_a_nearly_singular_tensor_are_within_their_allowances():
@@ -123,10 +122,10 @@ def test_the_energies_in_a_nearly_singular_tensor_are_within_their_allowances():
     pair = uniform_pair([[1, skew], [skew, 1]], fields)
     assert abs(pair.gram[0, 0] - energy(fields[0])) <= pair.noise[0]
 
-    space = Space(pair.lattice, "flux", SpaceChoice(), pair.held["flux"])
+    space = Space(pair.sides, "flux", SpaceChoice())
     unknowns = np.random.default_rng(1).normal(size=(1, space.size))
     curl = space.project(unknowns[0], slice(0, 4), space.shapes.moments(2)).reshape(4, 2, 9)
-    found = measure(pair, space, unknowns, np.ones(1))
+    found = measure(pair, Iterate(space, unknowns, np.ones(1)))
     assert abs(found.energy[0, 0] - energy(curl)) <= found.noise[0]
 
 

@@ -2,12 +2,9 @@
 
 import numpy as np
 import pytest
-from mpi4py import MPI
+from lattices import held_along_x, lattice_of, pair_of
 
 from msfem_dolfinx.core.progress import Progress
-from msfem_dolfinx.sharpen.blocks import Blocks
-from msfem_dolfinx.sharpen.corrections import Pair
-from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.shapes import SpaceChoice
 from msfem_dolfinx.sharpen.space import Space
 from msfem_dolfinx.sharpen.stage import Effort, sharpen
@@ -18,17 +15,15 @@ SHAPE, CONDUCTIVITY = (5, 4, 3), 7.0
 @pytest.mark.parametrize("side", ["potential", "flux"])
 def test_the_bounds_are_attained(side):
     """The exact solution is u = x in a uniform medium, and one side has a random error."""
-    faces = [np.arange(n + 1.0) for n in SHAPE]
-    lattice = Lattice(Blocks(MPI.COMM_SELF, SHAPE, False), faces, np.full(SHAPE, CONDUCTIVITY))
-    ends = np.array([[True, True], [False, False], [False, False]])
-    held, voxels = {"potential": ends, "flux": ~ends}, slice(0, lattice.count)
-    space = Space(lattice, side, SpaceChoice(), held[side])
+    lattice = lattice_of(np.full(SHAPE, CONDUCTIVITY))
+    sides, voxels = held_along_x(lattice), slice(0, lattice.count)
+    space = Space(sides, side, SpaceChoice())
     unknowns = 0.1 * np.random.default_rng(0).normal(size=space.size)
     residual = space.project(unknowns, voxels, space.shapes.moments(2)).reshape(-1, 3, 27)
     driving = np.zeros_like(residual)
     driving[:, 0, 0] = CONDUCTIVITY
     fields = np.array([residual, driving - residual * (side == "potential")])
-    pair = Pair(lattice, 1, 2, 2, lambda chunk: fields[:, chunk], held, np.zeros(2), np.zeros(1))
+    pair = pair_of(sides, fields)
     state = sharpen(pair, lambda _: 1.0, Effort(Progress(), steps=1), "width").last.pair
 
     square, energy = pair.gram[0, 0], CONDUCTIVITY * lattice.count

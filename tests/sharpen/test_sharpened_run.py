@@ -64,7 +64,8 @@ def test_both_bounds_and_the_quantities_close_in_on_the_truth(shape, kind, fine)
             wide, narrow = before.quantities[name], after.quantities[name]
             assert narrow["lower"] <= most and least <= narrow["upper"]
             assert narrow["upper"] - narrow["lower"] < wide["upper"] - wide["lower"]
-    assert early.summary["sharpening"] == {"steps": 12, "error_bound_before": plain.error_bound}
+    steps, before, relative = early.summary["sharpening"].values()
+    assert (steps, before) == (12, plain.error_bound) and relative < early.relative_error_bound
     assert late.error_bound <= 1.2 * late.error_lower_bound
 
 

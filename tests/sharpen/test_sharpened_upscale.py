@@ -16,7 +16,7 @@ import dolfinx
 
 import msfem_dolfinx
 from msfem_dolfinx.core.progress import Progress
-from msfem_dolfinx.voxels import pieces, two_point
+from msfem_dolfinx.sharpen.network import pieces, two_point
 
 CONDITIONS = ["fixed", "periodic", "linear", "flux"]
 VOXELS = {"method": "voxels"}
@@ -133,7 +133,8 @@ def test_a_tolerance_goes_on_to_richer_spaces_and_smaller_voxels():
     interval, actions = result.effective["xx"], [step["action"] for step in result.history]
     assert result.converged and width(interval) <= 2e-4
     assert interval["lower"] <= 10**0.5 <= interval["upper"]
-    assert "steps on the" in actions[1] and "voxels cut into 2 along each axis" in actions
+    assert "with the network" in actions[1] and "in the richer space" in " ".join(actions)
+    assert "voxels cut into 2 along each axis" in actions
     assert result.history[-1]["measure"] == pytest.approx(width(interval))
     assert result.to_array().shape == (4, 4)
 

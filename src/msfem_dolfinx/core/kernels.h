@@ -91,7 +91,7 @@ typedef struct Space {
    cancel too many digits for single precision. */
 Index add_site_blocks(const Space *s, const double tables[s->components * s->width * s->width],
                       double of_sites[s->block_entries]);
-void invert_site_blocks(const Space *s, double of_sites[s->block_entries]);
+void invert_site_blocks(const Space *s, double shift, double of_sites[s->block_entries]);
 
 Index apply_energy_float64(const Space *s, const double tables[s->components * s->width * s->width],
                            const double p[s->size], double q[s->size], double energy[1]);

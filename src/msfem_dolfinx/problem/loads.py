@@ -149,6 +149,12 @@ class Load:
         terms = [*source_terms(self.source), *on_parts]
         return any(isinstance(term, CellData | ByElement) for term in terms)
 
+    @property
+    def is_supplied(self) -> bool:
+        """Whether it may have a source or an inflow."""
+        data = (*source_terms(self.source), *self.neumann.values())
+        return any(getattr(datum, "constant", None) != 0 for datum in data)
+
     def labels(self, held: HeldCells | None) -> np.ndarray | None:
         """A number for each held cell. Where those are equal, each datum is one formula."""
         if held is not None and self.is_cellwise:

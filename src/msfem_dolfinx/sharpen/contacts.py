@@ -63,7 +63,10 @@ def find_contacts(lattice: Lattice) -> Contacts | None:
         return None
     powers = np.geomspace(_LEAST, _LARGEST, _BINS + 1)
     bins = np.searchsorted(comm.bcast(_squared_tangent(powers[1:])), squares, side="right")
-    counts = comm.allreduce(np.bincount(bins.ravel(), minlength=_BINS + 1)[:_BINS])
+    # Each edge counts once, at its lower vertex, and not on the upper ends of a block.
+    padded = lattice.blocks.padded
+    own = (np.transpose(np.unravel_index(vertices, padded)) < np.subtract(padded, 1)).all(axis=1)
+    counts = comm.allreduce(np.bincount(bins[own, ::2].ravel(), minlength=_BINS + 1)[:_BINS])
     numbers, chosen = comm.bcast(_ladder(counts, np.sqrt(powers[1:] * powers[:-1])))
     scales = np.diag(metric.tensors[0]) if is_scalar else 1
     return Contacts(chosen, vertices, np.append(numbers, -1).astype(np.int8)[bins], around * scales)

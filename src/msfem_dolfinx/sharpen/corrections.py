@@ -82,8 +82,8 @@ def relax(
     unknowns = space.zeros(pair.cases)
     for case in np.flatnonzero(factors).tolist():
         x, r, scale = unknowns[case], space.zeros(), space.unit * factors[case]
-        for voxels, values, table in pair.tests(space):
-            space.add_load(r, voxels, values[case], table / scale)
+        for voxels, values, table in pair.tests(space, case):
+            space.add_load(r, voxels, values[0], table / scale)
         space.numbering.add_shared(r)
         if start is not None:
             earlier, ratio = start.unknowns[case], start.factors[case] / factors[case]

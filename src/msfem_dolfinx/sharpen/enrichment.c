@@ -192,10 +192,10 @@ Index add_site_blocks(const Space *space, const double *tables, double *of_sites
   return finish(&walk, DONE);
 }
 
-void invert_site_blocks(const Space *space, double *of_sites) {
+void invert_site_blocks(const Space *space, double shift, double *of_sites) {
   for (Index block = 0; block < space->block_count; block++)
     invert(of_sites + space->block_firsts[block],
-           space->block_bounds[block + 1] - space->block_bounds[block], 1e-13);
+           space->block_bounds[block + 1] - space->block_bounds[block], shift);
 }
 
 #define Real double

@@ -28,6 +28,7 @@ from msfem_dolfinx.sharpen.lines import orthonormal
 from msfem_dolfinx.sharpen.pair import Pair, VoxelParts, field_roundoff
 from msfem_dolfinx.sharpen.shapes import Side
 from msfem_dolfinx.sharpen.sides import Sides
+from msfem_dolfinx.sharpen.space import Voxels
 
 _DIGITS = 16 * np.finfo(np.float64).eps
 """Of a fine field's values, which are sums over an element's modes."""
@@ -93,6 +94,11 @@ def element_pair(
         driving = lattice.conductance.times(slope, at)
         return np.concatenate([flux - driving, flux if given == "flux" else driving])
 
+    def fields(voxels: Voxels, case: int | None = None) -> np.ndarray:
+        own = slice(None) if case is None else slice(case, case + 1)
+        found = combined(differences[own, voxels], moments[own, voxels], voxels)
+        return found if case is None else found[:1]
+
     parts: list[VoxelParts] = []
     squares = np.zeros(cases)
     while arrived:
@@ -110,8 +116,8 @@ def element_pair(
 
     sides = Sides.of(lattice, plan.medium.axes, plan.boundary)
     if parts:  # as one, since the integrals over each kind of box are made for each
-        voxels, spans, fields = zip(*((p.voxels, p.spans, p.fields) for p in parts), strict=True)
-        parts = [VoxelParts(np.hstack(voxels), np.hstack(spans), np.hstack(fields), degree)]
+        voxels, spans, graded = zip(*((p.voxels, p.spans, p.fields) for p in parts), strict=True)
+        parts = [VoxelParts(np.hstack(voxels), np.hstack(spans), np.hstack(graded), degree)]
     parts += layer_parts(sides, numbers, on_layers, given)
     least, most = lattice.extremes
     sizes = [degree**4 * most * peaks, squares / least, *(own.sizes for own in on_layers)]
@@ -121,7 +127,7 @@ def element_pair(
         None if plan.medium.faces is None else find_contacts(lattice),
         cases,
         degree,
-        lambda chunk: combined(differences[:, chunk], moments[:, chunk], chunk),
+        fields,
         given,
         field_roundoff(_DIGITS * np.sqrt(roundoff), solution.leak_between[chosen], given),
         allowance,

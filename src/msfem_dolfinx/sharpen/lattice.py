@@ -95,6 +95,8 @@ class Lattice:
             voxel = np.column_stack([h[i] for h, i in zip(self.sizes, own.nonzero(), strict=True)])
         self._voxel = voxel
         self.conductance = conductance(values[own], voxel, even)
+        if even and values.ndim == self.dim + 1 and not self.conductance.is_full:
+            self.conductance = _merged(self.comm, values[own], voxel[0])
         self._singular: dict[float, list[np.ndarray]] = {}
 
     @cached_property
@@ -246,6 +248,15 @@ def conductance(values: np.ndarray, sizes: np.ndarray, even: bool = False) -> Me
         return Metric(values[:, None], np.diag(shape[0])[None])
     values = values[:, None] if values.ndim == 1 else values
     return Metric(np.ascontiguousarray(values * shape), np.array([np.diag(e) for e in np.eye(dim)]))
+
+
+def _merged(comm: MPI.Intracomm, values: np.ndarray, sizes: np.ndarray) -> Metric:
+    """Of (n, d) diagonals in even voxels. Equal components, as a reservoir has, share a table."""
+    differ = [[not np.array_equal(one, other) for other in values.T] for one in values.T]
+    kinds, of_axis = np.unique(total(comm, differ).argmin(axis=1), return_inverse=True)
+    unit = conductance(np.ones(1), sizes[None], True)
+    tensors = unit.tensors * (of_axis == np.arange(len(kinds))[:, None])[:, None]
+    return Metric(np.ascontiguousarray(values[:, kinds] * unit.weights), tensors)
 
 
 def _full(matrices: np.ndarray) -> Metric:

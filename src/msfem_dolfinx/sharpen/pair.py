@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
+from typing import Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,9 +20,19 @@ from msfem_dolfinx.sharpen.space import Preconditioner, Space, Voxels
 
 ROUNDING = 4096 * np.finfo(np.float64).eps
 """Of the terms of an energy product, which are summed a few thousand voxels at a time."""
+_SINGLE_CONTRAST, _SINGLE_CANCELLATION = 2e6, 1e3
+"""Measured: at a contrast of 1e7, single precision makes a cathode's interval 4 times as wide."""
 
 type Test = tuple[Voxels, np.ndarray, np.ndarray]
 """Voxels, their (f, n, m) values and an (m, width) table, whose product is each field's work."""
+
+
+class Fields(Protocol):
+    def __call__(self, voxels: Voxels, case: int | None = None, /) -> np.ndarray:
+        """(2 k, voxels, d, (degree + 1)^d) Legendre coefficients of reference fluxes.
+
+        They are the residuals and then the given side's own fields, or one case's residual alone.
+        """
 
 
 @dataclass(frozen=True)
@@ -51,10 +62,12 @@ class Guess:
     Attributes:
         unknowns: For a space, its preconditioner and a case. Collective.
         energies: (k,) about those of the exact solutions.
+        cancellation: The most that the energy of a potential without its jumps exceeds those.
     """
 
     unknowns: Callable[[Space, Preconditioner, int], np.ndarray]
     energies: np.ndarray
+    cancellation: float
 
 
 @dataclass(frozen=True)
@@ -62,28 +75,25 @@ class Pair:
     """The potentials and fluxes of k cases on a lattice, as far as sharpening needs them.
 
     Attributes:
-        fields: For some voxels, (2 k, voxels, d, (degree + 1)^d) Legendre coefficients of reference
-            fluxes: the residuals, and then the `given` side's own fields.
+        given: The side whose fields follow the residuals.
         roundoff: (2 k,) bounds the squared norm of the rounding errors in each field.
         allowance: (k,) what else must be added to the squared residual.
         parts: The fields in the Robin layers, and on graded voxels, where `fields` gives zeros.
             The corrections stay on whole voxels, since thin cells would slow the steps and spoil
             the singular ones.
         is_free: (k,) whether any multiple of a flux is in equilibrium too.
-        is_two_point: Whether the net fluxes are those of the network, which are some percent off.
     """
 
     sides: Sides
     contacts: Contacts | None
     cases: int
     degree: int
-    fields: Callable[[Voxels], np.ndarray]
+    fields: Fields
     given: Side
     roundoff: np.ndarray
     allowance: np.ndarray
     parts: Sequence[VoxelParts] = ()
     is_free: np.ndarray | bool = False
-    is_two_point: bool = False
     guess: Guess | None = None
 
     @property
@@ -93,6 +103,12 @@ class Pair:
     @property
     def count(self) -> int:
         return len(self.roundoff)
+
+    @property
+    def is_delicate(self) -> bool:
+        """As `Space` means it. Collective."""
+        is_mild = self.guess is not None and self.guess.cancellation < _SINGLE_CANCELLATION
+        return not (self.contacts is None or is_mild or self.lattice.contrast <= _SINGLE_CONTRAST)
 
     def resisted(self, own: VoxelParts) -> np.ndarray:
         if own.layer is None:
@@ -118,15 +134,16 @@ class Pair:
         noise[: self.cases] += self.allowance
         return noise
 
-    def tests(self, space: Space) -> Iterator[Test]:
-        """The products of the fields with a space's functions, piece by piece."""
+    def tests(self, space: Space, case: int | None = None) -> Iterator[Test]:
+        """The products of the fields, or of one residual, with a space's functions."""
         table = np.ascontiguousarray(space.shapes.moments(self.degree).T)
         for chunk in self.lattice.chunks():
-            fields = self.fields(chunk)
+            fields = self.fields(chunk, case)
             if space.side == "flux":
                 fields = self.lattice.resistance.times(fields, chunk)
-            yield chunk, fields.reshape(self.count, chunk.stop - chunk.start, -1), table
-        yield from (test for _, test in self._tested_parts(space))
+            yield chunk, fields.reshape(*fields.shape[:2], -1), table
+        for _, (voxels, values, table) in self._tested_parts(space):
+            yield voxels, values if case is None else values[[case]], table
 
     def graded_work(self, space: Space) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Graded voxels, with the (f, n, width) products of the fields with their functions."""

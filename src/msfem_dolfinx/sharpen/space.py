@@ -20,8 +20,9 @@ _SINGLE_VOXELS = 50_000
 """From here on the steps, never the energies, are computed in single precision..."""
 _SINGLE_RANGE = 1e13, 1e22
 """...if the conductances have at most this contrast, and lie within this factor of 1."""
-_SINGLE_CONTACTS = 3e4
-"""The contrast where there are contacts, whose functions cancel to its inverse."""
+
+_SITE_SHIFT = {"float32": 1e-7, "float64": 1e-13}
+"""Of a block's diagonal. The steps leave alone what cancels further, which K has no digits for."""
 
 _OF_THE_NUMBERING = "plain", "regular", "size", "block", "patterns", "starts", "counts", "entries"
 
@@ -50,10 +51,18 @@ class Space:
     """The potentials w, or the balanced fluxes, that may be added to a pair. Collective.
 
     K is the matrix of their energy. Vectors may be of `dtype` or in double precision.
+
+    Args:
+        is_delicate: Whether the contact functions cancel too many digits for single precision.
     """
 
     def __init__(
-        self, sides: Sides, side: Side, choice: SpaceChoice, contacts: Contacts | None = None
+        self,
+        sides: Sides,
+        side: Side,
+        choice: SpaceChoice,
+        contacts: Contacts | None = None,
+        is_delicate: bool = False,
     ) -> None:
         self.lattice = lattice = sides.lattice
         self.sides, self.side, self.contacts = sides, side, contacts
@@ -68,7 +77,7 @@ class Space:
             lattice.count >= _SINGLE_VOXELS
             and bool(choice.exponents)
             and most <= _SINGLE_RANGE[0] * least
-            and (contacts is None or lattice.contrast <= _SINGLE_CONTACTS)
+            and not is_delicate
             and np.abs(np.log(weights)).max() < np.log(_SINGLE_RANGE[1])
             and all(np.abs(np.log(own)).max(initial=0) < np.log(_SINGLE_RANGE[0]) for own in layers)
         )
@@ -217,7 +226,7 @@ class Space:
         self._add_blocks(entries, of_sites)
         numbering.add_shared_blocks(entries, of_sites)
         call(f"invert_blocks_{kind}", self._struct, entries)
-        call("invert_site_blocks", self._struct, of_sites)
+        call("invert_site_blocks", self._struct, _SITE_SHIFT[kind], of_sites)
         for _, unknowns in self.faces:
             entries[unknowns] = 0
 

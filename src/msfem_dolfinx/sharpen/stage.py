@@ -176,17 +176,12 @@ class _Corrector:
         )
 
     def _is_wanted(self, side: Side, level: int) -> bool:
-        effort, pair, last = self.effort, self.pair, self.rounds[-1]
+        effort, last = self.effort, self.rounds[-1]
         if level == _FIRST or level > _RICHER or effort.steps is not None:
             return level == _FIRST
         if effort.tolerance is not None and (effort.is_enough or last.measure > effort.tolerance):
             return last.measure > effort.tolerance
-        is_off = (
-            side == "flux"
-            and pair.is_two_point
-            and not np.all(pair.is_free | (pair.given == "flux"))
-        )
-        return level == _LONG_RANGE and (is_off or _gap_share(last.pair) > _NARROW)
+        return level == _LONG_RANGE and _gap_share(last.pair) > _NARROW
 
     def correct(self, side: Side) -> str | None:
         """Add a round at the side's next level. Returns the limit that ends the stage, if any."""
@@ -197,7 +192,11 @@ class _Corrector:
             return limit
         start, choice = getattr(self.rounds[-1].pair, side).iterate, _choice(pair, side, level)
         is_same = start is not None and start.space.shapes.choice == choice
-        space = start.space if is_same else Space(pair.sides, side, choice, pair.contacts)
+        space = (
+            start.space
+            if is_same
+            else Space(pair.sides, side, choice, pair.contacts, pair.is_delicate)
+        )
         if limit := effort.shortfall(space.working_bytes(pair.cases)):
             return limit
 

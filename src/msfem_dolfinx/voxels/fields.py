@@ -43,7 +43,7 @@ class _Fields:
     def _errors(self) -> np.ndarray:
         errors = np.zeros(len(self.lattice.places))
         for chunk in self.lattice.chunks():
-            residual = self.start.fields(chunk)[0]
+            residual = self.start.fields(chunk, 0)[0]
             weighted = self.lattice.resistance.times(residual, chunk)
             errors[chunk] = np.einsum("vam,vam->v", residual, weighted)
         return errors

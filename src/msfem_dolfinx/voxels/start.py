@@ -77,6 +77,7 @@ class PiecesStart:
         del lifting, flows
         if self.contacts is None:
             self._flows = []
+        self._cancellation = 0.0
         poll()
         self._sweep(poll)
 
@@ -129,6 +130,10 @@ class PiecesStart:
     def _sweep(self, poll: Callable[[], None]) -> None:
         pair = replace(self.pair(), guess=None)
         gaps = np.diag(pair.gram)
+        shares = (
+            gap / flow.energy for gap, flow in zip(gaps, self._flows, strict=False) if flow.energy
+        )
+        self._cancellation = float(max(shares, default=0))
 
         def watch(case: int, gains: list[float]) -> bool:
             poll()
@@ -172,21 +177,25 @@ class PiecesStart:
             places[:, None] + np.column_stack([firsts, firsts + strides]).ravel()
         )
 
-    def fields(self, voxels: Voxels) -> np.ndarray:
+    def fields(self, voxels: Voxels, case: int | None = None) -> np.ndarray:
         """Those of `Pair`."""
-        lattice, cases, places = self.lattice, len(self.loads), self.lattice.places[voxels]
-        edges, gradients, fluxes = _tables(lattice.dim)
+        lattice, places = self.lattice, self.lattice.places[voxels]
+        cases, (edges, gradients, fluxes) = len(self.loads), _tables(lattice.dim)
         shape = len(places), lattice.dim, 2**lattice.dim
-        fields = np.empty((2 * cases, *shape))
-        for case, load in enumerate(self.loads):
-            differences = self.corner_values(case, voxels) @ edges
-            for axis in np.flatnonzero(load.gradient):
+        fields = np.empty((2 * cases if case is None else 1, *shape))
+        for at, own in enumerate(range(cases) if case is None else [case]):
+            differences, gradient = (
+                self.corner_values(own, voxels) @ edges,
+                self.loads[own].gradient,
+            )
+            for axis in np.flatnonzero(gradient):
                 along = differences.reshape(*shape[:2], shape[2] // 2)[:, axis]
-                along += load.gradient[axis] * lattice.voxel_sizes(voxels)[:, [axis]]
+                along += gradient[axis] * lattice.voxel_sizes(voxels)[:, [axis]]
             driving = lattice.conductance.times((differences @ gradients).reshape(shape), voxels)
-            flux = (self.face_fluxes(case, places) @ fluxes).reshape(shape)
-            np.subtract(flux, driving, out=fields[case])
-            fields[cases + case] = flux if self.given == "flux" else driving
+            flux = (self.face_fluxes(own, places) @ fluxes).reshape(shape)
+            np.subtract(flux, driving, out=fields[at])
+            if case is None:
+                fields[cases + at] = flux if self.given == "flux" else driving
         return fields
 
     def _layers(self) -> Iterator[tuple[VoxelParts, np.ndarray]]:
@@ -243,8 +252,7 @@ class PiecesStart:
             np.zeros(cases),
             [parts for parts, _ in layers],
             np.array([not load.is_supplied for load in self.loads]),
-            True,
-            Guess(self._guess, energies) if self._flows else None,
+            Guess(self._guess, energies, self._cancellation) if self._flows else None,
         )
 
     def _guess(self, space: Space, precondition: Preconditioner, case: int) -> np.ndarray:

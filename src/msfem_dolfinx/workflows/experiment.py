@@ -31,6 +31,7 @@ from msfem_dolfinx.problem.loads import Datum, Load
 from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.results.summary import Answer, evaluation_answer
 from msfem_dolfinx.sharpen.bounds import Sharpened
+from msfem_dolfinx.sharpen.shapes import Side
 from msfem_dolfinx.sharpen.stage import Effort
 from msfem_dolfinx.voxels.fields import lattice_outcome
 from msfem_dolfinx.voxels.solution import VoxelQuestion, coefficient_means
@@ -157,9 +158,8 @@ class Experiment:
             return replace(narrowed, goal=goal)
 
         cases = list(range(len(self.driven)))
-        return sharpened(
-            evaluation, cases, effort, conclude, driven_by="flux" if by_flux else "potential"
-        )
+        given: Side = "flux" if by_flux else "potential"
+        return sharpened(evaluation, cases, effort, conclude, not by_flux, given=given)
 
     def _goal(
         self,

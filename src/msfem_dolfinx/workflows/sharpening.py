@@ -115,14 +115,16 @@ def sharpen_run(
         upper = narrowed.bound.terms["constitutive"][case]
         return float(upper / lower - 1) if lower > 0 else inf
 
+    is_supplied = [load.is_supplied for load in problem.loads]
+    is_free = is_supplied @ np.abs(problem.cases[:, : len(cases)]) == 0
     if adapt is not None and adapt.quantity is not None:
-        return sharpened(evaluation, cases, effort, conclude)
+        return sharpened(evaluation, cases, effort, conclude, is_free)
     # No flux takes the bound below the error of u_H, so an adaptive run spends its time on that.
     # In 3D the graded cells keep much of the gap, and richer spaces would take minutes for little.
     is_futile = bool(adapt or (problem.plan.probes and problem.plan.medium.dim == 3))
     tolerance = None if is_futile else effort.tolerance or _EXCESS
     effort = replace(effort, tolerance=tolerance, show=percent, is_enough=tolerance != _EXCESS)
-    return sharpened(evaluation, cases, effort, conclude, ("the bounds differ by", excess))
+    return sharpened(evaluation, cases, effort, conclude, is_free, ("the bounds differ by", excess))
 
 
 def with_better_flux(problem: Problem, evaluation: Evaluation, effort: Effort) -> Evaluation:
@@ -172,20 +174,21 @@ def sharpened(
     cases: list[int],
     effort: Effort,
     conclude: Callable[[Evaluation, Sharpened], Evaluation],
+    is_free: np.ndarray | bool,
     measure: tuple[str, Callable[[Evaluation], float]] = ("width", lambda e: e.goal.measure),
-    driven_by: Side | None = None,
+    given: Side = "potential",
 ) -> Evaluation:
     """With the first case's error bounds narrowed, and the goal by `conclude`. Collective.
 
     Args:
-        driven_by: The side that has all the data, if the other has none to meet.
+        is_free, given: As in `Pair`.
     """
-    pair = element_pair(evaluation.stage, evaluation.solution, cases, driven_by or "potential")
+    pair = element_pair(evaluation.stage, evaluation.solution, cases, given)
     first = cases[0]
     norms = np.sqrt(total(evaluation.stage.comm, (evaluation.bound.constitutive**2).sum(axis=0)))
     if pair is None or not _reproduces(pair, norms[cases]):
         return evaluation
-    pair = replace(pair, is_free=driven_by == "potential")
+    pair = replace(pair, is_free=is_free)
 
     def narrowed(state: Sharpened) -> Evaluation:
         below, above = (bounds[0] for bounds in state.error_bounds())
