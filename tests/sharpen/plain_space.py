@@ -28,7 +28,7 @@ class PlainSpace:
     def integrals(self, residuals, degree):
         """Each voxel's matrix, and its load from (voxels, d, polynomials) reference fluxes."""
         fields = self.shapes.fields
-        moments = np.stack([next(own.moments(degree)) for own in fields], axis=1)
+        moments = np.stack([own.moments(degree) for own in fields], axis=1)
         products = np.array([[a.integrals(b) for b in fields] for a in fields])
         matrices, loads = [], []
         for h, tensor, residual in zip(self.sizes, self.tensors, residuals, strict=True):
@@ -79,9 +79,7 @@ class PlainSpace:
     def outflows(self, coefficients):
         """(voxels,) of a flux."""
         sides = np.ndindex(self.dim, 2)
-        traces = (
-            (2 * e - 1) * next(self.shapes.fields[a].trace(a, e).moments(0)) for a, e in sides
-        )
+        traces = ((2 * e - 1) * self.shapes.fields[a].trace(a, e).moments(0) for a, e in sides)
         return coefficients[:, : self.shapes.plain_width] @ sum(traces)[: self.shapes.plain_width]
 
     def best_gain(self, matrices, loads):

@@ -57,7 +57,7 @@ def test_a_checkerboard_has_the_geometric_mean(method, conditions, contrast):
 def test_stretched_voxels_have_the_contacts_of_their_metric():
     """Stretching x by 30 and A along it by 900 leaves an even board."""
     board = 1e4 ** (np.indices((4, 4)).sum(axis=0) % 2)
-    lower, upper = effective(board[..., None] * [900, 1], file={"spacing": [30, 1]})
+    lower, upper = effective(board[..., None] * [900, 1], file={"spacing": [30, 1], "order": "yx"})
     assert lower <= 900 * 100 <= upper < 1.02 * lower
     lower, upper = effective(board, file={"spacing": [30, 1]})
     dual = effective(1 / board, axis="y", file={"spacing": [30, 1]})

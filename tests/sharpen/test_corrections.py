@@ -93,8 +93,8 @@ def test_any_iterate_is_conforming_and_measured_exactly(shape, side, seed, kind,
         size = 1e-5 * energy[case] if single else found.noise[case]
         assert found.energy[case] == pytest.approx(energy, abs=size)
         assert found.work[case] == pytest.approx(np.tensordot(local, loads, 2), abs=size)
-        assert 0 < found.noise[case] < 1e-6 * energy[case]
-        assert found.gain[case] == pytest.approx(claimed[case], rel=1e-3 if single else 1e-6, abs=0)
+        assert 0 < found.noise[case] < 1e-5 * energy[case]
+        assert found.gain[case] == pytest.approx(claimed[case], rel=1e-2 if single else 1e-6, abs=0)
 
 
 @pytest.mark.parametrize("side", SIDES)

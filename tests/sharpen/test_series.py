@@ -50,7 +50,8 @@ def test_the_slope_on_a_tiny_box_integrates_to_the_difference_of_the_values():
     """The box is so small that the terms beyond the listed ones matter."""
     short, long = (edge_series(Levels((1.0, 1.0), n), 0, 1, 0.01, None, True) for n in (32, 70))
     spans = np.array([[[0.0, 0.0]], [[1e-11, 1e-11]]])
-    found, exact = (next(functions(2, [s.slope(0)]).moments(0, spans)) for s in (short, long))
+    given = 0, spans, np.ones((1, 1, 1)), [[0]]
+    found, exact = (functions(2, [s.slope(0)]).work(*given)[0] for s in (short, long))
     assert found == pytest.approx(exact, rel=1e-7)
     y, weights = np.polynomial.legendre.leggauss(60)
     points = 1e-11 * np.column_stack([np.ones(60), (1 + y) / 2])
@@ -91,7 +92,7 @@ def test_integrals_and_moments_are_those_of_the_values(dim):
         values * weights @ slopes.at(points).T, abs=1e-13
     )
     tests = reduce(np.kron, [orthonormal(2, (1 + x) / 2)] * dim)
-    assert next(whole.moments(2)) == pytest.approx(values * weights @ tests, abs=1e-13)
+    assert whole.moments(2) == pytest.approx(values * weights @ tests, abs=1e-13)
     for axis, end in np.ndindex(dim, 2):
         on_face = np.where(np.arange(dim) == axis, end, points[::97])
         found = whole.trace(axis, end).at(np.delete(on_face, axis, axis=1))
@@ -114,6 +115,6 @@ def test_the_parts_of_one_polynomial_sum_to_its_moments(dim):
         outer = orthonormal(2, start + (end - start) * t).T * weights / 2
         return outer @ orthonormal(2, t) * (end - start) ** 0.5
 
-    fields = (whole @ reduce(np.kron, map(restriction, *box)) for box in spans.swapaxes(0, 1))
-    work = sum(table @ own for table, own in zip(slopes.moments(2, spans), fields, strict=True))
-    assert work == pytest.approx(next(slopes.moments(2)) @ whole, abs=1e-12)
+    fields = [[whole @ reduce(np.kron, map(restriction, *box))] for box in spans.swapaxes(0, 1)]
+    work = slopes.work(2, spans, np.array(fields), np.array_split(np.arange(len(fields)), [4, 5]))
+    assert work.sum(axis=0)[:, 0] == pytest.approx(slopes.moments(2) @ whole, abs=1e-12)

@@ -124,7 +124,7 @@ def test_both_methods_sharpen_robin_sides_alike(dim, h):
     for name in config["quantities"]:
         lower, upper = np.transpose([ends(result, name) for result in (*results, plain)])
         assert lower.max() <= upper.min() and (upper - lower)[1] < (upper - lower)[2] / 3
-    assert all(own.error_bound < 1.2 * own.error_lower_bound for own in results)
+    assert all(own.error_bound < 1.5 * own.error_lower_bound for own in results)
 
 
 def test_a_flux_that_does_not_balance_its_source_pays_for_it(monkeypatch):

@@ -20,8 +20,8 @@ class Corrections(Protocol):
     def means(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Centres and volumes of this rank's voxels, and the mean changes of u and of the flux."""
 
-    def potential(self, points: np.ndarray, within: np.ndarray) -> np.ndarray:
-        """(n,) changes."""
+    def potential(self, points: np.ndarray, within: np.ndarray, parts: int = 0) -> np.ndarray:
+        """(n,) changes. It is quicker to take them at the centres of so many parts of each axis."""
 
     def in_voxels(self, within: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(n, d) means of the sharpened flux, and (n,) root mean squares of what is left of r."""

@@ -16,6 +16,8 @@ from msfem_dolfinx.results.outcome import ElementField, Outcome
 
 _PIXELS = 600
 _LINE_PIXELS = 4000
+_VOXEL_PIXELS = 48
+"""At most, for what sharpening adds within a voxel."""
 _LONGEST_ASPECT = 4.0
 # Pixel centres, moved slightly so that none lies on a face, where two cells would claim it.
 _OFFSETS = 0.5 + 1e-6 * np.sqrt([2.0, 3.0, 5.0])
@@ -114,7 +116,7 @@ class Raster:
         pixels = np.flatnonzero(np.isfinite(self._layers["solution"]))
         places = np.column_stack(np.unravel_index(pixels, tuple(self._counts))) + self._offsets
         points, centres = self._origin + places * self._spacing, self._centres[pixels]
-        self._layers["solution"][pixels] += corrections.potential(points, centres)
+        self._layers["solution"][pixels] += corrections.potential(points, centres, _VOXEL_PIXELS)
         flux, self._layers["error_density"][pixels] = corrections.in_voxels(centres)
         self._layers["flux"][pixels] = np.linalg.norm(flux, axis=1)
 

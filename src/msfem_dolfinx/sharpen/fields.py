@@ -13,7 +13,7 @@ from msfem_dolfinx.sharpen.corrections import Iterate
 from msfem_dolfinx.sharpen.pair import VoxelParts
 from msfem_dolfinx.sharpen.space import Voxels
 
-_POINTS = 512
+_POINTS = 2048
 
 
 class LatticeCorrections:
@@ -32,15 +32,22 @@ class LatticeCorrections:
             means = np.column_stack([self._mean(chunk) - level, self._flux_means(chunk)])
             yield centres, lattice.volumes()[chunk], means
 
-    def potential(self, points: np.ndarray, within: np.ndarray) -> np.ndarray:
+    def potential(self, points: np.ndarray, within: np.ndarray, parts: int = 0) -> np.ndarray:
         level = self._level
 
         def values(voxels: np.ndarray, reference: np.ndarray) -> np.ndarray:
             found = np.full((len(voxels), 1), -level)
-            if (own := self._potential) is not None:
-                for at in (slice(n, n + _POINTS) for n in range(0, len(voxels), _POINTS)):
-                    shapes = own.space.shapes.values.at(reference[at])
-                    found[at, 0] += np.vecdot(_local(own, voxels[at]), shapes.T)
+            if (own := self._potential) is None:
+                return found
+            if parts:
+                reference = (np.minimum(reference * parts, parts - 1) // 1 + 0.5) / parts
+            order = np.lexsort(reference.T)  # equal places are tabulated once
+            is_new = np.diff(reference[order], axis=0, prepend=-1).any(axis=1)
+            for first in range(0, len(order), _POINTS):
+                at, new = order[first : first + _POINTS], is_new[first : first + _POINTS].copy()
+                new[0] = True
+                shapes = own.space.shapes.values.at(reference[at[new]]).T[np.cumsum(new) - 1]
+                found[at, 0] += np.vecdot(_local(own, voxels[at]), shapes)
             return found
 
         return self._ask(points, within, values, 1)[:, 0]
@@ -95,7 +102,7 @@ class LatticeCorrections:
     @cached_property
     def _mean_table(self) -> np.ndarray:
         assert self._potential is not None
-        return next(self._potential.space.shapes.values.moments(0))
+        return self._potential.space.shapes.values.moments(0)
 
     def _mean(self, chunk: slice) -> np.ndarray:
         if self._potential is None:

@@ -162,20 +162,19 @@ class Pair:
 
     def _test(self, own: VoxelParts, space: Space) -> Test:
         fields = self.resisted(own) if space.side == "flux" else own.fields
-        fields, components = fields.reshape(*fields.shape[:2], -1), space.shapes.fields
+        components = space.shapes.fields
         if own.layer is not None:
             faces = self.sides.layers[own.layer][0]
             components = [space.shapes.in_layer(faces.axis, faces.end)]
         if own.spans is None:
-            return own.voxels, fields, next(components[0].moments(own.degree)).T
-        spans, kinds = np.unique(own.spans, axis=1, return_inverse=True)
-        voxels, within = np.unique(own.voxels, return_inverse=True)
-        work = np.zeros((self.count, len(voxels), space.shapes.width))
-        alike = np.split(np.argsort(kinds), np.cumsum(np.bincount(kinds))[:-1])
-        moments = (functions.moments(own.degree, spans) for functions in components)
-        for at, *tables in zip(alike, *moments, strict=True):
-            work[:, within[at]] += fields[:, at] @ np.hstack(tables).T
-        return voxels, work, np.eye(space.shapes.width)
+            return own.voxels, fields[:, :, 0], components[0].moments(own.degree).T
+        order = np.argsort(own.voxels, kind="stable")
+        voxels, firsts = np.unique(own.voxels[order], return_index=True)
+        groups = np.split(order, firsts[1:])
+        work = np.zeros((len(voxels), space.shapes.width, self.count))
+        for functions, component in zip(components, fields.transpose(2, 1, 0, 3), strict=True):
+            work += functions.work(own.degree, own.spans, component, groups)
+        return voxels, work.transpose(2, 0, 1), np.eye(space.shapes.width)
 
 
 def field_roundoff(digits: np.ndarray, leak: np.ndarray, given: Side) -> np.ndarray:

@@ -8,7 +8,7 @@ rest is thus a geometric series, however slowly it falls.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 
@@ -118,24 +118,55 @@ class Functions:
         found = tables[mirrors, self.series[:, None], other.series]
         return found * self.signs[:, None] * other.signs
 
-    def moments(self, degree: int, spans: np.ndarray | None = None) -> Iterator[np.ndarray]:
-        """(functions, (degree + 1)^d) integrals against the Legendre polynomials of each box.
+    def moments(self, degree: int) -> np.ndarray:
+        """(functions, (degree + 1)^d) integrals against the Legendre polynomials."""
+        whole = np.ones((1, self.products.shape[1], 1))
+        for factors, products in zip(self.factors, self.products, strict=True):
+            own = lines.moments(factors, degree, np.array([[0.0, 1]]))[0][:, products]
+            both = own[:, None, :, None] * whole[..., None]
+            whole = both.reshape(2 * len(whole), len(products), whole.shape[2] * (degree + 1))
+        return self._combined(whole)
 
-        The boxes have the (2, n, d) corners `spans`. By default there is one, the whole cube.
+    def work(
+        self, degree: int, spans: np.ndarray, fields: np.ndarray, groups: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """(groups, functions, f) integrals against fields on boxes, summed over each group of boxes.
+
+        Args:
+            spans: (2, n, d) corners. A group's boxes should make a grid, which is summed by axis.
+            fields: (n, f, (degree + 1)^d) in the orthonormal polynomials of each box.
         """
-        dim = len(self.factors)
-        spans = np.arange(2.0).repeat(dim).reshape(2, 1, dim) if spans is None else spans
-        along, boxes = [], []
+        tables, intervals, size = [], [], degree + 1
         for factors, ends in zip(self.factors, spans.T, strict=True):
             distinct, at = np.unique(ends, axis=0, return_inverse=True)
-            along.append(lines.moments(factors, degree, distinct))
-            boxes.append(at)
-        for box in zip(*boxes, strict=True):
-            whole = np.ones((1, self.products.shape[1], 1))
-            for table, at, products in zip(along, box, self.products, strict=True):
-                both = table[at].take(products, axis=1)[:, None, :, None] * whole[..., None]
-                whole = both.reshape(2 * len(whole), len(products), whole.shape[2] * (degree + 1))
-            yield (self._summed @ whole)[self.mirrors, self.series] * self.signs[:, None]
+            tables.append(np.moveaxis(lines.moments(factors, degree, distinct), 0, 2))
+            intervals.append(at)
+        found, dim, count = [], len(tables), fields.shape[1]
+        for boxes in groups:
+            used, places = zip(
+                *(np.unique(at[boxes], return_inverse=True) for at in intervals), strict=True
+            )
+            grid = np.zeros((*map(len, used), count, *[size] * dim))
+            grid[places] = fields[boxes].reshape(len(boxes), count, *[size] * dim)
+            first, *others = order = np.argsort(grid.shape[:dim])[::-1].tolist()
+            grid = grid.transpose(*(i for a in order for i in (a, dim + 1 + a)), dim)
+            along = [
+                own[:, :, at].reshape(2, own.shape[1], len(at) * size)
+                for own, at in zip(tables, used, strict=True)
+            ]
+            sums = (along[first] @ grid.reshape(along[first].shape[2], -1))[:, self.products[first]]
+            mirrors = [0, 1 << first]
+            for axis in others:
+                own = along[axis][:, None, self.products[axis], None]
+                sums = sums.reshape(*sums.shape[:2], own.shape[-1], sums.shape[2] // own.shape[-1])
+                sums = np.concatenate((own @ sums)[:, :, :, 0])
+                mirrors += [mirror | 1 << axis for mirror in mirrors]
+            found.append(self._combined(sums[np.argsort(mirrors)]))
+        return np.array(found)
+
+    def _combined(self, integrals: np.ndarray) -> np.ndarray:
+        """(functions, m) from the (mirrors, products, m) of the products."""
+        return (self._summed @ integrals)[self.mirrors, self.series] * self.signs[:, None]
 
     @cached_property
     def _summed(self) -> np.ndarray:

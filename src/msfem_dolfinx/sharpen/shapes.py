@@ -263,7 +263,7 @@ class CorrectionShapes:
     def moments(self, degree: int) -> np.ndarray:
         """(width, d * (degree + 1)^d) integrals of the fields against Legendre polynomials."""
         if degree not in self._moments:
-            self._moments[degree] = np.hstack([next(own.moments(degree)) for own in self.fields])
+            self._moments[degree] = np.hstack([own.moments(degree) for own in self.fields])
         return self._moments[degree]
 
     def in_layer(self, axis: int, end: int) -> Functions:
