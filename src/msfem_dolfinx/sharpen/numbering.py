@@ -87,7 +87,7 @@ class LatticeNumbering:
     def plain_unknowns(self, family: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The vertices that have an unknown of a plain family, and that of their last group."""
         members = [s.block is None and s.family == family for s in self._shapes.regular]
-        offsets = self._offsets[:, members].max(axis=1).astype(np.int8)[self.patterns]
+        offsets = self._offsets[:, members].max(axis=1).astype(np.int16)[self.patterns]
         vertices = np.flatnonzero(offsets >= 0).astype(np.int32)
         return vertices, self.starts[vertices, 0] + offsets[vertices]
 

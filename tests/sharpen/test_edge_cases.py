@@ -1,0 +1,25 @@
+"""Sharpening where its spaces are largest, and its rounds least alike."""
+
+import numpy as np
+import porous_reference
+
+import msfem_dolfinx as msfem
+
+THIN = [0.1, 1, 1]
+
+
+def test_net_fluxes_stay_balanced_among_the_layers_of_two_weak_axes():
+    """At degree 3 a vertex then has more than 127 unknowns, and those of the faces come last."""
+    values = np.exp(np.random.default_rng(0).normal(size=(3, 3, 3)))
+    nodes = [h * np.arange(4) for h in THIN]
+    low, high = map(np.diag, porous_reference.effective(values, nodes, "periodic", parts=1))
+    config = {
+        "coefficient": {"array": values, "spacing": THIN, "order": "xyz"},
+        "upscale": {"conditions": "periodic"},
+        "adapt": {"tolerance": 1e-4, "max_iterations": 5},
+    }
+    result = msfem.upscale(config | {"method": "voxels"})
+    assert result.guarantee == "strict"
+    for at, name in enumerate(("xx", "yy", "zz")):
+        found = result.summary["effective"][name]
+        assert low[at] < found["lower"] < found["upper"] < high[at]
