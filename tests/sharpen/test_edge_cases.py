@@ -23,3 +23,18 @@ def test_net_fluxes_stay_balanced_among_the_layers_of_two_weak_axes():
     for at, name in enumerate(("xx", "yy", "zz")):
         found = result.summary["effective"][name]
         assert low[at] < found["lower"] < found["upper"] < high[at]
+
+
+def test_no_round_widens_an_interval():
+    """The network's first direction gains about what the best multiple of the flux had gained."""
+    values = np.exp(np.random.default_rng(0).normal(size=(4, 4, 4)))
+    config = {
+        "coefficient": {"array": values, "spacing": THIN},
+        "source": 0,
+        "boundary": {"ymin": {"dirichlet": 0}, "ymax": {"dirichlet": 1}},
+        "quantities": {"rate": {"flux": "ymax"}},
+        "method": "voxels",
+    }
+    adapt = {"quantity": "rate", "tolerance": 1e-5, "max_iterations": 2}
+    first, second = (msfem.run(config | k).quantities["rate"] for k in ({}, {"adapt": adapt}))
+    assert first["lower"] < second["lower"] < second["upper"] <= first["upper"] * (1 + 1e-9)

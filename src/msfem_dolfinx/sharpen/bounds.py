@@ -65,6 +65,11 @@ class Sharpened:
         is_clear = np.abs(work) > np.sqrt(self.noise(rest)) * np.sqrt(self.noise(flux))
         return np.divide(-work, squares, np.zeros_like(work), where=is_clear & self.pair.is_free)
 
+    @property
+    def scaling_gain(self) -> np.ndarray:
+        """(k,) what that takes off the squared residuals, beside the corrections' own gains."""
+        return self.flux_scales**2 * self.squares(self._start("flux") - self._own("flux"))
+
     def driving(self, corrected: bool) -> np.ndarray:
         """A grad v, or A grad (v + w)."""
         return self._start("potential") + corrected * self.correction("potential")

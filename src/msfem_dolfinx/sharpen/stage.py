@@ -216,9 +216,10 @@ class _Corrector:
         """The correction replaces the side's earlier one if it closes more of the gaps."""
         best, level = self.rounds[-1].pair, self.levels[side]
         gaps = np.maximum(best.squares(best.residual), np.finfo(float).tiny)
-        gain = float(((correction.gain - getattr(best, side).gain) / gaps).sum())
-        if gain > 0:
-            best = replace(best, **{side: correction})  # type: ignore[arg-type]
+        other = replace(best, **{side: correction})  # type: ignore[arg-type]
+        gains = correction.gain - getattr(best, side).gain + other.scaling_gain - best.scaling_gain
+        if (gain := float((gains / gaps).sum())) > 0:
+            best = other
         self.gain_per_cost[side] = max(gain, 0.0)
         self.levels[side] += 1
 
@@ -252,6 +253,8 @@ class _StoppingRule:
         tolerance = effort.tolerance or 0
         wanted = 0.9 * tolerance / before.measure if level and before.measure > tolerance else 0
         self.wanted_gaps = wanted * self.gaps
+        if side == "flux" and level > _FIRST:  # the steps go on from the flux before its scaling
+            self.gaps += state.scaling_gain
         least = _least_gain(lattice.count, width) / (_STRICTER if level == _RICHER else 1)
         self.least_gain = max(least, effort.least_gain)
         self.steps, self.setup_seconds, self.taken = 0, 0.0, 0
