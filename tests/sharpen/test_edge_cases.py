@@ -38,3 +38,19 @@ def test_no_round_widens_an_interval():
     adapt = {"quantity": "rate", "tolerance": 1e-5, "max_iterations": 2}
     first, second = (msfem.run(config | k).quantities["rate"] for k in ({}, {"adapt": adapt}))
     assert first["lower"] < second["lower"] < second["upper"] <= first["upper"] * (1 + 1e-9)
+
+
+def test_a_weak_robin_layer_does_not_meet_the_tolerance_for_the_medium():
+    """The layer's energy is 4e4. Its inflow of 1 gives the board's about 4^2 / 3."""
+    config = {
+        "coefficient": 9.0 ** (np.indices((4, 4)).sum(axis=0) % 2),
+        "source": 0,
+        "boundary": {
+            "xmin": {"dirichlet": 0},
+            "xmax": {"robin": {"coefficient": 1e-4, "ambient": 1e4}},
+        },
+        "adapt": {"tolerance": 0.02},
+    }
+    result = msfem.run(config | {"method": "voxels"})
+    error = result.summary["sharpening"]["relative_error_bound"] * result.energy_norm
+    assert result.converged and error < 0.02 * 1.1 * (16 / 3) ** 0.5

@@ -115,9 +115,9 @@ class VoxelSolution:
         )
 
 
-def relative_bound(state: Sharpened) -> float:
-    """Of the first case's sharpened potential."""
-    error, norm = float(state.remaining[0]), float(state.norms[0])
+def relative_bound(state: Sharpened, most: float = inf) -> float:
+    """Of the first case's sharpened potential, whose norm counts for that at `most`."""
+    error, norm = float(state.remaining[0]), min(float(state.norms[0]), most)
     return error / norm if norm else error and inf
 
 

@@ -198,6 +198,14 @@ class PiecesStart:
                 fields[cases + at] = flux if self.given == "flux" else driving
         return fields
 
+    def norm_without_layers(self) -> float:
+        """Of the first u_H, if the potential is the `given` side. Collective."""
+        lattice, energy = self.lattice, 0.0
+        for chunk in lattice.chunks():
+            driving = self.fields(chunk)[len(self.loads)]
+            energy += float(np.vdot(driving, lattice.resistance.times(driving, chunk)))
+        return float(np.sqrt(total(lattice.comm, energy)))
+
     def _layers(self) -> Iterator[tuple[VoxelParts, np.ndarray]]:
         """Each with the (k,) sizes of the energies that its fields were rounded to."""
         for number, (faces, conductances) in enumerate(self.sides.layers):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from math import inf
 
 import numpy as np
 
@@ -60,6 +61,10 @@ def _goal(
     (load, *adjoints), stretch = start.loads, voxel_rounding(problem.domain.medium)
     works = [start.work(0, own) + start.work(case, load) for case, own in enumerate(adjoints, 1)]
     weights = [own.supply(start.sides) for own in adjoints]
+    adapt, inside = problem.config.adapt, inf
+    if adapt is not None and adapt.quantity is None and start.sides.layers:
+        # A weak layer can have nearly all of the energy, however poorly the medium is solved.
+        inside = start.norm_without_layers()
 
     def enclose(state: Sharpened, case: int) -> Intervals:
         driving, (work, size) = state.driving(corrected=False), works[case - 1]
@@ -84,6 +89,6 @@ def _goal(
 
     def goal(state: Sharpened) -> GoalEstimate:
         intervals = {q.name: enclose(state, case) for case, q in enumerate(problem.enclosed, 1)}
-        return problem.goal(relative_bound(state), given, intervals)
+        return problem.goal(relative_bound(state, inside), given, intervals)
 
     return goal
