@@ -2,6 +2,7 @@
 
 import numpy as np
 import porous_reference
+import pytest
 
 import msfem_dolfinx as msfem
 
@@ -54,3 +55,19 @@ def test_a_weak_robin_layer_does_not_meet_the_tolerance_for_the_medium():
     result = msfem.run(config | {"method": "voxels"})
     error = result.summary["sharpening"]["relative_error_bound"] * result.energy_norm
     assert result.converged and error < 0.02 * 1.1 * (16 / 3) ** 0.5
+
+
+def test_a_corrected_query_shows_the_sharpened_solution_that_it_bounds(tmp_path):
+    """Each slice of an even board carries the geometric mean of its phases."""
+    config = {
+        "coefficient": 100.0 ** (np.indices((4, 4)).sum(axis=0) % 2),
+        "source": 0,
+        "boundary": {"xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 1}},
+        "coarse": {"cells": 2},
+        "fine": {"degree": 1, "refine": 1, "assembly": "tensor"},
+    }
+    msfem.write_store(config, tmp_path / "store")
+    with msfem.open_store(tmp_path / "store", config=config) as store:
+        result = store.query(correct=True)
+        assert result.summary["sharpening"]["relative_error_bound"] < 0.15
+        assert result.flux_array()[..., 0].sum(axis=0) == pytest.approx(10, rel=0.02)

@@ -82,8 +82,7 @@ class OnlineStage:
         stored = self.stored
         stored.require_medium()
         if summary["corrected"]:
-            config = query_config(stored, request)
-            outcome = corrected(stored, self._model, config, sharpens=False)
+            outcome = corrected(stored, self._model, query_config(stored, request))
             return replace(outcome, summary=summary)
         stage = stored.rebuild({})
         with stored.model(stage) as model:

@@ -37,11 +37,9 @@ _WELL_GAIN = 1e-2
 steps would take twice the time, for intervals that are up to a quarter narrower."""
 
 
-def corrected(
-    stored: StoredStage, model: CoarseModel, config: Config, sharpens: bool = True
-) -> Outcome:
+def corrected(stored: StoredStage, model: CoarseModel, config: Config) -> Outcome:
     """The run of a query's config. `model` is that of the stored elements. Collective."""
-    job = _Correction(stored, model, config, sharpens)
+    job = _Correction(stored, model, config)
     domain = replace(stored.problem.given_domain, mesh=stored.plan.mesh, keeps_elements=True)
     outcome = run_job(job, create_problem(config, stored.comm, domain, command="online"))
     outcome.summary["remainder"] = job.remainder
@@ -51,10 +49,8 @@ def corrected(
 class _Correction(Job):
     """An element keeps the store's loads, and so its stored results, where those will do."""
 
-    def __init__(
-        self, stored: StoredStage, model: CoarseModel, config: Config, sharpens: bool
-    ) -> None:
-        self.stored, self.model, self.sharpens, self.remainder = stored, model, sharpens, 0.0
+    def __init__(self, stored: StoredStage, model: CoarseModel, config: Config) -> None:
+        self.stored, self.model, self.remainder = stored, model, 0.0
         archive, self.solver = stored.archive, stored.plan.numerics.solver
         if config.fine.assembly == "auto" and self.solver != "native":
             archive, self.solver = NativeArchive(archive), "native"
@@ -81,7 +77,7 @@ class _Correction(Job):
         else:
             cases = np.eye(len(loads)) if cases is None else cases
             found = self._evaluate(plan, loads, estimate_goal, cases)
-        if sharpen is not None and self.sharpens:
+        if sharpen is not None:
             with self.timed("sharpening"):
                 effort = replace(self.effort(inf), least_gain=_WELL_GAIN)
                 found = sharpen(found, effort if self.config.wells else self.effort(None))
