@@ -78,6 +78,52 @@ def spe10(setting: Setting) -> Iterator[str]:
     yield _line(setting, "model 2", coefficient, "y", tolerance=0.05, max_seconds=560)
 
 
+def contacts(setting: Setting) -> Iterator[str]:
+    """A cathode whose binder touches itself along edges, with its particles at three contrasts."""
+    crop = dict.fromkeys("xyz", (0, 128 // setting.shrink))
+    _upscale(setting, {"file": _crop(setting, 24), "phases": PORES}, "z")
+    for particles in (1e-2, 1e-3, 1e-6):
+        scan = {"file": setting.data / "images" / "cathode_200.tif", "crop": crop}
+        phases = {"phases": {0: 0, 1: particles, 2: 1}}
+        yield _line(setting, f"particles at {particles:g}", scan | phases, "z")
+
+
+def loads(setting: Setting) -> Iterator[str]:
+    """`run` on Berea, heated in its grains and driven through its pores, beside `upscale`."""
+    size = 128 // setting.shrink
+    scan = {
+        "file": setting.data / "images" / "berea_400.tif",
+        "crop": dict.fromkeys("xyz", (0, size)),
+    }
+    heated = {
+        "coefficient": scan | {"phases": {0: 0.05, 1: 1}},
+        "source": {"phases": {0: 0, 1: 1}},
+        "boundary": {
+            "xmin": {"dirichlet": 0},
+            "xmax": {"robin": {"coefficient": 0.05, "ambient": 0}},
+        },
+        "quantities": {"asked": {"mean": [[0] * 3, [size] * 3]}},
+    }
+    driven = {
+        "coefficient": scan | {"phases": {0: 1, 1: 0}},
+        "boundary": {"xmin": {"dirichlet": 1}, "xmax": {"dirichlet": 0}},
+        "quantities": {"asked": {"flux": "xmin"}},
+    }
+    _upscale(setting, {"file": _crop(setting, 24), "phases": PORES}, "z")
+    for name, config in (("heated, the mean", heated), ("driven, the inflow", driven)):
+        rounds = [
+            (setting.run(config), _upscale(setting, config["coefficient"], "x"))
+            for _ in range(ROUNDS)
+        ]
+        ratios, done = [own.seconds / other.seconds for own, other in rounds], rounds[-1][0]
+        lower, upper = (done.value["quantities"]["asked"][end] for end in ("lower", "upper"))
+        yield (
+            f"{name}: [{lower:.6g}, {upper:.6g}], width {upper / lower - 1:.2%}, sharpened error "
+            f"at most {done.value['sharpening']['relative_error_bound']:.1%}, {cost(done)}, "
+            f"{min(ratios):.2f} to {max(ratios):.2f} times as long as `upscale`"
+        )
+
+
 def growth(setting: Setting) -> Iterator[str]:
     """A 32^3 pore space in all three directions, and ten times the voxels in one."""
     small = {"coefficient": {"file": _crop(setting, 32), "phases": PORES}}
@@ -194,4 +240,4 @@ def split_voxels(setting: Setting) -> Iterator[str]:
 
 
 AGAINST_PEER = pores, electrode, split_voxels
-CASES = widths, spe10, growth, output, *AGAINST_PEER
+CASES = widths, spe10, contacts, loads, growth, output, *AGAINST_PEER

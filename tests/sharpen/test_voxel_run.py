@@ -136,6 +136,18 @@ def test_a_flux_that_does_not_balance_its_source_pays_for_it(monkeypatch):
     assert result.error_bound >= np.sqrt(2 * 8**3 / 3)
 
 
+@pytest.mark.parametrize("method", [VOXELS, MULTISCALE | {"coarse": {"cells": 1}}])
+def test_a_flux_with_a_source_to_meet_is_not_scaled(method):
+    """On one voxel with held sides u_H is zero, and a flux scaled to zero would close the gap."""
+    result = msfem.run({"coefficient": np.ones((1, 1)), "estimator": {"sharpen": 1}} | method)
+    waves = np.pi * np.arange(1, 999, 2)
+    torsion = np.sqrt(1 / 12 - np.sum(16 / waves**5 * np.tanh(waves / 2)))
+    assert (
+        result.guarantee == "strict" and result.error_lower_bound <= torsion <= result.error_bound
+    )
+    assert result.summary["sharpening"]["relative_error_bound"] > 0.09
+
+
 def test_tolerances_are_met():
     values = np.where(np.random.default_rng(0).random((64, 64)) < 0.4, 20.0, 1.0)
     config = {"coefficient": values, "source": 0, "boundary": ENDS}
