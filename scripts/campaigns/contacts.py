@@ -21,7 +21,7 @@ from campaigns.voxels import PARTS, measure
 
 def _medium(draw: Draw, dim: int) -> tuple[Box, np.ndarray]:
     counts = tuple(draw.integer(2, 9 - 2 * dim) for _ in range(dim))
-    box, index = draw.box(dim, counts=counts), np.indices(counts)
+    box, index = draw.box(dim, draw.pick(False, False, True), counts), np.indices(counts)
     good = draw.pick(
         draw.random.random(counts) < 0.35,
         index.sum(axis=0) % 2 == 0,

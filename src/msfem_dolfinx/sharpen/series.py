@@ -130,7 +130,7 @@ class Functions:
     def work(
         self, degree: int, spans: np.ndarray, fields: np.ndarray, groups: Sequence[np.ndarray]
     ) -> np.ndarray:
-        """(groups, functions, f) integrals against fields on boxes, summed over each group of boxes.
+        """(groups, functions, f) integrals against fields on boxes, summed over each group.
 
         Args:
             spans: (2, n, d) corners. A group's boxes should make a grid, which is summed by axis.
