@@ -10,9 +10,10 @@ import pytest
 from test_cli import read_summary, write_config
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.adapt import interruption, multiscale, voxels
+from msfem_dolfinx.adapt import interruption, multiscale
 from msfem_dolfinx.core import progress as progress_module
 from msfem_dolfinx.sharpen import stage
+from msfem_dolfinx.voxels import solution as voxels
 
 # A checkerboard of 1 and 100, whose effective value is their geometric mean.
 BOARD = np.where(np.indices((4, 4)).sum(axis=0) % 2, 100.0, 1.0).repeat(16, 0).repeat(16, 1)
@@ -96,9 +97,9 @@ def test_an_upscale_on_voxels_ends_in_an_interval(signalled, tmp_path, ranks, na
 
 
 def test_halved_voxels_are_given_up_for_the_answer_before_them(progress, monkeypatch):
-    read = voxels.read_lattice
+    read = voxels._read_lattice
     halved = sending("SIGTERM", read)
-    monkeypatch.setattr(voxels, "read_lattice", lambda *a: (read, halved)[a[2] > 1](*a))
+    monkeypatch.setattr(voxels, "_read_lattice", lambda *a: (read, halved)[a[2] > 1](*a))
     config = {
         "coefficient": {"array": BOARD},
         "upscale": {"conditions": "fixed", "directions": ["x"], "tolerance": 1e-3},

@@ -183,10 +183,8 @@ def check_upscaled_faces(method, conditions, comm):
     outflow, scale = net_outflow(result, "zyx")
     assert np.abs(outflow).max() < 1e-12 * scale
     along_x, means = result.face_fluxes()[0], result.flux_array()
-    np.testing.assert_allclose(
-        (along_x[..., 1:] + along_x[..., :-1]) / 2, means[..., 0], atol=1e-12
-    )
-    assert means[..., 0].mean() == pytest.approx(result.effective["xx"]["lower"], rel=0.3)
+    assert along_x.mean(axis=(0, 1)) == pytest.approx(means[..., 0].mean(), rel=1e-10)
+    assert means[..., 0].mean() == pytest.approx(result.effective["xx"]["lower"], rel=0.02)
 
 
 @pytest.mark.parametrize("order", ["x", "yx", "xy", "xzy"])

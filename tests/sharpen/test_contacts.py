@@ -129,7 +129,7 @@ def on_ranks(comm):
 def test_ranks_share_the_contacts_between_them(mpirun):
     done = mpirun(3, "-m", "mpi4py", __file__)
     assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout) == pytest.approx(np.array(on_ranks(MPI.COMM_SELF)), rel=2e-3)
+    assert json.loads(done.stdout) == pytest.approx(np.array(on_ranks(MPI.COMM_SELF)), rel=1e-4)
 
 
 if __name__ == "__main__":

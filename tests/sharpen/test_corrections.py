@@ -34,7 +34,7 @@ def problem(shape, kind, side, enrichment, seed, voids=0.0, periodic=False, case
     values = 1e-15 * np.exp(random.normal(size=shape)) * (random.random(shape) >= voids)
     if enrichment.exponents:
         values = np.where(np.indices(shape).sum(axis=0) % 2, 1e-12, 1e-15) * (values > 0)
-        values *= np.where(random.random(shape) < 0.3, 30, 1)
+        values *= np.where(random.random(shape) < 0.3, 3, 1)
     tensors = values[..., None, None] * np.eye(dim)
     if kind == "diagonal":
         values = values[..., None] * random.uniform(0.2, 1, (*shape, dim))

@@ -75,6 +75,17 @@ def test_the_error_map_is_that_of_the_sharpened_bound(method, graded):
     assert "Error density" in titles and "Error bound by element" not in titles
 
 
+def test_the_sharpened_faces_balance_after_steps_in_single_precision(monkeypatch):
+    """And on halved voxels."""
+    monkeypatch.setattr("msfem_dolfinx.sharpen.space._SINGLE_VOXELS", 0)
+    asked = {"adapt": {"tolerance": 1e-4, "max_iterations": 10}}
+    result = driven(BOARD**3, METHODS[0], **asked)
+    assert result.summary["fine_cells"] > BOARD.size
+    along_x, along_y = result.face_fluxes()
+    assert np.abs(np.diff(along_x, axis=1) + np.diff(along_y, axis=0)).max() < 1e-12
+    assert along_x.sum(axis=0) == pytest.approx(27, rel=0.01)
+
+
 def test_where_nothing_holds_it_the_sharpened_potential_has_the_mean_zero():
     boundary = {"xmin": {"neumann": -1}, "xmax": {"neumann": 1}}
     for method in METHODS:

@@ -4,6 +4,7 @@ import numpy as np
 import porous_reference
 import pytest
 from mpi4py import MPI
+from problems import voxel_medium
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.sharpen.network import pieces
@@ -139,7 +140,9 @@ def test_a_flux_that_does_not_balance_its_source_pays_for_it(monkeypatch):
 @pytest.mark.parametrize("method", [VOXELS, MULTISCALE | {"coarse": {"cells": 1}}])
 def test_a_flux_with_a_source_to_meet_is_not_scaled(method):
     """On one voxel with held sides u_H is zero, and a flux scaled to zero would close the gap."""
-    result = msfem.run({"coefficient": np.ones((1, 1)), "estimator": {"sharpen": 1}} | method)
+    result = msfem.run(
+        voxel_medium(np.ones((1, 1))) | {"source": 1, "estimator": {"sharpen": 1}} | method
+    )
     waves = np.pi * np.arange(1, 999, 2)
     torsion = np.sqrt(1 / 12 - np.sum(16 / waves**5 * np.tanh(waves / 2)))
     assert (

@@ -95,9 +95,10 @@ def test_auto_gives_its_reason_everywhere():
     said = f"{result.summary['method']}, since {result.summary['method_reason']}"
     assert said.startswith("voxels, since the medium has 4,096 voxels or more")
     assert f"method: {said}" in notes.lines and said in " ".join(str(result).split())
-    lines = msfem.check(LARGE | ALONG_X)
+    assert f"method: {said}" in msfem.check(LARGE | ALONG_X)
+    lines = msfem.check(LARGE | ALONG_X | {"source": "x"})
     assert f"method of `msfem upscale`: {said}" in lines
-    assert "method: multiscale, since `msfem run` has only the multiscale method" in lines
+    assert any(line.startswith("method: multiscale, since the source is not") for line in lines)
 
 
 def test_only_auto_minds_the_size():
@@ -131,14 +132,13 @@ def test_a_medium_that_the_voxel_method_cannot_take(config, cause):
             command(config | {"method": "voxels"})
 
 
-def test_only_upscale_has_the_voxel_method(tmp_path):
+def test_only_run_and_upscale_have_the_voxel_method(tmp_path):
     config = SMALL | {"method": "voxels"}
-    with pytest.raises(msfem.InputError, match=r"method: .*`msfem run` has only"):
-        msfem.run(config)
+    assert msfem.run(config).summary["method"] == "voxels"
     with pytest.raises(msfem.InputError, match=r"method: .*`msfem offline` has only"):
         msfem.write_store(config, tmp_path / "store")
-    with pytest.raises(msfem.InputError, match=r"method: .*`msfem run` has only"):
-        msfem.check(config | {"source": 1})
+    with pytest.raises(msfem.InputError, match=r"method: .*the source is not a number"):
+        msfem.check(config | {"source": "x"})
     assert "method: voxels" in msfem.check(config)
 
 

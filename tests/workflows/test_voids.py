@@ -60,9 +60,10 @@ def test_random_masks_overlap_an_independent_enclosure(dim, conditions, seed):
 
 
 def figures_on(comm):
-    summaries = [msfem.upscale(random_case(0, *case)[1], comm=comm).summary for case in CASES[1:4]]
+    given = {"comm": comm, "overrides": {"estimator.sharpen": 30}}  # the network follows the ranks
+    summaries = [msfem.upscale(random_case(0, *case)[1], **given).summary for case in CASES[1:4]]
     config = random_case(1, 2, "fixed")[1] | {"boundary": ACROSS}
-    summaries.append(msfem.run(config, comm=comm).summary)
+    summaries.append(msfem.run(config, **given).summary)
     keys = ("effective", "connected_fraction", "warnings", "error_bound")
     return [{key: summary.get(key) for key in keys} for summary in summaries]
 

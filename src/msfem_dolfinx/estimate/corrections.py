@@ -20,6 +20,9 @@ class Corrections(Protocol):
     def means(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Centres and volumes of this rank's voxels, and the mean changes of u and of the flux."""
 
+    def faces(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Their centres and sizes, and (n, d, 2) changes of the flux through each whole face."""
+
     def potential(self, points: np.ndarray, within: np.ndarray, parts: int = 0) -> np.ndarray:
         """(n,) changes. It is quicker to take them at the centres of so many parts of each axis."""
 

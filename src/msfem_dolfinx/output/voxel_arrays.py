@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import Partition, exchange, together
+from msfem_dolfinx.estimate.corrections import Corrections
 from msfem_dolfinx.fem.shapes import shapes
 from msfem_dolfinx.mesh.reference import quadrature, reference_cell
 from msfem_dolfinx.results.outcome import ElementField, Outcome, Voxels
@@ -104,6 +105,8 @@ def face_fluxes(outcome: Outcome) -> list[np.ndarray]:
                 on_face = along[field.cells[:, -end]] == lines[at[axis] + end]
                 net = (2 * end - 1) * field.flux_moments[on_face, side * tables.facet_dofs]
                 np.add.at(sums[axis, end], tuple(index[on_face] for index in at), net)
+    if outcome.corrections is not None:
+        _sharpen_faces(sums, voxels, outcome.corrections)
     outcome.comm.Allreduce(MPI.IN_PLACE, sums)
     outcome.comm.Allreduce(MPI.IN_PLACE, conducts, op=MPI.LOR)
     found = []
@@ -120,6 +123,16 @@ def face_fluxes(outcome: Outcome) -> list[np.ndarray]:
         np.copyto(faces[1:-1], lower[1:], where=~has_cells[:-1])
         found.append(np.ascontiguousarray(np.moveaxis(faces, 0, axis).transpose(voxels.order)))
     return found
+
+
+def _sharpen_faces(sums: np.ndarray, voxels: Voxels, corrections: Corrections) -> None:
+    """The corrections may lie on halved voxels, whose inner faces are left out."""
+    sums *= corrections.flux_factor
+    for centres, sizes, changes in corrections.faces():
+        at = _holders(voxels, centres)
+        for axis, end in np.ndindex(len(at), 2):
+            on_face = np.abs(centres[:, axis] - voxels.faces[axis][at[axis] + end]) < sizes[:, axis]
+            np.add.at(sums[axis, end], tuple(i[on_face] for i in at), changes[on_face, axis, end])
 
 
 def _own_lines(lines: np.ndarray, faces: np.ndarray) -> np.ndarray:

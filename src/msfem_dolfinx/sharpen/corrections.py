@@ -150,5 +150,5 @@ def measure(
         total(lattice.comm, work) * factors,
         energy * factors[:, None] * factors,
         noise * factors**2,
-        iterate,
+        Iterate(space, unknowns, factors),
     )

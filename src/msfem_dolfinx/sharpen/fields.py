@@ -26,11 +26,24 @@ class LatticeCorrections:
 
     def means(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         lattice, level = self._lattice, self._level
-        corner = np.array([along[0] for along in lattice.faces])
         for chunk in lattice.chunks():
-            centres = corner + lattice.offsets(chunk) + lattice.voxel_sizes(chunk) / 2
             means = np.column_stack([self._mean(chunk) - level, self._flux_means(chunk)])
-            yield centres, lattice.volumes()[chunk], means
+            yield self._centres(chunk), lattice.volumes()[chunk], means
+
+    def faces(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        if (own := self._flux) is None:
+            return
+        lattice, fields = self._lattice, own.space.shapes.fields
+        table = np.hstack(
+            [fields[a].trace(a, end).moments(0) for a, end in np.ndindex(len(fields), 2)]
+        )
+        for chunk in lattice.chunks():
+            changes = -self.flux_factor * _projected(own, chunk, table).reshape(-1, lattice.dim, 2)
+            yield self._centres(chunk), lattice.voxel_sizes(chunk), changes
+
+    def _centres(self, chunk: slice) -> np.ndarray:
+        corner = [along[0] for along in self._lattice.faces]
+        return corner + self._lattice.offsets(chunk) + self._lattice.voxel_sizes(chunk) / 2
 
     def potential(self, points: np.ndarray, within: np.ndarray, parts: int = 0) -> np.ndarray:
         level = self._level

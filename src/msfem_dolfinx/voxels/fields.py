@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from msfem_dolfinx.media.voxels import VoxelMedium
-from msfem_dolfinx.results.outcome import ElementField, ElementMaps, Names, Outcome, Voxels
+from msfem_dolfinx.results.outcome import ElementField, ElementMaps, Outcome, Voxels
 from msfem_dolfinx.sharpen.network.pieces import in_boxes
-from msfem_dolfinx.sharpen.sides import side_names
 from msfem_dolfinx.voxels.solution import ELEMENT_VOXELS, VoxelSolution, element_counts
 from msfem_dolfinx.voxels.start import PiecesStart
 
@@ -25,8 +24,7 @@ def lattice_outcome(found: VoxelSolution, medium: VoxelMedium, summary: dict[str
     """Of the first case. Collective."""
     fields, voxels = _Fields(found.start), Voxels.of(medium)
     given = found.start.lattice.comm, summary, medium.axes, medium.box, _CELLS[medium.dim]
-    names = Names(tuple(name for two in side_names(medium.axes) for name in two))
-    return Outcome(*given, fields.maps(), fields, 1, voxels, names, corrections=found.corrections)
+    return Outcome(*given, fields.maps(), fields, 1, voxels, corrections=found.corrections)
 
 
 class _Fields:

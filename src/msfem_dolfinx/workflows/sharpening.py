@@ -105,9 +105,11 @@ def sharpen_run(
             name: found.narrowed(case, *pair.error_product(0, adjoint))
             for adjoint, (name, found) in enumerate(goal.intervals.items(), start=1)
         }
-        return replace(
-            narrowed, goal=problem.goal(narrowed.bound.relative[case], goal.given, intervals, case)
-        )
+        relative, before = narrowed.bound.relative[case], evaluation.bound.error[case]
+        if adapt is not None and adapt.quantity is None and before > 0:
+            # The tolerance's measure leaves the Robin layers out of its norm.
+            relative = goal.measure * narrowed.bound.error[case] / before
+        return replace(narrowed, goal=problem.goal(relative, goal.given, intervals, case))
 
     def excess(narrowed: Evaluation) -> float:
         """The data's terms stay, so only the constitutive one is worth more steps."""
