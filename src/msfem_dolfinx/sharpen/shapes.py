@@ -155,7 +155,10 @@ class CorrectionShapes:
 
     def _plain(self, axis: int) -> Iterator[Shape]:
         first, second = (a for a in range(3) if a != axis)
-        degree, complete = self.choice.degree, self.choice.complete
+        degree = self.choice.degree
+        # Without all curls, the flux in a boundary layer could not vary along its face.
+        has_layers = any(len(self._factors(a)) > degree + 1 for a in range(self.dim))
+        complete = self.choice.complete or has_layers
         is_scalar = self.side == "potential" and self.dim == 3
         lines = self._factors(axis) if is_scalar else self._lines(degree)
         for (f, i, m), (e, j, n), (g, k, order) in product(
