@@ -22,6 +22,7 @@ from msfem_dolfinx.media import create_medium
 from msfem_dolfinx.sharpen import formulas
 from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.lattice import Lattice
+from msfem_dolfinx.sharpen.numbering import LatticeNumbering
 from msfem_dolfinx.sharpen.space import Space
 from msfem_dolfinx.sharpen.stage import Effort, sharpen
 
@@ -119,15 +120,22 @@ def test_a_better_flux_is_not_sent_through_a_thin_barrier(shape, centre, above):
 
 def bounds_from_selfish_steps(comm):
     """Each rank fits its own half along y, which gains more than any conforming correction can."""
-    steps = Space.steps
+    steps, conform, add_shared = Space.steps, Space.make_conforming, LatticeNumbering.add_shared
 
     def selfish(space, *given):
-        alone = dict.fromkeys(["add_shared", "add_shared_blocks"], lambda *_: None)
-        with patch.multiple(space.numbering, copies=space.numbering.copies[:0], **alone):
+        with patch.object(space.numbering, "copies", space.numbering.copies[:0]):
             found = list(islice(steps(space, *given), 30))
         yield from found
 
-    with patch.object(Space, "steps", selfish):
+    def together(space, x):
+        with patch.object(LatticeNumbering, "add_shared", add_shared):
+            conform(space, x)
+
+    alone = dict.fromkeys(["add_shared", "add_shared_blocks"], lambda *_: None)
+    with (
+        patch.multiple(LatticeNumbering, **alone),
+        patch.multiple(Space, steps=selfish, make_conforming=together),
+    ):
         pair, _ = flux_pair("where(x < 0.5, 1, 3)", 1.5, 1.5, (2, 4), comm)
         state = sharpen(pair, lambda _: 1.0, Effort(Progress(), steps=1), "width").last.pair
         return [
