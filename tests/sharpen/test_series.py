@@ -51,7 +51,7 @@ def test_the_slope_on_a_tiny_box_integrates_to_the_difference_of_the_values():
     short, long = (edge_series(Levels((1.0, 1.0), n), 0, 1, 0.01, None, True) for n in (32, 70))
     spans = np.array([[[0.0, 0.0]], [[1e-11, 1e-11]]])
     given = 0, spans, np.ones((1, 1, 1)), [[0]]
-    found, exact = (functions(2, [s.slope(0)]).work(*given)[0] for s in (short, long))
+    found, exact = (functions(2, [s.slope(0), s.slope(1)]).work(*given)[0] for s in (short, long))
     assert found == pytest.approx(exact, rel=1e-7)
     y, weights = np.polynomial.legendre.leggauss(60)
     points = 1e-11 * np.column_stack([np.ones(60), (1 + y) / 2])

@@ -23,6 +23,8 @@ from msfem_dolfinx.sharpen.space import Space
 
 FIRST_SPACE = {2: SpaceChoice((0.3, 0.65), threshold=1.05), 3: SpaceChoice((0.45,), threshold=1.2)}
 """An edge with one odd voxel has an exponent of 2/3 or more, and the mildest contact 0.35."""
+_MILD_EXPONENT = 0.8
+"""The richer space's further one, for edges that are nearly flat."""
 
 _STALLED, _STALLED_AT, _STALLED_LEAST = 1.5e-2, 2e6, 5e-4
 """Steps end when they gain less than this share of the gap each, which takes a third off the time
@@ -141,10 +143,8 @@ def _choice(pair: Pair, side: Side, level: int) -> SpaceChoice:
     dim, faces = pair.lattice.dim, side == "flux" and (level > _FIRST or pair.contacts is not None)
     choice, degree = replace(FIRST_SPACE[dim], faces=faces), pair.degree + 1
     if level == _RICHER:
-        choice, degree = (
-            replace(choice, exponents=(*choice.exponents, 0.8), threshold=1.0),
-            degree + 1,
-        )
+        choice = replace(choice, exponents=(*choice.exponents, _MILD_EXPONENT), threshold=1.0)
+        degree += 1
     if degree > 2:  # a pair of degree 2 has used up the quadratics already
         return replace(choice, degree=min(degree, _HIGHEST_DEGREE[dim]), complete=True)
     return replace(choice, serendipity=dim == 3 and pair.lattice.count >= _MANY_VOXELS)
@@ -166,14 +166,12 @@ class _Corrector:
         start = Sharpened(pair, Correction.none(pair), Correction.none(pair))
         self.rounds = [Round(start, goal(start))]
         self.levels = dict.fromkeys(_SIDES, _FIRST)  # each side's next
-        self.gain_per_cost = dict.fromkeys(_SIDES, inf)
+        self.last_gains = dict.fromkeys(_SIDES, inf)
 
     def next_side(self) -> Side | None:
         """None once no more is needed, or possible."""
         sides = [side for side in _SIDES if self._is_wanted(side, self.levels[side])]
-        return min(
-            sides, key=lambda s: (self.levels[s] > _FIRST, -self.gain_per_cost[s]), default=None
-        )
+        return min(sides, key=lambda s: (self.levels[s], -self.last_gains[s]), default=None)
 
     def _is_wanted(self, side: Side, level: int) -> bool:
         effort, last = self.effort, self.rounds[-1]
@@ -220,7 +218,7 @@ class _Corrector:
         gains = correction.gain - getattr(best, side).gain + other.scaling_gain - best.scaling_gain
         if (gain := float((gains / gaps).sum())) > 0:
             best = other
-        self.gain_per_cost[side] = max(gain, 0.0)
+        self.last_gains[side] = max(gain, 0.0)
         self.levels[side] += 1
 
         action = f"{steps} step{'s' * (steps != 1)} on the {side}{_ACTIONS[level]}"

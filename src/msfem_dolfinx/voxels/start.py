@@ -58,17 +58,10 @@ class PiecesStart:
         with closing(TwoPoint(sides, self.contacts, poll)) as network:
             self._flows = flows = [network.solve(self._drive(load)) for load in loads]
             self.fluxes = [flow.fluxes for flow in flows]
-            leaks = map(
-                network.pieces.leak,
-                self.fluxes,
-                *zip(*((own.source, own.doubt) for own in loads), strict=True),
-            )
-            self.leak, self.coarse_dofs, self._links = (
-                np.array(list(leaks)),
-                network.pieces.size,
-                network.links,
-            )
-        del network, leaks
+            both = zip(self.fluxes, loads, strict=True)
+            self.leak = np.array([network.pieces.leak(s, own.source, own.doubt) for s, own in both])
+            self.coarse_dofs, self._links = network.pieces.size, network.links
+        del network
         self.space = Space(sides, "potential", SpaceChoice(degree=1))
         lifting = Lifting(self.space, self.space.preconditioner())
         self.nodal = np.array([lifting(partial(self._two_point, k)) for k in range(len(loads))])
