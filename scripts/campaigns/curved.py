@@ -61,7 +61,9 @@ def on_curved_cells(draw: Draw) -> Case:
     problem = _problem(draw, dim, is_asked=command == "run" and dim == 2)
     if command == "store":
         return store(draw, problem)
-    return adaptive(draw, run(problem)) if command == "adapt" and dim == 2 else run(problem)
+    case = run(problem)
+    can_adapt = dim == 2 and case.config["estimator"].get("flux") != "eet"
+    return adaptive(draw, case) if command == "adapt" and can_adapt else case
 
 
 def _problem(draw: Draw, dim: int, is_asked: bool) -> Problem:
