@@ -105,6 +105,27 @@ def test_nrrd_axes_without_kinds(tmp_path):
         medium({"file": path})
 
 
+@pytest.mark.parametrize("micro", ["\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}", "u"])
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        "spacings: 500 500 0.5\nunits",
+        "space dimension: 3\nspace directions: (500,0,0) (0,500,0) (0,0,0.5)\nspace units",
+    ],
+)
+def test_nrrd_units_keep_their_micro_sign(tmp_path, sizes, micro):
+    path = tmp_path / "a.nrrd"
+    start = b"NRRD0004\n# at 20 \xb0C\ntype: uchar\ndimension: 3\nsizes: 8 6 5\nencoding: raw\n"
+    units = f'{sizes}: "{micro}m" "{micro}m" "mm"\n\n'.encode()
+    path.write_bytes(start + units + LABELS.tobytes())
+    read = medium({"file": path, "phases": PHASES})
+    assert read.box[1].tolist() == [4000, 3000, 2500]
+    assert np.array_equal(whole(read), LAYERS.T)
+    path.write_bytes(start + units.replace(f'"{micro}'.encode(), b'"\xb5') + LABELS.tobytes())
+    with pytest.raises(InputError, match=r"a\.nrrd: its `units` are not UTF-8"):
+        medium({"file": path})
+
+
 def test_a_constant_second_band_is_no_alpha(tiff):
     bands = np.dstack([RAMP, np.ones_like(RAMP)])
     with pytest.raises(InputError, match="one of its 2 channels"):

@@ -27,12 +27,16 @@ _SPATIAL_KINDS = ("domain", "space", "none", "???", "")
 def read_nrrd(spec: FileCoefficient, box_dim: int | None) -> Volume:
     path = spec.file
     with decoding(path, "NRRD file"), path.open("rb") as file:
+        # Given bytes, pynrrd drops all but ASCII, which turns micrometres into metres.
+        header = nrrd.read_header(line.decode(errors="replace") for line in file)
         # A field may be spelt with or without its space.
-        fields = {key.replace(" ", ""): value for key, value in nrrd.read_header(file).items()}
+        fields = {key.replace(" ", ""): value for key, value in header.items()}
         shape = tuple(int(count) for count in reversed(fields["sizes"]))
         check_size(path, shape)
         data = _voxels(path, fields, file.tell(), shape)
         axes, warnings = _axes(path, fields)
+    if any("\N{REPLACEMENT CHARACTER}" in (axis.unit or "") for axis in axes):
+        raise InputError(f"{path}: its `units` are not UTF-8 text; write micrometres as um")
     if "oldmin" in fields or "oldmax" in fields:
         warnings += (f"{path}: its `old min` and `old max` are not applied to the values.",)
     volume = array_volume(path, data, f"NRRD, {data.dtype.name}", spec, box_dim, axes[::-1])
