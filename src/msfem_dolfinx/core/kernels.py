@@ -1,4 +1,4 @@
-"""The C kernels: compiled on first use, as DOLFINx's forms are, and called as kernels.h declares.
+"""The C kernels: compiled on first use, as DOLFINx's forms are, and called as a kernels.h declares.
 
 The C files lie with the packages that call them, and make one library.
 """
@@ -22,7 +22,6 @@ from msfem_dolfinx.core.code_cache import built, cache_folder, loading
 from msfem_dolfinx.core.errors import SetupError
 
 _PACKAGE = Path(__file__).parents[1]
-_HEADER = _PACKAGE / "core" / "kernels.h"
 _LIBRARY = "kernels.so"
 _FLAGS = ("-O3", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC")
 # The flags of each portable build, fastest first, and the processor features that it needs.
@@ -83,16 +82,22 @@ def _with_pointers(owner: str, values: dict[str, Any]) -> dict[str, Any]:
 
 
 @cache
+def _headers() -> str:
+    """That of `core` comes first."""
+    return "".join(path.read_text() for path in sorted(_PACKAGE.rglob("kernels.h")))
+
+
+@cache
 def _ffi() -> cffi.FFI:
     """cffi takes neither directives nor arrays of a variable size."""
     ffi = cffi.FFI()
-    ffi.cdef(re.sub(r"(?m)^#.*|(?<=\[).+?(?=\])", "", _HEADER.read_text()))
+    ffi.cdef(re.sub(r"(?m)^#.*|(?<=\[).+?(?=\])", "", _headers()))
     return ffi
 
 
 def _declaration(name: str) -> str:
     """The parameters of a kernel, or the members of a structure."""
-    (found,) = re.findall(rf"(?ms)^[\w ]+ {name}(?:\(| {{)(.*?(?:\);|^}}))", _HEADER.read_text())
+    (found,) = re.findall(rf"(?ms)^[\w ]+ {name}(?:\(| {{)(.*?(?:\);|^}}))", _headers())
     return found
 
 
@@ -111,7 +116,7 @@ def _arrays(owner: str) -> list[_Array]:
             _ffi().typeof(f"{kind}[]"),
             np.dtype(_DTYPES[kind]),
             not const,
-            compile(size.replace("->", ".").replace("/", "//"), _HEADER, "eval"),
+            compile(size.replace("->", ".").replace("/", "//"), owner, "eval"),
         )
         for const, kind, name, size in found
     ]

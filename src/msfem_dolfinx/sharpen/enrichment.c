@@ -4,7 +4,7 @@
    This file finds a voxel's unknowns; enrichment_steps.h has the products. */
 #include <math.h>
 
-#include "core/lanes.h"
+#include "kernels.h"
 
 enum { PLAIN, SINGULAR, KINDS };
 enum { BATCH = 16, MOST_CORNERS = 8, INDICES = 8, VECTOR_BYTES = 64 };

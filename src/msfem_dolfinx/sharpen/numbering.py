@@ -37,7 +37,7 @@ class LatticeNumbering:
         held: (d, 2) the sides of the lattice on which the functions must vanish.
 
     Attributes:
-        patterns, starts, counts, entries: As `core/kernels.h` describes them.
+        patterns, starts, counts, entries: As `kernels.h` describes them.
         block: Singular unknowns per block; those that a void or a side rules out stay zero.
         shared: Per axis, the unknowns on the block's two ends.
         copies: Those of them that the rank above counts as its own.
@@ -102,7 +102,7 @@ class LatticeNumbering:
             self.blocks.add_shared(values, axis, ends)
 
     def add_shared_blocks(self, entries: np.ndarray, of_sites: np.ndarray) -> None:
-        """The same for the entries of the preconditioner, as `core/kernels.h` has them."""
+        """The same for the entries of the preconditioner, as `kernels.h` has them."""
         rows = entries[self.plain :].reshape(-1, max(self.block, 1))
         for axis, ends in enumerate(self.shared):
             plain = [own[own < self.plain] for own in ends]

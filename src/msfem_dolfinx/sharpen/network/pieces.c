@@ -1,5 +1,5 @@
 /* Two-point fluxes between voxels, and the pieces that make their coarse space. */
-#include "core/lanes.h"
+#include "kernels.h"
 
 enum { OUTSIDE = -1, WAITING = -2 };
 enum { MOST_NEIGHBOURS = 6 * 64 }; /* of a piece: one for each face in a brick of 4^3 voxels */

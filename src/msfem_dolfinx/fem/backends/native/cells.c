@@ -1,5 +1,5 @@
 /* Small dense systems, one per fine cell, for which a LAPACK call costs more than the work. */
-#include "core/lanes.h"
+#include "kernels.h"
 
 INLINE void subtract(double *restrict row, double factor, const double *restrict other, Index n) {
   for (Index j = 0; j < n; j++) row[j] -= factor * other[j];

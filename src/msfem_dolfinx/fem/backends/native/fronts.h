@@ -3,7 +3,7 @@
    Cells are bisected recursively. An unknown is eliminated in the smallest part that holds all
    its cells, and unknowns are renumbered in that order. */
 #pragma once
-#include "core/lanes.h"
+#include "kernels.h"
 
 typedef struct Front {
   Index first_cell, end_cell; /* positions in Tree.cells */
