@@ -117,6 +117,10 @@ def _columns(value: Any, parameters: Parameters) -> tuple[int | str, ...]:
     )
 
 
+def _names(value: Any, parameters: Parameters) -> tuple[str, ...]:
+    return tuple(read.name(name, parameters) for name in (value if is_list(value) else [value]))
+
+
 def _crop(value: Any, parameters: Parameters) -> dict[str, tuple[int, int]]:
     if not isinstance(value, Mapping):
         raise ValueError(f"expected axes with ranges, as in {{z: [0, 1]}}, not {describe(value)}")
@@ -230,6 +234,7 @@ class FileCoefficient(_VoxelCoefficient):
     units: Name | None = None
     header_bytes: read.CountFromZero | None = None
     nodata: Annotated[float | Literal[False] | None, read_by(_nodata)] = None
+    ignore: Annotated[tuple[str, ...], read_by(_names)] = ()
 
 
 class ArrayCoefficient(_VoxelCoefficient):
