@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -9,7 +10,7 @@ from mpi4py import MPI
 from msfem_dolfinx.core.codec import encode
 from msfem_dolfinx.core.parallel import Partition
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element, Key, Resolution
-from msfem_dolfinx.offline.plan import Plan
+from msfem_dolfinx.offline.plan import Enrichment, Plan
 
 
 def plan_state(comm: MPI.Intracomm, first: Plan, final: Plan) -> str:
@@ -37,7 +38,10 @@ def restore_plan(
     mesh = first.mesh
     for keys in halved:
         mesh = mesh.refined(keys)
-    return first.changed(mesh=mesh.with_resolutions(resolutions), **settings)
+    # A choice that was not yet offered when the store was written has its plain default.
+    plain = Enrichment(first.enrichment.modes, first.enrichment.traction_modes)
+    mesh = mesh.with_resolutions(resolutions)
+    return replace(first, enrichment=plain).changed(mesh=mesh, **settings)
 
 
 def _own_elements(comm: MPI.Intracomm, mesh: CoarseMesh) -> list[Element]:

@@ -74,7 +74,7 @@ def _is_cut(mesh: BoxMesh, medium: Medium) -> bool:
 def plan_as_made(first: Plan, state: str, version: int) -> Plan:
     """From the plan that the config starts with, and the store's `plan_state`."""
     settings, halved, resolutions = decode_old(state.encode())
-    settings = {"layer_widths": ()} | renamed(settings)  # version 1 has plain patches
+    settings = renamed(settings)
     known = {name: value for name, value in settings.items() if name in first.settings()}
     plan = restore_plan(first, known, halved, resolutions)
     if version == 1 and isinstance(mesh := plan.mesh, BoxMesh):
