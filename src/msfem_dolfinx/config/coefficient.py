@@ -2,40 +2,120 @@
 
 import contextlib
 import itertools
+import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from msfem_dolfinx.config import values as read
 from msfem_dolfinx.config.expression import Expression, make_expression
 from msfem_dolfinx.config.messages import KeyedError
 from msfem_dolfinx.config.section import Section, plain, unknown_key
 from msfem_dolfinx.config.values import ByRegion, Name, Parameters, Positive, Word, is_list, read_by
-from msfem_dolfinx.core.wording import describe
+from msfem_dolfinx.core.wording import describe, suggest
+from msfem_dolfinx.formula.parser import names_in, parse
 from msfem_dolfinx.formula.tree import AXES
 
 type Entries = Expression | tuple[Expression, ...] | tuple[tuple[Expression, ...], ...]
+type Tensor = float | tuple[float, ...] | tuple[tuple[float, ...], ...]
 type Spacing = float | tuple[float | tuple[float, ...], ...]
 
 FORMATS = (
-    *("npy", "npz", "raw", "hdf5", "netcdf", "mat", "tiff", "png", "metaimage", "nrrd", "vtk"),
-    *("table", "gslib", "esri", "modflow", "eclipse", "spe10"),
+    *("npy", "npz", "raw", "hdf5", "netcdf", "mat", "tiff", "png", "bmp", "metaimage", "nrrd"),
+    *("vtk", "nifti", "mrc", "amira", "table", "gslib", "esri", "modflow", "eclipse", "spe10"),
 )
+
+OUTSIDE = "outside"
+"""The value of a phase that is no part of the sample."""
+STORED = "value"
+"""The variable of a `transform`."""
+MAX_RANDOM_VOXELS = 1 << 25
+_MAX_VARIANCE = 100  # so that A stays within single precision
+_ROUNDING = 1e-12
 
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _LABEL = re.compile(rf"{_NUMBER}(?:[-\N{{EN DASH}}]{_NUMBER})?")
 
 
+def _tensor(value: Any, parameters: Parameters) -> Tensor:
+    """A number, one per axis, or a symmetric positive definite matrix. Zero is a void."""
+    if not (is_list(value) and any(map(is_list, value))):
+        return read.one_or_per_axis(read.non_negative)(value, parameters)
+    if len(value) > len(AXES) or not all(is_list(row) and len(row) == len(value) for row in value):
+        raise ValueError("a full tensor is d lists of d entries, with d from 1 to 3")
+    rows = tuple(read.per_axis(read.number)(row, parameters) for row in value)
+    matrix = np.array(rows)
+    scales = np.sqrt(np.abs(np.diag(matrix)))
+    if (np.abs(matrix - matrix.T) > _ROUNDING * np.outer(scales, scales)).any():
+        raise ValueError(f"the tensor {matrix.tolist()} is not symmetric")
+    if matrix.any() and (least := np.linalg.eigvalsh(matrix)[0]) <= 0:
+        raise ValueError(f"the tensor is not positive definite: it has the eigenvalue {least:.6g}")
+    return rows
+
+
+def _range(value: Any, parameters: Parameters) -> tuple[Tensor, Tensor]:
+    if not is_list(value) or len(value) != 2:
+        raise ValueError(f"expected [least, greatest], not {describe(value)}")
+    least, greatest = (_tensor(end, parameters) for end in value)
+    dim = _common_dimension([least, greatest])
+    low, high = (
+        np.eye(dim) * end if np.ndim(end) < 2 else np.array(end) for end in (least, greatest)
+    )
+    if np.ndim(least) < 2 and np.ndim(greatest) < 2:
+        if (low > high).any():
+            given = plain((least, greatest))
+            raise ValueError(f"the range {given} is in the wrong order; write [least, greatest]")
+    elif np.linalg.eigvalsh(high - low)[0] < -4 * np.spacing(high.max()):
+        raise ValueError(
+            "the tensors are in the wrong order, or in none: the second less the first must be "
+            "positive semidefinite"
+        )
+    return least, greatest
+
+
+def _common_dimension(values: list[Any]) -> int:
+    lengths = {len(value) for value in values if isinstance(value, tuple)}
+    if len(lengths) > 1:
+        raise ValueError("the lists of values differ in length; give one value per axis")
+    return max(lengths, default=1)
+
+
+class Uncertain(Section):
+    """Any value from the first to the second, voxel by voxel. Tensors are ordered as forms."""
+
+    between: Annotated[tuple[Tensor, Tensor], read_by(_range)]
+
+
+def _phase_value(value: Any, parameters: Parameters) -> Tensor | Uncertain | str:
+    if isinstance(value, str) and value.strip().lower() == OUTSIDE:
+        return OUTSIDE
+    is_word = isinstance(value, str) and re.fullmatch("[A-Za-z]{3,}", value)
+    if is_word and value not in parameters:
+        raise ValueError(
+            f"unknown name {describe(value)}; {suggest(value, [*parameters, OUTSIDE])}"
+        )
+    if isinstance(value, Mapping | Uncertain):
+        return Uncertain.nested(value, parameters, "")
+    return _tensor(value, parameters)
+
+
 class Phase(NamedTuple):
-    """The value, a number or one per axis, of the labels from `low` to `high` inclusive."""
+    """The value of the labels from `low` to `high` inclusive."""
 
     low: float
     high: float
-    value: float | tuple[float, ...]
+    value: Tensor | Uncertain | str
+
+    @property
+    def extremes(self) -> tuple[Tensor, Tensor]:
+        """Its least and its greatest value. Nothing conducts outside the sample."""
+        if isinstance(self.value, Uncertain):
+            return self.value.between
+        return (0.0, 0.0) if isinstance(self.value, str) else (self.value, self.value)
 
     @property
     def label(self) -> str:
@@ -77,7 +157,7 @@ def read_phases(
     value: Any, parameters: Parameters, read_value: read.Reader[Any] | None = None
 ) -> tuple[Phase, ...]:
     """Their values are conductivities, unless `read_value` reads something else."""
-    read_value = read_value or read.one_or_per_axis(read.non_negative)
+    read_value = read_value or _phase_value
     if isinstance(value, tuple) and all(isinstance(row, tuple) and len(row) == 3 for row in value):
         pairs = [(f"{low}-{high}", given) for low, high, given in value]
     elif isinstance(value, Mapping):
@@ -94,15 +174,25 @@ def read_phases(
         try:
             found = read_value(given, parameters)
         except ValueError as error:
-            raise KeyedError(label, str(error)) from None
+            inner = error.key if isinstance(error, KeyedError) else ""
+            raise KeyedError(f"{label}.{inner}".rstrip("."), str(error)) from None
         phases.append(Phase(float(match[1]), float(match[2] or match[1]), found))
     phases.sort(key=lambda phase: phase.low)
     for first, second in itertools.pairwise(phases):
         if second.low <= first.high:
             raise ValueError(f"the labels {first.label} and {second.label} overlap")
-    if len({len(phase.value) for phase in phases if isinstance(phase.value, tuple)}) > 1:
-        raise ValueError("the lists of values differ in length; give one value per axis")
+    _common_dimension([end for phase in phases for end in phase.extremes])
     return tuple(phases)
+
+
+def _transform(value: Any, parameters: Parameters) -> Expression:
+    if isinstance(value, Expression):
+        return value
+    if not isinstance(value, str):
+        raise ValueError(f"expected a formula of `value`, such as 10**value, not {describe(value)}")
+    if names_in(value, dict.fromkeys(AXES)):
+        raise ValueError("is a formula of each voxel's `value`, and cannot depend on x, y or z")
+    return Expression(parse(value, parameters, (STORED,)), value.strip())
 
 
 def _columns(value: Any, parameters: Parameters) -> tuple[int | str, ...]:
@@ -213,6 +303,7 @@ class FieldCoefficient(Section):
 class _VoxelCoefficient(Section):
     spacing: Annotated[Spacing | None, read_by(_spacing)] = None
     order: Word | None = None
+    transform: Annotated[Expression | None, read_by(_transform)] = None
     phases: Annotated[tuple[Phase, ...] | None, read_by(read_phases)] = None
     floor: Positive | None = None
 
@@ -243,6 +334,36 @@ class ArrayCoefficient(_VoxelCoefficient):
     values: Annotated[np.ndarray, read_by(_array)] = Field(alias="array")
 
 
+class RandomField(Section):
+    """ln A is Gaussian with mean 0. `length` is in the domain's units, and `shape` in x, y, z."""
+
+    shape: Annotated[tuple[int, ...], read_by(read.per_axis(read.whole(1)))]
+    length: Annotated[float | tuple[float, ...], read_by(read.one_or_per_axis(read.positive))]
+    variance: Annotated[float, read_by(read.non_negative)] = 1.0
+    covariance: Annotated[str, read_by(read.one_of("gaussian", "exponential"))] = "gaussian"
+    seed: Annotated[int, read_by(read.whole(0, 2**32 - 1))] = 0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (count := math.prod(self.shape)) > MAX_RANDOM_VOXELS:
+            cause = f"{count:,} voxels are more than the limit of {MAX_RANDOM_VOXELS:,}"
+            raise KeyedError("shape", cause)
+        if isinstance(self.length, tuple) and len(self.length) != len(self.shape):
+            cause = f"has {len(self.length)} entries, but `shape` has {len(self.shape)}"
+            raise KeyedError("length", cause)
+        if self.variance > _MAX_VARIANCE:
+            cause = f"is that of ln A, and {self.variance:g} is past the limit of {_MAX_VARIANCE}"
+            raise KeyedError("variance", cause)
+        return self
+
+
+class RandomCoefficient(_VoxelCoefficient):
+    """A seeded log-normal field. It is the `value` of a `transform`."""
+
+    random: RandomField
+
+
+type VoxelCoefficient = FileCoefficient | ArrayCoefficient | RandomCoefficient
 type Coefficient = (
     CellCoefficient
     | FieldCoefficient
@@ -250,6 +371,7 @@ type Coefficient = (
     | RegionCoefficient
     | FileCoefficient
     | ArrayCoefficient
+    | RandomCoefficient
 )
 
 _FORMS: dict[str, type[Coefficient]] = {
@@ -258,24 +380,17 @@ _FORMS: dict[str, type[Coefficient]] = {
     "cells": FieldCoefficient,
     "file": FileCoefficient,
     "array": ArrayCoefficient,
+    "random": RandomCoefficient,
 }
 FILE_NAME = re.compile(
     r"[^()*]*\.(np[yz]|csv|tsv|txt|dat|gz|png|tiff?|raw|h5|hdf5|data|grdecl|nc|mat|mh[ad]|nrrd"
-    r"|vt[ik]|asc|gslib)",
+    r"|vt[ik]|asc|gslib|nii|mrc|am|bmp|npf|ref)",
     re.IGNORECASE,
 )
 
 
 def read_coefficient(value: Any, parameters: Parameters) -> Coefficient:
-    if isinstance(
-        value,
-        CellCoefficient
-        | FieldCoefficient
-        | FormulaCoefficient
-        | RegionCoefficient
-        | FileCoefficient
-        | ArrayCoefficient,
-    ):
+    if isinstance(value, Coefficient.__value__):
         return value
     if isinstance(value, np.ndarray) and value.ndim > 0:
         return ArrayCoefficient(array=_array(value, parameters))

@@ -48,10 +48,10 @@ _SYNONYMS = {
 }
 
 
-def parse(text: str, parameters: Mapping[str, float]) -> Node:
+def parse(text: str, parameters: Mapping[str, float], variables: tuple[str, ...] = AXES) -> Node:
     """The tree of a formula, with the parameters' values put in. Raises `ValueError`."""
     names = {_identifier(name): name for name in parameters}
-    return _Builder(parameters, names).build(_syntax(text), 0)
+    return _Builder(parameters, names, variables).build(_syntax(text), 0)
 
 
 def names_in(text: str, candidates: Mapping[str, object]) -> set[str]:
@@ -93,9 +93,12 @@ def _syntax(text: str) -> ast.expr:
 class _Builder:
     """Accepts the listed kinds of syntax and refuses every other."""
 
-    def __init__(self, parameters: Mapping[str, float], names: Mapping[str, str]) -> None:
+    def __init__(
+        self, parameters: Mapping[str, float], names: Mapping[str, str], variables: tuple[str, ...]
+    ) -> None:
         self.parameters = parameters
         self.names = names
+        self.variables = variables
 
     def build(self, syntax: ast.expr, nesting: int) -> Node:
         if nesting > MAX_NESTING:
@@ -148,14 +151,14 @@ class _Builder:
         )
 
     def name(self, name: str) -> Node:
-        if name in AXES:
+        if name in self.variables:
             return tree.coordinate(name)
         if name in self.names:
             return tree.number(self.parameters[self.names[name]])
         if name in _CONSTANTS:
             return tree.number(_CONSTANTS[name])
         name = name.replace(_LAMBDA, "lambda")
-        known = [*self.parameters, *AXES, "pi"]
+        known = [*self.parameters, *self.variables, "pi"]
         raise ValueError(f"unknown name {shorten(name)}; {suggest(name, known)}")
 
 

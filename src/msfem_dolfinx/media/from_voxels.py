@@ -5,17 +5,21 @@ from __future__ import annotations
 import hashlib
 import math
 import zlib
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.config import ArrayCoefficient, Config, FileCoefficient
+from msfem_dolfinx.config.coefficient import RandomCoefficient, VoxelCoefficient
 from msfem_dolfinx.core.errors import InputError
-from msfem_dolfinx.core.parallel import together
-from msfem_dolfinx.media import tensors
+from msfem_dolfinx.core.parallel import on_root, together
+from msfem_dolfinx.media.cylinders import cylinder_warnings
+from msfem_dolfinx.media.description import describe_voxels, value_warnings
 from msfem_dolfinx.media.medium import AXES, join
 from msfem_dolfinx.media.phases import PhaseTable
 from msfem_dolfinx.media.placement import crop_window, kept_axes, place_voxels
+from msfem_dolfinx.media.random_fields import blank_volume, random_volume
 from msfem_dolfinx.media.readers import open_volume
 from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.volume import Volume
@@ -24,49 +28,93 @@ from msfem_dolfinx.media.tensors import PARTLY_ZERO
 from msfem_dolfinx.media.values import VoxelValues
 from msfem_dolfinx.media.voxels import VoxelMedium
 
-type Spec = FileCoefficient | ArrayCoefficient
-
 # A round, huge value is only a matter of units, unless all others vanish in its rounding.
 _MARKER_CONTRAST = 1e16
 
 
-def create_voxel_medium(config: Config, spec: Spec, comm: MPI.Intracomm) -> VoxelMedium:
+def create_voxel_medium(config: Config, spec: VoxelCoefficient, comm: MPI.Intracomm) -> VoxelMedium:
     """Collective."""
     if spec.order and "".join(sorted(spec.order)) not in ("x", "xy", "xyz", "xz", "yz"):
         raise config.error(
             "coefficient.order", f"expected the axes, slowest first, as in zyx, not {spec.order!r}"
         )
     box_dim = len(config.domain.box[0]) if config.domain.box else None
+    name, crop, units = config.where("coefficient"), {}, None
     if isinstance(spec, FileCoefficient):
         name, crop, units = str(spec.file), spec.crop, spec.units
         volume = open_volume(spec, comm, box_dim)
-    else:
-        name, crop, units = config.where("coefficient"), {}, None
+    elif isinstance(spec, ArrayCoefficient):
         volume = from_memory(name, spec, comm, box_dim)
+    else:
+        volume = blank_volume(name, spec)
+    if spec.transform is not None and volume.rank == 2:
+        cause = "acts on numbers, or on the entries of a diagonal, but these are full tensors"
+        raise config.error("coefficient.transform", cause)
 
     window = crop_window(config, volume, crop)
     kept = kept_axes(config, volume, window)
-    voxels = VoxelValues(volume, window, kept, _phases(config, spec, volume, kept), spec.floor)
+    phases = _phases(config, spec, volume, kept)
+    voxels = VoxelValues(volume, window, kept, phases, spec.floor, spec.transform)
     faces, spacing_source, warnings = place_voxels(config, voxels, spec.spacing)
+    if isinstance(spec, RandomCoefficient):
+        volume = random_volume(config, spec.random, voxels, faces, comm)
+        voxels = replace(voxels, volume=volume)
     stats = voxel_statistics(voxels, faces, comm)
-    _refuse_defects(name, voxels, faces, stats)
+    _refuse_defects(config, name, voxels, faces, stats)
     _refuse_all_void(name, voxels, stats)
-    if isinstance(spec, FileCoefficient) and spec.phases is None and spec.nodata is not False:
+    takes_values = spec.phases is None or spec.transform is not None
+    if isinstance(spec, FileCoefficient) and takes_values and spec.nodata is not False:
         _refuse_undefined(name, stats)
-    with together(comm):
-        medium = VoxelMedium(voxels, faces)
+    medium = _medium(voxels, faces, stats, comm)
+    if (least := _least_values(voxels, stats)) is not None:
+        least_stats = voxel_statistics(least, faces, comm)
+        _refuse_defects(config, name, least, faces, least_stats)
+        medium.least = _medium(least, faces, least_stats, comm)
+        stats.floored = least_stats.floored
     # NumPy's own arrays may be stored in either order, which their users do not see.
-    is_numpy = isinstance(spec, ArrayCoefficient) or spec.file.suffix.lower() == ".npy"
+    is_numpy = not isinstance(spec, FileCoefficient) or spec.file.suffix.lower() == ".npy"
     medium.array_order = spec.order or (
         None if is_numpy else "".join(filter(AXES.count, volume.order))
     )
     if spec.spacing is None and config.domain.box is None:
         medium.length_unit = volume.length_unit
-    if stats.voids:
-        conducting = math.fsum(stats.conducting_volumes.values())
-        medium.conducting_fraction = conducting / float(np.prod(medium.box[1] - medium.box[0]))
-        medium.has_voids = True
+    medium.description = [
+        f"file: {name} ({volume.kind})" if isinstance(spec, FileCoefficient) else volume.kind,
+        *describe_voxels(medium, stats, spacing_source, units),
+    ]
+    medium.warnings = [*volume.warnings, *warnings, *value_warnings(name, voxels, stats)]
+    is_cell = config.upscale.conditions == "periodic" or isinstance(spec, RandomCoefficient)
+    if not (stats.outside or is_cell):
+        medium.warnings += on_root(comm, lambda: cylinder_warnings(name, medium))
+    return medium
 
+
+def medium_part(medium: VoxelMedium, ranges: tuple[slice, ...]) -> VoxelMedium:
+    """A block as a sample of its own, with its own outside and least medium. Not collective."""
+    part = medium.part(ranges)
+    if medium.least is None and medium.sample_window is None:
+        return part
+    stats = voxel_statistics(part.values, part.faces, MPI.COMM_SELF)
+    part = _medium(part.values, part.faces, stats, MPI.COMM_SELF)
+    if (least := _least_values(part.values, stats)) is not None:
+        stats = voxel_statistics(least, part.faces, MPI.COMM_SELF)
+        part.least = _medium(least, part.faces, stats, MPI.COMM_SELF)
+    return part
+
+
+def _medium(
+    voxels: VoxelValues, faces: tuple[np.ndarray, ...], stats: Statistics, comm: MPI.Intracomm
+) -> VoxelMedium:
+    """Collective."""
+    with together(comm):
+        medium = VoxelMedium(voxels, faces)
+    count = math.prod(voxels.shape)
+    if stats.voids:
+        medium.conducting_fraction = math.fsum(stats.conducting_volumes.values()) / count
+        medium.has_voids = True
+    if stats.outside:
+        medium.sample_fraction = math.fsum(stats.sample_volumes.values()) / count
+        medium.sample_window = tuple(range(a, b + 1) for a, b in zip(*stats.corners, strict=True))
     digest = hashlib.sha256(repr((voxels.axes, voxels.shape, voxels.storage_order)).encode())
     for part in [
         *(line.tobytes() for line in faces),
@@ -74,18 +122,15 @@ def create_voxel_medium(config: Config, spec: Spec, comm: MPI.Intracomm) -> Voxe
     ]:
         digest.update(part)
     medium.fingerprint = digest.hexdigest()
-    medium.description = [
-        f"file: {name} ({volume.kind})" if isinstance(spec, FileCoefficient) else volume.kind,
-        *_describe_grid(voxels),
-        f"spacing: {' x '.join(map(_widths, faces))}, {spacing_source}",
-        f"extent: {' x '.join(f'[{join(ends, ", ")}]' for ends in medium.box.T)}",
-        f"units: {_units(units, volume.units)}",
-        *_describe_values(voxels, stats, medium.sample(medium.box[:1]).ndim - 1),
-        *_describe_voids(medium, voxels, stats),
-        *volume.notes,
-    ]
-    medium.warnings = [*volume.warnings, *warnings, *_value_warnings(name, voxels, stats)]
     return medium
+
+
+def _least_values(voxels: VoxelValues, stats: Statistics) -> VoxelValues | None:
+    """With the lower end of each range, if any voxel has one."""
+    table = voxels.phases
+    if table is None or not table.is_uncertain[list(+stats.phase_counts)].any():
+        return None
+    return replace(voxels, phases=PhaseTable(table.phases, least=True))
 
 
 def from_memory(
@@ -101,28 +146,31 @@ def from_memory(
     return array_volume(name, values, f"array: {values.dtype}", spec, box_dim)
 
 
-def _phases(config: Config, spec: Spec, volume: Volume, kept: tuple[int, ...]) -> PhaseTable | None:
+def _phases(
+    config: Config, spec: VoxelCoefficient, volume: Volume, kept: tuple[int, ...]
+) -> PhaseTable | None:
     if spec.phases is None:
         return None
     if volume.rank:
         raise config.error("coefficient.phases", "need one label per voxel, but these are tensors")
     table = PhaseTable(spec.phases)
-    if table.values.ndim == 2 and table.values.shape[1] not in (len(kept), len(volume.axes)):
+    if table.values.ndim > 1 and table.values.shape[1] not in (len(kept), len(volume.axes)):
+        parts = "values" if table.values.ndim == 2 else "rows"
         raise config.error(
             "coefficient.phases",
-            f"a phase has {table.values.shape[1]} values, but the medium is {len(kept)}D",
+            f"a phase has {table.values.shape[1]} {parts}, but the medium is {len(kept)}D",
         )
     return table
 
 
 def _refuse_defects(
-    name: str, voxels: VoxelValues, faces: tuple[np.ndarray, ...], stats: Statistics
+    config: Config, name: str, voxels: VoxelValues, faces: tuple[np.ndarray, ...], stats: Statistics
 ) -> None:
     if not stats.counts:
         return
     # Zeros come last, so that the advice to set a floor never covers up another defect.
     cause = min(stats.counts, key=lambda cause: (cause != UNLISTED, cause == PARTLY_ZERO, cause))
-    _, index, value = stats.first[cause]
+    _, index, value, stored = stats.first[cause]
     in_file = [voxels.window[axis][k] for axis, k in zip(voxels.kept, index, strict=True)]
     centre = [(line[k] + line[k + 1]) / 2 for line, k in zip(faces, index, strict=True)]
     where = (
@@ -134,7 +182,15 @@ def _refuse_defects(
         labels = ", ".join(f"{label:.12g}" for label in stats.labels[:10])
         labels += ", ..." if len(stats.labels) > 10 else ""
         noun = "labels" if len(stats.labels) > 1 else "label"
-        raise InputError(f"{name}: `phases` has no value for the {noun} {labels}, in {where}")
+        made = f". There the transform makes {value} of {stored}" * bool(voxels.transform)
+        raise InputError(f"{name}: `phases` has no value for the {noun} {labels}, in {where}{made}")
+    if voxels.transform is not None and not (voxels.phases and cause == PARTLY_ZERO):
+        of = f" of {name}" * isinstance(config.coefficient, FileCoefficient)
+        advice = "; if that marks a void, name it as `nodata`" * bool(of)
+        raise config.error(
+            "coefficient.transform",
+            f"is {cause} in {where}. It gives {value} for the value {stored}{of}{advice}",
+        )
     advice = f"Its value is {value}"
     if cause == PARTLY_ZERO:
         advice += ". A void is zero along all axes; `floor` raises smaller values to a minimum"
@@ -149,103 +205,17 @@ def _refuse_all_void(name: str, voxels: VoxelValues, stats: Statistics) -> None:
     advice = (
         "give a positive value to a phase that occurs in it"
         if voxels.phases
+        else "the `transform` gives 0 for each of its values"
+        if voxels.transform
         else "if the values are labels, set `phases`, as in {0: 1}"
     )
     raise InputError(f"{name}: all {stats.voids:,} voxels are void, so nothing conducts; {advice}")
 
 
 def _refuse_undefined(name: str, stats: Statistics) -> None:
-    if stats.marked and 0 < stats.unmarked_high < stats.high / _MARKER_CONTRAST:
+    if stats.marked and 0 < stats.unmarked_high < abs(stats.mark) / _MARKER_CONTRAST:
         raise InputError(
-            f"{name}: values up to {stats.high:.6g}, in {stats.marked:,} of its cells, look like "
-            f"the mark of an undefined value. Set `nodata: {stats.high:.6g}` to make those voids, "
+            f"{name}: values up to {stats.mark:.6g}, in {stats.marked:,} of its cells, look like "
+            f"the mark of an undefined value. Set `nodata: {stats.mark:.6g}` to make those voids, "
             "or `nodata: false` if they are meant"
         )
-
-
-def _may_be_labels(voxels: VoxelValues) -> bool:
-    volume = voxels.volume
-    is_bare = voxels.phases is None and not volume.is_scaled
-    return is_bare and volume.labels and volume.data.dtype.kind in "biu"
-
-
-def _describe_grid(voxels: VoxelValues) -> list[str]:
-    volume = voxels.volume
-    order = "".join(letter for letter in volume.order if letter in AXES)
-    lines = [
-        f"shape: {join(voxels.shape)} voxels along {', '.join(voxels.axes)}",
-        f"axis order: {order} ({order[-1]} fastest)",
-    ]
-    cuts = [
-        f"{axis} [{span.start}, {span.stop})"
-        for axis, span, count in zip(volume.axes, voxels.window, volume.shape, strict=True)
-        if len(span) < count
-    ]
-    if cuts:
-        lines.append(f"crop: {', '.join(cuts)} of {join(volume.shape)} voxels")
-    if dropped := [axis for axis in AXES if axis in volume.axes and axis not in voxels.axes]:
-        lines.append(f"dropped, as one voxel thick: {', '.join(dropped)}")
-    return lines
-
-
-def _widths(faces: np.ndarray) -> str:
-    widths = np.diff(faces)
-    smallest, largest = f"{widths.min():.7g}", f"{widths.max():.7g}"
-    return smallest if smallest == largest else f"({smallest} to {largest})"
-
-
-def _units(given: str | None, own: str | None) -> str:
-    if given and own:
-        return f"{given} (the format has {own}; nothing is converted)"
-    return given or own or "not stated"
-
-
-def _describe_values(voxels: VoxelValues, stats: Statistics, rank: int) -> list[str]:
-    name = "eigenvalues" if rank == 2 else "values"
-    where = " outside the voids" if stats.voids else ""
-    lines = [f"{name}: {stats.low:.6g} to {stats.high:.6g}{where}, {tensors.KINDS[rank]}"]
-    if voxels.volume.is_scaled:
-        scale, offset = voxels.volume.scale, voxels.volume.offset
-        lines.append(f"scale and offset: the file's values are {scale:.9g} * stored + {offset:.9g}")
-    for k, phase in enumerate(voxels.phases.phases if voxels.phases else ()):
-        share = stats.phase_counts[k] / math.prod(voxels.shape)
-        lines.append(
-            f"phase {phase.label}: {join(phase.value, ', ')} in {100 * share:.6g}% of voxels"
-        )
-    return lines
-
-
-def _describe_voids(medium: VoxelMedium, voxels: VoxelValues, stats: Statistics) -> list[str]:
-    if not medium.has_voids:
-        return []
-    return [
-        f"voids: {stats.voids:,} of {math.prod(medium.shape):,} voxels; "
-        f"{100 * medium.conducting_fraction:.6g}% of the volume conducts"
-        + (f"; {stats.empty:,} {voxels.volume.nodata}" if stats.empty else "")
-    ]
-
-
-def _value_warnings(name: str, voxels: VoxelValues, stats: Statistics) -> list[str]:
-    warnings = []
-    if _may_be_labels(voxels):
-        warnings.append(
-            f"{name}: with no `phases`, the stored integers are used as the coefficient."
-        )
-    if stats.empty:
-        warnings.append(
-            f"{name}: {stats.empty:,} of {math.prod(voxels.shape):,} voxels "
-            f"{voxels.volume.nodata}. "
-            + ("They are void." if voxels.floor is None else "They count as zero, under the floor.")
-        )
-    dtype = voxels.volume.data.dtype
-    if dtype.kind == "f" and dtype.itemsize > 2 and stats.high < np.finfo(dtype).tiny:
-        warnings.append(
-            f"{name}: values below {stats.high:.2g} suggest swapped bytes; a raw file's `dtype` "
-            f"may be '{dtype.newbyteorder().str}'."
-        )
-    if stats.floored:
-        warnings.append(
-            f"The floor {voxels.floor:g} raised {stats.floored:,} of {math.prod(voxels.shape):,} "
-            "voxels. The bound is for the floored medium."
-        )
-    return warnings

@@ -36,6 +36,10 @@ class Medium(ABC):
         piecewise_constant: Whether A is constant on each voxel, or on each region.
         has_voids: Whether A is exactly zero in some voxels, which are then no part of the domain.
         conducting_fraction: The share of the box's volume that is not void.
+        sample_fraction: The share of the box's volume that is not `outside`.
+        sample_window: The voxels that hold the sample along each axis, if some are `outside`.
+        least: With phases that are only known `between` two values, the medium of all the lower
+            ones. This one then has the upper ones.
         bends: The mesh's curved cells, if it has any. Points and formulas are those after them.
         fingerprint: A digest of the content; None if it cannot be told, as for a callable.
         description: Lines that say how the input was understood.
@@ -47,6 +51,9 @@ class Medium(ABC):
     piecewise_constant: bool = False
     has_voids: bool = False
     conducting_fraction: float = 1.0
+    sample_fraction: float = 1.0
+    sample_window: tuple[range, ...] | None = None
+    least: Medium | None = None
     bends: Bends | None = None
     fingerprint: str | None = None
 
@@ -59,6 +66,13 @@ class Medium(ABC):
     @property
     def dim(self) -> int:
         return len(self.axes)
+
+    def shares(self) -> dict[str, float]:
+        """The summary's keys: what conducts of the sample, and what that fills of the box."""
+        if self.sample_fraction == 1:
+            return {"conducting_fraction": self.conducting_fraction}
+        conducting = self.sample_fraction and self.conducting_fraction / self.sample_fraction
+        return {"conducting_fraction": conducting, "sample_fraction": self.sample_fraction}
 
     def curve(self, bends: Bends | None) -> None:
         """Take the `bends` of its mesh."""

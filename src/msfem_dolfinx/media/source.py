@@ -52,7 +52,7 @@ class VoxelSource:
 
     def convert(self, stored: np.ndarray) -> np.ndarray:
         """Of n stored values. A label that has no phase gives NaN."""
-        values, empty = self.voxels.volume.decode(stored)
+        values, empty = self.voxels.labels(stored)
         if (table := self.voxels.phases) is not None:
             values = np.append(table.values, np.nan)[table.index(values)]
         return np.where(False if empty is None else empty, 0.0, values).astype(np.float64)
@@ -89,7 +89,8 @@ def create_voxel_source(
     else:
         volume = _open(spec, medium, comm, where)
         crop = spec.crop if isinstance(spec, FileSource) else {}
-        voxels = VoxelValues(volume, *_fit(volume, crop, own, where), table or None, None)
+        window, kept = _fit(volume, crop, own, where)
+        voxels = VoxelValues(volume, window, kept, table or None, None, spec.transform)
     source = VoxelSource(voxels, medium.faces, where)
     with together(comm):
         for ranges in source.slabs(comm.rank, comm.size):
@@ -157,7 +158,7 @@ def _refuse_defects(source: VoxelSource, ranges: tuple[slice, ...]) -> None:
     place = f"the voxel with the index ({join(index, ', ')}), counted from 0"
     if source.voxels.phases is None:
         raise InputError(f"{source.where}: is {values[bad[0]]} in {place}")
-    labels = np.unique(source.voxels.volume.decode(stored.ravel()[bad])[0])
+    labels = np.unique(source.voxels.labels(stored.ravel()[bad])[0])
     shown = ", ".join(f"{label:.12g}" for label in labels[:10]) + ", ..." * (len(labels) > 10)
     raise InputError(
         f"{source.where}.phases: gives no source for the phase with the "

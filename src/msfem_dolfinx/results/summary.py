@@ -141,7 +141,7 @@ def create_summary(
         summary["sharpening"] = answer.sharpening
     warnings = list(answer.guarantee.reasons)
     if medium is not None:
-        summary |= {"conducting_fraction": medium.conducting_fraction, "medium": medium.description}
+        summary |= medium.shares() | {"medium": medium.description}
         warnings += medium.warnings
     summary["warnings"] = warnings + answer.warnings
     return {**summary, **details, "config": config, "versions": versions()}

@@ -107,7 +107,7 @@ def offline(
         "local_solver": plan.numerics.solver,
         "elements": len(plan.mesh),
         "fine_cells": comm.allreduce(sum(element.grid.cell_count for element in stage.elements)),
-        "conducting_fraction": medium.conducting_fraction,
+        **medium.shares(),
         "dropped_pieces": problem.dropped.pieces,
         "medium": medium.description,
         "warnings": [*reasons, *sampled_operator(plan).reasons, *warnings],

@@ -114,7 +114,8 @@ class StoredStage:
             else GroupExpander(comm, GroupSpace(*modes), *read)
         )
         self.space = self.expander.space
-        self.is_porous = self.contents.summary.get("conducting_fraction", 1) < 1
+        shares = ("conducting_fraction", "sample_fraction")
+        self.is_porous = any(self.contents.summary.get(key, 1) < 1 for key in shares)
         floats = not (manifest.dirichlet or manifest.transfers)
         self.drain = Drain(self.space.adjoints, self.expander.spreads) if floats else None
         self.owned = Partition.even(self.contents.pieces[-1].stop, comm.size).owned(comm.rank)

@@ -18,6 +18,7 @@ from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.estimate.guarantee import LEVELS
 from msfem_dolfinx.media import Medium, VoxelMedium, create_medium
+from msfem_dolfinx.media.from_voxels import medium_part
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.workflows.upscale import upscale
@@ -131,10 +132,11 @@ def block_counts(config: Config, medium: Medium) -> list[int]:
 
 
 def _with_blocks(summary: Summary, rows: list[Summary]) -> Summary:
+    inside = [row for row in rows if row.get("sample_fraction", 1)]
     spread = {
         entry: {
-            "lower": min(row["effective"][entry]["lower"] for row in rows),
-            "upper": max(row["effective"][entry]["upper"] for row in rows),
+            "lower": min(row["effective"][entry]["lower"] for row in inside),
+            "upper": max(row["effective"][entry]["upper"] for row in inside),
         }
         for entry in summary["effective"]
         if entry[0] == entry[1]
@@ -164,7 +166,7 @@ def solve_block(
     part: Medium | None = None
     if isinstance(medium, VoxelMedium):
         along = zip(medium.shape, index, counts, strict=True)
-        part = medium.part(tuple(slice(n * i // m, n * (i + 1) // m) for n, i, m in along))
+        part = medium_part(medium, tuple(slice(n * i // m, n * (i + 1) // m) for n, i, m in along))
         box = part.box
     else:
         box = medium.box[0] + np.ptp(medium.box, axis=0) * (np.add.outer([0, 1], index) / counts)
@@ -175,7 +177,7 @@ def solve_block(
     return {
         "index": list(index),
         "box": box.tolist(),
-        "conducting_fraction": 1.0 if part is None else part.conducting_fraction,
+        **({"conducting_fraction": 1.0} if part is None else part.shares()),
         "method": found.get("method"),
         "effective": found["effective"],
         "guarantee": found.get("guarantee", "strict"),

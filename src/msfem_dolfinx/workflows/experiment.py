@@ -52,14 +52,14 @@ class Upscaled:
 
     Attributes:
         answer: That of its first load, with the guarantee of all.
-        means: (2, d, d) of A and of A^-1 over the bounding box.
+        means: (2, d, d) of A and of A^-1 over the bounding box. Voxels with voids have none.
         outcome: Gives the first load's fields with a summary. Collective.
     """
 
     effective: dict[str, dict[str, float]]
     answer: Answer
     adaptivity: dict[str, Any]
-    means: np.ndarray
+    means: np.ndarray | None
     outcome: Callable[[dict[str, Any]], Outcome] | None
 
 
@@ -95,20 +95,29 @@ class Experiment:
             dirichlet={name + end: datum(axes[axis]) for name in axes for end in ("min", "max")}
         )
 
-    def by_voxels(self, job: Job, tolerance: float | None) -> Upscaled:
-        """Collective."""
+    def by_voxels(
+        self, job: Job, tolerance: float | None, means: np.ndarray | None = None
+    ) -> Upscaled:
+        """With the `means` that an earlier experiment found, if any. Collective."""
         medium = self.domain.medium
         assert isinstance(medium, VoxelMedium)
         require_room(job.config, voxel_estimate(medium, len(self.driven), job.comm.size), job.comm)
         loads, by_flux = self.loads, self.conditions == "flux"
         boundary = BoundaryKinds(frozenset(loads[0].dirichlet))
+
+        def goal(start: PiecesStart) -> Callable[[Sharpened], GoalEstimate]:
+            nonlocal means
+            if means is None and not medium.has_voids:
+                means = coefficient_means(start.lattice)
+            return lambda state: self._goal(*state.energy_matrix(by_flux), means)
+
         question = VoxelQuestion(
             medium,
             boundary,
             loads,
             np.eye(len(loads)),
             "flux" if by_flux else "potential",
-            self._on_voxels,
+            goal,
         )
         solved = VoxelRefinement(job, question, tolerance).run()
         found = solved.solution
@@ -116,13 +125,9 @@ class Experiment:
             found.goal.findings,
             found.answer(),
             solved.adaptivity,
-            coefficient_means(found.start.lattice),
+            means,
             partial(lattice_outcome, found, medium),
         )
-
-    def _on_voxels(self, start: PiecesStart) -> Callable[[Sharpened], GoalEstimate]:
-        means = coefficient_means(start.lattice)
-        return lambda state: self._goal(*state.energy_matrix(self.conditions == "flux"), means)
 
     def by_multiscale(self, job: Job, start: Config, tolerance: float | None) -> Upscaled:
         """From the config `start`, which `starting_config` gave. Collective."""
@@ -165,7 +170,7 @@ class Experiment:
         self,
         below: np.ndarray,
         above: np.ndarray,
-        means: np.ndarray,
+        means: np.ndarray | None,
         known: Mapping[str, Mapping[str, float]] | None = None,
     ) -> GoalEstimate:
         """The tensor's entries from bounds on the energy matrix, within any `known` intervals."""
@@ -174,6 +179,7 @@ class Experiment:
         counted = np.isin(self.driven, self.wanted) | by_flux
         emphasis = counted / np.maximum(np.diag(above), 1e-300)
         if by_flux:
+            assert means is not None, "voids take no flux"
             voigt = means[0][np.ix_(self.driven, self.driven)]
             least, most = definite_inverse(above), definite_inverse(below)
             below, above = 0 * voigt if least is None else least, voigt if most is None else most

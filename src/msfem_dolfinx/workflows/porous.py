@@ -22,7 +22,7 @@ class SampleFigures:
 
     Attributes:
         voigt, reuss: The arithmetic and the harmonic mean of A, voids included.
-        connected: The share of the volume that conducts across the sample, where it was found.
+        connected: The share of the sample that conducts across it, where it was found.
         conductivity: That of the one phase that conducts, if there is only one.
     """
 
@@ -36,28 +36,39 @@ class SampleFigures:
         names: Sequence[str],
         axes: Sequence[int],
         effective: Mapping[str, Mapping[str, float]],
+        least: SampleFigures | None = None,
     ) -> dict[str, Any]:
-        """With tortuosity = voigt / effective, and formation factor = conductivity / effective."""
+        """With tortuosity = voigt / effective, and formation factor = conductivity / effective.
 
-        def over_effective(values: np.ndarray) -> dict[str, dict[str, float] | None]:
-            return {names[a]: _quotient(float(values[a]), **effective[2 * names[a]]) for a in axes}
+        The intervals and the two classical bounds hold for all media from the `least` to this one.
+        """
+        least = least or self
 
+        def over_effective(low: np.ndarray, high: np.ndarray) -> dict[str, Any]:
+            return {
+                names[a]: _quotient(float(low[a]), float(high[a]), **effective[2 * names[a]])
+                for a in axes
+            }
+
+        tortuosity = over_effective(least.voigt, self.voigt)
+        for interval in filter(None, tortuosity.values() if least is not self else ()):
+            interval["lower"] = max(interval["lower"], 1.0)  # Voigt's bound holds for each medium
         found: dict[str, Any] = {
             "voigt": {2 * names[axis]: float(self.voigt[axis]) for axis in axes},
-            "reuss": {2 * names[axis]: float(self.reuss[axis]) for axis in axes},
-            "tortuosity": over_effective(self.voigt),
+            "reuss": {2 * names[axis]: float(least.reuss[axis]) for axis in axes},
+            "tortuosity": tortuosity,
         }
         if self.connected is not None:
             found["connected_fraction"] = {
                 names[axis]: float(self.connected[axis]) for axis in axes
             }
-        if self.conductivity is not None:
-            found["formation_factor"] = over_effective(self.conductivity)
+        if self.conductivity is not None and least.conductivity is not None:
+            found["formation_factor"] = over_effective(least.conductivity, self.conductivity)
         return found
 
 
-def _quotient(value: float, lower: float, upper: float) -> dict[str, float] | None:
-    return {"lower": value / upper, "upper": value / lower if lower else np.inf} if upper else None
+def _quotient(low: float, high: float, lower: float, upper: float) -> dict[str, float] | None:
+    return {"lower": low / upper, "upper": high / lower if lower else np.inf} if upper else None
 
 
 class PorousSample:
@@ -67,26 +78,40 @@ class PorousSample:
         assert isinstance(domain.medium, VoxelMedium)
         self.domain, self.conditions = domain, conditions
         self.pieces = Pieces(domain.medium, comm, periodic=conditions == "periodic")
+        share = domain.medium.sample_fraction
         connected = np.array([self.pieces.fraction(spans) for spans in self.pieces.spans.T])
-        mean = self.pieces.mean
+        mean, connected = self.pieces.mean / share, np.minimum(connected / share, 1)
         self.figures = SampleFigures(mean, np.zeros_like(mean), connected, self.pieces.conductivity)
         self._blocked: list[int] = []
+        self._carried: tuple[np.ndarray, Domain, Dropped] | None = None
         self._dropped: dict[Dropped, list[str]] = {}
 
     @property
     def warnings(self) -> list[str]:
         """On the axes and the pieces that were left out."""
-        blocked = [
-            f"The sample does not percolate along {self.domain.medium.axes[axis]}: no conducting "
-            "voxels that share faces lead across it, so its effective value there is exactly 0."
-            for axis in self._blocked
-        ]
-        return blocked + [
+        return [self._why_blocked(axis) for axis in self._blocked] + [
             f"Dropped {dropped}: the boundary data do not reach there."
             if self.conditions == "linear"
             else f"Dropped {dropped}: no flux can cross there along {' or '.join(sorted(on))}."
             for dropped, on in self._dropped.items()
         ]
+
+    def _why_blocked(self, axis: int) -> str:
+        medium = self.domain.medium
+        assert isinstance(medium, VoxelMedium)
+        name, window = medium.axes[axis], medium.sample_window
+        if window and len(window[axis]) < medium.shape[axis]:
+            own = medium.values.window[medium.values.kept[axis]]
+            span = f"[{own.start + window[axis].start}, {own.start + window[axis].stop}]"
+            return (
+                f"The sample does not reach both ends of the box along {name}, so its effective "
+                f"value there is exactly 0. Crop {name} to {span}, or leave it out of "
+                "`upscale.directions`."
+            )
+        return (
+            f"The sample does not percolate along {name}: no conducting voxels that share faces "
+            "lead across it, so its effective value there is exactly 0."
+        )
 
     def open_axes(self, axes: Sequence[int]) -> list[int]:
         """Those along which the effective value is above zero."""
@@ -110,7 +135,10 @@ class PorousSample:
             chosen = pieces.touches.any(axis=(1, 2))
         else:
             chosen = pieces.spans[:, list(axes)].any(axis=1)
-        domain, dropped = keep_pieces(self.domain, pieces, chosen)
+        # The same pieces often span all directions.
+        if self._carried is None or pieces.count(chosen != self._carried[0]):
+            self._carried = (chosen, *keep_pieces(self.domain, pieces, chosen))
+        _, domain, dropped = self._carried
         if dropped.pieces:
             self._dropped.setdefault(dropped, []).extend(names)
         return domain

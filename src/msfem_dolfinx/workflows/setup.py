@@ -68,6 +68,12 @@ def create_problem(
     config.require_own_mesh()
     given, config = config, starting_config(config, config.adapt is not None)
     domain = domain or create_domain(config, comm)
+    if domain.medium.least is not None:
+        raise config.error(
+            "coefficient.phases",
+            "`between` is for `msfem upscale`: the effective tensor grows with each voxel's value, "
+            "but a solution does not, so no two media enclose it. Give each phase one value",
+        )
     points = [wanted.point for wanted in config.quantities.values() if wanted.point]
     domain = domain.holding([*points, *(at for own in (places or {}).values() for at in own)])
     method = choose_method(given, domain.medium, command)
