@@ -12,7 +12,7 @@ from functools import partial
 from hashlib import sha256
 from math import log
 
-from campaigns import contacts, convection, invariances, upscaling
+from campaigns import contacts, convection, invariances, samples, upscaling
 from campaigns.case import Case, Problem
 from campaigns.commands import (
     adaptive,
@@ -106,6 +106,9 @@ KINDS: dict[str, tuple[int, Callable[[Draw], Case]]] = {
     "cut-fibres": (1, fibres),
     "voids-run": (4, lambda d: run(porous(d, d.dim()))),
     "voids-store": (1, lambda d: store(d, porous(d, d.pick(1, 2, 2)))),
+    "samples-between": (4, lambda d: samples.uncertain(d, d.dim())),
+    "samples-run": (2, lambda d: run(samples.relabelled(d, d.dim()))),
+    "samples-store": (1, lambda d: store(d, samples.relabelled(d, d.pick(1, 2)))),
     "voids-upscale": (4, lambda d: upscaling.porous(d, d.dim())),
     "voids-adapt": (1, lambda d: adaptive(d, run(porous(d, 2)), measured=False)),
     "robin": (4, lambda d: run(convection.manufactured(d, d.dim()))),

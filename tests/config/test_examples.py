@@ -58,3 +58,22 @@ def test_crack_with_the_linear_basis():
 def test_the_porous_image_is_what_its_script_makes():
     made = runpy.run_path(str(CONFIGS.parent / "scripts" / "make_porous.py"))["grains"]()
     assert (tifffile.imread(CONFIGS / "porous.tif") == made).all()
+
+
+def test_the_core_is_what_its_script_makes():
+    made = runpy.run_path(str(CONFIGS.parent / "scripts" / "make_core.py"))["scan"]()
+    assert (tifffile.imread(CONFIGS / "core.tif") == made).all()
+
+
+def test_the_cores_tortuosity_holds_those_of_the_thresholds_in_doubt():
+    whole = msfem_dolfinx.upscale(CONFIGS / "core.yaml").summary
+    lower, upper = whole["tortuosity"]["z"].values()
+    assert whole["guarantee"] == "strict" and whole["between"]["data_share"]["zz"] > 0.8
+    # The figures in docs/samples.md.
+    assert 1.90 <= lower < upper <= 2.10
+    porosities = [end["conducting_fraction"] for end in (whole["between"]["least"], whole)]
+    assert porosities == pytest.approx([0.381, 0.394], abs=5e-4)
+    for threshold in (120, 126, 130):
+        parameters = {"parameters": {"threshold": threshold, "doubt": 0}}
+        one = msfem_dolfinx.upscale(CONFIGS / "core.yaml", overrides=parameters).summary
+        assert lower < one["tortuosity"]["z"]["lower"] < one["tortuosity"]["z"]["upper"] < upper

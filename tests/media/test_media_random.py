@@ -93,8 +93,9 @@ def test_a_field_is_upscaled_and_stored(tmp_path):
     assert stored == pytest.approx(msfem_dolfinx.run(config).evaluate([[5.0]]), rel=1e-3)
 
 
-def test_a_length_too_long_for_its_periodic_box_is_told():
+def test_a_length_too_long_for_its_box_is_told():
     assert "off by up to" in medium({"shape": [8, 8], "length": 6}, PERIODIC).warnings[0]
+    assert "nearly uniform" in medium({"shape": [8, 8], "length": 4}, spacing=1e-6).warnings[0]
     assert not medium({"shape": [64, 64], "length": 4}, PERIODIC).warnings
 
 

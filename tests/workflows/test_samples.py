@@ -154,6 +154,21 @@ def test_dead_ends_raise_the_tortuosity_above_that_of_both_ends():
     assert_spans(whole["formation_factor"]["x"], 1, 3)
 
 
+def test_a_bypass_lowers_the_tortuosity_below_that_of_both_ends():
+    """The band is a gap in one channel, and a closed pore."""
+    labels = np.array([[2, 0, 0, 0, 2]] * 7)
+    labels[3, 0], labels[1:6, 2] = 1, 1
+    whole = upscale(labels, {0: 0, 1: {"between": [0, 1]}, 2: 1}, directions="x")
+    for end in ("least", "greatest"):
+        assert whole["between"][end]["tortuosity"]["x"]["lower"] > 1.3
+    assert whole["tortuosity"]["x"]["lower"] == 1  # which the two channels alone have
+
+
+def test_the_formation_factor_of_an_uncertain_fluid():
+    whole = upscale(np.array([[0, 1]] * 2), {0: 0, 1: {"between": [2, 3]}}, directions="x")
+    assert_spans(whole["formation_factor"]["x"], 2 / 1.5, 3 / 1)
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("pore", [1, 0])
 def test_a_least_medium_that_does_not_percolate(method, pore):
@@ -197,6 +212,12 @@ def test_a_run_on_a_marked_sample(method):
     assert result.summary["conducting_fraction"] == 1 and result.guarantee == "strict"
     assert_spans(result.quantities["u"], 4 / 3, share=0.02)
     assert abs(result.quantities["out"]["value"]) == pytest.approx(16, rel=1e-3)
+
+
+def test_a_source_has_a_transform_of_its_own():
+    source = {"array": np.array([[0.0] * 4, [1.0] * 4, [3.0] * 4]), "transform": "2 * value"}
+    result = msfem_dolfinx.run(CHANNEL | METHODS["voxels"] | {"source": source})
+    assert_spans(result.quantities["u"], 4 / 3, share=0.02)
 
 
 def test_a_store_of_a_marked_sample(tmp_path):

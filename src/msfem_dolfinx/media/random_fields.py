@@ -26,6 +26,7 @@ ACCURACY = 1e-3
 MAX_EMBEDDING = 2 * MAX_RANDOM_VOXELS
 _POWERS = {"gaussian": 2, "exponential": 1}
 _NOTICEABLE = 0.02
+_MANY_BOXES = 3
 
 
 def blank_volume(name: str, spec: RandomCoefficient) -> Volume:
@@ -59,18 +60,26 @@ def random_volume(
             )
         logs = math.sqrt(field.variance) * gaussian_field(shape, *found[:2], field.seed)
         kind = (
-            f"random: log-normal, {field.covariance} covariance, length {join(field.length)}, "
-            f"variance {field.variance:g}, seed {field.seed}, {'' if periodic else 'not '}periodic"
+            f"random: log-normal, {field.covariance} covariance, length {join(field.length)} "
+            f"({join(in_voxels)} voxels), variance {field.variance:g}, seed {field.seed}, "
+            f"{'' if periodic else 'not '}periodic"
         )
-        warning = (
-            "coefficient.random.length is long for a periodic box of this size: the covariance is "
-            f"off by up to {100 * found[2]:.2g}% of the variance."
-        )
+        warnings = []
+        if (in_voxels > _MANY_BOXES * np.array(blank.shape)).all():
+            warnings.append(
+                f"coefficient.random.length is in the domain's units, which makes it "
+                f"{join(in_voxels)} voxels, so the field is nearly uniform."
+            )
+        elif found[2] > _NOTICEABLE:
+            warnings.append(
+                "coefficient.random.length is long for a periodic box of this size: the covariance "
+                f"is off by up to {100 * found[2]:.2g}% of the variance."
+            )
         return replace(
             blank.volume,
             data=np.exp(logs).astype(np.float32).reshape(blank.volume.data.shape),
             kind=kind,
-            warnings=(warning,) * (found[2] > _NOTICEABLE),
+            warnings=tuple(warnings),
         )
 
     return decode_once(comm, draw)
@@ -85,7 +94,7 @@ def embedding(
     """
     from scipy import fft  # slow to import
 
-    power = _POWERS[covariance]
+    power, lengths = _POWERS[covariance], np.maximum(lengths, 1e-3)  # white noise, to all digits
     if periodic:
         return list(shape), *_spectrum(shape, shape, lengths, power)
     # No two voxels are nearer around the grid than across it, or both ways are out of reach.
