@@ -23,6 +23,7 @@ from msfem_dolfinx.problem.voids import refuse_with_voids
 from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.results.summary import Answer, create_summary
 from msfem_dolfinx.workflows import between
+from msfem_dolfinx.workflows.capacity import require_room, voxel_estimate
 from msfem_dolfinx.workflows.experiment import Experiment, Upscaled, voxel_rounding
 from msfem_dolfinx.workflows.method import choose_method
 from msfem_dolfinx.workflows.porous import PorousSample, SampleFigures, outcome_without_flux
@@ -61,6 +62,10 @@ def upscale(
 
     least = None
     if medium.least is not None:
+        if isinstance(medium, VoxelMedium) and method.name == "voxels":
+            # The greatest medium needs more memory, and comes last.
+            cases = 1 if conditions == "fixed" else len(wanted)
+            require_room(config, voxel_estimate(medium, cases, comm.size), comm)
         progress.note("between: the least medium")
         least = replace(enclose(create_domain(start, comm, periodic, medium.least)), outcome=None)
         progress.note("between: the greatest medium")
