@@ -73,7 +73,10 @@ def test_fields_that_were_solved_again_wrongly_prove_nothing(factor, label, monk
 
 
 def test_a_better_flux_that_passes_the_lower_bound_voids_the_guarantee(monkeypatch):
-    monkeypatch.setattr(sharpening, "improve_flux", lambda *_: (0.0, 1))
+    def flawless(pair, *_):
+        return 0.0, 1, np.zeros(pair.lattice.blocks.shape)
+
+    monkeypatch.setattr(sharpening, "improve_flux", flawless)
     monkeypatch.setattr(sharpening, "_WEAK_FLUX", 0)
     config = COARSE | {"coefficient": "1 + x", "adapt": {"tolerance": 0.9}}
     config["fine"] = {"cells": 4} | config["fine"]

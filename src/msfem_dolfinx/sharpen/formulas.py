@@ -29,7 +29,7 @@ from msfem_dolfinx.sharpen.stage import Effort
 _MORE_DEGREES = 4
 """Each gains about a factor of 3 where four cells span a wavelength."""
 _POINTS = 11
-_STALLED, _MOST_STEPS, _NEAR = 0.02, 200, 2.0
+_STALLED, _MOST_STEPS, _NEAR = 0.02, 200, 1.3
 """Steps end when each gains this share of the square, or the bounds are within the last factor."""
 _AGREEMENT = 0.05
 
@@ -49,8 +49,11 @@ class _GaussSpace(Space):
         self.table = (fields * np.kron(roots, roots)[:, None]).reshape(len(fields), -1)
         self.transposed = np.ascontiguousarray(self.table.T)
         self.tests = reduce(np.kron, [orthonormal(pair.degree, t).T * roots] * 2)
-        sizes = np.repeat(lattice.voxel_sizes(), self.per_cell, axis=0)
-        self.direct, self.inverse = conductance(above, sizes), conductance(below, sizes).inverse()
+        sizes = _sizes(lattice)
+        is_even = len(sizes) == 1
+        sizes = sizes if is_even else np.repeat(sizes, self.per_cell, axis=0)
+        self.direct = conductance(above, sizes, is_even)
+        self.inverse = conductance(below, sizes, is_even).inverse()
 
     def _points(self, chunk: slice) -> slice:
         return slice(chunk.start * self.per_cell, chunk.stop * self.per_cell)
@@ -70,17 +73,19 @@ class _GaussSpace(Space):
         return tuple(field.reshape(len(residual), -1) for field in (flux, gradient, driving))
 
     def squares(self, pair: Pair, x: np.ndarray) -> np.ndarray:
-        """Of the residual, without and with the correction x. Collective.
+        """(2, cells) of the residual, without and with the correction x.
 
         Term by term, since A and A^-1 have margins and so are not each other's inverse.
         """
-        sums = np.zeros(2)
+        squares = np.zeros((2, len(self.lattice.places)))
         for chunk in self.lattice.chunks():
             before, gradient, driving = self.fields(pair, chunk)
             for at, flux in enumerate((before, before - self.project(x, chunk, self.table))):
-                energies = np.vdot(flux, self.resisted(flux, chunk)) + np.vdot(gradient, driving)
-                sums[at] += (1 + SUM_ROUNDING) * energies - 2 * np.vdot(flux, gradient)
-        return total(self.lattice.comm, sums)
+                energies = np.vecdot(flux, self.resisted(flux, chunk)) + np.vecdot(
+                    gradient, driving
+                )
+                squares[at, chunk] = (1 + SUM_ROUNDING) * energies - 2 * np.vecdot(flux, gradient)
+        return squares
 
     def _apply(self, p: np.ndarray, q: np.ndarray) -> float:
         energy, picks = 0.0, np.eye(self.shapes.width)
@@ -98,12 +103,16 @@ class _GaussSpace(Space):
             self.add_load(entries, chunk, diagonals @ self.transposed**2 / self.unit, picks)
 
 
+def _sizes(lattice: Lattice) -> np.ndarray:
+    """(cells, d), or (1, d) if they are alike. That saves memory, and makes use of a period."""
+    sizes = lattice.voxel_sizes()
+    return sizes[:1] if np.allclose(sizes, sizes[:1], 1e-12, 0) else sizes
+
+
 def _cells(lattice: Lattice) -> Cells:
     """Those of this rank's block."""
     own = zip(lattice.faces, lattice.blocks.ranges, strict=True)
-    origins, sizes = lattice_points([faces[along] for faces, along in own]), lattice.voxel_sizes()
-    if np.allclose(sizes, sizes[:1], 1e-12, 0):  # so that a period is made use of
-        sizes = sizes[:1]
+    origins, sizes = lattice_points([faces[along] for faces, along in own]), _sizes(lattice)
     return Cells(reference_cell("quadrilateral"), origins, sizes[:, :, None] * np.eye(2))
 
 
@@ -133,8 +142,10 @@ def _with_margins(pair: Pair, medium: Medium, cells: Cells) -> _GaussSpace | Non
 
 def improve_flux(
     pair: Pair, medium: Medium, square: float, least: float, effort: Effort
-) -> tuple[float, int]:
+) -> tuple[float, int, np.ndarray | None]:
     """A smaller bound than `square` on the squared residual, if any, and the steps. Collective.
+
+    A smaller one comes with the share of it that each cell of the whole lattice has.
 
     Args:
         pair: One case, with its flux as the second field.
@@ -142,7 +153,7 @@ def improve_flux(
     """
     cells = _cells(pair.lattice)
     if anywhere(pair.lattice.comm, medium.is_cut(*cells.bounding_boxes())):
-        return square, 0  # it is then the potential that falls short
+        return square, 0, None  # it is then the potential that falls short
     space = _sampled(pair, medium, cells)
     x, load, picks = space.zeros(), space.zeros(), np.eye(space.shapes.width)
     for chunk in pair.lattice.chunks():
@@ -158,10 +169,17 @@ def improve_flux(
             break
     space.make_conforming(x)
     if (bounded := _with_margins(pair, medium, cells)) is None:
-        return square, steps
-    before, after = bounded.squares(pair, x)
+        return square, steps, None
+    lattice, by_cell = pair.lattice, bounded.squares(pair, x)
+    before, after = total(lattice.comm, by_cell.sum(axis=1))
     # The online stage's square allows for the rounding of its fields. What it has more of stays.
     unseen = abs(square - before)
     if unseen > _AGREEMENT * square:
-        return square, steps
-    return min(after + unseen, square), steps
+        return square, steps, None
+    if not (improved := after + unseen) < square:
+        return square, steps, None
+    shares = np.zeros([len(along) - 1 for along in lattice.faces])
+    own = shares[tuple(lattice.blocks.ranges)]
+    own[...] = np.maximum(by_cell[1], 0).reshape(own.shape)
+    shares = total(lattice.comm, shares)
+    return improved, steps, shares / (shares.sum() or 1)

@@ -28,6 +28,7 @@ from msfem_dolfinx.workflows.sharpening import (
     sharpen_run,
     unused_steps,
     wants_sharpening,
+    with_better_flux,
     without_needless_bubbles,
 )
 
@@ -84,8 +85,14 @@ def solve_shared(problems: Sequence[Problem], comm: MPI.Intracomm) -> list[Outco
                     problem, replace(evaluation, goal=goals[case]), job.effort(None), cases
                 )
             goals[case] = evaluation.goal
-    cost, outcomes = job.cost(), []
-    for case, problem in enumerate(problems):
+    with job.timed("online"):
+        effort = job.effort(None)
+        improved = [
+            with_better_flux(own, evaluation, effort, at) for at, own in enumerate(problems)
+        ]
+    cost = job.cost()
+    outcomes: list[Outcome] = []
+    for case, (problem, evaluation) in enumerate(zip(problems, improved, strict=True)):
         of_adjoints = evaluation.guarantees[len(problems) :]
         guarantee = reduce(and_, of_adjoints, evaluation.guarantees[case])
         answer = evaluation_answer(evaluation, guarantee, case)

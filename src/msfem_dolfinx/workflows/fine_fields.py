@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 from typing import Any
 
@@ -27,13 +27,65 @@ from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.explicit import ExplicitSystem
 from msfem_dolfinx.online.model import Solution
-from msfem_dolfinx.results.outcome import Basis, ElementField, ElementMaps, Names, Outcome, Voxels
+from msfem_dolfinx.results.outcome import (
+    Basis,
+    ElementField,
+    ElementMaps,
+    FieldReader,
+    Names,
+    Outcome,
+    Voxels,
+)
 
 
-def create_outcome(evaluation: Evaluation, summary: dict[str, Any], case: int = 0) -> Outcome:
+@dataclass(frozen=True)
+class CellErrors:
+    """The squared constitutive errors of all cells between the `faces` along each axis."""
+
+    faces: Sequence[np.ndarray]
+    squares: np.ndarray
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        pairs = zip(self.faces, points.T, strict=True)
+        return self.squares[tuple(np.searchsorted(faces, x) - 1 for faces, x in pairs)]
+
+    def within(self, lower: np.ndarray, upper: np.ndarray) -> float:
+        """Their sum over a box of whole cells."""
+        axes = zip(self.faces, lower, upper, strict=True)
+        spans = (slice(*np.searchsorted((f[:-1] + f[1:]) / 2, (a, b))) for f, a, b in axes)
+        return float(self.squares[tuple(spans)].sum())
+
+
+@dataclass(frozen=True, kw_only=True)
+class BetterFlux(Evaluation):
+    """One case's bound is that of a better flux than its fields have, and so are `cell_errors`."""
+
+    cell_errors: CellErrors
+
+
+@dataclass(frozen=True, kw_only=True)
+class MultiscaleOutcome(Outcome):
+    """With the evaluation behind it, and which of that one's cases it is."""
+
+    evaluation: Evaluation
+    case: int
+
+
+def create_outcome(
+    evaluation: Evaluation, summary: dict[str, Any], case: int = 0
+) -> MultiscaleOutcome:
     """Collective."""
     found = case_outcome(evaluation.stage, evaluation.solution, evaluation.bound, summary, case)
-    return replace(found, corrections=evaluation.corrections.get(case))
+    found = replace(found, corrections=evaluation.corrections.get(case))
+    if isinstance(evaluation, BetterFlux):
+        found = replace(found, fields=partial(_with_errors, found.fields, evaluation.cell_errors))
+    return MultiscaleOutcome(**vars(found), evaluation=evaluation, case=case)
+
+
+def _with_errors(
+    fields: FieldReader, errors: CellErrors, positions: Iterable[int] | None = None
+) -> Iterator[ElementField]:
+    return (replace(own, error=errors.at(own.geometry.centres)) for own in fields(positions))
 
 
 def case_outcome(

@@ -54,7 +54,7 @@ def run_job(job: Job, problem: Problem) -> Outcome:
         return run_on_voxels(job, problem)
     problem, solved = _solve_with_places(job, problem)
     evaluation = solved.solution
-    if solved.adaptivity.get("converged"):
+    if solved.adaptivity.get("converged", True):
         with job.timed("online"):
             evaluation = with_better_flux(problem, evaluation, job.effort(None))
     guarantee, too_wide = reduce(and_, evaluation.guarantees), evaluation.goal.warnings

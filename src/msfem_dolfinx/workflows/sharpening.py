@@ -24,6 +24,7 @@ from msfem_dolfinx.sharpen.from_elements import element_pair, obstacle
 from msfem_dolfinx.sharpen.pair import Pair
 from msfem_dolfinx.sharpen.shapes import Side
 from msfem_dolfinx.sharpen.stage import Effort, account, sharpen
+from msfem_dolfinx.workflows.fine_fields import BetterFlux, CellErrors
 from msfem_dolfinx.workflows.goal import Problem
 
 _FEW_CELLS = 300_000
@@ -35,9 +36,9 @@ _EXCESS = 0.15
 """`run` tries richer spaces while the upper bound exceeds the lower one by more than this."""
 _DISAGREEMENT = 1e-6
 _LARGEST_SQUARE = 1e280
-_WEAK_FLUX = 3
+_WEAK_FLUX = 2
 """A flux is the weaker if it leaves the upper bound this many times the lower one."""
-_SMOOTH_CELLS = 20_000
+_SMOOTH_CELLS = 40_000
 """Up to so many cells of a formula take a few seconds."""
 
 
@@ -129,33 +130,37 @@ def sharpen_run(
     return sharpened(evaluation, cases, effort, conclude, is_free, ("the bounds differ by", excess))
 
 
-def with_better_flux(problem: Problem, evaluation: Evaluation, effort: Effort) -> Evaluation:
-    """An adapted solution on a formula, with its flux improved alone if that is the weaker.
-
-    Collective.
-    """
-    stage, bound, lower = evaluation.stage, evaluation.bound, evaluation.lower[0]
-    constitutive = bound.terms["constitutive"][0]
-    is_weak = constitutive > max(_WEAK_FLUX * lower, bound.error[0] / 2) and lower > 0
-    if not is_weak or not _suits_formula(problem.config, evaluation):
+def with_better_flux(
+    problem: Problem, evaluation: Evaluation, effort: Effort, case: int = 0
+) -> Evaluation:
+    """A solution on a formula, with its flux improved alone if that is the weaker. Collective."""
+    stage, bound, lower = evaluation.stage, evaluation.bound, evaluation.lower[case]
+    constitutive = bound.terms["constitutive"][case]
+    is_weak = constitutive > max(_WEAK_FLUX * lower, bound.error[case] / 2) and lower > 0
+    if not is_weak or problem.smoothing or not _suits_formula(problem.config, evaluation, case):
         return evaluation
-    pair = element_pair(evaluation.stage, evaluation.solution, [0], "flux")
+    pair = element_pair(evaluation.stage, evaluation.solution, [case], "flux")
     if pair is None or anywhere(stage.comm, bool(pair.parts)):
         return evaluation
-    square, steps = improve_flux(pair, stage.plan.medium, constitutive**2, lower**2, effort)
-    if not steps:
+    square, steps, shares = improve_flux(pair, stage.plan.medium, constitutive**2, lower**2, effort)
+    bound = _narrowed(bound, case, square**0.5)
+    if shares is None or bound.error[case] == evaluation.bound.error[case]:
         return evaluation
-    bound = _narrowed(bound, 0, square**0.5)
-    guarantee = evaluation.guarantees[0] & consistency(lower, bound.error[0])
-    return replace(
-        evaluation,
-        bound=bound,
-        guarantees=[guarantee, *evaluation.guarantees[1:]],
-        sharpening={0: account(steps, evaluation.bound.error[0], bound.relative[0])},
-    )
+    errors, by_element = CellErrors(pair.lattice.faces, square * shares), bound.constitutive.copy()
+    corners = (element.frame.map(stage.plan.mesh.cell.vertices) for element in stage.elements)
+    by_element[:, case] = [errors.within(own[0], own[-1]) ** 0.5 for own in corners]
+    guarantees = list(evaluation.guarantees)
+    guarantees[case] &= consistency(lower, bound.error[case])
+    own = account(steps, evaluation.bound.error[case], bound.relative[case])
+    changes = {
+        "bound": replace(bound, constitutive=by_element),
+        "guarantees": guarantees,
+        "sharpening": evaluation.sharpening | {case: own},
+    }
+    return BetterFlux(**vars(evaluation) | changes, cell_errors=errors)
 
 
-def _suits_formula(config: Config, evaluation: Evaluation) -> bool:
+def _suits_formula(config: Config, evaluation: Evaluation, case: int) -> bool:
     """Collective."""
     stage, plan = evaluation.stage, evaluation.stage.plan
     cells = stage.comm.allreduce(sum(element.grid.cell_count for element in stage.elements))
@@ -166,7 +171,7 @@ def _suits_formula(config: Config, evaluation: Evaluation) -> bool:
         and plan.medium.dim == 2
         and not plan.boundary.robin
         and obstacle(plan) is None
-        and evaluation.guarantees[0].level != "none"
+        and evaluation.guarantees[case].level != "none"
         and cells <= _SMOOTH_CELLS
     )
 
