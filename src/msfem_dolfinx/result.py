@@ -24,7 +24,7 @@ from msfem_dolfinx.output.function import FineFunctions, Space, indicators
 from msfem_dolfinx.output.inputs import input_files
 from msfem_dolfinx.output.point_values import evaluate
 from msfem_dolfinx.output.raster import Raster
-from msfem_dolfinx.output.report import format_summary, headline
+from msfem_dolfinx.output.report import format_summary, lead
 from msfem_dolfinx.output.results import result_files, write_outcome
 from msfem_dolfinx.output.tagged_mesh import TaggedMesh
 from msfem_dolfinx.results.outcome import Basis, Outcome
@@ -318,4 +318,4 @@ class Result:
         return format_summary(self.summary)
 
     def __repr__(self) -> str:
-        return f"<Result: {headline(self.summary)}>"
+        return f"<Result: {lead(self.summary)}>"

@@ -92,3 +92,32 @@ def test_a_bar_leaves_only_the_notes_behind():
     assert "offline   0%|" in stream.getvalue()
     screen = [line.rpartition("\r")[2] for line in stream.getvalue().split("\n")]
     assert screen == ["a note", "a note", ""]
+
+
+def test_the_summary_leads_with_what_was_asked_for():
+    quantities = {"drop": {"value": 1.5, "lower": 1.0, "upper": 2.0}}
+    for adapt, start in [
+        (None, "drop = 1.5 in [1, 2]"),
+        ({"quantity": "drop"}, "drop = 1.5 in [1, 2]"),
+        ({"quantity": None}, "Error at most 4.12%"),
+    ]:
+        config = {"quantities": {"drop": {}}, "adapt": adapt}
+        text = format_summary(make_summary() | {"quantities": quantities, "config": config})
+        assert text.startswith(start) and "Error at most 4.12%" in text and "in [1, 2]" in text
+
+
+def test_a_range_of_media_shows_both_ends_and_the_sample():
+    least = {"effective": {"xx": {"lower": 1.0, "upper": 1.1}}, "conducting_fraction": 0.25}
+    greatest = {"effective": {"xx": {"lower": 1.9, "upper": 2.0}}}
+    summary = make_summary() | {
+        "effective": {"xx": {"lower": 1.0, "upper": 2.0}},
+        "between": {"least": least, "greatest": greatest, "data_share": {"xx": 0.8}},
+        "sample_fraction": 0.785,
+        "conducting_fraction": 1.0,
+        "connected_fraction": {"x": 1.0},
+    }
+    text = " ".join(format_summary(summary).split())
+    assert (
+        "at least 80% is the data's: the least medium has [1, 1.1], the greatest [1.9, 2]" in text
+    )
+    assert "78.5% of the box" in text and "25% to 100% of the sample; 0% to 100% across x" in text

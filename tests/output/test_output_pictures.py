@@ -86,3 +86,57 @@ def test_each_pixel_shows_the_voxel_at_its_centre():
     shown = raster.gather().layers["coefficient"]
     x, y = ((np.arange(count) + 0.5001) / count for count in shown.shape)
     np.testing.assert_allclose(shown, medium.T[np.ix_((90 * x).astype(int), (70 * y).astype(int))])
+
+
+def test_the_error_map_is_that_of_the_improved_bound():
+    waves = "1/((2 + 1.8*cos(4*pi*x))*(2 + 1.8*cos(4*pi*y)))"
+    fine = {"cells": 6, "degree": 3, "assembly": "tensor"}
+    result = msfem_dolfinx.run({"coefficient": waves, "coarse": {"cells": 2}, "fine": fine})
+    assert result.summary["sharpening"]["error_bound_before"] > 3 * result.error_bound
+    assert result.error_bound < 2 * result.error_lower_bound
+    by_cell = np.sqrt([field.error.sum() for field in result._outcome.fields()])
+    np.testing.assert_allclose(by_cell, result._outcome.maps.values["error"], rtol=1e-6)
+    assert np.linalg.norm(by_cell) == pytest.approx(result.error_bound, rel=1e-6)
+    shown = result.plot().axes[3].images[0].get_array()
+    assert shown.max() == pytest.approx(100 * by_cell.max() / result.energy_norm, rel=1e-6)
+
+
+def test_a_3d_upscale_is_cut_along_its_flow():
+    medium = np.random.default_rng(0).random((5, 3, 4)) + 1
+    config = {"coefficient": medium, "method": "voxels", "upscale": {"directions": ["z"]}}
+    figure = msfem_dolfinx.upscale(config).plot()
+    shown = figure.axes[0].images[0].get_array()
+    z, x = ((np.arange(n) + 0.5001) / n for n in shown.shape)
+    np.testing.assert_allclose(
+        shown, medium[:, 1][np.ix_((5 * z).astype(int), (4 * x).astype(int))]
+    )
+    assert figure.axes[0].get_ylabel().startswith("z, along the flow")
+    assert figure.get_suptitle().startswith("Effective zz in [1.")
+
+
+@pytest.mark.parametrize(("rare", "norm"), [(760, None), (1, "LogNorm"), (300, "Normalize")])
+def test_a_medium_gets_the_scale_that_suits_its_contrast(rare, norm):
+    values = np.full((9, 9), 760.0)
+    values[0, 0] = rare
+    image = Image(("x", "y"), np.array([[0, 0], [1, 1]]), {"coefficient": values})
+    (axes,) = draw_layers(image, ["coefficient"]).axes
+    bar = axes.images[0].colorbar
+    assert (bar and type(bar.norm).__name__) == norm
+    assert (axes.get_title() == "Coefficient = 760") == (norm is None)
+
+
+def test_wells_points_and_extremes_are_marked():
+    config = {
+        "wells": {"$in": {"at": [0.2, 0.3]}},
+        "quantities": {"sensor": {"point": [0.7, 0.8]}, "hot": {"max": "all"}},
+    }
+    ends = {"value": 1, "lower": 1, "upper": 2}
+    summary = {"config": config, "quantities": {"sensor": ends, "hot": ends | {"at": [0.21, 0.3]}}}
+    image = Image(("x", "y"), np.array([[0, 0], [1, 1]]), {"solution": np.eye(2)})
+    (axes,) = draw("solution", image, summary).axes
+    assert [line.get_xydata().tolist() for line in axes.lines] == [
+        [[0.2, 0.3]],
+        [[0.7, 0.8]],
+        [[0.21, 0.3]],
+    ]
+    assert [text.get_text() for text in axes.texts] == ["$in\nhot", "sensor"]

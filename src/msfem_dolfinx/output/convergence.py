@@ -33,6 +33,12 @@ def curves(summary: Mapping[str, Any]) -> dict[str, Curves]:
     }
 
 
+def stage_words(step: Mapping[str, Any]) -> tuple[str, ...]:
+    """Which of an `upscale`'s adaptive loops an entry of its history belongs to."""
+    along = step.get("directions") and f"along {', '.join(step['directions'])}"
+    return tuple(filter(None, [along, step.get("medium") and f"{step['medium']} medium"]))
+
+
 def _tolerance(summary: Mapping[str, Any]) -> float | None:
     sections = ("upscale", "adapt") if "effective" in summary else ("adapt",)
     given = [(summary["config"].get(section) or {}).get("tolerance") for section in sections]

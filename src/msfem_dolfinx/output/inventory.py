@@ -1,8 +1,8 @@
 """Which files in a folder are ours. Nothing here is collective.
 
-A result's summary lists its files, each with a stamp of its content. Its members, `case-NNN/` and
-`query-N/`, have summaries of their own. A file is ours while it is as listed, and we remove no
-other.
+A result's summary lists its files, each with a stamp of its content. Its members, `case-NNN/`,
+`reference-NNN/` and `query-N/`, have summaries of their own. A file is ours while it is as listed,
+and we remove no other.
 """
 
 from __future__ import annotations
@@ -52,6 +52,10 @@ def case_folder(number: int) -> str:
     return f"case-{number:03d}"
 
 
+def reference_folder(first_case: int) -> str:
+    return f"reference-{first_case:03d}"
+
+
 def query_folder(number: int) -> str:
     return f"query-{number}"
 
@@ -61,6 +65,8 @@ def is_member(name: str, summary: Mapping[str, Any]) -> bool:
     match summary:
         case {"study_case": {"number": int(number)}}:
             return name == case_folder(number)
+        case {"study_reference": {"number": int(number)}}:
+            return name == reference_folder(number)
     return summary.get("command") == "online" and summary.get("folder") == name
 
 
@@ -86,9 +92,10 @@ def own_files(folder: Path, member: str = "", with_cases: bool = True) -> Stamps
         now = stamp_in(folder, inner := os.path.join(member, name))
         if now and recorded.get(name, now) == now:
             found[inner] = now
-    prefix = {"online": "query-", "study": with_cases and "case-"}.get(summary["command"])
-    for name in present if prefix and not member else ():
-        if name.startswith(str(prefix)):
+    of_study = ("case-", "reference-") if with_cases else ()
+    prefixes = {"online": ("query-",), "study": of_study}.get(summary["command"], ())
+    for name in () if member else present:
+        if name.startswith(prefixes):
             found |= own_files(folder, name)
     return found
 

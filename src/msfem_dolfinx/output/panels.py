@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_LOG_SPAN = 50.0
+_LOG_SPAN, _CONTRAST = 50.0, 20.0
 _LOG_FLOOR = 1e-9
+_FLAT = 1e-9
+"""A field that varies by less is constant but for rounding."""
 
 
 @dataclass(frozen=True)
@@ -17,12 +19,13 @@ class Style:
     may_be_logarithmic: bool = False
     shows_elements: bool = False
     is_integer: bool = False
+    is_contrast: bool = False
 
 
 STYLES = {
     "solution": Style("Solution", "viridis"),
     "flux": Style("Flux, cell means", "magma", may_be_logarithmic=True),
-    "coefficient": Style("Coefficient, cell means", "cividis", may_be_logarithmic=True),
+    "coefficient": Style("Coefficient, cell means", "cividis", is_contrast=True),
     "error": Style("Error bound by element", "YlOrRd", shows_elements=True),
     "error_density": Style("Error density", "YlOrRd", may_be_logarithmic=True),
     "H": Style("Element size H", "Blues_r", shows_elements=True),
@@ -46,17 +49,23 @@ class Scale:
     low: float
     high: float
     is_logarithmic: bool = False
+    constant: float | None = None
 
     @classmethod
     def of(cls, values: np.ndarray, style: Style) -> Scale:
-        """Logarithmic where most of a positive field would otherwise have one colour."""
+        """Logarithmic where most of a positive field would otherwise have one colour.
+
+        In a medium the rarest phase may matter most, so there it is whatever their shares.
+        """
         finite = values[np.isfinite(values)]
         if finite.size == 0:
             return cls(0, 1)
         low, high = finite.min(), finite.max()
-        if high - low <= 1e-9 * abs(high):  # constant but for rounding, which is not worth showing
+        if high - low <= _FLAT * abs(high):
             margin = 1 if style.is_integer else 0.1 * abs(high) or 1
-            return cls(high - margin if high else 0, high + margin)
+            return cls(high - margin if high else 0, high + margin, constant=float(high))
+        if style.is_contrast and high > _CONTRAST * low > 0:
+            return cls(low, high, is_logarithmic=True)
         if style.may_be_logarithmic and low >= 0:
             least, typical = np.maximum(np.quantile(finite, [0.001, 0.1]), _LOG_FLOOR * high)
             if high > _LOG_SPAN * typical:

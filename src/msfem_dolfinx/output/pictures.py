@@ -27,6 +27,12 @@ def write_pictures(
 
 
 def as_png(draw: Callable[[], Figure], plain_text: bool = False) -> bytes:
+    return as_files(draw, ["png"], DPI, plain_text)[0]
+
+
+def as_files(
+    draw: Callable[[], Figure], formats: Sequence[str], dpi: int, plain_text: bool = True
+) -> list[bytes]:
     """A figure drawn in Matplotlib's default style, whatever the caller's, which is left as it is.
 
     Args:
@@ -34,8 +40,15 @@ def as_png(draw: Callable[[], Figure], plain_text: bool = False) -> bytes:
     """
     import matplotlib.style
 
-    style = matplotlib.style.context(["default", {"text.parse_math": not plain_text}])
-    with style, warnings.catch_warnings(), io.BytesIO() as file:
+    # Journals refuse the default Type 3 fonts.
+    own = {"text.parse_math": not plain_text, "pdf.fonttype": 42}
+    files = []
+    with matplotlib.style.context(["default", own]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        draw().savefig(file, format="png", dpi=DPI)
-        return file.getvalue()
+        figure = draw()
+        for suffix in formats:
+            undated = {"CreationDate": None} if suffix == "pdf" else None
+            figure.savefig(file := io.BytesIO(), format=suffix, dpi=dpi, metadata=undated)
+            figure.set_layout_engine("none")  # once is enough
+            files.append(file.getvalue())
+    return files

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.estimate.corrections import Corrections
 from msfem_dolfinx.media.bends import Bends
 from msfem_dolfinx.mesh.reference import reference_cell
 from msfem_dolfinx.output.locating import depth
+from msfem_dolfinx.output.marks import slice_normal
 from msfem_dolfinx.results.outcome import ElementField, Outcome
 
 _PIXELS = 600
@@ -31,15 +33,18 @@ class Image:
     """Fields sampled along a line (1D), a plane (2D) or the plane across the last axis' middle.
 
     Attributes:
-        box: (2, d) corners of the domain's bounding box.
+        axes: Those of the plane first.
+        box: (2, d) corners of the domain's bounding box, in that order.
         layers: (x pixels,) or (x pixels, y pixels) arrays, NaN outside the domain and in voids.
         is_sharpened: The layer `error` is then not that of the solution shown.
+        error: The root of the sum of the squares of that layer over all elements.
     """
 
     axes: tuple[str, ...]
     box: np.ndarray
     layers: dict[str, np.ndarray]
     is_sharpened: bool = False
+    error: float = 0.0
 
     @property
     def aspect(self) -> float:
@@ -67,7 +72,9 @@ class Raster:
         self._outcome = outcome
         self._origin = outcome.box[0]
         extent = outcome.box[1] - outcome.box[0]
-        self._counts = _pixel_counts(extent)
+        normal = slice_normal(outcome.summary, outcome.axes)
+        self._order = sorted(range(len(extent)), key=lambda axis: axis == normal)
+        self._counts = _pixel_counts(extent[self._order])[np.argsort(self._order)]
         self._spacing = extent / self._counts
         self._offsets = _OFFSETS[: len(extent)]
         self._cell = reference_cell(outcome.cell)
@@ -104,12 +111,15 @@ class Raster:
             self._sharpen(corrections)
         for layer in self._layers.values():
             self._outcome.comm.Allreduce(MPI.IN_PLACE, layer, op=MPI.MAX)
-        conducts = np.isfinite(self._layers["solution"])
+        conducts, shape = np.isfinite(self._layers["solution"]), self._counts[self._order[:2]]
         layers = {
-            name: np.where(conducts & np.isfinite(layer), layer, np.nan).reshape(self._counts[:2])
+            name: np.where(conducts & np.isfinite(layer), layer, np.nan).reshape(shape)
             for name, layer in self._layers.items()
         }
-        return Image(self._outcome.axes, self._outcome.box, layers, corrections is not None)
+        outcome = self._outcome
+        error = float(total(outcome.comm, (outcome.maps.values["error"] ** 2).sum())) ** 0.5
+        axes, box = tuple(outcome.axes[axis] for axis in self._order), outcome.box[:, self._order]
+        return Image(axes, box, layers, corrections is not None, error)
 
     def _sharpen(self, corrections: Corrections) -> None:
         """Collective."""
@@ -151,7 +161,8 @@ class Raster:
             for axis in range(points.shape[1])
         ]
         if (bends := self._outcome.bends) is None:
-            near = np.flatnonzero(_spans(lines[-1].take(cells.T), self._counts[-1])[1])
+            last = self._order[-1]
+            near = np.flatnonzero(_spans(lines[last].take(cells.T), self._counts[last])[1])
             hulls = corners = np.take(lines, cells[near].T, axis=1)
         else:
             near, corners = np.arange(len(cells)), np.take(lines, cells.T, axis=1)
@@ -166,9 +177,9 @@ class Raster:
         # Every pixel of every cell's bounding box.
         remainder = np.arange(len(holders)) - (np.cumsum(sizes) - sizes)[holders]
         position = first.take(holders, axis=1)
-        for along, width in zip(position[:2], widths, strict=False):
-            remainder, step = np.divmod(remainder, width[holders])
-            along += step
+        for axis in self._order[:2]:
+            remainder, step = np.divmod(remainder, widths[axis, holders])
+            position[axis] += step
 
         offsets = position - corners[:, 0].take(holders, axis=1)
         if self._moves is not None:

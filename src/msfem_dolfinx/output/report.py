@@ -39,6 +39,26 @@ def sharpened_bound(summary: Summary) -> float:
     return found if _is_number(found) else math.inf
 
 
+def asks_for_intervals(config: Mapping[str, Any]) -> bool:
+    """Whether a resolved config has quantities, and no tolerance on the energy error."""
+    adapt = config.get("adapt")
+    return bool(config.get("quantities")) and (not adapt or bool(adapt.get("quantity")))
+
+
+def lead(summary: Summary) -> str:
+    """One line on what the command was asked for."""
+    config, quantities = summary.get("config") or {}, summary.get("quantities")
+    if not (quantities and asks_for_intervals(config)) or summary.get("effective"):
+        return headline(summary)
+    target = (config.get("adapt") or {}).get("quantity")
+    texts, is_guaranteed = dict(quantity_rows(summary)), is_proved(summary)
+    if target is None and len(quantities) > 1:
+        verdict = "enclosed" if is_guaranteed else "estimated, not guaranteed"
+        return f"{len(quantities)} quantities, {verdict}"
+    name = target or next(iter(quantities))
+    return f"{name} = {texts[name]}" + ("" if is_guaranteed else "; estimated, not guaranteed")
+
+
 def headline(summary: Summary) -> str:
     """The answer's quality in one line."""
     is_guaranteed = is_proved(summary)
@@ -59,8 +79,10 @@ def headline(summary: Summary) -> str:
 
 
 def format_summary(summary: Summary) -> str:
-    rows = [*_bound(summary), *_answers(summary), *_adaptation(summary), *_cost(summary)]
-    return _table(headline(summary), rows, summary)
+    rows, title = [*_bound(summary), *_answers(summary)], lead(summary)
+    if title != headline(summary):
+        rows = [*_answers(summary), ("solution", headline(summary)), *_bound(summary)]
+    return _table(title, [*rows, *_adaptation(summary), *_cost(summary)], summary)
 
 
 def format_store(summary: Summary) -> str:
@@ -139,16 +161,33 @@ def _answers(summary: Summary) -> Rows:
             if entry[0] == entry[1] and _is_number(mean):
                 text += f"  {name.capitalize()} {_beside(mean, bounds)}"
         yield f"effective {entry}", text
+        if (between := summary.get("between")) and entry[0] == entry[1] and bounds["upper"]:
+            share = rounded_down(100 * between["data_share"][entry])
+            least, most = (
+                interval(between[end]["effective"][entry]) for end in ("least", "greatest")
+            )
+            ends = f"the least medium has {least}, the greatest {most}"
+            yield "  of that width", f"at least {share}% is the data's: {ends}"
     for entry, bounds in summary.get("block_spread", {}).items():
         yield f"blocks {entry}", f"all {len(summary['blocks']):,} lie in {interval(bounds)}"
-    if summary.get("conducting_fraction", 1) < 1:
-        yield from _porous(summary)
+    if "sample_fraction" in summary:
+        yield "sample", f"{100 * summary['sample_fraction']:.4g}% of the box; the rest is outside"
+    least = summary.get("between", {}).get("least", summary)
+    if least.get("conducting_fraction", 1) < 1 or "sample_fraction" in summary:
+        yield from _porous(summary, least)
 
 
-def _porous(summary: Summary) -> Rows:
-    connected = summary.get("connected_fraction", {})
-    across = "".join(f"; {100 * share:.4g}% across {axis}" for axis, share in connected.items())
-    yield "conducting", f"{100 * summary['conducting_fraction']:.4g}% of the volume{across}"
+def _porous(summary: Summary, least: Summary) -> Rows:
+    """`least` has the figures of the least medium in a range, and `summary` the greatest's."""
+
+    def share(*ends: float) -> str:
+        return " to ".join(dict.fromkeys(f"{100 * end:.4g}%" for end in ends))
+
+    whole = "sample" if "sample_fraction" in summary else "volume"
+    text = f"{share(least['conducting_fraction'], summary['conducting_fraction'])} of the {whole}"
+    for axis, most in summary.get("connected_fraction", {}).items():
+        text += f"; {share(least.get('connected_fraction', {}).get(axis, 0), most)} across {axis}"
+    yield "conducting", text
     for key in ("tortuosity", "formation_factor"):
         for axis, bounds in summary.get(key, {}).items():
             yield f"{key.replace('_', ' ')} {axis}", interval(bounds) if bounds else "none: no path"
@@ -161,7 +200,7 @@ def _adaptation(summary: Summary) -> Rows:
             text += " by the estimate"
         if history := summary.get("history"):
             text += f" ({count(len(history), 'iteration')})"
-        yield "tolerance", text
+        yield "tolerance", text + ", at each end of the range" * ("between" in summary)
     if summary.get("limit"):
         yield "limit", summary["limit"]
 
