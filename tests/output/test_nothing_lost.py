@@ -44,7 +44,9 @@ MEDIUM = "1 2\n3 4\n"
 @pytest.fixture(autouse=True)
 def workplace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(plots, "draw_png", lambda plot: repr(plot).encode())  # which is quicker
+    monkeypatch.setattr(
+        plots, "draw_files", lambda plot: [repr(plot).encode()] * 2
+    )  # which is quicker
     write("p.txt", MEDIUM)
     write("flow.yaml", FLOW)
     write("queries.yaml", {"queries": [{"name": "a"}, {"name": "b"}]})
@@ -342,5 +344,5 @@ def launch(mpirun, ranks, job):
 
 
 if __name__ == "__main__":
-    plots.draw_png = lambda plot: b""
+    plots.draw_files = lambda plot: [b"", b""]
     globals()[sys.argv[1]]()

@@ -47,7 +47,7 @@ PLATE = {
 def no_drawing(request, monkeypatch):
     """Most of a tiny study's time would go to Matplotlib."""
     if "report" not in request.node.name:
-        monkeypatch.setattr(study_plots, "draw_png", lambda plot: b"")
+        monkeypatch.setattr(study_plots, "draw_files", lambda plot: [b"", b""])
 
 
 def read_table(folder):
@@ -360,11 +360,15 @@ def test_curves_follow_one_key_and_fit_the_rate_of_each_degree(tmp_path):
     config = load_config(ROD | {"source": "x^3", "study": study})
     rows = msfem.study(config, output=tmp_path).rows
     table = create_table(create_cases(config), dict(enumerate(map(results_of, rows), 1)))
-    by_cells, by_cost = create_plots(table)
-    assert (by_cells.axis, by_cost.axis) == ("coarse.cells", "coarse_dofs")
+    by_cells, *others = create_plots(table)
+    assert [p.axis for p in (by_cells, *others)] == [
+        "coarse.cells",
+        "fine.degree",
+        "coarse unknowns",
+    ]
     for degree, curve in enumerate(by_cells.curves, 1):
         assert (curve.label, list(curve.x)) == (f"fine.degree = {degree}", [4, 8, 16])
-        assert curve.slope() == pytest.approx(-degree, abs=0.1)
+        assert curve.slope(curve.line) == pytest.approx(-degree, abs=0.1)
         assert (curve.lower <= curve.upper).all()
 
 

@@ -179,5 +179,8 @@ if __name__ == "__main__":
     from msfem_dolfinx import study
     from msfem_dolfinx.studies.output import plots as study_plots
 
-    study_plots.draw_png = lambda plot: b""  # most of a tiny study's time would go to Matplotlib
+    study_plots.draw_files = lambda plot: [
+        b"",
+        b"",
+    ]  # most of a tiny study's time would go to Matplotlib
     globals()[sys.argv[1]](Path(sys.argv[2]))

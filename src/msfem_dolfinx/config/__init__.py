@@ -6,6 +6,7 @@ from msfem_dolfinx.config.coefficient import (
     FieldCoefficient,
     FileCoefficient,
     FormulaCoefficient,
+    RandomCoefficient,
     RegionCoefficient,
 )
 from msfem_dolfinx.config.examples import example_path
@@ -23,6 +24,7 @@ __all__ = [
     "FieldCoefficient",
     "FileCoefficient",
     "FormulaCoefficient",
+    "RandomCoefficient",
     "RegionCoefficient",
     "example_path",
     "load_config",

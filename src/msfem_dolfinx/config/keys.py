@@ -12,7 +12,7 @@ from msfem_dolfinx.config.yaml_file import MAX_DEPTH
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.wording import describe
 
-_PATH_KEYS = ("coefficient.file", "source.file", "domain.mesh")
+PATH_KEYS = ("coefficient.file", "source.file", "domain.mesh")
 # Keys that exclude each other, by the section that they are in and their depth.
 _ALTERNATIVES = {
     ("fine", 1): FINE_SIZES,
@@ -22,16 +22,41 @@ _ALTERNATIVES = {
 }
 
 
+def split_key(raw: Any, dotted: str) -> list[str]:
+    """The steps of a dotted key. A name that `raw` has at its place is one step, dots and all."""
+    words = dotted.split(".")
+    if words[0] == "study" and words[1:2] != ["cases"]:  # its keys are themselves dotted
+        return dotted.split(".", 2 if words[1:2] == ["reference"] else 1)
+    parts: list[str] = []
+    while words:
+        inner = _by_name(raw)
+        known = (n for n in range(len(words), 1, -1) if ".".join(words[:n]) in inner)
+        count = next(known, 1) if parts else 1
+        parts.append(".".join(words[:count]))
+        raw, words = inner.get(parts[-1]), words[count:]
+    return parts
+
+
+def get_key(raw: Any, dotted: str) -> Any:
+    """The value at a dotted key, or None."""
+    for part in split_key(raw, dotted):
+        raw = _by_name(raw).get(part)
+    return raw
+
+
+def _by_name(value: Any) -> dict[str, Any]:
+    if isinstance(value, list | tuple):
+        value = dict(enumerate(value))
+    return {str(key): item for key, item in value.items()} if isinstance(value, Mapping) else {}
+
+
 def set_key(raw: Mapping[str, Any], dotted: str, value: Any) -> dict[str, Any]:
     """A copy of `raw` with the value at a dotted key, which may also index a list.
 
     Setting one of several keys that exclude each other, such as `fine.cells`, drops the others.
     """
-    parts = dotted.split(".")
-    if not all(parts) or len(parts) > MAX_DEPTH:
+    if dotted.count(".") >= MAX_DEPTH or not all(parts := split_key(raw, dotted)):
         raise InputError(f"{describe(dotted)} is not a dotted key such as fine.degree")
-    if parts[0] == "study" and parts[1:2] != ["cases"]:
-        parts = dotted.split(".", 1)  # the keys of a study are themselves dotted
 
     def replaced(old: Any, depth: int) -> Any:
         if depth == len(parts):
@@ -43,6 +68,8 @@ def set_key(raw: Mapping[str, Any], dotted: str, value: Any) -> dict[str, Any]:
             old = {"array" if getattr(old, "ndim", 0) else "formula": old}
         if parent == "source" and not isinstance(old, Mapping | None):
             old = {"array": old} if getattr(old, "ndim", 0) else None
+        if parent == "study.reference" and isinstance(old, bool):
+            old = None
         if not isinstance(old, Mapping | None):
             raise InputError(f"{dotted}: cannot be set, because {parent} is {describe(old)}")
         new = dict(old or {})
@@ -69,7 +96,7 @@ def copy_containers(value: Any, depth: int = 0) -> Any:
 def named_paths(config: Mapping[str, Any]) -> dict[str, Path]:
     """The files of a resolved config or query, by dotted key."""
     found = {}
-    for key in _PATH_KEYS:
+    for key in PATH_KEYS:
         section, name = key.split(".")
         path = config[section].get(name) if isinstance(config.get(section), Mapping) else None
         if isinstance(path, str) and os.path.isabs(path):  # and not a Python object's name
@@ -82,7 +109,7 @@ def with_absolute_paths(value: Any, folder: Path, typed: dict[str, str], key: st
 
     `typed` gains each path as it was given, under its absolute form.
     """
-    if key in _PATH_KEYS and isinstance(value, str | os.PathLike) and str(value).strip():
+    if key in PATH_KEYS and isinstance(value, str | os.PathLike) and str(value).strip():
         path = _openable(os.path.expanduser(value))
         if "\\" in path and not os.path.exists(folder / path):  # written on Windows
             path = path.replace("\\", "/")

@@ -30,11 +30,14 @@ class Origin:
     lines: Mapping[str, int | None] = field(default_factory=dict, repr=False)
     typed: Mapping[str, str] = field(default_factory=dict, repr=False)
 
-    def where(self, key: str) -> str:
+    def line(self, key: str) -> int | None:
+        """That of the key, or else of the nearest one around it."""
         parts = key.split(".")
         enclosing = [".".join(parts[:count]) for count in range(len(parts), 0, -1)]
-        line = next((self.lines[known] for known in enclosing if known in self.lines), None)
-        place = f"{self.name}, line {line}" if line else self.name
+        return next((self.lines[known] for known in enclosing if known in self.lines), None)
+
+    def where(self, key: str) -> str:
+        place = f"{self.name}, line {line}" if (line := self.line(key)) else self.name
         return f"{place}: {key if len(key) <= 200 else shorten(key)}" if key else place
 
     def error(self, key: str, cause: str) -> InputError:

@@ -11,6 +11,7 @@ from msfem_dolfinx.config.coefficient import (
     Coefficient,
     FieldCoefficient,
     FileCoefficient,
+    RandomCoefficient,
     RegionCoefficient,
     read_coefficient,
 )
@@ -36,27 +37,16 @@ from msfem_dolfinx.config.problem import (
     WellSection,
     expanded_sums,
 )
-from msfem_dolfinx.config.section import Section, unknown_key
+from msfem_dolfinx.config.section import Section
 from msfem_dolfinx.config.source import RegionSources, Source, read_source, source_formulas
-from msfem_dolfinx.config.values import Named, Parameters, is_list, read_by
+from msfem_dolfinx.config.study import read_study
+from msfem_dolfinx.config.values import Named, Parameters, read_by
 from msfem_dolfinx.core.errors import InputError
-from msfem_dolfinx.core.wording import describe, suggest
+from msfem_dolfinx.core.wording import suggest
 
 
-def _study(value: Any, parameters: Parameters) -> dict[str, list[Any]]:
-    """Checks only the form; each case is validated as a config when it runs."""
-    if not isinstance(value, Mapping) or not value:
-        raise ValueError("expected dotted keys with lists of values, as in {fine.degree: [1, 2]}")
-    known = [key for key in Config.known_keys() if key != "study"]
-    for key, options in value.items():
-        if key != "cases" and (section := str(key).partition(".")[0]) not in known:
-            raise KeyedError(key, unknown_key(section, [*known, "cases"]))
-        if not is_list(options) or len(options) == 0:
-            raise KeyedError(key, f"expected a list of one value or more, not {describe(options)}")
-    for index, case in enumerate(value.get("cases", ())):
-        if not isinstance(case, Mapping):
-            raise KeyedError(f"cases.{index}", f"expected keys with values, not {describe(case)}")
-    return {key: copy_containers(list(options)) for key, options in value.items()}
+def _study(value: Any, parameters: Parameters) -> dict[str, Any]:
+    return read_study(value, parameters, [key for key in Config.known_keys() if key != "study"])
 
 
 class Config(Section):
@@ -79,7 +69,7 @@ class Config(Section):
     upscale: UpscaleSection = UpscaleSection()
     store: StoreSection = StoreSection()
     output: OutputSection = OutputSection()
-    study: Annotated[dict[str, list[Any]] | None, read_by(_study)] = None
+    study: Annotated[dict[str, Any] | None, read_by(_study)] = None
 
     _origin: Origin = PrivateAttr(default_factory=Origin)
     _raw: dict[str, Any] = PrivateAttr(default_factory=dict)
@@ -131,7 +121,9 @@ class Config(Section):
     @model_validator(mode="after")
     def _check_geometry(self) -> Self:
         has_mesh = self.domain.mesh is not None
-        has_voxels = isinstance(self.coefficient, FileCoefficient | ArrayCoefficient)
+        has_voxels = isinstance(
+            self.coefficient, FileCoefficient | ArrayCoefficient | RandomCoefficient
+        )
         if isinstance(self.coefficient, RegionCoefficient) and not has_mesh:
             raise KeyedError("coefficient.regions", "needs domain.mesh; on a box, use where(...)")
         if self.cell_field is not None and not isinstance(self.domain.mesh, Path):

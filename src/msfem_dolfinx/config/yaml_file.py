@@ -26,6 +26,11 @@ _TAG = "tag:yaml.org,2002:"
 _SCALAR_TAGS = ("str", "int", "float", "bool", "null", "timestamp", "value")
 # A name such as 2024_01 or 0x1 must not turn into another. As a formula it is still a number.
 _NAME_OF_DIGITS = re.compile(r"^[-+]?0[box]|_(?![0-9]{3}(_|$))")
+# The dotted keys whose last step, or whose value, is a name even if it looks like 007 or 1.10.
+_IS_NAME = re.compile(r"(^|\.)(quantities|wells|sum|regions|boundary|names|slits|remove)\.$")
+_HAS_NAME = re.compile(
+    r"(^|\.)([0-9]+\.name|adapt\.quantity|quantities\..+\.(mean|flux|max|min|part|region))$"
+)
 
 
 def read_mapping(path: str | Path) -> tuple[dict[str, Any], Origin]:
@@ -96,6 +101,13 @@ def _fault(node: Node, cause: str) -> MarkedYAMLError:
     return MarkedYAMLError(problem=cause, problem_mark=node.start_mark)
 
 
+def _keep_as_typed(name: Node) -> None:
+    """A plain whole number may be a mesh's tag, and reads the same anyway."""
+    is_number = isinstance(name, ScalarNode) and name.tag in (_TAG + "int", _TAG + "float")
+    if is_number and not re.fullmatch("0|-?[1-9][0-9]*", name.value):
+        name.tag = _TAG + "str"
+
+
 class _Scanner(Scanner):
     def scan_plain(self) -> Any:
         """Leaves the colon out of the key in `{cells:[4,8]}`, as typed on a command line."""
@@ -131,12 +143,18 @@ class _Constructor(SafeConstructor):
             for key_node, value in node.value:
                 if not isinstance(key_node, ScalarNode):
                     raise _fault(key_node, "a key must be a word or a number")
+                dotted = f"{prefix}{key_node.value[:200]}"
+                if _IS_NAME.search(prefix):
+                    _keep_as_typed(key_node)
+                if _HAS_NAME.search(dotted):
+                    is_list = isinstance(value, SequenceNode) and dotted.endswith("flux")
+                    for name in value.value if is_list else [value]:
+                        _keep_as_typed(name)
                 key = "<<" if key_node.tag == _TAG + "merge" else self.construct_object(key_node)
                 if key in seen:
                     cause = f"the key {describe(key)} is given twice, first on line {seen[key]}"
                     raise _fault(key_node, cause)
                 seen[key] = key_node.start_mark.line + 1
-                dotted = f"{prefix}{key_node.value[:200]}"
                 yield dotted, seen[key]
                 yield from self.key_lines(value, f"{dotted}.", depth + 1)
 

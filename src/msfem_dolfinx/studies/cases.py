@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from msfem_dolfinx.config import Config
-from msfem_dolfinx.config.keys import set_key
+from msfem_dolfinx.config.keys import copy_containers, set_key, split_key
 from msfem_dolfinx.config.messages import Origin
+from msfem_dolfinx.config.study import MAX_CASES, REFERENCE
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.wording import describe, suggest
 
-MAX_CASES = 100_000
 NAME = "name"
 """The key by which an explicit case may label itself."""
 
@@ -30,17 +30,21 @@ class Setting:
 
 @dataclass(frozen=True)
 class Case:
-    """One point of a study, numbered from 1."""
+    """One point of a study, numbered from 1.
+
+    Attributes:
+        bare: The `base` as given, but without its study, which may be as long as all the cases.
+    """
 
     number: int
     base: Config
+    bare: tuple[dict[str, Any], Origin]
     settings: tuple[Setting, ...]
 
     def config(self) -> Config:
         """Raises `InputError`, with the study's own line if the fault is in a varied value."""
-        raw, origin = self.base.raw, self.base._origin
-        del raw["study"]
-        lines = dict(origin.lines)
+        raw, origin = copy_containers(self.bare[0]), self.base._origin
+        lines = dict(self.bare[1].lines)
         for setting in self.settings:
             if setting.key == NAME:
                 continue
@@ -49,7 +53,7 @@ class Case:
             except InputError as error:
                 raise origin.error(setting.place, str(error)) from None
             lines = {k: line for k, line in lines.items() if not k.startswith(f"{setting.key}.")}
-            lines[setting.key] = origin.lines.get(setting.place)
+            lines[setting.key] = origin.line(setting.place)
         if isinstance(output := raw.get("output") or {}, Mapping):
             # Fields and pictures solve the local problems again, so a study waits to be asked.
             unasked = [key for key in ("fields", "pictures") if output.get(key) is None]
@@ -62,20 +66,31 @@ def command(config: Config) -> Literal["run", "upscale"]:
     return "run" if config.raw.get("upscale") is None else "upscale"
 
 
+def reference_changes(config: Config) -> dict[str, Any] | None:
+    """The dotted keys that a study sets for its references, or None if it wants none."""
+    given = (config.study or {}).get(REFERENCE)
+    return given if isinstance(given, dict) else {} if given else None
+
+
 def create_cases(config: Config) -> list[Case]:
     """The product of the study's lists, of which `cases` is one. The last varies fastest."""
     if config.study is None:
         example = "study: {fine.degree: [1, 2]}"
         raise config.error("study", f"this key is required for a study, as in `{example}`")
-    if (count := math.prod(map(len, config.study.values()))) > MAX_CASES:
+    lists = {key: options for key, options in config.study.items() if key != REFERENCE}
+    if (count := math.prod(map(len, lists.values()))) > MAX_CASES:
         raise config.error("study", f"has {count:,} cases; the limit is {MAX_CASES:,}")
     factors = [
         [tuple(_settings(config, str(key), at, option)) for at, option in enumerate(options)]
-        for key, options in config.study.items()
+        for key, options in lists.items()
     ]
     _refuse_overlap(config, factors)
+    raw, origin = config.raw, config._origin
+    del raw["study"]
+    lines = {key: line for key, line in origin.lines.items() if not key.startswith("study.")}
+    bare = raw, Origin(origin.name, lines)
     return [
-        Case(number, config, tuple(itertools.chain(*choice)))
+        Case(number, config, bare, tuple(itertools.chain(*choice)))
         for number, choice in enumerate(itertools.product(*factors), 1)
     ]
 
@@ -111,10 +126,11 @@ def _checked(config: Config, setting: Setting) -> Iterator[Setting]:
 def _refuse_overlap(config: Config, factors: list[list[tuple[Setting, ...]]]) -> None:
     """A value that a later list replaces would stand in the table, and have had no effect."""
     earlier: set[str] = set()
+    raw = config.raw
     for factor in factors:
         settings = {setting.key: setting for option in factor for setting in option}
         for key, hidden in itertools.product(settings, sorted(earlier)):
-            if f"{hidden}.".startswith(f"{key}."):
+            if split_key(raw, hidden)[: len(parts := split_key(raw, key))] == parts:
                 cause = f"this would undo the study's values of {hidden}"
                 raise config.error(settings[key].place, cause)
         earlier.update(settings)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.config import Config, Expression, FileCoefficient
+from msfem_dolfinx.config import Config, Expression, FileCoefficient, FormulaCoefficient
 from msfem_dolfinx.config.section import Section
 from msfem_dolfinx.config.source import FileSource, RegionSources
 from msfem_dolfinx.core.errors import InputError
@@ -25,6 +25,12 @@ from msfem_dolfinx.mesh.unstructured import UnstructuredMesh
 from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.studies.cases import command
 
+_PROBLEM = ("domain", "coefficient", "source", "wells", "boundary")
+_UNREAD = {
+    "run": ("parameters", "store"),
+    "upscale": ("parameters", "store", "source", "wells", "boundary", "quantities"),
+}
+
 
 class Identities:
     """Names configs by their meaning: formulas with the parameters put in, files by content.
@@ -33,10 +39,11 @@ class Identities:
 
     Args:
         counted: Keys that enter a name even with their default values, as no others do.
+        ignored: Keys that never enter it.
     """
 
-    def __init__(self, counted: Collection[str] = ()) -> None:
-        self._counted = counted
+    def __init__(self, counted: Collection[str] = (), ignored: Collection[str] = ()) -> None:
+        self._counted, self._ignored = counted, ignored
         self._files: dict[Path, str | None] = {}
         self._read: dict[bytes, object] = {}
         self._objects: dict[int, tuple[object, str]] = {}
@@ -44,6 +51,22 @@ class Identities:
     def of_result(self, config: Config) -> str:
         """Equal for configs that give the same case folder."""
         return digest(command(config), self._canonical(config), self._included(config)).hex()
+
+    def of_meaning(self, config: Config) -> str:
+        """Equal for configs that differ only in what their command does not read."""
+        read = {key: item for key, item in config if key not in _UNREAD[command(config)]}
+        if config.adapt is not None and config.adapt.strategy != "paper":
+            read["adapt"] = config.adapt.model_copy(update={"scale": None, "gamma": 0})
+        return digest(command(config), self._canonical(read), self._included(config)).hex()
+
+    def of_problem(self, config: Config) -> str:
+        """Equal for configs of `run` with the same exact solution."""
+        posed: dict[str, Any] = {key: getattr(config, key) for key in _PROBLEM}
+        is_formula, cells = isinstance(config.coefficient, FormulaCoefficient), config.coarse.cells
+        if is_formula and config.domain.box is None and config.domain.mesh is None:
+            has_z = any("z" in datum.axes for datum in config.formulas)
+            posed["dimension"] = len(cells) if isinstance(cells, tuple) else 2 + has_z
+        return digest(self._canonical(posed), self._included(config)).hex()
 
     def of_offline_stage(self, config: Config) -> bytes | None:
         """Equal for configs that differ only in data which do not shape the discretisation.
@@ -76,7 +99,8 @@ class Identities:
             case Section():
                 given = {key: item for key, item in value if not value.is_default(key)}
                 counted = {k: item for k, item in value if k in self._counted and item is not None}
-                return self._canonical(given | counted)
+                kept = {k: item for k, item in (given | counted).items() if k not in self._ignored}
+                return self._canonical(kept)
             case Expression():
                 return self._canonical(value.definition)
             case Node():

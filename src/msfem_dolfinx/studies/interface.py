@@ -16,12 +16,14 @@ from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.core.runtime import one_thread
 from msfem_dolfinx.output.folder import OutputError
 from msfem_dolfinx.studies.cases import create_cases
+from msfem_dolfinx.studies.ensembles import create_ensembles
 from msfem_dolfinx.studies.output.case_folders import claim_study
 from msfem_dolfinx.studies.output.case_table import FAILED, NOT_CONVERGED, Table, create_table
-from msfem_dolfinx.studies.output.page import format_study, headline
+from msfem_dolfinx.studies.output.latex import format_latex
+from msfem_dolfinx.studies.output.overview import format_study, headline
 from msfem_dolfinx.studies.output.publishing import study_files, write_study
 from msfem_dolfinx.studies.runner import run_study
-from msfem_dolfinx.studies.schedule import create_schedule
+from msfem_dolfinx.studies.schedule import Schedule, create_schedule
 
 _MAX_WARNINGS = 10
 
@@ -35,13 +37,29 @@ class StudyResult:
     []
     """
 
-    def __init__(self, table: Table) -> None:
-        self._table = table
+    def __init__(self, table: Table, schedule: Schedule) -> None:
+        self._table, self._ensembles = table, create_ensembles(table, schedule.ensembles)
+        self._remarks = schedule.warnings + [
+            f"The ensemble of {own.rows[0].folder} lacks {own.failed} failed of its cases, which "
+            "may bias its means."
+            for own in self._ensembles
+            if own.failed
+        ]
 
     @property
     def rows(self) -> list[dict[str, Any]]:
         """The rows of `study.csv`, with numbers as numbers and None for an empty cell."""
         return self._table.records()
+
+    @property
+    def ensembles(self) -> list[dict[str, Any]]:
+        """The means over the cases that differ in their seed alone, as in `summary.json`."""
+        return [ensemble.summary() for ensemble in self._ensembles]
+
+    @property
+    def latex(self) -> str:
+        """The `tabular` of `study.tex`."""
+        return format_latex(self._table, self._ensembles)
 
     @property
     def failed(self) -> list[str]:
@@ -55,7 +73,7 @@ class StudyResult:
 
     @property
     def warnings(self) -> list[str]:
-        """The cases' failures and warnings, each text once, and ten at most."""
+        """The study's own, then the cases' failures and warnings: each once, and ten at most."""
         cases: dict[tuple[str, str], list[str]] = {}
         for row in sorted(self._table.rows, key=lambda row: row.status != FAILED):
             if row.results["message"]:
@@ -66,10 +84,10 @@ class StudyResult:
         ]
         if len(lines) > _MAX_WARNINGS:
             lines[_MAX_WARNINGS - 1 :] = ["the column `message` of study.csv has more"]
-        return lines
+        return self._remarks + lines
 
     def __str__(self) -> str:
-        return format_study(self._table)
+        return format_study(self._table, self._ensembles)
 
     def __repr__(self) -> str:
         return f"<StudyResult: {headline(self._table)}>"
@@ -113,25 +131,26 @@ def study(
         base = load_config(config, overrides)
         cases = create_cases(base)
     schedule = on_root(comm, lambda: create_schedule(cases))
-    claim = claim_study(output, comm, cases, schedule, study_files(cases), overwrite)
+    claim = claim_study(output, comm, cases, schedule, study_files(), overwrite)
     with one_thread(), claim as ledger:
 
-        def tabulate() -> Table:
+        def tabulate() -> StudyResult:
             results = ledger.gather()
-            return on_root(comm, lambda: create_table(cases, results))
+            return StudyResult(on_root(comm, lambda: create_table(cases, results)), schedule)
 
         try:
             run_study(cases, schedule, ledger, comm, groups, progress or Progress())
-            write_study(table := tabulate(), base, ledger.folder)
+            result = tabulate()
+            write_study(result._table, result._ensembles, result._remarks, base, ledger.folder)
         except KeyboardInterrupt as interrupt:
             interrupt.__notes__ = [f"Run the same command to resume the study in {output}."]
             raise
         except OutputError as error:
-            if (table := tabulate()).rows:
-                result = StudyResult(table)
+            if (result := tabulate())._table.rows:
+                overview = format_study(result._table, result._ensembles, len(cases))
                 warnings = [f"  warning: {warning}" for warning in result.warnings]
-                error.carry(result, "\n".join([format_study(table, len(cases)), *warnings]))
+                error.carry(result, "\n".join([overview, *warnings]))
             raise
-    if all(row.bad_input for row in table.rows):
-        raise InputError(f"{table.rows[0].results['message']} (no case of the study could run)")
-    return StudyResult(table)
+    if all(row.bad_input for row in result._table.rows):
+        raise InputError(f"{result.rows[0]['message']} (no case of the study could run)")
+    return result

@@ -25,13 +25,13 @@ from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.output.checkpoint import CHECKPOINT, remove_checkpoint, resumable
 from msfem_dolfinx.output.folder import OVERWRITE, ResultFolder, claim_folder
 from msfem_dolfinx.output.inputs import files_behind
-from msfem_dolfinx.output.inventory import case_folder, is_member, own_summary
+from msfem_dolfinx.output.inventory import case_folder, is_member, own_summary, reference_folder
 from msfem_dolfinx.output.results import write_outcome
 from msfem_dolfinx.output.summary import SUMMARY, plain, read_summary
 from msfem_dolfinx.results.outcome import Outcome
-from msfem_dolfinx.studies.cases import Case, command
+from msfem_dolfinx.studies.cases import Case, command, reference_changes
 from msfem_dolfinx.studies.old_cases import OldIdentities, is_sound_case
-from msfem_dolfinx.studies.output.case_table import scalars
+from msfem_dolfinx.studies.output.case_table import scalars, with_reference
 from msfem_dolfinx.studies.schedule import Schedule
 
 _VERSION = 3
@@ -50,12 +50,15 @@ class StudyFolder:
     Attributes:
         identities: Of the study's cases, by number.
         finished: The scalars of the cases that earlier jobs finished.
+        compared: The summaries of their references, by each problem's first case.
     """
 
     folder: ResultFolder
     identities: Mapping[int, str | None]
     finished: Results
+    compared: Results
     _recorded: Results = field(default_factory=dict)
+    _references: Results = field(default_factory=dict)
 
     def take(self, batch: int, comm: MPI.Intracomm) -> bool:
         taken = False
@@ -73,7 +76,7 @@ class StudyFolder:
         return resumable(folder, case.config().resolved(), Progress())
 
     def remember(self, case: Case, outcome: Outcome) -> None:
-        if outcome.comm.rank == 0 and case.number not in self.finished:
+        if outcome.comm.rank == 0:
             self._recorded[case.number] = scalars(plain(outcome.summary))
 
     def record(self, case: Case, result: Outcome | Exception, comm: MPI.Intracomm) -> None:
@@ -91,17 +94,41 @@ class StudyFolder:
             with target.publishing(failure | mark):
                 pass
         with target.writing():
-            if comm.rank == 0:
+            if comm.rank == 0 and case.number not in self.finished:
                 (self.folder.path / _RECORDED / target.member).touch()
+
+    def record_reference(
+        self,
+        first: Case,
+        result: Outcome | Exception,
+        errors: Mapping[int, dict[str, Any]],
+        comm: MPI.Intracomm,
+    ) -> None:
+        target = replace(self.folder, comm=comm, member=reference_folder(first.number))
+        mark = {
+            "number": first.number,
+            "changes": reference_changes(first.base),
+            "cases": {n: own | {"identity": self.identities[n]} for n, own in errors.items()},
+        }
+        found = result.summary if isinstance(result, Outcome) else _failure(result)
+        summary = plain(first.base.as_typed(found) | {"study_reference": mark})
+        if comm.rank == 0:
+            self._references[first.number] = summary
+        with target.publishing(summary):
+            pass
 
     def count(self) -> int:
         return len(self.finished) + len(os.listdir(self.folder.path / _RECORDED))
 
     def gather(self) -> Results:
         """The scalars of every case. Collective on all of the study's ranks."""
-        results = dict(self.finished)
-        for recorded in self.folder.comm.allgather(self._recorded):
+        results, references = dict(self.finished), dict(self.compared)
+        for recorded, own in self.folder.comm.allgather((self._recorded, self._references)):
             results |= recorded
+            references |= own
+        for summary in references.values():
+            for number in map(int, summary["study_reference"]["cases"]):
+                results[number] = with_reference(results[number], number, summary)
         return results
 
 
@@ -127,12 +154,13 @@ def claim_study(
         path, comm, command="study", config=None, files=files, inputs=inputs, overwrite=True
     ) as folder:
         finished = on_root(comm, lambda: _clear(folder, cases, schedule, overwrite))
+        compared = on_root(comm, lambda: _references(folder, cases, schedule, finished, overwrite))
         work = folder.path / _WORK
         with folder.writing():
             if comm.rank == 0:
                 shutil.rmtree(work, ignore_errors=True)
                 (folder.path / _RECORDED).mkdir(parents=True)
-        yield StudyFolder(folder, schedule.identities, finished)
+        yield StudyFolder(folder, schedule.identities, finished, compared)
         remove_checkpoint(folder)
         if comm.rank == 0:
             shutil.rmtree(work, ignore_errors=True)
@@ -160,6 +188,30 @@ def _clear(
     for name in [*failed, *foreign]:
         replace(folder, member=name).discard()
     return finished
+
+
+def _references(
+    folder: ResultFolder,
+    cases: Sequence[Case],
+    schedule: Schedule,
+    finished: Results,
+    overwrite: bool,
+) -> Results:
+    """The summaries of those that have seen just the finished cases. The others get replaced."""
+    names, found = {reference_folder(first): first for first in schedule.problems}, {}
+    for path in folder.path.glob("reference-*") if overwrite else ():
+        if path.name not in names:
+            replace(folder, member=path.name).discard()
+    for name, first in names.items():
+        replace(folder, member=name).require_room(())
+        if (summary := own_summary(folder.path / name)) is None or "error" in summary:
+            continue
+        mark, own = summary["study_reference"], finished.keys() & schedule.problems[first]
+        seen = {int(number): errors["identity"] for number, errors in mark["cases"].items()}
+        is_same = mark["changes"] == plain(reference_changes(cases[0].base))
+        if is_same and seen == {number: schedule.identities[number] for number in own}:
+            found[first] = summary
+    return found
 
 
 def _survey(
