@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 
 from petsc4py import PETSc
@@ -14,7 +15,7 @@ from msfem_dolfinx.mesh.boxes import BoxMesh
 from msfem_dolfinx.mesh.coarse import CoarseMesh, Element
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.groups.mesh import GroupMesh
-from msfem_dolfinx.offline.modes.surroundings import is_compressible
+from msfem_dolfinx.offline.modes.surroundings import is_compressible, is_smooth
 from msfem_dolfinx.offline.plan import (
     Basis,
     BasisChoice,
@@ -33,10 +34,15 @@ _GROUP_COST = 4  # of a node over one on a grid, where elements share their anal
 _GROUP_MODES = {2: (8, 16), 3: (20, 30)}
 """At degree 1, and above. A ragged face sees twice as many functions apart as a flat one."""
 _GROUP_TRACTIONS = 7  # at degree 1, where the mesh's own error is large
-_SMOOTH = {2: ((1, 1, 2, 2, 3, 4, 6, 9), 9, 7), 3: ((2, 4), 12, 8)}
-"""The layer widths, modes and traction modes of large elements in smooth voxel media. Their patches
-reach further at less cost, so fewer modes give the same accuracy, a third sooner."""
-_COMPRESSED_SIZES = {1: range(0), 2: range(73, 111), 3: range(14, 19)}  # for which they were chosen
+_ON_VOXELS = {
+    (2, "smooth"): Enrichment(10, 7, layer_widths=(1, 1, 2, 2, 3, 4, 6, 9)),
+    (2, "rough"): Enrichment(10, 10),
+    (3, "smooth"): Enrichment(10, 6, layer_widths=(2, 3, 6)),
+    (3, "rough"): Enrichment(13, 10, layer_widths=(1, 2, 4), edge_modes=6),
+}
+"""For large elements in scalar voxel media. Compressed layers reach further at less cost, so fewer
+modes give the same accuracy. In 2D a plain layer is thick enough to beat a blurred rough one."""
+_VOXEL_SIZES = {1: range(0), 2: range(73, 111), 3: range(14, 19)}  # for which they were chosen
 _FEW_NODES = 200_000
 """Below, Green's formula would save less than a second, and not be worth the digits it costs."""
 _PATCH_PERIODS, _LARGE_IN_PERIODS = 3, 12  # there the usual layer is about as thick
@@ -54,31 +60,11 @@ def create_plan(config: Config, domain: Domain, dirichlet: frozenset[str]) -> Pl
     medium, mesh = domain.medium, domain.mesh
     first, graded = mesh.samples()
     enriched = config.basis.kind == "enriched"
-    widths: tuple[int, ...] = ()
-    default_modes, most_tractions = _default_modes(mesh, first), _LARGE_BRICK_TRACTIONS
-    if enriched and _compresses(config, domain, first):
-        widths, default_modes, most_tractions = _SMOOTH[first.dim]
-    # With a classical basis, the modes serve only the reconstruction and the lower bound.
-    given = config.basis.modes if enriched else config.estimator.modes
-    modes = default_modes if given is None else given
-    traction_modes = config.estimator.modes
-    if traction_modes is None:
-        traction_modes = max(modes, default_modes if config.basis.modes is None else 2)
-        if config.basis.modes is None and (widths or is_large_brick(first)):
-            # The bound needs the flux less accurately than the user needs the solution.
-            traction_modes = min(traction_modes, most_tractions)
-    if isinstance(mesh, GroupMesh) and (config.basis.modes, config.estimator.modes) == (None, None):
-        traction_modes = _GROUP_TRACTIONS if first.degree == 1 else modes
     nodes = (len(mesh) - len(graded)) * bubble_nodes(first) + sum(map(bubble_nodes, graded))
     dearer = _GROUP_COST if isinstance(mesh, GroupMesh) else 1
     sharp = enriched and wants_sharp_lower_bound(config, dearer * nodes, medium)
-    enrichment = Enrichment(
-        modes,
-        traction_modes,
-        surplus=(2 if sharp else 1) if enriched else 0,
-        thickness=config.basis.oversampling if enriched else _few_periods(medium, first),
-        layer_widths=widths,
-    )
+    enrichment = _on_voxels(config, domain, first) or _enrichment(config, domain, first)
+    enrichment = replace(enrichment, surplus=(2 if sharp else 1) if enriched else 0)
     estimator = Estimator(
         config.estimator.flux == "eet", config.estimator.local == "composed", sharp
     )
@@ -106,6 +92,23 @@ def choose_solver(config: Config, delays: Sequence[float]) -> SolverName:
     return "dolfinx" if has_mumps and is_quick else "native"
 
 
+def _enrichment(config: Config, domain: Domain, first: Element) -> Enrichment:
+    enriched, default_modes = config.basis.kind == "enriched", _default_modes(domain.mesh, first)
+    # With a classical basis, the modes serve only the reconstruction and the lower bound.
+    given = config.basis.modes if enriched else config.estimator.modes
+    modes = default_modes if given is None else given
+    traction_modes = config.estimator.modes
+    if traction_modes is None:
+        traction_modes = max(modes, default_modes if config.basis.modes is None else 2)
+        if config.basis.modes is None and isinstance(domain.mesh, GroupMesh):
+            traction_modes = _GROUP_TRACTIONS if first.degree == 1 else modes
+        elif config.basis.modes is None and is_large_brick(first):
+            # The bound needs the flux less accurately than the user needs the solution.
+            traction_modes = min(traction_modes, _LARGE_BRICK_TRACTIONS)
+    thickness = config.basis.oversampling if enriched else _few_periods(domain.medium, first)
+    return Enrichment(modes, traction_modes, thickness=thickness)
+
+
 def _default_modes(mesh: CoarseMesh, first: Element) -> int:
     """About what keeps the faces' error below 1 or 2%. In 3D large coarse problems get fewer."""
     if isinstance(mesh, GroupMesh):
@@ -117,21 +120,25 @@ def _default_modes(mesh: CoarseMesh, first: Element) -> int:
     return 0
 
 
-def _compresses(config: Config, domain: Domain, first: Element) -> bool:
-    """Whether patches have compressed layers. Whoever sets modes or a layer gets the plain kind."""
+def _on_voxels(config: Config, domain: Domain, first: Element) -> Enrichment | None:
+    """One of `_ON_VOXELS`, if it applies. Whoever sets modes or a layer gets the plain kind."""
     mesh, medium, basis = domain.mesh, domain.medium, config.basis
     if (basis.modes, basis.oversampling, config.adapt) != (None, None, None) or first.degree > 1:
-        return False
-    if not isinstance(mesh, BoxMesh) or not isinstance(medium, VoxelMedium):
-        return False
+        return None
+    if not (basis.kind == "enriched" and isinstance(mesh, BoxMesh)):
+        return None
     layout = mesh.layout
-    cells = tuple(len(lines) - 1 for lines in layout.lattice(0))
-    return (
-        max(first.grid.counts) in _COMPRESSED_SIZES[first.dim]
-        and cells == medium.shape
+    if not (
+        isinstance(medium, VoxelMedium)
+        and max(first.grid.counts) in _VOXEL_SIZES[first.dim]
+        and tuple(len(lines) - 1 for lines in layout.lattice(0)) == medium.shape
         and not (layout.periodic or layout.removed or layout.slits)
         and is_compressible(medium)
-    )
+    ):
+        return None
+    found = _ON_VOXELS[first.dim, "smooth" if is_smooth(medium) else "rough"]
+    tractions = found.traction_modes if config.estimator.modes is None else config.estimator.modes
+    return replace(found, traction_modes=tractions, chequered=True)
 
 
 def _few_periods(medium: Medium, first: Element) -> float | None:

@@ -75,6 +75,9 @@ class Enrichment:
         thickness: Of the patches from which modes are learnt; None scales it with the element.
         layer_widths: If any, a patch has one layer of cells for each, going outward, which stands
             for so many fine cells. See `modes.surroundings`.
+        edge_modes: Per edge in 3D; None takes as many as a face has along one direction.
+        chequered: Whether only every other box solves a patch problem. Each face and edge
+            between boxes still lies on one that does.
     """
 
     modes: int
@@ -83,6 +86,8 @@ class Enrichment:
     surplus: int = 0
     thickness: float | None = None
     layer_widths: tuple[int, ...] = ()
+    edge_modes: int | None = None
+    chequered: bool = False
 
     def face_modes(self, element: Element) -> int:
         return self.modes + self.added_modes.get(element.root, 0)
@@ -173,6 +178,10 @@ class Plan:
     estimator: Estimator
     numerics: Numerics
     probes: tuple[Probe, ...] = ()
+
+    def has_patch(self, element: Element) -> bool:
+        """Whether it proposes modes. A probe within an element may lie in no other's patch."""
+        return not self.enrichment.chequered or bool(self.probes) or sum(element.root) % 2 == 0
 
     def settings(self) -> dict[str, Any]:
         """The basis, and the fields of the other parts that are plain data, by name."""

@@ -176,6 +176,8 @@ def _propose(
 ) -> tuple[Proposals, Proposals]:
     """For traces, and for optimal tractions."""
     plan, required = spaces.plan, None
+    if not plan.has_patch(element):
+        return [], []
     if plan.basis is not None and not plan.basis.conforming:
         required = cache.get(element, basis_traces, spaces.problem(element)).result
     learnt = learn(plan, element, cache)

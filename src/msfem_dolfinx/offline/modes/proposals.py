@@ -46,7 +46,7 @@ def learn(plan: Plan, element: Element, cache: ResultCache) -> Snapshots | None:
     """Solve the element's patch problems, unless its faces get no modes or all there are."""
     face_modes = plan.enrichment.face_modes(element)
     traces = face_modes + plan.enrichment.surplus and any(
-        selection.entity_count(face_modes, entity, element.dim) < selection.trace_size(entity)
+        selection.entity_count(plan.enrichment, element, entity) < selection.trace_size(entity)
         for _, entity in shared_entities(plan, element)
     )
     tractions = not plan.estimator.eet and any(
@@ -65,7 +65,7 @@ def propose_traces(
 ) -> Proposals:
     proposals = []
     for at, entity in shared_entities(plan, element):
-        count = selection.entity_count(plan.enrichment.face_modes(element), entity, element.dim)
+        count = selection.entity_count(plan.enrichment, element, entity)
         count += learnt.probes if learnt else 0
         if plan.boundary.robin and entity.parts and stiff_parts(plan, element) & {*entity.parts}:
             count = selection.trace_size(entity)  # the edge must follow any ambient value closely

@@ -17,6 +17,7 @@ from msfem_dolfinx.mesh.topology import components
 from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.offline.cache.results import UNNAMED
 from msfem_dolfinx.offline.modes.window import Samples
+from msfem_dolfinx.offline.plan import Enrichment
 
 _NOISE = 1e-8
 _RAGGED_SHARE = 0.4
@@ -85,13 +86,16 @@ def traction_size(element: Element, face: Face) -> int:
     return face.entity.grid.cell_count * shapes(element.cell, face.entity.degree).facet_dofs
 
 
-def entity_count(face_modes: int, entity: Entity, dim: int) -> int:
-    """In 3D an edge gets as many modes as a face has along one direction.
+def entity_count(enrichment: Enrichment, element: Element, entity: Entity) -> int:
+    """By default an edge in 3D gets as many modes as a face has along one direction.
 
     That of groups is ragged, and no neighbouring mode is blended into it, so it needs more.
     """
-    if entity.dim == dim - 1:
+    face_modes = enrichment.face_modes(element)
+    if entity.dim == element.dim - 1:
         return face_modes
+    if enrichment.edge_modes is not None:
+        return enrichment.edge_modes
     return ceil(face_modes * _RAGGED_SHARE if entity.has_constant else sqrt(face_modes))
 
 

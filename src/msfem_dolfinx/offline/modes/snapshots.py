@@ -76,6 +76,8 @@ def element_snapshots(plan: Plan, element: Element, cache: ResultCache) -> Snaps
     patch = plan.mesh.patch(element, enrichment.patch_thickness(element, wanted))
     # There are 2 harmonic polynomials of each degree in 2D, and (n + 1)^2 up to degree n in 3D.
     order = max(3, wanted // 2 + 1 if element.dim == 2 else int(np.sqrt(wanted + 1)))
+    if enrichment.chequered and element.dim == 2:  # one patch then gives what two would
+        order = max(order, wanted - 1)
     holding = plan.boundary.dirichlet | stiff_parts(plan, element, patch.labels)
     is_dirichlet = np.array([part in holding for part in plan.mesh.parts] + [False])
     kinds = np.where(is_dirichlet[patch.labels], _DIRICHLET, _NEUMANN)

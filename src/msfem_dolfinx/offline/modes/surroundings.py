@@ -64,19 +64,19 @@ class Surroundings:
 
 
 def is_compressible(medium: VoxelMedium) -> bool:
-    """Whether it is a scalar on equal, cubic voxels, and smooth at least in its middle.
-
-    That is, the second differences of log A are small against the first ones. Blocks would blur
-    anything sharper.
-    """
+    """Whether it is a scalar on equal, cubic voxels, none of which is void."""
     if medium.has_voids or min(medium.shape) < 3:
         return False
     steps = np.concatenate([np.diff(faces) for faces in medium.faces])
+    is_scalar = medium.block((slice(1),) * medium.dim).ndim == medium.dim
+    return is_scalar and bool(np.ptp(steps) <= 1e-9 * steps[0])
+
+
+def is_smooth(medium: VoxelMedium) -> bool:
+    """Whether, in its middle, the second differences of log A are small against the first ones."""
     half = round(_SAMPLE_VOXELS ** (1 / medium.dim) / 2)
-    block = medium.block(tuple(slice(max(n // 2 - half, 0), n // 2 + half) for n in medium.shape))
-    if block.ndim > medium.dim or np.ptp(steps) > 1e-9 * steps[0]:
-        return False
-    logs = np.log(block)
+    middle = tuple(slice(max(n // 2 - half, 0), n // 2 + half) for n in medium.shape)
+    logs = np.log(medium.block(middle))
     first, second = (
         sum(np.mean(np.diff(logs, order, axis) ** 2) for axis in range(medium.dim))
         for order in (1, 2)

@@ -168,15 +168,23 @@ Index solve_workspace(const Tree *tree) {
   return CACHE_LINE + (tree->path + tree->unknowns) * WIDTH * LANE + tree->front_count / 8 + 1;
 }
 
+static bool is_zero(const double *column, Index rows, Index k) {
+  for (Index row = 0; row < rows; row++)
+    if (column[row * k] != 0) return false;
+  return true;
+}
+
 /* `columns` has values where fixed and loads elsewhere, and is replaced by the solutions. */
 void solve(const Matrix *matrix, const double *factor, Index k, double *columns,
            double *workspace) {
   const Tree *tree = matrix->tree;
   Lane *path = (Lane *)aligned(workspace), *halfway = path + tree->path * WIDTH;
   char *loaded = (char *)(halfway + tree->unknowns * WIDTH);
-  for (Index done = 0; done < k;) {
-    Index vectors = padded(k - done) / LANE, strips = (vectors + WIDTH - 1) / WIDTH;
-    Index lanes = vectors / strips, count = smaller(lanes * LANE, k - done);
+  Index end = k; /* the last columns are the loads', of which most elements bear none */
+  while (end && is_zero(columns + end - 1, tree->dof_count, k)) end--;
+  for (Index done = 0; done < end;) {
+    Index vectors = padded(end - done) / LANE, strips = (vectors + WIDTH - 1) / WIDTH;
+    Index lanes = vectors / strips, count = smaller(lanes * LANE, end - done);
     Strip strip = {tree, matrix, aligned(factor), columns + done, k, count, path, halfway, loaded};
     WITH_CONSTANT(lanes, substitute, &strip)
     done += count;
