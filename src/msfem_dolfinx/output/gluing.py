@@ -6,11 +6,13 @@ Only facets join: voxels that touch at a corner, and the lips of a slit, keep th
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
+from msfem_dolfinx.core.parallel import anywhere, exchange
 from msfem_dolfinx.mesh.reference import ReferenceCell
 from msfem_dolfinx.mesh.topology import components, number_rows
 
@@ -29,6 +31,14 @@ class Glued:
     cells: np.ndarray
     ghosts: np.ndarray
     unmatched: int = 0
+
+
+class _Facets(NamedTuple):
+    """(n, corners, d) coordinates, (n, corners) vertex numbers on all ranks, and (n,) own cells."""
+
+    corners: np.ndarray
+    vertices: np.ndarray
+    cells: np.ndarray
 
 
 def unglued(comm: MPI.Intracomm, points: np.ndarray, cells: np.ndarray) -> Glued:
@@ -67,43 +77,49 @@ def glue(
     joined[numbers] = points
     first = comm.exscan(len(joined)) or 0
     left = np.setdiff1d(np.arange(len(facets)), pairs)
-    unmatched, corners = comm.allreduce(len(left)), points[facets[left]]
-
-    # The walls of voids are many, and only those within reach of another rank need travel.
+    own = _Facets(
+        points[facets[left]], first + numbers[facets[left]].astype(np.int64), holders[left]
+    )
     box = points.min(axis=0, initial=np.inf) - slack, points.max(axis=0, initial=-np.inf) + slack
-    centres, near = corners.mean(axis=1), np.zeros(len(left), dtype=bool)
-    for rank, (lower, upper) in enumerate(comm.allgather(box)):
-        if rank != comm.rank:
-            near |= ((centres >= lower) & (centres <= upper)).all(axis=1)
-    left = left[near]
-    own = corners[near], first + numbers[facets[left]].astype(np.int64), holders[left]
-    gathered, replies = comm.gather(own), None
-    if gathered is not None:
-        replies = _join_ranks(gathered, slack)
-    old, new, ghosts, count = comm.scatter(replies)
-    renamed = first + np.arange(len(joined))
-    renamed[old - first] = new
-    return Glued(joined, renamed[numbers][cells], ghosts, unmatched - count)
+    shared, ghosts = _meet_ranks(comm, own, box, slack)
+    renamed = _lowest_numbers(comm, first, len(joined), shared)
+    unmatched = comm.allreduce(len(left) - len(ghosts))
+    return Glued(joined, renamed[numbers][cells], np.unique(ghosts, axis=0), unmatched)
 
 
-def _join_ranks(
-    gathered: list[tuple[np.ndarray, ...]], slack: float
-) -> list[tuple[np.ndarray, np.ndarray, np.ndarray, int]]:
-    """For each rank: vertices, their new numbers, its ghosts, and how many facets met in all."""
-    corners, facets, holders = map(np.concatenate, zip(*gathered, strict=True))
-    ranks = np.repeat(np.arange(len(gathered)), [len(own[0]) for own in gathered])
-    pairs, ends = _matches(corners, facets, slack)
-    vertices, edges = np.unique(ends, return_inverse=True)
-    first, second = edges.reshape(ends.shape)
-    groups = components(first, second, len(vertices)) if len(vertices) else vertices
-    lowest = vertices[np.unique(groups, return_index=True)[1]][groups]
-    both, replies = np.vstack([pairs, pairs[:, ::-1]]), []
-    for rank in range(len(gathered)):
-        own, other = both[ranks[both[:, 0]] == rank].T
-        old = np.unique(facets[own])
-        ghosts = np.unique(np.column_stack([holders[own], ranks[other]]), axis=0)
-        replies.append((old, lowest[np.searchsorted(vertices, old)], ghosts, pairs.size))
-    return replies
+def _meet_ranks(
+    comm: MPI.Intracomm, own: _Facets, box: tuple[np.ndarray, np.ndarray], slack: float
+) -> tuple[dict[int, np.ndarray], np.ndarray]:
+    """By rank, (2, n) own vertices and its that coincide; and the cell and rank of each match."""
+    centres, outbox = own.corners.mean(axis=1), {}
+    lower, upper = np.array(comm.allgather(box)).swapaxes(0, 1)
+    # The walls of voids are many, and only those within reach of another rank need travel.
+    for rank in np.flatnonzero(((lower <= box[1]) & (upper >= box[0])).all(axis=1)).tolist():
+        near = ((centres >= lower[rank]) & (centres <= upper[rank])).all(axis=1)
+        if rank != comm.rank and near.any():
+            outbox[rank] = _Facets(*(part[near] for part in own))
+    shared, ghosts = {}, [np.zeros((0, 2), dtype=np.int64)]
+    for rank, theirs in exchange(comm, outbox).items():
+        if rank in outbox:
+            both = _Facets(*map(np.concatenate, zip(outbox[rank], theirs, strict=True)))
+            pairs, ends = _matches(both.corners, both.vertices, slack)  # own facets come first
+            shared[rank] = np.unique(ends.reshape(2, -1), axis=1)
+            ghosts.append(np.column_stack([both.cells[pairs[:, 0]], np.full(len(pairs), rank)]))
+    return shared, np.vstack(ghosts)
+
+
+def _lowest_numbers(
+    comm: MPI.Intracomm, first: int, count: int, shared: dict[int, np.ndarray]
+) -> np.ndarray:
+    """For each own vertex, the lowest number among its copies. Each round goes one facet on."""
+    lowest = first + np.arange(count)
+    while True:
+        before = lowest.copy()
+        outbox = {rank: (theirs, lowest[own - first]) for rank, (own, theirs) in shared.items()}
+        for own, offered in exchange(comm, outbox).values():
+            np.minimum.at(lowest, own - first, offered)
+        if not anywhere(comm, (lowest != before).any()):
+            return lowest
 
 
 def _matches(
