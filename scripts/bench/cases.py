@@ -1,8 +1,7 @@
 """The benchmark cases. Each yields lines to print, and is collective."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from itertools import combinations
-from pathlib import Path
 from time import sleep
 from unittest.mock import patch
 
@@ -10,83 +9,15 @@ import numpy as np
 from mpi4py import MPI
 
 import msfem_dolfinx as msfem
-from bench import images, inclusions, media, meshes, rival
+from bench import images, inclusions, media, meshes, plain_solve
 from bench.local_solvers import kernel, local_solvers
 from bench.measure import CountingComm, Measured, measure, resident_bytes, solver_counts
 from bench.questions import questions
-from bench.setting import Setting, cost, foreseen
+from bench.setting import Setting, cost
 from bench.wells import wells
 from msfem_dolfinx.config import example_path
 
-QUERY_BATCH = 200
 ROUNDS = 5
-
-
-def _compare(
-    setting: Setting, medium: Path, solvers: list[str]
-) -> Generator[str, None, list[Measured]]:
-    """Yields lines, and returns the rivals' measurements."""
-    config = media.flow_through(medium)
-    checked, ours = setting.check(config), setting.run(config)
-    summary = ours.value
-    bound = f"{summary['relative_error_bound']:.2%} ({summary['guarantee']})"
-    yield f"msfem: {cost(ours)}, bound {bound}"
-    yield foreseen(checked, ours.seconds, ours.bytes)
-    rivals = []
-    for solver in solvers:
-        rivals.append(
-            found := measure(setting.comm, lambda s=solver: rival.solve(setting.comm, medium, s))
-        )
-        times = f"{found.value.first_seconds:.1f} s, again {found.value.again_seconds:.2f} s"
-        yield f"{solver}: {times}, {found.bytes / 1e9:.2f} GB"
-    best = min(rivals, key=lambda found: found.value.first_seconds)
-    time, memory = ours.seconds / best.value.first_seconds, ours.bytes / best.bytes
-    yield f"time ratio {time:.3f}, memory ratio {memory:.3f}"
-    yield setting.accuracy(config, summary, best.value.energy)
-    return rivals
-
-
-def square(setting: Setting) -> Iterator[str]:
-    """A log-normal medium of 2000 x 2000 voxels: the first solution, and further queries."""
-    setting.warm_up(2)
-    medium, comm = setting.medium(2000, 2), setting.comm
-    rivals = yield from _compare(setting, medium, list(rival.SOLVERS))
-    again = min(found.value.again_seconds for found in rivals)
-    path = setting.scratch / "store"
-    config = media.flow_through(medium, store={"degree": 1})
-    written = measure(comm, lambda: msfem.write_store(config, path, comm=comm, overwrite=True))
-    yield f"writing a store: {cost(written)}"
-    queries = [{"source": f"1e-6 * ({number} + x / 1000)"} for number in range(QUERY_BATCH)]
-    waves = [
-        {"source": f"1e-6 * sin({1 + n % 10} * pi * x / 2000) * cos({n // 10} * pi * y / 2000)"}
-        | {"correct": False}
-        for n in range(QUERY_BATCH)
-    ]
-    with msfem.open_store(path, comm=comm) as store:
-        store.query(**queries[0])
-        for label, count, work in (
-            ("alone", 20, lambda: [store.query(**query) for query in queries[:20]]),
-            (f"in a batch of {QUERY_BATCH}", QUERY_BATCH, lambda: store.queries(queries)),
-            ("in a batch of sines", QUERY_BATCH, lambda: store.queries(waves)),
-        ):
-            seconds = np.array([measure(comm, work).seconds / count for _ in range(ROUNDS)])
-            least, median, most = np.percentile(again / seconds, [0, 50, 100])
-            yield (
-                f"a query {label}: {1e3 * np.median(seconds):.2f} ms, "
-                f"{median:.0f} times faster, from {least:.0f} to {most:.0f}"
-            )
-
-
-def repeating(setting: Setting) -> Iterator[str]:
-    """The same kind of medium with a period of 50 voxels, which msfem has to find by itself."""
-    setting.warm_up(2)
-    yield from _compare(setting, setting.medium(2000, 2, 50), list(rival.SOLVERS))
-
-
-def cube(setting: Setting) -> Iterator[str]:
-    """A log-normal medium of 128^3 voxels. The rival is CG with GAMG alone."""
-    setting.warm_up(3)
-    yield from _compare(setting, setting.medium(128, 3), ["CG + GAMG"])
 
 
 def sizes(setting: Setting) -> Iterator[str]:
@@ -232,9 +163,7 @@ def _traffic(comm: MPI.Intracomm, config: dict) -> str:
 CASES = {
     case.__name__.replace("_", "-"): case
     for case in (
-        square,
-        repeating,
-        cube,
+        *plain_solve.CASES,
         sizes,
         tiny_period,
         examples,

@@ -25,6 +25,16 @@ def log_normal(
     return path
 
 
+def two_phases(comm: MPI.Comm, field: Path) -> Path:
+    """Cut a field into its highest 35%, at 100, and the rest, at 1."""
+    path = field.with_stem(f"{field.stem}-phases")
+    if comm.rank == 0:
+        values = np.load(field)
+        np.save(path, np.where(values > np.quantile(values, 0.65), 100.0, 1.0))
+    comm.Barrier()
+    return path
+
+
 def flow_through(medium: Path, **settings: object) -> dict[str, object]:
     """The config that the rival solves: degree 1 on the voxels, driven along x."""
     return {

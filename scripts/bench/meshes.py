@@ -16,7 +16,7 @@ from dolfinx import fem
 import msfem_dolfinx as msfem
 from bench import rival
 from bench.measure import Measured, measure, resident_bytes
-from bench.setting import Setting, cost
+from bench.setting import Setting, cost, span
 
 ROUNDS = 3
 ENDS = {"xmin": {"dirichlet": 1}, "xmax": {"dirichlet": 0}}
@@ -59,10 +59,6 @@ def flow_through(coefficient: fem.Function, **keys: object) -> dict:
     return {"coefficient": coefficient, "source": 0, "boundary": ENDS, "fine": {"degree": 1}} | keys
 
 
-def _span(values: list[float], digits: int = 2) -> str:
-    return f"{min(values):.{digits}f} to {max(values):.{digits}f}"
-
-
 def _compare(setting: Setting, dim: int, rough: bool) -> Iterator[str]:
     comm, cells = setting.comm, 1e6 / setting.shrink**dim
     small = log_normal(comm, dim, cells / 10, rough)
@@ -96,7 +92,7 @@ def _compare(setting: Setting, dim: int, rough: bool) -> Iterator[str]:
         "memory ratio": [own.bytes / other.bytes for own, other, _ in rounds],
         "time over that of a tenth of the cells": [a.seconds / b.seconds for a, _, b in rounds],
     }
-    yield ", ".join(f"{name} {_span(values)}" for name, values in ratios.items())
+    yield ", ".join(f"{name} {span(values)}" for name, values in ratios.items())
     yield setting.accuracy(config, summary, trials[fastest].value.energy)
 
     path, again = setting.scratch / "store", min(t.value.again_seconds for t in trials.values())
@@ -114,7 +110,7 @@ def _compare(setting: Setting, dim: int, rough: bool) -> Iterator[str]:
             seconds = [measure(comm, answer).seconds / len(queries) for _ in range(ROUNDS)]
             yield (
                 f"a {label} source from a store ({cost(written)}): {1e3 * np.median(seconds):.1f} "
-                f"ms, {_span([again / own for own in seconds], 0)} times faster"
+                f"ms, {span([again / own for own in seconds], 0)} times faster"
             )
 
 

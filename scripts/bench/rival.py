@@ -22,6 +22,10 @@ SOLVERS = {
         "pc_hypre_boomeramg_interp_type": "ext+i",
         "pc_hypre_boomeramg_P_max": 4,
         "pc_hypre_boomeramg_agg_nl": 1,
+        # One plain sweep each way takes two fifths less than PETSc's symmetric sweeps by C and F.
+        "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
+        "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
+        "pc_hypre_boomeramg_no_CF": None,
     },
     "CG + GAMG": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-7},
     "MUMPS": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},

@@ -1,6 +1,7 @@
 """What every benchmark case is given."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,9 +38,9 @@ class Setting:
 
     def accuracy(self, config: object, summary: dict, energy: float) -> str:
         """Of a run without a source, beside the rival's solution of that `energy`."""
-        # u_H lies in the rival's space, so the energies give its error. With wholly free tractions
-        # the fine grid certifies `fine` for u_H, and so at least `own` for the rival's solution.
-        error = max(summary["energy_norm"] ** 2 - energy, 0) ** 0.5
+        # With wholly free tractions the fine grid certifies `fine` for u_H, and so at least `own`
+        # for the rival's solution.
+        error = distance(summary, energy)
         split = self.run(config, "adapt={tolerance: 0.999, max_iterations: 1}").value
         own = (split["indicators"]["fine"] ** 2 - error**2) ** 0.5
         return (
@@ -54,12 +55,21 @@ class Setting:
     def warm_up(self, dim: int) -> None:
         """Fill the JIT caches of both sides."""
         small = media.log_normal(self.comm, self.scratch, 24, dim)
-        self.run(media.flow_through(small))
+        self.run(media.flow_through(small), "fine.assembly=tensor")
         rival.solve(self.comm, small, "CG + GAMG")
 
 
 def cost(measured: Measured) -> str:
     return f"{measured.seconds:.1f} s, {measured.bytes / 1e9:.2f} GB"
+
+
+def span(values: Sequence[float], digits: int = 2) -> str:
+    return f"{min(values):.{digits}f} to {max(values):.{digits}f}"
+
+
+def distance(summary: dict, energy: float) -> float:
+    """Without a source u_H lies in the rival's space, so the energies give its error."""
+    return max(summary["energy_norm"] ** 2 - energy, 0) ** 0.5
 
 
 def foreseen(checked: list[str], seconds: float, size: float) -> str:
