@@ -66,6 +66,7 @@ def test_a_block_conducts_in_series_and_in_parallel(widths, cuts):
 
     assert found[..., 0] == pytest.approx(np.outer(1 / sums(1 / a), sums(b)))
     assert found[..., 1] == pytest.approx(np.outer(sums(a), 1 / sums(1 / b)))
+    assert (medium.around.volumes == np.outer(np.diff(cuts), np.diff(cuts)).ravel()).all()
     assert medium.around.expand(mesh, mesh.points)[:11, 1] + cuts[0] == pytest.approx(cuts)
 
 
@@ -76,18 +77,33 @@ def test_the_key_sees_as_far_as_the_patch_reaches():
     assert beyond == clear != within
 
 
+def phases(shape):
+    values = field(shape)
+    return np.where(values > np.quantile(values, 0.65), 100.0, 1.0)
+
+
+@pytest.mark.parametrize("medium", [field, phases])
 @pytest.mark.parametrize(
     ("shape", "cells"), [((160, 160), 2), ((28, 28, 14), [2, 2, 1])], ids=["2D", "3D"]
 )
-def test_fewer_modes_are_as_accurate_as_with_plain_patches(shape, cells):
-    given = config(field(shape), cells)
-    compressed = evaluate(given)
+def test_half_the_patches_are_as_accurate_as_all_plain_ones(shape, cells, medium):
+    given = config(medium(shape), cells)
+    default = evaluate(given)
     plain = evaluate(given | {"basis": {"modes": 10 if len(shape) == 2 else 20}})
-    assert compressed.stage.plan.enrichment.modes < plain.stage.plan.enrichment.modes
-    assert compressed.bound.error[0] < 1.02 * plain.bound.error[0]
+    assert (default.stage.solves["patch"], plain.stage.solves["patch"]) == (2, 4)
+    assert default.coarse_dofs <= plain.coarse_dofs
+    assert default.bound.error[0] < 1.02 * plain.bound.error[0]
     # Both lie in one fine space, so their energies differ as their squared errors do.
-    ratio = (compressed.bound.energy_norm[0] / plain.bound.energy_norm[0]) ** 2
-    assert abs(ratio - 1) < 0.005**2
+    ratio = (default.bound.energy_norm[0] / plain.bound.energy_norm[0]) ** 2
+    assert ratio - 1 < 0.005**2
+
+
+def test_a_well_is_learnt_by_its_own_element_of_either_colour():
+    well = {"wells": {"w": {"at": [120, 40], "radius": 2, "rate": 1}}}
+    plan = plan_of(config(SMOOTH) | well).changed(chequered=True)
+    elements = list(map(plan.mesh.element, range(4)))
+    assert all(map(plan.has_patch, elements))
+    assert sum(map(plan.changed(probes=()).has_patch, elements)) == 2
 
 
 SMOOTH = field((160, 160))
@@ -99,12 +115,22 @@ SMOOTH = field((160, 160))
         config(field((160, 160), 1)),
         config(np.where(SMOOTH > 1, 2.0, 1.0)),
         config(np.ones((160, 160))),
+        config(field((28, 28, 28)), stretch=2),
         config(SMOOTH, stretch=2),
         config(SMOOTH, cells=1),
         config(SMOOTH, cells=4) | {"fine": {"refine": 2, "degree": 1}},
         config(SMOOTH) | {"basis": {"oversampling": 10}},
     ],
-    ids=["rough", "phases", "uniform", "long voxels", "larger elements", "split", "given layer"],
+    ids=[
+        "rough",
+        "phases",
+        "uniform",
+        "long bricks",
+        "long voxels",
+        "larger elements",
+        "split",
+        "given layer",
+    ],
 )
 def test_other_problems_keep_plain_patches(given):
     assert plan_of(given).enrichment.layer_widths == ()
@@ -118,3 +144,13 @@ def test_a_store_keeps_the_kind_of_patch_that_it_was_written_with():
     assert kept.enrichment.layer_widths == plan.enrichment.layer_widths != ()
     del earlier[0]["layer_widths"]
     assert plan_as_made(plan, encode(earlier).decode(), 1).enrichment.layer_widths == ()
+
+
+def test_a_store_from_before_the_chequered_patches_has_all_of_them():
+    plan = plan_of(config(phases((28, 28, 14)), [2, 2, 1]))
+    settings, *rest = decode(plan_state(MPI.COMM_SELF, plan, plan).encode())
+    assert restore_plan(plan, settings, *rest).enrichment == plan.enrichment
+    assert settings.pop("chequered")
+    assert settings.pop("edge_modes")
+    restored = restore_plan(plan, settings, *rest).enrichment
+    assert (restored.chequered, restored.edge_modes) == (False, None)

@@ -38,7 +38,7 @@ _ON_VOXELS = {
     (2, "smooth"): Enrichment(10, 7, layer_widths=(1, 1, 2, 2, 3, 4, 6, 9)),
     (2, "rough"): Enrichment(10, 10),
     (3, "smooth"): Enrichment(10, 6, layer_widths=(2, 3, 6)),
-    (3, "rough"): Enrichment(13, 10, layer_widths=(1, 2, 4), edge_modes=6),
+    (3, "rough"): Enrichment(13, 10, layer_widths=(1, 1, 3), edge_modes=6),
 }
 """For large elements in scalar voxel media. Compressed layers reach further at less cost, so fewer
 modes give the same accuracy. In 2D a plain layer is thick enough to beat a blurred rough one."""

@@ -63,6 +63,19 @@ class _OneElement(Partition):
         return 0
 
 
+class _Clock(Progress):
+    """Keeps the processor time of each stage."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    def start(self, stage: str, steps: int) -> None:
+        self._stage, self._began = stage, process_time()
+
+    def finish(self) -> None:
+        self.seconds[self._stage] = process_time() - self._began
+
+
 def forecast_run(problem: Problem, ranks: int) -> Forecast:
     """From the offline stage of a few elements, among which identical ones are solved once.
 
@@ -80,13 +93,15 @@ def forecast_run(problem: Problem, ranks: int) -> Forecast:
     count, resident = len(plan.mesh), resident_bytes()
     loads = stage_loads(plan, problem.loads)
     known: dict[bytes, object] = {}
+    alone = plan.changed(chequered=False)  # an element has only its own patch to learn from
 
     def rehearse(index: int) -> tuple[float, bool]:
         began, cache, part = process_time(), ResultCache(), _OneElement((index, index + 1))
         cache.entries.update(known)
-        run_offline_stage(MPI.COMM_SELF, plan, lambda _: loads, Progress(), cache, part)
+        run_offline_stage(MPI.COMM_SELF, alone, lambda _: loads, clock := _Clock(), cache, part)
         known.update(cache.entries)
-        return process_time() - began, cache.solves.total() > 0
+        spared = 0 if plan.has_patch(plan.mesh.element(index)) else clock.seconds["patch problems"]
+        return process_time() - began - spared, cache.solves.total() > 0
 
     own = (
         Partition.even(count, ranks).owned(ranks - 1) if plan.mesh.is_distributed else range(count)

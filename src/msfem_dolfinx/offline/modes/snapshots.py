@@ -169,7 +169,8 @@ def solve_patch(
     loads = np.zeros((space.node_count, len(importance) - count))
     if data is not None:
         loads[:, :added] = data.work
-    unit = np.outer(tables.weights @ tables.values, mesh.cells.measures)
+    volumes = mesh.cells.measures * (1 if around is None else around.volumes)
+    unit = np.outer(tables.weights @ tables.values, volumes)
     loads[:, added] = np.bincount(space.dofmap.T.ravel(), unit.ravel())
     if len(neumann):
         unit = np.outer(mesh.facets(neumann).measures, tables.facet_pairing[0])
@@ -192,20 +193,24 @@ def solve_patch(
         width = 1 if around is None else around.nearest
         moments, conductances = recovered_fluxes(posed, potentials, cells, sides, width)
     else:
-        driving = *_flux_loads(space, neumann, data, len(importance)), potentials
+        driving = *_flux_loads(space, volumes, neumann, data, len(importance)), potentials
         moments, conductances = normal_fluxes(posed, held, driving, cells, sides)
     tractions = window.tractions(moments @ mixing, 1 / conductances)
     return Snapshots(UNNAMED, traces, tractions, void_vertices, recovered, added)
 
 
 def _flux_loads(
-    space: LocalSpace, neumann: np.ndarray, probes: DataTerms | None, width: int
+    space: LocalSpace,
+    volumes: np.ndarray,
+    neumann: np.ndarray,
+    probes: DataTerms | None,
+    width: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The tractions and divergences of the probes, f = 1 and, with `neumann` facets, g = 1."""
     topology, tables = space.topology, space.shapes
     tractions = np.zeros((len(topology.boundary), tables.facet_dofs, width))
     divergence = np.zeros((len(topology), tables.tests.shape[1], 1 + bool(len(neumann))))
-    divergence[:, 0, 0] = -space.mesh.cells.measures
+    divergence[:, 0, 0] = -volumes
     if len(neumann):
         rows = np.searchsorted(topology.boundary, neumann)
         tractions[rows, 0, -1] = space.mesh.facets(neumann).measures
