@@ -74,15 +74,10 @@ def test_every_array_of_a_kernel_declares_its_size():
 
 def test_a_structure_checks_its_arrays_and_keeps_them_alive():
     places = np.ones(1, dtype=np.int32)
-    members = {"voxels": 1, "dim": 1, "strides": np.ones(1, int), "transmissibility": np.ones(3)}
-    members |= {
-        "contacts": 0,
-        "contact_ends": np.ones(0, int),
-        "contact_transmissibility": np.ones(0),
-    }
-    with pytest.raises(ValueError, match="transmissibility of Grid must have 4 entries"):
-        kernels.struct("Grid", size=4, places=places, **members)
-    grid, kept = kernels.struct("Grid", size=3, places=places, **members), weakref.ref(places)
+    members = {"voxels": 1, "dim": 1, "strides": np.ones(1, int), "slot_at": np.ones(3, np.int32)}
+    with pytest.raises(ValueError, match="slot_at of Lattice must have 4 entries"):
+        kernels.struct("Lattice", size=4, places=places, **members)
+    grid, kept = kernels.struct("Lattice", size=3, places=places, **members), weakref.ref(places)
     del places
     gc.collect()
     assert kept() is not None
@@ -100,9 +95,9 @@ def test_indices_out_of_range_are_refused():
 
 def test_a_piece_with_too_many_neighbours_is_refused():
     lattice = lattice_of(np.ones((9, 9, 9)))
-    network = pieces.PieceNetwork(lattice, np.ones((3, *lattice.blocks.padded)))
-    labels = np.arange(lattice.conducting.size, dtype=np.int32)
-    labels[lattice.places] = 0
+    network = pieces.PieceNetwork(lattice, np.ones((3, lattice.slots)))
+    labels = np.arange(lattice.slots, dtype=np.int32)
+    labels[lattice.own_slots] = 0
     with pytest.raises(ValueError, match=r"link_pieces .* out of its range"):
         network._list_links(labels, room=0)
 
@@ -160,6 +155,7 @@ def test_two_point_fluxes_are_balanced(shape, inflow):
     problem = TwoPoint(held_along_x(lattice, [not inflow] * 2), None)
     ends = [Faces.of(lattice, 0, end) for end in (0, 1) if inflow]
     inflows = [(own, (2 * own.end - 1) * own.areas) for own in ends]
-    fluxes = problem.solve(Drive(np.eye(len(shape))[0] * (not inflow), inflows=inflows)).fluxes
+    forces = [None if inflow else np.ones(lattice.slots)] + [None] * (len(shape) - 1)
+    fluxes = problem.solve(Drive(forces, inflows=inflows)).fluxes
     problem.close()
     assert np.abs(problem.pieces.outflow(fluxes)).max() < 1e-12 * np.abs(fluxes).max()

@@ -168,11 +168,11 @@ def test_the_leak_of_a_row_of_voxels_is_the_energy_of_carrying_its_excess(count)
         TwoPoint(held_along_x(lattice_of(values[:, None]), (True, False)), None)
     ) as problem:
         fluxes = np.zeros_like(problem.pieces.transmissibility)
-        fluxes[0, -1, 1] = 1
+        fluxes[0, problem.lattice.slot_at[-1, 1]] = 1
         resistance = (1 / values).sum() - 0.5 / values[-1]
         assert problem.pieces.leak(fluxes) ** 2 == pytest.approx(resistance)
         # A balance that is exact as computed is still known only to the last digit.
-        fluxes[0, 1:, 1] = 1
+        fluxes[0, problem.lattice.slot_at[1:, 1]] = 1
         assert EPS * resistance**0.5 < problem.pieces.leak(fluxes) < 1e-13
 
 

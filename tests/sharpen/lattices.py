@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.sharpen.blocks import Blocks
+from msfem_dolfinx.core.blocks import Blocks
 from msfem_dolfinx.sharpen.contacts import find_contacts
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.pair import Pair
@@ -13,7 +13,9 @@ from msfem_dolfinx.sharpen.sides import Sides
 def lattice_of(values, faces=None, periodic=False):
     """By default its voxels have the size 1."""
     faces = faces or [np.arange(n + 1.0) for n in values.shape]
-    return Lattice(Blocks(MPI.COMM_SELF, [len(f) - 1 for f in faces], periodic), faces, values)
+    return Lattice.of_block(
+        Blocks(MPI.COMM_SELF, [len(f) - 1 for f in faces], periodic), faces, values
+    )
 
 
 def held_along_x(lattice, ends=(True, True)):

@@ -10,8 +10,8 @@ import pytest
 from lattices import lattice_of, pair_of
 from plain_space import PlainSpace
 
+from msfem_dolfinx.core.blocks import _block_counts
 from msfem_dolfinx.sharpen import space as spaces
-from msfem_dolfinx.sharpen.blocks import _block_counts
 from msfem_dolfinx.sharpen.corrections import Iterate, measure, relax
 from msfem_dolfinx.sharpen.network import pieces
 from msfem_dolfinx.sharpen.network.two_point import TwoPoint
@@ -74,8 +74,8 @@ def test_any_iterate_is_conforming_and_measured_exactly(shape, side, seed, kind,
     assert space.size > space.numbering.regular > space.numbering.plain
     claimed = {}
 
-    def watch(case, gains):
-        claimed[case] = sum(gains)
+    def watch(task, gains):
+        claimed[task.case] = sum(gains)
         return len(gains) > seed
 
     with closing(TwoPoint(pair.sides, pair.contacts)) as network:
@@ -169,7 +169,12 @@ def test_tables_do_not_outlive_their_use():
 
 def test_only_edges_that_are_not_flat_get_singular_functions():
     def singular(values):
-        return [np.argwhere(edges).tolist() for edges in lattice_of(values).singular_edges(1.01)]
+        lattice = lattice_of(values)
+        edges = lattice.singular_edges(1.01)[lattice.slot_at]
+        return [
+            np.argwhere(edges >> 2 * a & 3).tolist()
+            for a in (range(3) if values.ndim == 3 else [2])
+        ]
 
     a, b, c = np.random.default_rng(0).uniform(1, 9, (3, 4))
     assert singular(np.einsum("i,j,k->ijk", a, b, c)) == [[], [], []]

@@ -17,10 +17,10 @@ from lattices import held_along_x, pair_of
 from mpi4py import MPI
 
 from msfem_dolfinx.config import load_config
+from msfem_dolfinx.core.blocks import Blocks
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.media import create_medium
 from msfem_dolfinx.sharpen import formulas
-from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.numbering import LatticeNumbering
 from msfem_dolfinx.sharpen.space import Space
@@ -38,7 +38,7 @@ def flux_pair(formula, below, above, cells=(2, 2), comm=MPI.COMM_SELF):
     fields = np.zeros((2, x.size, 2, 4))
     fields[:, :, 0, 0] = np.where(y < 0.5, below, above).ravel() / cells[1]
     fields[0, :, 0, 0] -= values / cells[1]
-    sides = held_along_x(Lattice(blocks, faces, values.reshape(x.shape)))
+    sides = held_along_x(Lattice.of_block(blocks, faces, values.reshape(x.shape)))
     return pair_of(sides, fields, "flux"), medium
 
 

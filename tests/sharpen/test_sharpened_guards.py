@@ -12,6 +12,7 @@ from problems import evaluate, log_normal, voxel_medium
 import msfem_dolfinx
 from msfem_dolfinx.mesh.coarse import Resolution
 from msfem_dolfinx.sharpen.bounds import Sharpened
+from msfem_dolfinx.sharpen.contacts import find_contacts
 from msfem_dolfinx.sharpen.corrections import Correction, Iterate, measure
 from msfem_dolfinx.sharpen.from_elements import element_pair
 from msfem_dolfinx.sharpen.shapes import SpaceChoice
@@ -98,7 +99,7 @@ def test_a_gradient_that_cancels_in_a_good_conductor_is_within_its_roundoff():
     """Two layers in series. The second's exact gradient is lost beside the mean gradient."""
     lattice = lattice_of(np.array([[1.0], [1e20]]), [np.array([0, 0.3, 1]), np.arange(2.0)])
     load = LatticeLoad(0.0, np.eye(2)[0], *np.zeros((2, 2, 2)), 0.0, 0.0)
-    start = PiecesStart(held_along_x(lattice), [load])
+    start = PiecesStart(held_along_x(lattice), find_contacts(lattice), [load])
     pair = start.pair()
     driving = pair.fields(slice(0, 2))[1, 1, 0, 0]
     rise = 1 - Fraction(0.3) - Fraction(start.corner_values(0, slice(0, 2))[1, 0])

@@ -1,6 +1,7 @@
 """Error bounds and quantities of `run` after sharpening. Run as a script, it prints figures."""
 
 import json
+from unittest.mock import patch
 
 import numpy as np
 import porous_reference
@@ -12,6 +13,7 @@ from scipy.ndimage import gaussian_filter
 
 import msfem_dolfinx
 from msfem_dolfinx.config import load_config
+from msfem_dolfinx.sharpen.network import two_point
 
 SIDES = ["xmin", "xmax", "ymin", "ymax"]
 NATIVE = {"assembly": "tensor"}
@@ -133,7 +135,9 @@ def test_the_key_is_checked():
     assert any("`estimator.sharpen` was not used" in text for text in classical.warnings)
 
 
+@patch.object(two_point, "_TOLERANCE", 1e-16)
 def figures(comm):
+    """The network is solved to the end, since the way of its imbalance depends on the ranks."""
     found, random = {}, np.random.default_rng(1)
     for name, shape, conditions in [
         ("pores", (24, 9, 5), "fixed"),

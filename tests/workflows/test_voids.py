@@ -2,6 +2,7 @@
 
 import json
 import sys
+from unittest.mock import patch
 
 import numpy as np
 import porous_reference
@@ -15,6 +16,7 @@ import msfem_dolfinx as msfem
 from msfem_dolfinx.config import load_config
 from msfem_dolfinx.media import create_medium
 from msfem_dolfinx.media.pieces import Pieces
+from msfem_dolfinx.media.voxels import GRAIN
 
 NATIVE = {"fine": {"assembly": "tensor", "degree": 1}}
 ACROSS = {"xmin": {"dirichlet": 1}, "xmax": {"dirichlet": 0}}
@@ -79,8 +81,9 @@ def test_three_ranks_agree_with_one(mpirun):
             assert interval == pytest.approx(theirs["effective"][entry], rel=1e-7)
 
 
+@patch.dict(GRAIN, {2: 1, 3: 1})
 def check_labelling(comm):
-    """Pieces that are joined only across the ranks' slabs, or across a periodic side."""
+    """Pieces that are joined only across the ranks' blocks, or across a periodic side."""
     for seed, shape in enumerate([(7,), (2, 9), (12, 11), (12, 11), (5, 6, 7), (5, 6, 7)]):
         mask = np.random.default_rng(seed).random(shape) < (0.9, 0.62, 0.35)[len(shape) - 1]
         medium = create_medium(load_config(voxel_medium(mask)), comm)

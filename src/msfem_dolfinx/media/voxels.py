@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
+from mpi4py import MPI
 
+from msfem_dolfinx.core.blocks import Blocks, Ranges
 from msfem_dolfinx.media import tensors
+from msfem_dolfinx.media.dropped import DroppedVoxels
 from msfem_dolfinx.media.medium import Medium
-from msfem_dolfinx.media.values import VoxelValues
+from msfem_dolfinx.media.values import VoxelValues, look_up
 from msfem_dolfinx.media.wavelength import correlation_length
 
 HELD_VOXELS = 1 << 16
 _READ_VOXELS = 1 << 21
 _SCALE_VOXELS = 1 << 17
+GRAIN = {1: 1, 2: 32, 3: 8}
+"""Voxels along the boxes of which the ranks' blocks are made."""
 
 
 class VoxelMedium(Medium):
@@ -30,6 +34,7 @@ class VoxelMedium(Medium):
         array_order: The axis order that other arrays on its grid are taken to have, if not zyx.
         length_unit: The file's, unless the config gives the sizes.
         values: What the file stores, and the way from there to A.
+        dropped: Voxels that conduct in the file, but count as voids.
     """
 
     faces: tuple[np.ndarray, ...]
@@ -43,7 +48,8 @@ class VoxelMedium(Medium):
         self.shape, self.storage_order = values.shape, values.storage_order
         self.values = values
         self._held: np.ndarray | None = None
-        self._dropped: np.ndarray | None = None
+        self.dropped: DroppedVoxels | None = None
+        self._last_read: list[tuple[VoxelValues, Ranges, np.ndarray, np.ndarray]] = []
         if math.prod(self.shape) <= HELD_VOXELS:
             self._held = self.block((slice(None),) * self.dim).copy()
 
@@ -55,9 +61,42 @@ class VoxelMedium(Medium):
         values, _ = self.values.convert(stored.reshape(-1, *stored.shape[self.dim :]))
         values = values.copy() if np.may_share_memory(values, stored) else values
         values = values.reshape(stored.shape[: self.dim] + values.shape[1:])
-        if self._dropped is not None:
-            values[self._is_dropped(ranges)] = 0
+        if self.dropped is not None:
+            values[self.dropped.within(ranges)] = 0
         return values
+
+    def blocks(self, comm: MPI.Intracomm, periodic: bool, split: int = 1) -> Blocks:
+        """The ranks' shares, which stay the same if each voxel is `split` along each axis."""
+        shape = [count * split for count in self.shape]
+        return Blocks(comm, shape, periodic, GRAIN[self.dim] * split, self.storage_order[0])
+
+    def conducting(self, ranges: Ranges) -> tuple[np.ndarray, np.ndarray]:
+        """Which voxels of a block conduct, and their values in C order."""
+        conducts, stored = self._stored_conductors(ranges)
+        if self.dropped is not None:
+            kept = ~self.dropped.within(ranges)
+            conducts, stored = conducts & kept, stored[kept[conducts]]
+        return conducts, self.values.convert(stored)[0]
+
+    def _stored_conductors(self, ranges: Ranges) -> tuple[np.ndarray, np.ndarray]:
+        """With voids the last block is kept, for its pieces and then for each direction."""
+        shape = tuple(own.stop - own.start for own in ranges)
+        for values, known, bits, stored in self._last_read:
+            if values is self.values and known == ranges:
+                return np.unpackbits(bits, count=math.prod(shape)).view(bool).reshape(shape), stored
+        # An empty block has the type and the components of the first voxel.
+        block = self.values.stored(ranges if all(shape) else (slice(0, 1),) * self.dim)
+        stored = block.reshape(-1, *block.shape[self.dim :])[: math.prod(shape)]
+        if not self.has_voids:
+            return np.ones(shape, dtype=bool), stored
+        if (codes := self.values.codes(stored)) is not None:
+            conducts = look_up(~tensors.voids(self.values.table.values), codes)
+        else:
+            batches = np.split(stored, range(_SCALE_VOXELS, len(stored), _SCALE_VOXELS))
+            conducts = ~np.concatenate([tensors.voids(self.values.convert(b)[0]) for b in batches])
+        stored = stored[conducts]
+        self._last_read[:] = [(self.values, ranges, np.packbits(conducts), stored)]
+        return conducts.reshape(shape), stored
 
     def part(self, ranges: tuple[slice, ...]) -> VoxelMedium:
         """A block as a medium of its own. It shares this one's file."""
@@ -77,40 +116,13 @@ class VoxelMedium(Medium):
             part.conducting_fraction = float(shares.ravel() @ ~voids) if part.has_voids else 1.0
         return part
 
-    def without(self, dropped: np.ndarray) -> VoxelMedium:
-        """The same medium with more voids. It shares this one's file.
-
-        `dropped` marks them, with the file's slowest axis first and, unless that is the only one,
-        the last packed into bits. Every rank holds it: one bit for each voxel.
-        """
+    def without(self, dropped: DroppedVoxels) -> VoxelMedium:
+        """The same medium with more voids. It shares this one's file."""
         other = copy(self)
-        other._dropped, other._held = dropped, None
+        other.dropped, other._held = dropped, None
         if self._held is not None:
             other._held = other.block((slice(None),) * self.dim)
         return other
-
-    def dropped_voxels(self, share: int, shares: int) -> Iterator[tuple[np.ndarray, ...]]:
-        """The indices along each axis of what `without` took from one share of the layers."""
-        axis = self.storage_order[0]
-        step = max(_SCALE_VOXELS * self.shape[axis] // math.prod(self.shape), 1)
-        for start in range(
-            share * step, self.shape[axis] * (self._dropped is not None), shares * step
-        ):
-            ranges = [
-                slice(start, start + step) if a == axis else slice(None) for a in range(self.dim)
-            ]
-            index = np.nonzero(self._is_dropped(tuple(ranges)))
-            yield tuple(at + start * (a == axis) for a, at in enumerate(index))
-
-    def _is_dropped(self, ranges: tuple[slice, ...]) -> np.ndarray:
-        assert self._dropped is not None
-        if self.dim == 1:
-            return self._dropped[ranges]
-        slowest = self.storage_order[0]
-        order = [slowest, *(axis for axis in range(self.dim) if axis != slowest)]
-        rows = self._dropped[tuple(ranges[axis] for axis in order[:-1])]
-        bits = np.unpackbits(rows, axis=-1, count=self.shape[order[-1]])[..., ranges[order[-1]]]
-        return np.moveaxis(bits.view(bool), 0, slowest)
 
     def sample(self, points: np.ndarray, regions: np.ndarray | None = None) -> np.ndarray:
         """A point on a face gets the voxel above it; a point outside gets the nearest voxel."""
@@ -128,8 +140,8 @@ class VoxelMedium(Medium):
             ranges = tuple(map(slice, start.tolist(), stop.tolist()))
             within = tuple(index - start[:, None])
             values = self.values.convert(self.values.stored(ranges)[within])[0]
-            if self._dropped is not None:
-                values[self._is_dropped(ranges)[within]] = 0
+            if self.dropped is not None:
+                values[self.dropped.within(ranges)[within]] = 0
             return values
         axis = next(axis for axis in self.values.storage_order if stop[axis] - start[axis] > 1)
         below = index[axis] < (start[axis] + stop[axis]) // 2

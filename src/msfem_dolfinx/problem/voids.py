@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.config import Config
+from msfem_dolfinx.core.blocks import Ranges
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import together
 from msfem_dolfinx.formula.intervals import enclose, inset
 from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.media.pieces import Pieces
 from msfem_dolfinx.media.source import VoxelSource
+from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.mesh.fine import Cells
 from msfem_dolfinx.mesh.reference import BOX_CELLS, reference_cell
@@ -35,7 +37,7 @@ _UNDECIDED = 1e-9  # the share of a voxel that stays in doubt where a region mer
 
 @dataclass(frozen=True)
 class Dropped:
-    """How many pieces were left out, and their share of the box's volume."""
+    """How many pieces were left out, and their share of the sample's volume."""
 
     pieces: int = 0
     fraction: float = 0.0
@@ -67,25 +69,36 @@ def refuse_with_voids(config: Config) -> None:
             raise config.error(f"domain.{key}", "is not offered with voids; make the cut of voids")
 
 
-def keep_pieces(domain: Domain, pieces: Pieces, chosen: np.ndarray) -> tuple[Domain, Dropped]:
-    """Collective."""
-    dropped = Dropped(pieces.count(~chosen), pieces.fraction(~chosen))
-    return replace(domain, medium=pieces.keep(chosen)), dropped
+def keep_pieces(
+    domain: Domain, pieces: Pieces, chosen: np.ndarray, region: Ranges | None = None
+) -> tuple[Domain, Dropped]:
+    """As `Pieces.keep` does. Collective."""
+    share = pieces.fraction(~chosen) / domain.medium.sample_fraction
+    dropped = Dropped(pieces.count(~chosen), share)
+    return replace(domain, medium=pieces.keep(chosen, region)), dropped
 
 
 def held_domain(
-    config: Config, comm: MPI.Intracomm, domain: Domain, boundary: BoundaryKinds
+    config: Config,
+    comm: MPI.Intracomm,
+    domain: Domain,
+    boundary: BoundaryKinds,
+    elements: Callable[[], list[Element]] | None = None,
 ) -> tuple[Domain, Dropped]:
     """Without the pieces on which u is not determined. Collective.
 
     They are those with no face on a Dirichlet or Robin part. A pure Neumann problem fixes the
     level of one piece, and that is the largest.
+
+    Args:
+        elements: This rank's, if it will ask about nothing beyond them and its block of voxels.
     """
     if not (isinstance(domain.medium, VoxelMedium) and domain.medium.has_voids):
         return domain, Dropped()
     pieces, anchors = Pieces(domain.medium, comm), boundary.anchors
+    region = _region(pieces, elements()) if elements and comm.size > 1 else None
     if not anchors:
-        return keep_pieces(domain, pieces, pieces.largest())
+        return keep_pieces(domain, pieces, pieces.largest(), region)
 
     def touching(parts: Collection[str]) -> np.ndarray:
         given = [[axis + end in parts for end in ("min", "max")] for axis in domain.medium.axes]
@@ -101,7 +114,17 @@ def held_domain(
             f"{boundary.robin[min(partial)].coefficient.where}: is zero on some of its part, which "
             "is all that holds a piece of this porous medium; make it positive throughout"
         )
-    return keep_pieces(domain, pieces, held)
+    return keep_pieces(domain, pieces, held, region)
+
+
+def _region(pieces: Pieces, elements: list[Element]) -> Ranges:
+    """The voxels around this rank's block and these elements."""
+    corners = np.reshape([element.box for element in elements], (-1, pieces.medium.dim))
+    spans = []
+    for faces, own, along in zip(pieces.medium.faces, pieces.blocks.ranges, corners.T, strict=True):
+        ends = [*np.searchsorted(faces, along), own.start, own.stop]
+        spans.append(slice(max(min(ends) - 1, 0), max(ends)))
+    return tuple(spans)
 
 
 def refuse_unheld_loads(
@@ -113,7 +136,7 @@ def refuse_unheld_loads(
         return
     piece = f"{unheld(boundary)} reaches, so there is no steady state"
     with together(comm):
-        for lower, upper in _dropped_boxes(medium, comm):
+        for lower, upper in _dropped_boxes(medium):
             for part, datum in data:
                 boxes = (lower, upper) if part is None else _on_side(medium, part, lower, upper)
                 if len(loaded := np.flatnonzero(_is_nonzero(datum, *boxes))):
@@ -140,9 +163,9 @@ def nonzero_data(load: Load) -> list[tuple[str | None, Datum | VoxelSource]]:
     return [(p, d) for p, d in data if isinstance(d, VoxelSource) or (d and d.constant != 0)]
 
 
-def _dropped_boxes(medium: VoxelMedium, comm: MPI.Intracomm) -> Iterator[tuple[np.ndarray, ...]]:
+def _dropped_boxes(medium: VoxelMedium) -> Iterator[tuple[np.ndarray, ...]]:
     """(n, d) lower and upper corners of this rank's share of the dropped voxels, in batches."""
-    for index in medium.dropped_voxels(comm.rank, comm.size):
+    for index in medium.dropped.own_indices() if medium.dropped else ():
         lines = list(zip(medium.faces, index, strict=True))
         yield tuple(np.column_stack([faces[at + end] for faces, at in lines]) for end in (0, 1))
 

@@ -14,7 +14,8 @@ from functools import cache
 
 import numpy as np
 
-from msfem_dolfinx.sharpen.lattice import Lattice
+from msfem_dolfinx.core.kernels import call
+from msfem_dolfinx.sharpen.lattice import Lattice, voxel_corners
 
 _LARGEST, _LEAST = 0.35, 1e-6
 """Exponents. Milder edges do with the singular functions, and smaller ones drown in rounding."""
@@ -31,7 +32,7 @@ class Contacts:
 
     Attributes:
         powers: The exponents on all ranks, ascending.
-        vertices: (n,) ascending flat indices.
+        vertices: (n,) their places, ascending.
         edges: (n, 6) the number of each edge's exponent or -1, above and below along each axis.
         conductances: (n, 2^d, d) the diagonal of W in the voxels that have it as each corner.
     """
@@ -49,10 +50,13 @@ def find_contacts(lattice: Lattice) -> Contacts | None:
         return None
     is_scalar = len(metric.tensors) == 1
     columns = [lattice.mirrored(w) for w in (metric.weights if is_scalar else metric.diagonal()).T]
-    shifts = (np.arange(2**dim)[:, None] >> np.arange(dim) & 1) @ lattice.blocks.strides
-    candidates, found = _uneven(sum(columns[1:], columns[0])), []
+    shifts = voxel_corners(dim) @ lattice.blocks.strides
+    is_uneven = np.zeros(lattice.slots, dtype=bool)
+    call("mark_uneven", lattice.struct, sum(columns[1:], columns[0]), _PINCH, is_uneven)
+    candidates, found = lattice.vertices(is_uneven), []
     for vertices in np.split(candidates, range(_BATCH, len(candidates), _BATCH)):
-        around = np.array([own.reshape(-1)[vertices - shifts[:, None]] for own in columns])
+        slots = lattice.slots_of(vertices - shifts[:, None])
+        around = np.array([own.take(slots) for own in columns])
         squares = _squared_tangents(around, dim)
         kept = (squares < _squared_tangent(_LARGEST)).any(axis=0)
         if dim == 3:
@@ -74,15 +78,6 @@ def find_contacts(lattice: Lattice) -> Contacts | None:
 
 def _squared_tangent[T: (float, np.ndarray)](power: T) -> T:
     return np.tan(power * np.pi / 2) ** 2
-
-
-def _uneven(padded: np.ndarray) -> np.ndarray:
-    """The vertices whose conducting voxels differ enough."""
-    most, least = padded, np.where(padded > 0, padded, np.inf)
-    for axis in range(padded.ndim):
-        below, above = ((*(slice(None),) * axis, own) for own in (slice(0, -1), slice(1, None)))
-        most, least = np.maximum(most[below], most[above]), np.minimum(least[below], least[above])
-    return np.flatnonzero(np.pad(most / _PINCH > least, (1, 0)))
 
 
 def _squared_tangents(around: np.ndarray, dim: int) -> np.ndarray:

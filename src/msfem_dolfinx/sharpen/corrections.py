@@ -13,16 +13,21 @@ what they leak.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
-from msfem_dolfinx.core.parallel import total
+from msfem_dolfinx.core.parallel import anywhere, total
 from msfem_dolfinx.sharpen.network.long_range import direction, rebalance
 from msfem_dolfinx.sharpen.network.two_point import TwoPoint
-from msfem_dolfinx.sharpen.pair import ROUNDING, Pair, flat
-from msfem_dolfinx.sharpen.space import Space
+from msfem_dolfinx.sharpen.pair import ROUNDING, Guess, Pair, flat
+from msfem_dolfinx.sharpen.space import Preconditioner, Space
+from msfem_dolfinx.sharpen.windows import Planes, Window
+
+_LEAST_SHARE = 0.1
+"""A window counts for at least this much of an even share of the gap."""
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,19 @@ class Correction:
         return 2 * np.diag(self.work) - np.diag(self.energy) - self.noise
 
 
-type Watch = Callable[[int, list[float]], bool]
-"""Given a case and the gains since its steps last began, says whether to stop. Collective."""
+@dataclass(frozen=True)
+class Task:
+    """The steps of one case in one of so many windows."""
+
+    case: int
+    window: int = 0
+    windows: int = 1
+
+
+type Watch = Callable[[Task, list[float]], bool]
+"""Given the gains since a task's steps last began, says whether to stop. Collective.
+
+They are as large as if the rest of the lattice gained as the window does."""
 
 
 def relax(
@@ -70,47 +86,93 @@ def relax(
     watch: Watch,
     start: Iterate | None = None,
     long_range: tuple[TwoPoint, Callable[[int, float], bool]] | None = None,
+    windows: Sequence[Window] = (),
 ) -> Iterate:
     """Take steps from an earlier iterate, or else from the pair's guess or zero. Collective.
 
     Args:
         long_range: A network, whose direction comes before the steps. Both are repeated while its
-            function says so, given the case and what they last gained.
+            function says so, given the case and what they last gained. It allows no `windows`.
     """
-    lattice, precondition = pair.lattice, space.preconditioner()
-    factors = np.sqrt(np.diag(pair.gram)[: pair.cases] / max(lattice.count, 1)) / space.unit**0.5
-    unknowns = space.zeros(pair.cases)
-    for case in np.flatnonzero(factors).tolist():
-        x, r, scale = unknowns[case], space.zeros(), space.unit * factors[case]
-        for voxels, values, table in pair.tests(space, case):
-            space.add_load(r, voxels, values[0], table / scale)
-        space.numbering.add_shared(r)
-        if start is not None:
-            earlier, ratio = start.unknowns[case], start.factors[case] / factors[case]
-            x += ratio * (earlier if start.space is space else space.embedded(start.space, earlier))
-        elif pair.guess is not None:
-            x += pair.guess.unknowns(space, precondition, case) / factors[case]
-        if start is not None or pair.guess is not None:
-            r -= _image(space, x)[0]
-        while True:
-            gains = []
-            if long_range is not None:
-                move = direction(space, long_range[0], r, precondition)
-                gains.append(_line_search(space, x, r, move) * scale * factors[case])
-                del move
-            for gain in space.steps(x, r, precondition):
-                gains.append(gain * scale * factors[case])
-                if watch(case, gains):
-                    break
-            if long_range is None or not long_range[1](case, sum(gains)):
-                break
+    factors = np.sqrt(np.diag(pair.gram)[: pair.cases] / max(pair.lattice.count, 1))
+    found = Iterate(space, space.zeros(pair.cases), factors / space.unit**0.5)
+    cases = np.flatnonzero(found.factors).tolist()
+    if start is not None:
+        for case in cases:
+            earlier, ratio = start.unknowns[case], start.factors[case] / found.factors[case]
+            earlier = earlier if start.space is space else space.embedded(start.space, earlier)
+            found.unknowns[case] = ratio * earlier
+    elif pair.guess is not None:
+        # All of it comes first, since the steps in a window keep its rim.
+        for part in (space.within(own.planes) for own in windows):
+            _guess(pair.guess, part, part.preconditioner(), found)
+    has_start = start is not None or pair.guess is not None
+
+    for number, window in enumerate(windows or [None]):
+        part = space if window is None else space.within(window.planes)
+        precondition = part.preconditioner()
+        if window is None and start is None and pair.guess is not None:
+            _guess(pair.guess, part, precondition, found)
+        for case in cases:
+            task, factor = Task(case, number, len(windows) or 1), found.factors[case]
+            worth = space.unit * factor**2
+            if window is not None:
+                worth /= max(pair.gap_share(case, window.core), _LEAST_SHARE / len(windows))
+            with _gathered(part, found.unknowns[case]) as x:
+                r = _load(pair, part, case, space.unit * factor)
+                if has_start:
+                    r -= _image(part, x)[0]
+                elif window is not None:
+                    r -= _image(part, x, window.seam)[0]
+                while True:
+                    gains = []
+                    if long_range is not None:
+                        move = direction(part, long_range[0], r, precondition)
+                        gains.append(_line_search(part, x, r, move) * worth)
+                        del move
+                    for gain in part.steps(x, r, precondition):
+                        gains.append(gain * worth)
+                        if watch(task, gains):
+                            break
+                    if long_range is None or not long_range[1](case, sum(gains)):
+                        break
+    for x in found.unknowns:
         space.make_conforming(x)
-    return Iterate(space, unknowns, factors)
+    return found
 
 
-def _image(space: Space, x: np.ndarray) -> tuple[np.ndarray, float]:
+@contextmanager
+def _gathered(space: Space, whole: np.ndarray) -> Iterator[np.ndarray]:
+    """A space's share of a vector, to be changed in place."""
+    if len(shares := space.shares(whole)) == 1:
+        yield shares[0]
+        return
+    x = np.concatenate([whole[:0], *shares])
+    yield x
+    for share, own in zip(shares, np.split(x, np.cumsum([*map(len, shares)])), strict=False):
+        share[:] = own
+
+
+def _guess(guess: Guess, space: Space, precondition: Preconditioner, into: Iterate) -> None:
+    rim = space.rim
+    for case in np.flatnonzero(into.factors).tolist():
+        with _gathered(space, into.unknowns[case]) as x:
+            kept = x[rim]
+            x[:] = guess.unknowns(space, precondition, case) / into.factors[case]
+            x[rim] = kept
+
+
+def _load(pair: Pair, space: Space, case: int, scale: float) -> np.ndarray:
+    load = space.zeros()
+    for voxels, values, table in pair.tests(space, case):
+        space.add_load(load, voxels, values[0], table / scale)
+    space.numbering.add_shared(load)
+    return load
+
+
+def _image(space: Space, x: np.ndarray, planes: Planes | None = None) -> tuple[np.ndarray, float]:
     image = space.zeros()
-    return image, space.apply(x, image)
+    return image, space.apply(x, image, planes)
 
 
 def _line_search(space: Space, x: np.ndarray, r: np.ndarray, move: np.ndarray) -> float:
@@ -134,7 +196,7 @@ def measure(
         iterate.factors,
     )
     leaks = np.zeros(pair.cases)
-    if any(lattice.comm.allgather(any(unknowns[:, at].any() for _, at in space.faces))):
+    if anywhere(lattice.comm, any(unknowns[:, at].any() for _, at in space.faces)):
         assert network is not None
         unknowns = unknowns.astype(float, copy=False)
         leaks = np.array([rebalance(space, network(), x) for x in unknowns])

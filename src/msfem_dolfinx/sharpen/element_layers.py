@@ -8,10 +8,10 @@ from itertools import groupby
 
 import numpy as np
 
+from msfem_dolfinx.core.blocks import Blocks
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.sampling import rule
 from msfem_dolfinx.offline.cell_problem import CellProblem
-from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.pair import VoxelParts
 from msfem_dolfinx.sharpen.shapes import Side
 from msfem_dolfinx.sharpen.sides import Sides, side_names

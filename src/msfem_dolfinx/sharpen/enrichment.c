@@ -78,7 +78,7 @@ typedef struct {
 INLINE void plan_corners(Plan *plan, const Space *space, int corners, Index place, int kind) {
 #pragma GCC unroll 8
   for (int corner = 0; corner < corners; corner++) {
-    Index vertex = place + space->shifts[corner];
+    Index vertex = space->slot_at[place + space->shifts[corner]];
     int32_t list = (KINDS * space->patterns[vertex] + kind) * corners + corner;
     int32_t count = space->counts[list];
     *plan->next = (Copy){list, space->starts[KINDS * vertex + kind], plan->listed};
@@ -129,7 +129,7 @@ static Voxel with_contacts(Walk *walk, Voxel voxel, Index place) {
   const Space *space = walk->space;
   int32_t *dofs = walk->dofs + BATCH * walk->listed, *rows = walk->rows + BATCH * walk->listed;
   for (Index corner = 0; corner < space->corners; corner++) {
-    Index at = space->site_at[place + space->shifts[corner]];
+    Index at = space->site_at[space->slot_at[place + space->shifts[corner]]];
     if (at < 0) continue;
     const int32_t *site = space->sites + at * SITE_SIZE;
     Index list = site[SITE_PATTERN] * space->corners + corner;

@@ -25,6 +25,7 @@ from msfem_dolfinx.sharpen.pair import Pair
 from msfem_dolfinx.sharpen.shapes import SpaceChoice
 from msfem_dolfinx.sharpen.space import Space
 from msfem_dolfinx.sharpen.stage import Effort
+from msfem_dolfinx.sharpen.windows import Planes
 
 _MORE_DEGREES = 4
 """Each gains about a factor of 3 where four cells span a wavelength."""
@@ -87,7 +88,7 @@ class _GaussSpace(Space):
                 squares[at, chunk] = (1 + SUM_ROUNDING) * energies - 2 * np.vecdot(flux, gradient)
         return squares
 
-    def _apply(self, p: np.ndarray, q: np.ndarray) -> float:
+    def _apply(self, p: np.ndarray, q: np.ndarray, planes: Planes | None) -> float:
         energy, picks = 0.0, np.eye(self.shapes.width)
         for chunk in self.lattice.chunks():
             fields = self.project(p, chunk, picks) @ self.table

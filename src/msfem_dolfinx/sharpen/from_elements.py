@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from msfem_dolfinx.core.blocks import Blocks
 from msfem_dolfinx.core.parallel import exchange, together, total
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.shapes import shapes
@@ -20,7 +21,6 @@ from msfem_dolfinx.offline.plan import Plan
 from msfem_dolfinx.offline.stage import OfflineStage
 from msfem_dolfinx.online.model import Solution
 from msfem_dolfinx.problem.loads import Load
-from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.contacts import find_contacts
 from msfem_dolfinx.sharpen.element_layers import LayerParcel, layer_parcels, layer_parts
 from msfem_dolfinx.sharpen.lattice import Lattice
@@ -78,8 +78,8 @@ def element_pair(
     ]
     for at, parcel in zip(cells, arrived, strict=True):
         values[at] = parcel[1]
-    lattice = Lattice(blocks, faces, values)
-    numbers = np.cumsum(lattice.conducting[blocks.inner]).reshape(shape) - 1
+    lattice = Lattice.of_block(blocks, faces, values)
+    numbers = np.cumsum(lattice.conducting).reshape(shape) - 1
     differences, moments = (
         np.zeros((cases, len(lattice.places), len(table))) for table in (gradients, fluxes)
     )

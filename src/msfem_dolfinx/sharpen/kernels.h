@@ -2,15 +2,33 @@
 #pragma once
 #include "core/lanes.h"
 
+/* sharpen/lattice.py explains it. */
+typedef struct Lattice {
+  Index voxels, dim, size, slots; /* conducting voxels, axes, and places in the padded block */
+  const int32_t *places;          /* [voxels] */
+  const Index *strides;           /* [dim] */
+  const int32_t *slot_at;         /* [size] */
+} Lattice;
+
+void mark_singular(const Lattice *lattice, const double roots[lattice->slots], double threshold,
+                   int8_t edges[lattice->slots]);
+void mark_uneven(const Lattice *lattice, const double values[lattice->slots], double contrast,
+                 bool marks[lattice->slots]);
+void scale_fields(Index count, Index voxels, Index dim, Index terms,
+                  const double factors[voxels * dim],
+                  const double fields[count * voxels * dim * terms],
+                  double scaled[count * voxels * dim * terms]);
+
 /* sharpen/numbering.py explains it. A vertex has a list of functions for each kind, plain or
    singular, and for each corner that it is of a voxel. A site has lists of contact functions too. */
 typedef struct Space {
-  Index voxels, vertices, corners, components, pattern_count;
+  Index voxels, places_size, vertices, corners, components, pattern_count;
   Index plain_width, regular_width, width; /* rows of the tables, up to the end of each kind */
   Index plain, regular, size;              /* unknowns, likewise */
   Index block, room;      /* singular unknowns in a block, and entries in a list */
   const int32_t *places;    /* [voxels] where each lies in the padded lattice */
   const Index *shifts;      /* [corners] from there to its vertices */
+  const int32_t *slot_at;   /* [places_size] the number of the vertex at each place */
   const int32_t *patterns;  /* [vertices] */
   const int32_t *starts;    /* [vertices * 2] the first unknown of each kind */
   const int32_t *counts;    /* [pattern_count * 2 * corners] functions in each list */

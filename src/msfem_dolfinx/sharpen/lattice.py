@@ -3,6 +3,10 @@
 On a voxel with sizes h and volume V, a gradient is stored as g_a = h_a dv/dx_a and a flux as
 s_a V / h_a. Energies are then integrals over the unit cube of g . W g and s . W^-1 s, with the
 conductance W_ab = A_ab V / (h_a h_b).
+
+A *place* is a flat index into the padded block. It names a voxel, the vertex at its lower corner,
+and the faces that meet there. Only the places at which something conducts, and the halo, get a
+*slot* in the arrays of such values. All others share slot 0, which holds a zero.
 """
 
 from __future__ import annotations
@@ -16,10 +20,12 @@ from math import prod
 import numpy as np
 from mpi4py import MPI
 
-from msfem_dolfinx.core.parallel import total
+from msfem_dolfinx.core.blocks import Blocks
+from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.core.kernels import call, struct
+from msfem_dolfinx.core.parallel import anywhere, total
 from msfem_dolfinx.fem.coefficient import component_tensors
 from msfem_dolfinx.fem.tensors import constitutive_tensors
-from msfem_dolfinx.sharpen.blocks import Blocks
 
 _CHUNK = 2048
 """Voxels whose fields are handled at a time, so that they stay in the cache."""
@@ -39,18 +45,18 @@ class Metric:
         return len(self.tensors) > self.tensors.shape[1]
 
     def diagonal(self, chunk: slice | np.ndarray = slice(None)) -> np.ndarray:
-        return self.weights[chunk] @ np.einsum("caa->ca", self.tensors)
+        return np.dot(self.weights[chunk], np.diagonal(self.tensors, 0, 1, 2))
 
     def along(self, axis: int) -> np.ndarray:
-        return self.weights @ self.tensors[:, axis, axis]
+        return np.dot(self.weights, self.tensors[:, axis, axis])
 
     def times(self, fields: np.ndarray, chunk: slice | np.ndarray) -> np.ndarray:
         """Of (..., voxels, d, polynomials) fields."""
         if self.is_full:
             return np.tensordot(self.weights[chunk], self.tensors, 1) @ fields
-        if len(self.tensors) == 1 and np.ptp(np.diag(self.tensors[0])) == 0:
-            return (self.weights[chunk] * self.tensors[0, 0, 0])[:, :, None] * fields
-        return self.diagonal(chunk)[:, :, None] * fields
+        scaled, shape = np.empty(fields.shape), (prod(fields.shape[:-3]), *fields.shape[-3:])
+        call("scale_fields", *shape, self.diagonal(chunk), np.ascontiguousarray(fields), scaled)
+        return scaled
 
     def inverse(self) -> Metric:
         if not self.is_full:
@@ -70,46 +76,93 @@ class Lattice:
 
     Args:
         faces: The coordinates of the whole lattice along each axis.
-        values: A on the block, with no, one or two trailing axes; zero in voids.
+        own: Which voxels of the block conduct.
+        values: A in those, with no, one or two trailing axes.
 
     Attributes:
-        conducting: The padded block, with its halo.
-        places: (n,) flat indices of its own conducting voxels.
+        places: (n,) of its own conducting voxels.
+        slot_at, slots: The padded block of slots, and their number.
+        around: By slot, a bit for each voxel that conducts and has that vertex as a corner.
         sizes, all_sizes: The voxels' sizes along each axis of the block, and of the lattice.
         count: Conducting voxels on all ranks.
     """
 
-    def __init__(self, blocks: Blocks, faces: Sequence[np.ndarray], values: np.ndarray) -> None:
+    def __init__(
+        self, blocks: Blocks, faces: Sequence[np.ndarray], own: np.ndarray, values: np.ndarray
+    ) -> None:
         self.blocks, self.faces, self.comm, self.dim = blocks, faces, blocks.comm, blocks.dim
+        if anywhere(self.comm, self.dim * prod(blocks.padded) >= 2**31):
+            raise InputError("the medium is too large to sharpen on so few ranks; use more")
         self.all_sizes = sizes = [_sizes(along) for along in faces]
         self.sizes = [along[own] for along, own in zip(sizes, blocks.ranges, strict=True)]
-        own = np.any(values != 0, axis=tuple(range(self.dim, values.ndim)))
-        self.conducting = np.zeros(blocks.padded, dtype=bool)
-        self.conducting[blocks.inner] = own
-        self.places = np.flatnonzero(self.conducting).astype(np.int32)
-        blocks.fill_halo(self.conducting)
-        self.count = self.comm.allreduce(len(self.places))
+        conducting = np.pad(own, 1)
+        self.places = np.flatnonzero(conducting).astype(np.int32)
+        blocks.fill_halo(conducting)
+        self.slot_at, self.around = _slots(blocks, conducting)
+        self.slots, self.count = len(self.around), self.comm.allreduce(len(self.places))
+        self.struct = struct(
+            "Lattice",
+            voxels=len(self.places),
+            dim=self.dim,
+            size=self.slot_at.size,
+            slots=self.slots,
+            places=self.places,
+            strides=blocks.strides,
+            slot_at=self.slot_at,
+        )
         if even := all(np.ptp(along) == 0 for along in sizes):
             voxel = np.array([[along[0] for along in sizes]])
         else:
             voxel = np.column_stack([h[i] for h, i in zip(self.sizes, own.nonzero(), strict=True)])
         self._voxel = voxel
-        self.conductance = conductance(values[own], voxel, even)
-        if even and values.ndim == self.dim + 1 and not self.conductance.is_full:
-            self.conductance = _merged(self.comm, values[own], voxel[0])
-        self._singular: dict[float, list[np.ndarray]] = {}
+        self.conductance = conductance(values, voxel, even)
+        if even and values.ndim == 2 and not self.conductance.is_full:
+            self.conductance = _merged(self.comm, values, voxel[0])
+        self._singular: dict[float, np.ndarray] = {}
+
+    @classmethod
+    def of_block(cls, blocks: Blocks, faces: Sequence[np.ndarray], values: np.ndarray) -> Lattice:
+        """From A in all of the block's voxels, which is zero in voids."""
+        own = np.any(values != 0, axis=tuple(range(blocks.dim, values.ndim)))
+        return cls(blocks, faces, own, values[own])
+
+    @property
+    def conducting(self) -> np.ndarray:
+        """Which voxels of the block do."""
+        found = np.zeros(self.blocks.padded, dtype=bool)
+        found.reshape(-1)[self.places] = True
+        return found[self.blocks.inner]
+
+    def slots_of(self, places: np.ndarray) -> np.ndarray:
+        return self.slot_at.reshape(-1).take(places)
+
+    def plane(self, axis: int, index: int) -> np.ndarray:
+        """The slots of a plane of the padded block."""
+        return self.slot_at[self.blocks.plane(axis, index)]
+
+    def vertices(self, marks: np.ndarray) -> np.ndarray:
+        """The places of the block's vertices whose slots are marked."""
+        for axis in range(self.dim):
+            marks[self.plane(axis, 0)] = False
+        return np.flatnonzero(marks[self.slot_at])
 
     @cached_property
     def resistance(self) -> Metric:
         return self.conductance.inverse()
 
-    def chunks(self, count: int | None = None) -> Iterator[slice]:
-        count = len(self.places) if count is None else count
-        return (slice(at, min(at + _CHUNK, count)) for at in range(0, count, _CHUNK))
+    def chunks(self, end: int | None = None, first: int = 0) -> Iterator[slice]:
+        end = len(self.places) if end is None else end
+        return (slice(at, min(at + _CHUNK, end)) for at in range(first, end, _CHUNK))
 
     def voxel_sizes(self, chunk: slice | np.ndarray = slice(None)) -> np.ndarray:
         """(voxels, d)."""
         return np.broadcast_to(self._voxel, (len(self.places), self.dim))[chunk]
+
+    def rises(self, gradient: np.ndarray, chunk: slice | np.ndarray) -> np.ndarray:
+        """(voxels, d) of an affine function, across each."""
+        if len(self._voxel) > 1:
+            return self._voxel[chunk] * gradient
+        return (self._voxel * gradient).repeat(len(self.places[chunk]), axis=0)
 
     def volumes(self) -> np.ndarray:
         return np.broadcast_to(self._voxel.prod(axis=1), len(self.places))
@@ -131,19 +184,34 @@ class Lattice:
         return self.count < prod(self.blocks.shape)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """The padded block with one value per conducting voxel, and zeros. Collective."""
-        padded = np.zeros(self.blocks.padded)
-        padded.reshape(-1)[self.places] = values
-        self.blocks.fill_halo(padded)
-        return padded
+        """By slot, with the halo, from one value per conducting voxel. Collective."""
+        found = np.zeros(self.slots)
+        found[self.own_slots] = values
+        self.fill_halo(found)
+        return found
+
+    @cached_property
+    def own_slots(self) -> np.ndarray:
+        """Marks those of its conducting voxels."""
+        marks = np.zeros(self.slots, dtype=bool)
+        marks[self.slots_of(self.places)] = True
+        return marks
+
+    def by_slot(self, values: np.ndarray) -> np.ndarray:
+        """Of values that broadcast to the padded block."""
+        return np.append(0, np.broadcast_to(values, self.blocks.padded)[self.slot_at > 0])
+
+    def fill_halo(self, values: np.ndarray) -> None:
+        """Of values by slot. Collective."""
+        self.blocks.fill_halo(values, self.slot_at)
 
     def mirrored(self, values: np.ndarray) -> np.ndarray:
-        """The same with mirror images beyond the sides, whose edges are thus flat. Collective."""
-        padded, plane = self.spread(values), self.blocks.plane
+        """`spread`, with mirror images beyond the sides, whose edges are thus flat. Collective."""
+        found = self.spread(values)
         for axis, end in np.ndindex(self.dim, 2):
             if self.blocks.on_boundary(axis, end):
-                padded[plane(axis, -end)] = padded[plane(axis, 1 - 3 * end)]
-        return padded
+                found[self.plane(axis, -end)] = found[self.plane(axis, 1 - 3 * end)]
+        return found
 
     @cached_property
     def stiffness(self) -> tuple[float, ...]:
@@ -184,35 +252,41 @@ class Lattice:
         products = self.conductance.diagonal() * self.resistance.diagonal()
         return self.comm.allreduce(float(products.max(initial=1)), op=MPI.MAX)
 
-    def singular_edges(self, threshold: float) -> list[np.ndarray]:
-        """For each axis, where the padded block's edges along it are singular. Collective.
+    def singular_edges(self, threshold: float) -> np.ndarray:
+        """By slot, a bit for the edge above and the one below along each axis. Collective.
 
-        In 2D there is one such array, for the vertices.
+        In 2D a vertex has one edge, above along the third axis.
         """
         if threshold not in self._singular:
-            planes = [(0, 1)] if self.dim == 2 else [(1, 2), (0, 2), (0, 1)]
-            found = [np.zeros(self.blocks.padded, dtype=bool) for _ in planes]
-            metric = self.conductance
+            edges, metric = np.zeros(self.slots, dtype=np.int8), self.conductance
             for weights in (metric.diagonal() if metric.is_full else metric.weights).T:
-                padded = self.mirrored(weights)
-                np.sqrt(padded, out=padded)
-                for edges, axes in zip(found, planes, strict=True):
-                    marks, roots = (np.moveaxis(a, axes, (-2, -1)) for a in (edges, padded))
-                    _mark_singular(marks, roots, threshold**0.5)
-            self._singular = {threshold: found}
+                roots = self.mirrored(np.sqrt(weights))
+                call("mark_singular", self.struct, roots, threshold**0.5, edges)
+            for axis in range(self.dim):
+                edges[self.plane(axis, 0)] = 0
+            self._singular = {threshold: edges}
         return self._singular[threshold]
 
 
-def _mark_singular(edges: np.ndarray, values: np.ndarray, threshold: float) -> None:
-    """Compare the diagonals of each 2 x 2 voxels in the last two axes, plane by plane."""
-    for at in np.ndindex(edges.shape[:-2]):
-        plane = np.ascontiguousarray(values[at])
-        a, b, c, d = plane[:-1, :-1], plane[1:, 1:], plane[1:, :-1], plane[:-1, 1:]
-        one, other = a * b, c * d
-        # Two voxels that meet only along the edge are two convex corners.
-        edges[at][1:, 1:] |= ((one > threshold * other) & (c + d > 0)) | (
-            (other > threshold * one) & (a + b > 0)
-        )
+def voxel_corners(dim: int) -> np.ndarray:
+    """(2^d, d) zeros and ones, with the first axis fastest."""
+    return np.arange(2**dim)[:, None] >> np.arange(dim) & 1
+
+
+def _slots(blocks: Blocks, conducting: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`Lattice.slot_at` and `Lattice.around`."""
+    around = conducting.astype(np.uint8)
+    for axis in range(blocks.dim):
+        above, below = (blocks.plane(axis, own) for own in (slice(1, None), slice(0, -1)))
+        around[above] |= around[below] * np.uint8(1 << (1 << axis))
+    has_slot = around > 0
+    for axis in range(blocks.dim):
+        has_slot[blocks.plane(axis, 0)] = has_slot[blocks.plane(axis, -1)] = True
+        around[blocks.plane(axis, 0)] = 0  # these are not the block's vertices
+    around = np.append(np.uint8(0), around[has_slot])
+    slot_at = np.zeros(blocks.padded, dtype=np.int32)
+    slot_at[has_slot] = np.arange(1, len(around), dtype=np.int32)
+    return slot_at, around
 
 
 def _sizes(faces: np.ndarray) -> np.ndarray:

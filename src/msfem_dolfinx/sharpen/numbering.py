@@ -12,12 +12,14 @@ carries nothing. A stream function has none that touches a void, so that no flux
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
 from msfem_dolfinx.core.errors import InputError
-from msfem_dolfinx.sharpen.blocks import Blocks
+from msfem_dolfinx.core.parallel import anywhere
 from msfem_dolfinx.sharpen.contacts import Contacts, joined_voxels
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.shapes import CorrectionShapes, Shape
@@ -26,6 +28,7 @@ _VOXELS = 0xFF
 """A pattern's key starts with a bit for each voxel around the vertex, set if that conducts."""
 _EDGE_BITS, _SIDE_BITS = 8, 14
 """Where a pattern's key has its edges (two per axis) and its sides, after its voxels."""
+_EDGES_ABOVE = 0b010101
 _LANES = 8
 _NO_EDGE = 6
 
@@ -50,8 +53,8 @@ class LatticeNumbering:
         held: np.ndarray,
         contacts: Contacts | None,
     ) -> None:
-        self.blocks, self._shapes = lattice.blocks, shapes
-        keys = _keys(lattice, shapes).reshape(-1)
+        self.lattice, self.blocks, self._shapes = lattice, lattice.blocks, shapes
+        keys = _keys(lattice, shapes)
         seen = np.zeros(1 << (_SIDE_BITS + 6), dtype=np.int32)
         seen[keys] = 1
         distinct = np.flatnonzero(seen)
@@ -63,38 +66,78 @@ class LatticeNumbering:
         self.counts, self.entries = _lists(self._offsets, lists, 2 << shapes.dim, shapes.rows << 16)
         self.plain, singular = (np.bincount(self.patterns) @ self._unknowns).tolist()
         self.regular = self.plain + singular
-        self.sites = Sites(keys, shapes, held, contacts, self.regular)
+        self.sites = Sites(
+            lattice, _site_kinds(lattice, keys, shapes, held, contacts), self.regular
+        )
         del keys
         self.size = self.sites.end
-        if max(lattice.comm.allgather(max(self.size, len(self.patterns)))) >= 2**31:
+        if anywhere(lattice.comm, self.size >= 2**31):
             raise InputError("the medium is too large to sharpen on so few ranks; use more")
         self.starts = np.empty((len(self.patterns), 2), dtype=np.int32)
         for kind, first in enumerate((0, self.plain)):
             counts = self._unknowns[:, kind].astype(np.int32)[self.patterns]
             self.starts[:, kind] = np.cumsum(counts, dtype=np.int32) - counts + first
-        self.shared = [[self._on_end(axis, end) for end in (0, 1)] for axis in range(lattice.dim)]
-        self.copies = np.unique(np.concatenate([upper for _, upper in self.shared]))
+        self._share([[self._on_end(axis, end) for end in (0, 1)] for axis in range(lattice.dim)])
+
+    def _share(self, shared: list[list[np.ndarray]]) -> None:
+        self.shared = shared
+        self.copies = np.unique(np.concatenate([upper for _, upper in shared]))
 
     def _on_end(self, axis: int, end: int) -> np.ndarray:
-        blocks = self.blocks
-        if blocks.on_boundary(axis, end):
+        if self.blocks.on_boundary(axis, end):
             return np.zeros(0, dtype=np.int64)
-        plane = blocks.plane(axis, 1 - 2 * end)
-        starts = self.starts.reshape(*blocks.padded, 2)[plane].ravel()
-        counts = self._unknowns[self.patterns.reshape(blocks.padded)[plane]].ravel()
-        return np.append(_ranges(starts, counts), self.sites.on_end(blocks, axis, end))
+        slots = self.lattice.plane(axis, 1 - 2 * end).ravel()
+        return np.append(self._regular_at(slots), self.sites.on_end(axis, end))
 
-    def plain_unknowns(self, family: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """The vertices that have an unknown of a plain family, and that of their last group."""
+    def spans(self, slots: np.ndarray) -> np.ndarray:
+        """(3, n, 2) where each kind of unknown starts and ends in (n, 2) ranges of slots."""
+        last = len(self.starts) - 1
+        inside = (slots <= last)[..., None]
+        regular = np.where(inside, self.starts[np.minimum(slots, last)], [self.plain, self.regular])
+        return np.array([regular[..., 0], regular[..., 1], self.sites.spans(slots)])
+
+    def of_slots(self, slots: np.ndarray) -> np.ndarray:
+        """The unknowns in (n, 2) ranges of slots."""
+        own = ranges(slots[:, 0], slots[:, 1] - slots[:, 0])
+        first, end = self.sites.spans(slots).T
+        return np.append(self._regular_at(own), ranges(first, end - first))
+
+    def _regular_at(self, slots: np.ndarray) -> np.ndarray:
+        return ranges(self.starts[slots].ravel(), self._unknowns[self.patterns[slots]].ravel())
+
+    def within(self, slots: np.ndarray) -> LatticeNumbering:
+        """The unknowns of the vertices in (n, 2) ascending ranges of slots, in the same order."""
+        part, spans = copy(self), self.spans(slots)
+        sizes = np.diff(spans)[..., 0]
+        shifts = sizes.cumsum().reshape(sizes.shape) - spans[..., 1]
+        part.plain, part.regular, part.size = sizes.sum(axis=1).cumsum().tolist()
+        part.starts = np.empty_like(self.starts)  # the pages of the other vertices stay unused
+        for (first, end), shift in zip(slots.tolist(), shifts[:2].T.tolist(), strict=True):
+            for kind in range(2):
+                part.starts[first:end, kind] = self.starts[first:end, kind] + shift[kind]
+        part.sites = Sites(self.lattice, self.sites.kinds.within(slots), part.regular)
+
+        def renumbered(unknowns: np.ndarray) -> np.ndarray:
+            span, is_inside = np.divmod(np.searchsorted(spans.ravel(), unknowns, "right"), 2)
+            return unknowns[is_inside > 0] + shifts.ravel()[span[is_inside > 0]]
+
+        part._share([[renumbered(own) for own in ends] for ends in self.shared])
+        return part
+
+    def plain_unknowns(
+        self, family: tuple[int, ...], slots: slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The slots that have an unknown of a plain family, and that of their last group."""
         members = [s.block is None and s.family == family for s in self._shapes.regular]
-        offsets = self._offsets[:, members].max(axis=1).astype(np.int16)[self.patterns]
-        vertices = np.flatnonzero(offsets >= 0).astype(np.int32)
-        return vertices, self.starts[vertices, 0] + offsets[vertices]
+        offsets = self._offsets[:, members].max(axis=1).astype(np.int16)[self.patterns[slots]]
+        found = np.flatnonzero(offsets >= 0).astype(np.int32)
+        return slots.start + found, self.starts[slots][found, 0] + offsets[found]
 
-    def hat_unknowns(self, vertices: np.ndarray) -> np.ndarray:
-        """All those of a potential's hats at these vertices."""
-        offsets = self._offsets[:, self._shapes.hats][self.patterns[vertices]]
-        return np.unique((self.starts[vertices, :1] + offsets)[offsets >= 0])
+    def hats_of_sites(self) -> np.ndarray:
+        """All the unknowns of a potential's hats there."""
+        slots = self.sites.kinds.slots
+        offsets = self._offsets[:, self._shapes.hats][self.patterns[slots]]
+        return np.unique((self.starts[slots, :1] + offsets)[offsets >= 0])
 
     def add_shared(self, values: np.ndarray) -> None:
         """Sum the ranks' contributions to the unknowns that they share. Collective."""
@@ -103,89 +146,130 @@ class LatticeNumbering:
 
     def add_shared_blocks(self, entries: np.ndarray, of_sites: np.ndarray) -> None:
         """The same for the entries of the preconditioner, as `kernels.h` has them."""
-        rows = entries[self.plain :].reshape(-1, max(self.block, 1))
         for axis, ends in enumerate(self.shared):
-            plain = [own[own < self.plain] for own in ends]
-            singular = [
-                own[(own >= self.plain) & (own < self.regular)] - self.plain for own in ends
-            ]
-            contact = [self.sites.block_rows(own[own >= self.regular]) for own in ends]
-            for array, places in ((entries, plain), (rows, singular), (of_sites, contact)):
-                self.blocks.add_shared(array, axis, places)
+            lower, upper = (self.block_entries(own, entries, of_sites) for own in ends)
+            for (array, below), (_, above) in zip(lower, upper, strict=True):
+                self.blocks.add_shared(array, axis, [below, above])
+
+    def block_entries(
+        self, unknowns: np.ndarray, entries: np.ndarray, of_sites: np.ndarray
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each kind, the preconditioner's array and the rows of these unknowns in it."""
+        is_plain, is_regular = unknowns < self.plain, unknowns < self.regular
+        rows = entries[self.plain :].reshape(-1, max(self.block, 1))
+        return [
+            (entries, unknowns[is_plain]),
+            (rows, unknowns[is_regular & ~is_plain] - self.plain),
+            (of_sites, self.sites.block_rows(unknowns[~is_regular])),
+        ]
+
+
+@dataclass(frozen=True)
+class SiteKinds:
+    """The sites, which are the vertices of `Contacts`, and the functions of their patterns.
+
+    Attributes:
+        places, slots, patterns: (n,) of the sites.
+        shifts: (n, 7) of the rows in the tables, for each edge's exponent and for none.
+        offsets, sizes: By pattern, as `_contact_offsets` gives them.
+        counts, entries: By pattern, as `kernels.h` describes them.
+    """
+
+    places: np.ndarray
+    slots: np.ndarray
+    patterns: np.ndarray
+    shifts: np.ndarray
+    offsets: np.ndarray
+    sizes: np.ndarray
+    counts: np.ndarray
+    entries: np.ndarray
+
+    def within(self, slots: np.ndarray) -> SiteKinds:
+        at = np.searchsorted(slots.ravel(), self.slots, "right") % 2 > 0
+        own = {name: getattr(self, name)[at] for name in ("places", "slots", "patterns", "shifts")}
+        return replace(self, **own)
+
+
+def _site_kinds(
+    lattice: Lattice,
+    keys: np.ndarray,
+    shapes: CorrectionShapes,
+    held: np.ndarray,
+    contacts: Contacts | None,
+) -> SiteKinds:
+    places, edges = np.zeros(0, dtype=int), np.zeros((0, _NO_EDGE), dtype=np.int8)
+    if contacts is not None:
+        places, edges = contacts.vertices, contacts.edges
+    slots, flags = lattice.slots_of(places), (edges >= 0) @ (1 << _EDGE_BITS + np.arange(_NO_EDGE))
+    own = keys[slots] & ~((1 << _SIDE_BITS) - (1 << _EDGE_BITS)) | flags
+    distinct, patterns = np.unique(own, return_inverse=True)
+    offsets, sizes = _contact_offsets(distinct, shapes, held)
+    shifts = np.pad(np.maximum(edges, 0) * np.int32(shapes.power_rows), ((0, 0), (0, 1)))
+    shifted = np.array([_NO_EDGE if s.power is None else s.edge for s in shapes.contact], int)
+    rows = shapes.rows[len(shapes.regular) :][: len(shifted)] << 16 | shifted << 8
+    lists = _lists(offsets, [s.corner for s in shapes.contact], 1 << shapes.dim, rows)
+    return SiteKinds(places, slots, patterns, shifts, offsets, sizes, *lists)
 
 
 class Sites:
-    """The unknowns of the contact functions, from `first` on. A site is a vertex of `Contacts`.
+    """The unknowns of the contact functions, from `first` on.
 
     Attributes:
         members: Those of the structure `Space` that describe them.
         end: Of their unknowns.
     """
 
-    def __init__(
-        self,
-        keys: np.ndarray,
-        shapes: CorrectionShapes,
-        held: np.ndarray,
-        contacts: Contacts | None,
-        first: int,
-    ) -> None:
-        self._vertices, edges = np.zeros(0, dtype=int), np.zeros((0, _NO_EDGE), dtype=np.int8)
-        if contacts is not None:
-            self._vertices, edges = contacts.vertices, contacts.edges
-        flags = (edges >= 0) @ (1 << _EDGE_BITS + np.arange(_NO_EDGE))
-        own = keys[self._vertices] & ~((1 << _SIDE_BITS) - (1 << _EDGE_BITS)) | flags
-        distinct, self._patterns = np.unique(own, return_inverse=True)
-        self._offsets, sizes = _contact_offsets(distinct, shapes, held)
-        sizes, self._first = sizes[self._patterns], first
+    def __init__(self, lattice: Lattice, kinds: SiteKinds, first: int) -> None:
+        self.kinds, self._lattice, self._first = kinds, lattice, first
+        sizes = kinds.sizes[kinds.patterns]
         self._starts = first + np.append(0, np.cumsum(sizes.sum(axis=1)))
         self.end, sizes = int(self._starts[-1]), sizes[sizes > 0]
         self._bounds = first + np.append(0, np.cumsum(sizes))
         self._firsts = np.append(0, np.cumsum(sizes**2))
         self._blocks = np.arange(len(sizes), dtype=np.int32).repeat(sizes)
 
-        site_at = np.full(len(keys) * (self.end > first), -1, dtype=np.int32)
+        site_at = np.full(lattice.slots * (self.end > first), -1, dtype=np.int32)
         used = np.flatnonzero(np.diff(self._starts))
-        site_at[self._vertices[used]] = used
-        shifts = np.pad(np.maximum(edges, 0) * np.int32(shapes.power_rows), ((0, 0), (0, 1)))
-        slots = [_NO_EDGE if s.power is None else s.edge for s in shapes.contact]
-        rows = shapes.rows[len(shapes.regular) :][: len(slots)] << 16 | np.array(slots, int) << 8
-        corners = [s.corner for s in shapes.contact]
-        counts, entries = _lists(self._offsets, corners, 1 << shapes.dim, rows)
+        site_at[kinds.slots[used]] = used
+        sites = np.column_stack([kinds.shifts, kinds.patterns, self._starts[:-1]])
         self.members = {
-            "site_count": len(self._vertices),
+            "site_count": len(sites),
             "site_vertices": len(site_at),
-            "site_pattern_count": len(counts),
-            "site_room": entries.shape[2],
+            "site_pattern_count": len(kinds.counts),
+            "site_room": kinds.entries.shape[2],
             "block_count": len(sizes),
             "block_entries": int(self._firsts[-1]),
             "site_at": site_at,
-            "sites": np.column_stack([shifts, self._patterns, self._starts[:-1]]).astype(np.int32),
-            "site_counts": counts,
-            "site_entries": entries,
+            "sites": sites.astype(np.int32),
+            "site_counts": kinds.counts,
+            "site_entries": kinds.entries,
             "blocks": self._blocks,
             "block_bounds": self._bounds,
             "block_firsts": self._firsts,
         }
 
-    def on_end(self, blocks: Blocks, axis: int, end: int) -> np.ndarray:
-        along = self._vertices // blocks.strides[axis] % blocks.padded[axis]
+    def spans(self, slots: np.ndarray) -> np.ndarray:
+        return self._starts[np.searchsorted(self.kinds.slots, slots)]
+
+    def on_end(self, axis: int, end: int) -> np.ndarray:
+        blocks = self._lattice.blocks
+        along = self.kinds.places // blocks.strides[axis] % blocks.padded[axis]
         chosen = along == (blocks.padded[axis] - 1 if end else 1)
-        return _ranges(self._starts[:-1][chosen], np.diff(self._starts)[chosen])
+        return ranges(self._starts[:-1][chosen], np.diff(self._starts)[chosen])
 
     def block_rows(self, unknowns: np.ndarray) -> np.ndarray:
         """The entries in their rows of their blocks."""
         blocks = self._blocks[unknowns - self._first]
         sizes = self._bounds[blocks + 1] - self._bounds[blocks]
-        return _ranges(self._firsts[blocks] + (unknowns - self._bounds[blocks]) * sizes, sizes)
+        return ranges(self._firsts[blocks] + (unknowns - self._bounds[blocks]) * sizes, sizes)
 
     def unknowns(self, sites: np.ndarray, function: int | np.ndarray) -> np.ndarray:
         """Those of one of `CorrectionShapes.contact` at each site, or -1."""
-        offsets = self._offsets[self._patterns[sites], function]
+        offsets = self.kinds.offsets[self.kinds.patterns[sites], function]
         return np.where(offsets >= 0, self._starts[sites] + offsets, -1)
 
 
-def _ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.repeat(starts - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
 
 
@@ -204,31 +288,15 @@ def _lists(
 
 
 def _keys(lattice: Lattice, shapes: CorrectionShapes) -> np.ndarray:
-    """The pattern of each vertex of the padded block."""
-    blocks, dim = lattice.blocks, lattice.dim
-    vertices = (slice(1, None),) * dim
-
-    def below(corner: int) -> tuple[slice, ...]:
-        return tuple(slice(0, -1) if corner >> a & 1 else slice(1, None) for a in range(dim))
-
-    voxels = np.zeros_like(lattice.conducting[vertices], dtype=np.uint8)
-    edges = np.zeros_like(voxels)
-    for corner in range(2**dim):
-        voxels += lattice.conducting[below(corner)] * np.uint8(1 << corner)
+    """The pattern of the vertex in each slot."""
+    keys = lattice.around.astype(np.int32)
     if shapes.choice.exponents:
-        marked = lattice.singular_edges(shapes.choice.threshold)
-        for axis, singular in enumerate(marked, start=3 - len(marked)):
-            edges += singular[vertices] * np.uint8(1 << 2 * axis)
-            if dim == 3 and shapes.side == "potential":
-                edges += singular[below(1 << axis)] * np.uint8(2 << 2 * axis)
-    keys = np.zeros(blocks.padded, dtype=np.int32)
-    own = keys[vertices]
-    own[...] = edges
-    own <<= _EDGE_BITS
-    own |= voxels
-    for axis, end in np.ndindex(dim, 2):
-        if blocks.on_boundary(axis, end):
-            own[blocks.plane(axis, -end)] |= 1 << (_SIDE_BITS + 2 * axis + end)
+        edges = lattice.singular_edges(shapes.choice.threshold)
+        edges = edges if shapes.side == "potential" else edges & _EDGES_ABOVE
+        keys |= edges.astype(np.int32) << _EDGE_BITS
+    for axis, end in np.ndindex(lattice.dim, 2):
+        if lattice.blocks.on_boundary(axis, end):
+            keys[lattice.plane(axis, 1 - 2 * end)] |= 1 << (_SIDE_BITS + 2 * axis + end)
     return keys
 
 

@@ -17,6 +17,7 @@ from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.shapes import Side
 from msfem_dolfinx.sharpen.sides import Sides
 from msfem_dolfinx.sharpen.space import Preconditioner, Space, Voxels
+from msfem_dolfinx.sharpen.windows import Planes
 
 ROUNDING = 4096 * np.finfo(np.float64).eps
 """Of the terms of an energy product, which are summed a few thousand voxels at a time."""
@@ -60,7 +61,7 @@ class Guess:
     """What a start knows of its corrections, where a network has followed the contacts.
 
     Attributes:
-        unknowns: For a space, its preconditioner and a case. Collective.
+        unknowns: For a space, its preconditioner and a case; on its rim they are void. Collective.
         energies: (k,) about those of the exact solutions.
         cancellation: The most that the energy of a potential without its jumps exceeds those.
     """
@@ -117,15 +118,29 @@ class Pair:
         return own.fields / conductances[np.searchsorted(faces.voxels, own.voxels), None, None]
 
     @cached_property
+    def _chunk_grams(self) -> np.ndarray:
+        chunks, resistance = list(self.lattice.chunks()), self.lattice.resistance
+        grams = np.zeros((len(chunks), self.count, self.count))
+        for gram, chunk in zip(grams, chunks, strict=True):
+            fields = self.fields(chunk)
+            gram[:] = np.vecdot(flat(fields)[:, None], flat(resistance.times(fields, chunk)))
+        return grams
+
+    @cached_property
     def gram(self) -> np.ndarray:
         """(f, f) energy products of the fields. Collective."""
-        gram, resistance = np.zeros((self.count, self.count)), self.lattice.resistance
-        for chunk in self.lattice.chunks():
-            fields = self.fields(chunk)
-            gram += flat(fields) @ flat(resistance.times(fields, chunk)).T
+        gram = self._chunk_grams.sum(axis=0)
         for own in self.parts:
             gram += flat(own.fields) @ flat(self.resisted(own)).T
         return total(self.lattice.comm, (gram + gram.T) / 2)
+
+    def gap_share(self, case: int, planes: Planes) -> float:
+        """About the share of a residual's energy that lies there. Collective."""
+        ends = [0, *(chunk.stop for chunk in self.lattice.chunks())]
+        gaps = np.append(0, self._chunk_grams[:, case, case].cumsum())
+        own = sum(np.ptp(np.interp([at.start, at.stop], ends, gaps)) for at in planes.voxels)
+        inside, whole = total(self.lattice.comm, [own, gaps[-1]])
+        return float(inside / whole) if whole > 0 else 0.0
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -137,13 +152,15 @@ class Pair:
     def tests(self, space: Space, case: int | None = None) -> Iterator[Test]:
         """The products of the fields, or of one residual, with a space's functions."""
         table = np.ascontiguousarray(space.shapes.moments(self.degree).T)
-        for chunk in self.lattice.chunks():
+        for chunk in space.chunks():
             fields = self.fields(chunk, case)
             if space.side == "flux":
                 fields = self.lattice.resistance.times(fields, chunk)
             yield chunk, fields.reshape(*fields.shape[:2], -1), table
-        for _, (voxels, values, table) in self._tested_parts(space):
-            yield voxels, values if case is None else values[[case]], table
+        for _, (voxels, values, table) in self._tested_parts(space.whole):
+            own = np.asarray(voxels)
+            inside = slice(None) if space.planes is None else space.planes.holds(own)
+            yield own[inside], (values if case is None else values[[case]])[:, inside], table
 
     def graded_work(self, space: Space) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Graded voxels, with the (f, n, width) products of the fields with their functions."""

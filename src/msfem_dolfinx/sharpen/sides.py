@@ -28,11 +28,15 @@ class Faces:
     @classmethod
     def of(cls, lattice: Lattice, axis: int, end: int) -> Faces:
         blocks = lattice.blocks
-        chosen = np.zeros(blocks.padded, dtype=bool)
-        chosen[blocks.plane(axis, 1 - 3 * end)] = blocks.on_boundary(axis, end)
-        voxels = np.flatnonzero(chosen.reshape(-1)[lattice.places])
+        along = lattice.places // int(blocks.strides[axis]) % blocks.padded[axis]
+        outermost = blocks.padded[axis] - 2 if end else 1
+        voxels = np.flatnonzero((along == outermost) & blocks.on_boundary(axis, end))
         sizes = np.delete(lattice.voxel_sizes()[voxels], axis, axis=1)
         return cls(axis, end, voxels, sizes.prod(axis=1))
+
+    def slots(self, lattice: Lattice) -> np.ndarray:
+        above = self.end * lattice.blocks.strides[self.axis]
+        return lattice.slots_of(lattice.places[self.voxels] + above)
 
 
 @dataclass(frozen=True)

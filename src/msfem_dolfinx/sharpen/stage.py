@@ -15,11 +15,12 @@ from mpi4py import MPI
 from msfem_dolfinx.core.progress import Progress
 from msfem_dolfinx.core.wording import percent
 from msfem_dolfinx.sharpen.bounds import Sharpened
-from msfem_dolfinx.sharpen.corrections import Correction, measure, relax
+from msfem_dolfinx.sharpen.corrections import Correction, Task, measure, relax
 from msfem_dolfinx.sharpen.network.two_point import TwoPoint
 from msfem_dolfinx.sharpen.pair import Pair
 from msfem_dolfinx.sharpen.shapes import Side, SpaceChoice
 from msfem_dolfinx.sharpen.space import Space
+from msfem_dolfinx.sharpen.windows import windows
 
 FIRST_SPACE = {2: SpaceChoice((0.3, 0.65), threshold=1.05), 3: SpaceChoice((0.45,), threshold=1.2)}
 """An edge with one odd voxel has an exponent of 2/3 or more, and the mildest contact 0.35."""
@@ -34,6 +35,8 @@ _WIDE = 0.08
 """Beyond this share of the energy in the gap, a step is worth more, up to five times."""
 _NARROW = 0.02
 """With no tolerance, the network is left out once the gap is this share of the energy."""
+_LEAST_REST = 0.02
+"""Of a gap, where it is judged from one window."""
 _NETWORK_STEPS = 10
 """About what a direction from the network costs."""
 _STRICTER = 8
@@ -195,7 +198,8 @@ class _Corrector:
             if is_same
             else Space(pair.sides, side, choice, pair.contacts, pair.is_delicate)
         )
-        if limit := effort.shortfall(space.working_bytes(pair.cases)):
+        slabs = windows(pair.lattice) if level == _FIRST else []
+        if limit := effort.shortfall(space.working_bytes(pair.cases, len(slabs))):
             return limit
 
         # The first side at a level leaves the other its half of the time.
@@ -203,8 +207,8 @@ class _Corrector:
         end = (began + effort.deadline) / 2 if is_first else effort.deadline
         rule = _StoppingRule(self.rounds[-1], side, level, replace(effort, deadline=end))
         long_range = (self.network(), rule.is_worth_more) if level > _FIRST else None
-        correction = measure(pair, relax(pair, space, rule, start, long_range), self.network)
-        self._add_round(side, correction, rule.steps, began)
+        correction = measure(pair, relax(pair, space, rule, start, long_range, slabs), self.network)
+        self._add_round(side, correction, round(rule.steps / (len(slabs) or 1)), began)
         if is_first or self.rounds[-1].measure <= (effort.tolerance or inf):
             return None
         # Another round would take longer just to prepare than this one did.
@@ -258,12 +262,15 @@ class _StoppingRule:
         self.steps, self.setup_seconds, self.taken = 0, 0.0, 0
         self.began = self.noted = perf_counter()
 
-    def __call__(self, case: int, gains: list[float]) -> bool:
+    def __call__(self, task: Task, gains: list[float]) -> bool:
         """Whether to stop after the steps with these gains. Collective."""
         self.steps, self.taken = self.steps + 1, len(gains)
-        if self._is_out_of_time(case):
+        if self._is_out_of_time(task):
             return True
+        case = task.case
         gap = max(self.gaps[case] - sum(gains), self.least_gaps[case])
+        if task.windows > 1:  # where one gains more than the others, the rest is not yet closed
+            gap = max(gap, _LEAST_REST * self.gaps[case])
         self._report(case, gap, len(gains))
         if self.effort.steps is not None:
             return len(gains) >= self.effort.steps
@@ -278,13 +285,14 @@ class _StoppingRule:
         # Each gains a small share of what the last one did.
         is_worth = gain / 4 > self.least_gain * (_NETWORK_STEPS + self.taken) * self.gaps[case]
         is_wanted = self.gaps[case] > self.wanted_gaps[case] and self.steps < _MOST_STEPS
-        return bool(is_worth and is_wanted) and not self._is_out_of_time(case)
+        return bool(is_worth and is_wanted) and not self._is_out_of_time(Task(case))
 
-    def _is_out_of_time(self, case: int) -> bool:
-        """The cases share it evenly. Measuring the correction will take as long as the set-up."""
-        self.setup_seconds = self.setup_seconds or perf_counter() - self.began
-        allowed = (case + 1) / len(self.gaps) * (self.effort.deadline - self.began)
-        return self.effort.stop(self.comm, self.began + allowed - self.setup_seconds) is not None
+    def _is_out_of_time(self, task: Task) -> bool:
+        """The tasks share it evenly. Measuring the correction will take as long as the set-up."""
+        self.setup_seconds = self.setup_seconds or (perf_counter() - self.began) * task.windows
+        done = (task.window + (task.case + 1) / len(self.gaps)) / task.windows
+        allowed = done * (self.effort.deadline - self.began - self.setup_seconds)
+        return self.effort.stop(self.comm, self.began + allowed) is not None
 
     def _report(self, case: int, gap: float, steps: int) -> None:
         if self.steps % 4 == 0 and self.comm.bcast(perf_counter() - self.noted > _NOTE_SECONDS):

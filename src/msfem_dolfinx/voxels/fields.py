@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from msfem_dolfinx.media.voxels import VoxelMedium
+from msfem_dolfinx.media.voxels import GRAIN, VoxelMedium
 from msfem_dolfinx.results.outcome import ElementField, ElementMaps, Outcome, Voxels
-from msfem_dolfinx.sharpen.network.pieces import in_boxes
-from msfem_dolfinx.voxels.solution import ELEMENT_VOXELS, VoxelSolution, element_counts
+from msfem_dolfinx.voxels.solution import VoxelSolution, element_counts
 from msfem_dolfinx.voxels.start import PiecesStart
 
 _BATCH = 8
@@ -30,7 +29,7 @@ def lattice_outcome(found: VoxelSolution, medium: VoxelMedium, summary: dict[str
 class _Fields:
     def __init__(self, start: PiecesStart) -> None:
         self.start, self.lattice = start, start.lattice
-        blocks, self.width = start.lattice.blocks, ELEMENT_VOXELS[start.lattice.dim]
+        blocks, self.width = start.lattice.blocks, GRAIN[start.lattice.dim]
         self.origin = np.array([own.start for own in blocks.ranges])
         counts = element_counts(own.stop - own.start for own in blocks.ranges)
         self.firsts = (
@@ -55,7 +54,7 @@ class _Fields:
         blocks = self.lattice.blocks
         padded = np.full(blocks.padded, fill, dtype=values.dtype)
         padded.reshape(-1)[self.lattice.places] = values
-        return in_boxes(padded[blocks.inner], self.width, fill)
+        return _in_boxes(padded[blocks.inner], self.width, fill)
 
     def maps(self) -> ElementMaps:
         shape = self.lattice.blocks.shape
@@ -79,16 +78,6 @@ class _Fields:
         return self._by_element(np.arange(len(self.lattice.places), dtype=np.int32), -1)
 
     @cached_property
-    def _nodes(self) -> np.ndarray:
-        """(voxels, 2^d) the unknown at each corner, or -1 on a side where u_H is given."""
-        space, table = self.start.space, self.start.corner_table
-        numbers = np.arange(1.0, space.size + 1)
-        nodes = np.zeros((len(self.lattice.places), table.shape[1]), dtype=np.int32)
-        for chunk in self.lattice.chunks():
-            nodes[chunk] = space.project(numbers, chunk, table) - 1
-        return nodes
-
-    @cached_property
     def _box(self) -> tuple[np.ndarray, np.ndarray]:
         """(vertices, d) the indices within an element, and (voxels, 2^d) each voxel's vertices."""
         dim, counts = self.lattice.dim, (self.width + 1,) * self.lattice.dim
@@ -107,7 +96,7 @@ class _Fields:
         elements, within = np.nonzero(self._voxels[positions] >= 0)
         voxels, (indices, corners) = self._voxels[positions[elements], within], self._box
         vertices = corners.take(within, axis=0) + len(indices) * elements[:, None]
-        cells, vertices, unknowns = _points(vertices, self._nodes.take(voxels, axis=0))
+        cells, vertices, unknowns = _points(vertices, start.corner_unknowns(voxels))
         owners, vertices = np.divmod(vertices, len(indices))
         firsts, load = self.firsts[positions], start.loads[0]
         points = self._coordinates(firsts.take(owners, axis=0) + indices.take(vertices, axis=0))
@@ -149,3 +138,12 @@ def _points(vertices: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.nda
     keys, numbers = np.unique(keys, return_inverse=True)
     cells.flat[parted] = len(used) + numbers
     return cells, np.append(used, keys % span), np.append(usual[used], keys // span)
+
+
+def _in_boxes(array: np.ndarray, width: int, fill: int) -> np.ndarray:
+    """(boxes, width^d) the entries box by box, with `fill` where the array ends within one."""
+    dim = array.ndim
+    padded = np.pad(array, [(0, -n % width) for n in array.shape], constant_values=fill)
+    split = padded.reshape([m for n in padded.shape for m in (n // width, width)])
+    boxes = split.transpose(*range(0, 2 * dim, 2), *range(1, 2 * dim, 2))
+    return np.ascontiguousarray(boxes).reshape(-1, width**dim)

@@ -119,7 +119,7 @@ def _density(lattice: Lattice, source: Source | None) -> np.ndarray | float | No
     """(n,) or one for all voxels. None is zero."""
     if not isinstance(source, BoxSource | VoxelSource):
         return getattr(source, "constant", None) or None
-    ranges, own = lattice.blocks.ranges, lattice.conducting[lattice.blocks.inner]
+    ranges, own = lattice.blocks.ranges, lattice.conducting
     centres = [(f[1:] + f[:-1])[at] / 2 for f, at in zip(lattice.faces, ranges, strict=True)]
     if isinstance(source, BoxSource):
         inside = [

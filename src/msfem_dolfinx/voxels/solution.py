@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
 from math import inf, prod
 
 import numpy as np
@@ -12,12 +12,12 @@ from mpi4py import MPI
 
 from msfem_dolfinx.core.parallel import together, total
 from msfem_dolfinx.estimate.evaluation import GoalEstimate
-from msfem_dolfinx.media.voxels import VoxelMedium
+from msfem_dolfinx.media.voxels import GRAIN, VoxelMedium
 from msfem_dolfinx.problem.boundary_kinds import BoundaryKinds
 from msfem_dolfinx.problem.loads import Load
 from msfem_dolfinx.results.summary import Answer
-from msfem_dolfinx.sharpen.blocks import Blocks
 from msfem_dolfinx.sharpen.bounds import Sharpened
+from msfem_dolfinx.sharpen.contacts import Contacts, find_contacts
 from msfem_dolfinx.sharpen.fields import LatticeCorrections
 from msfem_dolfinx.sharpen.lattice import Lattice
 from msfem_dolfinx.sharpen.shapes import Side
@@ -29,8 +29,22 @@ from msfem_dolfinx.voxels.start import PiecesStart
 _BYTES = {"voxel": 60, "conducting": 330, "case": 90}
 """Measured at the peak of sharpening in the first space; the last is per voxel and further case."""
 
-ELEMENT_VOXELS = {2: 32, 3: 8}
-"""Along an element, the unit that ranks own and that shares its vertices in the fields."""
+
+class Lattices:
+    """Keeps the last one, which serves the next direction too if the same voxels conduct."""
+
+    def __init__(self) -> None:
+        self._last: dict[tuple[VoxelMedium, int, bool], tuple[Lattice, Contacts | None]] = {}
+
+    def of(
+        self, comm: MPI.Intracomm, medium: VoxelMedium, split: int, periodic: bool
+    ) -> tuple[Lattice, Contacts | None]:
+        """Collective."""
+        if (key := (medium, split, periodic)) not in self._last:
+            self._last.clear()
+            lattice = _read_lattice(comm, *key)
+            self._last[key] = lattice, find_contacts(lattice)
+        return self._last[key]
 
 
 @dataclass(frozen=True)
@@ -49,19 +63,21 @@ class VoxelQuestion:
     cases: np.ndarray
     given: Side
     goal: Callable[[PiecesStart], Callable[[Sharpened], GoalEstimate]]
+    lattices: Lattices = field(default_factory=Lattices)
 
     def start(self, comm: MPI.Intracomm, split: int, poll: Callable[[], None]) -> PiecesStart:
         """With every voxel cut into `split` along each axis. Collective."""
-        lattice = _read_lattice(comm, self.medium, split, self.loads[0].gradient is not None)
+        periodic = self.loads[0].gradient is not None
+        lattice, contacts = self.lattices.of(comm, self.medium, split, periodic)
         sides = Sides.of(lattice, self.medium.axes, self.boundary)
-        return PiecesStart(
-            sides, lattice_loads(sides, self.medium, self.loads, self.cases), self.given, poll
-        )
+        loads = lattice_loads(sides, self.medium, self.loads, self.cases)
+        return PiecesStart(sides, contacts, loads, self.given, poll)
 
 
 def element_counts(shape: Iterable[int]) -> np.ndarray:
+    """Of the boxes of voxels that ranks own, and that share their vertices in the fields."""
     voxels = np.array(list(shape))
-    return -(-voxels // ELEMENT_VOXELS[len(voxels)])
+    return -(-voxels // GRAIN[len(voxels)])
 
 
 def expected_bytes(medium: VoxelMedium, cases: int) -> float:
@@ -122,29 +138,28 @@ def relative_bound(state: Sharpened, most: float = inf) -> float:
 
 
 def _read_lattice(comm: MPI.Intracomm, medium: VoxelMedium, split: int, periodic: bool) -> Lattice:
-    shape = np.array(medium.shape) * split
-    blocks = Blocks(comm, shape.tolist(), periodic, ELEMENT_VOXELS[medium.dim])
+    blocks = medium.blocks(comm, periodic, split)
     with together(comm):
-        whole = [slice(own.start // split, max(-(-own.stop // split), 1)) for own in blocks.ranges]
-        values = medium.block(tuple(whole))
-        if split > 1 or not all(own.stop for own in blocks.ranges):
-            pairs = zip(blocks.ranges, whole, strict=True)
-            values = values[
-                np.ix_(*(np.arange(a.start, a.stop) // split - b.start for a, b in pairs))
-            ]
+        whole = tuple(slice(own.start // split, own.stop // split) for own in blocks.ranges)
+        conducts, values = medium.conducting(whole)
+        if split > 1:
+            numbers = np.cumsum(conducts, dtype=np.int32).reshape(conducts.shape) - 1
+            parents = np.ix_(*(np.arange(n * split) // split for n in conducts.shape))
+            conducts = conducts[parents]
+            values = values[numbers[parents][conducts]]
     faces = [
         np.interp(np.arange(n + 1) / split, np.arange(len(along)), along)
-        for n, along in zip(shape, medium.faces, strict=True)
+        for n, along in zip(blocks.shape, medium.faces, strict=True)
     ]
-    return Lattice(blocks, faces, values)
+    return Lattice(blocks, faces, conducts, values)
 
 
 def coefficient_means(lattice: Lattice) -> np.ndarray:
     """(2, d, d) means of a diagonal A and of A^-1 over the box, voids left out. Collective."""
     sums = np.zeros((2, lattice.dim))
     for chunk in lattice.chunks():
-        sizes, conductances = lattice.voxel_sizes(chunk), lattice.conductance.diagonal(chunk)
-        areas = sizes.prod(axis=1, keepdims=True) / sizes
-        sums += (conductances * sizes**2).sum(axis=0), (areas**2 / conductances).sum(axis=0)
+        sizes, conductances = lattice.voxel_sizes(chunk).T, lattice.conductance.diagonal(chunk).T
+        areas = reduce(np.multiply, sizes) / sizes
+        sums += np.vecdot(conductances, sizes**2), np.vecdot(areas**2, 1 / conductances)
     means = total(lattice.comm, sums) / prod(np.ptp(along) for along in lattice.faces)
     return means[:, :, None] * np.eye(lattice.dim)

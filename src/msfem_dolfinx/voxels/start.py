@@ -7,16 +7,19 @@ and a few sweeps bring it close to the best such function.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import cache, cached_property, partial, reduce
+from functools import partial, reduce
 
 import numpy as np
 
+from msfem_dolfinx.core.kernels import call, library
 from msfem_dolfinx.core.parallel import total
-from msfem_dolfinx.sharpen.contacts import find_contacts
-from msfem_dolfinx.sharpen.corrections import relax
+from msfem_dolfinx.sharpen.contacts import Contacts
+from msfem_dolfinx.sharpen.corrections import Task, relax
+from msfem_dolfinx.sharpen.lattice import voxel_corners
 from msfem_dolfinx.sharpen.network.long_range import Lifting
 from msfem_dolfinx.sharpen.network.two_point import Drive, TwoPoint
 from msfem_dolfinx.sharpen.pair import Guess, Pair, VoxelParts, field_roundoff
@@ -40,21 +43,22 @@ class PiecesStart:
 
     Attributes:
         nodal: (k, nodes) the unknowns of u_H less its affine part, in `space`.
-        fluxes: For each case, (d, *padded) fluxes through the face below each voxel.
+        fluxes: For each case, (d, slots) fluxes through the faces.
         leak: (k,) bounds the distance of each flux from one that balances exactly.
     """
 
     def __init__(
         self,
         sides: Sides,
+        contacts: Contacts | None,
         loads: Sequence[LatticeLoad],
         given: Side = "potential",
         poll: Callable[[], None] = lambda: None,
     ) -> None:
         self.sides, self.loads, self.given = sides, loads, given
         self.lattice = lattice = sides.lattice
-        self.corners = np.arange(2**lattice.dim)[:, None] >> np.arange(lattice.dim) & 1
-        self.contacts = find_contacts(lattice)
+        self.corners = voxel_corners(lattice.dim)
+        self.contacts = contacts
         with closing(TwoPoint(sides, self.contacts, poll)) as network:
             self._flows = flows = [network.solve(self._drive(load)) for load in loads]
             self.fluxes = [flow.fluxes for flow in flows]
@@ -76,13 +80,14 @@ class PiecesStart:
 
     def _drive(self, load: LatticeLoad) -> Drive:
         """For phi, which is u less its affine part, at the voxels' centres."""
-        lattice, blocks, forces = self.lattice, self.lattice.blocks, []
-        for axis, (sizes, own) in enumerate(zip(lattice.all_sizes, blocks.ranges, strict=True)):
+        lattice, blocks = self.lattice, self.lattice.blocks
+        forces: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(lattice.slots))
+        for axis in np.flatnonzero(load.gradient).tolist():
+            own, sizes = blocks.ranges[axis], lattice.all_sizes[axis]
             halves = np.pad(sizes / 2, 1, "wrap" if blocks.periodic else "constant")
             distances = np.append(0, (halves[1:] + halves[:-1])[own.start : own.stop + 1])
-            forces.append(
-                load.gradient[axis] * distances.reshape(-1, *[1] * (lattice.dim - 1 - axis))
-            )
+            along = load.gradient[axis] * distances.reshape(-1, *[1] * (lattice.dim - 1 - axis))
+            forces[axis] = lattice.by_slot(along)
         for faces, _ in self.sides.layers:
             at = axis, end = faces.axis, faces.end
             # Neumann data on a Robin side act as a higher ambient value does.
@@ -90,19 +95,17 @@ class PiecesStart:
                 self._ambient(load, faces).mean(axis=1)
                 + load.neumann[at] / self.sides.transfers[at]
             )
-            forces[axis] = np.broadcast_to(forces[axis], blocks.padded).copy()
-            places = lattice.places[faces.voxels] + end * blocks.strides[axis]
-            forces[axis].reshape(-1)[places] += (2 * end - 1) * drops
+            forces[axis][faces.slots(lattice)] += (2 * end - 1) * drops
         closed = self.sides.held("flux")
         inflows = [own for own in load.inflows(lattice) if closed[own[0].axis, own[0].end]]
-        return Drive(forces, inflows=inflows, source=load.source)
+        return Drive([*map(forces.get, range(lattice.dim))], inflows=inflows, source=load.source)
 
     def face_corners(self, faces: Faces) -> np.ndarray:
         return np.flatnonzero(self.corners[:, faces.axis] == faces.end)
 
     def affine(self, load: LatticeLoad, voxels: Voxels) -> np.ndarray:
         """(voxels, 2^d) the affine part at their corners, less the level."""
-        rises = self.lattice.voxel_sizes(voxels) * load.gradient
+        rises = self.lattice.rises(load.gradient, voxels)
         return (self.lattice.offsets(voxels) @ load.gradient)[:, None] + rises @ self.corners.T
 
     def _ambient(self, load: LatticeLoad, faces: Faces) -> np.ndarray:
@@ -112,13 +115,8 @@ class PiecesStart:
 
     def _two_point(self, case: int, chunk: slice) -> np.ndarray:
         """(voxels, 2^d) the two-point potential less the affine part. It is flat in each voxel."""
-        rises = self.lattice.voxel_sizes(chunk) * self.loads[case].gradient
+        rises = self.lattice.rises(self.loads[case].gradient, chunk)
         return self._flows[case].phi[chunk, None] + rises @ (0.5 - self.corners.T)
-
-    @cached_property
-    def corner_table(self) -> np.ndarray:
-        """(width, 2^d) picks the values at a voxel's corners, in Basix order."""
-        return np.eye(self.space.shapes.width, len(self.corners))
 
     def _sweep(self, poll: Callable[[], None]) -> None:
         pair = replace(self.pair(), guess=None)
@@ -128,9 +126,9 @@ class PiecesStart:
         )
         self._cancellation = float(max(shares, default=0))
 
-        def watch(case: int, gains: list[float]) -> bool:
+        def watch(task: Task, gains: list[float]) -> bool:
             poll()
-            remaining = gaps[case] - sum(gains)
+            remaining = gaps[task.case] - sum(gains)
             return len(gains) >= _SWEEPS or max(gains[-2:]) < _STALLED * remaining
 
         found = relax(pair, self.space, watch)
@@ -142,9 +140,26 @@ class PiecesStart:
             for case, own in enumerate(self.nodal):
                 own -= self.work(case, mean)[0]
 
+    def _numbers(self, voxels: Voxels) -> np.ndarray:
+        return (
+            np.arange(voxels.start, voxels.stop)
+            if isinstance(voxels, slice)
+            else voxels.astype(int)
+        )
+
+    def corner_unknowns(self, voxels: Voxels) -> np.ndarray:
+        """(voxels, 2^d) in Basix order, or -1 on a side where u_H is given."""
+        numbers = self._numbers(voxels)
+        found = np.empty((len(numbers), len(self.corners)), dtype=np.int32)
+        call("corner_unknowns", self.space.struct, len(numbers), numbers, found)
+        return found
+
     def corner_values(self, case: int, voxels: Voxels) -> np.ndarray:
         """(voxels, 2^d) of u_H less its affine part."""
-        return self.space.project(self.nodal[case], voxels, self.corner_table)
+        unknowns = self.corner_unknowns(voxels)
+        values = np.zeros(unknowns.shape)
+        values[unknowns >= 0] = self.nodal[case, unknowns[unknowns >= 0]]
+        return values
 
     def work(self, case: int, data: LatticeLoad) -> np.ndarray:
         """Of a source and Neumann data on u_H, and the sum of its terms' sizes. Collective."""
@@ -164,31 +179,24 @@ class PiecesStart:
 
     def face_fluxes(self, case: int, places: np.ndarray) -> np.ndarray:
         """(voxels, 2 d) through the faces below and above, axis by axis."""
-        fluxes, strides = self.fluxes[case], self.lattice.blocks.strides
-        firsts = np.arange(len(strides)) * fluxes[0].size
-        return fluxes.reshape(-1).take(
-            places[:, None] + np.column_stack([firsts, firsts + strides]).ravel()
-        )
+        lattice = self.lattice
+        steps = np.outer(lattice.blocks.strides, [0, 1]).ravel()
+        slots = lattice.slots_of(places[:, None] + steps)
+        return self.fluxes[case].take(slots + np.arange(lattice.dim).repeat(2) * lattice.slots)
 
     def fields(self, voxels: Voxels, case: int | None = None) -> np.ndarray:
         """Those of `Pair`."""
-        lattice, places = self.lattice, self.lattice.places[voxels]
-        cases, (edges, gradients, fluxes) = len(self.loads), _tables(lattice.dim)
-        shape = len(places), lattice.dim, 2**lattice.dim
+        lattice, numbers, cases = self.lattice, self._numbers(voxels), len(self.loads)
+        shape = len(numbers), lattice.dim, len(self.corners)
         fields = np.empty((2 * cases if case is None else 1, *shape))
+        where = self.space.struct, lattice.struct, len(numbers), numbers
+        conductances, given = lattice.conductance.diagonal(voxels), library().NEITHER
+        if case is None:
+            given = library().FLUX if self.given == "flux" else library().DRIVING
         for at, own in enumerate(range(cases) if case is None else [case]):
-            differences, gradient = (
-                self.corner_values(own, voxels) @ edges,
-                self.loads[own].gradient,
-            )
-            for axis in np.flatnonzero(gradient):
-                along = differences.reshape(*shape[:2], shape[2] // 2)[:, axis]
-                along += gradient[axis] * lattice.voxel_sizes(voxels)[:, [axis]]
-            driving = lattice.conductance.times((differences @ gradients).reshape(shape), voxels)
-            flux = (self.face_fluxes(own, places) @ fluxes).reshape(shape)
-            np.subtract(flux, driving, out=fields[at])
-            if case is None:
-                fields[cases + at] = flux if self.given == "flux" else driving
+            rises = lattice.rises(self.loads[own].gradient, voxels)
+            pair = self.nodal[own], self.fluxes[own], rises, conductances
+            call("start_fields", *where, *pair, given, fields[at], fields[cases + at :][:1])
         return fields
 
     def norm_without_layers(self) -> float:
@@ -263,21 +271,6 @@ class PiecesStart:
             return lifting(lambda own: self._two_point(case, own) - self.corner_values(case, own))
         if self._links is None:
             return space.zeros()
-        return -(self._flows[case].links @ self._links.curls(space))
-
-
-@cache
-def _tables(dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From corners to differences along the edges, from those to a gradient's Legendre
-    coefficients, and from the faces to a flux's. No axis gets the rounding of another."""
-    corners, edges, gradients, fluxes = np.arange(2**dim)[:, None] >> np.arange(dim) & 1, [], [], []
-    for axis in range(dim):
-        for lower in np.flatnonzero(corners[:, axis] == 0):
-            edges.append(np.eye(2**dim)[lower + 2**axis] - np.eye(2**dim)[lower])
-            factors = [_HATS[end] for end in corners[lower]]
-            factors[axis] = np.array([1, 0])
-            gradients.append(reduce(np.kron, factors, np.eye(dim)[axis]))
-        for end in (0, 1):
-            factors = [_HATS[end] if a == axis else np.array([1, 0]) for a in range(dim)]
-            fluxes.append(reduce(np.kron, factors, np.eye(dim)[axis]))
-    return np.transpose(edges), np.array(gradients), np.array(fluxes)
+        return -np.concatenate(
+            space.shares(self._flows[case].links @ self._links.curls(space.whole))
+        )

@@ -53,7 +53,8 @@ def check(config: Config, comm: MPI.Intracomm) -> list[str]:
             own = forecast_run(problem, comm.size) if comm.rank == comm.size - 1 else None
         cost = comm.bcast(own, root=comm.size - 1)
         lines, warnings = _describe(problem, method, cost, comm.size), problem.warnings
-    if not (medium.has_voids and config.upscale.conditions == "flux"):  # which `upscale` refuses
+    # `upscale` refuses to drive a flux into voids.
+    if not ((medium.least or medium).has_voids and config.upscale.conditions == "flux"):
         if isinstance(medium, VoxelMedium) and method.name == "voxels":
             estimates.append(voxel_estimate(medium, upscale_cases(config, medium), comm.size))
         lines += on_root(
@@ -66,6 +67,8 @@ def check(config: Config, comm: MPI.Intracomm) -> list[str]:
 
 def _is_for_upscale_alone(config: Config, medium: Medium) -> bool:
     """Closed pores cannot take the default source, nor the voxel method all of a run's data."""
+    if medium.least is not None:
+        return True
     has_data = bool({"source", "boundary"} & set(config.raw))
     if config.method == "voxels":
         return "upscale" in config.raw or not has_data
@@ -129,6 +132,8 @@ def _describe_upscaling(
     else:
         return []
     label = "cost of `msfem upscale`"
+    if medium.least is not None:  # the two ends of its ranges are solved in turn
+        cost = replace(cost, seconds=2 * cost.seconds)
     if blocks:
         count, seconds = prod(blocks), forecast_blocks(config, medium, blocks, ranks * cost.seconds)
         cost = replace(cost, seconds=cost.seconds + seconds / min(ranks, count))

@@ -24,9 +24,9 @@ class Links:
     """Those whose edge lies on a voxel of this rank's block.
 
     Attributes:
-        ends: (2, n) places in the padded block. A positive flux runs from the first to the second.
+        ends: (2, n) slots. A positive flux runs from the first to the second.
         transmissibility: (n,).
-        routes: (n, d * padded) the flux through each face, for a unit flux through each link.
+        routes: For each axis, (n, slots) fluxes through the faces, for a unit one in each link.
     """
 
     def __init__(self, lattice: Lattice, contacts: Contacts) -> None:
@@ -56,15 +56,18 @@ class Links:
             ends.append([near - step_a, far])
             strengths.append(1 / resistance)
             (first, second), sign = np.array(poor) / sum(poor), 2 * low - 1
-            across_a, across_b = (c * lattice.conducting.size for c in (a, b))
-            faces.append(
-                [across_a + near, across_b + vertex, across_b + vertex - step_a, across_a + far]
-            )
+            slots = lattice.slots_of(np.array([near, vertex, vertex - step_a, far]))
+            faces.append(list(slots + np.array([[a], [b], [b], [a]]) * lattice.slots))
             shares.append([first, sign * first, sign * second, second])
             streams = np.array([-sign * first, sign * second])
             self._edges.append((axis, sites, [*streams, *np.where(low, streams[::-1], streams)]))
-        self.ends, self.transmissibility = np.hstack(ends), np.concatenate(strengths)
-        self.routes = _by_link(faces, shares, lattice.dim * lattice.conducting.size)
+        self._places, self.transmissibility = np.hstack(ends), np.concatenate(strengths)
+        self.ends = lattice.slots_of(self._places)
+        routes = _by_link(faces, shares, lattice.dim * lattice.slots)
+        self.routes = [
+            routes[:, axis * lattice.slots : (axis + 1) * lattice.slots]
+            for axis in range(lattice.dim)
+        ]
 
     def curls(self, space: Space) -> csr_array:
         """(n, unknowns) what each link's unit flux has in a space of fluxes beside its `routes`."""
@@ -81,8 +84,8 @@ class Links:
 
     @cached_property
     def own(self) -> tuple[np.ndarray, np.ndarray]:
-        """(m, 2) each end that is this rank's voxel, with the other's place; and (m,) links."""
-        places, ends = self._lattice.places, self.ends.ravel()
+        """(m, 2) each end that is this rank's voxel, with the other's slot; and (m,) links."""
+        places, ends = self._lattice.places, self._places.ravel()
         at = np.flatnonzero(np.isin(ends, places))
         others = self.ends[::-1].ravel()[at]
         return np.column_stack([np.searchsorted(places, ends[at]), others]), at % max(

@@ -32,14 +32,12 @@ class Lifting:
         for at in (*shapes.hats, *range(len(shapes.regular), len(shapes.functions))):
             corner, row = shapes.functions[at].corner, shapes.rows[at]
             self._table[corner, :, row] = space.tables[:, row, hats[corner]] / space.unit
-        self._of_sites = np.zeros(0, dtype=int)
-        if space.contacts is not None:
-            self._of_sites = space.numbering.hat_unknowns(space.contacts.vertices)
+        self._of_sites = space.numbering.hats_of_sites()
 
     def __call__(self, values: Callable[[slice], np.ndarray]) -> np.ndarray:
         """`values` gives (voxels, 2^d) of them, or (voxels, 1) for all corners alike."""
         space, (load, found) = self._space, self._space.zeros(2)
-        for chunk in space.lattice.chunks():
+        for chunk in space.chunks():
             own = values(chunk)[:, :, None] * space.metric.weights[chunk, None]
             table = self._table if own.shape[1] > 1 else self._table.sum(axis=0)
             space.add_load(
@@ -70,7 +68,7 @@ def direction(
     lattice, links = space.lattice, network.links
     if space.side == "potential":
         lifting = Lifting(space, precondition)
-        drive = Drive([0.0] * lattice.dim, source=lifting.transposed(r) * space.unit)
+        drive = Drive([None] * lattice.dim, source=lifting.transposed(r) * space.unit)
         phi = network.potential(drive, _POTENTIAL_TOLERANCE)
         return lifting(lambda chunk: phi[chunk, None])
     forces, curls = _on_faces(space, r), links and links.curls(space)
@@ -91,16 +89,16 @@ def rebalance(space: Space, network: TwoPoint, x: np.ndarray) -> float:
 
 
 def _on_faces(space: Space, x: np.ndarray) -> np.ndarray:
-    """(d, *padded) with the halo. Collective."""
-    found = np.zeros((space.lattice.dim, *space.lattice.blocks.padded))
-    for own, (places, unknowns) in zip(found, space.faces, strict=True):
-        own.reshape(-1)[places] = x[unknowns]
-        space.lattice.blocks.fill_halo(own)
+    """(d, slots) with the halo. Collective."""
+    found = np.zeros((space.lattice.dim, space.lattice.slots))
+    for own, (slots, unknowns) in zip(found, space.faces, strict=True):
+        own[slots] = x[unknowns]
+        space.lattice.fill_halo(own)
     return found
 
 
 def _from_faces(space: Space, fluxes: np.ndarray, x: np.ndarray) -> None:
     """Collective."""
-    for own, (places, unknowns) in zip(fluxes, space.faces, strict=True):
-        space.lattice.blocks.fill_halo(own)
-        x[unknowns] = own.reshape(-1)[places]
+    for own, (slots, unknowns) in zip(fluxes, space.faces, strict=True):
+        space.lattice.fill_halo(own)
+        x[unknowns] = own[slots]

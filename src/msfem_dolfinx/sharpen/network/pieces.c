@@ -1,98 +1,65 @@
-/* Two-point fluxes between voxels, and the pieces that make their coarse space. */
-#include "kernels.h"
+/* The pieces that make the network's coarse space, and the trees within them. */
+#include "links.h"
 
 enum { OUTSIDE = -1, WAITING = -2 };
-enum { MOST_NEIGHBOURS = 6 * 64 }; /* of a piece: one for each face in a brick of 4^3 voxels */
+/* Voxels along a brick. With more, the sweeps between the coarse solves need more iterations. */
+enum { BRICK = 4, IN_BRICK = BRICK * BRICK * BRICK };
+enum { MOST_NEIGHBOURS = 6 * IN_BRICK }; /* of a piece: one for each face in its brick */
 
-/* Link 2 a is the face below a place along the axis a, and link 2 a + 1 the one above. */
-INLINE Index beyond(const Grid *grid, Index place, int link) {
-  return place + (link & 1 ? 1 : -1) * grid->strides[link / 2];
-}
-INLINE Index face_of(const Grid *grid, Index place, int link) {
-  return link / 2 * grid->size + place + (link & 1) * grid->strides[link / 2];
-}
-
-/* q = K p, the sum of T (p - p beyond) over a voxel's links. Returns this rank's share of p . q. */
-double two_point_product(const Grid *grid, const double *p, double *q) {
-  double energy = 0;
-  for (Index voxel = 0; voxel < grid->voxels; voxel++) {
-    Index at = grid->places[voxel];
-    double outflow = 0;
-    for (Index axis = 0; axis < grid->dim; axis++) {
-      const double *faces = grid->transmissibility + axis * grid->size + at;
-      Index step = grid->strides[axis];
-      outflow += faces[0] * (p[at] - p[at - step]) + faces[step] * (p[at] - p[at + step]);
-    }
-    q[voxel] = outflow;
-    energy += outflow * p[at];
-  }
-  for (Index link = 0; link < grid->contacts; link++) {
-    Index voxel = grid->contact_ends[2 * link], other = grid->contact_ends[2 * link + 1];
-    double own = p[grid->places[voxel]];
-    double outflow = grid->contact_transmissibility[link] * (own - p[other]);
-    q[voxel] += outflow;
-    energy += outflow * own;
-  }
-  return energy;
-}
-
-/* r -= alpha q, and adds its sums over the `count` pieces. Returns r . D^-1 r. */
-double two_point_residual(Index n, const int32_t *pieces, const double *inverse, double alpha,
-                          const double *q, double *r, Index count, double *sums) {
-  double square = 0;
-  for (Index voxel = 0; voxel < n; voxel++) {
-    double residual = r[voxel] - alpha * q[voxel];
-    r[voxel] = residual;
-    sums[pieces[voxel]] += residual;
-    square += residual * residual * inverse[voxel];
-  }
-  return square;
-}
-
-/* x += alpha p, then p = D^-1 r + the coarse solution + beta p. */
-void two_point_direction(const Grid *grid, const int32_t *pieces, const double *inverse,
-                         const double *r, Index count, const double *coarse, double alpha,
-                         double beta, double *x, double *p) {
-  for (Index voxel = 0; voxel < grid->voxels; voxel++) {
-    double *own = p + grid->places[voxel];
-    x[voxel] += alpha * *own;
-    *own = inverse[voxel] * r[voxel] + coarse[pieces[voxel]] + beta * *own;
-  }
+/* Lists the conducting voxels of a brick, and returns their number. `counts` are the block's. */
+static int list_brick(const Lattice *lattice, const int32_t *voxel_in, const Index counts[3],
+                      const Index strides[3], const Index first[3], int32_t *voxels) {
+  int listed = 0;
+  for (Index i = first[0]; i < smaller(first[0] + BRICK, counts[0]); i++)
+    for (Index j = first[1]; j < smaller(first[1] + BRICK, counts[1]); j++)
+      for (Index k = first[2]; k < smaller(first[2] + BRICK, counts[2]); k++) {
+        Index place = (i + 1) * strides[0] + (j + 1) * strides[1] + (k + 1) * strides[2];
+        voxels[listed] = voxel_in[lattice->slot_at[place]];
+        listed += voxels[listed] != OUTSIDE;
+      }
+  return listed;
 }
 
 /* The best conductor of a brick that is in no piece yet, or OUTSIDE. */
-static int32_t next_seed(const int32_t *brick, Index width, const int32_t *pieces,
+static int32_t next_seed(const int32_t *brick, int count, const int32_t *pieces,
                          const double *strongest) {
   int32_t seed = OUTSIDE;
-  for (const int32_t *voxel = brick; voxel < brick + width; voxel++) {
-    if (*voxel == OUTSIDE || pieces[*voxel] != WAITING) continue;
-    if (seed == OUTSIDE || strongest[*voxel] > strongest[seed]) seed = *voxel;
-  }
+  for (const int32_t *voxel = brick; voxel < brick + count; voxel++)
+    if (pieces[*voxel] == WAITING && (seed == OUTSIDE || strongest[*voxel] > strongest[seed]))
+      seed = *voxel;
   return seed;
 }
 
 /* Grows pieces within each brick, from its best conductors down. A voxel joins across a link that
    has at least `share` of its strongest one's transmissibility. Returns the number of pieces.
 
-   `bricks` has voxels, or OUTSIDE; `voxel_at` is OUTSIDE in voids and in the halo. `order` lists
-   the voxels piece by piece, each after its parent, and `stems` is the link to that. */
-Index grow_pieces(const Grid *grid, Index count, Index width, const int32_t *bricks,
-                  const int32_t *voxel_at, const double *strongest, double share, int32_t *pieces,
-                  int32_t *order, int32_t *parents, int8_t *stems) {
-  Index piece = 0, listed = 0, visited = 0;
-  for (const int32_t *brick = bricks; brick < bricks + count * width; brick += width) {
-    for (Index i = 0; i < width; i++)
-      if (brick[i] != OUTSIDE) pieces[brick[i]] = WAITING;
-    for (int32_t seed; (seed = next_seed(brick, width, pieces, strongest)) != OUTSIDE; piece++) {
-      pieces[seed] = piece;
+   `voxel_in` is OUTSIDE in voids and in the halo. `order` lists the voxels piece by piece, each
+   after its parent, and `stems` is the link to that. */
+Index grow_pieces(const Grid *grid, const int32_t *voxel_in, const double *strongest, double share,
+                  int32_t *pieces, int32_t *order, int32_t *parents, int8_t *stems) {
+  const Lattice lattice = *grid->lattice;
+  Index counts[3] = {1, 1, 1}, strides[3] = {0}, bricks[3], piece = 0, listed = 0, visited = 0;
+  for (Index axis = 0; axis < lattice.dim; axis++) {
+    strides[axis] = lattice.strides[axis];
+    counts[axis] = (axis ? strides[axis - 1] : lattice.size) / strides[axis] - 2;
+  }
+  for (int axis = 0; axis < 3; axis++) bricks[axis] = (counts[axis] + BRICK - 1) / BRICK;
+  for (Index at = 0; at < bricks[0] * bricks[1] * bricks[2]; at++) {
+    Index first[3] = {at / bricks[2] / bricks[1] * BRICK, at / bricks[2] % bricks[1] * BRICK,
+                      at % bricks[2] * BRICK};
+    int32_t brick[IN_BRICK], seed;
+    int count = list_brick(&lattice, voxel_in, counts, strides, first, brick);
+    for (int i = 0; i < count; i++) pieces[brick[i]] = WAITING;
+    for (Index end = listed + count; listed < end; piece++) {
+      pieces[seed = next_seed(brick, count, pieces, strongest)] = piece;
       parents[seed] = OUTSIDE;
       order[listed++] = seed;
-      for (; visited < listed; visited++) {
-        Index place = grid->places[order[visited]];
-        for (int link = 0; link < 2 * grid->dim; link++) {
-          int32_t voxel = voxel_at[beyond(grid, place, link)];
+      for (; visited < listed && listed < end; visited++) {
+        Index place = lattice.places[order[visited]];
+        for (int link = 0; link < 2 * lattice.dim; link++) {
+          int32_t voxel = voxel_in[beyond(&lattice, place, link)];
           if (voxel == OUTSIDE || pieces[voxel] != WAITING) continue;
-          if (grid->transmissibility[face_of(grid, place, link)] < share * strongest[voxel])
+          if (grid->transmissibility[face_of(&lattice, place, link)] < share * strongest[voxel])
             continue;
           pieces[voxel] = piece;
           parents[voxel] = order[visited];
@@ -100,6 +67,7 @@ Index grow_pieces(const Grid *grid, Index count, Index width, const int32_t *bri
           order[listed++] = voxel;
         }
       }
+      visited = listed;
     }
   }
   return piece;
@@ -107,19 +75,20 @@ Index grow_pieces(const Grid *grid, Index count, Index width, const int32_t *bri
 
 /* The links from each piece to the others, and to OUTSIDE: their summed transmissibility, and the
    strongest face as 2 * index + whether it lies above. Returns their number, but writes only those
-   that there is room for. `labels` is the padded block of global piece numbers. */
+   that there is room for. `labels` has the global number of each slot's piece. */
 Index link_pieces(const Grid *grid, const int32_t *order, const int32_t *labels, Index room,
                   int32_t *ends, double *sums, Index *faces) {
+  const Lattice lattice = *grid->lattice;
   const double *transmissibility = grid->transmissibility;
   int32_t neighbours[MOST_NEIGHBOURS], own = OUTSIDE;
   Index count = 0, first = 0; /* links so far, and the first of this piece */
   for (Index at = 0; at < grid->voxels; at++) {
-    Index place = grid->places[order[at]];
-    if (labels[place] != own) first = count;
-    own = labels[place];
-    for (int link = 0; link < 2 * grid->dim; link++) {
-      int32_t other = labels[beyond(grid, place, link)];
-      Index face = face_of(grid, place, link), found = first;
+    Index place = lattice.places[order[at]];
+    if (labels[lattice.slot_at[place]] != own) first = count;
+    own = labels[lattice.slot_at[place]];
+    for (int link = 0; link < 2 * lattice.dim; link++) {
+      int32_t other = labels[beyond(&lattice, place, link)];
+      Index face = face_of(&lattice, place, link), found = first;
       if (other == own || !(transmissibility[face] > 0)) continue;
       while (found < count && neighbours[found - first] != other) found++;
       if (found - first == MOST_NEIGHBOURS) return OUT_OF_RANGE;
@@ -137,8 +106,18 @@ Index link_pieces(const Grid *grid, const int32_t *order, const int32_t *labels,
   return count;
 }
 
-/* Replaces each node's value by the sum over its subtree. `order` has parents before children. */
-void sum_subtrees(Index n, const int32_t *order, const int32_t *parents, double *values) {
-  for (Index i = n - 1; i >= 0; i--)
-    if (parents[order[i]] >= 0) values[parents[order[i]]] += values[order[i]];
+/* Sends each voxel's excess outflow to the seed of its piece, by adding to the fluxes through the
+   stems. Returns the energy of what it adds. */
+double carry_to_seeds(const Grid *grid, const int32_t *order, const int32_t *parents,
+                      const int8_t *stems, double *excess, double *fluxes) {
+  double energy = 0;
+  for (Index at = grid->voxels - 1; at >= 0; at--) {
+    Index voxel = order[at];
+    if (parents[voxel] == OUTSIDE) continue;
+    Index face = face_of(grid->lattice, grid->lattice->places[voxel], stems[voxel]);
+    excess[parents[voxel]] += excess[voxel];
+    fluxes[face] += (1 - 2 * (stems[voxel] & 1)) * excess[voxel];
+    energy += excess[voxel] / grid->transmissibility[face] * excess[voxel];
+  }
+  return energy;
 }

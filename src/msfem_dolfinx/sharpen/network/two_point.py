@@ -33,13 +33,13 @@ class Drive:
     """What drives the network. Beyond a Dirichlet side or a Robin layer phi is zero.
 
     Attributes:
-        forces: For each axis, that of the face below each place, broadcast to the padded block.
+        forces: For each axis, those of the faces by slot, or None.
         link_forces: What the links have beside the forces of their routes.
         inflows: Through faces that have no transmissibility, as s . n over the whole face.
         source: (n,) over each whole voxel.
     """
 
-    forces: Sequence[np.ndarray | float]
+    forces: Sequence[np.ndarray | None]
     link_forces: np.ndarray | float = 0.0
     inflows: Sequence[tuple[Faces, np.ndarray]] = ()
     source: np.ndarray | float = 0.0
@@ -47,7 +47,7 @@ class Drive:
 
 @dataclass
 class Flow:
-    """(n,) phi, (d, *padded) fluxes through the face below each place, and the links' share."""
+    """(n,) phi, (d, slots) fluxes through the faces, and the links' share."""
 
     phi: np.ndarray
     fluxes: np.ndarray
@@ -65,22 +65,11 @@ class TwoPoint:
     def __init__(
         self, sides: Sides, contacts: Contacts | None, poll: Callable[[], None] = lambda: None
     ) -> None:
-        lattice, blocks = sides.lattice, sides.lattice.blocks
+        lattice = sides.lattice
         self.lattice, self._poll = lattice, poll
-        transmissibility = np.zeros((lattice.dim, *blocks.padded))
+        transmissibility = np.zeros((lattice.dim, lattice.slots))
         for axis, faces in enumerate(transmissibility):
-            halves = lattice.spread(2 * lattice.conductance.along(axis))
-            for end in np.flatnonzero(sides.held("potential")[axis]).tolist():
-                if blocks.on_boundary(axis, end):
-                    halves[blocks.plane(axis, -end)] = np.inf
-            for own, conductances in sides.layers:
-                if own.axis == axis:
-                    beyond = lattice.places[own.voxels] + (2 * own.end - 1) * blocks.strides[axis]
-                    halves.reshape(-1)[beyond] = conductances
-            with np.errstate(divide="ignore"):
-                np.divide(1, halves, out=halves)
-                above, below = self._sides(axis)
-                faces[above] = 1 / (halves[above] + halves[below])
+            call("in_series", lattice.struct, axis, _half_resistances(sides, axis), faces)
         self.links = Links(lattice, contacts) if contacts and contacts.powers else None
         # The tree has no links, and a poor voxel's faces conduct about p times as well.
         self._margin = min(10 * contacts.powers[0], 1) if contacts and contacts.powers else 1
@@ -90,16 +79,9 @@ class TwoPoint:
     def close(self) -> None:
         self._coarse.destroy()
 
-    def _sides(self, axis: int) -> tuple[tuple[slice, ...], ...]:
-        """The voxels above and below the block's faces across an axis."""
-        inner = self.lattice.blocks.inner
-        return tuple(
-            (*inner[:axis], along, *inner[axis + 1 :]) for along in (slice(1, None), slice(0, -1))
-        )
-
-    def solve(self, drive: Drive, tolerance: float = _TOLERANCE) -> Flow:
+    def solve(self, drive: Drive, tolerance: float | None = None) -> Flow:
         """The fluxes balance the source to rounding, whatever the tolerance."""
-        flow = self._relax(drive, tolerance * self._margin)
+        flow = self._relax(drive, (tolerance or _TOLERANCE) * self._margin)
         self.pieces.balance(flow.fluxes, drive.source)
         return flow
 
@@ -108,40 +90,38 @@ class TwoPoint:
 
     def _relax(self, drive: Drive, tolerance: float) -> Flow:
         lattice, pieces = self.lattice, self.pieces
-        flow = Flow(
-            np.zeros(len(lattice.places)), np.zeros_like(pieces.transmissibility), np.zeros(0)
-        )
+        flow = Flow(np.zeros(len(lattice.places)), np.zeros(0), np.zeros(0))
         self._set_fluxes(flow, drive)
         for _ in range(_ROUNDS):
-            excess = pieces.outflow(flow.fluxes) + drive.source
+            excess, flow.fluxes = pieces.outflow(flow.fluxes, drive.source), np.zeros(0)
             square, is_unfinished = self._iterate(flow, excess, tolerance)
+            del excess
             self._set_fluxes(flow, drive)
             if not is_unfinished and square <= 2 * tolerance * flow.energy:
                 break
         return flow
 
     def _set_fluxes(self, flow: Flow, drive: Drive) -> None:
-        lattice, blocks = self.lattice, self.lattice.blocks
-        padded, energy = lattice.spread(flow.phi), 0.0
-        forces = [np.broadcast_to(force, blocks.padded) for force in drive.forces]
-        for axis, faces in enumerate(flow.fluxes):
-            above, below = self._sides(axis)
-            drops = padded[above] - padded[below] + forces[axis][above]
-            faces[above] = flux = self.pieces.transmissibility[axis][above] * drops
-            if not blocks.on_boundary(axis, 1):
-                drops[blocks.plane(axis, -1)] = 0  # the rank above counts these faces
-            energy += np.vdot(flux, drops)
+        lattice, blocks, pieces = self.lattice, self.lattice.blocks, self.pieces
+        phi, energy = lattice.spread(flow.phi), 0.0
+        flow.fluxes = np.zeros(pieces.transmissibility.shape)
+        for axis, (faces, forces) in enumerate(zip(flow.fluxes, drive.forces, strict=True)):
+            given = forces is not None, np.zeros(0) if forces is None else forces
+            energy += call("two_point_fluxes", pieces.grid, axis, phi, *given, faces)
+            if blocks.on_boundary(axis, 1):
+                top = (top := lattice.plane(axis, -1))[faces[top] != 0]
+                energy += faces[top] / pieces.transmissibility[axis, top] @ faces[top]
         for own, inflow in drive.inflows:
-            at = lattice.places[own.voxels] + own.end * blocks.strides[own.axis]
-            flow.fluxes[own.axis].reshape(-1)[at] = (2 * own.end - 1) * inflow
+            flow.fluxes[own.axis, own.slots(lattice)] = (2 * own.end - 1) * inflow
         if (links := self.links) is not None:
-            drops = np.diff(padded.reshape(-1)[links.ends], axis=0)[0]
-            drops += links.routes @ np.ravel(forces) + drive.link_forces
+            drops = np.diff(phi[links.ends], axis=0)[0] + drive.link_forces
+            for routes, forces in zip(links.routes, drive.forces, strict=True):
+                drops += 0 if forces is None else routes @ forces
             flow.links = links.transmissibility * drops
             energy += (flow.links * drops)[links.own[1]].sum() / 2
-            flow.fluxes += (flow.links @ links.routes).reshape(flow.fluxes.shape)
-            for faces in flow.fluxes:
-                blocks.fill_halo(faces)  # so that a shared face has one value, to the last bit
+            for faces, routes in zip(flow.fluxes, links.routes, strict=True):
+                faces += flow.links @ routes
+                lattice.fill_halo(faces)  # so that a shared face has one value, to the last bit
         flow.energy = lattice.comm.allreduce(float(energy))
 
     def _iterate(self, flow: Flow, r: np.ndarray, tolerance: float) -> tuple[float, bool]:
@@ -150,9 +130,9 @@ class TwoPoint:
         A step's gain comes off the energy of what the forces drive, and adds to that of the rest.
         """
         lattice, pieces, comm = self.lattice, self.pieces, self.lattice.comm
-        diagonal, unit, x, energy = pieces.diagonal, lattice.extremes[1], flow.phi, flow.energy
-        inverse = np.divide(1, diagonal, np.zeros_like(diagonal), where=diagonal > 0)
-        p, q = np.zeros(lattice.blocks.padded), np.zeros_like(x)
+        inverse, unit, x, energy = pieces.diagonal(), lattice.extremes[1], flow.phi, flow.energy
+        np.divide(1, inverse, inverse, where=inverse > 0)
+        p, q = np.zeros(lattice.slots), np.zeros_like(x)
         sums, coarse = np.zeros((2, pieces.count))
         vectors = [
             PETSc.Vec().createWithArray(array, (pieces.count, pieces.size), comm=comm)
@@ -170,7 +150,7 @@ class TwoPoint:
         def turn(alpha: float, beta: float) -> None:
             given = pieces.grid, pieces.of_voxel, inverse, r, pieces.count, coarse
             call("two_point_direction", *given, alpha, beta, x, p)
-            lattice.blocks.fill_halo(p)
+            lattice.fill_halo(p)
 
         first = square = precondition(0.0)
         turn(0.0, 0.0)
@@ -188,3 +168,18 @@ class TwoPoint:
         for vector in vectors:
             vector.destroy()
         return square, bool(first > 0 and square <= _ROUND * first)
+
+
+def _half_resistances(sides: Sides, axis: int) -> np.ndarray:
+    """By slot, of half a voxel along an axis, or of what lies beyond a side. Collective."""
+    lattice = sides.lattice
+    halves = lattice.spread(2 * lattice.conductance.along(axis))
+    for end in np.flatnonzero(sides.held("potential")[axis]).tolist():
+        if lattice.blocks.on_boundary(axis, end):
+            halves[lattice.plane(axis, -end)] = np.inf
+    for own, conductances in sides.layers:
+        if own.axis == axis:
+            beyond = lattice.places[own.voxels] + (2 * own.end - 1) * lattice.blocks.strides[axis]
+            halves[lattice.slots_of(beyond)] = conductances
+    with np.errstate(divide="ignore"):
+        return np.divide(1, halves, out=halves)

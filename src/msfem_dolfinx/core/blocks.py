@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from math import prod
 
 import numpy as np
 from mpi4py import MPI
 
 type Plane = tuple[slice | int, ...] | np.ndarray
+type Ranges = tuple[slice, ...]
 
 _HALO_TAG = 4720
 
@@ -21,6 +22,7 @@ class Blocks:
 
     Args:
         grain: Blocks are cut at multiples of so many voxels.
+        slowest: The axis that is cut first, so that a rank reads few of a file's pages.
 
     Attributes:
         ranges: The block's voxels along each axis.
@@ -29,12 +31,17 @@ class Blocks:
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, shape: Sequence[int], periodic: bool, grain: int = 1
+        self,
+        comm: MPI.Intracomm,
+        shape: Sequence[int],
+        periodic: bool,
+        grain: int = 1,
+        slowest: int = 0,
     ) -> None:
         self.comm, self.shape, self.periodic = comm, tuple(shape), periodic
         self.dim = len(shape)
         grains = [-(-n // grain) for n in shape]
-        self._counts = _block_counts(comm.size, grains)
+        self._counts = _block_counts(comm.size, grains, slowest)
         self._cuts = [
             np.minimum(np.arange(count + 1) * n // count * grain, voxels)
             for count, n, voxels in zip(self._counts, grains, shape, strict=True)
@@ -71,27 +78,35 @@ class Blocks:
     def plane(self, axis: int, index: int | slice) -> tuple[slice | int, ...]:
         return (*(slice(None),) * axis, index)
 
-    def fill_halo(self, array: np.ndarray) -> None:
-        """Copy the neighbours' voxels. Beyond the lattice the halo stays as it is. Collective."""
+    def fill_halo(self, array: np.ndarray, places: np.ndarray | None = None) -> None:
+        """Copy the neighbours' voxels. Beyond the lattice the halo stays as it is. Collective.
+
+        Args:
+            places: The padded block of indices into the array, if that is not the block itself.
+        """
+
+        def plane(axis: int, index: int) -> Plane:
+            return self.plane(axis, index) if places is None else places[self.plane(axis, index)]
+
         for axis in range(self.dim):
-            ends = self.plane(axis, 1), self.plane(axis, -2)
-            for end, arrived in self._swap(array, axis, ends):
-                array[self.plane(axis, -end)] = arrived
+            sent = {end: array[plane(axis, 1 - 3 * end)] for end in self.shared_ends(axis)}
+            for end, arrived in self.swap(axis, sent).items():
+                array[plane(axis, -end)] = arrived
 
     def add_shared(self, array: np.ndarray, axis: int, ends: Sequence[Plane]) -> None:
         """Add the neighbours' values of what lies on the block's two ends. Collective."""
-        for end, arrived in self._swap(array, axis, ends):
+        sent = {end: array[ends[end]] for end in self.shared_ends(axis)}
+        for end, arrived in self.swap(axis, sent).items():
             array[ends[end]] += arrived
 
-    def _swap(
-        self, array: np.ndarray, axis: int, ends: Sequence[Plane]
-    ) -> list[tuple[int, np.ndarray]]:
-        """What each neighbour along an axis has on the end that faces this block."""
-        sides = [end for end in (0, 1) if not self.on_boundary(axis, end)]
-        sent = {end: np.array(array[ends[end]], order="C") for end in sides}
-        arrived = [(end, np.empty_like(sent[end])) for end in sides]
-        requests = []
-        for end, buffer in arrived:
+    def shared_ends(self, axis: int) -> list[int]:
+        return [end for end in (0, 1) if not self.on_boundary(axis, end)]
+
+    def swap(self, axis: int, sent: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
+        """An array for each of the `shared_ends`, against the neighbour's of the same shape."""
+        sent = {end: np.asarray(own, order="C") for end, own in sent.items()}
+        arrived, requests = {end: np.empty_like(own) for end, own in sent.items()}, []
+        for end, buffer in arrived.items():
             rank = int(self._neighbours[axis, end])
             requests.append(self.comm.Irecv(buffer, rank, _HALO_TAG + 1 - end))
             requests.append(self.comm.Isend(sent[end], rank, _HALO_TAG + end))
@@ -99,7 +114,7 @@ class Blocks:
         return arrived
 
 
-def _block_counts(ranks: int, grains: Sequence[int]) -> tuple[int, ...]:
+def _block_counts(ranks: int, grains: Sequence[int], slowest: int = 0) -> tuple[int, ...]:
     """Blocks per axis: the largest as small as can be, and then with the least area of cuts."""
 
     def cost(counts: tuple[int, ...]) -> tuple[float, float, int]:
@@ -107,7 +122,7 @@ def _block_counts(ranks: int, grains: Sequence[int]) -> tuple[int, ...]:
         largest = prod(-(-n // count) for count, n in pairs)
         # A tenth more work matters less than the shape of the blocks.
         waste = max(largest * ranks / prod(grains), 1.1)
-        return waste, sum((count - 1) / n for count, n in pairs) / prod(counts), -counts[0]
+        return waste, sum((count - 1) / n for count, n in pairs) / prod(counts), -counts[slowest]
 
     fitting = (
         counts
