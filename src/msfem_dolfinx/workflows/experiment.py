@@ -34,7 +34,7 @@ from msfem_dolfinx.sharpen.bounds import Sharpened
 from msfem_dolfinx.sharpen.shapes import Side
 from msfem_dolfinx.sharpen.stage import Effort
 from msfem_dolfinx.voxels.fields import lattice_outcome
-from msfem_dolfinx.voxels.solution import VoxelQuestion, coefficient_means
+from msfem_dolfinx.voxels.solution import Lattices, VoxelQuestion, coefficient_means
 from msfem_dolfinx.voxels.start import PiecesStart
 from msfem_dolfinx.workflows.capacity import require_memory, require_room, voxel_estimate
 from msfem_dolfinx.workflows.fine_fields import create_outcome
@@ -96,9 +96,9 @@ class Experiment:
         )
 
     def by_voxels(
-        self, job: Job, tolerance: float | None, means: np.ndarray | None = None
+        self, job: Job, tolerance: float | None, lattices: Lattices, means: np.ndarray | None
     ) -> Upscaled:
-        """With the `means` that an earlier experiment found, if any. Collective."""
+        """With what earlier experiments on the sample left. Collective."""
         medium = self.domain.medium
         assert isinstance(medium, VoxelMedium)
         require_room(job.config, voxel_estimate(medium, len(self.driven), job.comm.size), job.comm)
@@ -118,6 +118,7 @@ class Experiment:
             np.eye(len(loads)),
             "flux" if by_flux else "potential",
             goal,
+            lattices,
         )
         solved = VoxelRefinement(job, question, tolerance).run()
         found = solved.solution

@@ -125,10 +125,11 @@ class PorousSample:
             self.conditions == "linear" and self.pieces.count(along)
         )
 
-    def carrying(self, axes: Sequence[int]) -> Domain:
+    def carrying(self, axes: Sequence[int], on_voxels: bool) -> Domain:
         """The domain with only the pieces that carry flux along these axes.
 
-        On the others u is constant, or not determined at all, and they add no energy.
+        On the others u is constant, or not determined at all, and they add no energy. The voxel
+        method asks about no more than a rank's own block.
         """
         pieces, names = self.pieces, [self.domain.medium.axes[axis] for axis in axes]
         if self.conditions == "linear":
@@ -137,7 +138,8 @@ class PorousSample:
             chosen = pieces.spans[:, list(axes)].any(axis=1)
         # The same pieces often span all directions.
         if self._carried is None or pieces.count(chosen != self._carried[0]):
-            self._carried = (chosen, *keep_pieces(self.domain, pieces, chosen))
+            region = pieces.blocks.ranges if on_voxels else None
+            self._carried = (chosen, *keep_pieces(self.domain, pieces, chosen, region))
         _, domain, dropped = self._carried
         if dropped.pieces:
             self._dropped.setdefault(dropped, []).extend(names)

@@ -110,7 +110,7 @@ def create_problem(
         opaque_robin=any(h.key is None for h in coefficients.values()),
     )
     require_anchor(config, mesh, boundary)
-    held, dropped = held_domain(config, comm, domain, boundary)
+    held, dropped = held_domain(config, comm, domain, boundary, elements if on_voxels else None)
     refuse_unheld_loads(comm, held.medium, load, boundary)
 
     is_store = command == "offline"  # which uses the config's own data only to adapt

@@ -22,6 +22,7 @@ from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.problem.voids import refuse_with_voids
 from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.results.summary import Answer, create_summary
+from msfem_dolfinx.voxels.solution import Lattices
 from msfem_dolfinx.workflows import between
 from msfem_dolfinx.workflows.capacity import require_room, voxel_estimate
 from msfem_dolfinx.workflows.experiment import Experiment, Upscaled, voxel_rounding
@@ -122,15 +123,16 @@ def _enclose(
     groups = [([axis], [axis]) for axis in solved] if conditions == "fixed" else [(driven, solved)]
     groups = groups if solved else []
 
-    runs: list[Upscaled] = []
+    runs, lattices = list[Upscaled](), Lattices()
     # Only the first load's fields are kept. Voxels solve it last, to have its memory till then.
     for group in groups[:: -1 if on_voxels else 1]:
         job.progress.note(f"along {', '.join(axes[axis] for axis in group[0])}:")
-        carrying = domain if porous is None else porous.carrying(group[0])
+        carrying = domain if porous is None else porous.carrying(group[0], on_voxels)
         experiment = Experiment(carrying, conditions, *group)
         if on_voxels:
             runs = [replace(run, outcome=None) for run in runs]
-            runs.insert(0, experiment.by_voxels(job, tolerance, runs[0].means if runs else None))
+            means = runs[0].means if runs else None
+            runs.insert(0, experiment.by_voxels(job, tolerance, lattices, means))
         else:
             runs.append(experiment.by_multiscale(job, start, tolerance))
 
