@@ -15,7 +15,7 @@ import msfem_dolfinx as msfem
 from msfem_dolfinx.config import load_config
 from msfem_dolfinx.media import create_medium
 from msfem_dolfinx.media.pieces import Pieces
-from msfem_dolfinx.sharpen import windows
+from msfem_dolfinx.sharpen import stage, windows
 from msfem_dolfinx.sharpen.corrections import measure, relax
 from msfem_dolfinx.sharpen.network.tree import GROUND, Graph, SpanningTree
 from msfem_dolfinx.sharpen.pair import Pair
@@ -63,8 +63,9 @@ def test_the_gains_of_the_windows_add_up(shape, periodic, side):
 
 def intervals(comm):
     """With contacts and voids: fixed, periodic, and a heated run with a Robin side."""
-    plane = {"coefficient": {"array": blobs((40, 96), 0)}, "method": "voxels"}
-    solid = {"coefficient": {"array": blobs((6, 7, 48), 1, (0, 1, 1))}, "method": "voxels"}
+    steps = {"method": "voxels", "estimator": {"sharpen": 8}}
+    plane = {"coefficient": {"array": blobs((40, 96), 0)}} | steps
+    solid = {"coefficient": {"array": blobs((6, 7, 48), 1, (0, 1, 1))}} | steps
     found = [
         msfem.upscale(medium | {"upscale": {"directions": ["x"], "conditions": kind}}, comm=comm)
         for medium, kind in ((plane, "fixed"), (solid, "periodic"))
@@ -73,8 +74,7 @@ def intervals(comm):
         "coefficient": {"array": blobs((40, 96), 0, (1, 5, 300))},
         "boundary": {"xmin": {"dirichlet": 0}, "ymax": {"robin": {"coefficient": 1, "ambient": 2}}},
         "quantities": {"all": {"mean": [[0, 0], [96, 40]]}},
-        "method": "voxels",
-    }
+    } | steps
     ends = [*(own.effective["xx"] for own in found), msfem.run(run, comm=comm).quantities["all"]]
     return np.array([[own["lower"], own["upper"]] for own in ends])
 
@@ -122,6 +122,22 @@ def mean_beside_dropped_pieces(comm):
     found = msfem.run(config | {"estimator": {"sharpen": 2}}, comm=comm)
     assert found.summary["method"] == "voxels"
     return [[own["lower"], own["upper"]] for own in found.quantities.values()]
+
+
+def test_a_loose_tolerance_takes_one_step_on_each_side_and_goes_on_if_it_must():
+    config = {"coefficient": {"array": blobs((70, 70), 4, (0, 1, 1))}}
+
+    def history(tolerance):
+        asked = {"upscale": {"directions": ["x"], "tolerance": tolerance}}
+        found = msfem.upscale(config | asked)
+        assert found.summary["converged"] and found.history[-1]["measure"] <= tolerance
+        return found.summary["sharpening"]["steps"], [own["measure"] for own in found.history]
+
+    steps, (width,) = history(0.5)
+    assert steps == 2
+    with patch.object(stage, "_ONE_STEP_LEAVES", 0):
+        steps, widths = history(0.7 * width)
+    assert steps > 2 and widths[0] == width > widths[1]
 
 
 def test_the_tree_is_the_strongest_one():

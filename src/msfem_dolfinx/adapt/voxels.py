@@ -60,7 +60,7 @@ class VoxelRefinement:
         return Growth(2**medium.dim, 2 * unsplit * voxels)
 
     def _sharpened(self, rounds: float) -> VoxelSolution:
-        job, effort = self._job, replace(self._effort, rounds=rounds)
+        job, effort = self._job, replace(self._effort, rounds=rounds, may_be_brief=True)
         with job.timed("online"):
             start = self._question.start(job.comm, self._split, self._poll)
         with job.timed("sharpening"):

@@ -7,11 +7,12 @@
 #include "kernels.h"
 
 enum { PLAIN, SINGULAR, KINDS };
-enum { BATCH = 16, MOST_CORNERS = 8, INDICES = 8, VECTOR_BYTES = 64 };
+enum { BATCH = 32, MOST_CORNERS = 8, INDICES = 16, PANEL = 7, VECTOR_BYTES = 64 };
 enum { MOST_IN_BLOCK = 256 }; /* what an offset in Space.site_entries can count */
 typedef int32_t Indices __attribute__((vector_size(4 * INDICES), aligned(4), may_alias));
 
 enum { SITE_PATTERN = 7, SITE_START, SITE_SIZE }; /* in Space.sites */
+enum { JOINED_PLAIN = MOST_CORNERS, JOINED_COUNT, JOINED_ENTRIES = 16 }; /* in Space.joined */
 
 /* One voxel's unknowns, and the rows of their functions. The `regular` ones come first, and lie
    within `width` of the tables. */
@@ -55,7 +56,7 @@ static Index start(Walk *walk, const Space *space, Index first, Index end, Index
   if (first < 0 || end > space->voxels || space->corners > MOST_CORNERS || !is_padded(space))
     return OUT_OF_RANGE;
   *walk = (Walk){.space = space, .first = first, .end = end};
-  walk->listed = space->corners * (KINDS * space->room + space->site_room);
+  walk->listed = space->joined_room + space->corners * space->site_room;
   Index listed = (BATCH + 1) * walk->listed, factors = larger(walk->listed, terms);
   Index results = larger(space->width, terms) + 2 * CACHE_LINE; /* aligned, and whole vectors */
   bool allocated = ALLOCATE(walk->dofs, listed) && ALLOCATE(walk->rows, listed) &&
@@ -64,64 +65,72 @@ static Index start(Walk *walk, const Space *space, Index first, Index end, Index
   return allocated ? DONE : finish(walk, OUT_OF_MEMORY);
 }
 
-/* One of Space.entries' lists, the unknown that its offsets start from, and where it goes. */
-typedef struct {
-  int32_t list, first_dof, target;
-} Copy;
-
-typedef struct {
-  Copy *next;
-  int32_t listed; /* unknowns, by the copies so far */
-} Plan;
-
-/* Plans the lists of one kind at the corners of the voxel at `place`. */
-INLINE void plan_corners(Plan *plan, const Space *space, int corners, Index place, int kind) {
-#pragma GCC unroll 8
-  for (int corner = 0; corner < corners; corner++) {
-    Index vertex = space->slot_at[place + space->shifts[corner]];
-    int32_t list = (KINDS * space->patterns[vertex] + kind) * corners + corner;
-    int32_t count = space->counts[list];
-    *plan->next = (Copy){list, space->starts[KINDS * vertex + kind], plan->listed};
-    plan->listed += count;
-    plan->next += kind == PLAIN || count > 0; /* most singular lists are empty */
+/* Writes the lists at the corners of a voxel with these patterns, one after the other. */
+static void join_lists(const Space *space, const int32_t *patterns, int32_t *joined) {
+  int count = 0;
+  for (int kind = 0; kind < KINDS; kind++) {
+    if (kind == SINGULAR) joined[JOINED_PLAIN] = count;
+    for (int corner = 0; corner < space->corners; corner++) {
+      Index list = (KINDS * patterns[corner] + kind) * space->corners + corner;
+      /* All of its room, since a loop of its own length would be mispredicted. */
+      for (int j = 0; j < space->room; j += INDICES)
+        *(Indices *)(joined + JOINED_ENTRIES + count + j) =
+            *(const Indices *)(space->entries + list * space->room + j);
+      count += space->counts[list];
+    }
   }
+  joined[JOINED_COUNT] = count;
+  memcpy(joined, patterns, MOST_CORNERS * sizeof *joined);
 }
 
-/* Copies all of a list's room, since a loop of its own length would be mispredicted. The next list
-   overwrites the excess. */
-INLINE void copy_list(Copy copy, const int32_t *lists, int room, int32_t *dofs, int32_t *rows) {
-  for (int j = 0; j < room; j += INDICES) {
-    Indices entries = *(const Indices *)(lists + (Index)copy.list * room + j);
-    *(Indices *)(dofs + copy.target + j) = copy.first_dof + (entries & 0xffff);
-    *(Indices *)(rows + copy.target + j) = entries >> 16;
-  }
+INLINE Indices picked(Indices values, Indices places) {
+#ifdef __clang__
+  Indices found;
+  for (int at = 0; at < INDICES; at++) found[at] = values[places[at] % INDICES];
+  return found;
+#else
+  return __builtin_shuffle(values, places);
+#endif
 }
 
-/* All copies are planned before any is made, so that no load waits for the address of a store. */
-INLINE void list_batch_of(int corners, int room, Walk *walk, Index first) {
+/* Real media have few combinations of patterns, so the joined lists are kept in a hash table. */
+INLINE void list_batch_of(int corners, Walk *walk, Index first) {
   const Space space = *walk->space;
-  int32_t *dofs = walk->dofs, *rows = walk->rows;
-  Copy copies[BATCH * KINDS * MOST_CORNERS];
-  Plan plan = {copies, 0};
-  for (Index at = 0, count = smaller(BATCH, walk->end - first); at < count; at++) {
-    int32_t place = space.places[first + at], begin = plan.listed;
-    plan_corners(&plan, &space, corners, place, PLAIN);
-    int32_t end_of_plain = plan.listed;
-    if (space.regular > space.plain) plan_corners(&plan, &space, corners, place, SINGULAR);
-    int width = plan.listed > end_of_plain ? space.regular_width : space.plain_width;
-    int listed = plan.listed - begin;
-    walk->batch[at] = (Voxel){listed, listed, width, dofs + begin, rows + begin};
+  int32_t patterns[BATCH][MOST_CORNERS] = {{0}}, starts[BATCH][MOST_CORNERS * KINDS] = {{0}};
+  int32_t *joined[BATCH], count = smaller(BATCH, walk->end - first);
+  for (int at = 0; at < count; at++) {
+    uint64_t hash = 0;
+#pragma GCC unroll 8
+    for (int corner = 0; corner < corners; corner++) {
+      Index vertex = space.slot_at[space.places[first + at] + space.shifts[corner]];
+      memcpy(starts[at] + KINDS * corner, space.starts + KINDS * vertex, KINDS * sizeof **starts);
+      hash = (hash << 7 | hash >> 57) + (patterns[at][corner] = space.patterns[vertex]);
+    }
+    Index row = (hash * 0x9E3779B97F4A7C15 >> 32) * space.joined_rows >> 32;
+    joined[at] = space.joined + row * space.joined_room;
+    for (int line = 0; line < 4; line++) __builtin_prefetch(joined[at] + line * INDICES);
+    Index ahead = space.places[smaller(first + at + AHEAD, space.voxels - 1)];
+    __builtin_prefetch(space.slot_at + ahead + space.shifts[corners - 1]);
+    __builtin_prefetch(space.slot_at + ahead + space.shifts[corners - 2]);
   }
-  for (const Copy *copy = copies; copy < plan.next; copy++)
-    copy_list(*copy, space.entries, room, dofs, rows);
+  int32_t *dofs = walk->dofs, *rows = walk->rows;
+  for (int at = 0; at < count; at++) {
+    if (memcmp(joined[at], patterns[at], sizeof *patterns))
+      join_lists(walk->space, patterns[at], joined[at]);
+    int listed = joined[at][JOINED_COUNT];
+    int width = listed > joined[at][JOINED_PLAIN] ? space.regular_width : space.plain_width;
+    walk->batch[at] = (Voxel){listed, listed, width, dofs, rows};
+    for (int j = 0; j < listed; j += INDICES, dofs += INDICES, rows += INDICES) {
+      Indices entries = *(const Indices *)(joined[at] + JOINED_ENTRIES + j);
+      *(Indices *)dofs = picked(*(Indices *)starts[at], entries >> 12) + (entries & 0xfff);
+      *(Indices *)rows = entries >> 16;
+    }
+  }
 }
 
-/* With constants for the usual 3D spaces, so that their loops unroll. */
 static void list_batch(Walk *walk, Index first) {
-  Index corners = walk->space->corners, room = walk->space->room;
-  if (corners == 8 && room == 8) list_batch_of(8, 8, walk, first);
-  else if (corners == 8 && room == 16) list_batch_of(8, 16, walk, first);
-  else list_batch_of(corners, room, walk, first);
+  if (walk->space->corners == 8) list_batch_of(8, walk, first);
+  else list_batch_of(walk->space->corners, walk, first);
 }
 
 /* With the contact functions of the sites among its corners, site by site. */
@@ -154,20 +163,28 @@ INLINE Voxel visit(Walk *walk, Index voxel) {
 }
 
 /* Gauss-Jordan in place, with the diagonal raised by the share `shift`. Empty rows stay empty. */
-static void invert(double *a, Index n, double shift) {
-  for (Index p = 0; p < n; p++) a[p * n + p] *= 1 + shift;
-  for (Index p = 0; p < n; p++) {
-    double inverse = a[p * n + p] > 0 ? 1 / a[p * n + p] : 0;
-    a[p * n + p] = 1;
-    for (Index j = 0; j < n; j++) a[p * n + j] *= inverse;
-    for (Index i = 0; i < n; i++) {
-      if (i == p) continue;
-      double factor = a[i * n + p];
-      a[i * n + p] = 0;
-      for (Index j = 0; j < n; j++) a[i * n + j] -= factor * a[p * n + j];
-    }
+#define DEFINE_INVERT(name, Entry, reciprocal)                             \
+  INLINE void name(Entry *a, Index n, double shift) {                      \
+    for (Index p = 0; p < n; p++) a[p * n + p] *= 1 + shift;               \
+    for (Index p = 0; p < n; p++) {                                        \
+      Entry inverse = reciprocal(a[p * n + p]), zero = {0};                \
+      a[p * n + p] = zero + 1;                                             \
+      for (Index j = 0; j < n; j++) a[p * n + j] *= inverse;               \
+      for (Index i = 0; i < n; i++) {                                      \
+        if (i == p) continue;                                              \
+        Entry factor = a[i * n + p];                                       \
+        a[i * n + p] = zero;                                               \
+        for (Index j = 0; j < n; j++) a[i * n + j] -= factor * a[p * n + j]; \
+      }                                                                    \
+    }                                                                      \
   }
+
+INLINE double reciprocal(double pivot) { return pivot > 0 ? 1 / pivot : 0; }
+INLINE Lane reciprocals(Lane pivots) {
+  return (Lane)((__typeof__(pivots > 0))(1 / pivots) & (pivots > 0));
 }
+DEFINE_INVERT(invert, double, reciprocal)
+DEFINE_INVERT(invert_lanes, Lane, reciprocals)
 
 /* Adds the entries of K within each block of the sites. A voxel lists a site's unknowns together. */
 Index add_site_blocks(const Space *space, const double *tables, double *of_sites) {

@@ -11,45 +11,44 @@ INLINE Real NAMED(lane_sum)(Vector vector) {
   return (sum[0] + sum[1]) + (sum[2] + sum[3]);
 }
 
-/* Up to six vectors of the product below. */
+/* Up to `PANEL` vectors of the product below. Several chains hide the latency of a narrow one. */
 INLINE void NAMED(panel)(int vectors, Real *y, const Real *x, const int32_t *rows, int count,
                          const Real *tables, Index stride, const double *weights,
                          Index components) {
-  Vector sum[6] = {{0}};
+  int chains = vectors <= 2 ? 4 : vectors <= 5 ? 2 : 1;
   for (Index c = 0; c < components; c++) {
     const Real *table = tables + c * stride * stride;
-    Vector even[6] = {{0}}, odd[6] = {{0}};
+    Vector sums[4][PANEL] = {{{0}}};
     int j = 0;
-    for (; vectors < 4 && j + 1 < count; j += 2) { /* two chains hide the latency of few vectors */
-      const Vector *row = (const Vector *)(table + rows[j] * stride);
-      const Vector *next = (const Vector *)(table + rows[j + 1] * stride);
-      for (int v = 0; v < vectors; v++) even[v] += x[j] * row[v];
-      for (int v = 0; v < vectors; v++) odd[v] += x[j + 1] * next[v];
+    for (; j + chains <= count; j += chains)
+#pragma GCC unroll 4
+      for (int chain = 0; chain < chains; chain++)
+#pragma GCC unroll 16
+        for (int v = 0; v < vectors; v++)
+          sums[chain][v] += x[j + chain] * ((const Vector *)(table + rows[j + chain] * stride))[v];
+    for (; j < count; j++)
+#pragma GCC unroll 16
+      for (int v = 0; v < vectors; v++)
+        sums[0][v] += x[j] * ((const Vector *)(table + rows[j] * stride))[v];
+#pragma GCC unroll 16
+    for (int v = 0; v < vectors; v++) {
+      for (int chain = 1; chain < chains; chain++) sums[0][v] += sums[chain][v];
+      ((Vector *)y)[v] = (Real)weights[c] * sums[0][v] + (c ? ((Vector *)y)[v] : (Vector){0});
     }
-    for (; j < count; j++) {
-      const Vector *row = (const Vector *)(table + rows[j] * stride);
-      for (int v = 0; v < vectors; v++) even[v] += x[j] * row[v];
-    }
-    for (int v = 0; v < vectors; v++) sum[v] += (Real)weights[c] * (even[v] + odd[v]);
   }
-  for (int v = 0; v < vectors; v++) ((Vector *)y)[v] = sum[v];
 }
 
 /* y = the sum over c and j of weights[c] x[j] tables[c][rows[j]], in whole vectors. */
 static void NAMED(product)(Real *y, int width, const Real *x, const int32_t *rows, int count,
                            const Real *tables, Index stride, const double *weights,
                            Index components) {
-  for (int at = 0; at < width; at += 6 * WIDE) {
-#define PANEL(n) NAMED(panel)(n, y + at, x, rows, count, tables + at, stride, weights, components)
-    switch ((width - at + WIDE - 1) / WIDE) {
-      case 1: PANEL(1); break;
-      case 2: PANEL(2); break;
-      case 3: PANEL(3); break;
-      case 4: PANEL(4); break;
-      case 5: PANEL(5); break;
-      default: PANEL(6);
+  for (int at = 0; at < width; at += PANEL * WIDE) {
+#define CASE(n) \
+  case n: NAMED(panel)(n, y + at, x, rows, count, tables + at, stride, weights, components); break
+    switch (smaller((width - at + WIDE - 1) / WIDE, PANEL)) {
+      CASE(1); CASE(2); CASE(3); CASE(4); CASE(5); CASE(6); CASE(7);
     }
-#undef PANEL
+#undef CASE
   }
 }
 
@@ -220,17 +219,21 @@ Index NAMED(add_blocks)(const Space *space, const Real *tables, Real *entries) {
   return finish(&walk, DONE);
 }
 
-/* Replaces M by its inverse, which is computed in double precision. */
+/* Replaces M by its inverse. A vector's lanes take as many blocks, in double precision. */
 Index NAMED(invert_blocks)(const Space *space, Real *entries) {
   Index area = space->block * space->block;
-  double *copy;
+  Lane *copy;
   if (!ALLOCATE(copy, area)) return OUT_OF_MEMORY;
   for (Index i = 0; i < space->plain; i++) entries[i] = entries[i] > 0 ? 1 / entries[i] : 0;
-  Real *block = entries + space->plain;
-  for (Index i = space->plain; i < space->regular; i += space->block, block += area) {
-    for (Index j = 0; j < area; j++) copy[j] = block[j];
-    invert(copy, space->block, SHIFT);
-    for (Index j = 0; j < area; j++) block[j] = copy[j];
+  Real *blocks = entries + space->plain;
+  for (Index i = space->plain; i < space->regular; i += LANE * space->block, blocks += LANE * area) {
+    Index count = smaller(LANE, (space->regular - i) / space->block);
+    for (Index lane = 0; lane < count; lane++)
+      for (Index j = 0; j < area; j++) copy[j][lane] = blocks[lane * area + j];
+    if (space->block == 4) invert_lanes(copy, 4, SHIFT);
+    else invert_lanes(copy, space->block, SHIFT);
+    for (Index lane = 0; lane < count; lane++)
+      for (Index j = 0; j < area; j++) blocks[lane * area + j] = copy[j][lane];
   }
   free(copy);
   return DONE;

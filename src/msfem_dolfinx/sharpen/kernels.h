@@ -9,6 +9,7 @@ typedef struct Lattice {
   const Index *strides;           /* [dim] */
   const int32_t *slot_at;         /* [size] */
 } Lattice;
+enum { AHEAD = 48 }; /* voxels, whose slots are fetched early: voids defeat the processor's guess */
 
 void mark_singular(const Lattice *lattice, const double roots[lattice->slots], double threshold,
                    int8_t edges[lattice->slots]);
@@ -33,7 +34,11 @@ typedef struct Space {
   const int32_t *starts;    /* [vertices * 2] the first unknown of each kind */
   const int32_t *counts;    /* [pattern_count * 2 * corners] functions in each list */
   const int32_t *entries;   /* [pattern_count * 2 * corners * room] for each, 2^16 times its row
-                               in the tables, plus its unknown's offset from the start */
+                               in the tables, 2^12 times twice its corner and its kind, and its
+                               unknown's offset from the start */
+  Index joined_rows, joined_room;
+  int32_t *joined;          /* [joined_rows * joined_room] zeros at first. The kernels keep there
+                               the patterns of a voxel's corners, and all their entries. */
   const double *weights;    /* [voxels * components] of the tables in each voxel's matrix */
 
   Index site_count, site_vertices, site_pattern_count, site_room, block_count, block_entries;
@@ -41,8 +46,8 @@ typedef struct Space {
   const int32_t *sites;        /* [site_count * 9] shifts of the rows for each of its 6 edges and
                                   for none, then its pattern and its first unknown */
   const int32_t *site_counts;  /* [site_pattern_count * corners] */
-  const int32_t *site_entries; /* [site_pattern_count * corners * site_room] as `entries`, plus
-                                  2^8 times the number of the shift */
+  const int32_t *site_entries; /* [site_pattern_count * corners * site_room] 2^16 times the row,
+                                  2^8 times the number of the shift, and the offset */
   const int32_t *blocks;       /* [size - regular] of the sites' unknowns */
   const Index *block_bounds;   /* [block_count + 1] their first unknowns */
   const Index *block_firsts;   /* [block_count + 1] and the first entries of their matrices */

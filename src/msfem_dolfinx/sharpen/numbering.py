@@ -29,7 +29,9 @@ _VOXELS = 0xFF
 _EDGE_BITS, _SIDE_BITS = 8, 14
 """Where a pattern's key has its edges (two per axis) and its sides, after its voxels."""
 _EDGES_ABOVE = 0b010101
-_LANES = 8
+_LANES = 16
+_JOINED = 1 << 15
+"""Voxels whose lists are remembered. On scans, nine in ten then find theirs."""
 _NO_EDGE = 6
 
 
@@ -40,7 +42,7 @@ class LatticeNumbering:
         held: (d, 2) the sides of the lattice on which the functions must vanish.
 
     Attributes:
-        patterns, starts, counts, entries: As `kernels.h` describes them.
+        patterns, starts, counts, entries, joined: As `kernels.h` describes them.
         block: Singular unknowns per block; those that a void or a side rules out stay zero.
         shared: Per axis, the unknowns on the block's two ends.
         copies: Those of them that the rank above counts as its own.
@@ -63,7 +65,11 @@ class LatticeNumbering:
         self.block = 4 * len(shapes.choice.exponents)
         self._offsets, self._unknowns = _offsets(distinct, shapes, held, self.block)
         lists = [bool(s.block) * 2**shapes.dim + s.corner for s in shapes.regular]
-        self.counts, self.entries = _lists(self._offsets, lists, 2 << shapes.dim, shapes.rows << 16)
+        sources = np.array([2 * s.corner + bool(s.block) for s in shapes.regular])
+        rows = shapes.rows[: len(sources)] << 16 | sources << 12
+        self.counts, self.entries = _lists(self._offsets, lists, 2 << shapes.dim, rows)
+        room = _LANES + shapes.regular_width + self.entries.shape[2]
+        self.joined = np.zeros((min(len(keys), _JOINED), room), dtype=np.int32)
         self.plain, singular = (np.bincount(self.patterns) @ self._unknowns).tolist()
         self.regular = self.plain + singular
         self.sites = Sites(

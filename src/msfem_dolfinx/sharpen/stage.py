@@ -48,8 +48,10 @@ _HIGHEST_DEGREE = {2: 5, 3: 3}
 _MOST_STEPS = 5000
 _NOTE_SECONDS = 5.0
 _SIDES: tuple[Side, ...] = ("potential", "flux")
-_FIRST, _LONG_RANGE, _RICHER = range(3)
-_ACTIONS = "", ", with the network", ", in the richer space"
+_ONE_STEP_LEAVES = 0.25
+"""About so much of the gap remains on a scan after one step on each side."""
+_BRIEF, _FIRST, _LONG_RANGE, _RICHER = range(4)
+_ACTIONS = "", "", ", with the network", ", in the richer space"
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Effort:
         steps: Of each side, in the first space. None goes on until they gain little.
         tolerance: The network and the richer space are tried while the measure is above it.
         is_enough: Whether to stop at the tolerance even where the gap is still wide.
+        may_be_brief: Whether a loose tolerance is first tried with one step on each side.
         rounds: The most corrections to compute.
         deadline: On `perf_counter`.
         shortfall: Why so many more bytes on this rank would not fit, if so. Collective.
@@ -76,6 +79,7 @@ class Effort:
     show: Callable[[float], str] = percent
     least_gain: float = 0.0
     is_enough: bool = True
+    may_be_brief: bool = False
 
     def stop(self, comm: MPI.Intracomm, deadline: float) -> str | None:
         """Why to stop now, if so. Collective."""
@@ -168,7 +172,9 @@ class _Corrector:
         self.comm, self.network = pair.lattice.comm, network
         start = Sharpened(pair, Correction.none(pair), Correction.none(pair))
         self.rounds = [Round(start, goal(start))]
-        self.levels = dict.fromkeys(_SIDES, _FIRST)  # each side's next
+        is_loose = (effort.tolerance or 0) > _ONE_STEP_LEAVES * self.rounds[0].measure
+        self.is_brief = effort.may_be_brief and effort.steps is None and is_loose
+        self.levels = dict.fromkeys(_SIDES, _BRIEF if self.is_brief else _FIRST)  # each side's next
         self.last_gains = dict.fromkeys(_SIDES, inf)
 
     def next_side(self) -> Side | None:
@@ -178,8 +184,10 @@ class _Corrector:
 
     def _is_wanted(self, side: Side, level: int) -> bool:
         effort, last = self.effort, self.rounds[-1]
-        if level == _FIRST or level > _RICHER or effort.steps is not None:
-            return level == _FIRST
+        if level == (_BRIEF if self.is_brief else _FIRST):
+            return True
+        if level > _RICHER or effort.steps is not None:
+            return False
         if effort.tolerance is not None and (effort.is_enough or last.measure > effort.tolerance):
             return last.measure > effort.tolerance
         return level == _LONG_RANGE and _gap_share(last.pair) > _NARROW
@@ -198,14 +206,15 @@ class _Corrector:
             if is_same
             else Space(pair.sides, side, choice, pair.contacts, pair.is_delicate)
         )
-        slabs = windows(pair.lattice) if level == _FIRST else []
+        slabs = windows(pair.lattice) if level <= _FIRST else []
         if limit := effort.shortfall(space.working_bytes(pair.cases, len(slabs))):
             return limit
 
         # The first side at a level leaves the other its half of the time.
         is_first = self.levels["potential"] == self.levels["flux"]
         end = (began + effort.deadline) / 2 if is_first else effort.deadline
-        rule = _StoppingRule(self.rounds[-1], side, level, replace(effort, deadline=end))
+        own = replace(effort, deadline=end, steps=1 if level == _BRIEF else effort.steps)
+        rule = _StoppingRule(self.rounds[-1], side, level, own)
         long_range = (self.network(), rule.is_worth_more) if level > _FIRST else None
         correction = measure(pair, relax(pair, space, rule, start, long_range, slabs), self.network)
         self._add_round(side, correction, round(rule.steps / (len(slabs) or 1)), began)
@@ -247,15 +256,17 @@ class _StoppingRule:
         self.starting_gaps = state.squares(state.residual)
         self.gaps, width = self.starting_gaps.copy(), _gap_share(state)
         # A guess closes nearly all of the first gap, and so will the other side's.
-        guess = state.pair.guess if level == _FIRST else None
+        is_new = level <= _FIRST and getattr(state, side).iterate is None
+        guess = state.pair.guess if is_new else None
         self.least_gaps = 0 * self.gaps if guess is None else _NARROW * guess.energies
         if guess is not None:
             self.gaps, width = self.least_gaps.copy(), _NARROW
         # Later levels are only there to meet the tolerance, with a tenth to spare.
         tolerance = effort.tolerance or 0
-        wanted = 0.9 * tolerance / before.measure if level and before.measure > tolerance else 0
+        is_later = level > _FIRST and before.measure > tolerance
+        wanted = 0.9 * tolerance / before.measure if is_later else 0
         self.wanted_gaps = wanted * self.gaps
-        if side == "flux" and level > _FIRST:  # the steps go on from the flux before its scaling
+        if side == "flux" and not is_new:  # the steps go on from the flux before its scaling
             self.gaps += state.scaling_gain
         least = _least_gain(lattice.count, width) / (_STRICTER if level == _RICHER else 1)
         self.least_gain = max(least, effort.least_gain)

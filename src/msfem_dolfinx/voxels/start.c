@@ -5,7 +5,7 @@
 INLINE int32_t hat(const Space *space, Index place, int corner) {
   Index vertex = space->slot_at[place + space->shifts[corner]];
   Index list = 2 * space->patterns[vertex] * space->corners + corner;
-  int32_t unknown = space->starts[2 * vertex] + (space->entries[list * space->room] & 0xffff);
+  int32_t unknown = space->starts[2 * vertex] + (space->entries[list * space->room] & 0xfff);
   return space->counts[list] ? unknown : -1;
 }
 

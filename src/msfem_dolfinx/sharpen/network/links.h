@@ -12,3 +12,10 @@ INLINE Index face_of(const Lattice *lattice, Index place, int link) {
   Index slot = lattice->slot_at[place + (link & 1) * lattice->strides[link / 2]];
   return link / 2 * lattice->slots + slot;
 }
+
+/* Where a voxel's slot stands, in a pass that reads so many planes beyond the voxels. */
+INLINE const int32_t *slot_of(const Lattice *lattice, Index voxel, int planes) {
+  Index ahead = lattice->places[smaller(voxel + AHEAD, lattice->voxels - 1)];
+  __builtin_prefetch(lattice->slot_at + ahead + planes * lattice->strides[0]);
+  return lattice->slot_at + lattice->places[voxel];
+}

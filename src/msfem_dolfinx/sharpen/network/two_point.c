@@ -7,10 +7,11 @@
 void over_faces(const Grid *grid, Index how, const double *values, double *results) {
   const Lattice lattice = *grid->lattice;
   for (Index voxel = 0; voxel < lattice.voxels; voxel++) {
+    const int32_t *slot = slot_of(&lattice, voxel, 1);
     double result = 0;
-    for (int link = 0; link < 2 * lattice.dim; link += 2) {
-      double below = values[face_of(&lattice, lattice.places[voxel], link)];
-      double above = values[face_of(&lattice, lattice.places[voxel], link + 1)];
+    for (int axis = 0; axis < lattice.dim; axis++) {
+      const double *faces = values + axis * lattice.slots;
+      double below = faces[*slot], above = faces[slot[lattice.strides[axis]]];
       double larger = fabs(above) > fabs(below) ? fabs(above) : fabs(below);
       if (how == NET) result += above - below;
       else if (how == GROSS) result += fabs(above) + fabs(below);
@@ -25,7 +26,7 @@ void in_series(const Lattice *lattice, Index axis, const double *resistances,
                double *transmissibility) {
   Index step = lattice->strides[axis];
   for (Index voxel = 0; voxel < lattice->voxels; voxel++) {
-    const int32_t *slot = lattice->slot_at + lattice->places[voxel];
+    const int32_t *slot = slot_of(lattice, voxel, 1);
     transmissibility[slot[0]] = 1 / (resistances[slot[0]] + resistances[slot[-step]]);
     transmissibility[slot[step]] = 1 / (resistances[slot[step]] + resistances[slot[0]]);
   }
@@ -40,7 +41,7 @@ double two_point_fluxes(const Grid *grid, Index axis, const double *phi, bool is
   Index step = lattice.strides[axis];
   double energy = 0;
   for (Index voxel = 0; voxel < lattice.voxels; voxel++) {
-    const int32_t *slot = lattice.slot_at + lattice.places[voxel];
+    const int32_t *slot = slot_of(&lattice, voxel, 1);
     for (Index face = 0; face <= step; face += step) {
       double drop = phi[slot[face]] - phi[slot[face - step]] + (is_forced ? forces[slot[face]] : 0);
       fluxes[slot[face]] = transmissibility[slot[face]] * drop;
@@ -54,7 +55,7 @@ INLINE double product_in(int dim, const Grid *grid, const double *restrict p, do
   const Lattice lattice = *grid->lattice;
   double energy = 0;
   for (Index voxel = 0; voxel < lattice.voxels; voxel++) {
-    const int32_t *slot = lattice.slot_at + lattice.places[voxel];
+    const int32_t *slot = slot_of(&lattice, voxel, 1);
     double own = p[*slot], outflow = 0;
     for (int axis = 0; axis < dim; axis++) {
       const double *faces = grid->transmissibility + axis * lattice.slots;
@@ -100,8 +101,9 @@ double two_point_residual(Index n, const int32_t *pieces, const double *inverse,
 void two_point_direction(const Grid *grid, const int32_t *pieces, const double *inverse,
                          const double *r, Index count, const double *coarse, double alpha,
                          double beta, double *x, double *p) {
-  for (Index voxel = 0; voxel < grid->voxels; voxel++) {
-    double *own = p + grid->lattice->slot_at[grid->lattice->places[voxel]];
+  const Lattice lattice = *grid->lattice;
+  for (Index voxel = 0; voxel < lattice.voxels; voxel++) {
+    double *own = p + *slot_of(&lattice, voxel, 0);
     x[voxel] += alpha * *own;
     *own = inverse[voxel] * r[voxel] + coarse[pieces[voxel]] + beta * *own;
   }

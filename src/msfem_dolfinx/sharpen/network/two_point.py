@@ -21,8 +21,8 @@ from msfem_dolfinx.sharpen.network.links import Links
 from msfem_dolfinx.sharpen.network.pieces import PieceNetwork
 from msfem_dolfinx.sharpen.sides import Faces, Sides
 
-_TOLERANCE = 1e-8
-"""Of the squared residual over the energy. The tree's long paths amplify it some thousand times."""
+_TOLERANCE = 1e-7
+"""Of the squared residual over the energy. The tree's paths amplify it ten to a hundred times."""
 _ROUND = 1e-12
 """What one round of iterations may gain before the residual is computed afresh."""
 _ROUNDS, _ITERATIONS = 4, 2000
