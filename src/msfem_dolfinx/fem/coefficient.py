@@ -65,7 +65,10 @@ class Coefficient:
     def means(self) -> np.ndarray:
         """(cells,) mean of trace(A) / d."""
         dim = self.cells.cell.dim
-        traces = self.direct @ np.trace(component_tensors(dim, self.direct.shape[2]), 0, 1, 2) / dim
+        if self.direct.shape[1:] == (1, 1):
+            return self.direct.ravel()
+        shares = np.trace(component_tensors(dim, self.direct.shape[2]), 0, 1, 2) / dim
+        traces = (self.direct.reshape(-1, len(shares)) @ shares).reshape(self.direct.shape[:2])
         if self.cellwise_constant:
             return traces[:, 0]
         return traces @ sampling.rule(self.cells.cell, self.degree)[1]
@@ -74,10 +77,11 @@ class Coefficient:
         """(2, d, d) integrals of A and of A^-1 over all cells; their upper ends on `loose` ones."""
         cell = self.cells.cell
         weights = np.ones(1) if self.cellwise_constant else sampling.rule(cell, self.degree)[1]
-        values = np.stack([self.direct, self.inverse], axis=2)
+        values = np.stack([self.direct, self.inverse])
         if self.margins is not None:
-            values -= self.margins * ~self.loose[:, None, None, None]
-        sums = np.tensordot(weights, np.tensordot(self.cells.measures, values, 1), 1)
+            values -= np.moveaxis(self.margins * ~self.loose[:, None, None, None], 2, 0)
+        measures = np.ascontiguousarray(self.cells.measures)
+        sums = weights @ (measures @ values.reshape(2, len(measures), -1)).reshape(2, len(weights), -1)
         return np.tensordot(sums, component_tensors(cell.dim, self.direct.shape[2]), 1)
 
     @property
@@ -282,6 +286,12 @@ def _estimate_straight(
     values = sampling.sample(both, cells[first], points)
     low, high = (values[:, 0], values[:, 0]) if exact else (values.min(1), values.max(1))
     return _coefficient(medium, cells, degree, values[copies], low[copies], high[copies], exact)
+
+
+def cellwise_coefficient(medium: Medium, cells: Cells, degree: int, values: np.ndarray) -> Coefficient:
+    """From the (cells,) values of a scalar A that is constant on each."""
+    both = np.column_stack([values, 1 / values])
+    return _coefficient(medium, cells, degree, both[:, None], both, both, True)
 
 
 def _distinct(medium: Medium, cells: Cells) -> tuple[np.ndarray | slice, np.ndarray | slice]:

@@ -186,6 +186,8 @@ def components(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
 
 def best_of_each(groups: np.ndarray, merits: np.ndarray) -> np.ndarray:
     """The position of each group's first member of greatest merit, by ascending group."""
+    if len(groups) and not groups.any():
+        return merits.argmax(keepdims=True)
     order = np.lexsort((-merits, groups))
     return order[np.unique(groups[order], return_index=True)[1]]
 

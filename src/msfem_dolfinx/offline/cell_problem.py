@@ -94,9 +94,8 @@ class CellProblem:
         return self.space_of(self.element.degree)
 
     def space_of(self, degree: int) -> LocalSpace:
-        mesh = self.medium.conducting.mesh
-        coefficient = sample_coefficient(self.medium.whole, mesh.cells, degree)
-        return LocalSpace(mesh, coefficient, self.solver, self.robin.layer)
+        coefficient = self.medium.coefficient(degree, sample_coefficient)
+        return LocalSpace(self.medium.conducting.mesh, coefficient, self.solver, self.robin.layer)
 
     @cached_property
     def robin(self) -> RobinTerms:

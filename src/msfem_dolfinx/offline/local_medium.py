@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from msfem_dolfinx.fem.coefficient import Coefficient, cellwise_coefficient
 from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.conducting import ConductingCells
-from msfem_dolfinx.mesh.fine import FineMesh
-from msfem_dolfinx.mesh.grid import BoxGrid
+from msfem_dolfinx.mesh.fine import Cells, FineMesh
+from msfem_dolfinx.mesh.grid import BoxGrid, box_topology
 from msfem_dolfinx.offline.cache.keys import digest
 from msfem_dolfinx.offline.modes.surroundings import Surroundings
 
@@ -34,6 +35,32 @@ class LocalMedium:
         if not self.whole.has_voids:
             return ConductingCells(self.mesh)
         return ConductingCells(self.mesh, self.whole.conducts(self.mesh.folded_cells.centres))
+
+    def coefficient(
+        self, degree: int, sample: Callable[[Medium, Cells, int], Coefficient]
+    ) -> Coefficient:
+        """On the conducting cells. Where they are the voxels, that spares it the `sample`."""
+        cells = self.conducting.mesh.folded_cells
+        if (values := self._cell_values) is None:
+            return sample(self.whole, cells, degree)
+        return cellwise_coefficient(self.whole, cells, degree, values.ravel())
+
+    @property
+    def _cell_values(self) -> np.ndarray | None:
+        """A, if it is a scalar and each cell is one voxel."""
+        if self.around is not None:
+            return self.around.values[self.around.own]
+        if self._voxels is None or self.whole.has_voids:
+            return None
+        block, topology = self._voxels[0], self.mesh.topology
+        is_as_many = block.ndim == self.whole.dim and block.size == len(topology)
+        return block if is_as_many and topology is box_topology(block.shape) else None
+
+    @cached_property
+    def _voxels(self) -> tuple[np.ndarray, list[np.ndarray]] | None:
+        if isinstance(self.whole, VoxelMedium) and self.stride == 1 and self.mesh.wrap is None:
+            return _voxels_around(self.whole, self.mesh)
+        return None
 
     @property
     def key(self) -> bytes:
@@ -60,8 +87,9 @@ class LocalMedium:
         medium = self.whole
         if self.around is not None:
             return np.concatenate([self.around.values.ravel(), *self.around.cuts])
-        if isinstance(medium, VoxelMedium) and self.stride == 1 and self.mesh.wrap is None:
-            return _voxels_around(medium, self.mesh)
+        if self._voxels is not None:
+            block, cuts = self._voxels
+            return np.concatenate([block.ravel(), *cuts, list(map(len, cuts))])
         cells = self.mesh.folded_cells
         if medium.piecewise_constant and self.stride == 1:
             return medium.sample(cells.centres, cells.regions)
@@ -88,7 +116,7 @@ def open_facets(medium: Medium, element: Element, sides: Sequence[int]) -> dict[
     return {side: mask for side, mask in zip(sides, found, strict=True) if not mask.all()}
 
 
-def _voxels_around(medium: VoxelMedium, mesh: FineMesh) -> np.ndarray:
+def _voxels_around(medium: VoxelMedium, mesh: FineMesh) -> tuple[np.ndarray, list[np.ndarray]]:
     """The voxels in the mesh's bounding box, and where it cuts them. Faster than sampling."""
     ranges, cuts = [], []
     for faces, thinnest, low, high in zip(medium.faces, medium.thinnest, *mesh.box, strict=True):
@@ -97,4 +125,4 @@ def _voxels_around(medium: VoxelMedium, mesh: FineMesh) -> np.ndarray:
         start, stop = np.searchsorted(faces[1:-1], [low + slack, high - slack])
         ranges.append(slice(int(start), int(stop) + 1))
         cuts.append(np.round((faces[start + 1 : stop + 1] - low) / (high - low), 11))
-    return np.concatenate([medium.block(tuple(ranges)).ravel(), *cuts, list(map(len, cuts))])
+    return medium.block(tuple(ranges)), cuts

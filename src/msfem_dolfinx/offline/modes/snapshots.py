@@ -136,7 +136,7 @@ def solve_patch(
     outer, ends = conducting.facets(full.boundary), kinds
     kinds = np.full(len(topology.boundary), _WALL)
     kinds[np.searchsorted(topology.boundary, outer[outer >= 0])] = ends[outer >= 0]
-    coefficient = estimate_coefficient(medium.whole, mesh.folded_cells, element.degree)
+    coefficient = medium.coefficient(element.degree, estimate_coefficient)
     space = LocalSpace(mesh, coefficient, solver)
     artificial, dirichlet, neumann = (
         topology.boundary[kinds == kind] for kind in (_CUT, _DIRICHLET, _NEUMANN)

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from msfem_dolfinx.fem.space import LocalSpace
 from msfem_dolfinx.media import Medium, VoxelMedium
@@ -32,11 +33,13 @@ class Surroundings:
         values: A on the fine cells that the patch stands for.
         cuts: For each axis, where among those the patch's own cells start, and the last one ends.
         nearest: The width of the layer next to the element.
+        own: Where among the fine cells the patch itself lies.
     """
 
     values: np.ndarray
     cuts: Sequence[np.ndarray]
     nearest: int
+    own: tuple[slice, ...]
 
     def compress(self, space: LocalSpace) -> LocalSpace:
         """The patch's space with the blocks' conductances, which are diagonal tensors."""
@@ -52,11 +55,10 @@ class Surroundings:
         return replace(space, coefficient=coefficient)
 
     def _summed(self, values: np.ndarray, axes: list[int]) -> np.ndarray:
-        """Over each block along those axes. A product is five times as fast as `reduceat`."""
         for axis in axes:
-            cuts, fine = self.cuts[axis], np.arange(values.shape[axis])
-            members = ((cuts[:-1, None] <= fine) & (fine < cuts[1:, None])).astype(float)
-            values = np.moveaxis(np.moveaxis(values, axis, -1) @ members.T, -1, axis)
+            rows = values.swapaxes(0, axis)
+            sums = _block_sums(tuple(self.cuts[axis].tolist())) @ rows.reshape(len(rows), -1)
+            values = sums.reshape(-1, *rows.shape[1:]).swapaxes(0, axis)
         return values
 
     @property
@@ -69,6 +71,12 @@ class Surroundings:
         shares = (points - mesh.box[0]) / (mesh.box[1] - mesh.box[0])
         pairs = zip(shares.T, self.cuts, strict=True)
         return np.column_stack([np.interp(x, np.linspace(0, 1, len(c)), c) for x, c in pairs])
+
+
+@lru_cache(maxsize=64)
+def _block_sums(cuts: tuple[int, ...]) -> csr_array:
+    """A product with it is several times as fast as `np.add.reduceat` on such short blocks."""
+    return csr_array((np.ones(cuts[-1]), np.arange(cuts[-1]), cuts))
 
 
 def is_compressible(medium: VoxelMedium) -> bool:
@@ -98,19 +106,21 @@ def find_surroundings(
     """The patch's layers stand for so many fine cells each, as far as the medium goes."""
     if not (widths and isinstance(medium, VoxelMedium)):
         return None
-    cuts, voxels = [], []
+    cuts, voxels, own = [], [], []
     for axis, faces in enumerate(medium.faces):
         count, start = element.grid.counts[axis], element.frame.origin[axis]
         step = element.frame.axes[axis, axis] / count
         reaches = (*patch.box[:, axis], faces[0], faces[-1])
-        ends = _ends(tuple(widths), count, *(round(abs(x - start) / step) for x in reaches))
+        distances = [round(abs(x - start) / step) for x in reaches]
+        ends = _ends(tuple(widths), count, *distances)
+        own.append(slice(-distances[0] - ends[0], distances[1] - ends[0]))
         centres = start + step * (np.arange(ends[0], ends[-1]) + 0.5)
         cuts.append(ends - ends[0])
         voxels.append(np.searchsorted(faces[1:-1], centres))
     block = medium.block(tuple(slice(int(at[0]), int(at[-1]) + 1) for at in voxels))
     if block.shape != tuple(map(len, voxels)):
         block = block[np.ix_(*(at - at[0] for at in voxels))]
-    return Surroundings(block, cuts, widths[0])
+    return Surroundings(block, cuts, widths[0], tuple(own))
 
 
 @lru_cache(maxsize=256)

@@ -13,6 +13,7 @@ from msfem_dolfinx.mesh.coarse import Element
 from msfem_dolfinx.mesh.conducting import ConductingCells
 from msfem_dolfinx.mesh.groups.group import Group
 from msfem_dolfinx.mesh.reference import SubEntity
+from msfem_dolfinx.mesh.topology import Topology
 
 
 @stored_as("Samples")
@@ -68,9 +69,11 @@ class Window:
         """`Snapshots.traces` and `void_vertices`, of (nodes, k) potentials times a mixing."""
         element, space, degree = self.element, self.space, self.space.degree
         topology, solid = element.grid.topology, self.cells >= 0
+        # Only the cells at the element's boundary weigh on its edges and faces.
+        solid = np.flatnonzero(solid & topology.remember("rim", lambda: _rim(topology)))
         own, cells = topology.dofmap(degree)[solid], self.cells[solid]
         matrices, scales = space.scaled_stiffness
-        diagonal = (np.einsum("cii->ci", matrices) * scales[:, 0])[cells]
+        diagonal = np.einsum("cii->ci", matrices if len(matrices) == 1 else matrices[cells]) * scales[cells, 0]
         weights = np.bincount(own.ravel(), diagonal.ravel(), topology.node_count(degree))
         sources, opened = self._sources(), topology.node_mask(degree, self.facets[self.is_open])
         if isinstance(element, Group):
@@ -108,7 +111,7 @@ class Window:
         """
         conducting, degree, dofmap = self.conducting, self.space.degree, self.space.dofmap
         topology, solid = self.element.grid.topology, self.cells >= 0
-        places = conducting.full.topology.dofmap(degree)[self.inner].ravel()[
+        places = conducting.full.topology.dofmap(degree).take(self.inner, axis=0).ravel()[
             topology.node_slots(degree)
         ]
         if conducting.is_full:
@@ -122,3 +125,8 @@ class Window:
         opened = topology.facet_nodes(degree, self.facets[self.is_open])
         sources[opened] = self.space.topology.facet_nodes(degree, facets)
         return sources
+
+
+def _rim(topology: Topology) -> np.ndarray:
+    """(cells,) which have a vertex on the boundary."""
+    return topology.node_mask(1, topology.boundary)[topology.cells].any(axis=1)

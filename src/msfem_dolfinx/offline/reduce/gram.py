@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,10 +27,11 @@ class Products:
     def __add__(self, other: Products) -> Products:
         return Products(self.gram + other.gram, self.sizes + other.sizes)
 
-    def without(self, columns: Sequence[int]) -> Products:
+    def without(self, columns: list[int]) -> Products:
         """As if these columns were zero."""
-        kept = ~np.isin(np.arange(len(self.sizes)), columns)
-        return Products(self.gram * np.outer(kept, kept), self.sizes * kept)
+        gram, sizes = self.gram.copy(), self.sizes.copy()
+        gram[columns] = gram[:, columns] = sizes[columns] = 0
+        return Products(gram, sizes)
 
 
 def energy_products(
@@ -83,7 +83,7 @@ def factorise(products: Products) -> tuple[np.ndarray, np.ndarray]:
     gram, sizes = products.gram, products.sizes
     used = np.flatnonzero(sizes > 0)
     scales = np.sqrt(sizes[used])
-    scaled = gram[np.ix_(used, used)] / scales[:, None] / scales
+    scaled = gram.take(used, axis=0).take(used, axis=1) / scales[:, None] / scales
     if not np.isfinite(scaled).all():
         raise SolverError("a local problem overflowed; rescale the coefficient or the data")
     factor, allowance = np.zeros((len(used), len(sizes))), ROUNDING

@@ -15,7 +15,7 @@ from msfem_dolfinx.fem.backends.native.hybrid import Hybrid
 from msfem_dolfinx.fem.potential import PotentialProblem
 from msfem_dolfinx.fem.raviart_thomas import flux_layout
 from msfem_dolfinx.fem.space import LocalSpace
-from msfem_dolfinx.mesh.fine import inverses
+from msfem_dolfinx.mesh.fine import Cells, inverses
 from msfem_dolfinx.offline.reduce.gram import ROUNDING, Products
 
 
@@ -36,6 +36,15 @@ def _conditioning(space: LocalSpace) -> float:
     """How much anisotropy and stretched cells magnify the rounding errors of condensing a cell."""
     cells, coefficient = space.mesh.cells, space.coefficient
     low, high = coefficient.eigenvalue_range
+    if len(cells.jacobians) == 1:
+        ratio = float(np.linalg.cond(cells.jacobians[0]) ** 2 * (high / low).max())
+    else:
+        ratio = _largest_ratio(cells, low, high)
+    along_axes = cells.cell.is_box and coefficient.direct.shape[2] <= cells.cell.dim
+    return ratio if along_axes else ratio**2
+
+
+def _largest_ratio(cells: Cells, low: np.ndarray, high: np.ndarray) -> float:
     # Frobenius's norms lie above the spectral ones, and spare most cells the SVD.
     norms = [np.einsum("cij,cij->c", m, m) for m in (cells.jacobians, inverses(cells.jacobians))]
     above = norms[0] * norms[1] * high / low
@@ -43,9 +52,7 @@ def _conditioning(space: LocalSpace) -> float:
     def largest(rows: np.ndarray) -> float:
         return float((np.linalg.cond(cells[rows].jacobians) ** 2 * high[rows] / low[rows]).max())
 
-    ratio = largest(np.flatnonzero(above >= largest(above.argmax(keepdims=True)) * (1 - 1e-9)))
-    along_axes = cells.cell.is_box and coefficient.direct.shape[2] <= cells.cell.dim
-    return ratio if along_axes else ratio**2
+    return largest(np.flatnonzero(above >= largest(above.argmax(keepdims=True)) * (1 - 1e-9)))
 
 
 def potential_products(
