@@ -11,6 +11,8 @@ from scipy.sparse import csr_array
 from petsc4py import PETSc
 
 from bench import media
+from bench.flop_rate import kernel_rates, machine_rates
+from bench.setting import span
 from msfem_dolfinx.config import example_path
 from msfem_dolfinx.fem.backends.native.cholesky import CellSystem
 from msfem_dolfinx.fem.shapes import shapes
@@ -45,7 +47,11 @@ def local_solvers(setting) -> Iterator[str]:
 
 def kernel(setting) -> Iterator[str]:
     """Factorise one element of degree 1 and solve for its modes, on the first rank alone."""
-    for counts, columns in (([100, 100], 45), ([16, 16, 16], 190)) * (setting.comm.rank == 0):
+    if setting.comm.rank:
+        return
+    peak, dgemm = machine_rates(setting.scratch)
+    yield f"one core: a peak of {span(peak, 0)} Gflop/s, and {span(dgemm, 0)} in DGEMM"
+    for counts, columns in (([100, 100], 49), ([16, 16, 16], 135)):
         grid, rng = BoxGrid(counts), np.random.default_rng(0)
         fixed = grid.topology.node_mask(1, grid.topology.boundary)
         values = rng.lognormal(size=(grid.cell_count, 1, 1))
@@ -68,6 +74,8 @@ def kernel(setting) -> Iterator[str]:
         others = (f"{name} {r.min():.1f} to {r.max():.1f} times that" for name, r in ratios.items())
         yield f"{counts}, {columns} columns: kernel {1e3 * np.median(ours):.1f} ms"
         yield from others
+        system = CellSystem(grid.topology.cells, fixed, grid.mesh.cells.centres)
+        yield from kernel_rates(system, matrices, loads, np.median(peak))
 
 
 def _kernel(grid: BoxGrid, fixed: np.ndarray) -> Solve:

@@ -12,7 +12,7 @@ from msfem_dolfinx.fem.backends import SolverName
 from msfem_dolfinx.fem.coefficient import Coefficient
 from msfem_dolfinx.fem.robin import RobinLayer
 from msfem_dolfinx.fem.shapes import Shapes, shapes
-from msfem_dolfinx.fem.tensors import cell_matrices
+from msfem_dolfinx.fem.tensors import cell_matrices, unit_matrix
 from msfem_dolfinx.mesh.fine import FineMesh
 from msfem_dolfinx.mesh.topology import Topology
 
@@ -71,10 +71,10 @@ class LocalSpace:
     @cached_property
     def scaled_stiffness(self) -> tuple[np.ndarray, np.ndarray]:
         """`stiffness` as matrices times (cells, 1, 1) scales; one matrix where all are alike."""
-        values, unit = self.coefficient.direct, np.ones((1, 1, 1))
+        values = self.coefficient.direct
         if not self.has_like_cells:
             return self.stiffness, np.ones((len(values), 1, 1))
-        return cell_matrices("energy", self.shapes, self.mesh.cells, unit), values
+        return unit_matrix("energy", self.shapes, self.mesh.cells), values
 
     @cached_property
     def flux_mass(self) -> np.ndarray:
@@ -92,8 +92,7 @@ class LocalSpace:
         values = self.coefficient.direct
         if not self.has_like_cells:
             return self.flux_mass, np.ones((len(values), 1, 1))
-        unit = np.ones((1, 1, 1))
-        return cell_matrices("complementary_energy", self.shapes, self.mesh.cells, unit), values
+        return unit_matrix("complementary_energy", self.shapes, self.mesh.cells), values
 
     def flux_mass_of(self, cells: slice | np.ndarray) -> np.ndarray:
         """A part of `flux_mass`, which is not kept."""

@@ -7,7 +7,7 @@ coefficient. A cell's matrix is then one product of its coefficient with a refer
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Literal
 
 import basix.ufl
@@ -76,6 +76,20 @@ def cell_matrices(name: Integrand, tables: Shapes, cells: Cells, values: np.ndar
         values = values * metric if len(units) == 1 else values @ metric
     tensor = tensor.reshape(-1, size * size)
     return (values.reshape(len(values), len(tensor)) @ tensor).reshape(-1, size, size)
+
+
+def unit_matrix(name: Integrand, tables: Shapes, cells: Cells) -> np.ndarray:
+    """(1, n, n) for a coefficient of 1, on cells that are translates."""
+    return _unit_matrix(name, tables, cells.jacobians.tobytes())
+
+
+@lru_cache(maxsize=64)
+def _unit_matrix(name: Integrand, tables: Shapes, jacobian: bytes) -> np.ndarray:
+    dim = tables.cell.dim
+    cell = Cells(tables.cell, np.zeros((1, dim)), np.frombuffer(jacobian).reshape(1, dim, dim))
+    matrix = cell_matrices(name, tables, cell, np.ones((1, 1, 1)))
+    matrix.flags.writeable = False
+    return matrix
 
 
 @cache

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from msfem_dolfinx.fem.space import LocalSpace
-from msfem_dolfinx.fem.tensors import cell_matrices
+from msfem_dolfinx.fem.tensors import unit_matrix
 
 _MOST_JUMP = 10
 """At higher contrast the potentials conduct through the cells' corners, and the fluxes cannot."""
@@ -44,7 +44,7 @@ def recovered_fluxes(
     topology, tables, cell = space.topology, space.shapes, space.topology.cell
     if not cell.is_box:
         return _on_simplices(space, potentials, cells, sides)
-    mass = cell_matrices("complementary_energy", tables, space.mesh.cells, np.ones((1, 1, 1)))[0]
+    mass = unit_matrix("complementary_energy", tables, space.mesh.cells)[0]
     basis = tables.solenoidal
     response = basis @ np.linalg.solve(basis.T @ mass @ basis, basis.T)
     axes = np.ptp(cell.vertices[np.array(cell.entities[cell.dim - 1])], axis=1).argmin(axis=1)

@@ -187,7 +187,7 @@ def _leading(
     columns = scale * np.hstack([s.values for s in samples if s])
     for _ in range(2 if known.size else 0):
         columns -= known @ (known.T @ columns)
-    if most and 2 * most <= columns.shape[1] <= len(columns) // 2:  # then three times as fast
+    if most and most <= columns.shape[1] <= len(columns) // 2:  # then three times as fast
         squares, right = np.linalg.eigh(columns.T @ columns)
         squares, right = squares[: -most - 1 : -1], right[:, : -most - 1 : -1]
         if squares[-1] > max(_GRAM_RANGE**2 * squares[0], least**2):

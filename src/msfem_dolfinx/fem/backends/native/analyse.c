@@ -188,6 +188,10 @@ static Index build(const Bisection *bisection, const Index *dofmap, const bool *
     if (link_front(tree, front, bisection->scratch) != DONE) return OUT_OF_MEMORY;
     front->offset = tree->factor_size;
     tree->factor_size += front->pivots * padded(front->size);
+    for (Index row = front->size - front->pivots; row < front->size; row++) {
+      tree->entries += row + 1;
+      tree->products += row * (row + 1) / 2;
+    }
   }
   lay_out(tree, tree->fronts + root, NULL, 1, 0);
   tree->factor_size += CACHE_LINE;

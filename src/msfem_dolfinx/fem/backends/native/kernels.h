@@ -6,6 +6,7 @@
 typedef struct Tree {
   Index cell_count, cell_size, dof_count, unknowns, front_count, bordering_count;
   Index factor_size, factorise_workspace, solve_workspace; /* in doubles */
+  Index entries, products;     /* of the factor without padding; multiply-adds that make it */
   Index stack_size;            /* of the updates that wait for their parents */
   Index largest, largest_leaf; /* padded sizes of fronts */
   Index path;                  /* the most places; the first is a spare one, for the padding */
