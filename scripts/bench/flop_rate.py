@@ -66,4 +66,5 @@ def kernel_rates(
 
     for work in (factorise, solve):
         rates = _rates(work)
-        yield f"{work.__name__}: {span(rates, 0)} Gflop/s, {np.median(rates) / peak:.0%} of the peak"
+        share = np.median(rates) / peak
+        yield f"{work.__name__}: {span(rates, 0)} Gflop/s, {share:.0%} of the peak"

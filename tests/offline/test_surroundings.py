@@ -6,6 +6,7 @@ from mpi4py import MPI
 from problems import evaluate, voxel_medium
 from scipy.ndimage import gaussian_filter
 
+import msfem_dolfinx as msfem
 from msfem_dolfinx.config import load_config
 from msfem_dolfinx.core.codec import decode, encode
 from msfem_dolfinx.fem.coefficient import estimate_coefficient
@@ -102,8 +103,7 @@ def test_a_well_is_learnt_by_its_own_element_of_either_colour():
     well = {"wells": {"w": {"at": [120, 40], "radius": 2, "rate": 1}}}
     plan = plan_of(config(SMOOTH) | well).changed(chequered=True)
     elements = list(map(plan.mesh.element, range(4)))
-    assert all(map(plan.has_patch, elements))
-    assert sum(map(plan.changed(probes=()).has_patch, elements)) == 2
+    assert {e.root for e in elements if plan.has_patch(e)} == {(0, 0), (1, 1), (1, 0)}
 
 
 SMOOTH = field((160, 160))
@@ -120,6 +120,7 @@ SMOOTH = field((160, 160))
         config(SMOOTH, cells=1),
         config(SMOOTH, cells=4) | {"fine": {"refine": 2, "degree": 1}},
         config(SMOOTH) | {"basis": {"oversampling": 10}},
+        config(SMOOTH) | {"upscale": {"tolerance": 0.01}},
     ],
     ids=[
         "rough",
@@ -130,6 +131,7 @@ SMOOTH = field((160, 160))
         "larger elements",
         "split",
         "given layer",
+        "adaptive",
     ],
 )
 def test_other_problems_keep_plain_patches(given):
@@ -154,3 +156,20 @@ def test_a_store_from_before_the_chequered_patches_has_all_of_them():
     assert settings.pop("edge_modes")
     restored = restore_plan(plan, settings, *rest).enrichment
     assert (restored.chequered, restored.edge_modes) == (False, None)
+
+
+@pytest.mark.parametrize("keys", [{"adapt": {"tolerance": 0.01}}, {"upscale": {"tolerance": 0.01}}])
+def test_elements_that_may_be_halved_all_have_patches(keys):
+    assert not plan_of(config(SMOOTH) | keys).enrichment.chequered
+
+
+@pytest.mark.parametrize("at", [[118, 42], [42, 42]], ids=["without a patch", "with one"])
+def test_a_query_that_grades_an_element_is_as_sharp_as_a_run(at, tmp_path):
+    given = config(SMOOTH) | {"store": {"degree": 0}}
+    well = {"source": 0, "wells": {"w": {"at": at, "radius": 0.3, "rate": 1}}}
+    msfem.write_store(given, tmp_path / "store")
+    with msfem.open_store(tmp_path / "store", config=given) as store:
+        answer = store.query(**well)
+    own = msfem.run(given | well)
+    assert answer.energy_norm == pytest.approx(own.energy_norm, rel=1e-4)
+    assert answer.error_bound < 1.01 * own.error_bound

@@ -81,7 +81,9 @@ class Coefficient:
         if self.margins is not None:
             values -= np.moveaxis(self.margins * ~self.loose[:, None, None, None], 2, 0)
         measures = np.ascontiguousarray(self.cells.measures)
-        sums = weights @ (measures @ values.reshape(2, len(measures), -1)).reshape(2, len(weights), -1)
+        sums = weights @ (measures @ values.reshape(2, len(measures), -1)).reshape(
+            2, len(weights), -1
+        )
         return np.tensordot(sums, component_tensors(cell.dim, self.direct.shape[2]), 1)
 
     @property
@@ -288,7 +290,9 @@ def _estimate_straight(
     return _coefficient(medium, cells, degree, values[copies], low[copies], high[copies], exact)
 
 
-def cellwise_coefficient(medium: Medium, cells: Cells, degree: int, values: np.ndarray) -> Coefficient:
+def cellwise_coefficient(
+    medium: Medium, cells: Cells, degree: int, values: np.ndarray
+) -> Coefficient:
     """From the (cells,) values of a scalar A that is constant on each."""
     both = np.column_stack([values, 1 / values])
     return _coefficient(medium, cells, degree, both[:, None], both, both, True)

@@ -123,7 +123,8 @@ def _default_modes(mesh: CoarseMesh, first: Element) -> int:
 def _on_voxels(config: Config, domain: Domain, first: Element) -> Enrichment | None:
     """One of `_ON_VOXELS`, if it applies. Whoever sets modes or a layer gets the plain kind."""
     mesh, medium, basis = domain.mesh, domain.medium, config.basis
-    if (basis.modes, basis.oversampling, config.adapt) != (None, None, None) or first.degree > 1:
+    adapts = config.adapt is not None or config.upscale.tolerance is not None
+    if (basis.modes, basis.oversampling) != (None, None) or adapts or first.degree > 1:
         return None
     if not (basis.kind == "enriched" and isinstance(mesh, BoxMesh)):
         return None

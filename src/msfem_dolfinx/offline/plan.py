@@ -77,7 +77,7 @@ class Enrichment:
             for so many fine cells. See `modes.surroundings`.
         edge_modes: Per edge in 3D; None takes as many as a face has along one direction.
         chequered: Whether only every other box solves a patch problem. Each face and edge
-            between boxes still lies on one that does.
+            between boxes still lies on one that does, as long as none is halved.
     """
 
     modes: int
@@ -181,7 +181,9 @@ class Plan:
 
     def has_patch(self, element: Element) -> bool:
         """Whether it proposes modes. A probe within an element may lie in no other's patch."""
-        return not self.enrichment.chequered or bool(self.probes) or sum(element.root) % 2 == 0
+        if not self.enrichment.chequered or sum(element.root) % 2 == 0:
+            return True
+        return any(element.meets(box) for probe in self.probes for box in probe.boxes)
 
     def settings(self) -> dict[str, Any]:
         """The basis, and the fields of the other parts that are plain data, by name."""

@@ -22,6 +22,9 @@ _ELEMENT_BYTES = {1: 10e3, 2: 40e3, 3: 100e3}
 _COPIES = 3
 # The patch solutions whose traces an element keeps, for each mode of a face.
 _SNAPSHOTS_PER_MODE = 6
+# Measured: what Green's formula leaves of the memory for solving an element. In 3D the analyses of
+# the patches' many shapes take up what it saves.
+_GREEN_SHARE = {1: 1, 2: 1 / 3, 3: 1}
 
 _LOG = logging.getLogger("msfem_dolfinx")
 _warned: set[tuple[str, str]] = set()
@@ -60,6 +63,8 @@ def estimate_memory(plan: Plan, ranks: int) -> MemoryEstimate:
     snapshots = 8 * cell.side_count * face_nodes * _SNAPSHOTS_PER_MODE * plan.enrichment.modes
     count = -(-len(plan.mesh) // ranks)
     working = max(working_bytes(e, plan.enrichment.modes) for e in (element, *graded))
+    if _skips_fine_fluxes(plan):
+        working *= _GREEN_SHARE[cell.dim]
     # Identical elements share their matrices and some of their objects, and voids need nothing.
     least = (count * _ELEMENT_BYTES[cell.dim] + working) / 5 * plan.medium.conducting_fraction
     return MemoryEstimate(
@@ -69,6 +74,12 @@ def estimate_memory(plan: Plan, ranks: int) -> MemoryEstimate:
         "if most are identical",
         "fewer coarse.cells or basis.modes, or a smaller sample",
     )
+
+
+def _skips_fine_fluxes(plan: Plan) -> bool:
+    """Whether elements of moderate contrast are reduced by Green's formula, and by nothing else."""
+    by_green = plan.numerics.solver == "native" and plan.numerics.rounding_budget > 0
+    return by_green and not (plan.boundary.robin or plan.estimator.bubbles)
 
 
 def voxel_estimate(medium: VoxelMedium, cases: int, ranks: int) -> MemoryEstimate:

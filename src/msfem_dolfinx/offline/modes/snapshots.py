@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import product
 
@@ -74,6 +74,9 @@ def element_snapshots(plan: Plan, element: Element, cache: ResultCache) -> Snaps
     enrichment, with_fluxes = plan.enrichment, not plan.estimator.eet
     wanted = max(enrichment.face_modes(element), enrichment.face_tractions(element) - 1)
     patch = plan.mesh.patch(element, enrichment.patch_thickness(element, wanted))
+    if enrichment.layer_widths and not patch.mesh.congruent:  # a query has graded it
+        enrichment = replace(enrichment, layer_widths=())
+        patch = plan.mesh.patch(element, enrichment.patch_thickness(element, wanted))
     # There are 2 harmonic polynomials of each degree in 2D, and (n + 1)^2 up to degree n in 3D.
     order = max(3, wanted // 2 + 1 if element.dim == 2 else int(np.sqrt(wanted + 1)))
     if enrichment.chequered and element.dim == 2:  # one patch then gives what two would

@@ -73,7 +73,10 @@ class Window:
         solid = np.flatnonzero(solid & topology.remember("rim", lambda: _rim(topology)))
         own, cells = topology.dofmap(degree)[solid], self.cells[solid]
         matrices, scales = space.scaled_stiffness
-        diagonal = np.einsum("cii->ci", matrices if len(matrices) == 1 else matrices[cells]) * scales[cells, 0]
+        diagonal = (
+            np.einsum("cii->ci", matrices if len(matrices) == 1 else matrices[cells])
+            * scales[cells, 0]
+        )
         weights = np.bincount(own.ravel(), diagonal.ravel(), topology.node_count(degree))
         sources, opened = self._sources(), topology.node_mask(degree, self.facets[self.is_open])
         if isinstance(element, Group):
@@ -111,9 +114,11 @@ class Window:
         """
         conducting, degree, dofmap = self.conducting, self.space.degree, self.space.dofmap
         topology, solid = self.element.grid.topology, self.cells >= 0
-        places = conducting.full.topology.dofmap(degree).take(self.inner, axis=0).ravel()[
-            topology.node_slots(degree)
-        ]
+        places = (
+            conducting.full.topology.dofmap(degree)
+            .take(self.inner, axis=0)
+            .ravel()[topology.node_slots(degree)]
+        )
         if conducting.is_full:
             return places
         sources = np.full(conducting.full.topology.node_count(degree), -1)
