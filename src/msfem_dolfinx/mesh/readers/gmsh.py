@@ -49,17 +49,18 @@ def read_gmsh(path: Path, field: str | None) -> MeshSource:
     if file.version == "4.1":
         if file.section("PartitionedEntities") is not None:
             raise MeshError("is partitioned; save it whole, and it is distributed for you")
-        has_entities = file.section("Entities") is not None
-        physical = file.parse("Entities", _entities) if has_entities else {}
-        tags, points = file.parse("Nodes", _nodes_41)
-        blocks = file.parse("Elements", lambda numbers: list(_elements_41(numbers, physical)))
+        entities = [file.parse("Entities", _entities, body) for body in file.sections("Entities")]
+        physical = {key: groups for part in entities for key, groups in part.items()}
+        listed = file.parse_all("Nodes", _nodes_41)
+        parts = file.parse_all("Elements", lambda numbers: list(_elements_41(numbers, physical)))
     else:
         if file.section("ParametricNodes") is None:
-            tags, points = file.parse("Nodes", _nodes_22)
+            listed = file.parse_all("Nodes", _nodes_22)
         else:
-            tags, points = file.parse("ParametricNodes", _parametric_nodes_22)
-        blocks = file.parse("Elements", _elements_22)
-    blocks = [block for block in blocks if len(block[1])]
+            listed = file.parse_all("ParametricNodes", _parametric_nodes_22)
+        parts = file.parse_all("Elements", _elements_22)
+    tags, points = map(np.concatenate, zip(*listed, strict=True))
+    blocks = [block for part in parts for block in part if len(block[1])]
     if not blocks or not len(tags):
         raise MeshError("holds no cells; generate the mesh before saving it")
 
@@ -216,8 +217,13 @@ class _File:
             pass
         raise MeshError(f"is damaged: the numbers in ${name} do not fit its counts")
 
+    def parse_all[T](self, name: str, read: Callable[[_Numbers], T]) -> list[T]:
+        """A section may be repeated."""
+        found = [self.parse(name, read, body) for body in self.sections(name)]
+        return found or [self.parse(name, read)]
+
     def names(self) -> dict[tuple[int, int], str]:
-        text = decode_text(self.section("PhysicalNames") or b"")
+        text = decode_text(b"\n".join(self.sections("PhysicalNames")))
         return {(int(dim), abs(int(tag))): name for dim, tag, name in _NAME.findall(text)}
 
 
