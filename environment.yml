@@ -22,6 +22,9 @@ dependencies:
   - pip=26.2.1
   # conda-forge's imagecodecs clashes with DOLFINx over Blosc, and its pynrrd over NumPy 2.
   - pip:
+      - fortranformat==2.0.3
       - imagecodecs==2026.11.11
+      - mrcfile==1.5.4
+      - nibabel==5.5.0
       - pynrrd==1.1.3
       - tifffile==2026.12.12

@@ -21,7 +21,7 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
 def pins(*names):
     lines = [line for name in names for line in (ROOT / name).read_text().splitlines()]
-    pairs = [line.split("==") for line in lines if line and line[0] not in "#-"]
+    pairs = [line.partition(";")[0].split("==") for line in lines if line and line[0] not in "#-"]
     return {canonicalize_name(name): version for name, version in pairs}
 
 

@@ -7,6 +7,7 @@ A writer takes a folder and a (z, y, x) array of small integers, and returns the
 import gzip
 import itertools
 import json
+import zlib
 
 import h5py
 import imagecodecs
@@ -206,7 +207,7 @@ def tiff_sized(folder, field, variant):
 
 @writer(
     UNSIZED,
-    kind=["tif", "png", "16.png", "rgb16.png", "palette.png", "npy", "raw"],
+    kind=["tif", "png", "16.png", "rgb16.png", "palette.png", "bmp", "palette.bmp", "npy", "raw"],
     pattern=[False, True],
 )
 def slices(folder, field, kind, pattern):
@@ -217,12 +218,12 @@ def slices(folder, field, kind, pattern):
     for number, page in enumerate(field, start=8):
         path = stack / f"s{number}.{kind}"
         match kind:
-            case "tif" | "png":
+            case "tif" | "png" | "bmp":
                 Image.fromarray(page).save(path)
             case "16.png" | "rgb16.png":
                 pixels = np.dstack([page] * 3) if "rgb" in kind else page
                 path.write_bytes(imagecodecs.png_encode(pixels.astype("u2")))
-            case "palette.png":
+            case "palette.png" | "palette.bmp":
                 levels, indices = np.unique(page, return_inverse=True)
                 image = Image.fromarray(indices.astype("u1"))
                 image.putpalette(levels.repeat(3).tolist())
@@ -291,6 +292,64 @@ def nrrd_file(folder, field, suffix, encoding, turned):
         header = {"space": "LPS", "space directions": (np.diag(SIZES) * [-1, 1, 1])[::-1]}
     nrrd.write(str(folder / f"a.{suffix}"), values, header | {"encoding": encoding})
     return {"file": folder / f"a.{suffix}"}
+
+
+@writer(SIZED, variant=["nii", "nii.gz", "hdr", "turned", "scaled", "two", "unplaced", "analyze"])
+def nifti(folder, field, variant):
+    nibabel = pytest.importorskip("nibabel")
+    path = (
+        folder / f"a.{ {'nii.gz': 'nii.gz', 'hdr': 'hdr', 'analyze': 'hdr'}.get(variant, 'nii') }"
+    )
+    values, affine = field.T.astype("i2"), np.diag([*SIZES, 1])
+    if variant == "turned":
+        values, affine = values[::-1].T, (affine * [-1, 1, 1, 1])[:, [2, 1, 0, 3]]
+    kinds = {"two": "Nifti2Image", "hdr": "Nifti1Pair", "analyze": "AnalyzeImage"}
+    values = 4 * values + 12 if variant == "scaled" else values
+    image = getattr(nibabel, kinds.get(variant, "Nifti1Image"))(values, affine)
+    if variant == "scaled":
+        image.header.set_slope_inter(0.25, -3)
+    if variant == "unplaced":
+        image = nibabel.Nifti1Image(values, None)
+        image.header.set_zooms(SIZES)
+    image.to_filename(path)
+    return {"file": path}
+
+
+@writer(SIZED, dtype=["i1", ">i2", "u2", "f4"], variant=["plain", "turned", "gzip"])
+def mrc(folder, field, dtype, variant):
+    path, packing = folder / "a.mrc", None
+    if variant == "gzip":
+        path, packing = folder / "a.mrc.gz", "gzip"
+    with pytest.importorskip("mrcfile").new(path, compression=packing) as file:
+        file.set_data(np.ascontiguousarray(field.T if variant == "turned" else field, dtype))
+        file.set_extended_header(np.zeros(20, "u1"))
+        if variant == "turned":
+            file.header.mapc, file.header.maps = 3, 1
+            file.header.mz, file.header.my, file.header.mx = field.shape
+        file.voxel_size = SIZES
+    return {"file": path}
+
+
+@writer(SIZED, coding=["BINARY", "BINARY-LITTLE-ENDIAN", "ASCII", "HxZip", "HxByteRLE"])
+def amira(folder, field, coding):
+    """Written by hand, as only Amira and Fiji write it."""
+    kind, form, codec = "ushort", coding, ""
+    if coding == "ASCII":
+        content = words(field).encode()
+    elif coding.startswith("BINARY"):
+        content = field.astype("<u2" if "LITTLE" in coding else ">u2").tobytes()
+    else:
+        rows = field.reshape(-1, field.shape[2])  # a run of one, and then the rest as it is
+        runs = b"".join(bytes([1, row[0], 127 + len(row), *row[1:]]) for row in rows)
+        content = zlib.compress(field.tobytes()) if coding == "HxZip" else runs
+        kind, form, codec = "byte", "BINARY", f"({coding},{len(content)})"
+    header = (
+        f"# AmiraMesh {form} 2.1\n\ndefine Lattice {words(field.shape[::-1])}\n\nParameters {{\n"
+        f"    BoundingBox {words([line[[0, -1]] for line in lines(field)])},\n"
+        f'    CoordType "uniform"\n}}\n\nLattice {{ {kind} Data }} @1{codec}\n\n# Data\n@1\n'
+    )
+    (folder / "a.am").write_bytes(header.encode() + content + b"\n")
+    return {"file": folder / "a.am"}
 
 
 @writer(SIZED, header=["x,y,z,k", "X [m];Y [m];Z [m];K [mD]", "# x y z k"], shuffled=[False, True])

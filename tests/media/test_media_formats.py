@@ -55,7 +55,7 @@ def test_a_truncated_file_is_named(tmp_path, name, capfd):
     path = keys["file"]
     if not path.is_file():
         path = next(tmp_path.glob("*/s9.*"))
-    elif path.suffix in (".mhd", ".nhdr"):
+    elif path.suffix in (".mhd", ".nhdr", ".hdr"):
         path = next(file for file in tmp_path.iterdir() if file != path)
     content = path.read_bytes()
     for share in (0, 0.35, 0.7):
@@ -76,6 +76,8 @@ def absurd_files(folder):
         "nrrd_file-nrrd-ascii-False": (rb"sizes: 7 6 5", "sizes: {n} {n} {n}"),
         "vtk_xml-vti-False-Appended": (rb"0 7 0 6 0 5", "0 {n} 0 {n} 0 {n}"),
         "vtk_legacy-True-Binary-f8": (rb"DIMENSIONS 7 6 5", "DIMENSIONS {n} {n} {n}"),
+        "amira-HxZip": (rb"Lattice 7 6 5", "Lattice {n} {n} {n}"),
+        "amira-HxByteRLE": (rb"Lattice 7 6 5", "Lattice {n} {n} {n}"),
         "gslib-deesse": (rb"7 6 5", "{n} {n} {n}"),
         "eclipse": (rb"7 6 5", "{n} {n} {n}"),
     }
@@ -159,7 +161,7 @@ def test_ranks_share_unpacked_files_and_their_faults(tmp_path, mpirun):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.nii.gz", b"", "NIfTI.* is not read; convert it with SimpleITK"),
+        ("a.gif", b"GIF89a", "GIF.* is not read; open it in Fiji"),
         ("a.xlsx", b"PK\3\4", "a spreadsheet is not read; save the sheet as CSV"),
         ("a.png", b"\xff\xd8\xff\xe0", "JPEG.* is not read; open it in Fiji"),
         ("IM0001", bytes(128) + b"DICM", "DICOM is not read"),
@@ -174,9 +176,13 @@ def test_formats_that_are_not_read_are_named_with_a_way_out(tmp_path, name, cont
         medium({"file": tmp_path / name})
 
 
-def test_a_missing_extra_is_named(tmp_path, monkeypatch):
-    monkeypatch.delitem(sys.modules, "msfem_dolfinx.media.readers.vtk", raising=False)
-    monkeypatch.setitem(sys.modules, "vtkmodules", None)
-    (tmp_path / "a.vti").touch()
-    with pytest.raises(InputError, match=r"a\.vti: .*pip install 'msfem-dolfinx\[vtk\]'"):
-        medium({"file": tmp_path / "a.vti"})
+@pytest.mark.parametrize(
+    ("name", "extra", "library"),
+    [("a.vti", "vtk", "vtkmodules"), ("a.nii", "scans", "nibabel"), ("a.mrc", "scans", "mrcfile")],
+)
+def test_a_missing_extra_is_named(tmp_path, monkeypatch, name, extra, library):
+    monkeypatch.delitem(sys.modules, f"msfem_dolfinx.media.readers.{extra}", raising=False)
+    monkeypatch.setitem(sys.modules, library, None)
+    (tmp_path / name).touch()
+    with pytest.raises(InputError, match=rf"{name}: .*pip install 'msfem-dolfinx\[{extra}\]'"):
+        medium({"file": tmp_path / name})

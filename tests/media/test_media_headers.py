@@ -35,6 +35,11 @@ CELLS = [(i, j, VALUES[j][i]) for i in range(3) for j in range(2)]
         "3 2 1\n1\nperm\n1.5\n2\n7\n4\n20\n0.25\n",
         "INTERNAL  FACTOR  0.5  IPRN 0\n3 4 14\n8 40 0.5\n",
         "INTERNAL 0 (FREE) 0\n1.5 2 7\n4 20 0.25\n",
+        "ncols,3,\nnrows,2,\ncellsize,1,\n4,20,0.25\n1.5,2,7\n",
+        "ncols;3;\nnrows;2;\ncellsize;1,0;\n4;20;0,25\n1,5;2;7\n",
+        "3;2;1;1,0;1,0;1,0\n1;;\nperm;;\n1,5\n2\n7\n4\n20\n0,25\n",
+        "k,LAYERED,\nINTERNAL,FACTOR,0.5\n3,4,14\n8,40,0.5\nEND,griddata,\n",
+        "1.5 2 7,\n4 20 0.25,\n",
         "ncols 3\nnrows 2\nxllcenter 0\nyllcenter 0\ncellsize 1\n4 20 0.25 1.5\n2 7\n",
     ],
 )
@@ -89,7 +94,8 @@ def test_uneven_coordinates_and_vertical_sections(read):
         ("".join(f"{i + 1},{j + 1},{k}\n" for i, j, k in CELLS), {}, "look like coordinates"),
         ("0,5,5,5\n1,6,6,6\n2,7,7,7\n", {}, "first column: 0, 1, 2, ... may be row numbers"),
         (",2,7,9\n4,20,5,3\n8,9,10,11\n", {}, "line 1, field 1: the cell is empty"),
-        ("OPEN/CLOSE hk.ref FACTOR 2\n", {}, "in another file"),
+        ("OPEN/CLOSE hk.ref FACTOR 2\n", {}, "hk.ref does not exist"),
+        ("EXTERNAL 51 2.0 (FREE) -1\n", {}, "in another file"),
         ("ncols 3\nnrows 2\ncellsize 1\n1 2 3\n4 5\n", {}, "has 5 values"),
     ],
 )
@@ -98,11 +104,29 @@ def test_tables_at_odds_with_themselves(read, content, keys, message):
         read(content, **keys)
 
 
-@pytest.mark.parametrize("heading", ["Multiplier: 0.001", "# scale = 1e-3", "log10 of K", "% dx=2"])
-def test_a_heading_that_bears_on_the_values_is_warned_of(read, heading):
-    table = read(f"{heading}\n1.5,2,7\n4,20,0.25\n", shape=[3, 2])
-    assert whole(table).T.tolist() == VALUES
-    assert f"line 1: '{heading}' is not applied" in table.warnings[0]
+@pytest.mark.parametrize(
+    ("heading", "name", "keys"),
+    [
+        ("Multiplier: 0.001", "factor", {"transform": "value"}),
+        ("# scale = 1e-3", "factor", {"transform": "value"}),
+        ("log10 of K", "log", {"transform": "value"}),
+        ("% dx=2", "spacing", {"spacing": 2}),
+        ("# missing value -99", "nodata", {"nodata": -99}),
+        ("# y varies fastest", "order", {"order": "yx"}),
+    ],
+)
+def test_a_heading_that_bears_on_the_medium_is_refused(read, heading, name, keys):
+    text = f"{heading}\n1.5,2,7\n4,20,0.25\n"
+    with pytest.raises(InputError, match=rf"line 1: says '{heading}'.*`ignore: \[{name}\]`"):
+        read(text, shape=[3, 2])
+    for way_out in (keys, {"ignore": [name.upper()]}):
+        table = read(text, shape=[3, 2], **way_out)
+        assert whole(table).T.tolist() == VALUES and not table.warnings
+
+
+@pytest.mark.parametrize("heading", ["Well log 12", "# factor 1.0", "# x fastest", "K in 1e-15 m2"])
+def test_a_heading_that_only_seems_to_is_passed_over(read, heading):
+    assert whole(read(f"{heading}\n1.5,2,7\n4,20,0.25\n", shape=[3, 2])).T.tolist() == VALUES
 
 
 @pytest.mark.parametrize(

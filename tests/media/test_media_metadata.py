@@ -311,9 +311,10 @@ def test_attributes_of_hdf5_datasets(hdf5):
     packed = hdf5((100 * LAYERS).astype("i2"), scale_factor=np.float32(0.01), add_offset=0.0)
     assert np.array_equal(whole(packed), LAYERS.T)
     assert "0.01 * stored + 0" in told(packed)
-    overridden = hdf5(LAYERS, {"order": "zyx"}, permute_order="xyz", author="lab", slope=2)
+    keys = {"order": "zyx", "ignore": ["slope"]}
+    overridden = hdf5(LAYERS, keys, permute_order="xyz", author="lab", slope=2)
     assert np.array_equal(whole(overridden), LAYERS.T)
-    for fact in ("overrides the file's own order", "passed over: author", "slope is not applied"):
+    for fact in ("overrides the file's own order", "passed over: author", "ignored: slope"):
         assert fact in told(overridden)
     assert hdf5(RAMP, axes=["z", "x"]).axes == ("x", "z")
     assert "taken to be along z, y, x" in hdf5(LAYERS, spacing=[1, 2, 3]).warnings[0]

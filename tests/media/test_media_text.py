@@ -152,10 +152,9 @@ def test_includes_boxes_and_operations(read, tmp_path):
         "EQUALS\n PERMX 3 1 1 2* 3 3 /\n PERMZ 4 /\n/\nMAXVALUE\n PERMX 1000 /\n/\n"
     )
     for name in ("'more/edit.inc' /", "more/edit.inc/", "-- edits\n 'more\\edit.inc'\n/"):
-        deck = read(f"{DECK}INCLUDE\n {name}\nMULTZ\n 6*0.1 /\nPROPS\nPERMX\n 6*1 /\n", "k.DATA")
+        deck = read(f"{DECK}INCLUDE\n {name}\nPROPS\nPERMX\n 6*1 /\n", "k.DATA")
         assert whole(deck)[..., 0].tolist() == [[1.5, 0.001, 3], [1000, 101, 12]]
         assert whole(deck)[0, 2, 1] == 4
-        assert "MULTZ: is not applied" in deck.warnings[0]
 
 
 def corner_point(change=lambda pillars, corners: None):
@@ -181,7 +180,7 @@ def test_corner_point_grid(read):
     [
         (1, np.s_[:, :, 2:], "line 5, ZCORN: .*is faulted"),
         (1, np.s_[:, :, 3], "line 5, ZCORN: .*dips"),
-        (1, np.s_[2], "layer 2 does not touch"),
+        (1, np.s_[2], "layer 2, at 2002.5, does not touch"),
         (0, np.s_[1, 1, 1, 0], "line 3, COORD: pillar I, J = 2, 2 is not vertical"),
         (0, np.s_[2, :, :, 0], "rotated or distorted"),
     ],
@@ -204,7 +203,7 @@ def test_grids_that_are_not_cartesian(read, array, index, message):
         ("12 /", "12", "line 20, PERMX: no slash ends it before COPY"),
         ("12 /", "12 /\n 13 /", "line 23, PERMX: more data follow"),
         ("2*1000", "1000 1001", "line 18, TOPS: .*dips"),
-        ("2*1000", "2*1000 2*1002 2*1004", "TOPS: layer 2 starts at 1002"),
+        ("2*1000", "2*1000 2*1002 2*1004", "TOPS: the top of layer 2, at 1002, does not touch"),
         ("2*1.5", "1.5 1.6", "line 15, DZ: differs.*I, J, K = 2, 1, 1"),
         ("10 30", "10 0", "DX: .*not positive"),
         ("DY\n  6*20 /\n", "", "no DY"),
@@ -214,7 +213,7 @@ def test_grids_that_are_not_cartesian(read, array, index, message):
         ("TOPS", "INCLUDE\n gone.inc /\nTOPS", "line 19, INCLUDE: no such file"),
         ("TOPS", "BOX\n 1 3 1 1 1 1 /\nTOPS", "I from 1 to 3 is not within 1 to 2"),
         ("TOPS", "CARFIN\nTOPS", "local grid refinement"),
-        ("MULTIPLY", "MULTIREG", "changes PERMZ and is not supported"),
+        ("MULTIPLY", "MULTIREG", "MULTIREG: changes PERMZ. That is not applied"),
         ("MULTIPLY\n  PERMZ", "MULTIPY\n 'PERMZ'", "MULTIPY: is not a known keyword"),
         ("PERMX PERMZ", "PERMQ PERMZ", "PERMQ has not been set"),
         ("2*7.25", "2*-1", "negative in 2 of 6 voxels"),

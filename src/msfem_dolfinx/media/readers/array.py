@@ -1,7 +1,5 @@
 """The meaning of the axes of an array that knows its own shape, and perhaps their names."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -47,20 +45,15 @@ def array_volume(
     letters, doubts = _by_name(name, used_counts, [axes[k] for k in used])
     if spec.order or not letters:
         own = letters.replace(COMPONENT, "")
-        hint = box_dim or (3 if _mentions_three_axes(spec) else None)
+        is_3d = isinstance(spec.spacing, tuple) and len(spec.spacing) == 3
+        hint = box_dim or (3 if is_3d or "z" in getattr(spec, "crop", ()) else None)
         letters, doubts = _by_position(name, used_counts, spec.order, shape, hint)
         if len(own) == len(spec.order or "") and _ranks(own) != _ranks(spec.order or ""):
             doubts.append(f"{name}: `order: {spec.order}` overrides the file's own order, {own}.")
-        elif (
-            len(counts) == 3
-            and counts[2] in (3, 4)
-            and data.dtype.char == "B"
-            and not (spec.order or shape or hint or min(counts[:2]) <= 4)
-        ):
-            doubts.append(
-                f"{name}: the last axis of the shape {counts} was taken for x, not for colours; "
-                "`order: zyx` confirms that."
-            )
+        is_colours = len(counts) == 3 and counts[2] in (3, 4) and min(counts[:2]) > 4
+        if is_colours and data.dtype.char == "B" and not (spec.order or shape or hint):
+            doubt = f"the last axis of the shape {counts} was taken for x, not for colours"
+            doubts.append(f"{name}: {doubt}; `order: zyx` confirms that.")
     by_index = dict(zip(used, letters, strict=True))
     letters = "".join(by_index.get(k, SINGLE) for k in range(len(counts)))
     volume = Volume(data, letters[::step], kind, warnings=(*warnings, *doubts))
@@ -115,10 +108,7 @@ def _by_name(name: object, counts: tuple[int, ...], axes: Sequence[Axis]) -> tup
         guesses = dict(zip(unknown, free[len(free) - len(unknown) :], strict=True))
     else:
         names = ", ".join(axis.name or "?" for axis in axes)
-        raise InputError(
-            f"{name}: has the axes {names} of sizes {counts}, which are not those of one field "
-            "in space; save one as a file of its own"
-        )
+        raise InputError(f"{name}: its axes {names} of sizes {counts} are no one field in space")
     warnings = [
         f"{name}: the axis {axes[k].name!r} was taken for {letter}; `order` says otherwise."
         for k, letter in guesses.items()
@@ -136,13 +126,10 @@ def _by_position(
 ) -> tuple[str, list[str]]:
     """Space comes first, and one or two further axes hold a tensor. Spare axes of one are left."""
     stated, warnings = len(order or shape or ()), []
-    used = list(range(len(counts)))
+    used, was_read = list(range(len(counts))), f"{name}: the array of shape {counts} was read as a"
     if len(counts) == 3 and counts[2] == 1 < min(counts[:2]) and not stated and hint != 3:
         used.pop()
-        warnings.append(
-            f"{name}: the array of shape {counts} was read as a 2D medium. If its last axis is x, "
-            "set `order: zyx`."
-        )
+        warnings.append(f"{was_read} 2D medium. If its last axis is x, set `order: zyx`.")
     while True:
         sizes = tuple(counts[k] for k in used)
         readings = [dim for dim in (3, 2, 1) if _fits(sizes, dim) and stated in (0, dim)]
@@ -160,10 +147,7 @@ def _by_position(
     if hint is not None and hint in readings and sizes[-1] == hint and 1 not in sizes:
         dim = hint
     elif 2 in readings[1:] and hint != dim and sizes[-1] > 1:
-        warnings.append(
-            f"{name}: the array of shape {counts} was read as a 3D medium. If it holds a tensor "
-            "per pixel of a 2D medium, set `order: yx`."
-        )
+        warnings.append(f"{was_read} 3D medium. If it has a tensor per pixel, set `order: yx`.")
     letters = (order or default_order(dim)) + COMPONENT * (len(sizes) - dim)
     by_index = dict(zip(used, letters, strict=True))
     return "".join(by_index.get(k, SINGLE) for k in range(len(counts))), warnings
@@ -171,11 +155,6 @@ def _by_position(
 
 def _fits(sizes: tuple[int, ...], dim: int) -> bool:
     return len(sizes) >= dim and sizes[dim:] in [(), (dim,), (dim, dim)]
-
-
-def _mentions_three_axes(spec: FileCoefficient | ArrayCoefficient) -> bool:
-    spacings = len(spec.spacing) if isinstance(spec.spacing, tuple) else 1
-    return spacings == 3 or "z" in getattr(spec, "crop", ())
 
 
 def _ranks(order: str) -> list[int]:

@@ -1,9 +1,7 @@
 """What a file says of one axis of its array: name, voxel size, unit and direction."""
 
-from __future__ import annotations
-
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,6 +45,7 @@ class Axis:
         falls: Whether the coordinate falls as the index grows.
         origin: Where the file places the axis.
         doubt: Why `size` may be wrong.
+        is_rotated: Whether it runs along none of the file's own x, y and z.
     """
 
     name: str = ""
@@ -55,6 +54,7 @@ class Axis:
     falls: bool = False
     origin: float = 0.0
     doubt: str | None = None
+    is_rotated: bool = False
 
     @property
     def role(self) -> str | None:
@@ -108,37 +108,35 @@ def _rising(file: object, name: str, line: np.ndarray) -> tuple[bool, np.ndarray
     return falls, line
 
 
-def axes_along(
-    file: object, steps: np.ndarray, origin: Sequence[float]
-) -> tuple[list[Axis], tuple[str, ...]]:
-    """Axes from the (axes, coordinates) step between neighbours, fastest first; and warnings."""
-    sizes, warnings = np.linalg.norm(steps, axis=1), []
+def axes_along(file: object, steps: np.ndarray, origin: Any, unit: str | None = None) -> list[Axis]:
+    """Axes from the (axes, coordinates) step between neighbours, fastest first."""
+    sizes = np.linalg.norm(steps, axis=1)
     if not (np.isfinite(sizes).all() and sizes.min() > 0):
         raise InputError(f"{file}: the voxel size {join(sizes)} is not positive")
     directions = steps / sizes[:, None]
     if np.abs(directions @ directions.T - np.eye(len(steps))).max() > 1e-4:
         raise InputError(f"{file}: the grid is sheared; resample it onto perpendicular axes")
-    if np.abs(directions).max(axis=1).min() < 1 - 1e-8:
-        warnings.append(f"{file}: the grid is rotated; x, y, z here run along its own axes.")
+    if is_rotated := np.abs(directions).max(axis=1).min() < 1 - 1e-8:
         directions = np.eye(len(steps))
     starts = [*origin, 0.0, 0.0, 0.0]
-    axes = [
-        Axis(AXES[k], float(size), None, bool(direction[k] < 0), float(starts[k]))
-        for size, direction, k in zip(sizes, directions, np.abs(directions).argmax(1), strict=True)
+    return [
+        Axis(AXES[k], float(size), unit, bool(step[k] < 0), float(starts[k]), None, is_rotated)
+        for size, step, k in zip(sizes, directions, np.abs(directions).argmax(1), strict=True)
     ]
-    return axes, tuple(warnings)
 
 
 def place_axes(volume: Volume, axes: Mapping[str, Axis]) -> Volume:
     """The volume with the sizes and directions of `axes`, which are keyed by x, y and z."""
     axes = {key: axes[key] for key in volume.axes}
-    notes = []
+    notes, warnings = list(volume.notes), volume.warnings
+    if any(axis.is_rotated for axis in axes.values()):
+        warnings += ("The file's grid is rotated; x, y, z here run along its own axes.",)
     if mirrored := "".join(key for key, axis in axes.items() if axis.falls):
         notes.append(f"mirrored: {', '.join(mirrored)}, whose coordinates fall through the file")
     if any(axis.origin for axis in axes.values()):
         origin = join([axis.origin for axis in axes.values()], ", ")
         notes.append(f"origin: the file's ({origin}) is not used")
-    volume = replace(volume, mirrored=mirrored, notes=(*volume.notes, *notes))
+    volume = replace(volume, mirrored=mirrored, notes=tuple(notes), warnings=warnings)
     sizes: dict[str, Any] = {key: axis.size for key, axis in axes.items() if _is_size(axis.size)}
     if not sizes:
         return volume
@@ -148,14 +146,12 @@ def place_axes(volume: Volume, axes: Mapping[str, Axis]) -> Volume:
     common = next(iter(units.values()), None)
     for key, unit in units.items():
         own, wanted = metres(unit), metres(common)
-        if own and wanted:
-            if own != wanted:
-                sizes[key] = sizes[key] * float(f"{own / wanted:.15g}")
-                note = f"sizes along {key} are converted from {unit} to {common}"
-                volume = replace(volume, notes=(*volume.notes, note))
+        if own and wanted and own != wanted:
+            sizes[key] = sizes[key] * float(f"{own / wanted:.15g}")
+            notes.append(f"sizes along {key} are converted from {unit} to {common}")
         elif unit.startswith("degree"):
             doubts[key] = "sizes in degrees were taken for lengths"
-        elif unit != common:
+        elif unit != common and not (own and wanted):
             doubts[key] = f"{key} is in {unit}, which was taken to be the same as {common}"
     first = next(iter(sizes))
     usual = float(np.diff(size).mean() if np.ndim(size := sizes[first]) else size)
@@ -165,6 +161,7 @@ def place_axes(volume: Volume, axes: Mapping[str, Axis]) -> Volume:
         volume,
         sizes=tuple(sizes.get(key, usual) for key in axes),
         size_doubts=doubts,
+        notes=tuple(notes),
         units=common and f"lengths in {common}",
         length_unit=common,
     )

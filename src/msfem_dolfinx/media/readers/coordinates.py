@@ -1,19 +1,17 @@
 """Tables whose rows say where their voxel lies."""
 
-from __future__ import annotations
-
 import math
 import re
 
 import numpy as np
 
-from msfem_dolfinx.config import FileCoefficient
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import AXES, join
 from msfem_dolfinx.media.readers.axes import Axis, axis_at, metres
 from msfem_dolfinx.media.readers.delimited import NumberRows
+from msfem_dolfinx.media.readers.reading import Reading
 
-_INDICES = ({"i": "x", "j": "y", "k": "z"}, {"ix": "x", "iy": "y", "iz": "z"})
+_INDICES = (("i", "j", "k"), ("ix", "iy", "iz"), ("i_index", "j_index", "k_index"))
 
 
 def split_unit(heading: str) -> tuple[str, str | None]:
@@ -25,7 +23,7 @@ def split_unit(heading: str) -> tuple[str, str | None]:
 
 
 def coordinate_columns(
-    spec: FileCoefficient, table: NumberRows, by_index: bool = False
+    reading: Reading, table: NumberRows, by_index: bool = False
 ) -> dict[str, int]:
     """For x, y and z, the column that the header names so, unless it is chosen as a value.
 
@@ -33,21 +31,22 @@ def coordinate_columns(
     """
     if len(table.header) != table.widths[0]:
         return {}
-    chosen = {key.casefold() if isinstance(key, str) else key for key in spec.columns or ()}
+    chosen = {key.casefold() if isinstance(key, str) else key for key in reading.spec.columns or ()}
     names = {
         k: split_unit(heading)[0].casefold()
         for k, heading in enumerate(table.header)
-        if not chosen & {k, heading.casefold()} and k not in table.faults
+        if not chosen & {k, heading.casefold()} and not _is_text(table, k)
     }
     exact = {name: k for k, name in names.items() if name in AXES}
     roles = {Axis(name).role or "": k for k, name in reversed(names.items())}
     found = {key: k for key, k in roles.items() if key in AXES}
     # Beside x and y, a column such as `layer` or `depth` is a coordinate only if `shape` is 3D.
-    if len(exact) > 1 and len(spec.shape or ()) < 3 and (spec.shape or "z" not in found):
+    shape = reading.spec.shape or ()
+    if len(exact) > 1 and len(shape) < 3 and (shape or "z" not in found):
         found = {}
     found |= exact
     for letters in _INDICES if len(found) < 2 or by_index else ():
-        indices = {letters[name]: k for k, name in names.items() if name in letters}
+        indices = {AXES[letters.index(name)]: k for k, name in names.items() if name in letters}
         found = indices if {"x", "y"} <= indices.keys() else found
     if not chosen and len(found) == len([name for name in names.values() if name]):
         found.pop("z", None)  # as in `x, y, z` or `i, j, k`, where the last is the value
@@ -56,35 +55,43 @@ def coordinate_columns(
     return dict(sorted(found.items())) if len(found) < len(table.header) else {}
 
 
+def _is_text(table: NumberRows, column: int) -> bool:
+    """A few faults, unlike text throughout, leave a column a coordinate."""
+    return column in table.faults and bool(np.isnan(table.values[column :: table.widths[0]]).all())
+
+
 def grid_of_rows(
-    spec: FileCoefficient, table: NumberRows, rows: np.ndarray, columns: dict[str, int]
+    reading: Reading, table: NumberRows, columns: dict[str, int]
 ) -> tuple[np.ndarray, dict[str, Axis]] | None:
     """The row of each voxel, indexed z, y, x, and the axes.
 
     None if the columns form no grid, as in a dipping layer, but `shape` accounts for all rows.
     """
+    for column in filter(table.faults.__contains__, columns.values()):
+        raise InputError(table.faults[column])
+    rows = table.rectangle(reading)
     lines, counts, number = {}, [], np.zeros(len(rows), dtype=np.int64)
     for key, column in reversed(columns.items()):
         centres, index = _levels(rows[:, column])
         lines[key] = centres, split_unit(table.header[column])[1]
         counts.append(len(centres))
         number = number * len(centres) + index
-    if spec.shape and math.prod(spec.shape) == len(rows) != math.prod(counts):
+    if reading.spec.shape and math.prod(reading.spec.shape) == len(rows) != math.prod(counts):
         return None
     for column in columns.values():
         for line in table.lines[~np.isfinite(rows[:, column])][:1]:
-            raise InputError(f"{spec.file}, line {line}: {table.header[column]} is not finite")
+            raise reading.error(f"{table.header[column]} is not finite", line)
     names = ", ".join(table.header[column] for column in columns.values())
     order = np.argsort(number, kind="stable")
     for k in np.flatnonzero(np.diff(number[order]) == 0)[:1]:
         first, second = table.lines[order[k : k + 2]]
-        raise InputError(f"{spec.file}: lines {first} and {second} have the same {names}")
+        raise reading.error(f"lines {first} and {second} have the same {names}")
     if math.prod(counts) != len(rows):
-        raise InputError(
-            f"{spec.file}: its columns {names} span {join(counts[::-1])} cells, but it has "
+        raise reading.error(
+            f"its columns {names} span {join(counts[::-1])} cells, but it has "
             f"{len(rows):,} rows; every cell of a regular grid needs one, with 0 for a void"
         )
-    return order.reshape(counts), {key: axis_at(spec.file, key, *lines[key]) for key in lines}
+    return order.reshape(counts), {key: axis_at(reading.path, key, *lines[key]) for key in lines}
 
 
 def is_lattice(points: np.ndarray) -> bool:

@@ -1,7 +1,5 @@
 """Blocks of an array that lies uncompressed in a file."""
 
-from __future__ import annotations
-
 import math
 import os
 import weakref
@@ -12,7 +10,9 @@ import numpy as np
 
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import join
+from msfem_dolfinx.media.readers.packed import Packed, decompress, is_gzipped
 from msfem_dolfinx.media.readers.planes import CACHE_BYTES, Planes
+from msfem_dolfinx.media.readers.volume import Sliceable
 
 # Reading this many unwanted bytes costs about as much as one more system call from Python.
 _GAP_BYTES = 1 << 12
@@ -72,8 +72,10 @@ class FlatFile:
 
 def open_flat(
     path: Path, shape: tuple[int, ...], dtype: np.dtype, offset: int = 0, exact: bool = False
-) -> FlatFile | Planes:
+) -> Sliceable:
     """The array at `offset`, once the file is known to hold it; if `exact`, and no more."""
+    if is_gzipped(path):
+        return Packed(path, shape, dtype, lambda: decompress(path, "gzip"), offset)
     size, needed = path.stat().st_size - offset, math.prod(shape) * dtype.itemsize
     # Some writers close the file with a line end.
     if size < needed or (exact and size > needed + len(b"\r\n")):
@@ -88,8 +90,8 @@ def open_flat(
 
 
 def data_file(header: Path, name: str) -> Path:
-    """The file that a detached header names."""
+    """The file that a detached header names, or its gzipped copy, as in ITK."""
     path = header.parent / name.replace("\\", "/")
-    if not path.is_file():
-        raise InputError(f"{header}: its data file {path} does not exist")
-    return path
+    for found in filter(Path.is_file, (path, Path(f"{path}.gz"))):
+        return found
+    raise InputError(f"{header}: its data file {path} does not exist")

@@ -1,13 +1,12 @@
 """The formats, and how to tell which one a file has: by `format`, its extension or its start."""
 
-from __future__ import annotations
-
 import gzip
 import math
 import re
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,7 @@ from msfem_dolfinx.media.readers.packed import is_gzipped
 
 @dataclass(frozen=True)
 class Format:
-    """The reader is `read_NAME` in the module NAME, which is imported when it is first needed.
+    """The reader is `read_NAME` in `module`, or else in NAME, and is imported when first needed.
 
     Attributes:
         signature: A pattern for the first bytes of such a file.
@@ -28,7 +27,8 @@ class Format:
         gzip: Whether the file may be gzipped.
         key: The config key that only some formats take.
         parts: Whether the voxels may lie in further files. Of an HDF5 file, its links tell.
-        install: What to install if the reader's library is missing.
+        extra: The extra that installs the reader's library.
+        labels: Whether its integers are more often labels than values.
     """
 
     extensions: tuple[str, ...]
@@ -37,47 +37,46 @@ class Format:
     gzip: bool = False
     key: str | None = None
     parts: bool = False
-    install: str | None = None
+    extra: str | None = None
+    module: str | None = None
+    labels: bool = False
 
 
+_Image = partial(Format, labels=True)
+_Scan = partial(_Image, gzip=True, extra="scans", module="scans")
+_Vtk = partial(_Image, once=True, extra="vtk")
+_Text = partial(Format, once=True, gzip=True)
 FORMATS = {
     "npy": Format((".npy",), rb"\x93NUMPY", gzip=True),
-    "npz": Format((".npz",), key="dataset"),
-    "raw": Format((".raw", ".bin", ".vol"), gzip=True, key="header_bytes"),
+    "npz": Format((".npz",), module="npy", key="dataset"),
+    "raw": _Image((".raw", ".bin", ".vol"), gzip=True, key="header_bytes"),
     "hdf5": Format((".h5", ".hdf5", ".hdf", ".he5", ".dream3d"), rb"\x89HDF", key="dataset"),
     "netcdf": Format((".nc", ".nc4", ".cdf"), rb"CDF[\x01\x02\x05]", key="dataset"),
     "mat": Format((".mat",), rb"MATLAB \d", key="dataset"),
-    "tiff": Format((".tif", ".tiff", ".btf", ".tf8"), rb"II[*+]\0|MM\0[*+]"),
-    "png": Format((".png",), rb"\x89PNG"),
-    "metaimage": Format((".mhd", ".mha"), rb"(ObjectType|NDims) *=", parts=True),
-    "nrrd": Format((".nrrd", ".nhdr"), rb"NRRD000", parts=True),
-    "vtk": Format(
-        (".vti", ".vtk", ".vtr", ".pvti"),
-        rb"# vtk DataFile",
-        once=True,
-        key="dataset",
-        parts=True,
-        install="msfem-dolfinx[vtk]",
-    ),
-    "table": Format((".csv", ".tsv", ".txt", ".dat"), once=True, gzip=True, key="columns"),
-    "gslib": Format((".gslib", ".sgems", ".gsl", ".geoeas"), once=True, gzip=True, key="columns"),
-    "esri": Format((".asc",), once=True, gzip=True),
-    "modflow": Format((), once=True, gzip=True),
-    "eclipse": Format((".data", ".grdecl", ".inc"), once=True, gzip=True, parts=True),
-    "spe10": Format((), once=True, gzip=True),
+    "tiff": _Image((".tif", ".tiff", ".btf", ".tf8"), rb"II[*+]\0|MM\0[*+]"),
+    "png": _Image((".png",), rb"\x89PNG"),
+    "bmp": _Image((".bmp",), module="png"),
+    "metaimage": _Image((".mhd", ".mha"), rb"(ObjectType|NDims) *=", parts=True),
+    "nrrd": _Image((".nrrd", ".nhdr"), rb"NRRD000", parts=True),
+    "vtk": _Vtk((".vti", ".vtk", ".vtr", ".pvti"), rb"# vtk DataFile", key="dataset", parts=True),
+    "nifti": _Scan((".nii", ".hdr"), rb"(?s).{344}n\+1\0", parts=True),
+    "mrc": _Scan((".mrc", ".ccp4"), rb"(?s).{208}MAP [D\x11]"),
+    "amira": _Image((".am",), rb"# (AmiraMesh|Avizo) (3D |BINARY|ASCII)"),
+    "table": _Text((".csv", ".tsv", ".txt", ".dat", ".ref"), key="columns"),
+    "gslib": _Text((".gslib", ".sgems", ".gsl", ".geoeas"), key="columns"),
+    "esri": _Text((".asc",)),
+    "modflow": _Text((".npf",), parts=True),
+    "eclipse": _Text((".data", ".grdecl", ".inc"), parts=True),
+    "spe10": _Text((), module="table"),
 }
 
 _FIJI = "open it in Fiji and save it as TIFF"
 _GDAL = "convert it with `gdal_translate -of GTiff`"
-_ITK = "convert it with SimpleITK: WriteImage(ReadImage(FILE), 'medium.mha')"
 # Formats that are not read: name, extensions, signature, and a way to convert them.
 _FOREIGN = (
     ("JPEG, which blurs labels,", ".jpg .jpeg .jp2", rb"\xff\xd8\xff", _FIJI),
-    ("BMP, GIF or Netpbm", ".bmp .gif .pgm .pbm .ppm .webp", rb"GIF8[79]a", _FIJI),
+    ("GIF or Netpbm", ".gif .pgm .pbm .ppm .webp", rb"GIF8[79]a", _FIJI),
     ("DICOM", ".dcm .dicom .ima", rb"(?s).{128}DICM", _FIJI),
-    ("NIfTI or Analyze", ".nii .hdr .img", rb"(?s).{344}n[+i]1\0", _ITK),
-    ("MRC", ".mrc .rec", rb"(?s).{208}MAP ", _ITK),
-    ("Amira or Avizo", ".am", rb"# (AmiraMesh|Avizo)", _FIJI),
     ("a microscope's own format", ".czi .lif .nd2 .lsm .dm3 .dm4 .txm .vgi", None, _FIJI),
     ("a spreadsheet", ".xlsx .xls .ods", None, "save the sheet as CSV"),
     ("a Surfer or GRASS grid", ".grd .flt .bil .adf", rb"DS(AA|BB|RB)|north:", _GDAL),
@@ -88,16 +87,11 @@ _FOREIGN = (
     ("Parquet", ".parquet", rb"PAR1", "save the table as CSV"),
     ("a VTK mesh", ".vtu .vtp .vts", None, "convert it with ParaView's Resample To Image"),
     ("a mesh", ".msh .xdmf .stl", None, "give Gmsh and XDMF meshes as `domain.mesh`"),
-    (
-        "an archive",
-        ".zip .tar .tgz .7z .bz2 .xz .zst .rar",
-        rb"PK\x03\x04|BZh\d1AY",
-        "unpack it first",
-    ),
+    ("an archive", ".zip .tar .tgz .7z .bz2 .xz .zst .rar", rb"PK\x03\x04|BZh\d1AY", "unpack it"),
 )
 MODFLOW_RECORD = re.compile(
     r"(?im)^[ \t]*(?:(?:INTERNAL|CONSTANT|EXTERNAL)(?:[ \t,]+(?:FACTOR|IPRN|[-+]?\.?\d).*|[ \t]*$)"
-    r"|OPEN/CLOSE[ \t].*|-?\d+[ \t]+[-+.\dED]+[ \t]*\((?:FREE|\d*(?:P,?\d*)?[EFGI]).*)"
+    r"|OPEN/CLOSE[ \t,].*|-?\d+[ \t,]+[-+.\dED]+[ \t,]*\((?:FREE|\d*(?:P,?\d*)?[EFGI]).*)"
 )
 _START_BYTES = 1 << 16
 
@@ -112,9 +106,7 @@ def format_of(spec: FileCoefficient) -> str:
         name = _text_format(_start(path)) or name
     form = FORMATS[name]
     if is_gzipped(path) and not form.gzip:
-        raise InputError(
-            f"{path}: a gzipped file of the format {name} is not read; unpack it first"
-        )
+        raise InputError(f"{path}: the format {name} is not read gzipped; unpack it first")
     for key in ("columns", "dataset", "header_bytes"):
         if key != form.key and getattr(spec, key) is not None:
             raise InputError(f"{path}: `{key}` does not apply to the format {name}")
@@ -138,11 +130,8 @@ def gslib_header(text: str) -> tuple[str, str, tuple[str, ...], int] | None:
     lines = [(number, line.strip(" \t,;")) for number, line in lines]
     filled = [(number, line) for number, line in lines if line]
     for title, rest in ((filled[:1], filled[1:]), (lines[:1], filled)):  # the title may be blank
-        if (
-            not rest
-            or rest[0][0] == 1
-            or not (count := re.match(r"([1-9]\d{0,3})(\s|$)", rest[0][1]))
-        ):
+        count = rest and rest[0][0] > 1 and re.match(r"([1-9]\d{0,3})([\s,;]|$)", rest[0][1])
+        if not count:
             continue
         names = rest[1 : 1 + int(count[1])]
         is_named = all(re.match(r"(?i)(?!(nan|inf)\b)[^\W\d]|[\"'_]", name) for _, name in names)
@@ -154,13 +143,15 @@ def gslib_header(text: str) -> tuple[str, str, tuple[str, ...], int] | None:
 def _recognised(spec: FileCoefficient) -> str:
     path, start = spec.file, _start(spec.file)
     named = by_extension(path)
-    if named == "raw" and spec.dtype:
-        return named
+    if spec.dtype and (named == "raw" or spec.header_bytes):
+        return "raw"
+    is_dicom = start[128:132] == b"DICM" and named != "tiff"  # Its free preamble may mimic TIFF.
     for name, form in FORMATS.items():
-        if form.signature and re.match(form.signature, start):
+        if form.signature and re.match(form.signature, start) and not is_dicom:
             return named if named in ("netcdf", "mat") and name == "hdf5" else name
     is_binary = re.search(r"[\0-\x08\x0e-\x19]", decode_text(start)) is not None
-    is_bare = is_binary or (_fits_raw(spec) and not re.fullmatch(rb"[-+\d\s.,;eE]+", start))
+    fits = path.stat().st_size == math.prod(spec.shape or [0]) * np.dtype(spec.dtype).itemsize
+    is_bare = is_binary or (fits and not re.fullmatch(rb"[-+\d\s.,;eE]+", start))
     if named in (None, "table", "eclipse") and spec.dtype and is_bare:
         return "raw"
     if named in (None, "table", "esri", "gslib") and (text := _text_format(start)):
@@ -174,23 +165,14 @@ def _recognised(spec: FileCoefficient) -> str:
             "byte-order mark, save it as UTF-8"
         )
     if named is None:
-        raise InputError(
-            f"{path}: the extension does not tell the format; set `format` to one of "
-            + ", ".join(FORMATS)
-        )
+        choice = ", ".join(FORMATS)
+        raise InputError(f"{path}: the extension tells no format; set `format` to one of {choice}")
     return named
-
-
-def _fits_raw(spec: FileCoefficient) -> bool:
-    if spec.shape is None or spec.dtype is None:
-        return False
-    size = spec.file.stat().st_size - (spec.header_bytes or 0)
-    return size == math.prod(spec.shape) * np.dtype(spec.dtype).itemsize
 
 
 def _text_format(start: bytes) -> str | None:
     text = decode_text(start).replace("\N{NO-BREAK SPACE}", " ")
-    if re.match(r"(?i)\s*n(cols|rows)[ \t]+\d+\s+n(cols|rows)\s", text):
+    if re.match(r"(?i)\s*n(cols|rows)[ \t,;]+\d+[\s,;]+n(cols|rows)\b", text):
         return "esri"
     if MODFLOW_RECORD.search(text.replace("\r", "\n")):
         return "modflow"

@@ -1,30 +1,22 @@
 """One dataset of an HDF5 file, which NetCDF-4, DREAM.3D and MATLAB 7.3 files are too."""
 
-from __future__ import annotations
-
 import math
 import os
 import weakref
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from msfem_dolfinx.config import FileCoefficient
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.hdf5_file import open_hdf5
 from msfem_dolfinx.media.medium import join
-from msfem_dolfinx.media.readers.attributes import (
-    SMALL_VALUES,
-    choose_array,
-    coordinate_axis,
-    described_volume,
-    text,
-)
-from msfem_dolfinx.media.readers.axes import Axis, axis_between
+from msfem_dolfinx.media.readers.attributes import choose_array, described_volume, is_attribute
+from msfem_dolfinx.media.readers.axes import Axis
+from msfem_dolfinx.media.readers.cf import Variable, cf_axes, inherited
+from msfem_dolfinx.media.readers.reading import Reading
 from msfem_dolfinx.media.readers.volume import Volume, check_size, decoding
 
 _CHUNK_CACHE_BYTES = 1 << 25
@@ -48,24 +40,23 @@ class _Dataset:
             raise InputError(f"{self._place} cannot be read ({error}){plugin}") from error
 
 
-def read_hdf5(spec: FileCoefficient, box_dim: int | None, matlab: bool = False) -> Volume:
+def read_hdf5(reading: Reading, matlab: bool = False) -> Volume:
     """With `matlab`, the array is the transpose of the dataset, as MATLAB shows it."""
-    with decoding(spec.file, "HDF5 file"), ExitStack() as stack:
-        file = open_hdf5(spec.file, rdcc_nbytes=_CHUNK_CACHE_BYTES)
-        stack.enter_context(file)
-        name = spec.dataset
+    with decoding(reading.path, "HDF5 file"), ExitStack() as stack:
+        file = stack.enter_context(open_hdf5(reading.path, rdcc_nbytes=_CHUNK_CACHE_BYTES))
+        name = reading.spec.dataset
         if name is None or not isinstance(file.get(name), h5py.Dataset):
-            name = choose_array(spec, _shapes(file))
-        dataset, place = file[name], f"{spec.file}: dataset {name}"
-        check_size(place, dataset.shape or ())
-        _require_sources(place, dataset)
+            name = choose_array(reading, _shapes(file))
+        dataset, reading.part = file[name], f"dataset {name}"
+        check_size(reading, dataset.shape or ())
+        _require_sources(reading, dataset)
         attributes = _attributes(dataset)
-        warnings = _fill_value(place, dataset, attributes)
-        data, kind = _Dataset(place, file, dataset), f"HDF5 dataset {name}, {dataset.dtype}"
-        axes = [] if matlab else _axes(place, dataset)
-        volume = described_volume(spec, box_dim, place, data, kind, attributes, axes, matlab)
+        _add_fill_value(reading, dataset, attributes)
+        data, kind = _Dataset(str(reading), file, dataset), f"HDF5 dataset {name}, {dataset.dtype}"
+        axes = [] if matlab else _axes(reading, dataset)
+        volume = described_volume(reading, data, kind, attributes, axes, matlab)
         stack.pop_all()
-    return replace(volume, warnings=(*volume.warnings, *warnings))
+    return volume
 
 
 def names_other_files(path: Path) -> bool:
@@ -83,7 +74,7 @@ def names_other_files(path: Path) -> bool:
         return bool(file.visititems_links(leads_out))
 
 
-def _require_sources(place: str, dataset: h5py.Dataset) -> None:
+def _require_sources(reading: Reading, dataset: h5py.Dataset) -> None:
     """HDF5 silently gives the fill value for a missing part of a virtual dataset: a void."""
     if not dataset.is_virtual or os.environ.get("HDF5_VDS_PREFIX"):
         return
@@ -92,14 +83,14 @@ def _require_sources(place: str, dataset: h5py.Dataset) -> None:
         tried = Path(name), folder / name, folder / Path(name).name, Path(Path(name).name)
         # A dot is the file itself, and a pattern stands for as many files as there are.
         if name != "." and "%" not in name and not any(path.is_file() for path in tried):
-            raise InputError(f"{place} is virtual, and its source file {name} does not exist")
+            raise reading.error(f"is virtual, and its source file {name} does not exist")
 
 
 def _shapes(file: h5py.File) -> dict[str, tuple[int, ...]]:
     keys: list[str] = []
     file.visit(keys.append)
     datasets = {key: item for key in keys if isinstance(item := file[key], h5py.Dataset)}
-    bounds = {text(item.attrs["bounds"]) for item in datasets.values() if "bounds" in item.attrs}
+    bounds = {_variable(line).says("bounds") for line in datasets.values() if line.ndim == 1}
     return {
         key: item.shape or ()
         for key, item in datasets.items()
@@ -119,8 +110,8 @@ def _attributes(dataset: h5py.Dataset) -> dict[str, Any]:
     for key in dataset.parent:
         item = dataset.parent.get(key)
         if isinstance(item, h5py.Dataset) and item != dataset and not item.is_scale:
-            found |= {key: item[()]} if 0 < (item.size or 0) <= SMALL_VALUES else {}
-    return found | _own_attributes(dataset)
+            found |= {key: item[()]} if item.size and is_attribute(key, item.shape) else {}
+    return (inherited(found) if "_NCProperties" in found else found) | _own_attributes(dataset)
 
 
 def _own_attributes(item: h5py.Dataset | h5py.Group) -> dict[str, Any]:
@@ -131,40 +122,34 @@ def _own_attributes(item: h5py.Dataset | h5py.Group) -> dict[str, Any]:
     return found
 
 
-def _axes(place: str, dataset: h5py.Dataset) -> list[Axis]:
-    """From the labels and scales of the dimensions."""
-    axes = []
-    for count, dimension in zip(dataset.shape, dataset.dims, strict=True):
-        if not len(dimension):
-            axes.append(Axis(dimension.label))
-            continue
-        scale = dimension[0]
-        name = dimension.label or scale.name.rpartition("/")[2]
-        own = _own_attributes(scale)
-        if text(own.get("NAME", "")).startswith(_NO_COORDINATES) or scale.ndim != 1:
-            axes.append(Axis(name))
-        elif len(scale) == count + 1:
-            axes.append(axis_between(place, name, scale[()], text(own.get("units", "")) or None))
-        elif len(scale) == count:
-            bounds = scale.parent.get(text(own["bounds"])) if "bounds" in own else None
-            axes.append(coordinate_axis(place, name, scale[()], own, bounds and bounds[()]))
-        else:
-            raise InputError(
-                f"{place} has {count} values along {name}, but {len(scale)} coordinates"
-            )
-    interlace = text(dataset.attrs.get("INTERLACE_MODE", ""))  # of an HDF5 colour image
-    if dataset.ndim == 3 and interlace:
+def _variable(dataset: h5py.Dataset, name: str = "") -> Variable:
+    """Its dimensions go by their labels, or else by the names of their scales."""
+    names = [d.label or (d[0].name.rpartition("/")[2] if len(d) else "") for d in dataset.dims]
+    return Variable(name, tuple(names), dataset, _own_attributes(dataset))
+
+
+def _axes(reading: Reading, dataset: h5py.Dataset) -> list[Axis]:
+    """From the labels and scales of the dimensions, and CF's other coordinates."""
+    field = _variable(dataset)
+    scales = zip(field.dimensions, dataset.dims, strict=True)
+    items = {name: dataset.parent.get(name) for name in field.says("coordinates").split()}
+    items |= {name: dimension[0] for name, dimension in scales if len(dimension)}
+    others = {name: _variable(item, name) for name, item in items.items() if item is not None}
+    for name, line in list(others.items()):
+        if line.says("NAME").startswith(_NO_COORDINATES):
+            del others[name]
+        elif (bounds := line.says("bounds")) and bounds in line.values.parent:
+            others[bounds] = _variable(line.values.parent[bounds])
+    axes = cf_axes(reading, field, others)
+    if dataset.ndim == 3 and (interlace := field.says("INTERLACE_MODE")):  # of a colour image
         axes[0 if interlace == "INTERLACE_PLANE" else 2] = Axis("channel")
     return axes
 
 
-def _fill_value(place: str, dataset: h5py.Dataset, attributes: dict[str, Any]) -> list[str]:
-    """Adds HDF5's fill value to `attributes` where it means no data, and returns warnings.
-
-    In a plain HDF5 file a positive one may just as well be the value of the background.
-    """
+def _add_fill_value(reading: Reading, dataset: h5py.Dataset, attributes: dict[str, Any]) -> None:
+    """Where it means no data. In plain HDF5 a positive one may just as well be the background."""
     if dataset.dtype.kind not in "iuf":
-        return []
+        return
     fill, unwritten = dataset.fillvalue, 0
     if dataset.chunks:
         chunks = math.prod(-(-n // m) for n, m in zip(dataset.shape, dataset.chunks, strict=True))
@@ -172,15 +157,11 @@ def _fill_value(place: str, dataset: h5py.Dataset, attributes: dict[str, Any]) -
     elif not (dataset.is_virtual or dataset.external or dataset.id.get_storage_size()):
         unwritten = dataset.size
     if unwritten > _MAX_UNWRITTEN:
-        raise InputError(
-            f"{place} claims {join(dataset.shape)} values, but most were never written"
-        )
+        raise reading.error(f"claims {join(dataset.shape)} values, but most were never written")
     is_netcdf = "_NCProperties" in attributes and dataset.dtype.itemsize > 1
     if fill != 0 and (is_netcdf or not fill > 0):
         attributes.setdefault("_FillValue", fill)
-    if "_FillValue" in attributes:
-        return []
-    if unwritten:
-        return [f"{place}: about {unwritten:,} values were never written, and are read as {fill}."]
-    warning = f"{place}: its fill value {fill} is read like any other, unless `nodata` names it."
-    return [warning] if fill != 0 and "_NCProperties" not in attributes else []
+    if "_FillValue" not in attributes and unwritten:
+        reading.warn(f"about {unwritten:,} values were never written, and are read as {fill}")
+    elif fill != 0 and not attributes.keys() & {"_FillValue", "_NCProperties"}:
+        reading.warn(f"its fill value {fill} is read like any other, unless `nodata` names it")

@@ -1,24 +1,35 @@
 """Which lines at the top of a table are headings, and not rows of values."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np
 
-from msfem_dolfinx.media.readers.numbers import parse_number
+from msfem_dolfinx.media.readers.numbers import excerpt, parse_number
+from msfem_dolfinx.media.readers.reading import VALUE_KEYS, Reading
 
 WORD = re.compile(r"[^\s,;|\"']+")
 _NUMERIC = re.compile(r"[-+\N{MINUS SIGN}]?\.?\d")
 _MISSING = re.compile(
     r"[+-]?(nan|inf|infinity)|n/?a|null|none|-+|\?|#N/A|#[A-Z/0]+[!?]", re.IGNORECASE
 )
-# A heading that may change what the values or the grid mean.
-INSTRUCTION = re.compile(
-    r"(?i)\b(factor|multipl\w+|scale\w*|offset|no_?data\w*|missing|fill\w*|spacing|d[xyz]"
-    r"|(cell|voxel|pixel)[ _]?size)\b\W{1,4}(by |value\W+)?\.?\d"
-    r"|\blog(10)?\b|\bln\b|\b1e-?\d|10\^|\border\W+[xyz]{2}|[xyz] (\w+ )?fastest"
-)
+_GIVEN = r"\b\W{1,4}(by |value\W+)?"
+# What a heading may say of the values or the grid, and the config's keys that would replace it.
+_INSTRUCTIONS = {
+    "factor": (rf"\b(factor|multipl\w+|scale\w*){_GIVEN}(?!1(\.0*)?(\s|$))\.?\d", VALUE_KEYS),
+    "offset": (rf"\boffset{_GIVEN}(?!0(\.0*)?(\s|$))\.?\d", VALUE_KEYS),
+    "log": (r"\b(log_?10|ln\b|log[\W_]*(of )?(k[xyzhv]?\b|perm|cond)|10\^[(a-z])", VALUE_KEYS),
+    "nodata": (rf"\b(no_?data\w*|missing|fill\w*){_GIVEN}\.?\d", ("nodata",)),
+    "spacing": (rf"\b(spacing|d[xyz]|(cell|voxel|pixel)[ _]?size){_GIVEN}\.?\d", ("spacing",)),
+    "order": (r"\border\W+(?!z?yx\b)[xyz]{2}|\b[yz] (\w+ )?fastest", ("order",)),
+}
+
+
+def pass_over_heading(reading: Reading, number: int, line: str, is_placed: bool) -> None:
+    """If the table `is_placed` by its coordinates, words on sizes and order have no bearing."""
+    for name, (pattern, keys) in _INSTRUCTIONS.items():
+        if re.search(pattern, line, re.I) and not (is_placed and name in ("spacing", "order")):
+            place = f"{reading}, line {number}"
+            reading.pass_over(name, f"says {excerpt(line.strip())}", *keys, place=place)
 
 
 def is_title(line: str, last: str, below_title: bool) -> bool:

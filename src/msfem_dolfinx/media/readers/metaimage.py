@@ -1,9 +1,7 @@
 """MetaImage, `.mhd` and `.mha`: lines of `key = value`, and raw or deflated voxels.
 
-ITK would read the volume whole, on every rank.
+ITK does not tell where the voxels lie, which a rank needs to read its block alone.
 """
-
-from __future__ import annotations
 
 import math
 import re
@@ -12,82 +10,65 @@ from pathlib import Path
 
 import numpy as np
 
-from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.core.errors import InputError
-from msfem_dolfinx.core.text import decode_text
-from msfem_dolfinx.media.readers.array import array_volume
+from msfem_dolfinx.core.text import decode_text, read_text
 from msfem_dolfinx.media.readers.axes import Axis, axes_along
 from msfem_dolfinx.media.readers.flat import data_file, open_flat
-from msfem_dolfinx.media.readers.packed import Packed, decompress
+from msfem_dolfinx.media.readers.packed import Packed, decompress, is_gzipped
+from msfem_dolfinx.media.readers.reading import Reading
 from msfem_dolfinx.media.readers.volume import Sliceable, Volume, check_size, decoding
 
-_TYPES = {
-    "CHAR": "i1",
-    "SHORT": "i2",
-    "INT": "i4",
-    "LONG": "i4",
-    "LONG_LONG": "i8",
-    "UCHAR": "u1",
-    "USHORT": "u2",
-    "UINT": "u4",
-    "ULONG": "u4",
-    "ULONG_LONG": "u8",
-    "FLOAT": "f4",
-    "DOUBLE": "f8",
-}
+_TYPES = {"CHAR": "i1", "SHORT": "i2", "INT": "i4", "LONG": "i4", "LONG_LONG": "i8"}
+_TYPES |= {f"U{name}": code.replace("i", "u") for name, code in _TYPES.items()}
+_TYPES |= {"FLOAT": "f4", "DOUBLE": "f8"}
+_LOCAL = re.compile(rb"(?is).*?ElementDataFile\s*=\s*LOCAL[ \t\r]*\n")
 _HEADER_BYTES = 1 << 20
 
 
-def read_metaimage(spec: FileCoefficient, box_dim: int | None) -> Volume:
-    path = spec.file
-    fields, end = _header(path)
+def read_metaimage(reading: Reading) -> Volume:
+    path = reading.path
+    fields, end = _header(reading)
 
     def numbers(*keys: str) -> list[float]:
         text = next((fields[key.lower()] for key in keys if key.lower() in fields), "")
-        try:
+        with decoding(path, f"MetaImage field {keys[0]}"):
             return [float(word) for word in text.split()]
-        except ValueError:
-            raise InputError(f"{path}: {keys[0]} = {text} is not a list of numbers") from None
 
     with decoding(path, "MetaImage"):
         counts = [int(n) for n in numbers("DimSize")]
         dim, channels = len(counts), int((numbers("ElementNumberOfChannels") or [1])[0])
         if not counts or numbers("NDims") not in ([], [dim]):
-            raise InputError(f"{path}: DimSize does not give one count for each of NDims")
+            raise reading.error("DimSize does not give one count for each of NDims")
         shape = (*counts[::-1], channels)
         check_size(path, shape)
         spacing = numbers("ElementSpacing", "ElementSize")
         matrix = numbers("TransformMatrix", "Orientation", "Rotation") or np.eye(dim).ravel()
         if len(spacing) > dim or len(matrix) != dim * dim:
-            raise InputError(f"{path}: ElementSpacing or TransformMatrix does not fit {dim} axes")
+            raise reading.error(f"ElementSpacing or TransformMatrix does not fit {dim} axes")
         sizes = np.array(spacing + [1.0] * (dim - len(spacing)))
         steps = (np.reshape(matrix, (dim, dim)) * sizes[:, None])[:3, :3]
-        axes, warnings = axes_along(path, steps, numbers("Offset", "Position", "Origin"))
-        axes = [
-            axis if k < len(spacing) else replace(axis, size=None) for k, axis in enumerate(axes)
-        ]
+        axes = axes_along(path, steps, numbers("Offset", "Position", "Origin"))
+        axes[len(spacing) :] = [replace(axis, size=None) for axis in axes[len(spacing) :]]
         axes = [*[Axis("time")] * (dim - 3), *reversed(axes), Axis("channel")]
         data = _voxels(path, fields, end, shape)
-    volume = array_volume(path, data, f"MetaImage, {data.dtype.name}", spec, box_dim, axes)
-    return replace(
-        volume,
-        scale=(numbers("ElementToIntensityFunctionSlope") or [1])[0],
-        offset=(numbers("ElementToIntensityFunctionOffset") or [0])[0],
-        labels=True,
-        warnings=(*volume.warnings, *warnings),
-    )
+    volume = reading.volume(data, f"MetaImage, {data.dtype.name}", axes)
+    slope, offset = (numbers(f"ElementToIntensityFunction{key}") for key in ("Slope", "Offset"))
+    return replace(volume, scale=(slope or [1])[0], offset=(offset or [0])[0])
 
 
-def _header(path: Path) -> tuple[dict[str, str], int]:
+def _header(reading: Reading) -> tuple[dict[str, str], int]:
     """The fields by their keys in lower case, and the byte after them."""
-    fields = {}
-    with path.open("rb") as file:
-        while file.tell() < _HEADER_BYTES and (line := file.readline(_HEADER_BYTES)):
-            key, _, value = decode_text(line).partition("=")
-            fields[key.strip().lower()] = value.strip()
-            if "elementdatafile" in fields:
-                return fields, file.tell()
-    raise InputError(f"{path}: not a MetaImage header, or one cut short: it has no ElementDataFile")
+    with reading.path.open("rb") as file:
+        local = _LOCAL.match(file.read(_HEADER_BYTES))
+    text = decode_text(local[0]) if local else read_text(reading.path, _HEADER_BYTES)
+    fields, lines = {}, iter(text.splitlines())
+    for key, _, value in (line.partition("=") for line in lines):
+        fields[key.strip().lower()] = value.strip()
+        if "elementdatafile" in fields:
+            # There pnextract and porescale have commands that crop, threshold or resample.
+            for command in re.findall(r"(?m)^\s*([A-Za-z]\w*)", "\n".join(lines)):
+                reading.pass_over(command, f"has the command {command} after ElementDataFile")
+            return fields, local.end() if local else 0
+    raise reading.error("not a MetaImage header, or one cut short: it has no ElementDataFile")
 
 
 def _voxels(path: Path, fields: dict[str, str], end: int, shape: tuple[int, ...]) -> Sliceable:
@@ -97,12 +78,9 @@ def _voxels(path: Path, fields: dict[str, str], end: int, shape: tuple[int, ...]
     name, kind = fields["elementdatafile"], fields.get("elementtype", "")
     code = _TYPES.get(kind.upper().removeprefix("MET_").removesuffix("_ARRAY"))
     if code is None:
-        raise InputError(f"{path}: ElementType = {kind} is not a type of number")
+        raise ValueError(f"ElementType = {kind} is not a type of number")
     if not is_set("binarydata", "true") or re.match(r"LIST\b|.*%\d*d", name):
-        raise InputError(
-            f"{path}: voxels as text or in a list of files are not read; save it as one .mha "
-            "file, or give the folder of slices as `file`"
-        )
+        raise ValueError("its voxels are text or a list of files; save it as one .mha file")
     big = is_set("binarydatabyteordermsb") or is_set("elementbyteordermsb")
     dtype = np.dtype("<>"[big] + code)
     source, start = (path, end) if name.upper() == "LOCAL" else (data_file(path, name), 0)
@@ -110,6 +88,6 @@ def _voxels(path: Path, fields: dict[str, str], end: int, shape: tuple[int, ...]
         start = skip
     if is_set("compresseddata"):
         return Packed(source, shape, dtype, lambda: decompress(source, "zlib", start))
-    if skip == -1:  # the voxels end the file
+    if skip == -1 and not is_gzipped(source):  # the voxels end the file
         start = max(start, source.stat().st_size - math.prod(shape) * dtype.itemsize)
     return open_flat(source, shape, dtype, start, exact=True)

@@ -1,7 +1,5 @@
 """Numbers as programs and people write them."""
 
-from __future__ import annotations
-
 import re
 
 # Fortran writes exponents with D, and drops the letter before a three-digit one.

@@ -1,7 +1,5 @@
 """Arrays that can only be read from their start, such as compressed ones."""
 
-from __future__ import annotations
-
 import bz2
 import gzip
 import math

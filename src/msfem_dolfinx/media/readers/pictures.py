@@ -1,13 +1,10 @@
-"""What TIFF and PNG images have in common: rows, colours and print resolutions."""
-
-from __future__ import annotations
-
-from dataclasses import replace
+"""What TIFF, PNG and BMP images have in common: rows, colours and print resolutions."""
 
 import numpy as np
 
-from msfem_dolfinx.config import FileCoefficient
 from msfem_dolfinx.core.errors import InputError
+from msfem_dolfinx.media.readers.axes import Axis
+from msfem_dolfinx.media.readers.reading import Reading
 from msfem_dolfinx.media.readers.volume import Volume
 
 # Dots per inch that screens, printers and flatbed scanners put into any picture.
@@ -31,22 +28,25 @@ def grey_channel(name: object, pixels: np.ndarray, has_alpha: bool) -> np.ndarra
     return pixels[..., 0]
 
 
+def pixel_axes(columns: float, rows: float) -> list[Axis]:
+    """y and x, from the pixels per unit along each. Even a print resolution gives their shape."""
+    if not (0 < columns < np.inf and 0 < rows < np.inf) or abs(columns / rows - 1) < 1e-3:
+        return [Axis("y"), Axis("x")]
+    return [Axis("y", columns / rows), Axis("x", 1.0)]
+
+
 def is_print_resolution(metres_per_pixel: float) -> bool:
     return any(abs(dots * metres_per_pixel / 0.0254 - 1) < 2e-3 for dots in _PRINT_RESOLUTIONS)
 
 
-def as_picture(volume: Volume, spec: FileCoefficient, metres_per_pixel: float | None) -> Volume:
+def describe_picture(reading: Reading, volume: Volume, metres_per_pixel: float | None) -> None:
     """Says how the rows lie in space, and that a bare resolution is not taken for a voxel size."""
     axis = volume.order[-2]
     end = "max" if axis in volume.mirrored else "min"
-    notes = [f"rows: run along {axis}, and the top row of the picture is at {axis}{end}"]
-    warnings = []
-    if metres_per_pixel and volume.sizes is None and spec.spacing is None:
+    reading.notes.append(f"rows: run along {axis}, with the picture's top row at {axis}{end}")
+    if metres_per_pixel and volume.sizes is None and reading.spec.spacing is None:
         unused = f"resolution of {metres_per_pixel:.6g} m per pixel is taken for a print size"
         if is_print_resolution(metres_per_pixel):
-            notes.append(f"the {unused}")
+            reading.notes.append(f"the {unused}")
         else:
-            warnings.append(f"{spec.file}: its {unused}, and not used; set `spacing`.")
-    return replace(
-        volume, labels=True, notes=(*volume.notes, *notes), warnings=(*volume.warnings, *warnings)
-    )
+            reading.warn(f"its {unused}, and not used; set `spacing`")

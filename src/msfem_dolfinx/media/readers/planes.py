@@ -1,7 +1,5 @@
 """Blocks of a stack of pictures, which are decoded one at a time."""
 
-from __future__ import annotations
-
 from collections import OrderedDict
 from collections.abc import Callable
 

@@ -1,59 +1,64 @@
 """Binary volumes that do not describe themselves, plain or gzipped."""
 
-from __future__ import annotations
-
 import math
 import re
 
 import numpy as np
 
-from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import join
 from msfem_dolfinx.media.readers.flat import open_flat
-from msfem_dolfinx.media.readers.packed import Packed, decompress, is_gzipped
-from msfem_dolfinx.media.readers.volume import Sliceable, Volume, flat_layout
+from msfem_dolfinx.media.readers.packed import is_gzipped
+from msfem_dolfinx.media.readers.reading import Reading
+from msfem_dolfinx.media.readers.volume import Volume, flat_layout
+
+_NAMED_SHAPE = re.compile(r"(?<![\dx])(?<!\d\.)\d+(?:x\d+){1,2}(?![\dx]|\.\d| ?[uµnm]m)")
+_NAMED_TYPE = re.compile(r"(?<![a-z])(u|uint|i|int|f|float)(8|16|32|64)_?(be|le)?(?![a-z\d])")
 
 
-def read_raw(spec: FileCoefficient, box_dim: int | None) -> Volume:
-    path, skip = spec.file, spec.header_bytes or 0
+def read_raw(reading: Reading) -> Volume:
+    spec, path, skip = reading.spec, reading.path, reading.spec.header_bytes or 0
     size = path.stat().st_size
     headers = [file for suffix in (".mhd", ".nhdr") if (file := path.with_suffix(suffix)).is_file()]
-    if spec.shape is None or spec.dtype is None:
-        raise InputError(
-            f"{path}: a raw file ({size:,} bytes) needs both `shape` and `dtype`, such as "
+    named = _in_name("" if headers else path.name.lower())  # A header would say more.
+    shape, code = spec.shape or named[0], spec.dtype or named[1]
+    if shape is None or code is None:
+        raise reading.error(
+            f"a raw file ({size:,} bytes) needs both `shape` and `dtype`, such as "
             "`shape: [100, 100, 100], dtype: uint8`"
             + "".join(f"; or read its header {header.name}" for header in headers)
         )
-    dtype = _dtype(path, spec.dtype)
-    order, sizes = flat_layout(path, spec.shape, spec.order)
+    dtype = _dtype(reading, code)
+    order, sizes = flat_layout(path, shape, spec.order)
     needed = math.prod(sizes) * dtype.itemsize
-    data: Sliceable
-    if is_gzipped(path):
-        data = Packed(path, sizes, dtype, lambda: decompress(path, "gzip"), skip)
-    elif size - skip == needed:
-        data = open_flat(path, sizes, dtype, skip)
-    else:
+    reading.notes += [f"its header {header.name} is not read" for header in headers]
+    if unset := [key for key in ("shape", "dtype") if getattr(spec, key) is None]:
+        reading.notes.append(f"{' and '.join(unset)}: from the file's name")
+    if not is_gzipped(path) and size - skip != needed:
         header = f", or set `header_bytes: {size - needed}` if a header comes first"
-        raise InputError(
-            f"{path}: has {size - skip:,} bytes{' after its header' * (skip > 0)}, but the shape "
-            f"{join(spec.shape)} of {dtype} needs {needed:,}; check `shape` and `dtype`"
-            + header
-            * (size > needed)
+        raise reading.error(
+            f"has {size - skip:,} bytes{' after its header' * (skip > 0)}, but the shape "
+            f"{join(shape)} of {dtype} needs {needed:,}; check `shape` and `dtype`"
+            f"{header if size > needed else ''}"
         )
     kind = f"raw, {dtype.name}"
     if dtype.itemsize > 1:
         kind += ", big-endian" if dtype.str[0] == ">" else ", little-endian"
-    notes = tuple(f"its header {header.name} is not read" for header in headers)
-    return Volume(data, order, kind, labels=True, notes=notes)
+    return Volume(open_flat(path, sizes, dtype, skip), order, kind)
 
 
-def _dtype(path: object, name: str) -> np.dtype:
+def _in_name(name: str) -> tuple[tuple[int, ...] | None, str | None]:
+    """The shape and type in a name such as `rock_8x6x5_u8.raw`, where each stands once."""
+    shapes = [tuple(map(int, found.split("x"))) for found in _NAMED_SHAPE.findall(name)]
+    codes = [
+        f"{'>' if end == 'be' else '<'}{kind[0]}{int(bits) // 8}"
+        for kind, bits, end in _NAMED_TYPE.findall(name)
+    ]
+    return shapes[0] if len(shapes) == 1 else None, codes[0] if len(codes) == 1 else None
+
+
+def _dtype(reading: Reading, name: str) -> np.dtype:
     """A NumPy type with its size spelled out: `float` means four bytes to some, eight to others."""
     code = name.lower()
     if re.fullmatch(r"[<>=|]?([ui][124]|i8|f[248])|[<>]u8|u?int(8|16|32|64)|float(16|32|64)", code):
         return np.dtype(code)
-    raise InputError(
-        f"{path}: `dtype: {name}` is not one of uint8, int8, uint16, int16, uint32, int32, uint64, "
-        "int64, float32, float64, or a NumPy code with its byte order, such as '>u2'"
-    )
+    raise reading.error(f"`dtype: {name}` needs its size, as in uint8, int16, float32 or '>u2'")

@@ -1,7 +1,5 @@
 """Formats that must be decoded whole: one rank decodes, and each node keeps one copy."""
 
-from __future__ import annotations
-
 import os
 import tempfile
 from collections.abc import Callable
@@ -31,9 +29,8 @@ def decode_once(comm: MPI.Intracomm, decode: Callable[[], Volume]) -> Volume:
             values = cast(np.ndarray, header.data)
             header = replace(header, data=np.empty(0))
     volume, shape, dtype = comm.bcast((header, values.shape, values.dtype))
-    return replace(
-        volume, data=unpack_once(comm, Packed(volume.kind, shape, dtype, lambda: [values]))
-    )
+    packed = Packed(volume.kind, shape, dtype, lambda: [values])
+    return replace(volume, data=unpack_once(comm, packed))
 
 
 def unpack_once(comm: MPI.Intracomm, packed: Packed) -> Sliceable:

@@ -1,49 +1,68 @@
 """Text tables: a matrix of values, a flat list, or one row per voxel."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import join
 from msfem_dolfinx.media.readers.axes import axis_at, place_axes
 from msfem_dolfinx.media.readers.coordinates import coordinate_columns, is_lattice, split_unit
 from msfem_dolfinx.media.readers.delimited import NumberRows, parse_table
+from msfem_dolfinx.media.readers.headings import pass_over_heading
 from msfem_dolfinx.media.readers.numbers import parse_number
-from msfem_dolfinx.media.readers.rows import KIND, rectangle, refuse_maybe_decimal, row_per_voxel
-from msfem_dolfinx.media.readers.volume import Volume, flat_layout
+from msfem_dolfinx.media.readers.reading import Reading
+from msfem_dolfinx.media.readers.rows import KIND, row_per_voxel
+from msfem_dolfinx.media.readers.volume import COMPONENT, Volume, flat_layout
+
+_SPE10_SHAPE, _SPE10_SPACING = (60, 220, 85), (20.0, 10.0, 2.0)
 
 
-def read_table(spec: FileCoefficient, box_dim: int | None) -> Volume:
-    if spec.shape is not None:
-        flat_layout(spec.file, spec.shape, spec.order)
-    return table_volume(spec, parse_table(spec.file, allow_text=spec.columns is not None))
+def read_table(reading: Reading) -> Volume:
+    if reading.spec.shape is not None:
+        flat_layout(reading.path, reading.spec.shape, reading.spec.order)
+    table = parse_table(reading)
+    volume = table_volume(reading, table)
+    for number, line in table.above:
+        if not (reading.spec.columns and table.header and all(n in line for n in table.header)):
+            pass_over_heading(reading, number, line, is_placed=volume.sizes is not None)
+    return volume
 
 
-def table_volume(spec: FileCoefficient, table: NumberRows) -> Volume:
-    if spec.columns is not None or coordinate_columns(spec, table):
-        volume = row_per_voxel(spec, table)
-    elif table.has_row_names:
-        volume = _with_row_names(spec, table)
-    elif spec.shape is None:
-        volume = _matrix(spec, table)
-    elif math.prod(spec.shape) == len(table.values):
-        volume = _flat(spec, table, spec.shape)
-    elif inner := _without_numbering(table, math.prod(spec.shape)):
-        volume = _flat(spec, inner, spec.shape)
-    else:
-        volume = row_per_voxel(spec, table)
-    return replace(volume, warnings=(*volume.warnings, *table.warnings))
+def read_spe10(reading: Reading) -> Volume:
+    """The layout of `spe_perm.dat`, model 2 of the tenth SPE comparative solution project."""
+    shape, layout = reading.spec.shape or _SPE10_SHAPE, "all kx, then all ky, then all kz"
+    if len(shape) != 3:
+        raise reading.error("the SPE10 layout is 3D; take one layer with `crop`")
+    order, counts = flat_layout(reading, shape, reading.spec.order)
+    if len(values := parse_table(reading).values) != 3 * math.prod(shape):
+        raise reading.error(
+            f"has {len(values):,} numbers, but the SPE10 layout on {join(shape)} cells needs "
+            f"{3 * math.prod(shape):,}: {layout}"
+        )
+    reading.notes.append("z is the depth: layer 1 has the index 0")
+    sizes = tuple(size * np.arange(n + 1) for size, n in zip(_SPE10_SPACING, shape, strict=True))
+    volume = Volume(values.reshape(3, *counts), COMPONENT + order, f"SPE10 layout: {layout}", sizes)
+    return replace(volume, units="lengths in ft, values in mD")
 
 
-def _with_row_names(spec: FileCoefficient, table: NumberRows) -> Volume:
+def table_volume(reading: Reading, table: NumberRows) -> Volume:
+    if reading.spec.columns is not None or coordinate_columns(reading, table):
+        return row_per_voxel(reading, table)
+    if table.has_row_names:
+        return _with_row_names(reading, table)
+    if reading.spec.shape is None:
+        return _matrix(reading, table)
+    if math.prod(reading.spec.shape) == len(table.values):
+        return _flat(reading, table, reading.spec.shape)
+    inner = _without_numbering(reading, table, math.prod(reading.spec.shape))
+    return _flat(reading, inner, reading.spec.shape) if inner else row_per_voxel(reading, table)
+
+
+def _with_row_names(reading: Reading, table: NumberRows) -> Volume:
     """A table under its column names and beside its row names. If numbers, they are coordinates."""
-    rows = rectangle(spec, table)
-    note = f"line {table.skipped[-1]} names the columns, and the first column names the rows"
+    rows = table.rectangle(reading)
+    reading.notes.append(f"line {table.skipped[-1]} and the first column hold names")
     inner = replace(
         table,
         values=rows[:, 1:].ravel(),
@@ -52,36 +71,31 @@ def _with_row_names(spec: FileCoefficient, table: NumberRows) -> Volume:
         faults={},
         skipped=(),
         has_row_names=False,
-        notes=(*table.notes, note),
-        warnings=(),
     )
     labels = np.array([parse_number(name.replace(",", ".")) for name in inner.header], dtype=float)
     is_numbered = all(name[-1:].isdigit() for name in inner.header)  # as R's V1, V2, V3 are
-    volume = table_volume(spec, replace(inner, header=()) if is_numbered else inner)
+    volume = table_volume(reading, replace(inner, header=()) if is_numbered else inner)
     if volume.data.shape != rows[:, 1:].shape or volume.rank:
         return volume
     if np.isfinite(labels).all() and labels[0] not in (0, 1) and len(rows) == 1:
-        raise InputError(f"{spec.file}, line {table.skipped[-1]}, field 1: the cell is empty")
+        raise reading.error("the first cell is empty", table.skipped[-1])
     lines = dict(zip(volume.order, (rows[:, 0], labels), strict=True))
-    if any(not np.isfinite(line).all() for line in lines.values()):
+    if not np.isfinite([*rows[:, 0], *labels]).all() or all(map(_counts_up, lines.values())):
         return volume
-    if all(_counts_up(line) for line in lines.values()):
-        return volume
-    warning = f"{spec.file}: the names of its rows and columns were taken for coordinates."
-    volume = place_axes(volume, {key: axis_at(spec.file, key, line) for key, line in lines.items()})
-    return replace(volume, warnings=(*volume.warnings, warning))
+    reading.warn("the names of its rows and columns were taken for coordinates")
+    return place_axes(volume, {key: axis_at(reading, key, line) for key, line in lines.items()})
 
 
-def _without_numbering(table: NumberRows, count: int) -> NumberRows | None:
+def _without_numbering(reading: Reading, table: NumberRows, count: int) -> NumberRows | None:
     """The `count` values under a row 0, 1, 2, ... or beside such a column, as pandas saves them."""
     if np.ptp(table.widths):
         return None
     rows = table.values.reshape(len(table.widths), -1)
     for what, line, inner in (("row", rows[0], rows[1:]), ("column", rows[:, 0], rows[:, 1:])):
         if inner.size == count and np.array_equal(line, np.arange(len(line))):
-            notes = (*table.notes, f"the first {what}, 0, 1, 2, ..., only numbers the values")
+            reading.notes.append(f"the first {what}, 0, 1, 2, ..., only numbers the values")
             widths = np.full(len(inner), inner.shape[1])
-            return replace(table, values=inner.ravel(), widths=widths, notes=notes)
+            return replace(table, values=inner.ravel(), widths=widths)
     return None
 
 
@@ -89,60 +103,49 @@ def _counts_up(line: np.ndarray) -> bool:
     return line[0] in (0, 1) and bool((np.diff(line) == 1).all())
 
 
-def _matrix(spec: FileCoefficient, table: NumberRows) -> Volume:
+def _matrix(reading: Reading, table: NumberRows) -> Volume:
     """With no shape, the table is a picture of the medium."""
-    rows = rectangle(spec, table)
+    rows = table.rectangle(reading)
     height, width = rows.shape
-    refuse_maybe_decimal(spec, table)
+    table.refuse_pairs(reading)
     if 1 < width <= 9 and (height > 20 * width or (width <= 3 and len(table.header) == width)):
-        raise InputError(
-            f"{spec.file}: {height:,} rows of {width} numbers look like a list of voxels; give "
+        raise reading.error(
+            f"{height:,} rows of {width} numbers look like a list of voxels; give "
             f"`shape`, and `columns` if a row is one voxel (`shape: [{width}, {height}]` reads "
             "them as a matrix)"
         )
     names = {split_unit(heading)[0].lower() for heading in table.header}
     if {"x", "y"} <= names and len(table.header) > width:
-        raise InputError(f"{spec.file}: has no values under {table.header[-1]!r}")
+        raise reading.error(f"has no values under {table.header[-1]!r}")
     if any(dim < width <= 9 and height > 4 and is_lattice(rows[:, :dim]) for dim in (2, 3)):
-        raise InputError(
-            f"{spec.file}: the first columns look like coordinates; name them in a header such as "
+        raise reading.error(
+            "the first columns look like coordinates; name them in a header such as "
             "`x,y,k`, or give `shape` and `columns`"
         )
-    warnings = []
-    for line, place, what, remedy in (
-        (rows[0], f"line {table.lines[0]}", "column", "line"),
-        (rows[:, 0], "first column", "row", "column"),
-    ):
+    for line, place, what in ((rows[0], "row", "column"), (rows[:, 0], "column", "row")):
         if len(line) > 2 and 1 not in rows.shape and _counts_up(line):
-            doubt = (
-                f"{spec.file}, {place}: {join(line[:3], ', ')}, ... may be {what} numbers; remove "
-                f"the {remedy}, or give `shape`, which settles it"
-            )
+            doubt = f"first {place}: {join(line[:3], ', ')}, ... may be {what} numbers"
             if line[0] == 0 or (what == "row" and len(table.header) == width):
-                raise InputError(doubt)
-            warnings.append(f"{doubt}.")
-    values = rows.ravel() if 1 in rows.shape and len(spec.order or "x") == 1 else rows
-    order, _ = flat_layout(spec.file, values.shape[::-1], spec.order)
-    if values.ndim == 1:
-        note = "no `shape` given: the values form a 1D medium"
-    else:
-        note = f"no `shape` given: each line is a row along {order[1]}, the first at {order[0]}min"
-    warnings += [
-        f"{spec.file}: line {line} was taken for a heading; give `shape` to have the count checked."
-        for line in table.skipped[-1:]
-    ]
-    return Volume(values, order, KIND, notes=(*table.notes, note), warnings=tuple(warnings))
+                raise reading.error(f"{doubt}; remove it, or give `shape`, which settles it")
+            reading.warn(f"{doubt}; `shape` settles it")
+    values = rows.ravel() if 1 in rows.shape and len(reading.spec.order or "x") == 1 else rows
+    order, _ = flat_layout(reading.path, values.shape[::-1], reading.spec.order)
+    along = f"each line runs along {order[-1]}, the first at {order[0]}min"
+    reading.notes.append(f"no `shape` given: {along if values.ndim > 1 else 'the medium is 1D'}")
+    for number in table.skipped[-1:]:
+        reading.warn(f"line {number} was taken for a heading; `shape` has the count checked")
+    return Volume(values, order, KIND)
 
 
-def _flat(spec: FileCoefficient, table: NumberRows, shape: tuple[int, ...]) -> Volume:
-    order, sizes = flat_layout(spec.file, shape, spec.order)
+def _flat(reading: Reading, table: NumberRows, shape: tuple[int, ...]) -> Volume:
+    order, sizes = flat_layout(reading.path, shape, reading.spec.order)
     height, width = len(table.widths), int(table.widths[0])
     if width != sizes[-1]:
-        refuse_maybe_decimal(spec, table)
-        if spec.order is None and shape == (height, width) and 1 not in shape:
-            raise InputError(
-                f"{spec.file}: has {height} rows of {width} numbers, but the shape {join(shape)} "
+        table.refuse_pairs(reading)
+        if reading.spec.order is None and shape == (height, width) and 1 not in shape:
+            raise reading.error(
+                f"has {height} rows of {width} numbers, but the shape {join(shape)} "
                 f"means {width} rows of {height}. Write `shape` in x, y order; or set `order: xy` "
                 "if each line runs along y, or `order: yx` if the line breaks mean nothing"
             )
-    return Volume(table.values.reshape(sizes), order, KIND, notes=table.notes)
+    return Volume(table.values.reshape(sizes), order, KIND)

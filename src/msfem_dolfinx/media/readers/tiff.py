@@ -1,27 +1,22 @@
 """TIFF images and stacks, page by page. tifffile parses them, and imagecodecs decodes."""
 
-from __future__ import annotations
-
 import logging
 import math
 import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffFile, TiffPage
 
-from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.core.errors import InputError
-from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.flat import open_flat
 from msfem_dolfinx.media.readers.packed import Packed
-from msfem_dolfinx.media.readers.pictures import as_picture, grey_channel
+from msfem_dolfinx.media.readers.pictures import describe_picture, grey_channel
 from msfem_dolfinx.media.readers.planes import Planes
+from msfem_dolfinx.media.readers.reading import Reading
 from msfem_dolfinx.media.readers.tiff_metadata import calibrated_axes, pixel_metres, with_values
 from msfem_dolfinx.media.readers.volume import Sliceable, Volume, check_loadable, decoding
 
@@ -30,37 +25,40 @@ _NAMES = {"C": "channel", "S": "channel", "E": "channel", "T": "time", "Q": "z",
 _MOST_COLOURS = 4
 
 
-def read_tiff(spec: FileCoefficient, box_dim: int | None, in_stack: bool = False) -> Volume:
-    """`in_stack`, the file is one slice, though its OME metadata may describe them all."""
-    path = spec.file
+def read_tiff(reading: Reading) -> Volume:
+    """In a stack, the file is one slice, though its OME metadata may describe them all."""
+    path = reading.path
     with decoding(path, "TIFF file"), _logged() as complaints, ExitStack() as stack:
-        file = stack.enter_context(TiffFile(path, is_ome=False if in_stack else None))
-        numbers, notes = _full_pages(path, file)
+        file = stack.enter_context(TiffFile(path, is_ome=False if reading.in_stack else None))
+        numbers = _full_pages(reading, file)
         first = file.pages[numbers[0]].aspage()
-        count, names, warnings = _axis_names(spec, file, first, len(numbers))
-        samples_are_slices = count == 1 and _samples_are_slices(spec, file, first, warnings)
+        if file.series[0].kind == "ome":  # The series puts each page where TiffData says.
+            numbers = [page.index for page in file.series[0] if page and page.parent is file]
+        count, names = _axis_names(reading, file, first, len(numbers))
         data: Sliceable
-        if first.imagedepth > 1 or samples_are_slices:
+        if (count == 1 and _samples_are_slices(reading, file, first)) or first.imagedepth > 1:
             if len(numbers) > 1 or first.ndim != 3:
-                raise InputError(f"{path}: holds several volumes; save one as a file of its own")
+                raise reading.error("holds several volumes; save one as a file of its own")
             check_loadable(path, first.size)
-            data = Packed(path, first.shape, np.dtype(first.dtype), partial(_whole, path))
+            data = Packed(path, first.shape, np.dtype(first.dtype), lambda: _whole(path))
             names = ["z", "y", "x"]
         else:
             data = _stack(path, file, numbers, count)
-        axes, more = calibrated_axes(path, file, first, names, data.shape)
-        volume = array_volume(path, data, f"TIFF, {data.dtype.name}", spec, len(names), axes)
+        axes = calibrated_axes(reading, file, first, names, data.shape)
+        volume = replace(reading, box_dim=len(names)).volume(data, f"TIFF, {data.dtype.name}", axes)
         if len(names) == 3:
-            notes.append(f"pages: {volume.order[0]} grows with the page number")
+            reading.notes.append(f"pages: {volume.order[0]} grows with the page number")
         for complaint in complaints:  # A tag that lies past the end takes the sizes with it.
             if "invalid value offset" in complaint:
-                raise InputError(f"{path}: is cut short or damaged ({complaint})")
-        warnings += [f"{path}: may be damaged ({text})." for text in complaints[:1]]
-        warnings += [*more, *_display_warnings(path, first)]
-        volume = replace(
-            volume, notes=(*volume.notes, *notes), warnings=(*volume.warnings, *warnings)
-        )
-        volume = as_picture(with_values(path, volume, file, first), spec, pixel_metres(first))
+                raise reading.error(f"is cut short or damaged ({complaint})")
+        if complaints:
+            reading.warn(f"may be damaged ({complaints[0]})")
+        if first.photometric == PHOTOMETRIC.MINISWHITE and first.bitspersample > 1:
+            reading.warn("shows 0 as white; the stored values are used")
+        if first.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG):
+            reading.warn("is compressed as JPEG, which blurs labels")
+        describe_picture(reading, volume, pixel_metres(first))
+        volume = with_values(reading, volume, file, first)
         if isinstance(data, Planes):
             data.close = weakref.finalize(data, stack.pop_all().close)
     return volume
@@ -82,30 +80,28 @@ def _logged() -> Iterator[list[str]]:
         tifffile.logger().removeFilter(keep)
 
 
-def _full_pages(path: Path, file: TiffFile) -> tuple[list[int], list[str]]:
-    """The numbers of the pages that are not reduced copies, and a note about the others."""
+def _full_pages(reading: Reading, file: TiffFile) -> list[int]:
+    """The numbers of the pages that are not reduced copies."""
     file.pages.useframes = False
     pages = [page.aspage() for page in file.pages]
     file.filehandle.seek(file.pages.next_page_offset or 0)
     if not pages or file.filehandle.read(file.tiff.offsetsize) != bytes(file.tiff.offsetsize):
-        raise InputError(f"{path}: the file is cut short or damaged after {len(pages)} pages")
+        raise reading.error(f"the file is cut short or damaged after {len(pages)} pages")
     if any(page.is_mask for page in pages):
-        raise InputError(f"{path}: has a transparency mask; save it with a nodata value instead")
+        raise reading.error("has a transparency mask; save it with a nodata value instead")
     full = next((page for page in pages if not page.is_reduced), pages[0])
     numbers = [k for k, page in enumerate(pages) if not page.is_reduced or page.shape == full.shape]
     for k in numbers:
-        page, place = pages[k], f"{path}: page {k}"
-        if (page.shape, page.dtype) != (full.shape, full.dtype):
-            raise InputError(
-                f"{place} has {_size(page)}, but page {pages.index(full)} has {_size(full)}"
-            )
+        if ((page := pages[k]).shape, page.dtype) != (full.shape, full.dtype):
+            raise reading.error(f"page {k} has {_size(page)}, but the first has {_size(full)}")
         ends = np.add(page.dataoffsets, page.databytecounts, dtype=float)
         sparse = 0 in page.databytecounts and "GDAL_NODATA" not in page.tags
         # tifffile would fill the missing strips with zeros.
         if sparse or len(ends) < math.prod(page.chunked) or ends.max() > file.filehandle.size:
-            raise InputError(f"{place} is cut short: it lacks data for its {_size(page)}")
-    skipped = len(pages) - len(numbers)
-    return numbers, [f"overviews: {skipped} reduced pages are passed over"] * (skipped > 0)
+            raise reading.error(f"page {k} is cut short: it lacks data for its {_size(page)}")
+    if skipped := len(pages) - len(numbers):
+        reading.notes.append(f"overviews: {skipped} reduced pages are passed over")
+    return numbers
 
 
 def _size(page: TiffPage) -> str:
@@ -113,12 +109,12 @@ def _size(page: TiffPage) -> str:
 
 
 def _axis_names(
-    spec: FileCoefficient, file: TiffFile, first: TiffPage, pages: int
-) -> tuple[int, list[str], list[str]]:
-    """How many planes there are, the names of the stack's axes, and warnings."""
-    path, series = spec.file, file.series[0]
+    reading: Reading, file: TiffFile, first: TiffPage, pages: int
+) -> tuple[int, list[str]]:
+    """How many planes there are, and the names of the stack's axes."""
+    series, imagej = file.series[0], file.imagej_metadata or {}
     if len(file.series) > 1 and file.is_ome:
-        raise InputError(f"{path}: holds {len(file.series)} images; save one as a file of its own")
+        raise reading.error(f"holds {len(file.series)} images; save one as a file of its own")
     stacking = [(axis, n) for axis, n in zip(series.axes, series.shape, strict=True) if n > 1]
     in_page = {}
     for axis, n in reversed(list(zip(first.axes, first.shape, strict=True))):
@@ -126,52 +122,49 @@ def _axis_names(
             in_page[axis] = stacking.pop()[0]
     if len(stacking) > 1:
         sizes = ", ".join(f"{n} {_NAMES.get(axis, axis)}s" for axis, n in stacking if axis in "CT")
-        raise InputError(
-            f"{path}: has the axes {series.axes} of sizes {series.shape}"
+        raise reading.error(
+            f"has the axes {series.axes} of sizes {series.shape}"
             f"{sizes and ', with '}{sizes}; save one channel at one time as a stack of its own"
         )
     letter, claimed = stacking[0] if stacking else ("Z", 1)
-    claimed = max(claimed, (file.imagej_metadata or {}).get("images", 1) // first.samplesperpixel)
+    claimed = max(claimed, imagej.get("images", 1) // first.samplesperpixel)
     # Large ImageJ stacks list only their first page.
     is_bare = pages == 1 and series.dataoffset is not None and series.size == claimed * first.size
     count = claimed if is_bare else pages
     if claimed > count:
-        raise InputError(f"{path}: is cut short, with {count} of its {claimed} pages")
+        raise reading.error(f"has {count} of {claimed} pages; it is cut short or split")
 
-    warnings, imagej = [], file.imagej_metadata or {}
     # Unless told otherwise, tifffile calls the pages of an ImageJ stack channels.
     unnamed = imagej.get("ImageJ") == "1.11a"  # the version that it claims
     if letter == "C" and unnamed and (count > _MOST_COLOURS or "spacing" in imagej):
         letter = "Z"
-        if spec.order is None:
-            warnings.append(f"{path}: its {count} channels were read as slices.")
+        if reading.spec.order is None:
+            reading.warn(f"its {count} channels were read as slices")
     if 1 < claimed < count:
-        warnings.append(f"{path}: its {len(file.series)} stacks were joined into one.")
+        reading.warn(f"its {len(file.series)} stacks were joined into one")
     plane = [in_page.get(axis, axis) for axis in "YX"]
     letters = [letter] * (count > 1) + (plane if set(plane) <= set("XYZ") else ["Y", "X"])
-    return count, [_NAMES.get(letter, letter.lower()) for letter in letters], warnings
+    return count, [_NAMES.get(letter, letter.lower()) for letter in letters]
 
 
-def _samples_are_slices(
-    spec: FileCoefficient, file: TiffFile, first: TiffPage, warnings: list[str]
-) -> bool:
+def _samples_are_slices(reading: Reading, file: TiffFile, first: TiffPage) -> bool:
     """Unless told otherwise, tifffile saves an array with an axis of 3 or 4 as one colour image."""
     if first.samplesperpixel == 1:
         return False
-    if len(spec.order or spec.shape or ()) == 3:
-        return spec.shape is None or 1 not in spec.shape
+    if len(reading.spec.order or reading.spec.shape or ()) == 3:
+        return reading.spec.shape is None or 1 not in reading.spec.shape
     if file.is_shaped and "axes" not in (file.shaped_metadata or [{}])[0] and first.ndim == 3:
-        check_loadable(spec.file, first.size)
+        check_loadable(reading.path, first.size)
         planes = np.moveaxis(_pixels(first), first.axes.index("S"), 0)
         opaque = np.iinfo(planes.dtype).max if planes.dtype.kind in "iu" else 1
         is_grey = not _has_alpha(first) or (planes[-1] == opaque).all()
         is_grey = is_grey and (planes[: len(planes) - _has_alpha(first)] == planes[0]).all()
-        found = f"{spec.file}: has {first.samplesperpixel} channels, which may be the slices of"
+        found = f"has {first.samplesperpixel} channels, which may be the slices of"
         remedy = f"an array of shape {first.shape}; if so, set `order: zyx`"
         if not is_grey:
-            raise InputError(f"{found} {remedy}. Else save a grey image, without colours")
-        if not (spec.order or spec.shape):
-            warnings.append(f"{found} {remedy}. They were read as one grey image.")
+            raise reading.error(f"{found} {remedy}. Else save a grey image, without colours")
+        if not (reading.spec.order or reading.spec.shape):
+            reading.warn(f"{found} {remedy}. They were read as one grey image")
     return False
 
 
@@ -214,17 +207,3 @@ def _pixels(page: TiffPage) -> np.ndarray:
     if complaints:
         raise ValueError(complaints[0])
     return pixels
-
-
-def _display_warnings(path: Path, page: TiffPage) -> list[str]:
-    """Where a viewer would show something else than the stored values, which are what is read."""
-    found = {
-        "is tagged to be shown turned or mirrored, but is read as stored": (
-            page.tags.valueof("Orientation", 1) != 1
-        ),
-        "shows 0 as white; the stored values are used": page.photometric == PHOTOMETRIC.MINISWHITE
-        and page.bitspersample > 1,
-        "is compressed as JPEG, which blurs labels": page.compression
-        in (COMPRESSION.JPEG, COMPRESSION.OJPEG),
-    }
-    return [f"{path}: {cause}." for cause, applies in found.items() if applies]

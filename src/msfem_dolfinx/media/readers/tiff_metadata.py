@@ -1,21 +1,20 @@
 """Voxel sizes and the meaning of values, as ImageJ, OME and GeoTIFF write them into a TIFF."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 from tifffile import RESUNIT, TiffFile, TiffPage
 
+from msfem_dolfinx.media.readers.attributes import pass_over_attributes
 from msfem_dolfinx.media.readers.axes import Axis, axes_along, metres
-from msfem_dolfinx.media.readers.pictures import is_print_resolution
+from msfem_dolfinx.media.readers.pictures import is_print_resolution, pixel_axes
+from msfem_dolfinx.media.readers.reading import VALUE_KEYS, Reading
 from msfem_dolfinx.media.readers.volume import NoData, Volume
 
-_RESOLUTION_UNITS: dict[int, float] = {
+_METRES: dict[int, float] = {
     RESUNIT.INCH: 0.0254,
     RESUNIT.CENTIMETER: 0.01,
     RESUNIT.MILLIMETER: 1e-3,
@@ -25,36 +24,33 @@ _GEOGRAPHIC = 2
 
 
 def calibrated_axes(
-    path: Path, file: TiffFile, page: TiffPage, names: Sequence[str], shape: tuple[int, ...]
-) -> tuple[list[Axis], tuple[str, ...]]:
-    """The axes of the pages, if several, of the rows and of the columns; and warnings."""
-    warnings: tuple[str, ...] = ()
+    reading: Reading, file: TiffFile, page: TiffPage, names: Sequence[str], shape: tuple[int, ...]
+) -> list[Axis]:
+    """The axes of the pages, if several, of the rows and of the columns."""
     if "ModelPixelScaleTag" in page.tags or "ModelTransformationTag" in page.tags:
-        axes, warnings = _geotiff(path, file, page)
+        axes = _geotiff(reading, file, page)
     elif page.is_ome:
         axes = _ome(page)
     elif file.is_imagej:
         axes = _imagej(file, page, (1, *shape)[-3:])
     else:
-        axes = [Axis()] * 3
-        if keys := [
-            key for key in (file.shaped_metadata or [{}])[0] if key not in ("shape", "axes")
-        ]:
-            warnings = (f"{path}: its description's {', '.join(keys[:10])} was not used.",)
-    axes = axes[-len(names) :]
-    return [
-        replace(axis, name=axis.name or n) for axis, n in zip(axes, names, strict=True)
-    ], warnings
+        axes = [Axis(), *(replace(axis, name="") for axis in pixel_axes(*page.resolution))]
+    named = zip(axes[-len(names) :], names, strict=True)
+    return [replace(axis, name=axis.name or name) for axis, name in named]
 
 
 def pixel_metres(page: TiffPage) -> float | None:
     """The size of a pixel by the resolution tags alone."""
-    unit, per_unit = _RESOLUTION_UNITS.get(page.resolutionunit), page.resolution[0]
+    unit, per_unit = _METRES.get(page.resolutionunit), page.resolution[0]
     return unit / per_unit if unit and per_unit > 1 else None
 
 
-def with_values(path: Path, volume: Volume, file: TiffFile, page: TiffPage) -> Volume:
+def with_values(reading: Reading, volume: Volume, file: TiffFile, page: TiffPage) -> Volume:
     """The volume with the file's nodata value, scale and offset."""
+    described = (file.shaped_metadata or [{}])[0].items()
+    pass_over_attributes(reading, {k: v for k, v in described if k not in ("shape", "axes")}, False)
+    if page.tags.valueof("Orientation", 1) != 1:
+        reading.pass_over("Orientation", "is tagged to be shown turned or mirrored")
     if (mark := page.tags.valueof("GDAL_NODATA")) is not None:
         volume = replace(volume, nodata=NoData((float(str(mark).replace(",", ".")),)))
     if text := page.tags.valueof("GDAL_METADATA"):
@@ -65,19 +61,15 @@ def with_values(path: Path, volume: Volume, file: TiffFile, page: TiffPage) -> V
     if imagej.get("cf") == 0:  # ImageJ's straight line, c0 + c1 * stored
         return replace(volume, scale=float(imagej["c1"]), offset=float(imagej["c0"]))
     if "cf" in imagej:
-        warning = f"{path}: ImageJ's calibration curve is not applied; the stored values are used."
-        return replace(volume, warnings=(*volume.warnings, warning))
+        reading.pass_over("calibration", "has a calibration curve of ImageJ", *VALUE_KEYS)
     return volume
 
 
 def _ome(page: TiffPage) -> list[Axis]:
     pixels = ElementTree.fromstring(page.description).find(".//{*}Pixels")
     given = {} if pixels is None else pixels.attrib
-    keys = [f"PhysicalSize{letter}" for letter in "ZYX"]
-    return [
-        Axis("", float(given.get(key, "nan")), given.get(f"{key}Unit", "\N{MICRO SIGN}m"))
-        for key in keys
-    ]
+    sizes = [(given.get(f"PhysicalSize{a}"), given.get(f"PhysicalSize{a}Unit")) for a in "ZYX"]
+    return [Axis("", float(size or "nan"), unit or "\N{MICRO SIGN}m") for size, unit in sizes]
 
 
 def _imagej(file: TiffFile, page: TiffPage, counts: tuple[int, ...]) -> list[Axis]:
@@ -107,7 +99,7 @@ def _unescaped(unit: object) -> str | None:
     return re.sub(r"\\u([0-9A-Fa-f]{4})", lambda m: chr(int(m[1], 16)), str(unit or "")) or None
 
 
-def _geotiff(path: Path, file: TiffFile, page: TiffPage) -> tuple[list[Axis], tuple[str, ...]]:
+def _geotiff(reading: Reading, file: TiffFile, page: TiffPage) -> list[Axis]:
     """A map has north at the top, unless its transformation says otherwise."""
     if (scale := page.tags.valueof("ModelPixelScaleTag")) is not None:
         steps = np.diag([scale[0], -scale[1]])
@@ -118,5 +110,4 @@ def _geotiff(path: Path, file: TiffFile, page: TiffPage) -> tuple[list[Axis], tu
     keys = file.geotiff_metadata or {}
     unit = _GEO_UNITS.get(keys.get("ProjLinearUnitsGeoKey", 0))
     unit = "degrees" if keys.get("GTModelTypeGeoKey") == _GEOGRAPHIC else unit
-    axes, warnings = axes_along(path, steps, list(origin))
-    return [Axis(), *(replace(axis, unit=unit) for axis in reversed(axes))], warnings
+    return [Axis(), *reversed(axes_along(reading, steps, origin, unit))]

@@ -1,7 +1,5 @@
 """What every reader returns: an array that is read by block, and what the file says of it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager

@@ -1,12 +1,9 @@
 """VTK image data and rectilinear grids, XML or legacy, through VTK itself."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +12,11 @@ from vtkmodules import vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
-from msfem_dolfinx.config import FileCoefficient
-from msfem_dolfinx.core.errors import InputError
-from msfem_dolfinx.core.text import decode_text
+from msfem_dolfinx.core.text import decode_text, read_text
 from msfem_dolfinx.media.medium import AXES
-from msfem_dolfinx.media.readers.array import array_volume
 from msfem_dolfinx.media.readers.attributes import choose_array
 from msfem_dolfinx.media.readers.axes import Axis, axes_along, axis_at, axis_between
+from msfem_dolfinx.media.readers.reading import Reading
 from msfem_dolfinx.media.readers.volume import Volume, check_loadable, decoding
 
 _READERS = {
@@ -35,11 +30,11 @@ _HEADER_BYTES = 1 << 16
 _BEST_RATIO = 8000  # of zlib, LZ4 and LZMA, on constant values
 
 
-def read_vtk(spec: FileCoefficient, box_dim: int | None) -> Volume:
+def read_vtk(reading: Reading) -> Volume:
     """A value per cell fills that cell, and a value per point a voxel around it."""
-    path = spec.file
+    path = reading.path
     with decoding(path, "VTK file"):
-        grid = _load(path)
+        grid = _load(reading)
         arrays = {
             (array.GetName() or "unnamed"): (array, on_points)
             for on_points, data in ((True, grid.GetPointData()), (False, grid.GetCellData()))
@@ -47,60 +42,53 @@ def read_vtk(spec: FileCoefficient, box_dim: int | None) -> Volume:
             if array is not None
         }
         if "vtkGhostType" in arrays and vtk_to_numpy(arrays.pop("vtkGhostType")[0]).any():
-            raise InputError(f"{path}: has hidden or ghost cells; save it without them")
-        name = choose_array(spec, dict.fromkeys(arrays, ()))
-        (array, on_points), place = arrays[name], f"{path}: array {name}"
+            raise reading.error("has hidden or ghost cells; save it without them")
+        name = choose_array(reading, dict.fromkeys(arrays, ()))
+        (array, on_points), reading.part = arrays[name], f"array {name}"
         points = np.diff(np.reshape(grid.GetExtent(), (3, 2))).ravel() + 1
         counts = points if on_points else np.maximum(points - 1, 1)
         components = array.GetNumberOfComponents()
         values = vtk_to_numpy(array).reshape(*counts[::-1], components)
-        axes, warnings = _axes(path, grid, points, on_points)
+        axes = _axes(path, grid, points, on_points)
     if components == 9:
         values, last = values.reshape(*counts[::-1], 3, 3), [Axis(), Axis()]
     elif components == 3 and values.dtype.kind == "f":
-        warnings, last = (*warnings, f"{place}: its 3 components are a diagonal tensor."), [Axis()]
+        last = [Axis()]
+        reading.warn("its 3 components are a diagonal tensor")
     else:
         last = [Axis("channel")]
     kind = f"VTK {'point' if on_points else 'cell'} array {name}, {values.dtype}, one voxel each"
-    volume = array_volume(place, values, kind, spec, box_dim, [*axes[::-1], *last])
-    return replace(volume, labels=True, warnings=(*volume.warnings, *warnings))
+    return reading.volume(values, kind, [*axes[::-1], *last])
 
 
-def _load(path: Path) -> Any:
+def _load(reading: Reading) -> Any:
+    path = reading.path
     with path.open("rb") as file:
-        head = decode_text(file.read(_HEADER_BYTES))
+        head = decode_text(file.read(_HEADER_BYTES)).replace("\r", "\n")
     kind = re.search(r"""<VTKFile[^>]*?\stype=["'](\w+)|(?im:^\s*DATASET\s+(\w+))""", head)
     if kind is None:
         raise ValueError("it does not start as one")
     reader = _READERS.get(kind[1] or kind[2].upper())
     if reader is None:
-        raise InputError(
-            f"{path}: holds a VTK {kind[1] or kind[2]}, not image data; convert it with "
-            "ParaView's Resample To Image"
-        )
+        raise reading.error(f"holds a VTK {kind[1] or kind[2]}; use ParaView's Resample To Image")
     _check_claims(path, head, is_whole=kind[1] != "PImageData")
     reader = reader()
     reader.SetFileName(str(path))
-    if kind[2]:
-        for what in ("Scalars", "Vectors", "Tensors", "Fields", "ColorScalars"):
-            getattr(reader, f"ReadAll{what}On")()
+    # VTK itself knows no byte-order mark.
+    if text := read_text(path) if kind[2] and re.search(r"(?im)^\s*ASCII", head) else "":
+        reader.ReadFromInputStringOn()
+        reader.SetInputString(text.lstrip())
+    for what in ("Scalars", "Vectors", "Tensors", "Fields", "ColorScalars") if kind[2] else ():
+        getattr(reader, f"ReadAll{what}On")()
     with _errors_raised():
         reader.Update()
-    if (
-        kind[2]
-        and re.search(r"(?im)^\s*COLOR_SCALARS", head)
-        and re.search(r"(?im)^\s*ASCII", head)
-    ):
-        _check_colour_scalars(path, reader.GetOutput())
-    return reader.GetOutput()
-
-
-def _check_colour_scalars(path: Path, grid: Any) -> None:
-    """That is how VTK saves bytes as text, and it does not notice where they run out."""
-    found = len(path.read_bytes().partition(b"COLOR_SCALARS")[2].split()) - 2
-    for scalars in (grid.GetPointData().GetScalars(), grid.GetCellData().GetScalars()):
-        if scalars is not None and scalars.GetNumberOfValues() > found:
-            raise ValueError("it is cut short")
+    grid = reader.GetOutput()
+    # This is how VTK saves bytes as text, and it does not notice where they run out.
+    if colours := text.partition("COLOR_SCALARS")[2].split():
+        for scalars in (grid.GetPointData().GetScalars(), grid.GetCellData().GetScalars()):
+            if scalars is not None and scalars.GetNumberOfValues() > len(colours) - 2:
+                raise ValueError("it is cut short")
+    return grid
 
 
 def _check_claims(path: Path, head: str, is_whole: bool) -> None:
@@ -133,9 +121,7 @@ def _errors_raised() -> Iterator[None]:
         raise ValueError(lines[min(1, len(lines) - 1)].split("): ", 1)[-1].strip())
 
 
-def _axes(
-    path: Path, grid: Any, points: np.ndarray, on_points: bool
-) -> tuple[list[Axis], tuple[str, ...]]:
+def _axes(path: Path, grid: Any, points: np.ndarray, on_points: bool) -> list[Axis]:
     if grid.IsA("vtkImageData"):
         matrix = np.reshape(grid.GetDirectionMatrix().GetData(), (3, 3))
         spacing = np.array(grid.GetSpacing())
@@ -145,4 +131,4 @@ def _axes(
     return [
         (axis_at if on_points or len(line) == 1 else axis_between)(path, key, line)
         for key, line in zip(AXES, lines, strict=True)
-    ], ()
+    ]

@@ -1,29 +1,32 @@
 """The grid section of a deck, carried out keyword by keyword."""
 
-from __future__ import annotations
-
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from msfem_dolfinx.media.medium import join
+from msfem_dolfinx.media.readers.axes import metres
+from msfem_dolfinx.media.readers.eclipse.geometry import grid_faces
 from msfem_dolfinx.media.readers.eclipse.tokens import Place, Tokens
-from msfem_dolfinx.media.readers.numbers import excerpt, parse_number
+from msfem_dolfinx.media.readers.numbers import parse_number
+from msfem_dolfinx.media.readers.reading import Reading
 from msfem_dolfinx.media.readers.volume import check_loadable
 
 PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
-MAX_INCLUDE_DEPTH = 32
+MAX_DEPTH = 32
 MAX_INCLUDES = 10_000
 
 type Box = tuple[slice, ...]
 
-# Arrays that the medium is made of, then others that it may be copied from or be changed by.
-_ESSENTIAL = {*PERMEABILITIES, "DX", "DY", "DZ", "TOPS", "ACTNUM"}
-_MULTIPLIERS = {"NTG", "MULTX", "MULTY", "MULTZ", "MULTX-", "MULTY-", "MULTZ-"}
-_CELL_ARRAYS = _ESSENTIAL | _MULTIPLIERS | {"PORO", "PORV", "MULTPV"}
-_TOP_LAYER_SUFFICES = {"DX", "DY", "DZ", "TOPS"}
+_FACE_MULTIPLIERS = ("MULTX", "MULTY", "MULTZ", "MULTX-", "MULTY-", "MULTZ-")
+_ONE_BY_DEFAULT = {"ACTNUM", "NTG", "MULTPV", *_FACE_MULTIPLIERS}
+_PORE_ARRAYS = {"PORO", "PORV", "MULTPV"}
+_SIZES = {"DX", "DY", "DZ", "TOPS"}  # for which the top layer suffices
+_CELL_ARRAYS = {*PERMEABILITIES, *_ONE_BY_DEFAULT, *_PORE_ARRAYS, *_SIZES, "MINPVV"}
+_THRESHOLDS = {"MINPV": "1e-6", "MINPORV": "1e-6", "PINCH": "1e-3"}  # with their defaults
 _GEOMETRY = {"COORD", "ZCORN", "DXV", "DYV", "DZV", "DEPTHZ"}
 _OPERATIONS: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
     "EQUALS": np.full_like,
@@ -32,26 +35,23 @@ _OPERATIONS: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
     "MINVALUE": np.maximum,
     "MAXVALUE": np.minimum,
 }
-_OTHER_OPERATIONS = {
-    *("OPERATE", "OPERATER", "EQUALREG", "ADDREG", "MULTIREG", "COPYREG", "COPYBOX", "REFLECT")
-}
+_OTHER_OPERATIONS = {"OPERATE", "OPERATER", "EQUALREG", "ADDREG", "MULTIREG", "COPYREG", "COPYBOX"}
 _LENGTH_UNITS = {"METRIC": "m", "FIELD": "ft", "LAB": "cm", "PVT-M": "m"}
 _GRID_UNITS = {"METRES": "m", "METERS": "m", "FEET": "ft", "CM": "cm"}
+_CUBIC_METRES = {"ft": 0.158987294928, "cm": 1e-6}  # of a pore volume: a barrel, a cc
 _LATER_SECTIONS = {"PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE", "END"}
-_NOT_APPLIED = {
-    *("TRANX", "TRANY", "TRANZ", "MULTFLT", "MULTREGT", "NNC", "EDITNNC", "MINPV", "MINPVV"),
-    "MINPORV",
-}
+# Connections and cells that a simulator would change. An empty list changes none.
+_NOT_APPLIED_LISTS = {"MULTFLT", "MULTREGT", "MULTREGP", "NNC", "EDITNNC", "EDITNNCR", "AQUNUM"}
+_NOT_APPLIED = re.compile(r"TRAN([XYZ]|GL)|HMMULT.*|DZNET|COARSEN|PINCH(OUT|REG|XY)|PYINPUT")
+# Their record holds words that would pass for keywords. RPTISOL and RPTRUNSP have none.
+_WORDED = re.compile(r"RPT(GRIDL?|INIT|PROPS|REGS|RST|SCHED|SOL)|MAPUNITS")
 _REFUSED = {
-    **dict.fromkeys(("RADIAL", "SPIDER", "DR", "DRV", "PERMR"), "radial grids are not supported"),
-    **dict.fromkeys(("CARFIN", "RADFIN", "RADFIN4"), "local grid refinement is not supported"),
-    **dict.fromkeys(("GDFILE", "IMPORT"), "binary files are not read; export them as GRDECL"),
-    **dict.fromkeys(("DUALPORO", "DUALPERM"), "dual-porosity models are not supported"),
-    **dict.fromkeys(
-        ("PERMXX", "PERMYY", "PERMZZ", "PERMXY", "PERMYZ", "PERMZX", "PERMXZ"),
-        "full tensors are not read from decks; give them in a .npy file",
-    ),
-    **dict.fromkeys(("ADDZCORN", "EQLZCORN"), "edits of corner depths are not supported"),
+    "RADIAL|SPIDER|DRV?|PERMR": "radial grids are not supported",
+    "CARFIN|RADFIN4?": "local grid refinement is not supported",
+    "GDFILE|IMPORT": "binary files are not read; export them as GRDECL",
+    "DUALPORO|DUALPERM": "dual-porosity models are not supported",
+    "PERM[XYZ][XYZ]": "full tensors are not read from decks; give them in a .npy file",
+    "ADDZCORN|EQLZCORN|REFLECT": "edits of the grid are not supported",
 }
 _KNOWN = {
     *(*_CELL_ARRAYS, *_GEOMETRY, *_OPERATIONS, *_OTHER_OPERATIONS, *_LATER_SECTIONS),
@@ -66,52 +66,61 @@ class Deck:
         shape: Cells along I, J, K: from the deck, else the one given.
         arrays: Cell arrays as (K, J, I), NaN where unset; the other geometry keywords flat.
         places: Where each array was last set.
-        ignored: Keywords that were passed over.
+        ignored: Keywords that were passed over, and have no bearing on the medium.
+        uncertain: Arrays that were changed in a way that was not followed.
     """
 
-    def __init__(self, path: Path, shape: tuple[int, ...] | None) -> None:
-        self.shape = shape
+    def __init__(self, reading: Reading) -> None:
+        self.shape = reading.spec.shape
         self.length_unit: str | None = None
         self.arrays: dict[str, np.ndarray] = {}
         self.places: dict[str, Place] = {}
         self.ignored: dict[str, Place] = {}
-        self._folder = path.parent
+        self.uncertain: set[str] = set()
+        self._reading = reading
+        self._system = "m"
         self._aliases: dict[str, str] = {}
         self._box: Box | None = None
-        self._lost: list[Place] = []
         self._includes = 0
-        self._finished = False
-        self._read(path, ())
+        self._read(reading.path, ())
+        self._check_multipliers()
 
-    def not_applied(self) -> list[Place]:
-        """Keywords that would change the flow in a reservoir simulator."""
-        changing = [
-            self.places[name]
-            for name in sorted(_MULTIPLIERS & set(self.arrays))
-            if (np.nan_to_num(self.arrays[name], nan=1) != 1).any()
-        ]
-        ignored = [place for name, place in self.ignored.items() if name in _NOT_APPLIED]
-        return changing + self._lost + ignored
+    def pass_over(self, name: str, cause: str, place: Place | None = None) -> None:
+        self._reading.pass_over(name, cause, place=place or self.places[name])
 
-    def _read(self, path: Path, parents: tuple[Path, ...]) -> None:
+    def pore_volumes(self) -> np.ndarray:
+        """(K, J, I) before MULTPV, in the deck's unit. A missing porosity or size counts as 1."""
+        pores = np.ones((self.shape or ())[::-1]) * self.arrays.get("PORO", 1)
+        if faces := grid_faces(self):
+            cubic = (metres(self.length_unit) or 1) ** 3 / _CUBIC_METRES.get(self._system, 1)
+            pores *= cubic * np.einsum("i,j,k->kji", *map(np.diff, faces))
+        given = self.arrays.get("PORV", np.nan)
+        return np.where(np.isnan(given), pores * self.arrays.get("NTG", 1), given)
+
+    def _check_multipliers(self) -> None:
+        """They act between two cells, which no value per cell can express."""
+        for name in filter(self.arrays.__contains__, _FACE_MULTIPLIERS):
+            along = np.moveaxis(self.arrays[name], "ZYX".index(name[4]), 0)
+            if (along[1:] != 1 if name.endswith("-") else along[:-1] != 1).any():
+                self.pass_over(name, f"{name} scales the flow across faces of cells")
+
+    def _read(self, path: Path, parents: tuple[Path, ...]) -> bool:
+        """Whether the grid's sections end in this file."""
         tokens = Tokens(path, _KNOWN)
         for keyword in tokens.keywords():
-            if keyword in ("SKIP", "SKIP100"):
-                tokens.skip_to("ENDSKIP")
-            elif keyword == "INCLUDE":
-                self._include(tokens, (*parents, path.resolve()))
-            elif keyword in _LATER_SECTIONS:
-                self._finished = True
-            elif keyword != "ENDINC":
-                self._apply(keyword, tokens)
-            if self._finished or keyword == "ENDINC":
-                return
+            if keyword in _LATER_SECTIONS or keyword == "ENDINC":
+                return keyword != "ENDINC"
+            if keyword != "INCLUDE":
+                self._apply(keyword, tokens, tokens.place)
+            elif self._include(tokens, (*parents, path.resolve())):
+                return True
+        return False
 
-    def _apply(self, keyword: str, tokens: Tokens) -> None:
-        if keyword in _REFUSED:
-            raise tokens.place.error(_REFUSED[keyword])
-        if keyword in ("DIMENS", "SPECGRID"):
-            self._set_shape(tokens.place, tokens.items())
+    def _apply(self, keyword: str, tokens: Tokens, place: Place) -> None:
+        if keyword in ("SKIP", "SKIP100"):
+            tokens.skip_to("ENDSKIP")
+        elif keyword in ("DIMENS", "SPECGRID"):
+            self._set_shape(place, tokens.items())
         elif keyword in _CELL_ARRAYS:
             self._read_cells(keyword, tokens)
         elif keyword in _GEOMETRY:
@@ -119,50 +128,66 @@ class Deck:
         elif keyword in _OPERATIONS or keyword == "COPY":
             self._operate(keyword, tokens)
         elif keyword in _OTHER_OPERATIONS:
-            self._refuse_if_essential(keyword, tokens)
+            self._pass_over_edits(keyword, tokens)
+        elif keyword in _THRESHOLDS:
+            value = place.number(next(iter(tokens.items()), None) or _THRESHOLDS[keyword])
+            self.arrays[keyword], self.places[keyword] = np.array(value), place
         elif keyword == "BOX":
-            self._box = self._parse_box(tokens.place, tokens.items(), self._whole(tokens.place))
+            self._box = self._parse_box(place, tokens.items(), self._whole(place))
         elif keyword in ("ENDBOX", "EDIT"):
             self._box = None
+            if keyword == "EDIT":  # Multipliers there add to those of GRID, and replace none.
+                self._check_multipliers()
         elif keyword in _LENGTH_UNITS:
-            self.length_unit = _LENGTH_UNITS[keyword]
+            self.length_unit = self._system = _LENGTH_UNITS[keyword]
         elif keyword in ("GRIDUNIT", "FILEUNIT"):
             unit = (next(iter(tokens.items()), None) or "METRES").upper()
+            self._system = _LENGTH_UNITS.get(unit, self._system)
             if keyword == "GRIDUNIT" or self.length_unit is None:
                 self.length_unit = (_GRID_UNITS | _LENGTH_UNITS).get(unit, unit)
         elif keyword == "PATHS":
             self._aliases |= {str(items[0]): str(items[-1]) for items in tokens.records()}
         elif keyword == "TITLE":
             tokens.skip_title()
-        elif keyword.startswith("RPT") or keyword == "MAPUNITS":
-            tokens.skip_record()  # These hold words that would pass for keywords.
+        elif _WORDED.fullmatch(keyword):
+            list(tokens.record(has_words=True))
+        elif keyword in _NOT_APPLIED_LISTS:
+            for items in tokens.records():
+                if keyword != "MULTFLT" or place.number([*items, None][1] or "1") != 1:
+                    self.pass_over(keyword, "changes cells or their connections", place)
         elif keyword not in ("RUNSPEC", "GRID", "ECHO", "NOECHO"):
-            self.ignored.setdefault(keyword, tokens.place)
+            self._skip(keyword, place)
 
-    def _include(self, tokens: Tokens, parents: tuple[Path, ...]) -> None:
+    def _skip(self, name: str, place: Place) -> None:
+        for pattern, cause in _REFUSED.items():
+            if re.fullmatch(pattern, name):
+                raise place.error(cause)
+        if _NOT_APPLIED.fullmatch(name):
+            self.pass_over(name, f"{name} changes cells or their connections", place)
+        self.ignored.setdefault(name, place)
+
+    def _include(self, tokens: Tokens, parents: tuple[Path, ...]) -> bool:
         name = tokens.file_name()
         for alias in sorted(self._aliases, key=len, reverse=True):
             name = name.replace(f"${alias}", self._aliases[alias])
         # Eclipse looks beside the main deck, even from a file that is itself included.
-        candidates = [folder / name for folder in (self._folder, tokens.path.parent)]
+        candidates = [folder / name for folder in (self._reading.path.parent, tokens.path.parent)]
         path = next((path for path in candidates if path.is_file()), None)
         if path is None:
             raise tokens.place.error(f"no such file: {candidates[0]}")
         if path.resolve() in parents:
             raise tokens.place.error(f"{name} includes itself")
         self._includes += 1
-        if len(parents) > MAX_INCLUDE_DEPTH or self._includes > MAX_INCLUDES:
-            raise tokens.place.error(
-                f"past the limit of {MAX_INCLUDES:,} included files, {MAX_INCLUDE_DEPTH} deep"
-            )
-        self._read(path, parents)
+        if len(parents) > MAX_DEPTH or self._includes > MAX_INCLUDES:
+            raise tokens.place.error(f"past the limit of {MAX_INCLUDES:,} files, {MAX_DEPTH} deep")
+        return self._read(path, parents)
 
     def _set_shape(self, place: Place, items: list[str | None]) -> None:
-        shape = tuple(_integer(place, item) for item in items[:3])
+        shape = tuple(map(place.integer, items[:3]))
         if len(shape) < 3 or min(shape) < 1:
             raise place.error("needs three positive cell counts")
         if len(items) > 4 and (items[4] or "F").upper().startswith("T"):
-            raise place.error(_REFUSED["RADIAL"])
+            raise place.error("radial grids are not supported")
         if self.shape not in (None, shape):
             source = self.places.get("DIMENS", "`shape`")
             raise place.error(f"has {join(shape)} cells, but {source} says {join(self.shape)}")
@@ -171,16 +196,14 @@ class Deck:
 
     def _whole(self, place: Place) -> Box:
         if self.shape is None:
-            raise place.error(
-                "no DIMENS or SPECGRID comes before it. Read a deck that INCLUDEs the grid and "
-                "then this file, or give `shape` and `spacing`"
-            )
+            remedy = "INCLUDE the grid first, or give `shape` and `spacing`"
+            raise place.error(f"no DIMENS or SPECGRID comes before it; {remedy}")
         check_loadable(place, 8 * math.prod(self.shape))
         return tuple(slice(0, n) for n in reversed(self.shape))
 
     def _cells(self, name: str, place: Place) -> np.ndarray:
         if name not in self.arrays:
-            unset = 1.0 if name == "ACTNUM" or name in _MULTIPLIERS else np.nan
+            unset = 1.0 if name in _ONE_BY_DEFAULT else np.nan
             self.arrays[name] = np.full([part.stop for part in self._whole(place)], unset)
         self.places[name] = place
         return self.arrays[name]
@@ -190,11 +213,9 @@ class Deck:
         cells = self._cells(name, place)[self._box or self._whole(place)]
         values = tokens.numbers(cells.size)
         layers, odd = divmod(len(values), cells[0].size)
-        if len(values) != cells.size and (odd or not layers or name not in _TOP_LAYER_SUFFICES):
-            raise place.error(
-                f"has {len(values):,} values, but the {'BOX' if self._box else 'grid'} of "
-                f"{join(cells.shape[::-1])} cells needs {cells.size:,}"
-            )
+        if len(values) != cells.size and (odd or not layers or name not in _SIZES):
+            grid = f"{'BOX' if self._box else 'grid'} of {join(cells.shape[::-1])} cells"
+            raise place.error(f"has {len(values):,} values, but the {grid} needs {cells.size:,}")
         values = values.reshape(cells[:layers].shape)
         np.copyto(cells[:layers], values, where=~np.isnan(values))
 
@@ -205,12 +226,8 @@ class Deck:
         needed = {"COORD": 6 * pillars, "ZCORN": 8 * nx * ny * nz, "DEPTHZ": pillars}
         count = (needed | {"DXV": nx, "DYV": ny, "DZV": nz})[name]
         values = tokens.numbers(count)
-        if len(values) != count:
-            raise place.error(
-                f"has {len(values):,} values, but {nx} x {ny} x {nz} cells need {count:,}"
-            )
-        if not np.isfinite(values).all():
-            raise place.error(f"value {np.isfinite(values).argmin() + 1} is missing or infinite")
+        if (given := np.isfinite(values).sum()) != count:
+            raise place.error(f"has {given:,} values, but {nx} x {ny} x {nz} cells need {count:,}")
         self.arrays[name], self.places[name] = values, place
 
     def _operate(self, keyword: str, tokens: Tokens) -> None:
@@ -223,44 +240,34 @@ class Deck:
             if any(items[2:]) and box != self._parse_box(place, items[2:], current):
                 raise place.error("simulators differ on a box given in part; give all six limits")
             previous = box
-            source, target = items[0].upper(), items[keyword == "COPY"]
-            target = str(target).upper()
+            source, target = items[0].upper(), str(items[keyword == "COPY"]).upper()
+            if source == "PORV" and keyword != "EQUALS":
+                self.arrays[source] = self.pore_volumes()
+            is_set = source in _ONE_BY_DEFAULT or source in _CELL_ARRAYS & set(self.arrays)
+            is_set &= keyword != "COPY" or source not in self.uncertain
             if target not in _CELL_ARRAYS:
                 if target.startswith("PERM") or target in _GEOMETRY:
                     raise place.error(f"cannot be applied to {target}")
-                self.ignored.setdefault(target, Place(place.path, place.line, target))
-            elif keyword == "COPY" and source in _CELL_ARRAYS & set(self.arrays):
-                self._cells(target, place)[box] = self.arrays[source][box]
-            elif keyword != "COPY" and (keyword == "EQUALS" or self._has_values(target)):
-                if (value := parse_number(items[1])) is None or not math.isfinite(value):
-                    raise place.error(f"{excerpt(items[1])} is not a number")
+                self._skip(target, place)
+            elif keyword != "EQUALS" and not is_set:
+                self.pass_over(keyword, f"{source} has not been set, or is not known", place)
+            elif keyword == "COPY":
+                self._cells(target, place)[box] = self._cells(source, place)[box]
+            else:
                 cells = self._cells(target, place)
                 with np.errstate(all="ignore"):
-                    cells[box] = _OPERATIONS[keyword](cells[box], value)
-            elif target in _ESSENTIAL:
-                raise place.error(f"{source} has not been set, or is not an array that is read")
-            else:
-                self._forget(target)
+                    cells[box] = _OPERATIONS[keyword](cells[box], place.number(items[1]))
 
-    def _has_values(self, name: str) -> bool:
-        return name in self.arrays or name in _MULTIPLIERS or name == "ACTNUM"
-
-    def _forget(self, name: str) -> None:
-        """Drop an array that was changed in an unknown way, so that nothing is copied from it."""
-        self.arrays.pop(name, None)
-        if place := self.places.pop(name, None):
-            self._lost.append(Place(place.path, place.line, name))
-
-    def _refuse_if_essential(self, keyword: str, tokens: Tokens) -> None:
-        if keyword == "REFLECT":
-            raise tokens.place.error("is not supported")
+    def _pass_over_edits(self, keyword: str, tokens: Tokens) -> None:
         for items in tokens.records():
-            target = str(items[keyword == "COPYREG" and len(items) > 1]).upper()
-            if target in _ESSENTIAL:
-                raise tokens.place.error(
-                    f"changes {target} and is not supported; use {', '.join(_OPERATIONS)} or COPY"
-                )
-            self._forget(target)
+            first, second = (str(item).upper() for item in [*items, None][:2])
+            target = second if keyword == "COPYREG" else first
+            if target not in _CELL_ARRAYS:
+                self._skip(target, tokens.place)
+            elif keyword == "MULTIREG" and target in _PORE_ARRAYS and parse_number(second):
+                self.uncertain.add(target)  # This leaves the same cells active.
+            else:
+                self.pass_over(keyword, f"changes {target}", tokens.place)
 
     def _parse_box(self, place: Place, items: list[str | None], default: Box) -> Box:
         if len(items) > 6:
@@ -269,24 +276,10 @@ class Deck:
         box = []
         for axis, (whole, usual) in enumerate(zip(self._whole(place), default, strict=True)):
             first, last = items[4 - 2 * axis : 6 - 2 * axis]
-            start = usual.start if first is None else _integer(place, first) - 1
-            stop = usual.stop if last is None else _integer(place, last)
+            start = usual.start if first is None else place.integer(first) - 1
+            stop = usual.stop if last is None else place.integer(last)
             if not 0 <= start < stop <= whole.stop:
-                raise place.error(
-                    f"{'KJI'[axis]} from {start + 1} to {stop} is not within 1 to {whole.stop}"
-                )
+                span = f"{'KJI'[axis]} from {start + 1} to {stop}"
+                raise place.error(f"{span} is not within 1 to {whole.stop}")
             box.append(slice(start, stop))
         return tuple(box)
-
-
-def _integer(place: Place, item: str | None) -> int:
-    value = parse_number(item or "")
-    if value is None or not value.is_integer():
-        raise place.error(f"{excerpt(item or '1*')} is not a whole number")
-    return int(value)
-
-
-def first_cell(mask: np.ndarray) -> str:
-    """The first marked cell of a (K, J, I) mask, counted from 1 as in a deck."""
-    index = np.unravel_index(mask.argmax(), mask.shape)
-    return f"I, J, K = {join([int(n) + 1 for n in index[::-1]], ', ')}"

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from msfem_dolfinx.media.readers.eclipse.deck import Deck, first_cell
+from msfem_dolfinx.media.medium import join
+
+if TYPE_CHECKING:
+    from msfem_dolfinx.media.readers.eclipse.deck import Deck
 
 # Decks hold six or seven digits. More than a small part of a cell is never taken for rounding.
 _ROUNDING = 2e-6
@@ -14,14 +18,13 @@ _PART_OF_CELL = 1e-2
 _ONLY = "only Cartesian grids with flat, level layers can be read"
 
 
-def grid_faces(deck: Deck, shape: tuple[int, ...]) -> tuple[np.ndarray, ...] | None:
+def grid_faces(deck: Deck) -> tuple[np.ndarray, ...] | None:
     """Faces from 0 along I, J and K, or None if the deck has no geometry."""
-    if {"COORD", "ZCORN"} & set(deck.arrays):
-        return _corner_point(deck, shape)
+    if deck.shape and {"COORD", "ZCORN"} & set(deck.arrays):
+        return _corner_point(deck, deck.shape)
     given = [name for name in ("DX", "DXV", "DY", "DYV", "DZ", "DZV") if name in deck.arrays]
     sizes = [_cell_sizes(deck, axis) for axis in range(3)]
-    thickness = sizes[2]
-    _check_tops(deck, thickness)
+    _check_tops(deck, sizes[2])
     if not given:
         return None
     faces = []
@@ -30,6 +33,12 @@ def grid_faces(deck: Deck, shape: tuple[int, ...]) -> tuple[np.ndarray, ...] | N
             raise deck.places[given[0]].error(f"the deck has no D{letter} or D{letter}V")
         faces.append(np.concatenate([[0.0], np.cumsum(size)]))
     return tuple(faces)
+
+
+def first_cell(mask: np.ndarray) -> str:
+    """The first marked cell of a (K, J, I) mask, counted from 1 as in a deck."""
+    index = np.unravel_index(mask.argmax(), mask.shape)
+    return f"I, J, K = {join([int(n) + 1 for n in index[::-1]], ', ')}"
 
 
 def _cell_sizes(deck: Deck, axis: int) -> np.ndarray | None:
@@ -45,17 +54,13 @@ def _cell_sizes(deck: Deck, axis: int) -> np.ndarray | None:
         line = cells[tuple(slice(None) if k == 2 - axis else slice(1) for k in range(3))]
         differs = np.abs(cells - line) > _ROUNDING * np.abs(line)
         if differs.any():
-            raise deck.places[name].error(
-                f"differs between cells of equal {'IJK'[axis]}, first at {first_cell(differs)}; "
-                + _ONLY
-            )
+            cause = f"differs between cells of equal {'IJK'[axis]}, first at {first_cell(differs)}"
+            raise deck.places[name].error(f"{cause}; {_ONLY}")
         sizes = line.ravel()
     else:
         return None
     if sizes.min() <= 0:
-        raise deck.places[name].error(
-            f"the cell size at {'IJK'[axis]} = {sizes.argmin() + 1} is not positive"
-        )
+        raise deck.places[name].error(f"is not positive at {'IJK'[axis]} = {sizes.argmin() + 1}")
     return sizes
 
 
@@ -64,21 +69,23 @@ def _check_tops(deck: Deck, thickness: np.ndarray | None) -> None:
         tops = deck.arrays[name] if name == "TOPS" else deck.arrays[name][None]
         expected = np.nan
         for k, layer in enumerate(tops):
-            depths = layer[~np.isnan(layer)]
-            if len(depths):
+            if len(depths := layer[~np.isnan(layer)]):
                 tolerance = _tolerance(depths, np.inf if thickness is None else thickness.min())
-                if np.ptp(depths) > tolerance:
-                    raise deck.places[name].error(
-                        f"the top of layer {k + 1} lies at depths from {depths.min():.7g} to "
-                        f"{depths.max():.7g}, so the grid dips or is faulted; {_ONLY}"
-                    )
-                if abs(depths[0] - expected) > tolerance:
-                    raise deck.places[name].error(
-                        f"layer {k + 1} starts at {depths[0]:.7g}, but layer {k} ends at "
-                        f"{expected:.7g}; layers must touch"
-                    )
+                _check_level(deck, name, f"the top of layer {k + 1}", depths, expected, tolerance)
                 expected = depths[0]
             expected += np.nan if thickness is None else thickness[k]
+
+
+def _check_level(
+    deck: Deck, name: str, side: str, depths: np.ndarray, above: float, tolerance: float
+) -> None:
+    """`above` is where the layer above ends, or NaN."""
+    if np.ptp(depths) > tolerance:
+        span = f"{side} lies at depths from {depths.min():.7g} to {depths.max():.7g}"
+        raise deck.places[name].error(f"{span}, so the grid dips or is faulted; {_ONLY}")
+    if abs(depths.flat[0] - above) > tolerance:
+        gap = f"at {depths.flat[0]:.7g}, does not touch the layer above, which ends at {above:.7g}"
+        raise deck.places[name].error(f"{side}, {gap}")
 
 
 def _corner_point(deck: Deck, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
@@ -107,15 +114,8 @@ def _corner_point(deck: Deck, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
     tolerance = _tolerance(planes, np.abs(levels[1::2] - levels[::2]).min())
     for k, plane in enumerate(planes):
         side = f"the {('top', 'bottom')[k % 2]} of layer {k // 2 + 1}"
-        if np.ptp(plane) > tolerance:
-            steps = (plane[1:, 0] - plane[:-1, 1], plane[:, :, 1:, 0] - plane[:, :, :-1, 1])
-            faulted = any((np.abs(step) > tolerance).any() for step in steps)
-            raise deck.places["ZCORN"].error(
-                f"{side} lies at depths from {plane.min():.7g} to {plane.max():.7g}: the grid "
-                f"{'is faulted' if faulted else 'dips'}; {_ONLY}"
-            )
-        if k and k % 2 == 0 and abs(levels[k] - levels[k - 1]) > tolerance:
-            raise deck.places["ZCORN"].error(f"{side} does not touch the layer above")
+        above = levels[k - 1] if k and k % 2 == 0 else np.nan
+        _check_level(deck, "ZCORN", side, plane, above, tolerance)
     return (*faces, _from_zero(deck, "ZCORN", 2, np.append(levels[::2], levels[-1]), tolerance))
 
 
@@ -127,9 +127,7 @@ def _from_zero(deck: Deck, name: str, axis: int, line: np.ndarray, tolerance: fl
     """Distances from the first face, made even where only rounding tells the cells apart."""
     faces = (line - line[0]) * np.sign(line[-1] - line[0])
     if (sizes := np.diff(faces)).min() <= 0:
-        raise deck.places[name].error(
-            f"the cells at {'IJK'[axis]} = {sizes.argmin() + 1} are flat or inside out"
-        )
+        raise deck.places[name].error(f"{'IJK'[axis]} = {sizes.argmin() + 1} is flat or inside out")
     extent = float(f"{faces[-1]:.6g}")
     extent = extent if np.float32(extent) == np.float32(faces[-1]) else faces[-1]
     even = np.linspace(0, extent, len(faces))

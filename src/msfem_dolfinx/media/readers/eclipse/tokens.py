@@ -1,13 +1,11 @@
 """Eclipse text as a stream of keywords and records."""
 
-from __future__ import annotations
-
 import math
 import re
 from array import array
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,14 +15,12 @@ from msfem_dolfinx.media.readers.numbers import excerpt, parse_number, parse_pla
 
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|--.*|/|(?:(?!--)[^\s/])+""")
 _PATH = re.compile(r"""\s*('[^']*'|"[^"]*"|\S+?(?=/?(?:\s|--|$)))""")
-_KEYWORD = re.compile(r"[A-Za-z][\w+-]*")
-_REPEAT = re.compile(r"([0-9]{1,18})\*(.*)")
+_REPEAT = re.compile(r"(?:(0*[1-9][0-9]{0,17})\*|\*$)?(.*)")
 _DATUM = re.compile(r"""(?i)[-+]?\.?\d|[*'"]|([FT]|METRES|FEET|CM|MAP)$""")
 _MAX_ITEMS = 64
 
 
-@dataclass(frozen=True)
-class Place:
+class Place(NamedTuple):
     """Where something stands in a deck."""
 
     path: Path
@@ -37,6 +33,18 @@ class Place:
     def error(self, cause: str) -> InputError:
         return InputError(f"{self}: {cause}")
 
+    def number(self, item: str | None) -> float:
+        value = parse_number(item or "")
+        if value is None or not math.isfinite(value):
+            hint = "; decks use decimal points, and spaces between values" * ("," in (item or ""))
+            raise self.error(f"{excerpt(item or '1*')} is not a number{hint}")
+        return value
+
+    def integer(self, item: str | None) -> int:
+        if not (value := self.number(item)).is_integer():
+            raise self.error(f"{item} is not a whole number")
+        return int(value)
+
 
 class Tokens:
     """One file. `--` starts a comment, and so does the slash that ends a record.
@@ -45,12 +53,10 @@ class Tokens:
     """
 
     def __init__(self, path: Path, known: Collection[str]) -> None:
-        self.path = path
-        self._known = known
-        self._lines = read_text(path).split("\n")
-        self._number = 0
-        self._rest = ""
-        self._keyword = ""
+        self.path, self._known = path, known
+        self._text = read_text(path).split("\n")
+        self._number, self._rest, self._keyword = 0, "", ""
+        self._had_numbers = False
 
     @property
     def place(self) -> Place:
@@ -58,16 +64,21 @@ class Tokens:
 
     def keywords(self) -> Iterator[str]:
         """Each keyword in capitals. Lines of data that the caller leaves unread are passed over."""
-        self._rest = ""
-        while (line := self._line()) is not None:
-            first = _TOKEN.search(line)
-            if first and _KEYWORD.fullmatch(first[0]):
-                self._keyword, self._rest = first[0].upper(), line[first.end() :]
-                if self._is_remark(self._rest):
-                    self._rest = ""
+        for line in self._lines():
+            if not (first := _TOKEN.search(line)):
+                continue
+            if re.fullmatch(r"[A-Za-z][\w+-]*", first[0]):
+                self._keyword, self._had_numbers, rest = (
+                    first[0].upper(),
+                    False,
+                    line[first.end() :],
+                )
+                self._rest = "" if self._is_remark(rest) else rest
                 yield self._keyword
                 self._rest = ""
-            elif first and (name := first[0].strip("'\",;").upper()) in self._known:
+            elif self._had_numbers and re.match(r"[+-]?\.?\d", first[0]):
+                raise self.place.error("more data follow the slash that ended the keyword")
+            elif (name := first[0].strip("'\",;").upper()) in self._known:
                 if "/" in line:
                     raise self.place.error(f"is not a known keyword, yet it acts on {name}")
                 self._keyword = name
@@ -75,58 +86,36 @@ class Tokens:
 
     def _is_remark(self, rest: str) -> bool:
         """Eclipse ignores what follows a keyword on its line. Other programs put data there."""
-        tokens = [token for token in _TOKEN.findall(rest) if not token.startswith("--")]
-        if not tokens or self._keyword == "TITLE":
+        if not (tokens := _split(rest)) or self._keyword == "TITLE":
             return False
         if self._keyword == "INCLUDE":
-            return tokens[0][0] not in "'\"" and not re.fullmatch(
-                r"\s*\S*[./]\S*\s*(/.*|--.*)?|\s*\S+\s+/.*", rest
-            )
+            is_path = re.fullmatch(r"\s*\S*[./]\S*\s*(/.*|--.*)?|\s*\S+\s+/.*", rest)
+            return tokens[0][0] not in "'\"" and not is_path
         record = tokens[: tokens.index("/")] if "/" in tokens else tokens
         is_data = all(_DATUM.match(token) or token.upper() in self._known for token in record)
         return not is_data and tokens[-1] != "/"
 
-    def expect_keyword(self) -> None:
-        """Refuse data that follow the slash of the keyword just read."""
-        for number in range(self._number, len(self._lines)):
-            first = _TOKEN.search(self._lines[number])
-            if first is None or first[0] == "/" or first[0].startswith(("--", "#")):
-                continue
-            if re.match(r"[+-]?\.?\d", first[0]):
-                raise Place(self.path, number + 1, self._keyword).error(
-                    "more data follow the slash that ended the keyword"
-                )
-            return
-
     def skip_title(self) -> None:
         """Pass over one line of free text, unless a keyword shows that there is none."""
-        while (line := self._line()) is not None:
-            text = line.partition("--")[0].strip()
-            if text.upper() in self._known and line == self._lines[self._number - 1]:
-                self._number -= 1
-            if text:
-                return
+        line = next(filter(_split, self._lines()), "")
+        if " ".join(_split(line.upper())) in self._known:
+            self._number -= line == self._text[self._number - 1]
 
     def skip_to(self, keyword: str) -> None:
         start = self.place
-        while (line := self._line()) is not None:
-            if line.partition("--")[0].strip().upper() == keyword:
-                return
-        raise start.error(f"no {keyword} follows in this file")
+        if not any(_split(line.upper()) == [keyword] for line in self._lines()):
+            raise start.error(f"no {keyword} follows in this file")
 
     def file_name(self) -> str:
         """A record of one path, whose slashes do not end it."""
-        start = self.place
-        while (line := self._line()) is not None:
-            if (match := _PATH.match(line)) and not match[1].startswith("--"):
-                return match[1].strip("'\"").strip().replace("\\", "/")
-        raise start.error("the file name is missing")
+        if not (match := _PATH.match(next(filter(_split, self._lines()), ""))):
+            raise self.place.error("the file name is missing")
+        return match[1].strip("'\"").strip().replace("\\", "/")
 
     def items(self) -> list[str | None]:
         """A short record, with None for each item left to its default."""
         items: list[str | None] = []
-        for token in (token for tokens in self._record() for token in tokens):
-            count, text = self._repeated(token)
+        for count, text in (_run(token) for tokens in self.record() for token in tokens):
             items += [text.strip("'\"").strip() or None] * min(count, _MAX_ITEMS)
             if len(items) >= _MAX_ITEMS:
                 raise self.place.error("the record is too long; is a slash missing?")
@@ -134,64 +123,47 @@ class Tokens:
 
     def records(self) -> Iterator[list[str | None]]:
         """Short records up to the empty one."""
-        while items := self.items():
-            yield items
-
-    def skip_record(self) -> None:
-        for _ in self._record(check_keywords=False):
-            pass
+        return iter(self.items, [])
 
     def numbers(self, limit: int) -> np.ndarray:
         """A record of at most `limit` numbers, with NaN for defaults such as `5*`."""
-        start, values = self.place, array("d")
-        for tokens in self._record():
-            plain = parse_plain(tokens)
-            plain = plain if plain is None or math.isfinite(sum(plain)) else None
-            runs = [] if plain is not None else [self._run(token) for token in tokens]
-            if len(values) + len(plain or ()) + sum(count for count, _ in runs) > limit:
-                raise self.place.error(
-                    f"has more than the {limit:,} values that fit the grid (they start in line "
-                    f"{start.line})"
-                )
-            values.extend(plain or ())
-            for count, value in runs:
-                values.extend(array("d", [value]) * count)
-        self.expect_keyword()
+        values, self._had_numbers = array("d"), True
+        for tokens in self.record():
+            if (plain := parse_plain(tokens)) and math.isfinite(sum(plain)):
+                runs = [(1, plain)]
+            else:
+                runs = [(n, [self.place.number(v) if v else np.nan]) for n, v in map(_run, tokens)]
+            for count, part in runs:
+                if len(values) + count * len(part) > limit:
+                    raise self.place.error(f"has more than the {limit:,} values that fit the grid")
+                values.extend(array("d", part) * count)
         return np.frombuffer(values)
 
-    def _run(self, token: str) -> tuple[int, float]:
-        count, text = self._repeated(token)
-        value = parse_number(text) if text else np.nan
-        if value is None or (text and not math.isfinite(value)):
-            hint = "; decks use decimal points, and spaces between values" if "," in text else ""
-            raise self.place.error(f"{excerpt(token)} is not a number{hint}")
-        return count, value
-
-    def _repeated(self, token: str) -> tuple[int, str]:
-        if match := _REPEAT.fullmatch(token):
-            if int(match[1]) == 0:
-                raise self.place.error(f"{excerpt(token)} repeats a value zero times")
-            return int(match[1]), match[2]
-        return 1, "" if token == "*" else token
-
-    def _record(self, check_keywords: bool = True) -> Iterator[list[str]]:
+    def record(self, has_words: bool = False) -> Iterator[list[str]]:
         """The tokens of each line up to the next slash."""
         start = self.place
-        while (line := self._line()) is not None:
-            tokens = [token for token in _TOKEN.findall(line) if not token.startswith("--")]
+        for tokens in map(_split, self._lines()):
             if "/" in tokens:
                 yield tokens[: tokens.index("/")]
                 return
-            if check_keywords and len(tokens) == 1 and tokens[0].upper() in self._known:
+            if not has_words and len(tokens) == 1 and tokens[0].upper() in self._known:
                 raise start.error(f"no slash ends it before {tokens[0]} in line {self._number}")
             yield tokens
         raise start.error("the file ends before the slash that closes the keyword")
 
-    def _line(self) -> str | None:
-        if self._rest:
-            line, self._rest = self._rest, ""
-            return line
-        if self._number == len(self._lines):
-            return None
-        self._number += 1
-        return self._lines[self._number - 1]
+    def _lines(self) -> Iterator[str]:
+        """What is left of the keyword's own line, and then the others."""
+        while self._rest or self._number < len(self._text):
+            self._number += not self._rest
+            line, self._rest = self._rest or self._text[self._number - 1], ""
+            yield line
+
+
+def _split(line: str) -> list[str]:
+    return [token for token in _TOKEN.findall(line) if not token.startswith("--")]
+
+
+def _run(token: str) -> tuple[int, str]:
+    """The count and the value of `3*1.5`. A default has no value."""
+    count, text = _REPEAT.findall(token)[0]
+    return int(count or 1), text
