@@ -54,8 +54,8 @@ def test_rows_by_their_format(read, record, row):
 
 
 def test_rows_that_run_over_several_lines(read):
-    text = "INTERNAL 1 (2F4.1) -1\n" + 2 * " 1.0 1.0\n 4.0 4.0\n"
-    assert whole(read(text, "a.txt", shape=[4, 2])).T.tolist() == [ROW] * 2
+    text = "INTERNAL 1 (2F4.1) -1\n" + 3 * " 1.0 1.0\n 4.0 4.0\n"
+    assert whole(read(text, "a.txt", shape=[4, 3])).T.tolist() == [ROW] * 3
     assert "a row may run over several" in read(text, "a.txt").warnings[0]
 
 

@@ -43,7 +43,7 @@ def describe_picture(reading: Reading, volume: Volume, metres_per_pixel: float |
     """Says how the rows lie in space, and that a bare resolution is not taken for a voxel size."""
     axis = volume.order[-2]
     end = "max" if axis in volume.mirrored else "min"
-    reading.notes.append(f"rows: run along {axis}, with the picture's top row at {axis}{end}")
+    reading.notes.append(f"rows: along {axis}; the top row of the picture is at {axis}{end}")
     if metres_per_pixel and volume.sizes is None and reading.spec.spacing is None:
         unused = f"resolution of {metres_per_pixel:.6g} m per pixel is taken for a print size"
         if is_print_resolution(metres_per_pixel):

@@ -32,7 +32,7 @@ def read_png(reading: Reading) -> Volume:
     Only the colours in use count, except in a stack, where all slices must be read alike.
     """
     path = reading.path
-    with decoding(path, "picture"), _open(path) as image:
+    with decoding(path, "PNG or BMP image"), _open(path) as image:
         (width, height), info = image.size, image.info
         check_loadable(path, width * height)
         if width * height > 8 * _DEFLATE_RATIO * path.stat().st_size:
@@ -72,7 +72,7 @@ def _open(path: Path) -> PngImageFile | BmpImageFile:
 
 def _pixels(path: Path, levels: np.ndarray | None) -> np.ndarray:
     """(rows, columns) grey levels; for a palette its indices, or their `levels`."""
-    with decoding(path, "picture"), _open(path) as image:
+    with decoding(path, "PNG or BMP image"), _open(path) as image:
         if image.palette:
             with _open(path) as copy:
                 copy.verify()  # decoding alone passes over the checksums
