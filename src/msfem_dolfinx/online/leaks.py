@@ -9,11 +9,13 @@ Within an element, the last digits of a flux in its best conductor may fall to i
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from mpi4py import MPI
 from scipy.sparse import coo_array, csgraph
 
-from msfem_dolfinx.core.parallel import total
+from msfem_dolfinx.core.parallel import anywhere, exchange, swap, total
 from msfem_dolfinx.offline.reduce.gram import ROUNDING
 
 
@@ -39,31 +41,81 @@ def carrying_norms(
         ends: (links, 2) pieces, numbered rank after rank, and -1 for the ground.
         costs: (links,) the energy of a unit flux through each link.
     """
-    # A face's modes stand in a row, and only the cheapest need travel.
-    gathered = comm.gather((count, *_cheapest_in_a_row(ends, costs)))
-    shares = None
-    if gathered is not None:
-        counts, all_ends, all_costs = zip(*gathered, strict=True)
-        paths = _cheapest_paths(sum(counts), np.vstack(all_ends), np.concatenate(all_costs))
-        shares = np.split(np.sqrt(2 * paths), np.cumsum(counts)[:-1])
-    return comm.scatter(shares)
+    network = _Network(comm, count, ends, costs)
+    paths = network.cheapest_paths(network.roots())[network.own]
+    return np.sqrt(2 * paths)
 
 
-def _cheapest_in_a_row(ends: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    firsts = np.flatnonzero(np.diff(ends, axis=0, prepend=-2).any(axis=1))
-    return ends[firsts], np.minimum.reduceat(costs, firsts)
+class _Network:
+    """The links that touch this rank's pieces. All methods are collective.
+
+    Its nodes are the ground, then in their global order those pieces and their neighbours.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, count: int, ends: np.ndarray, costs: np.ndarray
+    ) -> None:
+        starts = np.cumsum([0, *comm.allgather(count)])
+        ends, costs = _cheapest(ends, costs)
+        owners = np.searchsorted(starts, ends, side="right") - 1
+        sent = {r: (owners == r).any(axis=1) for r in {comm.rank, *owners[ends >= 0].tolist()}}
+        arrived = exchange(comm, {rank: (ends[at], costs[at]) for rank, at in sent.items()})
+        ends, self._costs = _cheapest(*map(np.concatenate, zip(*arrived.values(), strict=True)))
+        own = np.arange(starts[comm.rank], starts[comm.rank + 1])
+        self._comm, self._numbers = comm, np.union1d([-1, *own], ends)
+        self.own, self._ends = (np.searchsorted(self._numbers, at) for at in (own, ends))
+        owners = np.searchsorted(starts, self._numbers, side="right") - 1
+        others = set(owners.tolist()) - {-1, comm.rank}
+        self._received = {rank: np.flatnonzero(owners == rank) for rank in others}
+        asked = exchange(comm, {rank: self._numbers[at] for rank, at in self._received.items()})
+        self._sent = {rank: np.searchsorted(self._numbers, at) for rank, at in asked.items()}
+
+    def roots(self) -> np.ndarray:
+        """(nodes,) the ground, and one piece of each set that has none and balances as a whole."""
+        # The best conductor is taken. Rounded, so that it is the same on any number of ranks.
+        ranking = np.full(len(self._numbers), np.inf)
+        np.minimum.at(ranking, self._ends, np.round(np.log(self._costs), 3)[:, None])
+        ranking[0] = -np.inf
+        graph = coo_array((np.ones(len(self._ends)), self._ends.T), (len(ranking),) * 2)
+        labels = csgraph.connected_components(graph, directed=False)[1]
+
+        def spread(keys: np.ndarray) -> np.ndarray:
+            least = np.full(len(keys), keys.max())
+            np.minimum.at(least, labels, keys)
+            return least[labels]
+
+        # NumPy orders complex numbers by their real part first, so the lowest number breaks a tie.
+        return self._settle(ranking + 1j * self._numbers, spread).imag == self._numbers
+
+    def cheapest_paths(self, roots: np.ndarray) -> np.ndarray:
+        """(nodes,) their costs to those."""
+        start, (first, second) = len(roots), self._ends.T
+
+        def shorten(paths: np.ndarray) -> np.ndarray:
+            """From one more node, whose link to each costs as much as the best way known."""
+            known = np.flatnonzero(paths < np.inf)
+            costs = np.concatenate([self._costs, self._costs, paths[known]])
+            links = np.hstack([[first, second], [second, first], [0 * known + start, known]])
+            graph = coo_array((costs, links.astype(np.int32)), (start + 1,) * 2).tocsr()
+            return csgraph.dijkstra(graph, indices=start)[:start]
+
+        return self._settle(np.where(roots, 0, np.inf), shorten)
+
+    def _settle(self, values: np.ndarray, lower: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Lower them within each rank, take over what the neighbours found, and repeat."""
+        inbox = {rank: values[at] for rank, at in self._received.items()}
+        while True:
+            values, gains = lower(values), False
+            swap(self._comm, {rank: values[at] for rank, at in self._sent.items()}, inbox)
+            for rank, at in self._received.items():
+                gains |= bool((inbox[rank] < values[at]).any())
+                values[at] = np.minimum(values[at], inbox[rank])
+            if not anywhere(self._comm, gains):
+                return values
 
 
-def _cheapest_paths(count: int, ends: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """(count,) to the ground. Pieces that have none balance as a whole, so any of them serves."""
+def _cheapest(ends: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the links between the same two pieces."""
     order = np.lexsort(ends.T)
-    ends, costs = _cheapest_in_a_row(ends[order] + 1, costs[order])
-    graph = coo_array((costs, ends.T.astype(np.int32)), (count + 1, count + 1)).tocsr()
-    labels = csgraph.connected_components(graph, directed=False)[1]
-    # The best conductor is taken. Rounded, so that it is the same on any number of ranks.
-    ranking = np.full(count + 1, np.inf)
-    np.minimum.at(ranking, ends, np.round(np.log(costs), 3)[:, None])
-    ranking[0] = -np.inf
-    order = np.argsort(ranking, kind="stable")
-    roots = order[np.unique(labels[order], return_index=True)[1]]
-    return csgraph.dijkstra(graph, directed=False, indices=roots, min_only=True)[1:]
+    firsts = np.flatnonzero(np.diff(ends[order], axis=0, prepend=-2).any(axis=1))
+    return ends[order[firsts]], np.minimum.reduceat(costs[order], firsts)
