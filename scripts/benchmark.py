@@ -1,11 +1,10 @@
-"""Time msfem beside a plain DOLFINx solve, in one process, with warm caches and no field output.
+"""Time msfem beside its fastest rivals, in one process, with warm caches and no field output.
 
 mpirun -n 2 python scripts/benchmark.py square cube
-python scripts/benchmark.py pores --data FOLDER --peer ENVIRONMENT/bin/python
+mpirun -n 2 python scripts/benchmark.py scans --data FOLDER
 """
 
 import argparse
-import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -14,7 +13,6 @@ from msfem_dolfinx.core.runtime import default_to_one_thread, require_dolfinx
 
 
 def main() -> None:
-    environment = dict(os.environ)
     default_to_one_thread()
     require_dolfinx()
     from bench import images
@@ -33,18 +31,15 @@ def main() -> None:
     parser.add_argument(
         "--shrink", type=int, default=1, choices=(1, 2, 4), help="divide each edge by this"
     )
-    parser.add_argument("--peer", type=Path, help="the Python of an environment with TauFactor")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"no case is named {', '.join(sorted(unknown))}")
     comm, chosen = MPI.COMM_WORLD, {CASES[name] for name in arguments.cases}
     if arguments.data is None and chosen & {*images.CASES, CASES["wells"]}:
         parser.error("the cases on real samples need --data")
-    if chosen & set(images.AGAINST_PEER) and (arguments.peer is None or comm.size > 1):
-        parser.error("the cases against TauFactor need --peer, and start mpirun themselves")
 
     scratch = Path(comm.bcast(tempfile.mkdtemp(prefix="benchmark-") if comm.rank == 0 else None))
-    setting = Setting(comm, scratch, arguments.data, arguments.shrink, arguments.peer, environment)
+    setting = Setting(comm, scratch, arguments.data, arguments.shrink, None, {})
     try:
         for name in arguments.cases or ["square"]:
             for line in CASES[name](setting):

@@ -1,25 +1,18 @@
-"""Cases on real samples: how narrow the intervals get, and the race against TauFactor."""
+"""Cases on real samples: how narrow the intervals get, and what loads and output add."""
 
-import json
-import subprocess
-import sys
 from collections.abc import Iterator
 from pathlib import Path
-from time import perf_counter
 
 import numpy as np
 import tifffile
-import yaml
 
 import msfem_dolfinx as msfem
-from bench import media
+from bench import media, scans
 from bench.measure import measure
 from bench.setting import Setting, cost, foreseen
 
 PORES, THREE_PHASES = {0: 1, 85: 0, 170: 0}, {0: 1, 85: 20, 170: 0.05}
-ROUNDS, CORES = 3, 2
-# Without these, TauFactor spends over half of its time on a large image in page faults.
-PEER_MALLOC = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "8000000000"}
+ROUNDS = 3
 
 
 def _crop(setting: Setting, size: int, first: int = 0) -> Path:
@@ -124,19 +117,6 @@ def loads(setting: Setting) -> Iterator[str]:
         )
 
 
-def growth(setting: Setting) -> Iterator[str]:
-    """A 32^3 pore space in all three directions, and ten times the voxels in one."""
-    small = {"coefficient": {"file": _crop(setting, 32), "phases": PORES}}
-    for state in ("first", "again"):
-        yield f"32^3, {state}: {cost(measure(setting.comm, lambda: msfem.upscale(small)))}"
-    sizes = 119 // setting.shrink, 256 // setting.shrink
-    few, many = (
-        _upscale(setting, {"file": _crop(setting, n), "phases": PORES}, "z") for n in sizes
-    )
-    yield f"{sizes[0]}^3: {cost(few)}; {sizes[1]}^3: {cost(many)}"
-    yield f"time x {many.seconds / few.seconds:.1f}, memory x {many.bytes / few.bytes:.1f}"
-
-
 def output(setting: Setting) -> Iterator[str]:
     """What fields and pictures add to `upscale` and `run`, on two pore spaces and a large plane."""
     samples = {
@@ -159,85 +139,4 @@ def output(setting: Setting) -> Iterator[str]:
             yield f"{name}, {label}: {whole:.2f} s; output, {writing:.2f} s, adds {share:.0%}"
 
 
-def _process(setting: Setting, command: list, **variables: str) -> tuple[float, str]:
-    start, environment = perf_counter(), setting.environment | variables
-    done = subprocess.run([*map(str, command)], env=environment, stdout=subprocess.PIPE, check=True)
-    return perf_counter() - start, done.stdout.decode()
-
-
-def _command(setting: Setting, image: Path, phases: dict, *words: object) -> tuple[float, str]:
-    """With default settings. Like TauFactor, it writes no fields."""
-    config = setting.scratch / "image.yaml"
-    keys = {"coefficient": {"file": str(image), "phases": phases}, "upscale": {"directions": ["z"]}}
-    config.write_text(yaml.safe_dump(keys | {"output": {"fields": False, "pictures": False}}))
-    launcher = [Path(sys.executable).with_name("mpirun"), "-n", CORES, sys.executable]
-    return _process(setting, [*launcher, "-m", "msfem_dolfinx", *words, config])
-
-
-def _ours(setting: Setting, image: Path, phases: dict) -> tuple[float, dict]:
-    folder = setting.scratch / "result"
-    seconds, _ = _command(setting, image, phases, "upscale", "-o", folder, "--overwrite", "--quiet")
-    return seconds, json.loads((folder / "summary.json").read_text())
-
-
-def _peer(setting: Setting, image: Path, phases: dict, split: int = 1) -> tuple[float, dict]:
-    command = [setting.peer, Path(__file__).with_name("taufactor_peer.py"), image, split]
-    command += [f"{label}={value}" for label, value in phases.items()]
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(CORES))
-    seconds, text = _process(setting, command, **PEER_MALLOC, **threads)
-    return seconds, json.loads(text.splitlines()[-1])
-
-
-def _distance(value: float, summary: dict) -> float:
-    """From our interval, which holds the true value."""
-    nearest = np.clip(value, *(summary["effective"]["zz"][end] for end in ("lower", "upper")))
-    return value / nearest - 1
-
-
-def _race(setting: Setting, size: int, phases: dict) -> Iterator[str]:
-    image, size = _crop(setting, size // setting.shrink), size // setting.shrink
-    for warm_up in (_ours, _peer):
-        warm_up(setting, _crop(setting, 24), phases)
-    times = []
-    for _ in range(ROUNDS):
-        (ours, summary), (theirs, peer) = (f(setting, image, phases) for f in (_ours, _peer))
-        times.append((ours, theirs, ours / theirs))
-    ours, theirs, ratio = np.median(times, axis=0)
-    memory = summary["peak_memory_bytes"] / 1e9
-    yield f"{size}^3, msfem: {_interval(summary, 'z')}, {ours:.1f} s, {memory:.2f} GB"
-    checked = _command(setting, image, phases, "check")[1].splitlines()
-    yield f"{size}^3, {foreseen(checked, ours, 1e9 * memory)}"
-    yield (
-        f"{size}^3, TauFactor: {peer['value']:.5g}, {_distance(peer['value'], summary):+.1%} from "
-        f"the interval, {theirs:.1f} s, {peer['bytes'] / 1e9:.2f} GB"
-    )
-    yield f"{size}^3, time ratio {ratio:.2f}, of " + ", ".join(f"{t[2]:.2f}" for t in times)
-
-
-def pores(setting: Setting) -> Iterator[str]:
-    """The electrode's pore space at 128^3 and 256^3 against TauFactor, as whole processes."""
-    for size in (128, 256):
-        yield from _race(setting, size, PORES)
-
-
-def electrode(setting: Setting) -> Iterator[str]:
-    """The same at 256^3, with three phases."""
-    yield from _race(setting, 256, THREE_PHASES)
-
-
-def split_voxels(setting: Setting) -> Iterator[str]:
-    """TauFactor on a 64^3 pore space, with its voxels split until it is within 2%."""
-    image = _crop(setting, 64 // setting.shrink)
-    seconds, summary = min((_ours(setting, image, PORES) for _ in range(2)), key=lambda run: run[0])
-    yield f"msfem: {_interval(summary, 'z')}, {seconds:.1f} s"
-    for split in range(1, 7):
-        seconds, peer = _peer(setting, image, PORES, split)
-        distance = _distance(peer["value"], summary)
-        spent = f"{seconds:.1f} s, {peer['bytes'] / 1e9:.2f} GB"
-        yield f"TauFactor, split {split}: {distance:+.1%}, {spent}"
-        if abs(distance) <= 0.02:
-            return
-
-
-AGAINST_PEER = pores, electrode, split_voxels
-CASES = widths, spe10, contacts, loads, growth, output, *AGAINST_PEER
+CASES = widths, spe10, contacts, loads, output, *scans.CASES

@@ -10,7 +10,7 @@ import pytest
 from lattices import lattice_of, pair_of
 from plain_space import PlainSpace
 
-from msfem_dolfinx.core.blocks import _block_counts
+from msfem_dolfinx.core.blocks import block_counts
 from msfem_dolfinx.sharpen import space as spaces
 from msfem_dolfinx.sharpen.corrections import Iterate, measure, relax
 from msfem_dolfinx.sharpen.network import pieces
@@ -184,9 +184,9 @@ def test_only_edges_that_are_not_flat_get_singular_functions():
 
 
 def test_blocks_are_compact_and_cover_the_lattice():
-    assert _block_counts(8, [32, 32, 32]) == (2, 2, 2)
-    assert _block_counts(8, [4, 64]) == (1, 8)
-    assert _block_counts(7, [2, 2]) == (2, 2)
+    assert block_counts(8, [32, 32, 32]) == (2, 2, 2)
+    assert block_counts(8, [4, 64]) == (1, 8)
+    assert block_counts(7, [2, 2]) == (2, 2)
     for ranks, grains in product(range(1, 13), [(3, 9), (5, 5, 2)]):
-        counts = _block_counts(ranks, grains)
+        counts = block_counts(ranks, grains)
         assert np.prod(counts) <= ranks and np.less_equal(counts, grains).all()

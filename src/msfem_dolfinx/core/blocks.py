@@ -41,7 +41,7 @@ class Blocks:
         self.comm, self.shape, self.periodic = comm, tuple(shape), periodic
         self.dim = len(shape)
         grains = [-(-n // grain) for n in shape]
-        self._counts = _block_counts(comm.size, grains, slowest)
+        self._counts = block_counts(comm.size, grains, slowest)
         self._cuts = [
             np.minimum(np.arange(count + 1) * n // count * grain, voxels)
             for count, n, voxels in zip(self._counts, grains, shape, strict=True)
@@ -114,7 +114,7 @@ class Blocks:
         return arrived
 
 
-def _block_counts(ranks: int, grains: Sequence[int], slowest: int = 0) -> tuple[int, ...]:
+def block_counts(ranks: int, grains: Sequence[int], slowest: int = 0) -> tuple[int, ...]:
     """Blocks per axis: the largest as small as can be, and then with the least area of cuts."""
 
     def cost(counts: tuple[int, ...]) -> tuple[float, float, int]:

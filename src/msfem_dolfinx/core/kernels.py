@@ -34,6 +34,7 @@ _DTYPES = {
     "float": "float32",
     "Index": "int64",
     "int32_t": "int32",
+    "int16_t": "int16",
     "int8_t": "int8",
     "bool": "bool",
 }

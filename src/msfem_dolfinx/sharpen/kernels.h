@@ -30,7 +30,7 @@ typedef struct Space {
   const int32_t *places;    /* [voxels] where each lies in the padded lattice */
   const Index *shifts;      /* [corners] from there to its vertices */
   const int32_t *slot_at;   /* [places_size] the number of the vertex at each place */
-  const int32_t *patterns;  /* [vertices] */
+  const int16_t *patterns;  /* [vertices] */
   const int32_t *starts;    /* [vertices * 2] the first unknown of each kind */
   const int32_t *counts;    /* [pattern_count * 2 * corners] functions in each list */
   const int32_t *entries;   /* [pattern_count * 2 * corners * room] for each, 2^16 times its row

@@ -57,7 +57,8 @@ class LatticeNumbering:
     ) -> None:
         self.lattice, self.blocks, self._shapes = lattice, lattice.blocks, shapes
         keys = _keys(lattice, shapes)
-        seen = np.zeros(1 << (_SIDE_BITS + 6), dtype=np.int32)
+        # Few voxels lie around a vertex on a side, so there are under 2^15 patterns.
+        seen = np.zeros(1 << (_SIDE_BITS + 6), dtype=np.int16)
         seen[keys] = 1
         distinct = np.flatnonzero(seen)
         seen[distinct] = np.arange(len(distinct))

@@ -145,16 +145,25 @@ def sharpen(
     return Sharpening(corrector.rounds, limit or effort.stop(pair.lattice.comm, inf))
 
 
+def first_choice(dim: int, side: Side, voxels: float, has_contacts: bool) -> SpaceChoice:
+    """For a pair of degree 1, on so many conducting voxels."""
+    is_large, faces = dim == 3 and voxels >= _MANY_VOXELS, side == "flux" and has_contacts
+    return replace(FIRST_SPACE[dim], faces=faces, serendipity=is_large)
+
+
 def _choice(pair: Pair, side: Side, level: int) -> SpaceChoice:
     """Each level's space holds those before it."""
-    dim, faces = pair.lattice.dim, side == "flux" and (level > _FIRST or pair.contacts is not None)
-    choice, degree = replace(FIRST_SPACE[dim], faces=faces), pair.degree + 1
+    dim, degree = pair.lattice.dim, pair.degree + 1
+    choice = first_choice(dim, side, pair.lattice.count, pair.contacts is not None)
+    if level > _FIRST:
+        choice = replace(choice, faces=side == "flux")
     if level == _RICHER:
         choice = replace(choice, exponents=(*choice.exponents, _MILD_EXPONENT), threshold=1.0)
         degree += 1
     if degree > 2:  # a pair of degree 2 has used up the quadratics already
-        return replace(choice, degree=min(degree, _HIGHEST_DEGREE[dim]), complete=True)
-    return replace(choice, serendipity=dim == 3 and pair.lattice.count >= _MANY_VOXELS)
+        degree = min(degree, _HIGHEST_DEGREE[dim])
+        return replace(choice, degree=degree, complete=True, serendipity=False)
+    return choice
 
 
 class _Corrector:

@@ -65,12 +65,17 @@ class Window:
     seam: Planes
 
 
+def window_count(voxels: float, thickness: int) -> int:
+    """For blocks that have so many conducting voxels, and so many planes."""
+    return min(ceil(voxels / WINDOW_VOXELS), thickness // THINNEST)
+
+
 def windows(lattice: Lattice) -> list[Window]:
     """Empty if the lattice is small enough to be taken whole. Collective."""
     blocks, comm, length = lattice.blocks, lattice.comm, lattice.blocks.shape[0]
     own = blocks.ranges[0]
     period = comm.allreduce(own.stop - own.start or length, MPI.MIN)
-    count = min(ceil(lattice.count / comm.size / WINDOW_VOXELS), period // THINNEST)
+    count = window_count(lattice.count / comm.size, period)
     if count < 2:
         return []
 

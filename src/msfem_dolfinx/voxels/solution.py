@@ -26,8 +26,8 @@ from msfem_dolfinx.sharpen.stage import Sharpening, account
 from msfem_dolfinx.voxels.loads import lattice_loads
 from msfem_dolfinx.voxels.start import PiecesStart
 
-_BYTES = {"voxel": 60, "conducting": 330, "case": 90}
-"""Measured at the peak of sharpening in the first space; the last is per voxel and further case."""
+_BYTES = {"voxel": 5, "conducting": 240, "case": 110}
+"""Measured on large pore spaces. The last is per conducting voxel and further case."""
 
 
 class Lattices:
@@ -81,9 +81,9 @@ def element_counts(shape: Iterable[int]) -> np.ndarray:
 
 
 def expected_bytes(medium: VoxelMedium, cases: int) -> float:
-    """On all ranks together."""
-    conducting = medium.conducting_fraction * _BYTES["conducting"]
-    return prod(medium.shape) * (_BYTES["voxel"] + conducting + (cases - 1) * _BYTES["case"])
+    """On all ranks together, from its size alone."""
+    conducting = _BYTES["conducting"] + (cases - 1) * _BYTES["case"]
+    return prod(medium.shape) * (_BYTES["voxel"] + medium.conducting_fraction * conducting)
 
 
 @dataclass(frozen=True)

@@ -117,7 +117,7 @@ class PieceNetwork:
                 local.indices.astype(PETSc.IntType),
                 local.data,
             ),
-            comm=self.lattice.comm,
+            comm=PETSc.Comm(self.lattice.comm),
         )
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         settings: dict[str, object] = {
@@ -136,7 +136,7 @@ class PieceNetwork:
         # PETSc takes a small pivot for zero, but a poor conductor's pivots are small.
         factors = "redundant" if self.size <= _LARGEST_DIRECT else "mg_coarse_sub"
         settings[f"{factors}_pc_factor_zeropivot"] = 0.0
-        solver, database = PETSc.PC().create(self.lattice.comm), PETSc.Options("msfem_pieces_")
+        solver, database = PETSc.PC().create(matrix.comm), PETSc.Options("msfem_pieces_")
         solver.setOptionsPrefix("msfem_pieces_")
         solver.setOperators(matrix)
         matrix.destroy()

@@ -135,7 +135,7 @@ class TwoPoint:
         p, q = np.zeros(lattice.slots), np.zeros_like(x)
         sums, coarse = np.zeros((2, pieces.count))
         vectors = [
-            PETSc.Vec().createWithArray(array, (pieces.count, pieces.size), comm=comm)
+            PETSc.Vec().createWithArray(array, (pieces.count, pieces.size), comm=self._coarse.comm)
             for array in (sums, coarse)
         ]
 
