@@ -1,4 +1,4 @@
-# The paper's periodic problem as the element size H falls toward eps, for three bases
+# The paper's periodic problem as the element size H falls toward eps: true errors of three bases
 parameters: {eps: 1/16, P: 1.8, H: 1/4}
 coefficient:
   formula: 1 / ((2 + P*cos(2*pi*(x - 0.5)/eps)) * (2 + P*cos(2*pi*(y - 0.5)/eps)))
@@ -10,3 +10,4 @@ basis: {oversampling: eps}
 study:
   basis.kind: [linear, oversampled, enriched]
   parameters.H: [1/2, 1/4, 1/8, 1/16]
+  reference: true

@@ -16,6 +16,15 @@ from msfem_dolfinx.core.parallel import on_root
 PARTS = (*PAPER_EXAMPLES, "shapes", "table")
 
 
+def write_figures(part: str, folder: Path) -> None:
+    """Collective."""
+    special = {"oned": line_figures, "shapes": shape_figures}
+    for name, figure in special[part]() if part in special else example_figures(part):
+        figure.savefig(folder / f"{name}.png", dpi=80)
+        print(folder / f"{name}.png", flush=True)
+    fine_solution.cache_clear()
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", "--output", type=Path, default=Path("results/paper"))
@@ -28,12 +37,8 @@ def main() -> int:
     for part in arguments.only:
         if part == "table":
             effectivity_table(arguments.smallest_eps, folder / "effectivity.md")
-            continue
-        special = {"oned": line_figures, "shapes": shape_figures}
-        for name, figure in special[part]() if part in special else example_figures(part):
-            figure.savefig(folder / f"{name}.png", dpi=80)
-            print(folder / f"{name}.png", flush=True)
-        fine_solution.cache_clear()
+        else:
+            write_figures(part, folder)
     return 0
 
 

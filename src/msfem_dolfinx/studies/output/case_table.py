@@ -149,6 +149,12 @@ class Table:
         ends = (key for key in self.columns if key.endswith(".lower"))
         return [key.removesuffix(".lower") for key in ends if not key.startswith(hidden)]
 
+    @cached_property
+    def intervals_lead(self) -> bool:
+        """Whether the study was asked for them, and not for errors."""
+        asked = any(row.asks_for_intervals or row.is_upscale for row in self.rows)
+        return asked and "true_error.lower" not in self.columns
+
     def records(self) -> list[dict[str, Any]]:
         """The rows of `study.csv`, all with the same keys. None is an empty cell."""
         columns = self.columns

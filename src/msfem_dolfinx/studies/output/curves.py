@@ -22,10 +22,12 @@ _MAX_INTERVALS = 9
 _COSTS = {"coarse_dofs": "coarse unknowns", "fine_cells": "fine cells"}
 _SELF_EVIDENT = ("basis.kind", "basis.test", "method", "upscale.conditions")
 """Keys whose values need no name beside them."""
+_GROWTH = 1.2
+"""A cost that grows by less along every curve is not worth a plot."""
 _BEND = 0.1
 """A curve is straight if each step's slope is within this times 1 + |fit| of the fit."""
 
-type Kind = Literal["error", "interval", "mean", "running", "effectivity", "l2_error", "measure"]
+type Kind = Literal["error", "interval", "spread", "mean", "running", "effectivity", "l2_error", "measure"]
 type Results = Mapping[str, Any]
 
 
@@ -126,14 +128,16 @@ def _of_cases(table: Table, rows: list[Row]) -> Iterator[Plot]:
     for axis in axes[:1]:
         errors.append(_plot("effectivity", "effectivity", axis))
         errors.append(_plot("l2_error", "L2 distance from the reference", axis))
-    intervals = [_plot("interval", name, axis) for axis in axes for name in _subjects(table)]
-    if any(row.asks_for_intervals or row.is_upscale for row in rows):
-        asked = [row for row in adaptive if row.asks_for_intervals or row.is_upscale]
-        widths = [_cost_axis(table, key, [], [], asked) for key in _COSTS]
-        intervals += [_plot("measure", "width of the interval", a) for a in widths if _moves(a)]
-        yield from intervals + errors * any(not row.is_upscale for row in rows)
-    else:
-        yield from errors + intervals
+    intervals = [
+        _plot("spread" if name.startswith("block_spread.") else "interval", name, axis)
+        for axis in axes
+        for name in _subjects(table)
+    ]
+    asked = [row for row in adaptive if row.asks_for_intervals or row.is_upscale]
+    widths = [_cost_axis(table, key, [], [], asked) for key in _COSTS]
+    intervals += [_plot("measure", "width of the interval", a) for a in widths if _moves(a)]
+    errors *= any(not row.is_upscale for row in rows)
+    yield from intervals + errors if table.intervals_lead else errors + intervals
 
 
 def _of_ensembles(table: Table, ensembles: Sequence[Ensemble]) -> Iterator[Plot]:
@@ -221,7 +225,8 @@ def _without_lone_histories(axis: _Axis) -> _Axis:
 
 
 def _moves(axis: _Axis) -> bool:
-    return any(len({x for x, _ in points}) > 1 for _, points in axis.curves)
+    costs = ([x for x, _ in points] for _, points in axis.curves)
+    return any(max(own) > _GROWTH * min(own) for own in costs)
 
 
 def _words(table: Table, row: Row, keys: Sequence[str]) -> tuple[str, ...]:
@@ -283,7 +288,7 @@ def _curve(
         is_compared = bool(np.isfinite(upper).any())
         upper = np.where(np.isnan(upper), bound, upper)
         return curve(lower / norm, upper, bound, is_compared=is_compared)
-    if kind not in ("interval", "mean"):
+    if kind not in ("interval", "spread", "mean"):
         return curve(x * np.nan, x * np.nan, column(kind))
     lower, upper, mean, *inner = (
         column(f"{subject}.{key}") for key in ("lower", "upper", "mean", "least", "most")

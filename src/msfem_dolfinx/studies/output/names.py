@@ -17,8 +17,12 @@ def label(value: object, limit: int = 40) -> str:
 
 
 def key_name(key: str) -> str:
-    """A parameter or a quantity by the name that the user gave it."""
+    """A parameter, a region or a quantity by the name that the user gave it."""
     section, _, name = key.partition(".")
+    if key.startswith("coefficient.random."):
+        return key.removeprefix("coefficient.random.")
+    if name.startswith("regions."):
+        return f"{section} in {name.removeprefix('regions.')}"
     if section in ("effective", "tortuosity", "formation_factor", "block_spread"):
         return f"{section.replace('_', ' ')} {name}"
     return name if name and section in ("parameters", "quantities") else key

@@ -45,13 +45,12 @@ def _aligned(lines: Sequence[Line], limit: int, count: int = 0) -> list[str]:
 def case_lines(table: Table, rows: Sequence[Row], keys: Sequence[str], limit: int) -> list[Line]:
     """The number, the `keys` in at most `limit` characters, and first what was asked for."""
     has_errors = any(not row.is_upscale and row.status != FAILED for row in table.rows)
-    intervals_lead = any(row.asks_for_intervals or row.is_upscale for row in table.rows)
     has_reference, lines = "true_error.lower" in table.columns, []
     for row in rows:
         errors = _errors(row, has_reference) if has_errors else []
         intervals = [(key_name(name), _interval(row, name)) for name in table.intervals]
         settings = [(key_name(key), label(table.shown(row, key), limit)) for key in keys]
-        answers = intervals + errors if intervals_lead and not has_reference else errors + intervals
+        answers = intervals + errors if table.intervals_lead else errors + intervals
         verdict = [("guarantee", row.results.get("guarantee", "")), ("status", row.status)]
         lines.append([("case", str(row.number)), *settings, *answers, *verdict])
     return lines

@@ -50,7 +50,13 @@ tr.not-converged td { background: #fff4d6; }
 p.warning { background: #fff4d6; padding: .4rem .6rem; overflow-wrap: anywhere; }
 dt { font-weight: 600; }
 dd { margin: 0 0 .6rem; overflow-wrap: anywhere; white-space: pre-wrap; }
-pre { background: #f3f6fa; padding: 1rem; overflow-x: auto; font-size: .85rem; }
+pre { background: #f3f6fa; padding: 1rem; font-size: .85rem;
+  white-space: pre-wrap; overflow-wrap: anywhere; }
+@media (max-width: 36rem) {
+  body { padding: .75rem; }
+  table { font-size: .75rem; }
+  th, td { padding: .25rem .35rem; }
+}
 """
 
 
@@ -74,10 +80,10 @@ def format_html(
             for words, png in pictures
         ]
         body += [_tag("h2", "Plots"), _tag("p", _READING), _tag("div", *images, kind="plots")]
-    lines = case_lines(table, table.rows, table.keys, 60)
+    lines = case_lines(table, table.rows, table.telling, 60)
     lines = [line + cost(row) for line, row in zip(lines, table.rows, strict=True)]
     kinds = [row.status.replace(" ", "-") for row in table.rows]
-    body += [_tag("h2", "Cases"), _tag("p", _ROUNDING), _table(lines, kinds, 1 + len(table.keys))]
+    body += [_tag("h2", "Cases"), _tag("p", _ROUNDING), _table(lines, kinds, 1 + len(table.telling))]
     if remarks := _remarks(table.rows):
         body += [_tag("h2", "Failures and warnings"), _tag("dl", *remarks)]
     body += [_tag("h2", "Configuration"), _tag("pre", format_yaml(config))]
@@ -99,7 +105,8 @@ def _table(lines: Sequence[Line], kinds: Sequence[str], settings: int) -> Elemen
     for line, kind in zip(lines, kinds, strict=True):
         cells = (_tag("td", t, kind="setting" * (at < settings)) for at, (_, t) in enumerate(line))
         rows.append(_tag("tr", *cells, kind=kind))
-    head = _tag("thead", _tag("tr", *(_tag("th", name, scope="col") for name, _ in lines[0])))
+    names = (name.replace("+- ", "\N{PLUS-MINUS SIGN} ") for name, _ in lines[0])
+    head = _tag("thead", _tag("tr", *(_tag("th", name, scope="col") for name in names)))
     return _tag("div", _tag("table", head, _tag("tbody", *rows)), kind="scroll")
 
 

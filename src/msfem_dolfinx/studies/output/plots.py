@@ -140,19 +140,21 @@ def _key(plot: Plot) -> list[Artist]:
         return Line2D([], [], color=_GREY, label=words, **look)
 
     key: list[Artist] = []
-    proved = [curve.guaranteed.all() for curve in plot.curves]
+    proved = np.concatenate([curve.guaranteed for curve in plot.curves])
     if plot.kind == "error":
         compared = {curve.is_compared for curve in plot.curves}
         key += [line("upper bound", linestyle="--", linewidth=1)] if True in compared else []
         solid = "true error" if True in compared else "upper bound"
         key.append(line(solid + "; of adaptive steps, the bound" * (len(compared) > 1), marker="."))
-        key.append(band("the true error lies in the band" if all(proved) else "estimated range"))
+        key.append(band("the true error lies in the band" if any(proved) else "estimated range"))
     elif plot.kind == "interval":
         if any(np.isfinite(curve.lower + curve.upper).any() for curve in plot.curves):
-            key.append(band("the exact value lies in the band" if all(proved) else "estimate"))
+            key.append(band("the exact value lies in the band" if any(proved) else "estimate"))
         else:
             is_lower = any(np.isfinite(curve.lower).any() for curve in plot.curves)
             key.append(line(f"the exact value is at {'least' if is_lower else 'most'} this"))
+    elif plot.kind == "spread":
+        key.append(band("the value of every block lies in the band"))
     elif plot.kind in ("mean", "running"):
         key += [band("95%: sampling and discretisation"), band("discretisation alone", _INNER_BAND)]
     if not all(proved):
@@ -177,7 +179,7 @@ def _set_x_axis(axes: Axes, plot: Plot) -> None:
         axes.set_xlim(1, values[-1])
         return
     logarithmic = values[0] > 0 and values[-1] >= 2 * values[0]
-    if plot.kind in ("interval", "mean") and len(values) > 2:  # no rate to read, so space them best
+    if plot.kind in ("interval", "spread", "mean") and len(values) > 2:  # no rate to read, so space them best
         logarithmic = logarithmic and np.ptp(np.diff(values)) > 1e-6 * values[-1]
     if logarithmic:
         axes.set_xscale("log")
@@ -192,7 +194,7 @@ def _set_x_axis(axes: Axes, plot: Plot) -> None:
 
 
 def _set_y_axis(axes: Axes, plot: Plot) -> None:
-    names = {"effectivity": "bound / true error, at most", "measure": "what the tolerance limits"}
+    names = {"effectivity": "bound / true error, at most", "measure": "width, as the tolerance measures it"}
     axes.set_ylabel(label(names.get(plot.kind, plot.subject)))
     first = _SETTLED if plot.kind == "running" else 0
     own = [a[min(first, len(a) - 1) :] for c in plot.curves for a in (c.lower, c.upper, c.line)]
