@@ -51,7 +51,9 @@ def remake(name: str, folder: Path) -> None:
 def main() -> int:
     parts = (*OVERVIEWS, *STUDIES, *PAPER)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("-o", "--output", type=Path, default=Path(__file__).parents[1] / "docs/images")
+    parser.add_argument(
+        "-o", "--output", type=Path, default=Path(__file__).parents[1] / "docs/images"
+    )
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
     on_root(WORLD, lambda: arguments.output.mkdir(parents=True, exist_ok=True))

@@ -44,6 +44,13 @@ def solve(example: str, *overrides: str) -> Outcome:
     return run(configure(example, overrides), WORLD, Progress())
 
 
+def gather_bounds(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+    """All elements' corners, and their shares of the bound. Collective."""
+    parts = WORLD.allgather((outcome.maps.corners, outcome.maps.values["error"]))
+    corners, bounds = map(np.concatenate, zip(*parts, strict=True))
+    return corners, bounds
+
+
 def gather_fields(outcome: Outcome) -> list[ElementField]:
     """All elements' fine fields on rank 0, and none elsewhere. Collective."""
     return [field for part in WORLD.gather(list(outcome.fields())) or [] for field in part]

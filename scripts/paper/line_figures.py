@@ -11,7 +11,15 @@ from matplotlib.figure import Figure
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.classical.bases import local_basis
 from msfem_dolfinx.workflows.setup import create_problem
-from paper.examples import WORLD, configure, fine_solution, gather_fields, oned_coefficient, solve
+from paper.examples import (
+    WORLD,
+    configure,
+    fine_solution,
+    gather_bounds,
+    gather_fields,
+    oned_coefficient,
+    solve,
+)
 
 _SIZES = {"H": "fine.size=0.2", "eps/5": "fine.size=eps/5", "eps/20": "fine.size=eps/20"}
 
@@ -21,8 +29,7 @@ def line_figures() -> Iterator[tuple[str, Figure]]:
     plans = [create_problem(configure("oned", [size]), WORLD).plan for size in _SIZES.values()]
     outcomes = [solve("oned", size) for size in _SIZES.values()]
     solutions = [gather_fields(outcome) for outcome in outcomes]
-    meshes = [solve("oned", f"coarse.cells={count}").maps for count in (5, 10, 20)]
-    maps = WORLD.gather(meshes)
+    maps = [gather_bounds(solve("oned", f"coarse.cells={count}")) for count in (5, 10, 20)]
     if WORLD.rank:
         return
     exact = fine_solution("oned").fine
@@ -62,9 +69,8 @@ def line_figures() -> Iterator[tuple[str, Figure]]:
     top[1].legend()
     for axes, title in zip(top, ("Coefficient", "Gradient", "Flux"), strict=True):
         axes.set_title(title if axes is top[0] else f"{title}, h = eps/20")
-    for axes, parts in zip(bottom, zip(*maps, strict=True), strict=True):
-        left, right = np.concatenate([part.corners[:, :, 0] for part in parts]).T
-        squares = np.concatenate([part.values["error"] for part in parts]) ** 2
-        axes.bar(left, squares, right - left, align="edge", edgecolor="k")
+    for axes, (corners, bounds) in zip(bottom, maps, strict=True):
+        left, right = corners[:, :, 0].T
+        axes.bar(left, bounds**2, right - left, align="edge", edgecolor="k")
         axes.set(title=f"Squared bound, H = {1 / len(left):g}", xlabel="x")
     yield "oned_fluxes", figure

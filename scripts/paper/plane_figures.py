@@ -14,7 +14,7 @@ from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.classical.bases import local_basis
 from msfem_dolfinx.results.outcome import ElementField
 from msfem_dolfinx.workflows.setup import create_problem
-from paper.examples import WORLD, configure, fine_solution, gather_fields, solve
+from paper.examples import WORLD, configure, fine_solution, gather_bounds, gather_fields, solve
 
 _PIXELS = {"periodic": 150, "fibre": 250, "crack": 160}  # each holds whole fine cells
 _BASES = {
@@ -29,7 +29,7 @@ _BASES = {
 def example_figures(example: str) -> Iterator[tuple[str, Figure]]:
     """Solutions, fluxes and errors at the paper's settings. Collective; on rank 0 only."""
     outcome = solve(example)
-    fields, maps = gather_fields(outcome), WORLD.gather(outcome.maps)
+    fields, (corners, bounds) = gather_fields(outcome), gather_bounds(outcome)
     if WORLD.rank:
         return
     exact, pixels = fine_solution(example).fine, _PIXELS[example]
@@ -39,9 +39,8 @@ def example_figures(example: str) -> Iterator[tuple[str, Figure]]:
     def image(values: np.ndarray, count: int = pixels) -> np.ndarray:
         return _means(exact.points, values, exact.weights, count)
 
-    centres = np.concatenate([part.corners.mean(axis=1) for part in maps])
+    centres = corners.mean(axis=1)
     count = round(np.sqrt(len(centres)))
-    bounds = np.concatenate([part.values["error"] for part in maps])
     squares = _means(centres, bounds**2, np.ones(len(bounds)), count)
     true_squares = image(coefficient * (gap**2).sum(axis=1), count) / count**2
     solutions = image(exact.values), _solution_image(fields, pixels)

@@ -27,7 +27,9 @@ _GROWTH = 1.2
 _BEND = 0.1
 """A curve is straight if each step's slope is within this times 1 + |fit| of the fit."""
 
-type Kind = Literal["error", "interval", "spread", "mean", "running", "effectivity", "l2_error", "measure"]
+type Kind = Literal[
+    "error", "interval", "spread", "mean", "running", "effectivity", "l2_error", "measure"
+]
 type Results = Mapping[str, Any]
 
 

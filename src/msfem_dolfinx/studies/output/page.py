@@ -83,7 +83,11 @@ def format_html(
     lines = case_lines(table, table.rows, table.telling, 60)
     lines = [line + cost(row) for line, row in zip(lines, table.rows, strict=True)]
     kinds = [row.status.replace(" ", "-") for row in table.rows]
-    body += [_tag("h2", "Cases"), _tag("p", _ROUNDING), _table(lines, kinds, 1 + len(table.telling))]
+    body += [
+        _tag("h2", "Cases"),
+        _tag("p", _ROUNDING),
+        _table(lines, kinds, 1 + len(table.telling)),
+    ]
     if remarks := _remarks(table.rows):
         body += [_tag("h2", "Failures and warnings"), _tag("dl", *remarks)]
     body += [_tag("h2", "Configuration"), _tag("pre", format_yaml(config))]

@@ -179,7 +179,9 @@ def _set_x_axis(axes: Axes, plot: Plot) -> None:
         axes.set_xlim(1, values[-1])
         return
     logarithmic = values[0] > 0 and values[-1] >= 2 * values[0]
-    if plot.kind in ("interval", "spread", "mean") and len(values) > 2:  # no rate to read, so space them best
+    if (
+        plot.kind in ("interval", "spread", "mean") and len(values) > 2
+    ):  # no rate to read, so space them best
         logarithmic = logarithmic and np.ptp(np.diff(values)) > 1e-6 * values[-1]
     if logarithmic:
         axes.set_xscale("log")
@@ -194,7 +196,10 @@ def _set_x_axis(axes: Axes, plot: Plot) -> None:
 
 
 def _set_y_axis(axes: Axes, plot: Plot) -> None:
-    names = {"effectivity": "bound / true error, at most", "measure": "width, as the tolerance measures it"}
+    names = {
+        "effectivity": "bound / true error, at most",
+        "measure": "width, as the tolerance measures it",
+    }
     axes.set_ylabel(label(names.get(plot.kind, plot.subject)))
     first = _SETTLED if plot.kind == "running" else 0
     own = [a[min(first, len(a) - 1) :] for c in plot.curves for a in (c.lower, c.upper, c.line)]
