@@ -71,7 +71,7 @@ def variants_table(examples: Sequence[str]) -> Table:
     )
     for example in examples:
         for basis in _BASES:
-            settings = *_NESTED_GRID.get(example, ()), _basis(example, basis)
+            settings = *_NESTED_GRID.get(example, ()), _basis(example, basis), "estimator.sharpen=0"
             outcomes = [solve(example, *settings, _ESTIMATORS[f]) for f in ("optimal", "eet")]
             error, summaries = _true_error(example, outcomes[0]), [o.summary for o in outcomes]
             ratios = [effectivity(summary["error_bound"], error) for summary in summaries]

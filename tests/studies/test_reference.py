@@ -154,6 +154,38 @@ def test_a_reference_is_kept_until_its_cases_change(tmp_path, monkeypatch):
     assert not (tmp_path / "reference-001").exists()
 
 
+def test_data_that_jump_get_no_reference_and_are_solved_once(tmp_path, monkeypatch):
+    boundary = {"xmin": {"dirichlet": 1}, "all": {"dirichlet": 0}}
+    config = WAVY | {"fine": NATIVE | {"degree": 1}, "boundary": boundary}
+    config["study"] = {"reference": True}
+    (row,) = msfem.study(config, output=tmp_path).rows
+    assert row["status"] == "done" and "true_error.lower" not in row
+    monkeypatch.setattr(runner, "_Worker", None)
+    assert msfem.study(config, output=tmp_path).rows == [row]
+
+
+@pytest.mark.parametrize(
+    "side",
+    [
+        {"dirichlet": 300},
+        {"robin": {"coefficient": 1, "ambient": 300}},
+        {"robin": {"coefficient": "1 + y", "ambient": 0}},
+        {"robin": {"coefficient": 1, "ambient": "y^5"}},
+    ],
+)
+def test_an_energy_that_quadrature_leaves_open_is_not_used(side):
+    source = "sin(x)" if "300" in str(side) else 1
+    outcome = solve(WAVY | {"source": source, "boundary": {"xmin": side}}, 1, 1)
+    assert reference._potential_energy(outcome) is None
+
+
+def test_a_case_that_no_identity_serves_says_so(tmp_path):
+    boundary = {"all": {"robin": {"coefficient": "1 + x", "ambient": "y"}}}
+    config = WAVY | {"fine": NATIVE | {"degree": 1, "cells": 2}, "boundary": boundary}
+    result = msfem.study(config | {"study": {"reference": {"adapt": None}}}, output=tmp_path)
+    assert "only that of its own bounds" in result.warnings[0] and result.rows[0]["l2_error"] > 0
+
+
 def test_a_failed_reference_leaves_the_cases_own_bounds_and_says_so(tmp_path):
     study = {"reference": {"method": "voxels"}}
     result = msfem.study(ROD | {"study": study}, output=tmp_path)

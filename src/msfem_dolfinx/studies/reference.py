@@ -88,7 +88,8 @@ def _compare(
     found = (0.0, inf) if is_composed else (summary["error_lower_bound"], summary["error_bound"])
     if is_composed and isinstance(case, MultiscaleOutcome):
         level = "quadrature" if len(case.evaluation.guarantees[case.case].reasons) == 1 else level
-    if least is not None and (energy := _potential_energy(case)) is not None:
+    energy = least and _potential_energy(case)
+    if least and energy:
         found = _both(found, _roots(2 * (energy[0] - least[1]), 2 * (energy[1] - least[0])))
     has_layers = bool(reference.evaluation.stage.plan.boundary.robin)
     l2_error, residual = overlay.distances(case, not (has_layers or _is_narrow(found)))
@@ -97,7 +98,8 @@ def _compare(
     level = (Guarantee(level) & Guarantee(reference.summary["guarantee"])).level
     if found[0] > found[1]:  # some assumption has failed
         found, level = (found[1], found[0]), "none"
-    return _figures(summary, found, level) | {"l2_error": l2_error}
+    is_beyond = not (energy or residual or _is_narrow(found))
+    return _figures(summary, found, level) | {"l2_error": l2_error, "own_bounds": is_beyond}
 
 
 def _figures(case: Mapping[str, Any], error: Interval, guarantee: str) -> dict[str, Any]:
@@ -140,21 +142,22 @@ def _with_allowances(outcome: MultiscaleOutcome) -> Interval | None:
         work[:, :, case].sum(axis=1),
         np.abs(work[:, :, case]).sum(axis=1),
         bound.remainder.loads[:, case] ** 2,
-        bound.remainder.sizes[2, :, case],
     ]
-    energy, excess, work, size, missed, lifted = total(stage.comm, np.sum(sums, axis=1))
+    energy, excess, work, size, missed = total(stage.comm, np.sum(sums, axis=1))
     missed = sqrt(missed) + bound.envelope[case]
-    if missed > 0 and lifted > 0:
+    load = stage.loads(stage.plan.mesh.samples()[0])[case]
+    if missed > 0 and _constants([*load.dirichlet.values(), *load.ambient.values()]) - {0}:
         return None  # the work of what quadrature missed is bounded only where v vanishes outside
-    layers = stage.plan.boundary.robin
-    ambient = [
-        a for load in stage.loads(stage.plan.mesh.samples()[0]) for a in load.ambient.values()
-    ]
-    data = [*ambient, *(layer.coefficient for layer in layers.values())]
-    if any(getattr(datum, "constant", None) is None for datum in data):
+    transfers = (layer.coefficient for layer in stage.plan.boundary.robin.values())
+    if None in _constants([*load.ambient.values(), *transfers]):
         return None  # the layers' energy is then that of projected data
     radius = missed * sqrt(energy) + SUM_ROUNDING * (energy + size)
     return (energy - excess) / 2 - work - radius, energy / 2 - work + radius
+
+
+def _constants(data: Sequence[object]) -> set[float | None]:
+    """None stands for any that varies."""
+    return {getattr(datum, "constant", None) for datum in data}
 
 
 def _by_hypercircle(

@@ -91,6 +91,8 @@ def run_study(
         f"study: cases {len(cases) - len(finished)}, batches {len(batches)}, "
         f"groups {groups}, ranks {comm.size}"
     )
+    for warning in schedule.warnings:  # while the job can still be stopped
+        progress.note(f"warning: {warning}")
     progress.start("cases", len(cases) - len(finished))
     shown = len(finished)
 

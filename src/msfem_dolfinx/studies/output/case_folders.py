@@ -198,15 +198,20 @@ def _references(
     overwrite: bool,
 ) -> Results:
     """The summaries of those that have seen just the finished cases. The others get replaced."""
-    names, found = {reference_folder(first): first for first in schedule.problems}, {}
+    names = {reference_folder(first): first for first in schedule.problems}
+    found: Results = {}
     for path in folder.path.glob("reference-*") if overwrite else ():
         if path.name not in names:
             replace(folder, member=path.name).discard()
     for name, first in names.items():
         replace(folder, member=name).require_room(())
+        own = finished.keys() & schedule.problems[first]
+        if own and all(finished[number]["energy_norm"] is None for number in own):
+            found[first] = {"study_reference": {"cases": {}}}  # their Dirichlet data jump
+            continue
         if (summary := own_summary(folder.path / name)) is None or "error" in summary:
             continue
-        mark, own = summary["study_reference"], finished.keys() & schedule.problems[first]
+        mark = summary["study_reference"]
         seen = {int(number): errors["identity"] for number, errors in mark["cases"].items()}
         is_same = mark["changes"] == plain(reference_changes(cases[0].base))
         if is_same and seen == {number: schedule.identities[number] for number in own}:

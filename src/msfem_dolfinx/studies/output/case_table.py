@@ -187,6 +187,11 @@ def with_reference(
     remark = ""
     if "error" in reference:
         remark = f"Its reference failed, so only its own bounds are known: {reference['error']}"
+    elif errors.get("own_bounds"):
+        remark = (
+            "`true_error` is only that of its own bounds: a reference narrows them with Robin data "
+            "that are numbers, and on a mesh for a continuous solution that has the Dirichlet data."
+        )
     elif reference.get("limit"):
         remark = f"Its reference fell short, which widens `true_error`. {reference['limit']}"
     return results | found | {"message": f"{results['message']} {remark}".strip()}
