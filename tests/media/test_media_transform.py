@@ -67,6 +67,29 @@ def test_a_floor_fills_pores_but_not_the_outside():
     assert "raised 1 of 4" in made.warnings[0]
 
 
+@pytest.mark.parametrize(("dtype", "tiny"), [("f2", 1e-9), ("f4", 1e-50)])
+def test_a_threshold_too_small_for_the_type_is_not_zero(dtype, tiny):
+    stored = np.array([[0, 0.4], [1, 0]], dtype)
+    by_formula = medium(stored, transform=f"where(value < {tiny}, 2, 5)")
+    by_ranges = medium(stored, phases={0: 2, f"{tiny}-1e99": 5})
+    assert voxels(by_formula).tolist() == voxels(by_ranges).tolist() == [[2, 5], [5, 2]]
+
+
+def test_the_fingerprint_knows_what_is_uncertain_and_what_is_outside():
+    """A study resumes by it, if the voxels lie in another file than the config names."""
+    phases = {0: 0, 1: "outside", 2: 1, 3: {"between": [0.5, 1]}}
+    labels = [0, 1, 2, 3], [1, 0, 2, 3], [0, 1, 3, 2], [0, 1, 2, 2]
+    media = [medium(np.uint8([own, own]), phases=phases) for own in labels]
+    assert all((voxels(own) == voxels(media[0])).all() for own in media)
+    assert len({own.fingerprint for own in media}) == len(media)
+
+
+def test_a_floor_below_a_range_of_tensors():
+    made = medium([[1, 1]] * 2, phases={1: {"between": [0, FULL]}}, floor=1.5)
+    assert np.allclose(voxels(made.least), 1.5 * np.eye(2))
+    assert np.allclose(voxels(made), [[2.25, 0.75], [0.75, 2.25]])
+
+
 def test_marks_of_undefined_cells_are_seen_through_a_threshold(tmp_path):
     np.save(tmp_path / "grey.npy", [[0.2, -1e30], [0.7, 0.1]])
     keys = {"file": tmp_path / "grey.npy", "transform": "where(value < 0.4, 1, 2)"}
@@ -107,6 +130,12 @@ def test_marks_of_undefined_cells_are_seen_through_a_threshold(tmp_path):
         (GREY, {"phases": {0: {"between": [3, 1]}}}, r"phases\.0\.between: .* the wrong order"),
         (GREY, {"phases": {0: {"between": [[1, 2], [2, 1]]}}}, "the wrong order"),
         (GREY, {"phases": {0: {"between": [FULL, 2.5]}}}, "must be positive semidefinite"),
+        (GREY, {"phases": {0: {"between": [[1, 2e-16], [[1, 0], [0, 1e-16]]]}}}, "wrong order"),
+        (
+            [[1, 1]] * 2,
+            {"phases": {1: {"between": [[[8, 2], [2, 1]], [[99, 2], [2, 1]]]}}, "floor": 4},
+            r"coefficient\.floor: raises the range of phase 1 to two tensors that are in no order",
+        ),
         (GREY, {"phases": {0: {"between": [-1, 1]}}}, r"phases\.0\.between: must be 0 or more"),
         (GREY, {"phases": {0: {"between": 1}}}, r"expected \[least, greatest\]"),
         (GREY, {"phases": {0: {"betwen": [0, 1]}}}, r"phases\.0\.betwen: unknown key.*between"),

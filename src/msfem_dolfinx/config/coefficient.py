@@ -36,6 +36,7 @@ STORED = "value"
 MAX_RANDOM_VOXELS = 1 << 25
 _MAX_VARIANCE = 100  # so that A stays within single precision
 _ROUNDING = 1e-12
+_ORDER_ROUNDING = 1e-14
 
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _LABEL = re.compile(rf"{_NUMBER}(?:[-\N{{EN DASH}}]{_NUMBER})?")
@@ -69,12 +70,19 @@ def _range(value: Any, parameters: Parameters) -> tuple[Tensor, Tensor]:
         if (low > high).any():
             given = plain((least, greatest))
             raise ValueError(f"the range {given} is in the wrong order; write [least, greatest]")
-    elif np.linalg.eigvalsh(high - low)[0] < -4 * np.spacing(high.max()):
+    elif not are_ordered(low, high):
         raise ValueError(
             "the tensors are in the wrong order, or in none: the second less the first must be "
             "positive semidefinite"
         )
     return least, greatest
+
+
+def are_ordered(low: np.ndarray, high: np.ndarray) -> bool:
+    """Whether high - low is positive semidefinite, to the rounding of each axis's own entries."""
+    scales = np.sqrt(np.maximum(np.diag(low), np.diag(high)))
+    scales[scales == 0] = 1
+    return bool(np.linalg.eigvalsh((high - low) / scales / scales[:, None])[0] >= -_ORDER_ROUNDING)
 
 
 def _common_dimension(values: list[Any]) -> int:

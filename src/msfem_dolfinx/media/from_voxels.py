@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from msfem_dolfinx.config import ArrayCoefficient, Config, FileCoefficient
-from msfem_dolfinx.config.coefficient import RandomCoefficient, VoxelCoefficient
+from msfem_dolfinx.config.coefficient import RandomCoefficient, VoxelCoefficient, are_ordered
 from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.core.parallel import on_root, together
 from msfem_dolfinx.media.cylinders import cylinder_warnings
@@ -69,7 +69,10 @@ def create_voxel_medium(config: Config, spec: VoxelCoefficient, comm: MPI.Intrac
     if (least := _least_values(voxels, stats)) is not None:
         least_stats = voxel_statistics(least, faces, comm)
         _refuse_defects(config, name, least, faces, least_stats)
+        _refuse_lost_order(config, least, voxels)
         medium.least = _medium(least, faces, least_stats, comm)
+        both = f"{medium.least.fingerprint} to {medium.fingerprint}"
+        medium.fingerprint = hashlib.sha256(both.encode()).hexdigest()
         stats.floored = least_stats.floored
     # NumPy's own arrays may be stored in either order, which their users do not see.
     is_numpy = not isinstance(spec, FileCoefficient) or spec.file.suffix.lower() == ".npy"
@@ -197,6 +200,19 @@ def _refuse_defects(
     elif cause.startswith(("negative", "not a number")) and voxels.volume.kind[:5] != "array":
         advice += "; if that marks a void, name it as `nodata`"
     raise InputError(f"{name}: the coefficient is {cause} in {where}. {advice}")
+
+
+def _refuse_lost_order(config: Config, least: VoxelValues, greatest: VoxelValues) -> None:
+    """A floor on the eigenvalues keeps the order of two tensors only if they share their axes."""
+    assert greatest.phases is not None
+    lows, highs = least.phase_table[0], greatest.phase_table[0]
+    for phase, low, high in zip(greatest.phases.phases, lows, highs, strict=False):
+        if low.ndim == 2 and not are_ordered(low, high):
+            raise config.error(
+                "coefficient.floor",
+                f"raises the range of phase {phase.label} to two tensors that are in no order; "
+                "give it ends whose eigenvalues are not below the floor",
+            )
 
 
 def _refuse_all_void(name: str, voxels: VoxelValues, stats: Statistics) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from msfem_dolfinx.config.coefficient import OUTSIDE, Phase
 from msfem_dolfinx.media import tensors
@@ -35,7 +36,14 @@ class PhaseTable:
 
     def index(self, labels: np.ndarray) -> np.ndarray:
         """The phase of each label, or -1 where there is none."""
-        # In a float32 file the label 0.1 is the float32 nearest to it.
-        low, high = self._ends.astype(labels.dtype if labels.dtype.kind == "f" else np.float64)
+        low, high = as_stored(self._ends, labels.dtype)
         index = np.searchsorted(low, labels, side="right") - 1
         return np.where(labels <= high[index], index, -1)
+
+
+def as_stored(numbers: ArrayLike, dtype: np.dtype) -> np.ndarray:
+    """In a float32 file, 0.1 is the float32 nearest to it. But no other number becomes 0."""
+    given = np.asarray(numbers, dtype=np.float64)
+    with np.errstate(over="ignore"):
+        nearest = given.astype(dtype) if dtype.kind == "f" else given
+    return np.where(nearest == 0, given, nearest)

@@ -234,11 +234,12 @@ def _block_statistics(
         stats.marked = block.count(seen)
         stats.unmarked_high = float(sizes[~marked].max(initial=-np.inf))
     stats.conducting_volumes[number] = block.volume(~void, widths)
+    digest = hashlib.sha256(block.per_voxel(np.ascontiguousarray(values, "<f8")).data)
     if voxels.phases is not None and voxels.phases.is_outside.any():
         inside = ~voxels.phases.is_outside[phase]
         stats.outside = block.count(~inside)
         stats.sample_volumes[number] = block.volume(inside, widths)
         stats.corners = block.corners(inside)
-    whole = block.per_voxel(np.ascontiguousarray(values, "<f8"))
-    stats.digests[number] = hashlib.sha256(whole.data).digest()
+        digest.update(np.packbits(block.per_voxel(inside)).data)
+    stats.digests[number] = digest.digest()
     return stats

@@ -9,6 +9,7 @@ from msfem_dolfinx.config.coefficient import STORED
 from msfem_dolfinx.formula.operations import Values
 from msfem_dolfinx.formula.program import Program
 from msfem_dolfinx.formula.tree import Node
+from msfem_dolfinx.media.phases import as_stored
 
 _BLOCK = 1 << 14  # keeps the temporaries in cache
 
@@ -22,9 +23,8 @@ def transformed(transform: Expression, stored: np.ndarray) -> np.ndarray:
         block = values[start : start + _BLOCK]
 
         def step(node: Node, operands: list[Values], block: np.ndarray = block) -> Values:
-            if stored.dtype.kind == "f" and _is_threshold(node):
-                # In a float32 file, 0.4 is the float32 nearest to it.
-                operands = [np.asarray(operand, dtype=stored.dtype) for operand in operands]
+            if _is_threshold(node):
+                operands = [as_stored(operand, stored.dtype) for operand in operands]
             return program.value(block, node, operands)
 
         np.copyto(block[:, 0], program.run(step), where=~np.isnan(block[:, 0]))

@@ -114,7 +114,7 @@ class VoxelValues:
         if self.phases is not None:
             phase = self.phases.index(labels)
             phase = phase if empty is None else np.where(empty, -1, phase)
-            values, raised = self._phase_table
+            values, raised = self.phase_table
             low = None if self.floor is None else raised[phase]
             return Converted(labels, empty, phase, values[phase], low)
         precision = float(np.finfo(stored.dtype).eps) if stored.dtype.kind == "f" else 0.0
@@ -127,7 +127,7 @@ class VoxelValues:
         return Converted(labels, empty, None, values, low)
 
     @cached_property
-    def _phase_table(self) -> tuple[np.ndarray, np.ndarray]:
+    def phase_table(self) -> tuple[np.ndarray, np.ndarray]:
         """The value of each phase, then that of a voxel with no data; and which were floored."""
         assert self.phases is not None
         given = tensors.symmetrised(self._kept_components(self.phases.values))
