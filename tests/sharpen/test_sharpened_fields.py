@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.output.raster import Raster
+from msfem_dolfinx.output.report import percent
 
 ENDS = {"xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 1}}
 METHODS = [{"method": "voxels"}, {"fine": {"degree": 1, "assembly": "tensor"}}]
@@ -72,7 +73,7 @@ def test_the_error_map_is_that_of_the_sharpened_bound(method, graded):
     means = np.linalg.norm(result.flux_array(), axis=2).T
     assert layers["flux"][75::150, 75::150] == pytest.approx(means)
     titles = [axes.get_title() for axes in result.plot().axes]
-    assert "Error density" in titles and "Error bound by element" not in titles
+    assert titles[3] == f"Error density\n({percent(bound)} in all)"
 
 
 def test_the_sharpened_faces_balance_after_steps_in_single_precision(monkeypatch):
