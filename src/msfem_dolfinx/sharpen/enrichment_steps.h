@@ -187,20 +187,22 @@ Index NAMED(energy_products)(const Space *space, Index first, Index end, Index k
 
 /* One table's share of `add_blocks`. A voxel lists its plain unknowns first, and then those of each
    block together. */
-INLINE void NAMED(add_table)(const Space *space, Voxel voxel, const Real *table, Real weight,
-                             Real *entries) {
-  int32_t block = space->block, plain = space->plain, width = space->width;
+INLINE void NAMED(add_table)(uint32_t block, const Space *space, Voxel voxel, const Real *table,
+                             Real weight, Real *entries) {
+  int32_t plain = space->plain, width = space->width;
   const int32_t *dofs = voxel.dofs, *rows = voxel.rows;
   int i = 0;
   for (; i < voxel.regular && dofs[i] < plain; i++)
     entries[dofs[i]] += weight * table[rows[i] * (width + 1)];
-  for (int end = i; i < voxel.regular; i = end) {
-    int32_t first = dofs[i] - (dofs[i] - plain) % block;
-    while (end < voxel.regular && dofs[end] >= first && dofs[end] < first + block) end++;
-    for (int a = i; a < end; a++) {
-      Real *row = entries + plain + (Index)(dofs[a] - plain) * block;
-      for (int b = i; b < end; b++)
-        row[dofs[b] - first] += weight * table[rows[a] * width + rows[b]];
+  for (int first = i; i < voxel.regular; i++) {
+    uint32_t own = dofs[i] - plain, column = own % block;
+    first = (dofs[first] - plain) / block == own / block ? first : i;
+    entries[plain + (Index)own * block + column] += weight * table[rows[i] * (width + 1)];
+    for (int j = first; j < i; j++) {
+      uint32_t other = dofs[j] - plain;
+      Real entry = weight * table[rows[i] * width + rows[j]];
+      entries[plain + (Index)own * block + other % block] += entry;
+      entries[plain + (Index)other * block + column] += entry;
     }
   }
 }
@@ -214,7 +216,8 @@ Index NAMED(add_blocks)(const Space *space, const Real *tables, Real *entries) {
     Voxel voxel = visit(&walk, v);
     const double *weights = space->weights + v * space->components;
     for (Index c = 0; c < space->components; c++)
-      NAMED(add_table)(space, voxel, tables + c * area, weights[c], entries);
+      if (space->block == 4) NAMED(add_table)(4, space, voxel, tables + c * area, weights[c], entries);
+      else NAMED(add_table)(space->block, space, voxel, tables + c * area, weights[c], entries);
   }
   return finish(&walk, DONE);
 }

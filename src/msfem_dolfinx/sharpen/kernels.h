@@ -15,8 +15,8 @@ void mark_singular(const Lattice *lattice, const double roots[lattice->slots], d
                    int8_t edges[lattice->slots]);
 void mark_uneven(const Lattice *lattice, const double values[lattice->slots], double contrast,
                  bool marks[lattice->slots]);
-void scale_fields(Index count, Index voxels, Index dim, Index terms,
-                  const double factors[voxels * dim],
+void scale_fields(Index count, Index voxels, Index dim, Index terms, Index components,
+                  const double weights[voxels * components], const double diagonals[components * dim],
                   const double fields[count * voxels * dim * terms],
                   double scaled[count * voxels * dim * terms]);
 

@@ -53,10 +53,16 @@ void mark_uneven(const Lattice *lattice, const double *values, double contrast, 
   }
 }
 
-/* Each component of `count` fields times its factor. NumPy is slow on such short rows. */
-void scale_fields(Index count, Index voxels, Index dim, Index terms, const double *factors,
-                  const double *restrict fields, double *restrict scaled) {
+/* Fields times a diagonal metric. NumPy is slow on such short rows. */
+void scale_fields(Index count, Index voxels, Index dim, Index terms, Index components,
+                  const double *weights, const double *diagonals, const double *restrict fields,
+                  double *restrict scaled) {
   for (Index field = 0; field < count; field++)
-    for (Index row = 0; row < voxels * dim; row++, fields += terms, scaled += terms)
-      for (Index term = 0; term < terms; term++) scaled[term] = factors[row] * fields[term];
+    for (Index voxel = 0; voxel < voxels; voxel++)
+      for (Index axis = 0; axis < dim; axis++, fields += terms, scaled += terms) {
+        double factor = 0;
+        for (Index c = 0; c < components; c++)
+          factor += weights[voxel * components + c] * diagonals[c * dim + axis];
+        for (Index term = 0; term < terms; term++) scaled[term] = factor * fields[term];
+      }
 }

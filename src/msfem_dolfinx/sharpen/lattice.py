@@ -44,8 +44,13 @@ class Metric:
     def is_full(self) -> bool:
         return len(self.tensors) > self.tensors.shape[1]
 
+    @cached_property
+    def diagonals(self) -> np.ndarray:
+        """(c, d) of the tensors."""
+        return np.diagonal(self.tensors, 0, 1, 2).copy()
+
     def diagonal(self, chunk: slice | np.ndarray = slice(None)) -> np.ndarray:
-        return np.dot(self.weights[chunk], np.diagonal(self.tensors, 0, 1, 2))
+        return np.dot(self.weights[chunk], self.diagonals)
 
     def along(self, axis: int) -> np.ndarray:
         return np.dot(self.weights, self.tensors[:, axis, axis])
@@ -55,7 +60,8 @@ class Metric:
         if self.is_full:
             return np.tensordot(self.weights[chunk], self.tensors, 1) @ fields
         scaled, shape = np.empty(fields.shape), (prod(fields.shape[:-3]), *fields.shape[-3:])
-        call("scale_fields", *shape, self.diagonal(chunk), np.ascontiguousarray(fields), scaled)
+        metric = len(self.tensors), self.weights[chunk], self.diagonals
+        call("scale_fields", *shape, *metric, np.ascontiguousarray(fields), scaled)
         return scaled
 
     def inverse(self) -> Metric:
@@ -84,6 +90,7 @@ class Lattice:
         slot_at, slots: The padded block of slots, and their number.
         around: By slot, a bit for each voxel that conducts and has that vertex as a corner.
         sizes, all_sizes: The voxels' sizes along each axis of the block, and of the lattice.
+        voxel: (n, d) the sizes of its conducting voxels, or (1, d) if they are even.
         count: Conducting voxels on all ranks.
     """
 
@@ -114,7 +121,7 @@ class Lattice:
             voxel = np.array([[along[0] for along in sizes]])
         else:
             voxel = np.column_stack([h[i] for h, i in zip(self.sizes, own.nonzero(), strict=True)])
-        self._voxel = voxel
+        self.voxel = voxel
         self.conductance = conductance(values, voxel, even)
         if even and values.ndim == 2 and not self.conductance.is_full:
             self.conductance = _merged(self.comm, values, voxel[0])
@@ -156,16 +163,10 @@ class Lattice:
 
     def voxel_sizes(self, chunk: slice | np.ndarray = slice(None)) -> np.ndarray:
         """(voxels, d)."""
-        return np.broadcast_to(self._voxel, (len(self.places), self.dim))[chunk]
-
-    def rises(self, gradient: np.ndarray, chunk: slice | np.ndarray) -> np.ndarray:
-        """(voxels, d) of an affine function, across each."""
-        if len(self._voxel) > 1:
-            return self._voxel[chunk] * gradient
-        return (self._voxel * gradient).repeat(len(self.places[chunk]), axis=0)
+        return np.broadcast_to(self.voxel, (len(self.places), self.dim))[chunk]
 
     def volumes(self) -> np.ndarray:
-        return np.broadcast_to(self._voxel.prod(axis=1), len(self.places))
+        return np.broadcast_to(self.voxel.prod(axis=1), len(self.places))
 
     def offsets(self, voxels: slice | np.ndarray) -> np.ndarray:
         """(voxels, d) from the lattice's lower corner to theirs."""

@@ -4,10 +4,20 @@
 
 Index corner_unknowns(const Space *s, Index count, const Index voxels[count],
                       int32_t unknowns[count * s->corners]);
-Index start_fields(const Space *s, const Lattice *lattice, Index count, const Index voxels[count],
-                   const double nodal[s->size], const double fluxes[lattice->dim * lattice->slots],
-                   const double rises[count * lattice->dim],
-                   const double conductances[count * lattice->dim], Index given,
-                   double residual[count * lattice->dim * s->corners],
-                   double own[(given > 0) * count * lattice->dim * s->corners]);
+
+/* Beside its `nodal` values in a space of hats, the potential has an affine part. */
+typedef struct Start {
+  const Space *space;
+  const Lattice *lattice;
+  Index dim, terms, sizes_step, unknowns, faces, components;
+  const double *nodal;     /* [unknowns] */
+  const double *gradient;  /* [dim] */
+  const double *fluxes;    /* [faces] */
+  const double *sizes;     /* [(lattice->voxels - 1) * sizes_step + dim] of the voxels */
+  const double *diagonals; /* [components * dim] of the tensors that the space's weights scale */
+} Start;
+
+Index start_fields(const Start *start, Index count, const Index voxels[count], Index given,
+                   double residual[count * start->dim * start->terms],
+                   double own[(given > 0) * count * start->dim * start->terms]);
 enum { NEITHER, DRIVING, FLUX }; /* what is `given` */

@@ -11,11 +11,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
+from typing import Any
 
 import numpy as np
 
-from msfem_dolfinx.core.kernels import call, library
+from msfem_dolfinx.core.kernels import call, library, struct
 from msfem_dolfinx.core.parallel import total
 from msfem_dolfinx.sharpen.contacts import Contacts
 from msfem_dolfinx.sharpen.corrections import Task, relax
@@ -105,7 +106,7 @@ class PiecesStart:
 
     def affine(self, load: LatticeLoad, voxels: Voxels) -> np.ndarray:
         """(voxels, 2^d) the affine part at their corners, less the level."""
-        rises = self.lattice.rises(load.gradient, voxels)
+        rises = self.lattice.voxel_sizes(voxels) * load.gradient
         return (self.lattice.offsets(voxels) @ load.gradient)[:, None] + rises @ self.corners.T
 
     def _ambient(self, load: LatticeLoad, faces: Faces) -> np.ndarray:
@@ -115,7 +116,8 @@ class PiecesStart:
 
     def _two_point(self, case: int, chunk: slice) -> np.ndarray:
         """(voxels, 2^d) the two-point potential less the affine part. It is flat in each voxel."""
-        rises = self.lattice.rises(self.loads[case].gradient, chunk)
+        sizes = self.lattice.voxel
+        rises = (sizes if len(sizes) == 1 else sizes[chunk]) * self.loads[case].gradient
         return self._flows[case].phi[chunk, None] + rises @ (0.5 - self.corners.T)
 
     def _sweep(self, poll: Callable[[], None]) -> None:
@@ -186,18 +188,45 @@ class PiecesStart:
 
     def fields(self, voxels: Voxels, case: int | None = None) -> np.ndarray:
         """Those of `Pair`."""
-        lattice, numbers, cases = self.lattice, self._numbers(voxels), len(self.loads)
-        shape = len(numbers), lattice.dim, len(self.corners)
-        fields = np.empty((2 * cases if case is None else 1, *shape))
-        where = self.space.struct, lattice.struct, len(numbers), numbers
-        conductances, given = lattice.conductance.diagonal(voxels), library().NEITHER
+        numbers, cases, given = self._numbers(voxels), len(self.loads), library().NEITHER
         if case is None:
             given = library().FLUX if self.given == "flux" else library().DRIVING
-        for at, own in enumerate(range(cases) if case is None else [case]):
-            rises = lattice.rises(self.loads[own].gradient, voxels)
-            pair = self.nodal[own], self.fluxes[own], rises, conductances
-            call("start_fields", *where, *pair, given, fields[at], fields[cases + at :][:1])
+        shape = len(numbers), self.lattice.dim, len(self.corners)
+        fields = np.empty((2 * cases if case is None else 1, *shape))
+        for at, own in enumerate(self._structs if case is None else [self._structs[case]]):
+            call(
+                "start_fields",
+                own,
+                len(numbers),
+                numbers,
+                given,
+                fields[at],
+                fields[cases + at :][:1],
+            )
         return fields
+
+    @cached_property
+    def _structs(self) -> list[Any]:
+        lattice = self.lattice
+        return [
+            struct(
+                "Start",
+                space=self.space.struct,
+                lattice=lattice.struct,
+                dim=lattice.dim,
+                terms=len(self.corners),
+                sizes_step=lattice.dim * (len(lattice.voxel) != 1),
+                unknowns=self.space.size,
+                faces=lattice.dim * lattice.slots,
+                components=len(lattice.conductance.tensors),
+                nodal=nodal,
+                gradient=load.gradient,
+                fluxes=fluxes,
+                sizes=lattice.voxel,
+                diagonals=lattice.conductance.diagonals,
+            )
+            for nodal, load, fluxes in zip(self.nodal, self.loads, self.fluxes, strict=True)
+        ]
 
     def norm_without_layers(self) -> float:
         """Of the first u_H, if the potential is the `given` side. Collective."""

@@ -10,6 +10,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 from scipy.sparse import coo_array
 
 from petsc4py import PETSc
@@ -117,7 +118,7 @@ class PieceNetwork:
                 local.indices.astype(PETSc.IntType),
                 local.data,
             ),
-            comm=PETSc.Comm(self.lattice.comm),
+            comm=MPI.Intracomm(self.lattice.comm),  # petsc4py refuses subclasses
         )
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         settings: dict[str, object] = {
@@ -188,14 +189,15 @@ class PieceNetwork:
 
     def _add_to_faces(self, fluxes: np.ndarray, faces: np.ndarray, flows: np.ndarray) -> None:
         """On both ranks that have a face. Collective."""
-        lattice, (axes, slots) = self.lattice, np.divmod(faces, self.lattice.slots)
+        lattice, blocks = self.lattice, self.lattice.blocks
+        axes, slots = np.divmod(faces, lattice.slots)
         for axis, own in enumerate(fluxes):
-            added = np.zeros(lattice.slots)
-            added[slots[axes == axis]] = flows[axes == axis]
-            lattice.blocks.add_shared(
-                added, axis, [lattice.plane(axis, 1), lattice.plane(axis, -1)]
-            )
-            own += added
+            at, added = slots[axes == axis], flows[axes == axis]
+            own[at] += added
+            planes = {end: lattice.plane(axis, 1 - 2 * end) for end in blocks.shared_ends(axis)}
+            sent = {end: _looked_up(at, added, plane) for end, plane in planes.items()}
+            for end, arrived in blocks.swap(axis, sent).items():
+                own[planes[end]] += arrived
 
     def _between_pieces(self, outflow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Faces between pieces, and the fluxes through them that leave none an outflow. Collective.
@@ -226,3 +228,11 @@ class PieceNetwork:
         links = np.flatnonzero(~is_local | (other < own))
         graph = Graph(best, ends[links], weakness[links], keys[links])
         return links, SpanningTree(self.lattice.comm, graph)
+
+
+def _looked_up(keys: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Zero where there is no such key."""
+    found, is_known = np.zeros(wanted.shape), np.isin(wanted, keys)
+    order = np.argsort(keys)
+    found[is_known] = values[order[np.searchsorted(keys[order], wanted[is_known])]]
+    return found

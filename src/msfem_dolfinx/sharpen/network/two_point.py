@@ -90,10 +90,12 @@ class TwoPoint:
 
     def _relax(self, drive: Drive, tolerance: float) -> Flow:
         lattice, pieces = self.lattice, self.pieces
-        flow = Flow(np.zeros(len(lattice.places)), np.zeros(0), np.zeros(0))
+        flow = Flow(
+            np.zeros(len(lattice.places)), np.empty_like(pieces.transmissibility), np.zeros(0)
+        )
         self._set_fluxes(flow, drive)
         for _ in range(_ROUNDS):
-            excess, flow.fluxes = pieces.outflow(flow.fluxes, drive.source), np.zeros(0)
+            excess = pieces.outflow(flow.fluxes, drive.source)
             square, is_unfinished = self._iterate(flow, excess, tolerance)
             del excess
             self._set_fluxes(flow, drive)
@@ -104,7 +106,7 @@ class TwoPoint:
     def _set_fluxes(self, flow: Flow, drive: Drive) -> None:
         lattice, blocks, pieces = self.lattice, self.lattice.blocks, self.pieces
         phi, energy = lattice.spread(flow.phi), 0.0
-        flow.fluxes = np.zeros(pieces.transmissibility.shape)
+        flow.fluxes.fill(0)
         for axis, (faces, forces) in enumerate(zip(flow.fluxes, drive.forces, strict=True)):
             given = forces is not None, np.zeros(0) if forces is None else forces
             energy += call("two_point_fluxes", pieces.grid, axis, phi, *given, faces)
