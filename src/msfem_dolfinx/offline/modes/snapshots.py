@@ -198,7 +198,7 @@ def solve_patch(
     else:
         driving = *_flux_loads(space, volumes, neumann, data, len(importance)), potentials
         moments, conductances = normal_fluxes(posed, held, driving, cells, sides)
-    tractions = window.tractions(moments @ mixing, 1 / conductances)
+    tractions = window.tractions(np.tensordot(moments, mixing, 1), 1 / conductances)
     return Snapshots(UNNAMED, traces, tractions, void_vertices, recovered, added)
 
 
