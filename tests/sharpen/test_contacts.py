@@ -8,8 +8,10 @@ from lattices import lattice_of
 from mpi4py import MPI
 
 import msfem_dolfinx as msfem
+from msfem_dolfinx.sharpen import corrections, space
 from msfem_dolfinx.sharpen import space as spaces
 from msfem_dolfinx.sharpen.contacts import find_contacts
+from msfem_dolfinx.sharpen.network import long_range
 
 METHODS = ["voxels", "multiscale"]
 
@@ -117,6 +119,22 @@ def test_the_richer_space_goes_on_from_the_last_solution():
     assert [step["action"].endswith("richer space") for step in history].count(True) == 2
     widths = [step["measure"] for step in history]
     assert widths == sorted(widths, reverse=True) and widths[-1] < 0.7 * widths[0]
+
+
+def test_a_network_that_nothing_holds_gives_a_direction_in_single_precision(monkeypatch):
+    """The residual then sums to zero only to seven digits."""
+    monkeypatch.setattr(space, "_SINGLE_VOXELS", 0)
+    monkeypatch.setattr(long_range, "_POTENTIAL_TOLERANCE", 1e-20)
+    moves = []
+
+    def direction(*given):
+        moves.append(long_range.direction(*given))
+        return moves[-1]
+
+    monkeypatch.setattr(corrections, "direction", direction)
+    adapt = {"tolerance": 1e-6, "max_iterations": 3}
+    effective(scattered((24, 24), 1e3), conditions="periodic", adapt=adapt)
+    assert moves[0].dtype == np.float32 and 0 < max(np.abs(own).max() for own in moves) < 1e3
 
 
 def on_ranks(comm):

@@ -66,9 +66,11 @@ def intervals(comm):
     steps = {"method": "voxels", "estimator": {"sharpen": 8}}
     plane = {"coefficient": {"array": blobs((40, 96), 0)}} | steps
     solid = {"coefficient": {"array": blobs((6, 7, 48), 1, (0, 1, 1))}} | steps
+    narrow = {"coefficient": {"array": blobs((20, 64), 0)}} | steps  # leaves a third rank empty
+    media = (plane, "fixed"), (solid, "periodic"), (narrow, "fixed")
     found = [
         msfem.upscale(medium | {"upscale": {"directions": ["x"], "conditions": kind}}, comm=comm)
-        for medium, kind in ((plane, "fixed"), (solid, "periodic"))
+        for medium, kind in media
     ]
     run = {
         "coefficient": {"array": blobs((40, 96), 0, (1, 5, 300))},

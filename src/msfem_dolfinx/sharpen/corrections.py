@@ -147,7 +147,7 @@ def _gathered(space: Space, whole: np.ndarray) -> Iterator[np.ndarray]:
     if len(shares := space.shares(whole)) == 1:
         yield shares[0]
         return
-    x = np.concatenate([whole[:0], *shares])
+    x = np.concatenate(shares)
     yield x
     for share, own in zip(shares, np.split(x, np.cumsum([*map(len, shares)])), strict=False):
         share[:] = own

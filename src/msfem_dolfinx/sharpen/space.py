@@ -122,7 +122,7 @@ class Space:
         if self.planes is None:
             return [whole]
         spans = self.whole.numbering.spans(self.planes.vertices)
-        return [whole[first:end] for first, end in spans.reshape(-1, 2).tolist()]
+        return [whole[first:end] for first, end in spans.reshape(-1, 2).tolist()] or [whole[:0]]
 
     def chunks(self) -> Iterator[slice]:
         """Of its voxels."""

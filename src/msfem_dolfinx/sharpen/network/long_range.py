@@ -68,7 +68,9 @@ def direction(
     lattice, links = space.lattice, network.links
     if space.side == "potential":
         lifting = Lifting(space, precondition)
-        drive = Drive([None] * lattice.dim, source=lifting.transposed(r) * space.unit)
+        # With r's rounding left in, a network that nothing holds would diverge.
+        source = network.pieces.solvable(lifting.transposed(r) * space.unit)
+        drive = Drive([None] * lattice.dim, source=source)
         phi = network.potential(drive, _POTENTIAL_TOLERANCE)
         return lifting(lambda chunk: phi[chunk, None])
     forces, curls = _on_faces(space, r), links and links.curls(space)

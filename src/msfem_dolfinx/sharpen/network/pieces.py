@@ -162,6 +162,11 @@ class PieceNetwork:
         self._add_to_faces(fluxes, *self._between_pieces(self.outflow(fluxes, source)))
         self._carry_to_seeds(self.outflow(fluxes, source), fluxes)
 
+    def solvable(self, source: np.ndarray) -> np.ndarray:
+        """(n,) less its net sum in each part that nothing holds. Collective."""
+        kept = self._tree[1].flows(np.bincount(self.of_voxel, source, self.count))[1]
+        return source - (kept / np.bincount(self.of_voxel, minlength=self.count))[self.of_voxel]
+
     def leak(
         self, fluxes: np.ndarray, source: np.ndarray | float = 0.0, doubt: np.ndarray | float = 0.0
     ) -> float:
