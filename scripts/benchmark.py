@@ -39,7 +39,7 @@ def main() -> None:
         parser.error("the cases on real samples need --data")
 
     scratch = Path(comm.bcast(tempfile.mkdtemp(prefix="benchmark-") if comm.rank == 0 else None))
-    setting = Setting(comm, scratch, arguments.data, arguments.shrink, None, {})
+    setting = Setting(comm, scratch, arguments.data, arguments.shrink)
     try:
         for name in arguments.cases or ["square"]:
             for line in CASES[name](setting):

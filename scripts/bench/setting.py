@@ -14,19 +14,12 @@ from bench.measure import Measured, measure, resident_bytes
 
 @dataclass(frozen=True)
 class Setting:
-    """`shrink` divides the edge of every generated medium, for a quick trial.
-
-    Attributes:
-        peer: The Python of an environment that has TauFactor.
-        environment: For the processes that a case starts, as it was before MPI changed it.
-    """
+    """`shrink` divides the edge of every generated medium, for a quick trial."""
 
     comm: MPI.Intracomm
     scratch: Path
     data: Path | None
     shrink: int
-    peer: Path | None
-    environment: dict[str, str]
 
     def medium(self, size: int, dim: int, period: int | None = None) -> Path:
         return media.log_normal(self.comm, self.scratch, size // self.shrink, dim, period)

@@ -121,6 +121,7 @@ def mean_beside_dropped_pieces(comm):
     assert len(dropped._bits) == 1
     config["boundary"] = {"xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 1}}
     config["quantities"] = {"box": {"mean": [[3, 0, 0], [40, 40, 30]]}, "side": {"mean": "zmax"}}
+    assert any(line.startswith("cost: roughly") for line in msfem.check(config, comm=comm))
     found = msfem.run(config | {"estimator": {"sharpen": 2}}, comm=comm)
     assert found.summary["method"] == "voxels"
     return [[own["lower"], own["upper"]] for own in found.quantities.values()]

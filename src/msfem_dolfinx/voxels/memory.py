@@ -26,11 +26,18 @@ _RANK = 60e6
 """A rank's tables, and what the allocator holds back."""
 
 
-def counted_bytes(medium: VoxelMedium, cases: int, ranks: int) -> float:
-    """From the unknowns in a part of it. With contacts it counts on the network's directions."""
-    edge, wanted = 1, min(_SAMPLE / medium.conducting_fraction, _LARGEST_SAMPLE, prod(medium.shape))
+def sample_shape(medium: VoxelMedium, conducting: float) -> np.ndarray:
+    """Of a part that is near a cube, and in which about so many voxels conduct."""
+    wanted = min(conducting / medium.conducting_fraction, _LARGEST_SAMPLE, prod(medium.shape))
+    edge = 1
     while prod(sizes := np.minimum(medium.shape, edge)) < wanted:
         edge += 1
+    return sizes
+
+
+def counted_bytes(medium: VoxelMedium, cases: int, ranks: int) -> float:
+    """From the unknowns in a part of it. With contacts it counts on the network's directions."""
+    sizes = sample_shape(medium, _SAMPLE)
     firsts = (medium.shape - sizes) // 2
     part = medium.part(tuple(map(slice, firsts.tolist(), (firsts + sizes).tolist())))
     lattice, contacts = Lattices().of(MPI.COMM_SELF, part, 1, False)

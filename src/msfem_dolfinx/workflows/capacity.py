@@ -87,7 +87,7 @@ def voxel_estimate(medium: VoxelMedium, cases: int, ranks: int) -> MemoryEstimat
     needed = expected_bytes(medium, cases) / ranks
     # Sharpening can be left out for want of memory, but the start cannot.
     subject = f"{prod(medium.shape):,} voxels"
-    return MemoryEstimate(needed, needed / 3, subject, "without sharpening", "or a smaller sample")
+    return MemoryEstimate(needed, needed / 2, subject, "without sharpening", "or a smaller sample")
 
 
 def memory_warning(config: Config, estimate: MemoryEstimate, comm: MPI.Comm) -> str | None:

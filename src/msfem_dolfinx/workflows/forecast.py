@@ -5,9 +5,6 @@ Times are a core's, shared evenly among the ranks, without the start of Python.
 
 from __future__ import annotations
 
-import tracemalloc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
 from time import process_time
@@ -24,7 +21,7 @@ from msfem_dolfinx.estimate.evaluation import stage_loads
 from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.stage import run_offline_stage
-from msfem_dolfinx.voxels.solution import expected_bytes
+from msfem_dolfinx.voxels.memory import counted_bytes, sample_shape
 from msfem_dolfinx.workflows.blocks import solve_block
 from msfem_dolfinx.workflows.capacity import estimate_memory
 from msfem_dolfinx.workflows.goal import Problem
@@ -36,11 +33,10 @@ _TRIALS, _TRIAL_SECONDS = 48, 1.5
 _ONLINE, _SHARPENING = 0.1, 1.0
 """As shares of the offline stage. The first is measured, and the second a rough figure."""
 _CROP_VOXELS = 30_000
-_CROP_BYTES_SHARE = 2 / 3
-"""Measured: what grows with the voxels, of a crop's memory. The rest is its halo and scratch."""
+"""Conducting ones."""
 _FEWEST_STEPS_AT = 2e6
 """Up to so many voxels, sharpening's steps fall with about the cube root of their number."""
-_VOXEL_SECONDS = 15e-6
+_VOXEL_SECONDS = 4e-6
 """Measured on an electrode's pores. For media of which no crop conducts."""
 
 
@@ -81,14 +77,14 @@ def forecast_run(problem: Problem, ranks: int) -> Forecast:
 
     The voxel method's is from an experiment for each case. Call it on the last rank.
     """
-    if isinstance(medium := problem.domain.medium, VoxelMedium) and problem.method.name == "voxels":
+    medium = problem.given_domain.medium  # a rank knows only the dropped voxels near its own
+    if isinstance(medium, VoxelMedium) and problem.method.name == "voxels":
         cases, settings = (
             problem.cases.shape[1],
             {"conditions": "fixed", "directions": medium.axes[:1]},
         )
-        one = forecast_upscale(changed_sections(problem.config, upscale=settings), medium, ranks)
-        more = expected_bytes(medium, cases) - expected_bytes(medium, 1)
-        return Forecast(cases * one.seconds, one.bytes + more)
+        one = _voxel_seconds(changed_sections(problem.config, upscale=settings), medium)
+        return _on_voxels(cases * one, medium, cases, ranks)
     plan = without_needless_bubbles(problem.config, problem.plan, problem.loads[:1])
     count, resident = len(plan.mesh), resident_bytes()
     loads = stage_loads(plan, problem.loads)
@@ -129,19 +125,24 @@ def upscale_cases(config: Config, medium: Medium) -> int:
 
 
 def forecast_upscale(config: Config, medium: VoxelMedium, ranks: int) -> Forecast:
-    """By the voxel method and with no tolerance, from the same on a typical crop."""
-    axes, resident = config.upscale.directions or medium.axes, ranks * resident_bytes()
-    whole, least = _conducting(medium), expected_bytes(medium, upscale_cases(config, medium))
+    """By the voxel method, and with no tolerance."""
+    return _on_voxels(_voxel_seconds(config, medium), medium, upscale_cases(config, medium), ranks)
+
+
+def _on_voxels(seconds: float, medium: VoxelMedium, cases: int, ranks: int) -> Forecast:
+    return Forecast(seconds / ranks, ranks * resident_bytes() + counted_bytes(medium, cases, ranks))
+
+
+def _voxel_seconds(config: Config, medium: VoxelMedium) -> float:
+    """A core's for an `upscale`, from the same on a typical crop."""
+    whole = _conducting(medium)
     # This first rehearsal also compiles and tabulates.
     crop = next((crop for crop in _crops(medium) if _upscale_seconds(config, crop, 1)), None)
     if crop is None:
-        return Forecast(_VOXEL_SECONDS * whole * len(axes) / ranks, resident + least)
+        return _VOXEL_SECONDS * whole * len(config.upscale.directions or medium.axes)
     start, part = _upscale_seconds(config, crop, 1), _conducting(crop)
-    with _peak_bytes() as peak:
-        steps = max(_upscale_seconds(config, crop, config.estimator.sharpen) - start, 0)
-    seconds = start + steps * (part / min(whole, _FEWEST_STEPS_AT)) ** (1 / 3)
-    added = max(least, _CROP_BYTES_SHARE * peak[0] * whole / part)
-    return Forecast(seconds * whole / part / ranks, resident + added)
+    steps = max(_upscale_seconds(config, crop, config.estimator.sharpen) - start, 0)
+    return (start + steps * (part / min(whole, _FEWEST_STEPS_AT)) ** (1 / 3)) * whole / part
 
 
 def forecast_blocks(config: Config, medium: Medium, counts: list[int], whole: float) -> float:
@@ -173,9 +174,7 @@ def _conducting(medium: VoxelMedium) -> float:
 
 def _crops(medium: VoxelMedium) -> list[VoxelMedium]:
     """Near cubes along the diagonal. Those come first that conduct as much as the whole."""
-    edge = 1
-    while prod(sizes := np.minimum(medium.shape, edge)) < min(_CROP_VOXELS, prod(medium.shape)):
-        edge += 1
+    sizes = sample_shape(medium, _CROP_VOXELS)
     firsts = [(medium.shape - sizes) * sixths // 6 for sixths in (3, 2, 4, 1, 5)]
     crops = [medium.part(tuple(map(slice, at.tolist(), (at + sizes).tolist()))) for at in firsts]
     crops.sort(key=lambda crop: abs(crop.conducting_fraction - medium.conducting_fraction))
@@ -192,17 +191,3 @@ def _upscale_seconds(config: Config, crop: VoxelMedium, steps: int | str) -> flo
     began = process_time()
     summary = upscale(own, MPI.COMM_SELF, Progress(), None, crop).summary
     return (process_time() - began) * ("sharpening" in summary)
-
-
-@contextmanager
-def _peak_bytes() -> Iterator[list[int]]:
-    """The most that arrays and objects take within the block, in a list that is filled after it."""
-    was_tracing, peak = tracemalloc.is_tracing(), list[int]()
-    tracemalloc.start()
-    before = tracemalloc.get_traced_memory()[0]
-    try:
-        yield peak
-        peak.append(tracemalloc.get_traced_memory()[1] - before)
-    finally:
-        if not was_tracing:
-            tracemalloc.stop()
