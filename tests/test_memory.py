@@ -164,6 +164,7 @@ def test_between_the_estimates_a_job_warns_first_as_check_does(
     config, subject = (VOXELS, "voxels") if command == "voxels" else (ELEMENTS, "elements")
     monkeypatch.setattr("msfem_dolfinx.workflows.check._describe_upscaling", lambda *_: [])
     monkeypatch.setattr("msfem_dolfinx.workflows.forecast._upscale_seconds", lambda *_: 0)
+    monkeypatch.setattr("msfem_dolfinx.workflows.forecast.counted_bytes", lambda *_: 0)
     monkeypatch.setattr("msfem_dolfinx.voxels.solution._read_lattice", UntilWork().start)
     allow(monkeypatch, 1)
     likely = 1e9 * float(re.search(r"about (\S+) GB", warning_of_check(config, subject))[1])
