@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,12 +53,10 @@ class LocalMedium:
             return self.around.values[self.around.own]
         if self._voxels is None or self.whole.has_voids:
             return None
-        block, topology = self._voxels[0], self.mesh.topology
-        is_as_many = block.ndim == self.whole.dim and block.size == len(topology)
-        return block if is_as_many and topology is box_topology(block.shape) else None
+        return self._voxels.values if self._voxels.are_cells_of(self.mesh) else None
 
     @cached_property
-    def _voxels(self) -> tuple[np.ndarray, list[np.ndarray]] | None:
+    def _voxels(self) -> _Voxels | None:
         if isinstance(self.whole, VoxelMedium) and self.stride == 1 and self.mesh.wrap is None:
             return _voxels_around(self.whole, self.mesh)
         return None
@@ -88,7 +87,7 @@ class LocalMedium:
         if self.around is not None:
             return np.concatenate([self.around.values.ravel(), *self.around.cuts])
         if self._voxels is not None:
-            block, cuts = self._voxels
+            block, _, cuts = self._voxels
             return np.concatenate([block.ravel(), *cuts, list(map(len, cuts))])
         cells = self.mesh.folded_cells
         if medium.piecewise_constant and self.stride == 1:
@@ -116,13 +115,37 @@ def open_facets(medium: Medium, element: Element, sides: Sequence[int]) -> dict[
     return {side: mask for side, mask in zip(sides, found, strict=True) if not mask.all()}
 
 
-def _voxels_around(medium: VoxelMedium, mesh: FineMesh) -> tuple[np.ndarray, list[np.ndarray]]:
+class _Voxels(NamedTuple):
+    """A block of them. Along each axis: its faces, and the inner ones as shares of a mesh's box."""
+
+    values: np.ndarray
+    faces: list[np.ndarray]
+    cuts: list[np.ndarray]
+
+    def are_cells_of(self, mesh: FineMesh) -> bool:
+        """Equal counts do not tell: far from the origin, a voxel may only touch the mesh."""
+        shape, dim = self.values.shape, len(self.faces)
+        if len(shape) > dim or self.values.size != len(mesh.topology):
+            return False
+        if mesh.topology is not box_topology(shape):
+            return False
+        points = mesh.points.reshape(*(count + 1 for count in shape), dim)
+        for axis, faces in enumerate(self.faces):
+            lines = points[..., axis].swapaxes(axis, -1)[(0,) * (dim - 1)]
+            centres = (lines[:-1] + lines[1:]) / 2
+            if not ((faces[:-1] < centres) & (centres < faces[1:])).all():
+                return False
+        return True
+
+
+def _voxels_around(medium: VoxelMedium, mesh: FineMesh) -> _Voxels:
     """The voxels in the mesh's bounding box, and where it cuts them. Faster than sampling."""
-    ranges, cuts = [], []
+    ranges, lines, cuts = [], [], []
     for faces, thinnest, low, high in zip(medium.faces, medium.thinnest, *mesh.box, strict=True):
         # Less than any voxel's width, or a thin one at either end would be left out.
         slack = min(1e-12 * (high - low), thinnest / 2)
         start, stop = np.searchsorted(faces[1:-1], [low + slack, high - slack])
         ranges.append(slice(int(start), int(stop) + 1))
+        lines.append(faces[start : stop + 2])
         cuts.append(np.round((faces[start + 1 : stop + 1] - low) / (high - low), 11))
-    return medium.block(tuple(ranges)), cuts
+    return _Voxels(medium.block(tuple(ranges)), lines, cuts)
