@@ -106,6 +106,14 @@ def test_a_well_is_learnt_by_its_own_element_of_either_colour():
     assert {e.root for e in elements if plan.has_patch(e)} == {(0, 0), (1, 1), (1, 0)}
 
 
+def test_a_robin_part_that_is_stiff_for_one_colour_alone_loses_no_accuracy():
+    robin = {"robin": {"coefficient": 3, "ambient": "sin(y / 3) + z / 9 + cos(x / 4)"}}
+    given = config(phases((42, 28, 14)), [3, 2, 1]) | {"source": 0, "boundary": {"all": robin}}
+    default, whole = evaluate(given), evaluate(given, chequered=False)
+    assert default.stage.plan.enrichment.chequered
+    assert default.bound.error[0] < 1.002 * whole.bound.error[0]
+
+
 SMOOTH = field((160, 160))
 
 

@@ -180,8 +180,14 @@ class Plan:
     probes: tuple[Probe, ...] = ()
 
     def has_patch(self, element: Element) -> bool:
-        """Whether it proposes modes. A probe within an element may lie in no other's patch."""
+        """Whether it proposes modes.
+
+        A Robin part may be stiff for it and not for its neighbours, and a probe within it may lie
+        in no other's patch.
+        """
         if not self.enrichment.chequered or sum(element.root) % 2 == 0:
+            return True
+        if any(part in self.boundary.robin for part in element.side_parts):
             return True
         return any(element.meets(box) for probe in self.probes for box in probe.boxes)
 
