@@ -36,12 +36,15 @@ test-quick: $(READY)
 # last on the compiler's command line, since it takes minutes to sanitize with -O3.
 sanitize: COMPILER = $(or $(abspath $(wildcard $(BIN)/cc)),cc)
 sanitize: FLAGS = -O0 -g -fsanitize=address,undefined -fno-sanitize-recover=all
+sanitize: SELECTION = test_kernels or cholesky or greens or corrections or gains_of \
+	or (both_starts and 0-fixed)
 sanitize: $(READY)
 	CC='sh -c "LD_PRELOAD= exec $$0 \"$$@\" $(FLAGS)" $(COMPILER)' \
 	LD_PRELOAD="$(foreach name,asan stdc++,$(shell $(COMPILER) -print-file-name=lib$(name).so))" \
 	ASAN_OPTIONS=detect_leaks=0 XDG_CACHE_HOME="$(CURDIR)/build/sanitize" \
-	$(BIN)/python -m pytest --capture=sys -k "test_kernels or cholesky or greens or corrections" \
-		tests/test_kernels.py tests/fem/test_flux_solvers.py tests/sharpen/test_corrections.py
+	$(BIN)/python -m pytest --capture=sys -k "$(SELECTION)" tests/test_kernels.py \
+		tests/fem/test_flux_solvers.py tests/sharpen/test_corrections.py \
+		tests/sharpen/test_windows.py tests/sharpen/test_sharpened_upscale.py
 
 lint: $(READY)
 	$(BIN)/ruff check .
