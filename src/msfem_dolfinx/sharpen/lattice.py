@@ -320,7 +320,7 @@ def conductance(values: np.ndarray, sizes: np.ndarray, even: bool = False) -> Me
         return _full(values * (volumes / sizes)[:, :, None] / sizes[:, None])
     shape = volumes / sizes / sizes
     if values.ndim == 1 and even:
-        return Metric(values[:, None], np.diag(shape[0])[None])
+        return Metric(np.ascontiguousarray(values[:, None]), np.diag(shape[0])[None])
     values = values[:, None] if values.ndim == 1 else values
     return Metric(np.ascontiguousarray(values * shape), np.array([np.diag(e) for e in np.eye(dim)]))
 
