@@ -130,11 +130,9 @@ def reference_energy(case: Case, path: Path) -> float:
     return COMM.allreduce(fem.assemble_scalar(fem.form(energy)))
 
 
-def estimate_goal(label: str, result: msfem.Result, least_energy: float) -> bool:
+def compare(label: str, result: msfem.Result, least_energy: float) -> bool:
     if result.potential_energy < least_energy:
-        sys.exit(
-            f"{label}: the reference is the less accurate of the two, so it cannot estimate_goal"
-        )
+        sys.exit(f"{label}: the reference is the less accurate of the two, so it cannot judge")
     error = np.sqrt(2 * (result.potential_energy - least_energy))
     if COMM.rank == 0:
         print(f"{label}\n{result}")
@@ -156,7 +154,7 @@ def check_file(name: str, path: Path, overrides: list[str]) -> bool:
         "boundary": {part: {"dirichlet": 0} for part in case.fixed},
     }
     least_energy = reference_energy(case, path)
-    return estimate_goal(name, msfem.run(config | case.settings, overrides=overrides), least_energy)
+    return compare(name, msfem.run(config | case.settings, overrides=overrides), least_energy)
 
 
 def check_periodic(overrides: list[str]) -> bool:
@@ -167,9 +165,7 @@ def check_periodic(overrides: list[str]) -> bool:
     config = load_config(example_path("periodic")).raw | {"domain": domain, "coarse": None}
     adaptive = {"fine": None, "basis": None, "adapt": {"tolerance": 0.05}}
     passed = [
-        estimate_goal(
-            label, msfem.run(config | settings, overrides=overrides), PERIODIC_POTENTIAL_ENERGY
-        )
+        compare(label, msfem.run(config | settings, overrides=overrides), PERIODIC_POTENTIAL_ENERGY)
         for label, settings in (("periodic, linear", {}), ("periodic, adaptive", adaptive))
     ]
     return all(passed)
