@@ -1,21 +1,20 @@
-"""Every command and Python snippet of the README and the tutorial, in the order of the page.
+"""Every command and Python snippet of the README and then the tutorial, in one folder.
 
 To be quick, the problems are made smaller, commands run in this process, and result folders get
 no pictures. Set MSFEM_AS_WRITTEN=1 to run the pages exactly as they stand.
 """
 
-import io
 import json
 import os
 import re
 import shlex
 import subprocess
-from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import msfem_dolfinx
 from msfem_dolfinx.cli import main
 from msfem_dolfinx.output import pictures, raster
 
@@ -24,17 +23,19 @@ AS_WRITTEN = bool(os.environ.get("MSFEM_AS_WRITTEN"))
 NATIVE = "fine.assembly=tensor"
 SMALLER = {
     "demo.yaml": [NATIVE, "parameters.eps=0.5", "coarse.cells=2", "adapt.tolerance=0.3"],
-    "hole.yaml": ["parameters.eps=2", "fine={cells: 1, degree: 1}", NATIVE, "adapt=null"],
-    "modes.yaml": [NATIVE, "parameters.eps=0.5", "coarse.cells=2", "study={basis.modes: [0, 2]}"],
+    "part.yaml": [NATIVE],
+    "plate.yaml": [NATIVE],
     "rock.yaml": [NATIVE],
 }
 SMALLER_TEXT = {
-    "sin(50*": "sin(5*",
+    "eps: 0.1": "eps: 1",
+    "width: 0.1": "width: 1",
+    "[5, 25, 125]": "[5, 25]",
     "size=(40, 80)": "size=(20, 40)",
     "spacing: 0.5": "spacing: 1",
 }
-# What scripts/check_install.sh and the run of this very suite stand for.
-NOT_HERE = (["pip", "install"], ["make", "setup"], ["make", "test"])
+# What the run of this very suite stands for.
+NOT_HERE = (["make", "test"], ["export", "PATH=$PWD/.venv/bin:$PATH"])
 
 
 def run_command(line, mpirun):
@@ -50,18 +51,16 @@ def run_command(line, mpirun):
         return
     ranks, words = (int(words[2]), words[3:]) if words[0] == "mpirun" else (None, words)
     assert words[0] == "msfem", f"this test cannot run `{line}`"
-    target, words = (words[-1], words[1:-2]) if ">" in words else (None, words[1:])
-    if not AS_WRITTEN and words[0] != "example":
+    words = words[1:]
+    if not AS_WRITTEN:
         changes = [change for word in words for change in SMALLER.get(Path(word).name, ())]
         words += [word for change in changes for word in ("--set", change)]
     if ranks and AS_WRITTEN:
         process = mpirun(ranks, "-m", "msfem_dolfinx", *words)
         assert process.returncode == 0, f"{line}\n{process.stdout}{process.stderr}"
+        print(process.stdout)
     else:
-        with redirect_stdout(io.StringIO()) as printed:
-            assert main(words) == 0, line
-        if target:
-            Path(target).write_text(printed.getvalue())
+        assert main(words) == 0, line
 
 
 def run_page(page, mpirun):
@@ -75,7 +74,7 @@ def run_page(page, mpirun):
         elif language == "python":
             exec(compile(text, page, "exec"), names)
         elif language == "sh":
-            for line in re.split(r"\n|&&", text):
+            for line in text.splitlines():
                 run_command(line, mpirun)
         else:
             assert language == "text", f"{page} has a block of {language or 'no language'}"
@@ -92,14 +91,20 @@ def in_a_clone(tmp_path, monkeypatch):
         monkeypatch.setattr(raster, "_PIXELS", 20)
 
 
-def test_the_readme(mpirun):
-    np.save("permeability.npy", np.exp(np.random.default_rng(0).normal(size=(8, 16))))
+def summary_of(name):
+    return json.loads(Path("results", name, "summary.json").read_text())
+
+
+@pytest.mark.slow
+def test_the_readme_and_then_the_tutorial(mpirun, capsys):
     result = run_page("README.md", mpirun)["result"]
-    assert result.converged and result.guarantee != "none"
-    assert Path("results/demo/summary.json").exists()
+    assert result.converged and result.guarantee == "quadrature"
+    assert summary_of("demo")["converged"] and summary_of("plate")["converged"]
+    (shown,) = re.findall(r"(?m)^  tortuosity z .*", (ROOT / "README.md").read_text())
+    (printed,) = re.findall(r"(?m)^  tortuosity z .*", capsys.readouterr().out)
+    ends = [json.loads(re.search(r"\[.*?\]", line)[0]) for line in (shown, printed)]
+    assert ends[0] == pytest.approx(ends[1], abs=1e-3)
 
-
-def test_the_tutorial(mpirun):
     names = run_page("docs/tutorial.md", mpirun)
     assert names["pressure"].shape == np.load("rock.npy").shape
     # Without a source, the mean velocity times the cross section is the inflow.
@@ -107,12 +112,18 @@ def test_the_tutorial(mpirun):
     assert names["own_part"] / 40 == pytest.approx(inflow["value"], rel=1e-2)
     p = names["p"].x.array
     assert (p.min(), p.max()) == pytest.approx((0, 1), abs=1e-3)
-    assert len(json.loads(Path("results/finer/summary.json").read_text())["history"]) > 1
-    # The figures in its text, from the snippet and from the command.
-    for pores in (names["pores"], json.loads(Path("results/porous/summary.json").read_text())):
-        assert round(pores["conducting_fraction"], 3) == 0.399 and pores["guarantee"] == "strict"
-        assert 1.96 <= pores["tortuosity"]["z"]["lower"] < pores["tortuosity"]["z"]["upper"] <= 1.98
-    assert Path("results/modes/report.html").exists()
+    assert len(summary_of("finer")["history"]) > 1
+    sensor = summary_of("part")["quantities"]["sensor"]
+    assert summary_of("cooling/case-001")["quantities"]["sensor"]["lower"] > sensor["upper"] > 20
+    for named in re.findall(r"`(results/\S+)`", (ROOT / "docs/tutorial.md").read_text()):
+        assert Path(named).exists() or (named.endswith(".png") and not AS_WRITTEN)
+
+
+def test_the_api_reference_has_every_public_name():
+    listed = re.findall(
+        r"(?m)^\.\. auto(?!module)\w+:: (\w+)", (ROOT / "docs/reference.rst").read_text()
+    )
+    assert {*listed, "__version__"} == set(msfem_dolfinx.__all__)
 
 
 PAGE_OF_GROUPS = """

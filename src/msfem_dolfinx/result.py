@@ -113,7 +113,8 @@ class Result:
     def evaluate(self, points: ArrayLike) -> np.ndarray:
         """The solution at (n, d) points: n values, NaN outside the domain and in voids. Collective.
 
-        Each rank gets the values at the points that it gives, wherever they lie.
+        Each rank gets the values at the points that it gives, wherever they lie. DOLFINx's (n, 3)
+        points will do in any dimension.
 
         >>> result = msfem.run({"coefficient": 1, "source": 1, "coarse": {"cells": 2}})
         >>> result.evaluate([[0.5, 0.5], [2, 0]]).round(3)
@@ -147,7 +148,8 @@ class Result:
         """For x, y and z, the flux along that axis, integrated over each voxel face. Collective.
 
         The arrays are laid out as `to_array`, with one more entry along their own axis. What
-        leaves a voxel and the integral of its source add up to zero.
+        leaves a voxel and the integral of its source add up to zero. The faces of voids carry
+        nothing. A slit that gives off flux has two values on a face, and is refused.
 
         >>> result = msfem.run({"coefficient": np.ones((2, 4)), "source": 3})
         >>> along_x, along_y = result.face_fluxes()
@@ -160,10 +162,12 @@ class Result:
     def function(self, space: Space = None, *, connected: bool = True) -> dolfinx.fem.Function:
         """The solution, in Lagrange elements on `fine_mesh`, or interpolated. Collective.
 
-        On `fine_mesh` it is exact, and its space is continuous if it is.
+        On `fine_mesh` it is exact, and its space is continuous if it is. Where it jumps, each cell
+        of your space takes the values from its own side.
 
         Args:
-            space: A scalar space on any mesh within the domain, on any ranks. Voids get NaN.
+            space: A scalar space on any mesh within the domain, on any ranks, in the coordinates
+                after `domain.scale`. Voids get NaN.
             connected: If false, elements keep their own fine grids and share no vertices. That
                 can save memory after adaptivity, but then only integrals over cells are right.
 
@@ -182,7 +186,8 @@ class Result:
         """The equilibrated flux, on the mesh of `function`, or interpolated. Collective.
 
         It approximates A grad u: a Darcy or heat flux is its negative. It is zero in voids, and in
-        a Raviart-Thomas space on the fine grid it keeps its balance.
+        a Raviart-Thomas space on the fine grid it keeps its balance. So it does on a mesh whose
+        cells the fine grid all cuts alike, such as `domain.mesh` without grading or adaptivity.
 
         >>> result = msfem.run({"coefficient": 1, "source": 3, "coarse": {"cells": 2}})
         >>> space = dolfinx.fem.functionspace(result.fine_mesh().mesh, ("RTCF", 1))
@@ -196,6 +201,10 @@ class Result:
     def fine_mesh(self) -> TaggedMesh:
         """The mesh of `function`, with tags and measures for its parts and regions. Collective.
 
+        It is connected and has ghost cells, so `dx`, `ds` and `dS` are all right. The lips of a
+        slit, periodic sides and the untagged walls of voids are boundary. Where the elements' grids
+        differ it is their common refinement, and the call is refused if that cannot fit in memory.
+
         >>> result = msfem.run({"coefficient": 1, "source": 1, "coarse": {"cells": 2}})
         >>> outflow = -result.flux_function()[0] * result.fine_mesh().ds("xmax")
         >>> round(dolfinx.fem.assemble_scalar(dolfinx.fem.form(outflow)), 3)
@@ -208,6 +217,9 @@ class Result:
         """The primal problem's PETSc `matrix`, `rhs` and `solution`, as new objects. Collective.
 
         `function()` is `data_response()` plus the sum of `solution[i] * basis_function(i)`.
+        Without Dirichlet or Robin parts, one vertex is no unknown. With voids the matrix may be
+        singular, but is consistent. For `upscale` the system is that of the first direction. The
+        voxel method has none, and refuses this call, `basis_function` and `data_response`.
 
         >>> result = msfem.run({"coefficient": 1, "source": 1, "coarse": {"cells": 2}})
         >>> matrix, rhs, solution = result.coarse_system()
@@ -247,6 +259,8 @@ class Result:
 
     def indicators(self, space: Space = None) -> dolfinx.fem.Function:
         """Each element's share of the bound, to be summed in squares. Collective.
+
+        On voxels it is of the bound before sharpening, and the voxel method's elements are blocks.
 
         Args:
             space: To interpolate into. Without it the function is DG0, on the elements or on the

@@ -27,7 +27,9 @@ class TaggedMesh:
     """The mesh of `Result.function`, with its tags.
 
     Attributes:
-        parts, regions: The tag of each name. Those of your own mesh keep their numbers.
+        mesh, cell_tags, facet_tags: DOLFINx's objects.
+        parts, regions: The tag of each name. Those of your own mesh keep their numbers. Of regions
+            that overlap, the coefficient's and then the smaller are tagged.
 
     >>> fine = msfem.run({"coefficient": 1, "coarse": {"cells": 2}}).fine_mesh()
     >>> fine.parts
