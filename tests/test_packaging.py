@@ -69,6 +69,12 @@ def test_the_pins_leave_no_indirect_dependency_open():
                 assert canonicalize_name(requirement.name) in pinned, f"needed by {name}"
 
 
+def test_the_citation_and_the_changelog_have_the_packages_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
+    newest = re.search(r"(?m)^## (.*)", (ROOT / "CHANGELOG.md").read_text())[1]
+    assert citation["version"] == newest == msfem_dolfinx.__version__
+
+
 def test_a_plain_install_leaves_a_clusters_libraries_alone():
     names = " ".join(PROJECT["dependencies"])
     assert not [word for word in ("dolfinx", "fenics", "mpi", "petsc") if word in names]

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from msfem_dolfinx.stores.interface import Store, open_store, write_store
     from msfem_dolfinx.studies.interface import StudyResult, study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "InputError",
     "Progress",
