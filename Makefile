@@ -4,8 +4,9 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 RANKS ?= 2
 WORKERS ?= 2
+DOCS_TOOLS := build/docs-tools
 
-.PHONY: help setup demo test test-quick sanitize lint format
+.PHONY: help setup demo test test-quick sanitize lint format docs
 
 help:
 	@echo "make setup    build $(VENV) from conda-forge; SETUP=--openmpi or --wheels for another build"
@@ -15,6 +16,7 @@ help:
 	@echo "make sanitize test the C kernels under AddressSanitizer and UBSan"
 	@echo "make lint     check style, types and layers"
 	@echo "make format   format the code"
+	@echo "make docs     build the manual as a site, into build/site"
 
 setup: $(READY)
 
@@ -55,3 +57,16 @@ lint: $(READY)
 format: $(READY)
 	$(BIN)/ruff check --select I --fix .
 	$(BIN)/ruff format .
+
+$(DOCS_TOOLS)/.ready: requirements-docs.txt | $(READY)
+	rm -rf $(@D)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --root-user-action ignore \
+		--no-compile --no-deps --target $(@D) --requirement $<
+	@touch $@
+
+# The source folder is the root, so that the README and the pages keep their relative links.
+docs: $(READY) $(DOCS_TOOLS)/.ready
+	rm -rf build/site
+	PYTHONPATH=src:$(DOCS_TOOLS) $(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env \
+		--conf-dir docs --doctree-dir build/doctrees . build/site
+	@echo "open build/site/index.html"
