@@ -56,7 +56,7 @@ def test_a_hot_wall_has_intervals_and_no_energy():
     assert result.summary["bound_terms"] is None
     (warning,) = result.warnings
     assert "energy is infinite" in warning and "smoothed within" in warning
-    assert str(result).startswith("No energy bound")
+    assert str(result).startswith("centre = ") and "solution   No energy bound" in str(result)
 
 
 @pytest.mark.slow
