@@ -21,8 +21,8 @@ def schedule(config):
     return create_schedule(create_cases(load_config(config)))
 
 
-def test_exact_values_get_students_interval_at_any_offset():
-    values = 1e7 + np.random.default_rng(0).normal(size=12)
+def test_symmetric_values_get_students_interval_at_any_offset():
+    values = 1e7 + np.outer(np.random.default_rng(0).normal(size=6), [1, -1]).ravel()
     found = RunningMean.of(values, values, values)
     for count in (2, 12):
         expected = stats.ttest_1samp(values[:count] - 1e7, 0).confidence_interval()
@@ -40,6 +40,16 @@ def test_95_of_100_intervals_hold_the_mean_even_if_every_case_errs_one_way(width
     assert held / 2000 == pytest.approx(0.975 if width else 0.95, abs=0.012)
     assert found["discretisation"] == pytest.approx(width / 2)
     assert 2 * found["sampling"] + width == pytest.approx(found["upper"] - found["lower"])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_skewed_values_are_held_more_often_than_by_students_interval(sign):
+    samples = sign * np.random.default_rng(2).lognormal(sigma=0.5, size=(2000, 20))
+    mean = sign * np.exp(1 / 8)
+    found = [RunningMean.of(values, values, values) for values in samples]
+    held = np.mean([own.lower[-1] <= mean <= own.upper[-1] for own in found])
+    plain = np.mean(stats.ttest_1samp(samples, mean, axis=1).pvalue >= 0.05)
+    assert plain + 0.005 < held == pytest.approx(0.95, abs=0.015)
 
 
 def test_an_extreme_keeps_its_one_side():

@@ -1,7 +1,8 @@
 """Means over cases that differ in their seed alone. Nothing here is collective.
 
 A case gives bounds l <= q <= u, so E l <= E q <= E u. Student's one-sided limits, below the mean of
-l and above that of u, therefore hold E q between them as often as both hold.
+l and above that of u, therefore hold E q between them as often as both hold. Skewed values
+make the limit on the side of their tail too short, so it gains Johnson's Cornish-Fisher term.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from operator import and_
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from msfem_dolfinx.estimate.guarantee import Guarantee
 from msfem_dolfinx.studies.output.case_table import FAILED, Row, Table
@@ -46,7 +47,13 @@ class RunningMean:
         shifted = given - given[:, :1]  # or an offset would cancel in the squares
         means = shifted.cumsum(axis=1) / counts
         deviations = np.sqrt(np.abs((shifted**2).cumsum(axis=1) - counts * means**2) / freedom)
-        _, below, above = deviations * stdtrit(freedom, (1 + CONFIDENCE) / 2) / np.sqrt(counts)
+        squares, cubes = ((shifted**power).cumsum(axis=1) / counts for power in (2, 3))
+        third = cubes - 3 * means * squares + 2 * means**3
+        skewness = third / np.where(deviations**3 > 0, deviations**3, np.inf)
+        tails = np.maximum(skewness * [[0], [-1], [1]], 0)  # the other side is not narrowed
+        level = (1 + CONFIDENCE) / 2
+        factors = stdtrit(freedom, level) + tails * (2 * ndtri(level) ** 2 + 1) / 6 / counts**0.5
+        _, below, above = deviations * factors / np.sqrt(counts)
         mean, least, most = means + given[:, :1]
         return cls(mean, deviations[0], least, most, least - below, most + above)
 
