@@ -26,7 +26,6 @@ CELLS = [(i, j, VALUES[j][i]) for i in range(3) for j in range(2)]
         '"V1" "V2" "V3"\n"1" 1.5 2 7\n"2" 4 20 0.25\n',
         "row,0,1,2\n0,1.5,2,7\n1,4,20,0.25\n",
         ",c1,c2,c3\ntop,1.5,2,7\nbottom,4,20,0.25\n",
-        ",0.5,1.5,2.5\n1.5,4,20,0.25\n0.5,1.5,2,7\n",
         "x,y,k\n" + "".join(f"{i + 0.5},{j + 0.5},{k}\n" for i, j, k in CELLS),
         "K,Northing,Easting\n" + "".join(f"{k},{j},{i}\n" for i, j, k in CELLS[::-1]),
         ",x,y,z,k\n" + "".join(f"{i + 3 * j},{i},{j},9,{k}\n" for i, j, k in CELLS),
@@ -82,6 +81,22 @@ def test_uneven_coordinates_and_vertical_sections(read):
     assert section.axes == ("x", "z")
     assert section.faces[0].tolist() == [0, 1, 3, 7] and section.box[1, 1] == pytest.approx(0.002)
     assert "uneven" in section.warnings[0]
+
+
+def test_uneven_centres_that_leave_the_faces_open_need_spacing(read):
+    text = "x,y,k\n" + "".join(f"{(100, 102, 107)[i]},{j},{k}\n" for i, j, k in CELLS)
+    with pytest.raises(InputError, match=r"along x are uneven.*give `spacing`"):
+        read(text)
+    assert read(text, spacing=[[1, 3, 7], 1]).faces[0].tolist() == [0, 1, 4, 11]
+
+
+def test_a_first_row_that_may_be_values_or_coordinates_needs_the_shape(read):
+    text = ",2,4,6\n3,1,2,3\n8,4,5,6\n"
+    with pytest.raises(InputError, match=r"first cell is empty.*`shape: \[3, 2\]`"):
+        read(text)
+    assert read(text, shape=[3, 2]).box[1].tolist() == [6, 10]
+    falling = ",0.5,1.5,2.5\n1.5,4,20,0.25\n0.5,1.5,2,7\n"
+    assert whole(read(falling, shape=[3, 2])).T.tolist() == VALUES
 
 
 @pytest.mark.parametrize(

@@ -49,19 +49,21 @@ K = np.transpose([[ROW] * 2, [[3] * 4] * 2])
 )
 def test_rows_by_their_format(read, record, row):
     layer = f"{record}\n{row}\n{row}\n"
-    assert whole(read(layer, "a.txt")).T.tolist() == [ROW] * 2
+    keys = {"shape": [4, 2]} if any(full in record for full in ("P4E", "(4F")) else {}
+    assert whole(read(layer, "a.txt", **keys)).T.tolist() == [ROW] * 2
     assert whole(read(3 * layer, "a.txt", shape=[4, 2, 3])).T.tolist() == [[ROW] * 2] * 3
 
 
 def test_rows_that_run_over_several_lines(read):
     text = "INTERNAL 1 (2F4.1) -1\n" + 3 * " 1.0 1.0\n 4.0 4.0\n"
     assert whole(read(text, "a.txt", shape=[4, 3])).T.tolist() == [ROW] * 3
-    assert "a row may run over several" in read(text, "a.txt").warnings[0]
+    with pytest.raises(InputError, match="a row may run over several; give `shape`"):
+        read(text, "a.txt")
 
 
 def test_a_blank_field_is_zero(read):
     text = "INTERNAL 1 (4F4.1) -1\n" + 2 * " 1.0     4.0 4.0\n"
-    assert whole(read(text, "a.txt")).T.tolist() == [[1, 0, 4, 4]] * 2
+    assert whole(read(text, "a.txt", shape=[4, 2])).T.tolist() == [[1, 0, 4, 4]] * 2
 
 
 def test_a_constant_in_fixed_columns(read):

@@ -8,7 +8,9 @@ import numpy as np
 
 from msfem_dolfinx.config import Config
 from msfem_dolfinx.config.coefficient import Spacing
+from msfem_dolfinx.core.errors import InputError
 from msfem_dolfinx.media.medium import join
+from msfem_dolfinx.media.readers.axes import HALF_WAY
 from msfem_dolfinx.media.readers.volume import Volume
 from msfem_dolfinx.media.values import VoxelValues
 
@@ -60,6 +62,13 @@ def place_voxels(
     elif own:
         faces, source = own, "from the file"
         doubts = [volume.size_doubts[key] for key in voxels.axes if key in volume.size_doubts]
+        for doubt in doubts:
+            if doubt.endswith(HALF_WAY):  # a guess that nothing in the file supports
+                raise InputError(
+                    f"{getattr(config.coefficient, 'file', 'coefficient')}: "
+                    f"{doubt.partition(',')[0]}, and do not tell where the cells meet; "
+                    "give `spacing`, with a list of widths for that axis"
+                )
     else:
         faces, source = [np.arange(n + 1.0) for n in voxels.shape], "assumed, as none is given"
     if config.domain.box is None:

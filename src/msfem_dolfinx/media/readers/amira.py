@@ -15,13 +15,12 @@ from msfem_dolfinx.media.readers.volume import Sliceable, Volume, decoding
 
 _TYPES = {"byte": "u1", "short": "i2", "ushort": "u2", "int": "i4", "float": "f4", "double": "f8"}
 _FIELD = re.compile(r"(?m)^\s*Lattice\s*\{\s*(\w+)(\[\d+\])?\s+\w+\s*\}[\s=]*@(\d+)(?:\((\w+),)?")
-_HEADER_BYTES = 1 << 20
 
 
 def read_amira(reading: Reading) -> Volume:
     path = reading.path
     with decoding(path, "Amira lattice"), path.open("rb") as file:
-        start, *after = re.split(rb"(\n@1[ \r]*\n)", file.read(_HEADER_BYTES), maxsplit=1)
+        start, *after = re.split(rb"(\n@1[ \r]*\n)", file.read(1 << 20), maxsplit=1)
         header = decode_text(start)
         lattice = re.search(r"define\s+Lattice((?:[ \t]+\d+){3})", header)
         fields = _FIELD.findall(header)

@@ -12,6 +12,7 @@ from msfem_dolfinx.media.medium import AXES, join
 from msfem_dolfinx.media.readers.volume import Volume
 
 CHANNELS, TIMES = "channels", "times"
+HALF_WAY = "meet half way between them"
 _ROLES = {
     "x": r"n?x|lon(gitude)?|east(ing)?|n?col(umn)?s?|west_east|points_0",
     "y": r"n?y|lat(itude)?|north(ing)?|n?rows?|south_north|points_1",
@@ -89,7 +90,7 @@ def axis_at(file: object, name: str, centres: np.ndarray, unit: str | None = Non
     if np.diff(faces).min() <= 0:
         ends = 1.5 * line[[0, -1]] - 0.5 * line[[1, -2]]
         faces = np.concatenate([ends[:1], (line[1:] + line[:-1]) / 2, ends[1:]])
-        guess = "meet half way between them"
+        guess = HALF_WAY
     doubt = f"the centres along {name} are uneven, and the cells were taken to {guess}"
     return Axis(name, faces - faces[0], unit, falls, float(faces[0]), doubt)
 

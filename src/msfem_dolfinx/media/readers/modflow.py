@@ -87,7 +87,7 @@ def _array(reading: Reading, text: str, start: int, stop: int) -> Volume:
         if factor not in (0, 1) and len(reading.notes) < 8:
             reading.notes.append(f"line {line}: the values are multiplied by {factor:g}")
         if not shape and re.match(rf"\((\d+P,?)?{table.widths[0]}[A-Z]", form):
-            reading.warn("its lines are full, so a row may run over several; `shape` settles it")
+            raise reading.error("its lines are full, so a row may run over several; give `shape`")
         if len(records) == 1:
             return replace(table_volume(reading, replace(table, values=layers[0])), kind=_KIND)
         if len(table.values) != math.prod(cells):

@@ -77,12 +77,12 @@ def _with_row_names(reading: Reading, table: NumberRows) -> Volume:
     volume = table_volume(reading, replace(inner, header=()) if is_numbered else inner)
     if volume.data.shape != rows[:, 1:].shape or volume.rank:
         return volume
-    if np.isfinite(labels).all() and labels[0] not in (0, 1) and len(rows) == 1:
-        raise reading.error("the first cell is empty", table.skipped[-1])
     lines = dict(zip(volume.order, (rows[:, 0], labels), strict=True))
     if not np.isfinite([*rows[:, 0], *labels]).all() or all(map(_counts_up, lines.values())):
         return volume
-    reading.warn("the names of its rows and columns were taken for coordinates")
+    if reading.spec.shape is None:
+        way = f"if its first row and column are coordinates, set `shape: {list(volume.shape)}`"
+        raise reading.error(f"the first cell is empty or a name; {way}", table.skipped[-1])
     return place_axes(volume, {key: axis_at(reading, key, line) for key, line in lines.items()})
 
 
