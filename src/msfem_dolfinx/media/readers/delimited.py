@@ -21,7 +21,6 @@ _LINE = re.compile(r"(.*)\n?")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#+(?:[,;]|$))|%|//|--(?![\d.])|!)")
 # No comment, but a row whose first cell is masked, as NumPy prints it, or holds a comment's mark.
 _MASKED = re.compile(r"\s*(--|[#%!](?=[,;]))([\s,;|]+(--|[-+]?\.?\d[-+\d.eE]*))+[\s,;|]*$")
-_LONGEST_ROW = 1 << 20
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _PAIR = re.compile(r"\s*[+-]?\d+,\d+([eEdD][+-]?\d+)?\s*")
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", None: "spaces"}
@@ -75,7 +74,7 @@ def parse_table(reading: Reading, text: str | None = None, start: int | None = N
     text = read_text(reading.path) if text is None else text
     if start is not None:
         text = "\n" * start + "".join(text.split("\n", start)[start:])
-    last = text[-_LONGEST_ROW:].rstrip(" \t\n,;").rpartition("\n")[2]
+    last = text[-(1 << 20) :].rstrip(" \t\n,;").rpartition("\n")[2]
     titles: list[tuple[int, str]] = []
     for number, line in _lines(text):
         if start is not None or not (is_title(line, last, bool(titles)) or is_corner(line, last)):

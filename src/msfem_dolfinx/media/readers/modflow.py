@@ -1,7 +1,7 @@
 """MODFLOW arrays, each below its control record, and MODFLOW 6's NPF package.
 
-fortranformat reads fixed fields. FloPy would drop their implied decimals and blanks, and stop at a
-remark after a row; and it opens a package only as part of a whole model.
+fortranformat, which is slow, reads the fixed fields that lack a blank or a point. FloPy would drop
+implied decimals and blanks, stop at a row's remark, and open a package only in a whole model.
 """
 
 import math
@@ -122,10 +122,13 @@ def _rows(reading: Reading, text: str, form: str) -> NumberRows:
     with decoding(reading, f"MODFLOW array of the format {form}"):
         # Blanks skipped, and blanks as zeros: the two differ where a row is out of its columns.
         readers = [FortranRecordReader(f"({mode},{form[1:]}") for mode in ("BN", "BZ") if form]
+    width = int(match[1]) if (match := re.fullmatch(r"\(\d*[EFG](\d+)\.\d+\)", form)) else 0
     lines = (text.replace(",", " ") if "." in text else text).split("\n")
     for k, line in enumerate(lines):
         line = lines[k] = _REPEAT.sub(lambda m: f"{m[2]} " * int(m[1]), _REMARK.sub("", line))
-        if not (readers and line.strip()) or re.search("[,;#\t]", line):
+        is_plain = line == "".join(f" {word:>{width - 1}}" for word in line.split() if width)
+        is_plain &= len(line) == width * line.count(".") == width * len(line.split())
+        if is_plain or not (readers and line.strip()) or re.search("[,;#\t]", line):
             continue
         with suppress(ValueError):
             fields, padded = (reader.read(line.rstrip()) for reader in readers)

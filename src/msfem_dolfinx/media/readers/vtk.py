@@ -26,7 +26,6 @@ _READERS = {
     "STRUCTURED_POINTS": vtkIOLegacy.vtkDataSetReader,
     "RECTILINEAR_GRID": vtkIOLegacy.vtkDataSetReader,
 }
-_HEADER_BYTES = 1 << 16
 _BEST_RATIO = 8000  # of zlib, LZ4 and LZMA, on constant values
 
 
@@ -64,7 +63,7 @@ def read_vtk(reading: Reading) -> Volume:
 def _load(reading: Reading) -> Any:
     path = reading.path
     with path.open("rb") as file:
-        head = decode_text(file.read(_HEADER_BYTES)).replace("\r", "\n")
+        head = decode_text(file.read(1 << 16)).replace("\r", "\n")
     kind = re.search(r"""<VTKFile[^>]*?\stype=["'](\w+)|(?im:^\s*DATASET\s+(\w+))""", head)
     if kind is None:
         raise ValueError("it does not start as one")
