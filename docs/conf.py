@@ -28,6 +28,8 @@ autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 
 html_theme = "furo"
+# So that the source's 100 columns fit.
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}
 html_title = f"{project} {release}"
 html_math_renderer = "mathml"
 html_copy_source = False
@@ -48,7 +50,12 @@ def _derivations_as_typed(
 ) -> None:
     """The norms' bars in a module's docstring would pass for markup."""
     if what == "module" and name != msfem_dolfinx.__name__:
-        lines[:] = [f"**{lines[0]}**", "", "::", *(f"    {line}" for line in lines[1:])]
+        lines[:] = [
+            f"**{lines[0]}** (``{name}``)",
+            "",
+            "::",
+            *(f"    {line}" for line in lines[1:]),
+        ]
 
 
 def _open_at_the_readme(app: Sphinx, _error: Exception | None) -> None:
