@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import msfem_dolfinx
 from msfem_dolfinx.output.figures import draw, draw_layers
-from msfem_dolfinx.output.panels import STYLES
+from msfem_dolfinx.output.panels import STYLES, Scale
 from msfem_dolfinx.output.pictures import DPI, as_png
 from msfem_dolfinx.output.raster import Image, Raster
 
@@ -140,3 +140,9 @@ def test_wells_points_and_extremes_are_marked():
         [[0.21, 0.3]],
     ]
     assert [text.get_text() for text in axes.texts] == ["$in\nhot", "sensor"]
+
+
+def test_a_solvers_noise_in_a_uniform_flux_is_drawn_as_no_pattern():
+    values = 1.6 + np.array([-2e-8, 2e-8])
+    assert Scale.of(values, STYLES["flux"]).constant == pytest.approx(1.6)
+    assert Scale.of(values, STYLES["solution"]).constant is None  # which may have an offset

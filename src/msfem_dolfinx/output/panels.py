@@ -8,8 +8,8 @@ import numpy as np
 
 _LOG_SPAN, _CONTRAST = 50.0, 20.0
 _LOG_FLOOR = 1e-9
-_FLAT = 1e-9
-"""A field that varies by less is constant but for rounding."""
+_FLAT, _FLAT_FLUX = 1e-9, 1e-6
+"""A field that varies by less is constant but for rounding, or the solver's tolerance."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Scale:
         if finite.size == 0:
             return cls(0, 1)
         low, high = finite.min(), finite.max()
-        if high - low <= _FLAT * abs(high):
+        if high - low <= (_FLAT_FLUX if style.may_be_logarithmic else _FLAT) * abs(high):
             margin = 1 if style.is_integer else 0.1 * abs(high) or 1
             return cls(high - margin if high else 0, high + margin, constant=float(high))
         if style.is_contrast and high > _CONTRAST * low > 0:
