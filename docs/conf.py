@@ -15,7 +15,8 @@ copyright = "the msfem-dolfinx developers"
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/contents"
-include_patterns = ["*.md", "docs", "docs/*.md", "docs/*.rst"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/*.md", "docs/*.rst"]
+exclude_patterns = [".*", "build", "results", "stores"]  # not worth a walk
 default_role = "literal"
 highlight_language = "text"
 
