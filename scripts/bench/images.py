@@ -62,13 +62,12 @@ def widths(setting: Setting) -> Iterator[str]:
 
 
 def spe10(setting: Setting) -> Iterator[str]:
-    """The whole of SPE10 model 2 along y: by default, and as far as ten minutes go."""
+    """The whole of SPE10 model 2 along y, with default settings."""
     coefficient = {"file": setting.data / "spe10" / "spe_perm.dat.gz", "format": "spe10"}
     checked = setting.check({"coefficient": coefficient, "upscale": {"directions": ["y"]}})
     done = _upscale(setting, coefficient, "y")
     yield f"model 2, by default: {_interval(done.value, 'y')}, {cost(done)}"
     yield foreseen(checked, done.seconds, done.bytes)
-    yield _line(setting, "model 2", coefficient, "y", tolerance=0.05, max_seconds=560)
 
 
 def contacts(setting: Setting) -> Iterator[str]:

@@ -253,6 +253,20 @@ def test_an_overestimated_source_costs_no_width():
     check(config, lambda x: 300 - x * (1 - x) / 2, [(0.300000006,)], 1e-5)
 
 
+def test_a_coefficient_whose_enclosure_overflows_gets_a_smaller_ball():
+    """Near the bump, its slope is enclosed by numbers whose squares are not finite."""
+    bump = "exp((x/0.7 - 0.372528)*1381.3*(-1)*(x/0.7 - 0.372528)*1381.3)"
+    config = {
+        "domain": {"box": [0, 0.7]},
+        "coefficient": f"1.9e21*exp(4*x/0.7)*(1 + 0.017*{bump})",
+        "boundary": {"all": {"dirichlet": 300}},
+        "source": 0,
+        "coarse": {"cells": 1},
+        "fine": {"cells": 8, "degree": 3, "assembly": "tensor"},
+    }
+    check(config, lambda x: 300, [(0.261276,), (0.260516,)], 1e-6)
+
+
 def test_an_enormous_rest_does_not_swallow_the_value():
     quantity, given = Quantity("p", "point"), {"p": (-1e30, 1e30)}
     total = Quantity("s", "sum", terms=[(quantity, 1), (Quantity("q", "point"), 1)])

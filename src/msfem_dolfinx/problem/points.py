@@ -200,12 +200,12 @@ class PointBall:
             boxes = self._within(sector)
             ends = [enclose(program, *boxes) for program in _gradients(formulas.entries).programs]
             slopes = np.abs(ends).max(axis=(1, 2)).reshape(-1, dim)
-            if formulas.entries.may_jump(*boxes)[0] or not np.isfinite(slopes).all():
-                found[at] = inf
-                continue
-            entries = np.linalg.norm(slopes @ np.abs(self.radius * self.shape), axis=1)
-            matrix = np.tensordot(entries, component_tensors(dim, len(entries)), 1)
-            found[at] = np.linalg.norm(inverse @ matrix @ inverse.T, 2) / self.values[at]
+            with np.errstate(over="ignore", invalid="ignore"):  # a loose enclosure may be enormous
+                entries = np.linalg.norm(slopes @ np.abs(self.radius * self.shape), axis=1)
+                matrix = np.tensordot(entries, component_tensors(dim, len(entries)), 1)
+                matrix = inverse @ matrix @ inverse.T / self.values[at]
+            is_smooth = np.isfinite(matrix).all() and not formulas.entries.may_jump(*boxes)[0]
+            found[at] = np.linalg.norm(matrix, 2) if is_smooth else inf
         return found
 
     def obstacle(self, load: Load) -> str | None:

@@ -27,10 +27,9 @@ FIRST_SPACE = {2: SpaceChoice((0.3, 0.65), threshold=1.05), 3: SpaceChoice((0.45
 _MILD_EXPONENT = 0.8
 """The richer space's further one, for edges that are nearly flat."""
 
-_STALLED, _STALLED_AT, _STALLED_LEAST = 1.5e-2, 2e6, 5e-4
-"""Steps end when they gain less than this share of the gap each, which takes a third off the time
-of the third share. On fewer voxels than the second number steps are cheap, so the share falls
-smoothly to the third, for an interval that is up to a third narrower."""
+_STALLED, _STALLED_AT, _STALLED_LEAST = 1e-2, 9e5, 5e-4
+"""Steps end when they gain less than this share of the gap each. On fewer voxels than the second
+number steps are cheap, so the share falls smoothly to the third, for a narrower interval."""
 _WIDE = 0.08
 """Beyond this share of the energy in the gap, a step is worth more, up to five times."""
 _NARROW = 0.02

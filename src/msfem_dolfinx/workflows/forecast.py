@@ -34,7 +34,7 @@ _ONLINE, _SHARPENING = 0.1, 1.0
 """As shares of the offline stage. The first is measured, and the second a rough figure."""
 _CROP_VOXELS = 30_000
 """Conducting ones."""
-_FEWEST_STEPS_AT = 2e6
+_FEWEST_STEPS_AT = 9e5
 """Up to so many voxels, sharpening's steps fall with about the cube root of their number."""
 _VOXEL_SECONDS = 4e-6
 """Measured on an electrode's pores. For media of which no crop conducts."""
