@@ -59,14 +59,14 @@ def _volumes(setting: Setting, stack: Path) -> Measured[float]:
     return measure(setting.comm, lambda: finite_volumes.conductivity(setting.comm, stack, PORE))
 
 
-def _warm_up(setting: Setting) -> None:
-    for program in (_upscale, _volumes):
-        program(setting, _stack(setting, "electrode", 48 * setting.shrink))
+def _warm_up(setting: Setting) -> Path:
+    _upscale(setting, small := _stack(setting, "electrode", 48 * setting.shrink))
+    return small
 
 
 def scans(setting: Setting) -> Iterator[str]:
     """Ketton, Berea's corner and the electrode, by default and to 5%, against finite volumes."""
-    _warm_up(setting)
+    _volumes(setting, _warm_up(setting))
     for name, edge in (("Ketton", 256), ("Berea", 200), ("electrode", 256)):
         stack = _stack(setting, name, edge)
         checked = setting.check(_config(stack))
@@ -92,7 +92,7 @@ def scans(setting: Setting) -> Iterator[str]:
 
 def _alone(setting: Setting, name: str, edge: int, copies: int) -> Iterator[str]:
     stack = _stack(setting, name, edge, [copies] * 3)
-    checked, done = setting.check(_config(stack)), _upscale(setting, stack)
+    done, checked = _upscale(setting, stack), setting.check(_config(stack))
     label = f"{name}, {edge // setting.shrink * copies}^3"
     yield f"{label}, {done.value['fine_cells']:,} voxels conduct: {_found(done)}"
     yield f"{label}, {foreseen(checked, done.seconds, done.bytes)}"

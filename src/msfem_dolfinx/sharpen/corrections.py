@@ -78,6 +78,9 @@ type Watch = Callable[[Task, list[float]], bool]
 """Given the gains since a task's steps last began, says whether to stop. Collective.
 
 They are as large as if the rest of the lattice gained as the window does."""
+type LongRange = tuple[TwoPoint, Callable[[int, float], bool]]
+"""A network, whose direction comes before the steps. Both are repeated while the function says so,
+given the case and what they last gained."""
 
 
 def relax(
@@ -85,14 +88,12 @@ def relax(
     space: Space,
     watch: Watch,
     start: Iterate | None = None,
-    long_range: tuple[TwoPoint, Callable[[int, float], bool]] | None = None,
+    long_range: LongRange | None = None,
     windows: Sequence[Window] = (),
 ) -> Iterate:
     """Take steps from an earlier iterate, or else from the pair's guess or zero. Collective.
 
-    Args:
-        long_range: A network, whose direction comes before the steps. Both are repeated while its
-            function says so, given the case and what they last gained. It allows no `windows`.
+    There can be no `windows` with `long_range`.
     """
     factors = np.sqrt(np.diag(pair.gram)[: pair.cases] / max(pair.lattice.count, 1))
     found = Iterate(space, space.zeros(pair.cases), factors / space.unit**0.5)
@@ -108,7 +109,8 @@ def relax(
             _guess(pair.guess, part, part.preconditioner(), found)
     has_start = start is not None or pair.guess is not None
 
-    for number, window in enumerate(windows or [None]):
+    def in_window(number: int, window: Window | None) -> None:
+        """Its vectors are freed before the next one's are made."""
         part = space if window is None else space.within(window.planes)
         precondition = part.preconditioner()
         if window is None and start is None and pair.guess is not None:
@@ -124,21 +126,38 @@ def relax(
                     r -= _image(part, x)[0]
                 elif window is not None:
                     r -= _image(part, x, window.seam)[0]
-                while True:
-                    gains = []
-                    if long_range is not None:
-                        move = direction(part, long_range[0], r, precondition)
-                        gains.append(_line_search(part, x, r, move) * worth)
-                        del move
-                    for gain in part.steps(x, r, precondition):
-                        gains.append(gain * worth)
-                        if watch(task, gains):
-                            break
-                    if long_range is None or not long_range[1](case, sum(gains)):
-                        break
+                _descend(part, x, r, precondition, worth, task, watch, long_range)
+
+    for number, window in enumerate(windows or [None]):
+        in_window(number, window)
     for x in found.unknowns:
         space.make_conforming(x)
     return found
+
+
+def _descend(
+    space: Space,
+    x: np.ndarray,
+    r: np.ndarray,
+    precondition: Preconditioner,
+    worth: float,
+    task: Task,
+    watch: Watch,
+    long_range: LongRange | None,
+) -> None:
+    """Improve x, which has the residual r. A gain in the steps' units has that `worth`."""
+    while True:
+        gains = []
+        if long_range is not None:
+            move = direction(space, long_range[0], r, precondition)
+            gains.append(_line_search(space, x, r, move) * worth)
+            del move
+        for gain in space.steps(x, r, precondition):
+            gains.append(gain * worth)
+            if watch(task, gains):
+                break
+        if long_range is None or not long_range[1](task.case, sum(gains)):
+            return
 
 
 @contextmanager

@@ -26,23 +26,26 @@ _RANK = 60e6
 """A rank's tables, and what the allocator holds back."""
 
 
-def sample_shape(medium: VoxelMedium, conducting: float) -> np.ndarray:
-    """Of a part that is near a cube, and in which about so many voxels conduct."""
+def typical_parts(medium: VoxelMedium, conducting: float) -> list[VoxelMedium]:
+    """Near cubes along the diagonal, in which about so many voxels conduct.
+
+    Those come first that conduct as much as the whole.
+    """
     wanted = min(conducting / medium.conducting_fraction, _LARGEST_SAMPLE, prod(medium.shape))
     edge = 1
     while prod(sizes := np.minimum(medium.shape, edge)) < wanted:
         edge += 1
-    return sizes
+    firsts = dict.fromkeys(tuple((medium.shape - sizes) * n // 6) for n in (3, 2, 4, 1, 5))
+    parts = [medium.part(tuple(map(slice, at, at + sizes))) for at in firsts]
+    parts.sort(key=lambda part: abs(part.conducting_fraction - medium.conducting_fraction))
+    return [part for part in parts if part.conducting_fraction]
 
 
 def counted_bytes(medium: VoxelMedium, cases: int, ranks: int) -> float:
     """From the unknowns in a part of it. With contacts it counts on the network's directions."""
-    sizes = sample_shape(medium, _SAMPLE)
-    firsts = (medium.shape - sizes) // 2
-    part = medium.part(tuple(map(slice, firsts.tolist(), (firsts + sizes).tolist())))
-    lattice, contacts = Lattices().of(MPI.COMM_SELF, part, 1, False)
-    if lattice.count < 0.01 * prod(part.shape):
+    if not (parts := typical_parts(medium, _SAMPLE)):
         return expected_bytes(medium, cases)
+    lattice, contacts = Lattices().of(MPI.COMM_SELF, parts[0], 1, False)
     voxels, dim = prod(medium.shape) * medium.conducting_fraction, medium.dim
     counts = block_counts(
         ranks, [-(-n // GRAIN[dim]) for n in medium.shape], medium.storage_order[0]

@@ -21,7 +21,7 @@ from msfem_dolfinx.estimate.evaluation import stage_loads
 from msfem_dolfinx.media import Medium, VoxelMedium
 from msfem_dolfinx.offline.cache.results import ResultCache
 from msfem_dolfinx.offline.stage import run_offline_stage
-from msfem_dolfinx.voxels.memory import counted_bytes, sample_shape
+from msfem_dolfinx.voxels.memory import counted_bytes, typical_parts
 from msfem_dolfinx.workflows.blocks import solve_block
 from msfem_dolfinx.workflows.capacity import estimate_memory
 from msfem_dolfinx.workflows.goal import Problem
@@ -137,7 +137,8 @@ def _voxel_seconds(config: Config, medium: VoxelMedium) -> float:
     """A core's for an `upscale`, from the same on a typical crop."""
     whole = _conducting(medium)
     # This first rehearsal also compiles and tabulates.
-    crop = next((crop for crop in _crops(medium) if _upscale_seconds(config, crop, 1)), None)
+    crops = typical_parts(medium, _CROP_VOXELS)
+    crop = next((crop for crop in crops if _upscale_seconds(config, crop, 1)), None)
     if crop is None:
         return _VOXEL_SECONDS * whole * len(config.upscale.directions or medium.axes)
     start, part = _upscale_seconds(config, crop, 1), _conducting(crop)
@@ -170,15 +171,6 @@ def _without_tolerance(config: Config) -> Config:
 
 def _conducting(medium: VoxelMedium) -> float:
     return prod(medium.shape) * medium.conducting_fraction
-
-
-def _crops(medium: VoxelMedium) -> list[VoxelMedium]:
-    """Near cubes along the diagonal. Those come first that conduct as much as the whole."""
-    sizes = sample_shape(medium, _CROP_VOXELS)
-    firsts = [(medium.shape - sizes) * sixths // 6 for sixths in (3, 2, 4, 1, 5)]
-    crops = [medium.part(tuple(map(slice, at.tolist(), (at + sizes).tolist()))) for at in firsts]
-    crops.sort(key=lambda crop: abs(crop.conducting_fraction - medium.conducting_fraction))
-    return [crop for crop in crops if crop.conducting_fraction]
 
 
 def _upscale_seconds(config: Config, crop: VoxelMedium, steps: int | str) -> float:
