@@ -236,11 +236,13 @@ class _Extreme:
     def sampled(self) -> float:
         """Below `sign` times the extreme."""
         exact, count = self.exact, {1: 400, 2: 40, 3: 12}[len(self.exact.nodes)]
+        # Where Dirichlet data jump at its rim, u has no value.
+        inner = self.corners + np.outer([1e-9, -1e-9], np.ptp(self.corners, axis=0))
         lines = [
             np.union1d(
                 np.linspace(*ends, count), np.clip([*x, *(s[a] for s in exact.spots)], *ends)
             )
-            for a, (ends, x) in enumerate(zip(self.corners.T, exact.nodes, strict=True))
+            for a, (ends, x) in enumerate(zip(inner.T, exact.nodes, strict=True))
         ]
         points = lattice(lines)
         points = points if exact.contains is None else points[:, exact.contains(points)]

@@ -108,7 +108,7 @@ def hot_walls(draw: Draw, dim: int, simplices: bool = False) -> Problem:
                     quantities[part] = {"flux": part}
                     intervals["quantities", part] = around(conductance * drop, conductance * slack)
         # On a coarse grid, the smoothing of a jump reaches the opposite wall.
-        unproved = {("quantities", part): "has no interval" for part in data}
+        unproved = {("quantities", part): "has no (guaranteed )?interval" for part in data}
         truth = Truth(None, intervals, exact=exact, unproved=unproved, further=(_without_energy,))
         return {"boundary": boundary, "quantities": quantities}, truth
 

@@ -104,6 +104,8 @@ def by_images(draw: Draw, dim: int, simplices: bool = False, classical: bool = F
         spots = [spot for well in wells for spot in well.spots(draw, box)]
         exact = Exact(u, box.nodes, slack, scale, spots=spots)
         boundary = conditions.on_box(box, either(switch, *outside), fluxes)
+        if z is not None:  # the wells pierce these two sides
+            boundary |= {part: conditions.on(part, whole, ZERO) for part in box.parts[-2:]}
         return _posed(wells, boundary, [around(mean, slack) for mean in means], exact)
 
     return Problem(config, load)

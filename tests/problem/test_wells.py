@@ -263,3 +263,20 @@ if __name__ == "__main__":
     quantities = several()
     if MPI.COMM_WORLD.rank == 0:
         json.dump(quantities, sys.stdout)
+
+
+def test_unbounded_ambient_values_leave_a_well_no_interval_and_say_so():
+    ambient = "log((x - 0.3)**2 + (y - 0.4)**2)"
+    config = {
+        "domain": {"box": [[0, 0, 0], [1, 1, 1]]},
+        "coefficient": 1,
+        "boundary": {"zmax": {"robin": {"coefficient": 1, "ambient": ambient}}},
+        "wells": {"bore": {"at": [0.3, 0.4], "z": [0, 1], "radius": 0.15, "rate": 1}},
+        "quantities": {"bore": {"mean": "bore"}},
+        "coarse": {"cells": 1},
+        "fine": {"cells": 2, "degree": 1, "assembly": "tensor"},
+        "estimator": {"sharpen": 0},
+    }
+    summary = msfem.run(config).summary
+    assert summary["quantities"]["bore"]["upper"] is None
+    assert any("'bore' has no interval, since the Dirichlet data" in w for w in summary["warnings"])

@@ -93,3 +93,7 @@ def test_a_step_on_a_wall_is_the_sum_of_its_fourier_series(held):
 def test_an_insulated_l_has_the_exponent_two_thirds():
     wedges = Wedges(np.zeros(2), np.eye(2), np.arange(4) * np.pi / 2, np.ones(3), ("neumann",) * 2)
     assert wedges.exponents()[:2] == pytest.approx([2 / 3, 4 / 3])
+
+
+def test_dolfinx_solves_a_patch_whose_cells_are_flat_to_rounding(tmp_path):
+    assert not try_seed("thin-upscale", 60442, MPI.COMM_SELF, tmp_path).faults

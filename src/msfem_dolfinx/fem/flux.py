@@ -182,7 +182,9 @@ def normal_fluxes(
     fluxes = create_flux_problem(space, dirichlet).solve(tractions, divergence, potentials)
     at = cells[:, None], layout.facet_dofs(sides)
     nets = tables.solenoidal[sides * tables.facet_dofs, :, None]
-    driven = np.linalg.solve(tables.solenoidal.T @ space.flux_mass[cells] @ tables.solenoidal, nets)
+    masses = tables.solenoidal.T @ space.flux_mass[cells] @ tables.solenoidal
+    # That of a very flat cell can be singular to rounding.
+    driven = np.linalg.solve(masses * (1 + 1e-14 * np.eye(masses.shape[1])), nets)
     return fluxes[layout.dofmap[at]] * layout.signs[at][:, :, None], (nets * driven).sum(
         axis=(1, 2)
     )

@@ -25,6 +25,7 @@ from msfem_dolfinx.online.dof_layout import DofLayout
 
 _SHIFTS = 1e-10 * 100.0 ** np.arange(7)
 """Shares of the diagonal, tried in turn. Between voids a star's modes can depend on each other."""
+_FEW = 10
 _DAMPING = 2 / 3
 """4 / 3 over the largest eigenvalue of block Jacobi on the faces, which is about 2."""
 
@@ -69,7 +70,8 @@ class TwoLevel:
         self._lower = PETSc.KSP().create(layout.petsc_comm)
         self._lower.setOperators(lower)
         self._lower.setType("preonly")
-        self._lower.getPC().setType("gamg")
+        # GAMG's estimate of the eigenvalues can fail on so few unknowns.
+        self._lower.getPC().setType("gamg" if lower.size[0] > _FEW else "sor")
         self._lower.setOptionsPrefix(prefix)
         self._lower.setFromOptions()
         self._lower.setUp()

@@ -181,6 +181,8 @@ class Quantity:
         The missed part lies below the envelope. What |u - level| has beyond the `levels` is a test
         function, so the envelope's integral and the norm of its flux bound the work on u - level.
         """
+        if found.stray and not math.isfinite(sum(levels)):
+            return 0.0, math.inf
         level = 0.0 if self.is_weighted or not found.stray else sum(levels) / 2
         beyond = max(levels[1] - level, level - levels[0]) if found.stray else 0.0
         missed = found.stray * beyond + found.carried * float(found.norms[case])

@@ -190,7 +190,12 @@ class Problem:
             entries[name] = self._limited(quantity, quantity.entry(value, radius))
             if found is None or quantity.warning:
                 continue
-            warnings += wide_interval(name, value, radius, found.scales[case], self._remedy(name))
+            if radius == inf and not np.isfinite(self.levels).all():
+                cause = "the Dirichlet data or ambient values have no finite bound"
+                warnings.append(f"'{name}' has no interval, since {cause}.")
+            else:
+                remedy = self._remedy(name)
+                warnings += wide_interval(name, value, radius, found.scales[case], remedy)
             if adapt is not None and adapt.quantity == name:
                 measure = 2 * radius / (1 if adapt.width else max(abs(value), _TINY))
                 error = np.hypot(found.primal_error[case], margins * found.primal_error[-1])
