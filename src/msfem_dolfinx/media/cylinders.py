@@ -47,7 +47,7 @@ def _differs(medium: VoxelMedium, count: int) -> np.ndarray:
         )
         planes.append(medium.values.stored(ranges)[within])
     stored = np.concatenate(planes, axis=slowest)
-    values = medium.values.convert(stored.reshape(-1, *stored.shape[medium.dim :]))[0]
+    values = medium.values.convert(stored.reshape(-1, *stored.shape[medium.dim :]))
     return ~tensors.voids(values != values[0]).reshape(stored.shape[: medium.dim])
 
 

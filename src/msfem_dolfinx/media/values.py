@@ -78,16 +78,11 @@ class VoxelValues:
         values, empty = self.volume.decode(stored)
         return values if self.transform is None else transformed(self.transform, values), empty
 
-    def convert(self, stored: np.ndarray) -> tuple[np.ndarray, int]:
-        """The coefficient for n stored values, and how many of them the floor raised.
-
-        A voxel with no data counts as zero.
-        """
+    def convert(self, stored: np.ndarray) -> np.ndarray:
+        """The coefficient for n stored values. A voxel with no data counts as zero."""
         if (codes := self.codes(stored)) is None:
-            *_, values, raised = self.evaluate(stored)
-            return values, 0 if raised is None else int(raised.sum())
-        *_, values, raised = self.table
-        return look_up(values, codes), 0 if raised is None else int(look_up(raised, codes).sum())
+            return self.evaluate(stored).values
+        return look_up(self.table.values, codes)
 
     def codes(self, stored: np.ndarray) -> np.ndarray | None:
         """Integers of one or two bytes as rows of the `table`, with no copy. Else None."""

@@ -58,7 +58,7 @@ class VoxelMedium(Medium):
         if self._held is not None:
             return self._held[ranges].copy()
         stored = self.values.stored(ranges)
-        values, _ = self.values.convert(stored.reshape(-1, *stored.shape[self.dim :]))
+        values = self.values.convert(stored.reshape(-1, *stored.shape[self.dim :]))
         values = values.copy() if np.may_share_memory(values, stored) else values
         values = values.reshape(stored.shape[: self.dim] + values.shape[1:])
         if self.dropped is not None:
@@ -76,7 +76,7 @@ class VoxelMedium(Medium):
         if self.dropped is not None:
             kept = ~self.dropped.within(ranges)
             conducts, stored = conducts & kept, stored[kept[conducts]]
-        return conducts, self.values.convert(stored)[0]
+        return conducts, self.values.convert(stored)
 
     def _stored_conductors(self, ranges: Ranges) -> tuple[np.ndarray, np.ndarray]:
         """With voids the last block is kept, for its pieces and then for each direction."""
@@ -93,7 +93,7 @@ class VoxelMedium(Medium):
             conducts = look_up(~tensors.voids(self.values.table.values), codes)
         else:
             batches = np.split(stored, range(_SCALE_VOXELS, len(stored), _SCALE_VOXELS))
-            conducts = ~np.concatenate([tensors.voids(self.values.convert(b)[0]) for b in batches])
+            conducts = ~np.concatenate([tensors.voids(self.values.convert(b)) for b in batches])
         stored = stored[conducts]
         self._last_read[:] = [(self.values, ranges, np.packbits(conducts), stored)]
         return conducts.reshape(shape), stored
@@ -139,7 +139,7 @@ class VoxelMedium(Medium):
         if np.prod(stop - start) <= _READ_VOXELS:
             ranges = tuple(map(slice, start.tolist(), stop.tolist()))
             within = tuple(index - start[:, None])
-            values = self.values.convert(self.values.stored(ranges)[within])[0]
+            values = self.values.convert(self.values.stored(ranges)[within])
             if self.dropped is not None:
                 values[self.dropped.within(ranges)[within]] = 0
             return values

@@ -21,6 +21,7 @@ from msfem_dolfinx.estimate.guarantee import Guarantee
 from msfem_dolfinx.results.outcome import Outcome
 from msfem_dolfinx.studies.cases import Case, reference_changes
 from msfem_dolfinx.studies.overlay import Overlay
+from msfem_dolfinx.workflows.experiment import voxel_rounding
 from msfem_dolfinx.workflows.fine_fields import MultiscaleOutcome
 
 type Interval = tuple[float, float]
@@ -125,7 +126,7 @@ def _potential_energy(outcome: Outcome) -> Interval | None:
     if isinstance(outcome, MultiscaleOutcome):
         return _with_allowances(outcome)
     assert outcome.voxels is not None  # whose method integrates everything exactly
-    stretch = sum(4 * np.spacing(np.abs(x).max()) / np.diff(x).min() for x in outcome.voxels.faces)
+    stretch = voxel_rounding(outcome.voxels.faces)
     energy = summary["potential_energy"]
     radius = (SUM_ROUNDING + stretch) * (summary["energy_norm"] ** 2 + abs(energy))
     return energy - radius, energy + radius

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import product
@@ -19,7 +19,7 @@ from msfem_dolfinx.estimate.adjoint import SUM_ROUNDING
 from msfem_dolfinx.estimate.bound import Bound
 from msfem_dolfinx.estimate.effective import definite_inverse, energy_matrix, entry_intervals
 from msfem_dolfinx.estimate.evaluation import Evaluation, GoalEstimate
-from msfem_dolfinx.media import Medium, VoxelMedium
+from msfem_dolfinx.media import VoxelMedium
 from msfem_dolfinx.mesh.domain import Domain
 from msfem_dolfinx.offline.defaults import create_plan
 from msfem_dolfinx.offline.stage import OfflineStage
@@ -184,7 +184,7 @@ class Experiment:
             voigt = means[0][np.ix_(self.driven, self.driven)]
             least, most = definite_inverse(above), definite_inverse(below)
             below, above = 0 * voigt if least is None else least, voigt if most is None else most
-        rounding = SUM_ROUNDING + voxel_rounding(self.domain.medium)
+        rounding = SUM_ROUNDING + voxel_rounding(self.domain.medium.faces)
         lower, upper = entry_intervals((1 - rounding) * below, (1 + rounding) * above)
         np.fill_diagonal(lower, np.maximum(np.diag(lower), 0))
         names, effective, widths = self.domain.medium.axes, {}, []
@@ -199,12 +199,12 @@ class Experiment:
         return GoalEstimate(max(widths), emphasis / emphasis.max(), 2, effective)
 
 
-def voxel_rounding(medium: Medium) -> float:
+def voxel_rounding(faces: Sequence[np.ndarray] | None) -> float:
     """The share by which the last digits of the voxels' faces move the tensor.
 
     Stretching each voxel by a share d along one axis changes any energy by at most that share.
     """
-    return sum(4 * np.spacing(np.abs(x).max()) / np.diff(x).min() for x in medium.faces or ())
+    return sum(4 * np.spacing(np.abs(x).max()) / np.diff(x).min() for x in faces or ())
 
 
 def _means(stage: OfflineStage) -> np.ndarray:

@@ -226,7 +226,7 @@ def _raise_to_reuss(
     The inverse of a full tensor may have lost too many digits.
     """
     if isinstance(medium, VoxelMedium) and medium.sample(medium.box[:1]).ndim < 3:
-        share = 1 - _MEAN_ROUNDING - voxel_rounding(medium)
+        share = 1 - _MEAN_ROUNDING - voxel_rounding(medium.faces)
         for name, mean in zip(medium.axes, reuss, strict=True):
             if (entry := effective.get(2 * name)) is not None:
                 entry["lower"] = max(entry["lower"], float(share * mean))

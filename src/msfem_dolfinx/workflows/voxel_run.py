@@ -58,7 +58,7 @@ def _goal(
     problem: Problem, given: dict[str, Enclosure], start: PiecesStart
 ) -> Callable[[Sharpened], GoalEstimate]:
     """Collective."""
-    (load, *adjoints), stretch = start.loads, voxel_rounding(problem.domain.medium)
+    (load, *adjoints), stretch = start.loads, voxel_rounding(problem.domain.medium.faces)
     works = [start.work(0, own) + start.work(case, load) for case, own in enumerate(adjoints, 1)]
     weights = [own.supply(start.sides) for own in adjoints]
     adapt, inside = problem.config.adapt, inf
